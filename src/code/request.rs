@@ -1,0 +1,97 @@
+//! From what a user asked for to a full set of parameters, or to the nearest set that works.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Family, Params};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Request {
+    pub code: Option<String>,
+    pub tolerate: Option<usize>,
+    pub k: Option<usize>,
+    pub d: Option<usize>,
+    pub t: Option<usize>,
+    pub secrecy: Option<(usize, usize)>,
+    pub width: Option<usize>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("impossible parameters: {rule}\n{advice}")]
+pub struct Impossible {
+    rule: String,
+    advice: String,
+}
+
+impl Request {
+    pub fn resolve(&self, backings: usize) -> Result<Params, Impossible> {
+        let widest = self.width.unwrap_or(backings.min(Params::MAX_N));
+        let wish = self.fill_in(widest);
+        let refuse = |rule: &str| Impossible { rule: rule.to_owned(), advice: self.advise(wish, backings) };
+        self.check_consistency(wish, backings).map_err(refuse)?;
+        wish.check().or_else(|rule| {
+            // Clay's α grows fast with n, so a large pool takes stripes narrower than itself.
+            let may_narrow = wish.family == Family::Clay && self.tolerate.is_some();
+            let pinned = self.width.or(self.k).or(self.d).is_some();
+            let mut narrower = (Params::MIN_N..widest).rev().filter(|_| may_narrow && !pinned);
+            narrower.find_map(|n| self.fill_in(n).check().ok()).ok_or_else(|| refuse(rule))
+        })
+    }
+
+    fn family(&self) -> Option<Family> {
+        Family::ALL.into_iter().find(|family| Some(family.name()) == self.code.as_deref())
+    }
+
+    fn fill_in(&self, n: usize) -> Params {
+        let k = self.k.or(self.tolerate.map(|lost| n.saturating_sub(lost))).unwrap_or(n.div_ceil(2));
+        let high_rate = self.tolerate.is_some() && k > n.div_ceil(2) && self.secrecy.is_none_or(|(l, _)| l == 0);
+        let family = self.family().unwrap_or(if high_rate { Family::Clay } else { Family::Msr });
+        let t = if family == Family::Mbcr { self.t.unwrap_or(n.saturating_sub(k).clamp(1, 2)) } else { 1 };
+        let d = self.d.unwrap_or(n.saturating_sub(t));
+        let (l, m) = self.secrecy.unwrap_or_default();
+        // At minimum bandwidth a newcomer stores all that it receives, so watching adds nothing.
+        let m = if family == Family::Msr || m > l { m } else { 0 };
+        let [n, k, d, l, m] = [n, k, d, l, m].map(|value| value.min(255) as u8);
+        Params { family, n, k, d, l, m }
+    }
+
+    fn check_consistency(&self, wish: Params, backings: usize) -> Result<(), &'static str> {
+        if backings < Params::MIN_N || (backings > Params::MAX_N && self.width.is_none()) {
+            return Err("a pool has 3 to 32 backings");
+        }
+        if wish.n() > backings {
+            return Err("--width must be at most the number of backings");
+        }
+        if self.k.zip(self.tolerate).is_some_and(|(k, lost)| k.saturating_add(lost) != wish.n()) {
+            return Err("--tolerate F and -k K need K = n - F");
+        }
+        match self.t {
+            Some(t) if wish.family != Family::Mbcr && t != 1 => Err("only mbcr takes -t"),
+            Some(t) if wish.family == Family::Mbcr && wish.d().saturating_add(t) != wish.n() => {
+                Err("mbcr needs n = d + t")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn advise(&self, wish: Params, backings: usize) -> String {
+        if !(Params::MIN_N..=Params::MAX_N).contains(&backings) {
+            let nearest = backings.clamp(Params::MIN_N, Params::MAX_N);
+            return format!("The nearest that works is {nearest} backings.");
+        }
+        let distance = |other: &Params| {
+            let gap = |a: u8, b: u8, weight: usize| usize::from(a.abs_diff(b)) * weight;
+            gap(other.can_lose() as u8, wish.n.saturating_sub(wish.k), 6)
+                + gap(other.l, wish.l, 6)
+                + gap(other.m, wish.m, 3)
+                + gap(other.n, wish.n, 2)
+                + gap(other.n - other.d, wish.n.saturating_sub(wish.d), if self.d.or(self.t).is_some() { 2 } else { 1 })
+        };
+        let widths = if self.width.is_some() || wish.family == Family::Clay { Params::MIN_N } else { backings };
+        let mut options: Vec<Params> = (widths..=backings).flat_map(Params::all).collect();
+        options.sort_by_key(|other| (distance(other), (other.overhead() * 100.0) as u64));
+        let same = options.iter().find(|other| other.family == wish.family);
+        let other = options.first().filter(|best| same.is_none_or(|same| distance(best) < distance(same)));
+        let offers: Vec<String> = same.into_iter().chain(other).map(|params| params.flags(backings)).collect();
+        format!("The nearest that work on {backings} backings: {}", offers.join(", or "))
+    }
+}

@@ -1,0 +1,185 @@
+//! The one loop that does all bulk arithmetic: a few target rows, each a linear combination of
+//! the same source rows. Every path runs this loop and differs only in its [`Lanes`].
+
+use std::sync::LazyLock;
+
+use super::field::{PRODUCTS, multiply};
+
+/// Targets that one pass over the sources fills. More would not fit AVX2's registers.
+pub(super) const MAX_TARGETS: usize = 4;
+
+pub(super) struct Job<'a> {
+    pub sources: &'a [*const u8],
+    pub targets: &'a [*mut u8],
+    /// For each source, one factor a target.
+    pub factors: &'a [u8],
+    pub len: usize,
+}
+
+/// A vector of field elements. Callers make sure that the CPU has the implementation's
+/// instructions, and that pointers are valid for `WIDTH` bytes.
+pub(super) trait Lanes: Copy {
+    const WIDTH: usize;
+    type Operand: Copy;
+    type Factor: Copy;
+
+    unsafe fn zero() -> Self;
+    unsafe fn load(from: *const u8) -> Self::Operand;
+    unsafe fn factor(value: u8) -> Self::Factor;
+    unsafe fn add_product(self, operand: Self::Operand, factor: Self::Factor) -> Self;
+    unsafe fn store(self, to: *mut u8);
+}
+
+impl<const N: usize> Lanes for [u8; N] {
+    const WIDTH: usize = N;
+    type Operand = Self;
+    type Factor = &'static [u8; 256];
+
+    #[inline(always)]
+    unsafe fn zero() -> Self {
+        [0; N]
+    }
+
+    #[inline(always)]
+    unsafe fn load(from: *const u8) -> Self {
+        // SAFETY: the caller vouches for N bytes, and a byte array needs no alignment.
+        unsafe { from.cast::<Self>().read() }
+    }
+
+    #[inline(always)]
+    unsafe fn factor(value: u8) -> Self::Factor {
+        &PRODUCTS[usize::from(value)]
+    }
+
+    #[inline(always)]
+    unsafe fn add_product(self, operand: Self, factor: Self::Factor) -> Self {
+        std::array::from_fn(|i| self[i] ^ factor[usize::from(operand[i])])
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, to: *mut u8) {
+        // SAFETY: as in `load`.
+        unsafe { to.cast::<Self>().write(self) }
+    }
+}
+
+/// Works from `at` in steps of `U` vectors, and returns where the remainder starts.
+#[inline(always)]
+#[allow(clippy::needless_range_loop)]
+unsafe fn sweep<L: Lanes, const T: usize, const U: usize>(job: &Job, mut at: usize) -> usize {
+    let step = U * L::WIDTH;
+    let (factors, _) = job.factors.as_chunks::<T>();
+    while at + step <= job.len {
+        // SAFETY: every access lies below `at + step`, so within the rows that `run` was promised.
+        unsafe {
+            let mut sums = [[L::zero(); U]; T];
+            for (source, factors) in job.sources.iter().zip(factors) {
+                let mut operands = [L::load(source.add(at)); U];
+                for u in 1..U {
+                    operands[u] = L::load(source.add(at + u * L::WIDTH));
+                }
+                for t in 0..T {
+                    let factor = L::factor(factors[t]);
+                    for u in 0..U {
+                        sums[t][u] = sums[t][u].add_product(operands[u], factor);
+                    }
+                }
+            }
+            for t in 0..T {
+                for u in 0..U {
+                    sums[t][u].store(job.targets[t].add(at + u * L::WIDTH));
+                }
+            }
+        }
+        at += step;
+    }
+    at
+}
+
+#[inline(always)]
+unsafe fn fill<L: Lanes, const T: usize, const U: usize>(job: &Job) {
+    // SAFETY: the caller's promise is passed on.
+    unsafe {
+        let at = sweep::<L, T, U>(job, 0);
+        let at = sweep::<L, T, 1>(job, at);
+        sweep::<[u8; 1], T, 1>(job, at);
+    }
+}
+
+/// # Safety
+/// As for [`Simd::run`], and the CPU has `L`'s instructions.
+#[inline(always)]
+pub(super) unsafe fn run<L: Lanes>(job: &Job) {
+    // SAFETY: the caller's promise is passed on.
+    unsafe {
+        match job.targets.len() {
+            1 => fill::<L, 1, 4>(job),
+            2 => fill::<L, 2, 2>(job),
+            3 => fill::<L, 3, 2>(job),
+            MAX_TARGETS => fill::<L, MAX_TARGETS, 2>(job),
+            count => unreachable!("a job has {count} targets"),
+        }
+    }
+}
+
+unsafe fn portable(job: &Job) {
+    // SAFETY: byte arrays need no special instructions.
+    unsafe { run::<[u8; 8]>(job) }
+}
+
+/// A kernel path that this CPU can run.
+#[derive(Clone, Copy, Debug)]
+pub struct Simd {
+    pub(super) name: &'static str,
+    pub(super) entry: unsafe fn(&Job),
+}
+
+impl Simd {
+    /// The paths that this CPU has, fastest first.
+    pub fn available() -> Vec<Simd> {
+        let mut paths = Vec::new();
+        #[cfg(target_arch = "x86_64")]
+        paths.extend(super::x86::detect());
+        paths.push(Simd { name: "portable", entry: portable });
+        paths
+    }
+
+    /// The fastest path that also multiplies correctly, since emulators and hypervisors have been
+    /// known to announce instructions that they get wrong.
+    pub fn best() -> Simd {
+        static BEST: LazyLock<Simd> = LazyLock::new(|| {
+            let mut paths = Simd::available().into_iter();
+            paths.find(|path| path.multiplies_correctly()).expect("the portable path works")
+        });
+        *BEST
+    }
+
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    fn multiplies_correctly(self) -> bool {
+        let source: [u8; 256] = std::array::from_fn(|i| i as u8);
+        (0..=255).all(|factor| {
+            let mut target = [0x5a; 256];
+            self.add_scaled(&mut target, &source, factor);
+            source.iter().zip(target).all(|(&s, t)| t == 0x5a ^ multiply(factor, s))
+        })
+    }
+
+    pub(super) fn add_scaled(self, target: &mut [u8], source: &[u8], factor: u8) {
+        let len = target.len().min(source.len());
+        let target = target.as_mut_ptr();
+        let sources = [target.cast_const(), source.as_ptr()];
+        // SAFETY: both rows hold `len` bytes, and the target coincides exactly with a source.
+        unsafe { self.run(&Job { sources: &sources, targets: &[target], factors: &[1, factor], len }) }
+    }
+
+    /// # Safety
+    /// Every pointer is valid for `job.len` bytes. A target overlaps no other row, unless it is the
+    /// very same row as a source.
+    pub(super) unsafe fn run(self, job: &Job) {
+        // SAFETY: only `available` makes a `Simd`, after it has seen the CPU's features.
+        unsafe { (self.entry)(job) }
+    }
+}

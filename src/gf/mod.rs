@@ -1,0 +1,16 @@
+//! GF(2^8), matrices, and the SIMD kernel that applies them to rows of bytes.
+
+mod field;
+mod kernel;
+mod matrix;
+mod plan;
+pub mod reed_solomon;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+#[cfg(test)]
+pub use field::Prime;
+pub use field::{Field, Gf256};
+pub use kernel::Simd;
+pub use matrix::Matrix;
+pub use plan::{Plan, PlanBuilder, Var};

@@ -1,0 +1,181 @@
+//! The x86-64 lanes. The shuffle paths look up each nibble's product; the GFNI paths multiply by
+//! an 8 × 8 bit matrix.
+
+use std::arch::x86_64::*;
+
+use super::field::multiply;
+use super::kernel::{Job, Lanes, Simd, run};
+
+#[repr(align(32))]
+struct Nibbles([[[u8; 16]; 2]; 256]);
+
+static NIBBLES: Nibbles = {
+    let mut table = [[[0; 16]; 2]; 256];
+    let mut i = 0;
+    while i < 256 * 16 {
+        let (factor, nibble) = (i / 16, i % 16);
+        table[factor][0][nibble] = multiply(factor as u8, nibble as u8);
+        table[factor][1][nibble] = multiply(factor as u8, (nibble as u8) << 4);
+        i += 1;
+    }
+    Nibbles(table)
+};
+
+/// `gf2p8affine` takes result bit i from byte 7 − i of its matrix.
+static BIT_MATRICES: [u64; 256] = {
+    let mut table = [0; 256];
+    let mut i = 0;
+    while i < 256 * 64 {
+        let (factor, to, from) = (i / 64, i / 8 % 8, i % 8);
+        let bit = (multiply(factor as u8, 1 << from) >> to) & 1;
+        table[factor] |= (bit as u64) << (8 * (7 - to) + from);
+        i += 1;
+    }
+    table
+};
+
+macro_rules! lanes {
+    (
+        $name:ident($vector:ty), $entry:ident, $features:literal,
+        $zero:ident, $load:ident, $store:ident,
+        operand: $operand:ty = |$loaded:ident| $prepare:expr,
+        factor: $factor:ty = |$value:ident| $lookup:expr,
+        |$sum:ident, $x:ident, $f:ident| $add_product:expr
+    ) => {
+        #[derive(Clone, Copy)]
+        struct $name($vector);
+
+        impl Lanes for $name {
+            const WIDTH: usize = size_of::<$vector>();
+            type Operand = $operand;
+            type Factor = $factor;
+
+            #[inline(always)]
+            unsafe fn zero() -> Self {
+                // SAFETY: by the contract of `Lanes`.
+                unsafe { Self($zero()) }
+            }
+
+            #[inline(always)]
+            unsafe fn load(from: *const u8) -> $operand {
+                // SAFETY: by the contract of `Lanes`; the load is unaligned.
+                unsafe {
+                    let $loaded = $load(from.cast());
+                    $prepare
+                }
+            }
+
+            #[inline(always)]
+            unsafe fn factor(value: u8) -> $factor {
+                let $value = usize::from(value);
+                // SAFETY: by the contract of `Lanes`.
+                unsafe { $lookup }
+            }
+
+            #[inline(always)]
+            unsafe fn add_product(self, $x: $operand, $f: $factor) -> Self {
+                let $sum = self.0;
+                // SAFETY: by the contract of `Lanes`.
+                unsafe { Self($add_product) }
+            }
+
+            #[inline(always)]
+            unsafe fn store(self, to: *mut u8) {
+                // SAFETY: by the contract of `Lanes`; the store is unaligned.
+                unsafe { $store(to.cast(), self.0) }
+            }
+        }
+
+        #[target_feature(enable = $features)]
+        unsafe fn $entry(job: &Job) {
+            // SAFETY: `detect` hands this function out only where the CPU has the features.
+            unsafe { run::<$name>(job) }
+        }
+    };
+}
+
+#[inline(always)]
+fn nibble_table(factor: usize, half: usize) -> __m128i {
+    // SAFETY: the table entry is 16 bytes long, and every x86-64 CPU has SSE2.
+    unsafe { _mm_loadu_si128(NIBBLES.0[factor][half].as_ptr().cast()) }
+}
+
+lanes! {
+    Avx2(__m256i), avx2, "avx2", _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
+    operand: (__m256i, __m256i) = |x| {
+        let low = _mm256_set1_epi8(0x0f);
+        (_mm256_and_si256(x, low), _mm256_and_si256(_mm256_srli_epi64::<4>(x), low))
+    },
+    factor: (__m256i, __m256i) = |c| (
+        _mm256_broadcastsi128_si256(nibble_table(c, 0)),
+        _mm256_broadcastsi128_si256(nibble_table(c, 1)),
+    ),
+    |sum, x, f| _mm256_xor_si256(
+        sum,
+        _mm256_xor_si256(_mm256_shuffle_epi8(f.0, x.0), _mm256_shuffle_epi8(f.1, x.1)),
+    )
+}
+
+lanes! {
+    Avx512(__m512i), avx512, "avx512f,avx512bw",
+    _mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512,
+    operand: (__m512i, __m512i) = |x| {
+        let low = _mm512_set1_epi8(0x0f);
+        (_mm512_and_si512(x, low), _mm512_and_si512(_mm512_srli_epi64::<4>(x), low))
+    },
+    factor: (__m512i, __m512i) = |c| (
+        _mm512_broadcast_i32x4(nibble_table(c, 0)),
+        _mm512_broadcast_i32x4(nibble_table(c, 1)),
+    ),
+    |sum, x, f| _mm512_xor_si512(
+        sum,
+        _mm512_xor_si512(_mm512_shuffle_epi8(f.0, x.0), _mm512_shuffle_epi8(f.1, x.1)),
+    )
+}
+
+lanes! {
+    Gfni256(__m256i), gfni_avx2, "gfni,avx2",
+    _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
+    operand: __m256i = |x| x,
+    factor: __m256i = |c| _mm256_set1_epi64x(BIT_MATRICES[c] as i64),
+    |sum, x, f| _mm256_xor_si256(sum, _mm256_gf2p8affine_epi64_epi8::<0>(x, f))
+}
+
+lanes! {
+    Gfni512(__m512i), gfni_avx512, "gfni,avx512f,avx512bw",
+    _mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512,
+    operand: __m512i = |x| x,
+    factor: __m512i = |c| _mm512_set1_epi64(BIT_MATRICES[c] as i64),
+    |sum, x, f| _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(x, f))
+}
+
+pub(super) fn detect() -> impl Iterator<Item = Simd> {
+    let gfni = is_x86_feature_detected!("gfni");
+    let wide = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
+    let narrow = is_x86_feature_detected!("avx2");
+    [
+        (gfni && wide).then_some(Simd { name: "GFNI with AVX-512", entry: gfni_avx512 }),
+        (gfni && narrow).then_some(Simd { name: "GFNI with AVX2", entry: gfni_avx2 }),
+        wide.then_some(Simd { name: "AVX-512", entry: avx512 }),
+        narrow.then_some(Simd { name: "AVX2", entry: avx2 }),
+    ]
+    .into_iter()
+    .flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Checks the table on CPUs that lack the instruction, too.
+    #[test]
+    fn the_bit_matrices_multiply_under_a_model_of_gf2p8affine() {
+        for factor in 0..=255u8 {
+            let matrix = BIT_MATRICES[usize::from(factor)].to_le_bytes();
+            for x in 0..=255u8 {
+                let bit = |i: usize| ((matrix[7 - i] & x).count_ones() as u8 & 1) << i;
+                assert_eq!((0..8).map(bit).sum::<u8>(), multiply(factor, x));
+            }
+        }
+    }
+}
