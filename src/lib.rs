@@ -1,4 +1,46 @@
-#![allow(dead_code, unused_imports)]
+//! regenfs is a FUSE filesystem that stripes encrypted regenerating-code shards over n drives.
+//!
+//! Its interface is the `regenfs` command; the library offers only [`main`]. The modules are listed
+//! from the top layer down, and each imports only from those after it.
+
+mod cli;
+
+mod sim;
+
+mod fuse;
+
+mod service;
+
+mod fs;
+
+mod store;
+
+mod meta;
+
+mod repair;
+
+mod pool;
+
+mod backing;
+
+mod crypto;
+
 mod code;
+
 mod gf;
+
+mod buffer;
+mod error;
+mod mounts;
 mod set;
+mod text;
+mod wire;
+
+pub use cli::main;
+
+/// For this repository's own examples, tests and benchmarks. It is no part of the interface, and
+/// may change in any release.
+#[doc(hidden)]
+pub mod harness {
+    pub use crate::cli::forge;
+}

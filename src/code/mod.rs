@@ -22,7 +22,7 @@ mod tests;
 pub use engine::{Code, Decoder, Have};
 pub use params::{Family, Params};
 pub use regenerate::Regeneration;
-pub use request::{Impossible, Request};
+pub use request::Request;
 
 use crate::set::{Set, Small};
 

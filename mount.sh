@@ -1,0 +1,187 @@
+#!/usr/bin/env bash
+# Builds regenfs if needed, makes a pool if there is none, and mounts it.
+set -euo pipefail
+
+here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+demo=$here/demo
+[[ $PWD == "$here" ]] && demo=demo
+# REGENFS names a binary to use in place of building one.
+regenfs=${REGENFS:-${CARGO_TARGET_DIR:-$here/target}/release/regenfs}
+
+usage() {
+  cat <<'EOF'
+./mount.sh                            mount a demo pool on demo/mnt
+./mount.sh [FLAGS] DIR... MOUNTPOINT  the same for real drives; FLAGS go to `regenfs init` and `mount`
+./mount.sh --stop [MOUNTPOINT]        unmount
+./mount.sh --tour                     copy, unplug, repair, tamper and verify, on a throw-away pool
+EOF
+}
+
+die() {
+  printf 'mount.sh: %s\n' "$1" >&2
+  exit 1
+}
+
+build() {
+  [[ -n ${REGENFS:-} ]] && return
+  PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+  if ! command -v cargo >/dev/null; then
+    [[ -x $regenfs ]] || die "Rust is missing: install it from https://rustup.rs and run this again."
+    return
+  fi
+  [[ -x $regenfs && -z $(find "$here/src" "$here/Cargo.toml" "$here/Cargo.lock" -newer "$regenfs" -print -quit) ]] && return
+  command -v cc >/dev/null || die "a C compiler is missing: install build-essential (Debian, Ubuntu) or gcc."
+  echo "Building regenfs, which takes a few minutes the first time." >&2
+  cargo build --release --locked --manifest-path "$here/Cargo.toml"
+}
+
+check_fuse() {
+  [[ -e /dev/fuse ]] || die "there is no /dev/fuse: run 'modprobe fuse' as root, or pass the device to the container."
+  [[ -w /dev/fuse ]] || die "you may not use /dev/fuse: have root run 'chmod 666 /dev/fuse', as the fuse3 package intends."
+  ((EUID == 0)) || command -v fusermount3 >/dev/null || command -v fusermount >/dev/null ||
+    die "fusermount3 is missing: install the fuse3 package, for example with 'sudo apt-get install fuse3'."
+}
+
+is_mounted() {
+  [[ $("$regenfs" status --json "$1" 2>/dev/null </dev/null || true) =~ \"pid\":\ [0-9] ]]
+}
+
+# Sorts the arguments into paths, and flags for init, for mount, and for both.
+paths=() spares=() init_flags=() mount_flags=() key_flags=()
+parse() {
+  while (($#)); do
+    local flag=$1
+    shift
+    case $flag in
+      --no-passphrase) continue ;;
+      --foreground | -f | --read-only | --rewind | --incomplete) mount_flags+=("$flag"); continue ;;
+      --*=*) set -- "${flag#*=}" "$@"; flag=${flag%%=*} ;;
+      -[kdto]?*) set -- "${flag:2}" "$@"; flag=${flag:0:2} ;;
+      -*) (($#)) || die "$flag needs a value, or is unknown. See ./mount.sh --help." ;;
+      *) paths+=("$flag"); continue ;;
+    esac
+    case $flag in
+      --spare) spares+=("$1"); init_flags+=("$flag" "$1") ;;
+      --tolerate | --code | -k | -d | -t | --secrecy | --width) init_flags+=("$flag" "$1") ;;
+      --passfile | --passcommand) key_flags+=("$flag" "$1") ;;
+      *) mount_flags+=("$flag" "$1") ;;
+    esac
+    shift
+  done
+}
+
+# `init` itself refuses what is not empty, so this need only recognise our own.
+has_pool() {
+  local dir
+  for dir in "$@"; do
+    [[ -e $dir/label0 || -e $dir/label1 ]] && return
+  done
+  return 1
+}
+
+bring_up() {
+  local mountpoint=${paths[-1]} dirs=("${paths[@]:0:${#paths[@]}-1}")
+  if is_mounted "$mountpoint"; then
+    echo "The pool is already mounted on $mountpoint."
+    return
+  fi
+  if ! has_pool "${dirs[@]}" "${spares[@]}"; then
+    ((${#key_flags[@]})) || init_flags+=(--no-passphrase)
+    "$regenfs" init "${init_flags[@]}" "${key_flags[@]}" "${dirs[@]}"
+    ((${#key_flags[@]})) || echo "It has no passphrase; 'regenfs passwd' sets one."
+  fi
+  # This fails on a dead mount, which regenfs then clears away.
+  mkdir -p "$mountpoint" 2>/dev/null || true
+  "$regenfs" mount "${mount_flags[@]}" "${key_flags[@]}" "${dirs[@]}" "${spares[@]}" "$mountpoint"
+  echo "Mounted on $mountpoint."
+}
+
+demo_pool() {
+  parse --spare "$1/spare" "$1"/disk{1..6} "$1/mnt"
+  mount_flags=(--spare-after 5s "${mount_flags[@]}")
+  bring_up
+}
+
+step() {
+  printf '\n== %s\n' "$1"
+}
+
+wait_for_state() {
+  local tries
+  for ((tries = 0; tries < 300; tries++)); do
+    [[ $("$regenfs" status "$1" || true) == "$2":* ]] && return
+    sleep 0.2
+  done
+  die "the pool did not become $2."
+}
+
+tour() {
+  stage=$(mktemp -d)
+  trap '"$regenfs" unmount "$stage/mnt" 2>/dev/null || true; rm -rf --one-file-system "$stage"' EXIT
+  export XDG_STATE_HOME=$stage
+  local mnt=$stage/mnt shard
+  step "Make a pool of six disks and a spare, and copy files in"
+  demo_pool "$stage" 2>/dev/null
+  mkdir "$stage/files"
+  cp -r "$here/src" "$stage/files/source"
+  head -c 64M /dev/urandom >"$stage/files/video"
+  cp -a "$stage/files" "$mnt"
+  sync "$mnt"
+  "$regenfs" status "$mnt"
+
+  step "Unplug disk2"
+  rm -rf "$stage/disk2"
+  wait_for_state "$mnt" degraded
+  "$regenfs" status "$mnt" || true
+
+  step "After five seconds the spare takes over"
+  wait_for_state "$mnt" healthy
+  "$regenfs" status "$mnt"
+
+  step "Tamper with every shard on disk4, and scrub"
+  "$regenfs" unmount "$mnt"
+  for shard in "$stage"/disk4/shards-*/*/*; do
+    printf 'tampered' | dd of="$shard" conv=notrunc status=none
+  done
+  "$regenfs" scrub "$stage"/disk* "$stage/spare" 2>/dev/null
+
+  step "Take three other disks away, and verify"
+  rm -rf "$stage"/disk{1,3,5}
+  bring_up
+  diff -r "$stage/files" "$mnt/files"
+  echo "Every byte is as it was written."
+}
+
+case ${1:-} in
+  -h | --help) usage ;;
+  --stop)
+    build
+    mountpoint=${2:-$demo/mnt}
+    if findmnt -t fuse.regenfs -M "$(realpath -m "$mountpoint" 2>/dev/null || echo "$mountpoint")" >/dev/null; then
+      "$regenfs" unmount "$mountpoint"
+      echo "Unmounted $mountpoint."
+    else
+      echo "Nothing is mounted on $mountpoint."
+    fi
+    ;;
+  --tour) check_fuse; build; tour ;;
+  *)
+    parse "$@"
+    ((${#paths[@]} != 1)) || die "give the backings and then the mountpoint. See ./mount.sh --help."
+    check_fuse
+    build
+    if ((${#paths[@]})); then
+      bring_up
+      exit
+    fi
+    demo_pool "$demo"
+    cat <<EOF
+
+Try this:
+  cp -a /usr/share/doc $demo/mnt
+  rm -rf $demo/disk2
+  ${regenfs#"$PWD"/} status --watch $demo/mnt
+  $0 --stop
+EOF
+    ;;
+esac

@@ -1,0 +1,253 @@
+//! A backing with its own threads. Callers hand over jobs and wait only as long as they choose,
+//! so a hung backing costs a fixed number of threads and nothing else.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::Backing;
+
+/// A drive whose job has taken this long is stalled: work that can do without it goes on.
+pub const PATIENCE: Duration = Duration::from_secs(3);
+/// Work that cannot do without a drive waits this long, which outlasts any spin-up.
+pub const GIVE_UP: Duration = Duration::from_secs(45);
+/// A drive that was slow gets another chance after this long.
+const LATENCY_MEMORY: Duration = Duration::from_secs(5);
+
+/// Jobs in different lanes do not wait for each other.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lane {
+    Read,
+    /// Long reads and listings of background work.
+    Bulk,
+    Write,
+    /// Labels, roots and the log. It has one thread, so its writes land in order.
+    Ordered,
+    Probe,
+}
+
+const THREADS: [usize; 5] = [8, 3, 3, 1, 1];
+
+type Job = Box<dyn FnOnce(&dyn Backing) + Send>;
+
+#[derive(Default)]
+struct Queue {
+    jobs: VecDeque<Job>,
+    threads: usize,
+    idle: usize,
+}
+
+#[derive(Default)]
+struct Work {
+    queues: [Queue; 5],
+    /// When each running job started, oldest first.
+    running: Vec<Instant>,
+    latency: Option<(Duration, Instant)>,
+    writes: u64,
+    closed: bool,
+}
+
+struct Shared {
+    backing: Arc<dyn Backing>,
+    work: Mutex<Work>,
+    wake: [Condvar; 5],
+}
+
+pub struct Drive {
+    shared: Arc<Shared>,
+    threaded: bool,
+}
+
+impl Drive {
+    pub fn new(backing: Arc<dyn Backing>) -> Arc<Drive> {
+        Self::with_threads(backing, true)
+    }
+
+    /// Without threads, jobs run at once in their caller, as the simulator needs.
+    pub fn with_threads(backing: Arc<dyn Backing>, threaded: bool) -> Arc<Drive> {
+        Arc::new(Drive {
+            shared: Arc::new(Shared { backing, work: Mutex::default(), wake: Default::default() }),
+            threaded,
+        })
+    }
+
+    /// For the few calls that never wait.
+    pub fn backing(&self) -> &dyn Backing {
+        &*self.shared.backing
+    }
+
+    pub fn stalled_for(&self) -> Duration {
+        self.shared.work.lock().running.first().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.stalled_for() >= PATIENCE
+    }
+
+    pub fn is_busy(&self, lane: Lane) -> bool {
+        let queue = &self.shared.work.lock().queues[lane as usize];
+        queue.threads > queue.idle || !queue.jobs.is_empty()
+    }
+
+    /// How long recent reads took.
+    pub fn latency(&self) -> Duration {
+        let recent = self.shared.work.lock().latency.filter(|(_, when)| when.elapsed() < LATENCY_MEMORY);
+        recent.map_or(Duration::ZERO, |(latency, _)| latency)
+    }
+
+    /// Changes whenever one of our jobs may have changed the backing. `None` while one is running.
+    pub fn writes(&self) -> Option<u64> {
+        let busy = self.is_busy(Lane::Write) || self.is_busy(Lane::Ordered);
+        (!busy).then(|| self.shared.work.lock().writes)
+    }
+
+    fn submit(&self, lane: Lane, job: Job) {
+        let mut work = self.shared.work.lock();
+        work.writes += u64::from(matches!(lane, Lane::Write | Lane::Ordered));
+        if !self.threaded {
+            drop(work);
+            return job(self.backing());
+        }
+        let queue = &mut work.queues[lane as usize];
+        queue.jobs.push_back(job);
+        if queue.jobs.len() > queue.idle && queue.threads < THREADS[lane as usize] {
+            queue.threads += 1;
+            let shared = self.shared.clone();
+            std::thread::Builder::new()
+                .name("drive".into())
+                .spawn(move || shared.serve(lane))
+                .expect("cannot start a thread");
+        }
+        drop(work);
+        self.shared.wake[lane as usize].notify_one();
+    }
+}
+
+impl Drop for Drive {
+    fn drop(&mut self) {
+        self.shared.work.lock().closed = true;
+        for wake in &self.shared.wake {
+            wake.notify_all();
+        }
+    }
+}
+
+impl Shared {
+    fn serve(&self, lane: Lane) {
+        let mut work = self.work.lock();
+        while !work.closed {
+            let Some(job) = work.queues[lane as usize].jobs.pop_front() else {
+                work.queues[lane as usize].idle += 1;
+                self.wake[lane as usize].wait(&mut work);
+                work.queues[lane as usize].idle -= 1;
+                continue;
+            };
+            let started = Instant::now();
+            work.running.push(started);
+            MutexGuard::unlocked(&mut work, || job(&*self.backing));
+            if let Some(own) = work.running.iter().position(|&other| other == started) {
+                work.running.remove(own);
+            }
+            if lane == Lane::Read {
+                let (took, now) = (started.elapsed(), Instant::now());
+                let recent = work.latency.filter(|(_, when)| now - *when < LATENCY_MEMORY);
+                work.latency = Some((recent.map_or(took, |(before, _)| (before * 3 + took) / 4), now));
+            }
+        }
+    }
+}
+
+/// Jobs on several drives, each known by a key. Dropping it cancels those that have not started.
+pub struct Batch<K, T> {
+    jobs: Vec<Option<(K, Arc<Drive>)>>,
+    sender: mpsc::Sender<(usize, io::Result<T>)>,
+    receiver: mpsc::Receiver<(usize, io::Result<T>)>,
+    cancelled: Arc<AtomicBool>,
+}
+
+impl<K: Copy, T: Send + 'static> Batch<K, T> {
+    pub fn new() -> Self {
+        let (sender, receiver) = mpsc::channel();
+        Self { jobs: Vec::new(), sender, receiver, cancelled: Arc::default() }
+    }
+
+    pub fn submit(
+        &mut self,
+        key: K,
+        drive: &Arc<Drive>,
+        lane: Lane,
+        job: impl FnOnce(&dyn Backing) -> io::Result<T> + Send + 'static,
+    ) {
+        let (number, sender, cancelled) = (self.jobs.len(), self.sender.clone(), self.cancelled.clone());
+        self.jobs.push(Some((key, drive.clone())));
+        let run = move |backing: &dyn Backing| {
+            if !cancelled.load(Ordering::Relaxed) {
+                // Nobody listens once the batch has been given up.
+                let _ = sender.send((number, job(backing)));
+            }
+        };
+        drive.submit(lane, Box::new(run));
+    }
+
+    pub fn outstanding(&self) -> impl Iterator<Item = K> {
+        self.jobs.iter().flatten().map(|job| job.0)
+    }
+
+    /// Whether some job is still out on a drive that has been stalled for less than `patience`.
+    pub fn is_hopeful(&self, patience: Duration) -> bool {
+        self.jobs.iter().flatten().any(|(_, drive)| drive.stalled_for() < patience)
+    }
+
+    pub fn next_within(&mut self, timeout: Duration) -> Option<(K, io::Result<T>)> {
+        self.outstanding().next()?;
+        let (number, result) = self.receiver.recv_timeout(timeout).ok()?;
+        Some((self.jobs[number].take()?.0, result))
+    }
+
+    /// `None` when no job is left, or only jobs on drives that have been stalled for `patience`.
+    pub fn next(&mut self, patience: Duration) -> Option<(K, io::Result<T>)> {
+        loop {
+            let hopeful = self.is_hopeful(patience);
+            let done = self.next_within(if hopeful { Duration::from_millis(50) } else { Duration::ZERO });
+            if done.is_some() || !hopeful {
+                return done;
+            }
+        }
+    }
+
+    /// Collects results. Stalled drives are waited for only until `enough` holds of the keys that
+    /// have succeeded; their jobs then count as timed out.
+    pub fn finish(mut self, enough: impl Fn(&[K]) -> bool) -> Vec<(K, io::Result<T>)> {
+        let (mut results, mut succeeded) = (Vec::new(), Vec::new());
+        while let Some((key, result)) = self.next(if enough(&succeeded) { PATIENCE } else { GIVE_UP }) {
+            succeeded.extend(result.is_ok().then_some(key));
+            results.push((key, result));
+        }
+        results
+            .extend(self.outstanding().map(|key| (key, Err(io::Error::new(io::ErrorKind::TimedOut, "not answering")))));
+        results
+    }
+}
+
+impl<K, T> Drop for Batch<K, T> {
+    fn drop(&mut self) {
+        self.cancelled.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drive {
+    /// Runs one job and waits for it.
+    pub fn run<T: Send + 'static>(
+        self: &Arc<Self>,
+        lane: Lane,
+        job: impl FnOnce(&dyn Backing) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let mut batch = Batch::new();
+        batch.submit((), self, lane, job);
+        batch.finish(|_| true).remove(0).1
+    }
+}

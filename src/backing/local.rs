@@ -1,0 +1,356 @@
+//! A backing in a local directory.
+//!
+//! Every request opens the directory afresh and checks that it is the one meant. Below it no
+//! symbolic link is followed, and only regular files are read or written.
+
+use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::{self, IoSliceMut, Write};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
+use rustix::io::{Errno, ReadWriteFlags};
+
+use super::{Backing, Contents, Grip, Home, Name, Place, SHELVES, SegmentId, Space, Stamp, moved};
+use crate::mounts;
+
+const OPEN_SHARDS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const KEEP_OPEN: Duration = Duration::from_millis(200);
+const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
+const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+/// A listing stops here, whatever a directory holds.
+const MAX_ENTRIES: usize = 4 << 20;
+
+/// How this process's unfinished files start, so that it can tell them from a crashed one's.
+static UNFINISHED: LazyLock<String> = LazyLock::new(|| format!("new-{:08x}", rand::random::<u32>()));
+
+pub struct Local {
+    path: PathBuf,
+    open: Mutex<(LruCache<SegmentId, Arc<File>>, Instant)>,
+    /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
+    /// while its cached directories go on answering.
+    device: Mutex<Option<PathBuf>>,
+}
+
+fn fingerprint(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
+
+fn stat(directory: impl AsFd, name: &str) -> io::Result<Option<Statx>> {
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+    match fs::statx(directory, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME) {
+        Ok(found) => Ok(Some(found)),
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+fn version(found: &Option<Statx>) -> Option<(u64, u64, i64, u32)> {
+    found.as_ref().map(|s| (s.stx_ino, s.stx_size, s.stx_ctime.tv_sec, s.stx_ctime.tv_nsec))
+}
+
+fn identity(s: &Statx) -> u64 {
+    fingerprint((s.stx_dev_major, s.stx_dev_minor, s.stx_ino, s.stx_btime.tv_sec, s.stx_btime.tv_nsec))
+}
+
+fn is_directory(found: &Option<Statx>) -> bool {
+    found.as_ref().is_some_and(|s| FileType::from_raw_mode(s.stx_mode.into()) == FileType::Directory)
+}
+
+fn layout(top: &OwnedFd, home: Home) -> io::Result<u64> {
+    let labels = [stat(top, "label0")?.is_some(), stat(top, "label1")?.is_some()];
+    Ok(fingerprint((version(&stat(top, &home.name())?), labels)))
+}
+
+fn roots(top: &OwnedFd) -> io::Result<u64> {
+    Ok(fingerprint([version(&stat(top, "root0")?), version(&stat(top, "root1")?)]))
+}
+
+fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
+    match fs::openat(parent, name, SAFE | OFlags::DIRECTORY, Mode::empty()) {
+        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Err(moved()),
+        opened => Ok(opened?),
+    }
+}
+
+fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Result<()> {
+    for entry in fs::Dir::read_from(directory)?.take(MAX_ENTRIES) {
+        let entry = entry?;
+        if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
+            each(entry.file_name().to_bytes(), entry.file_type());
+        }
+    }
+    Ok(())
+}
+
+/// Moves a stranger out of the way, to a shelf. It is not ours to delete.
+fn set_aside(directory: &OwnedFd, name: &str, shelf: &OwnedFd) -> io::Result<()> {
+    Ok(fs::renameat(directory, name, shelf, format!("odd-{:016x}", rand::random::<u64>()))?)
+}
+
+fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
+    match fs::fsync(directory) {
+        // Some network filesystems have nothing to sync, and say so.
+        Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
+        synced => Ok(synced?),
+    }
+}
+
+/// Each span with its part of `into`.
+pub(super) fn parts<'a>(spans: &'a [Range<u64>], mut into: &'a mut [u8]) -> impl Iterator<Item = (u64, &'a mut [u8])> {
+    spans.iter().map_while(move |span| Some((span.start, into.split_off_mut(..(span.end - span.start) as usize)?)))
+}
+
+fn read_until_end(file: &File, offset: u64, into: &mut [u8], filled: &mut usize) -> io::Result<()> {
+    while *filled < into.len() {
+        match file.read_at(&mut into[*filled..], offset + *filled as u64) {
+            Ok(0) => break,
+            Ok(count) => *filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<usize> {
+    rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
+}
+
+impl Local {
+    pub fn new(path: &Path) -> Local {
+        Local {
+            path: path.to_owned(),
+            open: Mutex::new((LruCache::new(OPEN_SHARDS), Instant::now())),
+            device: Mutex::default(),
+        }
+    }
+
+    fn top(&self) -> io::Result<(OwnedFd, Statx)> {
+        let top = fs::open(&self.path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let found = stat(&top, "")?.ok_or(Errno::NOENT)?;
+        Ok((top, found))
+    }
+
+    fn gripped(&self, grip: Grip, writing: bool) -> io::Result<OwnedFd> {
+        match self.top() {
+            Ok((top, found))
+                if identity(&found) == grip.directory && (!writing || layout(&top, grip.home)? == grip.layout) =>
+            {
+                Ok(top)
+            }
+            Err(error) if !matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Err(error),
+            _ => Err(moved()),
+        }
+    }
+
+    fn directory(&self, grip: Grip, shelf: Option<u8>, writing: bool) -> io::Result<OwnedFd> {
+        let top = self.gripped(grip, writing)?;
+        let Some(shelf) = shelf else { return Ok(top) };
+        subdirectory(subdirectory(top, &grip.home.name())?, &format!("{shelf:x}"))
+    }
+
+    fn forget(&self, name: Name) {
+        if let Name::Shard(id) = name {
+            let file = self.open.lock().0.pop(&id);
+            drop(file);
+        }
+    }
+
+    fn check_device(&self, top: &Statx) -> io::Result<()> {
+        let entry = PathBuf::from(format!("/sys/dev/block/{}:{}", top.stx_dev_major, top.stx_dev_minor));
+        let mut seen = self.device.lock();
+        if entry.exists() {
+            *seen = Some(entry);
+        } else if seen.as_ref() == Some(&entry) {
+            return Err(io::Error::new(io::ErrorKind::NotConnected, "its device is gone"));
+        }
+        Ok(())
+    }
+}
+
+impl Backing for Local {
+    fn look(&self) -> io::Result<(Place, Contents)> {
+        let path = self.path.canonicalize()?;
+        let mut contents = Contents::default();
+        names(&self.top()?.0, |name, _| contents.note(name))?;
+        let mountpoint = mounts::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
+        Ok((
+            Place { path: path.into_os_string().into_vec(), mountpoint: mountpoint.into_os_string().into_vec() },
+            contents,
+        ))
+    }
+
+    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+        let (top, found) = self.top()?;
+        self.check_device(&found)?;
+        let shelves: Vec<Option<Statx>> = match subdirectory(&top, &home.name()) {
+            Ok(home) => (0..SHELVES).map(|shelf| stat(&home, &format!("{shelf:x}"))).collect::<io::Result<_>>()?,
+            Err(_) => vec![None],
+        };
+        let stamp = Stamp {
+            directory: identity(&found),
+            layout: layout(&top, home)?,
+            labels: fingerprint([Some(found), stat(&top, "label0")?, stat(&top, "label1")?].each_ref().map(version)),
+            roots: roots(&top)?,
+            shards: fingerprint(shelves.iter().map(version).collect::<Vec<_>>()),
+            shelved: shelves.iter().all(is_directory),
+        };
+        let usage = fs::fstatvfs(&top)?;
+        let [size, free] = [usage.f_blocks, usage.f_bavail].map(|blocks| blocks.saturating_mul(usage.f_frsize));
+        let device = fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+        // A filesystem that does not know its size reports none.
+        Ok((stamp, if size == 0 { Space::unlimited(device) } else { Space { size, free, device } }))
+    }
+
+    fn create(&self) -> io::Result<()> {
+        let missing: Vec<&Path> = self.path.ancestors().take_while(|path| !path.exists()).collect();
+        std::fs::create_dir_all(&self.path)?;
+        missing
+            .iter()
+            .filter_map(|path| path.parent())
+            .try_for_each(|parent| sync_directory(&File::open(parent)?.into()))
+    }
+
+    fn furnish(&self, grip: Grip) -> io::Result<()> {
+        let make = |parent: &OwnedFd, name: &str| {
+            let found = stat(parent, name)?;
+            if found.is_some() && !is_directory(&found) {
+                set_aside(parent, name, parent)?;
+            }
+            if is_directory(&found) { Ok(()) } else { fs::mkdirat(parent, name, Mode::RWXU).map_err(io::Error::from) }
+        };
+        let top = self.gripped(grip, true)?;
+        make(&top, &grip.home.name())?;
+        let home = subdirectory(&top, &grip.home.name())?;
+        (0..SHELVES).try_for_each(|shelf| make(&home, &format!("{shelf:x}")))?;
+        sync_directory(&home).and_then(|()| sync_directory(&top))
+    }
+
+    fn unfurnish(&self, grip: Grip) -> io::Result<()> {
+        let top = self.gripped(grip, true)?;
+        let home = subdirectory(&top, &grip.home.name())?;
+        (0..SHELVES).try_for_each(|shelf| fs::unlinkat(&home, format!("{shelf:x}"), AtFlags::REMOVEDIR))?;
+        Ok(fs::unlinkat(&top, grip.home.name(), AtFlags::REMOVEDIR)?)
+    }
+
+    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let file = match fs::openat(self.directory(grip, name.shelf(), false)?, name.file(), SAFE, Mode::empty()) {
+            Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
+            opened => opened.map(File::from),
+        }?;
+        if !file.metadata()?.is_file() {
+            return Err(Errno::NOENT.into());
+        }
+        let (mut total, mut failure) = (0, None);
+        for (offset, part) in parts(spans, into) {
+            let mut filled = 0;
+            failure = read_until_end(&file, offset, part, &mut filled).err().or(failure);
+            part[filled..].fill(0);
+            total += filled;
+        }
+        // Only files that can be read without waiting stay open; closing those cannot hang either.
+        if let (Name::Shard(id), Some(span)) = (name, spans.first())
+            && read_cached(&file, span.start, &mut [0]).is_ok()
+        {
+            let mut open = self.open.lock();
+            open.0.put(id, Arc::new(file));
+            open.1 = Instant::now();
+        }
+        failure.filter(|_| total == 0).map_or(Ok(total), Err)
+    }
+
+    fn read_now(&self, id: SegmentId, spans: &[Range<u64>], into: &mut [u8]) -> bool {
+        let mut open = self.open.lock();
+        let Some(file) = open.0.get(&id).cloned() else { return false };
+        open.1 = Instant::now();
+        drop(open);
+        parts(spans, into).all(|(offset, part)| read_cached(&file, offset, part) == Ok(part.len()))
+    }
+
+    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
+        let shelf = self.directory(grip, name.shelf().or(Some(0)), true)?;
+        let top = name.shelf().is_none().then(|| self.gripped(grip, true)).transpose()?;
+        let target = top.as_ref().unwrap_or(&shelf);
+        let unfinished = format!("{}-{:016x}", *UNFINISHED, rand::random::<u64>());
+        let mut file = File::from(fs::openat(
+            &shelf,
+            &unfinished,
+            SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
+            PRIVATE,
+        )?);
+        let stored = file.write_all(bytes).and_then(|()| file.sync_data()).and_then(|()| {
+            drop(file);
+            if is_directory(&stat(target, &name.file())?) {
+                set_aside(target, &name.file(), &shelf)?;
+            }
+            fs::renameat(&shelf, &unfinished, target, name.file())
+                .map_err(|error| if error == Errno::NOENT { moved() } else { error.into() })
+        });
+        if stored.is_err() {
+            // If this fails too, a later listing tidies up.
+            let _ = fs::unlinkat(&shelf, &unfinished, AtFlags::empty());
+        }
+        self.forget(name);
+        stored.and_then(|()| sync_directory(target))
+    }
+
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let directory = self.directory(grip, name.shelf(), true)?;
+        let file = match fs::openat(&directory, name.file(), SAFE | OFlags::WRONLY, Mode::empty()) {
+            Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
+            opened => Some(File::from(opened?)),
+        };
+        // A second link would carry the write to a file outside, or into a copy made by `cp -al`.
+        match file.filter(|file| file.metadata().is_ok_and(|found| found.is_file() && found.nlink() == 1)) {
+            Some(file) => file.write_all_at(bytes, offset).and_then(|()| file.sync_data()),
+            None if offset == 0 => self.put(grip, name, bytes),
+            None => Err(moved()),
+        }
+    }
+
+    fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
+        roots(&self.gripped(grip, false)?)
+    }
+
+    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        self.forget(name);
+        match fs::unlinkat(self.directory(grip, name.shelf(), true)?, name.file(), AtFlags::empty()) {
+            Err(Errno::NOENT | Errno::ISDIR) => Ok(()),
+            deleted => Ok(deleted?),
+        }
+    }
+
+    fn list(&self, grip: Grip, shelf: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let directory = self.directory(grip, Some(shelf), tidy)?;
+        let mut ids = Vec::new();
+        names(&directory, |name, kind| {
+            if matches!(kind, FileType::RegularFile | FileType::Unknown) {
+                ids.extend(SegmentId::parse(name));
+            }
+            if tidy && name.starts_with(b"new-") && !name.starts_with(UNFINISHED.as_bytes()) {
+                // It does no harm where it stays.
+                let _ = fs::unlinkat(&directory, name, AtFlags::empty());
+            }
+        })?;
+        Ok(ids)
+    }
+
+    fn rest(&self) {
+        let mut open = self.open.lock();
+        if open.1.elapsed() >= KEEP_OPEN {
+            open.0.clear();
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Where shards are kept: one trait, its implementations, and the threads that keep a hung
+//! backing from holding up anything else.
+//!
+//! Whatever a backing returns is hostile input to the layers above.
+
+mod address;
+mod drive;
+mod local;
+mod names;
+
+use std::io;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+pub use address::{backing_at, is_url};
+pub use drive::{Batch, Drive, GIVE_UP, Lane, PATIENCE};
+pub use local::Local;
+pub use names::{Contents, Home, Name, SHELVES, SegmentId};
+
+use crate::gf::{Gf256, Matrix};
+
+/// Where a backing is, as a pool records it.
+#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Place {
+    /// Canonical, or a URL.
+    pub path: Vec<u8>,
+    /// Of the filesystem that holds it. Empty for a URL.
+    pub mountpoint: Vec<u8>,
+}
+
+impl Place {
+    pub fn path(&self) -> PathBuf {
+        <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(self.path.clone()).into()
+    }
+}
+
+/// Fingerprints, each of which changes when its part of a backing does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Stamp {
+    /// Which directory the path leads to.
+    pub directory: u64,
+    /// Which labels and shard directories exist.
+    pub layout: u64,
+    /// The labels, and the names beside them.
+    pub labels: u64,
+    pub roots: u64,
+    /// The names in the shard directories.
+    pub shards: u64,
+    /// Whether every shard directory exists.
+    pub shelved: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Space {
+    pub size: u64,
+    pub free: u64,
+    /// The same for backings that share their space.
+    pub device: u64,
+}
+
+impl Space {
+    /// For a backing that has no size to report.
+    pub fn unlimited(device: u64) -> Space {
+        Space { size: 1 << 50, free: 1 << 50, device }
+    }
+}
+
+/// The backing that a request is meant for. If the path now leads elsewhere the request fails
+/// with [`moved`], so that nothing is written to a bare mountpoint or a stranger's drive.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Grip {
+    pub home: Home,
+    pub directory: u64,
+    pub layout: u64,
+}
+
+impl Stamp {
+    pub fn grip(self, home: Home) -> Grip {
+        Grip { home, directory: self.directory, layout: self.layout }
+    }
+}
+
+pub fn moved() -> io::Error {
+    io::Error::new(io::ErrorKind::StaleNetworkFileHandle, "the backing has changed")
+}
+
+pub fn is_moved(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StaleNetworkFileHandle | io::ErrorKind::NotConnected)
+}
+
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// A write is durable when it returns.
+pub trait Backing: Send + Sync {
+    fn look(&self) -> io::Result<(Place, Contents)>;
+
+    /// Cheap, and wakes no drive.
+    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)>;
+
+    /// Makes the backing's own directory, and any above it.
+    fn create(&self) -> io::Result<()>;
+
+    /// Makes the shard directories.
+    fn furnish(&self, grip: Grip) -> io::Result<()>;
+
+    /// Removes them again, if they are empty.
+    fn unfurnish(&self, _grip: Grip) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Fills `into` with the `spans` of a file, one after the other, and returns how many bytes
+    /// there were. Those that are not there, or cannot be read, are zero.
+    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize>;
+
+    /// As `read`, if all of it can be had without waiting.
+    fn read_now(&self, _id: SegmentId, _spans: &[Range<u64>], _into: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Whether [`Self::project`] is there, to spare the network.
+    fn computes(&self) -> bool {
+        false
+    }
+
+    /// Fills `into` with `projection` times the rows of a shard.
+    fn project(&self, _grip: Grip, _id: SegmentId, _projection: &Matrix<Gf256>, _into: &mut [u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Makes or replaces a file: all of it, or nothing.
+    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()>;
+
+    /// Writes in place, which needs no free space but may tear. Only offset 0 makes a file.
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()>;
+
+    /// Whether [`Self::overwrite`] takes offsets other than 0.
+    fn appends(&self) -> bool {
+        true
+    }
+
+    /// [`Stamp::roots`] alone.
+    fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
+        Ok(self.probe(grip.home)?.0.roots)
+    }
+
+    /// A file that is not there is no error. Deleting need not be durable.
+    fn delete(&self, grip: Grip, name: Name) -> io::Result<()>;
+
+    /// The shards on one shelf. With `tidy`, also removes what interrupted `put`s left there.
+    fn list(&self, grip: Grip, shelf: u8, tidy: bool) -> io::Result<Vec<SegmentId>>;
+
+    /// Closes what has not been used of late, so that the drive can be unmounted.
+    fn rest(&self) {}
+}

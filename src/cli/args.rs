@@ -1,0 +1,365 @@
+//! The commands and their flags. Help, the manual and completions are all made from these.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+
+use crate::code::{self, Family};
+
+const EXAMPLES: &str = "Examples:
+  regenfs init /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e /mnt/f
+  regenfs mount /mnt/[a-f] /srv/pool
+  regenfs status /srv/pool
+
+Exit codes: 0 done or healthy, 1 failure, 2 wrong usage, 3 redundancy reduced,
+4 too few backings or data lost, 5 wrong or missing passphrase.";
+
+/// A filesystem that spreads encrypted shards over n drives, of which any k hold everything
+#[derive(Parser)]
+#[command(name = "regenfs", version, after_help = EXAMPLES, args_override_self = true)]
+pub struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a pool on 3 to 32 empty directories
+    #[command(
+        after_help = "Examples:\n  regenfs init /mnt/a /mnt/b /mnt/c /mnt/d\n  regenfs init --tolerate 2 --spare /mnt/g /mnt/[a-f]"
+    )]
+    Init(Init),
+    /// Mount a pool; returns once it serves
+    #[command(
+        after_help = "Examples:\n  regenfs mount /mnt/[a-g] /srv/pool\n  regenfs mount --passfile key -o allow_other /mnt/a:/mnt/b:/mnt/c /srv/pool"
+    )]
+    Mount(Box<Mount>),
+    /// Unmount a pool; returns once all is durable
+    #[command(alias = "umount", after_help = "Example:\n  regenfs unmount /srv/pool")]
+    Unmount { mountpoint: PathBuf },
+    /// Say whether the data is safe, and how each backing is
+    #[command(after_help = "Examples:\n  regenfs status --watch /srv/pool\n  regenfs status --json /mnt/[a-f]")]
+    Status(Status),
+    /// Verify everything, and mend what can be mended
+    #[command(after_help = "Example:\n  regenfs scrub /srv/pool")]
+    Scrub {
+        /// Print the report as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Repair now, onto spares too
+    #[command(after_help = "Example:\n  regenfs repair /srv/pool")]
+    Repair {
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Put a new backing in the place of a dead or living one
+    #[command(after_help = "Example:\n  regenfs replace /srv/pool /mnt/b /mnt/new")]
+    Replace { mountpoint: PathBuf, old: PathBuf, new: PathBuf },
+    /// Add a backing to a mounted pool
+    #[command(after_help = "Examples:\n  regenfs add /srv/pool /mnt/g\n  regenfs add --spare /srv/pool /mnt/h")]
+    Add {
+        /// Keep it empty until another backing fails
+        #[arg(long)]
+        spare: bool,
+        mountpoint: PathBuf,
+        dir: PathBuf,
+    },
+    /// Move a backing's shards away, and take it out of the pool
+    #[command(after_help = "Example:\n  regenfs remove /srv/pool /mnt/g")]
+    Remove { mountpoint: PathBuf, dir: PathBuf },
+    /// Re-encode a mounted pool in another code
+    #[command(
+        after_help = "Examples:\n  regenfs reshape --tolerate 2 /srv/pool\n  regenfs reshape --code mbr --secrecy 1 --width 5 /srv/pool"
+    )]
+    Reshape {
+        #[command(flatten)]
+        code: Code,
+        /// Only say what space it needs
+        #[arg(long)]
+        dry_run: bool,
+        mountpoint: PathBuf,
+    },
+    /// Copy files out of any k backings, without FUSE and without writing to them
+    #[command(after_help = "Example:\n  regenfs export --to /tmp/rescued --path photos /mnt/a /mnt/d /mnt/f")]
+    Export(Export),
+    /// Set, change or remove the passphrase of a pool that is not mounted
+    #[command(after_help = "Example:\n  regenfs passwd --passfile old --new-passfile new /mnt/[a-f]")]
+    Passwd(Passwd),
+    /// Show what N backings would give
+    #[command(
+        after_help = "Examples:\n  regenfs plan 6\n  regenfs plan --width 4 --tolerate 1 --sizes 4TB,4TB,8TB,8TB,12TB"
+    )]
+    Plan(Plan),
+    /// Measure the codes on one core
+    Bench,
+    /// Print a completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a directory
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
+}
+
+#[derive(Args, PartialEq)]
+#[command(next_help_heading = "Code (`regenfs plan N` lists the choices)")]
+pub struct Code {
+    /// Survive the loss of any F backings; picks msr, or clay where msr cannot
+    #[arg(long, value_name = "F")]
+    tolerate: Option<usize>,
+    /// The family of codes [default: msr]
+    #[arg(long, value_parser = Family::ALL.map(Family::name))]
+    code: Option<String>,
+    /// Any K backings hold everything [default: half]
+    #[arg(short)]
+    k: Option<usize>,
+    /// Helpers in a repair [default: all others]
+    #[arg(short)]
+    d: Option<usize>,
+    /// Backings that mbcr rebuilds together [default: 2]
+    #[arg(short)]
+    t: Option<usize>,
+    /// Any L backings learn nothing, even with the key; M of them may also watch their repair
+    #[arg(long, value_name = "L[,M]", value_parser = secrecy)]
+    secrecy: Option<(usize, usize)>,
+    /// Shards a segment, where the pool has more backings than that
+    #[arg(long, value_name = "N")]
+    width: Option<usize>,
+}
+
+impl Code {
+    pub fn request(&self) -> code::Request {
+        let Code { tolerate, ref code, k, d, t, secrecy, width } = *self;
+        code::Request { code: code.clone(), tolerate, k, d, t, secrecy, width }
+    }
+}
+
+#[derive(Args, Default)]
+#[command(next_help_heading = "Passphrase (asked for on the terminal otherwise)")]
+pub struct Key {
+    /// Read the passphrase from FILE
+    #[arg(long, value_name = "FILE", conflicts_with = "passcommand")]
+    pub passfile: Option<PathBuf>,
+    /// Take the passphrase from the output of CMD
+    #[arg(long, value_name = "CMD")]
+    pub passcommand: Option<OsString>,
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// The backings; missing directories are created
+    #[arg(required = true, value_name = "DIR")]
+    pub dirs: Vec<OsString>,
+    /// A backing that stays empty until another fails
+    #[arg(long, value_name = "DIR")]
+    pub spare: Vec<OsString>,
+    #[command(flatten)]
+    pub code: Code,
+    #[command(flatten)]
+    pub key: Key,
+    /// Let any k backings open the pool
+    #[arg(long, conflicts_with_all = ["passfile", "passcommand"])]
+    pub no_passphrase: bool,
+}
+
+#[derive(Args)]
+pub struct Mount {
+    /// The backings, spares included, and then the mountpoint
+    #[arg(required = true, num_args = 1.., value_name = "DIR... MOUNTPOINT")]
+    pub paths: Vec<OsString>,
+    /// Stay in the foreground, and log to standard error
+    #[arg(long, short)]
+    pub foreground: bool,
+    /// Write nothing to the backings, not even repairs
+    #[arg(long)]
+    pub read_only: bool,
+    /// Go back to an older commit if the newest is out of reach; what came after it is lost
+    #[arg(long)]
+    pub rewind: bool,
+    /// Mount although some files are out of reach; they give errors until their backings return
+    #[arg(long)]
+    pub incomplete: bool,
+    /// Correct P backings that forge valid tags
+    #[arg(long, value_name = "P", default_value_t = 0)]
+    pub liars: usize,
+    /// How long a backing may be missing before a spare takes its place
+    #[arg(long, value_name = "TIME", default_value = "10m", value_parser = duration)]
+    pub spare_after: Duration,
+    /// Bytes a second that repair may write, and scrub may read
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    pub repair_limit: Option<u64>,
+    /// The time between scrubs, or `never`
+    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = duration)]
+    pub scrub_every: Duration,
+    /// Memory for metadata and read-ahead
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = size)]
+    pub cache: u64,
+    /// Run CMD when the state changes, with details in REGENFS_* variables
+    #[arg(long, value_name = "CMD")]
+    pub on_event: Option<String>,
+    /// Mount options such as allow_other or ro, and any flag here as name=value
+    #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
+    pub options: Vec<String>,
+    #[command(flatten)]
+    pub key: Key,
+}
+
+#[derive(Args)]
+pub struct Pool {
+    /// A mountpoint, or the backings of a pool that is not mounted
+    #[arg(required = true, value_name = "POOL")]
+    pub paths: Vec<OsString>,
+    #[command(flatten)]
+    pub key: Key,
+}
+
+#[derive(Args)]
+pub struct Status {
+    /// Print JSON
+    #[arg(long, conflicts_with_all = ["prometheus", "watch"])]
+    pub json: bool,
+    /// Print metrics for Prometheus
+    #[arg(long, conflicts_with = "watch")]
+    pub prometheus: bool,
+    /// Keep the view up to date until Ctrl-C
+    #[arg(long)]
+    pub watch: bool,
+    #[command(flatten)]
+    pub pool: Pool,
+}
+
+#[derive(Args)]
+pub struct Export {
+    /// The backings
+    #[arg(required = true, value_name = "DIR")]
+    pub dirs: Vec<OsString>,
+    /// An empty or new directory
+    #[arg(long, value_name = "DEST")]
+    pub to: PathBuf,
+    /// Only this file or directory, which lands at DEST/PATH
+    #[arg(long)]
+    pub path: Option<PathBuf>,
+    /// Take an older commit if the newest is out of reach
+    #[arg(long)]
+    pub rewind: bool,
+    /// Correct P backings that forge valid tags
+    #[arg(long, value_name = "P", default_value_t = 0)]
+    pub liars: usize,
+    #[command(flatten)]
+    pub key: Key,
+}
+
+#[derive(Args)]
+pub struct Passwd {
+    /// The backings, spares included
+    #[arg(required = true, value_name = "DIR")]
+    pub dirs: Vec<OsString>,
+    /// Read the new passphrase from FILE
+    #[arg(long, value_name = "FILE", conflicts_with = "remove")]
+    pub new_passfile: Option<PathBuf>,
+    /// Let any k backings open the pool
+    #[arg(long)]
+    pub remove: bool,
+    #[command(flatten)]
+    pub key: Key,
+}
+
+#[derive(Args)]
+pub struct Plan {
+    /// How many backings
+    #[arg(required_unless_present = "sizes")]
+    pub n: Option<usize>,
+    /// The size of each drive, to show the usable space
+    #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = size)]
+    pub sizes: Vec<u64>,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+    #[command(flatten)]
+    pub code: Code,
+}
+
+fn secrecy(text: &str) -> Result<(usize, usize), String> {
+    let (l, m) = text.split_once(',').unwrap_or((text, "0"));
+    l.trim().parse().ok().zip(m.trim().parse().ok()).ok_or("give one number, or two such as 2,1".into())
+}
+
+/// `Duration::MAX` stands for never.
+fn duration(text: &str) -> Result<Duration, String> {
+    match (text, text.parse()) {
+        ("never" | "off", _) => Ok(Duration::MAX),
+        (_, Ok(seconds)) => Ok(Duration::from_secs(seconds)),
+        _ => humantime::parse_duration(text).map_err(|_| "give a time such as 5s, 10m, 12h or 30d".into()),
+    }
+}
+
+/// 1M and 1MiB are 1024² bytes, and 1MB is 1000².
+fn size(text: &str) -> Result<u64, String> {
+    let config =
+        if text.ends_with(['b', 'B']) { parse_size::Config::new() } else { parse_size::Config::new().with_binary() };
+    config
+        .parse_size(text)
+        .ok()
+        .filter(|bytes| (1..1 << 60).contains(bytes))
+        .ok_or("give a size such as 50M, 50MiB or 4TB".into())
+}
+
+fn rate(text: &str) -> Result<u64, String> {
+    size(text.strip_suffix("/s").unwrap_or(text))
+}
+
+/// Exits on wrong usage, and after printing help.
+pub fn parse(mut arguments: Vec<OsString>) -> Command {
+    // For a line in fstab, mount(8) runs `regenfs SOURCE MOUNTPOINT -o OPTIONS`.
+    let is_source =
+        |first: &OsString| first.as_encoded_bytes().contains(&b'/') && !first.as_encoded_bytes().starts_with(b"-");
+    if arguments.get(1).is_some_and(is_source) && arguments.iter().any(|argument| argument == "-o") {
+        arguments.insert(1, "mount".into());
+    }
+    let Command::Mount(mount) = Cli::parse_from(&arguments).command else { return Cli::parse_from(arguments).command };
+    let definition = Cli::command();
+    let is_flag = |name: &str| {
+        definition
+            .find_subcommand("mount")
+            .is_some_and(|mount| mount.get_arguments().any(|flag| flag.get_long() == Some(name)))
+    };
+    let as_flag = |option: &String| {
+        let (name, value) = option.split_at(option.find('=').unwrap_or(option.len()));
+        Some(name.replace('_', "-")).filter(|name| is_flag(name)).map(|name| format!("--{name}{value}"))
+    };
+    arguments.splice(2..2, mount.options.iter().filter_map(as_flag).map(OsString::from));
+    let mut command = Cli::parse_from(arguments).command;
+    if let Command::Mount(mount) = &mut command {
+        mount.options.retain(|option| as_flag(option).is_none());
+    }
+    command
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_times_are_read_as_people_write_them() {
+        assert_eq!(
+            ["50M", "50MiB", "50MB", "1.5k"].map(|text| size(text).unwrap()),
+            [50 << 20, 50 << 20, 50_000_000, 1536]
+        );
+        assert_eq!(["5s", "10m", "30d", "7"].map(|text| duration(text).unwrap().as_secs()), [5, 600, 2_592_000, 7]);
+        assert!(size("0").is_err() && size("lots").is_err() && duration("soon").is_err());
+    }
+
+    #[test]
+    fn a_line_of_fstab_becomes_a_mount_with_its_flags() {
+        let line = ["regenfs", "/a:/b:/c", "/mnt", "-o", "rw,passfile=/etc/my_key,spare_after=5s,nofail"];
+        let Command::Mount(mount) = parse(line.map(OsString::from).to_vec()) else { panic!() };
+        assert_eq!((mount.key.passfile, mount.spare_after), (Some("/etc/my_key".into()), Duration::from_secs(5)));
+        assert_eq!(
+            (mount.paths, mount.options),
+            (vec!["/a:/b:/c".into(), "/mnt".into()], vec!["rw".into(), "nofail".into()])
+        );
+    }
+}

@@ -1,0 +1,168 @@
+//! How commands reach a running mount: one request and one reply, as lines of JSON, over an
+//! abstract socket named after the mount's device.
+//!
+//! Each end checks who the other is. Only the mount's owner and root may command it, and only a
+//! process of its owner may answer for it.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::{Context, Error, Result};
+use crate::mounts::Mount;
+use crate::service::{Reply, Request};
+
+const GREETING: &str = "regenfs";
+const MAX_LINE: u64 = 256 << 20;
+const GREETING_WAIT: Duration = Duration::from_secs(10);
+
+/// An error travels as its exit code and message.
+type Answer = Result<Reply, (u8, String)>;
+
+fn prefix(device: &str) -> String {
+    format!("regenfs/control/{device}/")
+}
+
+/// The process and user at the other end.
+pub fn peer(socket: &impl AsFd) -> Option<(u32, u32)> {
+    let (mut peer, mut len) = (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+    // SAFETY: `peer` is the structure that this option fills, and `len` is its size. rustix is no
+    // use here: a peer in another PID namespace has pid 0, which its type cannot hold.
+    let failed = unsafe {
+        libc::getsockopt(
+            socket.as_fd().as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &mut len,
+        )
+    };
+    (failed == 0).then_some((peer.pid as u32, peer.uid))
+}
+
+pub struct Connection {
+    stream: BufReader<UnixStream>,
+    pub pid: u32,
+}
+
+impl Connection {
+    /// To the daemon that serves `mount`, if it lives and, where given, has that pid.
+    pub fn to(mount: &Mount, pid: Option<u32>) -> Option<Connection> {
+        let (sockets, prefix) = (std::fs::read("/proc/net/unix").ok()?, prefix(&mount.device));
+        let sockets = String::from_utf8_lossy(&sockets);
+        let names: std::collections::BTreeSet<&str> =
+            sockets.lines().filter_map(|line| line.split_once(" @")).map(|line| line.1).collect();
+        names.into_iter().filter(|name| name.starts_with(&prefix)).find_map(|name| {
+            let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+            let (theirs, _) = peer(&stream)
+                .filter(|&(theirs, uid)| Some(uid) == mount.owner && pid.is_none_or(|pid| pid == theirs))?;
+            stream.set_read_timeout(Some(GREETING_WAIT)).ok()?;
+            let mut connection = Connection { stream: BufReader::new(stream), pid: theirs };
+            connection.receive::<String>().filter(|greeting| greeting == GREETING)?;
+            connection.stream.get_ref().set_read_timeout(None).ok().map(|()| connection)
+        })
+    }
+
+    /// A failure shows when the other end's reply does not come.
+    fn send(&mut self, message: &impl Serialize) {
+        let line = serde_json::to_vec(message).unwrap_or_default();
+        let _ = self.stream.get_mut().write_all(&[&line[..], b"\n"].concat());
+    }
+
+    fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
+        let mut line = Vec::new();
+        self.stream.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).ok()?;
+        serde_json::from_slice(&line).ok()
+    }
+
+    pub fn call(&mut self, request: &Request) -> Result<Reply> {
+        self.send(request);
+        self.reply()
+    }
+
+    pub fn reply(&mut self) -> Result<Reply> {
+        let answer: Answer = self.receive().ok_or(Error::Failed(
+            "the daemon ended before it answered\nMount the pool again; its work resumes.".into(),
+        ))?;
+        answer.map_err(|(code, message)| Error::with_exit_code(code, message))
+    }
+
+    fn answer(&mut self, reply: Result<Reply>) {
+        self.send(&reply.map_err(|error| (error.exit_code(), error.to_string())));
+    }
+}
+
+/// Those who wait for the daemon's end.
+#[derive(Default)]
+pub struct Server(Mutex<Vec<Connection>>);
+
+impl Server {
+    /// `fuse` is the mount's connection to the kernel.
+    pub fn start(
+        device: &str,
+        fuse: OwnedFd,
+        execute: impl Fn(&Request) -> Result<Reply> + Send + Sync + 'static,
+    ) -> Result<Arc<Server>> {
+        let name = format!("{}{:016x}", prefix(device), rand::random::<u64>());
+        let listener = SocketAddr::from_abstract_name(name)
+            .and_then(|at| UnixListener::bind_addr(&at))
+            .cannot("listen for commands")?;
+        let (server, execute) = (Arc::new(Server::default()), Arc::new(execute));
+        let waiters = server.clone();
+        std::thread::spawn(move || {
+            // Once we are unmounted, our device number may be another mount's.
+            for stream in listener.incoming().flatten().filter(|_| is_connected(&fuse)) {
+                let (pid, uid) = peer(&stream).unwrap_or((0, u32::MAX));
+                let mut connection = Connection { stream: BufReader::new(stream), pid };
+                connection.send(&GREETING);
+                if ![0, rustix::process::geteuid().as_raw()].contains(&uid) {
+                    connection.answer(Err(Error::Failed(
+                        "permission denied: only the owner of this mount and root may command it".into(),
+                    )));
+                    continue;
+                }
+                let (server, execute) = (waiters.clone(), execute.clone());
+                std::thread::spawn(move || server.serve(connection, &*execute));
+            }
+        });
+        Ok(server)
+    }
+
+    fn serve(&self, mut connection: Connection, execute: &dyn Fn(&Request) -> Result<Reply>) {
+        let Some(request) = connection.receive::<Request>() else {
+            return connection.answer(Err(Error::Failed(
+                "the daemon is of another release, and does not know this command\nMount the pool again.".into(),
+            )));
+        };
+        let reply = execute(&request);
+        let mut waiters = self.0.lock();
+        let waits = matches!(request, Request::AwaitExit) && reply.is_ok();
+        if waits {
+            connection.answer(reply);
+            waiters.push(connection);
+        } else {
+            drop(waiters);
+            connection.answer(reply);
+        }
+    }
+
+    pub fn finish(&self, outcome: &Result<()>) {
+        self.0
+            .lock()
+            .drain(..)
+            .for_each(|mut waiter| waiter.answer(outcome.clone().map(|()| Reply::Text(String::new()))));
+    }
+}
+
+fn is_connected(fuse: &OwnedFd) -> bool {
+    use rustix::event::{PollFd, PollFlags, Timespec, poll};
+    let mut fds = [PollFd::new(fuse, PollFlags::empty())];
+    poll(&mut fds, Some(&Timespec::default())).is_ok() && !fds[0].revents().contains(PollFlags::ERR)
+}

@@ -1,0 +1,81 @@
+//! The process around a mount: its limits, going into the background, and telling systemd.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
+
+use crate::error::{Context, Error, Result};
+
+/// Keeps keys out of core dumps, and memory from creeping. None of it is worth failing for.
+pub fn harden() {
+    let _ = process::set_dumpable_behavior(DumpableBehavior::NotDumpable);
+    let _ = process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+    let most = process::getrlimit(Resource::Nofile).maximum;
+    let _ = process::setrlimit(Resource::Nofile, Rlimit { current: most.map(|most| most.min(1 << 16)), maximum: most });
+    #[cfg(target_env = "gnu")]
+    for (option, value) in
+        [(libc::M_ARENA_MAX, 2), (libc::M_MMAP_THRESHOLD, 512 << 10), (libc::M_TRIM_THRESHOLD, 8 << 20)]
+    {
+        // SAFETY: it takes plain numbers, and no other thread runs yet.
+        unsafe { libc::mallopt(option, value) };
+    }
+}
+
+pub enum Fork {
+    /// With the exit code: 0 once the child serves, or else the child's own.
+    Parent(u8),
+    Child(Parent),
+}
+
+/// The process that waits for us to serve.
+pub struct Parent(File);
+
+/// The child keeps the terminal, for its prompt and its errors, until it detaches.
+/// No other thread may run yet.
+pub fn fork() -> Result<Fork> {
+    let (reader, writer) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC).cannot("start the daemon")?;
+    // SAFETY: the process has one thread, so the child inherits no lock that is held.
+    match unsafe { libc::fork() } {
+        -1 => Err(std::io::Error::last_os_error()).cannot("start the daemon"),
+        0 => Ok(Fork::Child(Parent(writer.into()))),
+        child => {
+            drop(writer);
+            if File::from(reader).read_exact(&mut [0]).is_ok() {
+                return Ok(Fork::Parent(0));
+            }
+            let ended = process::waitpid(process::Pid::from_raw(child), process::WaitOptions::empty())
+                .cannot("wait for the daemon")?;
+            let code = ended.and_then(|(_, status)| status.exit_status());
+            code.map(|code| Fork::Parent(code as u8))
+                .ok_or(Error::Failed("the daemon was killed while starting".into()))
+        }
+    }
+}
+
+impl Parent {
+    /// Lets go of the terminal, and tells the parent that the mount serves.
+    pub fn detach(mut self) -> std::io::Result<()> {
+        process::setsid()?;
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        rustix::stdio::dup2_stdin(&null)?;
+        rustix::stdio::dup2_stdout(&null)?;
+        rustix::stdio::dup2_stderr(&null)?;
+        self.0.write_all(&[0])
+    }
+}
+
+/// Does nothing unless systemd listens.
+pub fn notify_systemd(state: &str) {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return };
+    let address = name
+        .as_bytes()
+        .strip_prefix(b"@")
+        .map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
+    if let Err(error) = address.and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address)) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}

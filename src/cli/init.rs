@@ -1,0 +1,79 @@
+//! `init` and `passwd`.
+
+use std::path::{Path, PathBuf};
+
+use super::args::{Init, Passwd};
+use super::open::{How, distinct, open};
+use super::{passphrase, paths, say};
+use crate::backing::is_url;
+use crate::crypto::Entropy;
+use crate::error::{Error, Result};
+use crate::pool::{self, Given};
+use crate::text::{counted, shown};
+
+pub fn init(args: &Init) -> Result<u8> {
+    let (members, spares) = (paths::backings(&args.dirs)?, paths::backings(&args.spare)?);
+    let params =
+        args.code.request().resolve(members.len()).map_err(|impossible| Error::Usage(impossible.to_string()))?;
+    let all = [&members[..], &spares].concat();
+    let real = paths::real(&all);
+    (0..all.len()).try_for_each(|i| paths::check_apart(("directory", &real[i]), &real[..i]))?;
+
+    let given: Vec<Given> = all.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
+    let local = || real.iter().filter(|path| !is_url(path));
+    let mut new: Vec<&Path> = local().flat_map(|path| path.ancestors().take_while(|path| !path.exists())).collect();
+    let key = || match args.key.given()? {
+        None if !args.no_passphrase => passphrase::ask_new("--passfile, --passcommand or --no-passphrase").map(Some),
+        given => Ok(given),
+    };
+    let devices = pool::create(&given, spares.len(), params, key, &Entropy::System).inspect_err(|_| {
+        new.sort();
+        // Only empty directories that we made can go, and the first error is the one to report.
+        new.iter().rev().for_each(|path| _ = std::fs::remove_dir(path));
+    })?;
+    warn_of_shared_devices(&all, &devices);
+    say(format_args!(
+        "Made a pool of {}{} ({params}).\nAny {} may be lost, and data takes {:.2} times its size.",
+        counted(members.len(), "backing"),
+        if spares.is_empty() { String::new() } else { format!(" and {}", counted(spares.len(), "spare")) },
+        params.can_lose(),
+        params.overhead(),
+    ))?;
+    Ok(0)
+}
+
+fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
+    for (first, device) in devices.iter().enumerate().filter(|(i, device)| !devices[..*i].contains(device)) {
+        let sharers: Vec<String> =
+            (first..paths.len()).filter(|&i| devices[i] == *device).map(|i| shown(&paths[i])).collect();
+        if sharers.len() > 1 {
+            log::warn!("warning: these backings share one device, and would be lost together: {}", sharers.join(" "));
+        }
+    }
+}
+
+pub fn passwd(args: &Passwd) -> Result<u8> {
+    let (fs, _locks) = open(&distinct(&args.dirs)?.0, &args.key, How::offline(false))?.unmounted()?;
+    if !fs.pool().has_quorum() {
+        return Err(Error::TooFew("too few backings take writes to change the passphrase\nAttach the others and try again. Nothing was changed.".into()));
+    }
+    let new = match &args.new_passfile {
+        _ if args.remove => None,
+        Some(file) => Some(passphrase::from_file(file)?),
+        None => Some(passphrase::ask_new("--new-passfile or --remove")?),
+    };
+    let absent = fs.store().after_commit(|| fs.pool().set_passphrase(new.as_deref().map(Vec::as_slice)))?;
+    say(if args.remove {
+        "The passphrase is removed: any k backings now open the pool."
+    } else {
+        "The passphrase is changed."
+    })?;
+    if !absent.is_empty() {
+        log::warn!(
+            "these backings are absent, and still hold their share of the key under the old passphrase until they are next mounted: {}\nAny {} such shares, from old copies too, give the key to whoever knows the old passphrase.",
+            absent.join(" "),
+            fs.pool().params().k()
+        );
+    }
+    Ok(0)
+}

@@ -1,0 +1,65 @@
+//! `status` in the text format of Prometheus.
+
+use crate::pool::BackingState;
+use crate::service::{Backing, Health, Status, word};
+
+fn label(name: &str, value: &str) -> String {
+    let printable: String = value
+        .chars()
+        .flat_map(|c| if c.is_control() && c != '\n' { c.escape_default().collect() } else { vec![c] })
+        .collect();
+    format!(",{name}=\"{}\"", printable.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
+}
+
+pub fn render(status: &Status) -> String {
+    let mut lines = Vec::new();
+    let mut metric = |name: &str, help: &str, samples: Vec<(String, u64)>| {
+        lines.push(format!("# HELP regenfs_{name} {help}"));
+        lines.push(format!("# TYPE regenfs_{name} {}", if name.ends_with("_total") { "counter" } else { "gauge" }));
+        lines.extend(
+            samples.iter().map(|(labels, value)| format!("regenfs_{name}{{pool=\"{}\"{labels}}} {value}", status.pool)),
+        );
+    };
+    let states = [Health::Healthy, Health::Degraded, Health::Repairing, Health::ReadOnly, Health::Unavailable];
+    metric(
+        "state",
+        "1 for the state that the pool is in.",
+        states.map(|state| (label("state", &word(state)), (state == status.state).into())).to_vec(),
+    );
+    for (name, help, value) in [
+        ("can_lose", "How many more backings may be lost.", status.can_lose as u64),
+        ("data_lost", "1 if some data cannot be read.", status.data_lost.into()),
+        ("used_bytes", "Data in the pool.", status.bytes_used),
+        ("free_bytes", "What can still be written.", status.bytes_free),
+        ("last_scrub_timestamp_seconds", "When the last scrub ended.", status.last_scrub),
+        ("repair_remaining_bytes", "Shards still to be rebuilt or moved.", status.repair.bytes_remaining),
+        ("repair_rebuilt_bytes_total", "Shards rebuilt or moved.", status.repair.bytes_rebuilt),
+        ("repair_read_bytes_total", "What repair read from drives.", status.repair.bytes_read),
+        ("repair_transferred_bytes_total", "What helpers handed over.", status.repair.bytes_transferred),
+    ] {
+        metric(name, help, vec![(String::new(), value)]);
+    }
+    // A leaving member and its successor may have had the same path.
+    let backings = || {
+        status
+            .backings
+            .iter()
+            .enumerate()
+            .filter(|(i, backing)| status.backings[i + 1..].iter().all(|other| other.path != backing.path))
+    };
+    let each = |value: fn(&Backing) -> u64| {
+        backings().map(|(_, backing)| (label("path", &backing.path), value(backing))).collect()
+    };
+    metric("backing_used_bytes", "Shards that a backing should hold.", each(|backing| backing.bytes_used));
+    metric("backing_free_bytes", "Free space on a backing's filesystem.", each(|backing| backing.bytes_free));
+    metric("backing_corrupt_total", "Damaged files found on a backing.", each(|backing| backing.corrupt_total));
+    metric("backing_io_errors_total", "I/O errors of a backing.", each(|backing| backing.io_errors_total));
+    use BackingState::*;
+    let sample = |backing: &Backing, state| {
+        (label("path", &backing.path) + &label("state", &word(state)), u64::from(state == backing.state))
+    };
+    let samples = backings()
+        .flat_map(|(_, backing)| [Ok, Missing, Stale, Rebuilding, Failing, Spare].map(|state| sample(backing, state)));
+    metric("backing_state", "1 for the state that a backing is in.", samples.collect());
+    lines.join("\n")
+}

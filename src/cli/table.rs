@@ -1,0 +1,130 @@
+//! `status` for people.
+
+use std::time::Duration;
+
+use console::{Alignment, Style, Term, measure_text_width, pad_str};
+
+use crate::pool::BackingState;
+use crate::service::{Backing, Health, Status, Task, word};
+use crate::text::{shown, size};
+
+/// Below this width the table leaves out its figures.
+const NARROW: usize = 60;
+const MIN_PATH: usize = 12;
+
+/// Lays out columns; the first `left` are aligned left, and the last is never padded.
+pub fn columns(rows: &[Vec<String>], left: usize) -> Vec<String> {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| measure_text_width(cell)).max().unwrap_or(0)
+    };
+    let cell = |(column, cell): (usize, &String)| {
+        pad_str(cell, width(column), if column < left { Alignment::Left } else { Alignment::Right }, None).into_owned()
+    };
+    rows.iter()
+        .map(|row| row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned())
+        .collect()
+}
+
+fn wrap(text: &str, width: usize) -> Vec<String> {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split(' ') {
+        match lines.last_mut().filter(|line| measure_text_width(line) + measure_text_width(word) < width) {
+            Some(line) => *line += &format!(" {word}"),
+            None => lines.push(word.to_owned()),
+        }
+    }
+    lines
+}
+
+/// Keeps the end, which is what tells paths apart.
+fn shorten(text: &str, width: usize) -> String {
+    let fits = |start: &usize| measure_text_width(&text[*start..]) < width;
+    let start = text.char_indices().map(|(start, _)| start).find(fits).unwrap_or(text.len());
+    if measure_text_width(text) <= width { text.to_owned() } else { format!("…{}", &text[start..]) }
+}
+
+pub fn pace(task: &Task) -> String {
+    let left = task.seconds_left.map(|seconds| {
+        let rounded = if seconds >= 600 { seconds / 60 * 60 } else { seconds.max(1) };
+        format!(
+            ", {}/s, {} left",
+            size(task.bytes_per_second),
+            humantime::format_duration(Duration::from_secs(rounded))
+        )
+    });
+    format!("{} of {}{}", size(task.bytes_done), size(task.bytes_total), left.unwrap_or_default())
+}
+
+fn backing_rows(status: &Status, width: usize) -> Vec<String> {
+    let row = |backing: &Backing| {
+        let style = match backing.state {
+            BackingState::Ok => Style::new().green(),
+            BackingState::Spare => Style::new().cyan(),
+            BackingState::Stale | BackingState::Rebuilding => Style::new().yellow(),
+            BackingState::Missing | BackingState::Failing => Style::new().red(),
+        };
+        let free = if backing.state == BackingState::Missing { "-".to_owned() } else { size(backing.bytes_free) };
+        let figures =
+            [size(backing.bytes_used), free, backing.corrupt_total.to_string(), backing.io_errors_total.to_string()];
+        [shown(&backing.path), style.apply_to(word(backing.state)).to_string()].into_iter().chain(figures).collect()
+    };
+    let heading = ["BACKING", "STATE", "USED", "FREE", "CORRUPT", "ERRORS"].map(str::to_owned).to_vec();
+    let mut rows: Vec<Vec<String>> = [heading].into_iter().chain(status.backings.iter().map(row)).collect();
+    rows.iter_mut().for_each(|row| row.truncate(if width < NARROW { 2 } else { 6 }));
+    let figures: Vec<Vec<String>> = rows.iter().map(|row| row[1..].to_vec()).collect();
+    let taken = columns(&figures, 1).iter().map(|line| measure_text_width(line)).max().unwrap_or(0);
+    rows.iter_mut().for_each(|row| row[0] = shorten(&row[0], width.saturating_sub(taken + 2).max(MIN_PATH)));
+
+    let notes = [""].into_iter().chain(status.backings.iter().map(|backing| backing.note.as_str()));
+    let with_note = |(line, note): (String, &str)| {
+        let note = wrap(&shown(note), width.saturating_sub(2))
+            .into_iter()
+            .filter(|line| !line.is_empty())
+            .map(|line| format!("  {line}"));
+        [line].into_iter().chain(note)
+    };
+    columns(&rows, 2).into_iter().zip(notes).flat_map(with_note).collect()
+}
+
+fn task_rows(task: &Task, width: usize) -> Vec<String> {
+    let fraction = task.bytes_done as f64 / task.bytes_total.max(1) as f64;
+    let cells = width.saturating_sub(task.name.len() + 8).min(50);
+    let filled = (fraction * cells as f64) as usize;
+    let bar = format!("{} [{}{}] {:3.0}%", task.name, "=".repeat(filled), " ".repeat(cells - filled), fraction * 100.0);
+    [bar].into_iter().chain(wrap(&pace(task), width)).collect()
+}
+
+pub fn render(status: &Status) -> String {
+    let width = Term::stdout().size_checked().map_or(usize::MAX, |(_, columns)| columns.into());
+    let style = match status.state {
+        Health::Healthy => Style::new().green(),
+        Health::Repairing | Health::Degraded if !status.data_lost => Style::new().yellow(),
+        _ => Style::new().red(),
+    };
+    let mut lines = wrap(&format!("{}: {}", style.bold().apply_to(word(status.state)), status.summary), width);
+    lines.push(String::new());
+    lines.extend(backing_rows(status, width));
+    lines.push(String::new());
+    lines.extend(status.task.iter().flat_map(|task| task_rows(task, width)));
+
+    let (code, repair) = (&status.code, status.repair);
+    let mut facts: Vec<String> = status
+        .ignored
+        .iter()
+        .map(|path| format!("Left alone: {} ({}).", shown(&path.path), shown(&path.reason)))
+        .collect();
+    if repair.bytes_rebuilt > 0 {
+        let saved = repair.bytes_reed_solomon.checked_sub(repair.bytes_read).filter(|&saved| saved > 0);
+        let saved = saved.map_or(String::new(), |saved| format!(", {} less than Reed-Solomon would", size(saved)));
+        facts.push(format!("Rebuilt {} by reading {}{saved}.", size(repair.bytes_rebuilt), size(repair.bytes_read)));
+    }
+    let secrecy = if code.secrecy[0] > 0 { format!(", secrecy {}", code.secrecy[0]) } else { String::new() };
+    let (used, free) = (size(status.bytes_used), size(status.bytes_free));
+    facts.push(format!(
+        "Pool {}: {}, any {} of {}{secrecy}; {used} used, {free} free.",
+        status.pool, code.name, code.k, code.n
+    ));
+    facts.extend(status.log.iter().map(|log| format!("Log: {}", shown(log))));
+    lines.extend(facts.iter().flat_map(|fact| wrap(fact, width)));
+    lines.join("\n")
+}

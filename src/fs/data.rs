@@ -1,0 +1,252 @@
+//! A file's bytes: reading, writing, holes, and sharing between files.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use rustix::io::Errno;
+
+use super::extents::{self, Extent, STEP};
+use super::inode::MAX_SIZE;
+use super::{Fs, Ino, Inode};
+use crate::error::Result;
+use crate::store::{Bytes, Located, Need, Span, Step, Txn};
+
+/// Sequential readers that are followed at once.
+const MAX_STREAMS: usize = 16;
+/// The kernel's own read-ahead may deliver requests this far out of order.
+const DISORDER: u64 = 2 << 20;
+/// A reader counts as sequential after this many bytes.
+const RUN_UP: u64 = 192 << 10;
+/// Shorter extents are not worth reading ahead.
+const MIN_AHEAD: u32 = 32 << 10;
+/// One `copy_file_range` shares at most this much, since its answer has 32 bits.
+const MAX_COPY: u64 = 1 << 30;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Seek {
+    Data,
+    Hole,
+}
+
+struct Stream {
+    ino: Ino,
+    start: u64,
+    /// Bytes read since `start`. A random reader that happens to move forward stays far behind `end`.
+    read: u64,
+    end: u64,
+    ahead: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Streams(VecDeque<Stream>);
+
+impl Streams {
+    /// What to read ahead after this request.
+    fn follow(&mut self, ino: Ino, request: &Range<u64>, limit: u64) -> Option<Range<u64>> {
+        let slack = |stream: &Stream| DISORDER.min(stream.read * 4);
+        let is_near = |stream: &Stream| {
+            stream.ino == ino && request.start >= stream.start && request.start.abs_diff(stream.end) <= slack(stream)
+        };
+        let known = self.0.iter().position(is_near).and_then(|i| self.0.remove(i));
+        let mut stream = known.unwrap_or(Stream { ino, start: request.start, read: 0, end: request.start, ahead: 0 });
+        (stream.read, stream.end) = (stream.read + (request.end - request.start), stream.end.max(request.end));
+        let is_sequential = stream.read >= RUN_UP && stream.read >= (stream.end - stream.start) / 2;
+        let rivals = self.0.iter().take(3).filter(|other| other.ahead > other.end).count() as u64;
+        let window = (stream.read * 4).min(limit / (rivals + 1));
+        let wanted = stream.ahead.max(stream.end)..stream.end.saturating_add(window);
+        let wanted =
+            Some(wanted).filter(|wanted| is_sequential && wanted.end >= wanted.start + (window / 4).min(1 << 20));
+        stream.ahead = wanted.as_ref().map_or(stream.ahead, |wanted| wanted.end);
+        self.0.truncate(MAX_STREAMS - 1);
+        self.0.push_front(stream);
+        wanted
+    }
+
+    /// Reading ahead got only as far as `offset`.
+    fn fall_back(&mut self, ino: Ino, asked: u64, offset: u64) {
+        self.0
+            .iter_mut()
+            .filter(|stream| stream.ino == ino && stream.ahead == asked)
+            .for_each(|stream| stream.ahead = offset);
+    }
+}
+
+fn range_of(offset: u64, len: u64) -> Result<Range<u64>, Errno> {
+    offset.checked_add(len).filter(|&end| end <= MAX_SIZE).map(|end| offset..end).ok_or(Errno::FBIG)
+}
+
+impl Fs {
+    pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
+        let (reading, range, size) = self.store.transact(|txn| {
+            let size = Inode::load_file(txn, ino)?.size;
+            let range = offset.min(size)..offset.saturating_add(len.into()).min(size);
+            let (mut reading, mut at) = (txn.reading(), range.start);
+            for extent in extents::overlapping(txn, ino, range.clone(), usize::MAX)? {
+                let extent = extent.within(range.clone());
+                reading.push_zeros((extent.offset - at) as usize);
+                txn.push_span(&mut reading, extent.span)?;
+                at = extent.end();
+            }
+            reading.push_zeros((range.end - at) as usize);
+            Ok((reading, range, size))
+        })?;
+        let ahead =
+            (size > RUN_UP).then(|| self.streams.lock().follow(ino, &range, self.store.read_ahead_limit())).flatten();
+        if let Some(ahead) = ahead.filter(|ahead| ahead.start < size) {
+            self.read_ahead(ino, range.end, ahead);
+        }
+        self.store.read(reading)
+    }
+
+    /// It is only a hint, so errors wait for the real read.
+    fn read_ahead(&self, ino: Ino, position: u64, range: Range<u64>) {
+        let found = self.store.transact(|txn| {
+            let spans = |extent: Extent| {
+                let (wanted, unread) = (extent.within(range.clone()), extent.within(position..u64::MAX));
+                Some((wanted.offset, txn.committed(wanted.span)?, unread.span)).filter(|_| extent.span.len >= MIN_AHEAD)
+            };
+            let spans: Vec<(u64, Span, Span)> =
+                extents::overlapping(txn, ino, range.clone(), STEP)?.into_iter().filter_map(spans).collect();
+            Ok((spans, txn.snapshot()))
+        });
+        let Ok((spans, snapshot)) = found else { return };
+        if let Some((offset, ..)) =
+            spans.into_iter().find(|&(_, wanted, extent)| !self.store.read_ahead(&snapshot, wanted, extent))
+        {
+            self.streams.lock().fall_back(ino, range.end, offset);
+        }
+    }
+
+    /// Changes a regular file, once nothing is left of an interrupted truncation.
+    pub(super) fn change_file<'d, T>(
+        &self,
+        ino: Ino,
+        need: Need,
+        mut work: impl FnMut(&mut Txn<'_, 'd>, &mut Inode) -> Step<T>,
+    ) -> Result<T> {
+        loop {
+            let done = self.change(need, |txn| {
+                let mut inode = Inode::load_file(txn, ino)?;
+                let done = if inode.trimming {
+                    super::orphans::trim(txn, ino, &mut inode).map(|()| None)
+                } else {
+                    work(txn, &mut inode).map(Some)
+                }?;
+                inode.save(txn, ino).map(|()| done)
+            })?;
+            if let Some(done) = done {
+                return Ok(done);
+            }
+        }
+    }
+
+    /// `unprivileged` writers cost the file its setuid bit.
+    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], unprivileged: bool) -> Result<()> {
+        let range = range_of(offset, data.len() as u64)?;
+        if data.is_empty() {
+            return Ok(());
+        }
+        self.change_file(ino, Need::Grow(data.len() as u64), |txn, inode| {
+            if offset < inode.size {
+                extents::punch(txn, ino, inode, range.clone(), usize::MAX)?;
+            }
+            let span = txn.append(data);
+            extents::insert(txn, ino, inode, Extent { offset, span })?;
+            inode.size = inode.size.max(range.end);
+            inode.mark_modified();
+            if unprivileged {
+                inode.drop_privileges();
+            }
+            Ok(())
+        })
+    }
+
+    /// Space cannot be set aside where nothing is overwritten in place, so this only checks that
+    /// it is there now.
+    pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        let range = range_of(offset, len)?;
+        let lacking = len.saturating_sub(self.inode(ino)?.allocated);
+        self.change_file(ino, Need::Grow(lacking), |_, inode| {
+            inode.size = inode.size.max(if keep_size { 0 } else { range.end });
+            inode.mark_modified();
+            Ok(())
+        })
+    }
+
+    pub fn punch_hole(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
+        let mut range = range_of(offset, len)?;
+        while !range.is_empty() {
+            range.start = self.change_file(ino, Need::Shrink, |txn, inode| {
+                inode.mark_modified();
+                extents::punch(txn, ino, inode, range.clone(), STEP)
+            })?;
+        }
+        Ok(())
+    }
+
+    pub fn seek(&self, ino: Ino, mut offset: u64, wanted: Seek) -> Result<u64> {
+        loop {
+            let (size, found) = self.store.transact(|txn| {
+                let size = Inode::load_file(txn, ino)?.size;
+                Ok((size, extents::overlapping(txn, ino, offset..size, if wanted == Seek::Data { 1 } else { STEP })?))
+            })?;
+            if wanted == Seek::Data || offset >= size {
+                return found.first().map(|extent| extent.offset.max(offset)).ok_or(Errno::NXIO.into());
+            }
+            let end = found.iter().fold(offset, |end, extent| if extent.offset <= end { extent.end() } else { end });
+            if found.len() < STEP || end >= size || found.last().is_some_and(|last| last.end() != end) {
+                return Ok(end.min(size));
+            }
+            offset = end;
+        }
+    }
+
+    /// Makes `target` share bytes of `source`, and returns how many. The ranges do not overlap.
+    pub fn copy_range(&self, (source, from): (Ino, u64), (target, to): (Ino, u64), len: u64) -> Result<u64> {
+        let len = len.min(MAX_COPY).min(self.inode(source)?.size.saturating_sub(from));
+        range_of(to, len)?;
+        let mut done = 0;
+        while done < len {
+            let (from, to) = (from + done, to + done);
+            let step = self.change_file(target, Need::Grow(0), |txn, inode| {
+                let range = from..(from + len - done).min(Inode::load_file(txn, source)?.size.max(from));
+                let found = extents::overlapping(txn, source, range.clone(), STEP)?;
+                let step = extents::reach(&found, &range, STEP) - from;
+                let step = extents::punch(txn, target, inode, to..to + step, STEP)? - to;
+                for extent in found
+                    .iter()
+                    .filter(|extent| extent.offset < from + step)
+                    .map(|extent| extent.within(from..from + step))
+                {
+                    txn.retain(extent.span);
+                    extents::insert(
+                        txn,
+                        target,
+                        inode,
+                        Extent { offset: extent.offset - from + to, span: extent.span },
+                    )?;
+                }
+                inode.size = inode.size.max(if step > 0 { to + step } else { 0 });
+                inode.mark_modified();
+                Ok(step)
+            });
+            match step {
+                Ok(step @ 1..) => done += step,
+                Err(error) if done == 0 => return Err(error),
+                _ => break,
+            }
+        }
+        Ok(done)
+    }
+
+    /// Where a file's committed bytes from `offset` on are stored, a few at a time, and where to go on.
+    pub fn places(&self, ino: Ino, offset: u64) -> Result<(Vec<Located>, Option<u64>)> {
+        let (spans, next, snapshot) = self.store.transact(|txn| {
+            let found = extents::overlapping(txn, ino, offset..Inode::load_file(txn, ino)?.size, STEP)?;
+            let spans: Vec<Span> = found.iter().filter_map(|extent| txn.committed(extent.span)).collect();
+            Ok((spans, found.get(STEP - 1).map(|last| last.end()), txn.snapshot()))
+        })?;
+        let places: Vec<Vec<Located>> = spans.into_iter().map(|span| snapshot.locate(span)).collect::<Result<_>>()?;
+        Ok((places.concat(), next))
+    }
+}

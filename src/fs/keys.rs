@@ -1,0 +1,50 @@
+//! The keys of the files tree: an inode number, what kind of entry, and the rest. Numbers are
+//! big-endian, so all of a file lies together, and files made together lie side by side.
+
+use super::Ino;
+use crate::error::Result;
+use crate::meta::Key;
+use crate::wire::MALFORMED;
+
+#[derive(Clone, Copy)]
+pub enum Part {
+    Inode,
+    /// Followed by the entry's position.
+    Entry,
+    /// Followed by the offset at which it ends.
+    Extent,
+    /// Followed by its name.
+    Xattr,
+    Target,
+    /// Under inode 0, and followed by the number of an inode with work left to do.
+    Orphan,
+}
+
+/// Holds what belongs to no file.
+pub const GLOBAL: Ino = Ino(0);
+
+pub fn key(ino: Ino, part: Part, rest: &[u8]) -> Key {
+    let mut key = Key::from_slice(&ino.0.to_be_bytes());
+    key.push(part as u8);
+    key.extend_from_slice(rest);
+    key
+}
+
+pub fn numbered(ino: Ino, part: Part, number: u64) -> Key {
+    key(ino, part, &number.to_be_bytes())
+}
+
+/// Just past all keys of that part.
+pub fn end(ino: Ino, part: Part) -> Key {
+    let mut key = key(ino, part, &[]);
+    key[8] += 1;
+    key
+}
+
+pub fn rest(key: &[u8]) -> &[u8] {
+    key.get(9..).unwrap_or_default()
+}
+
+pub fn number(key: &[u8]) -> Result<u64> {
+    rest(key).try_into().map(u64::from_be_bytes).map_err(|_| MALFORMED)
+}

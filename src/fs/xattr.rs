@@ -1,0 +1,86 @@
+//! Extended attributes, which are stored in the tree beside their inode.
+
+use rustix::io::Errno;
+
+use super::keys::{self, Part, key};
+use super::{Fs, Ino, Inode, MAX_NAME, Time, acl};
+use crate::error::Result;
+use crate::store::{Need, Step, Txn};
+
+/// Linux passes no longer value, and no longer list of names.
+const MAX_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum XattrWrite {
+    Any,
+    Create,
+    Replace,
+}
+
+pub(super) fn get(txn: &Txn, ino: Ino, name: &[u8]) -> Step<Option<Vec<u8>>> {
+    txn.get(&key(ino, Part::Xattr, name), |value| Ok(value.to_vec()))
+}
+
+pub(super) fn set(txn: &mut Txn, (ino, inode): (Ino, &mut Inode), name: &[u8], value: Option<&[u8]>) -> Step<()> {
+    inode.has_xattrs |= value.is_some();
+    txn.set(key(ino, Part::Xattr, name), value.map(Into::into))
+}
+
+fn names(txn: &Txn, ino: Ino) -> Step<Vec<Vec<u8>>> {
+    let mut names = Vec::new();
+    txn.scan(&key(ino, Part::Xattr, &[]), &keys::end(ino, Part::Xattr), |key, _| {
+        names.push(keys::rest(key).to_vec());
+        Ok(names.len() < MAX_BYTES)
+    })?;
+    Ok(names)
+}
+
+impl Fs {
+    pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.store.transact(|txn| get(txn, ino, name))
+    }
+
+    pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
+        self.store.transact(|txn| names(txn, ino))
+    }
+
+    /// `None` removes it. Setting an ACL costs the setgid bit unless the caller `is_in_group`.
+    pub fn set_xattr(
+        &self,
+        ino: Ino,
+        name: &[u8],
+        value: Option<&[u8]>,
+        how: XattrWrite,
+        is_in_group: impl Fn(u32) -> bool,
+    ) -> Result<()> {
+        let is_acl = [acl::ACCESS, acl::DEFAULT].contains(&name);
+        if name.len() > MAX_NAME || value.is_some_and(|value| value.len() > MAX_BYTES) {
+            return Err(if name.len() > MAX_NAME { Errno::RANGE } else { Errno::TOOBIG }.into());
+        }
+        if !is_acl && !["user.", "trusted.", "security."].iter().any(|space| name.starts_with(space.as_bytes())) {
+            return Err(Errno::NOTSUP.into());
+        }
+        let keeps_setgid = name != acl::ACCESS || value.is_none() || {
+            let inode = self.inode(ino)?;
+            inode.mode & libc::S_ISGID == 0 || is_in_group(inode.gid)
+        };
+        self.change(value.map_or(Need::Shrink, |value| Need::Grow(value.len() as u64)), |txn| {
+            let (mut inode, names) = (Inode::load(txn, ino)?, names(txn, ino)?);
+            match (names.iter().any(|other| other == name), how) {
+                (true, XattrWrite::Create) => Err(Errno::EXIST),
+                (false, XattrWrite::Replace) if !is_acl => Err(Errno::NODATA),
+                (false, _) if names.iter().map(|other| other.len() + 1).sum::<usize>() + name.len() >= MAX_BYTES => {
+                    Err(Errno::NOSPC)
+                }
+                _ => Ok(()),
+            }?;
+            match value {
+                Some(value) if is_acl => acl::set(txn, (ino, &mut inode), name, value)?,
+                _ => set(txn, (ino, &mut inode), name, value)?,
+            }
+            inode.mode &= if keeps_setgid { !0 } else { !libc::S_ISGID };
+            inode.ctime = Time::now();
+            inode.save(txn, ino)
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! Between our types and the kernel's. This is the one place where an error becomes an errno.
+
+use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+
+use crate::error::Error;
+use crate::fs::{Ino, Inode, Kind, Time};
+
+pub const BLOCK: u32 = 4096;
+/// Programs that size their buffers by this make fewer round trips.
+const PREFERRED_IO: u32 = 128 << 10;
+
+pub fn errno(error: Error) -> Errno {
+    match error {
+        Error::Posix(errno) => Errno::from_i32(errno.raw_os_error()),
+        Error::ReadOnly(_) => Errno::EROFS,
+        Error::Full => Errno::ENOSPC,
+        error => {
+            log::debug!("a request fails: {error}");
+            Errno::EIO
+        }
+    }
+}
+
+/// Data that waits for backings is no read-only error: it was accepted, and is not durable.
+pub fn sync_errno(error: Error) -> Errno {
+    errno(if let Error::ReadOnly(_) = error { Error::NotDurable } else { error })
+}
+
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharacterDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+        Kind::RegularFile | Kind::Unknown => FileType::RegularFile,
+    }
+}
+
+pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
+    let (size, allocated) =
+        if inode.is_directory() { (BLOCK.into(), BLOCK.into()) } else { (inode.size, inode.allocated) };
+    FileAttr {
+        ino: INodeNo(ino.0),
+        size,
+        blocks: allocated.div_ceil(BLOCK.into()) * u64::from(BLOCK / 512),
+        atime: inode.atime.into(),
+        mtime: inode.mtime.into(),
+        ctime: inode.ctime.into(),
+        crtime: inode.birth.into(),
+        kind: file_type(inode.kind()),
+        perm: (inode.mode & 0o7777) as u16,
+        nlink: inode.nlink,
+        uid: inode.uid,
+        gid: inode.gid,
+        rdev: inode.rdev,
+        blksize: PREFERRED_IO,
+        flags: 0,
+    }
+}
+
+pub fn time(time: TimeOrNow) -> Time {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Time::now(),
+    }
+}
+
+/// A request names only its caller's first group.
+pub fn is_in_group(request: &fuser::Request, gid: u32) -> bool {
+    let listed = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).ok()?;
+        Some(
+            status
+                .lines()
+                .find_map(|line| line.strip_prefix("Groups:"))?
+                .split_whitespace()
+                .any(|group| group.parse() == Ok(gid)),
+        )
+    };
+    request.uid() == Some(0) || request.gid() == Some(gid) || listed() == Some(true)
+}

@@ -1,0 +1,17 @@
+//! The metadata tree: an ordered map of byte strings in immutable pages, each authenticated by
+//! the hash in its parent's pointer.
+//!
+//! Changes collect in memory, in [`Changes`] laid over the tree, so making one never waits for a
+//! page. A commit merges them in, copying only the pages that they touch.
+
+mod cache;
+mod merge;
+mod page;
+#[cfg(test)]
+mod tests;
+mod view;
+
+pub use cache::PageCache;
+pub use merge::{PageStore, merge};
+pub use page::{PAGE, Page, Pointer};
+pub use view::{Change, Changes, Key, Value, View};

@@ -1,0 +1,58 @@
+//! The kernel's table of mounts. Reading it never touches a filesystem, so it cannot hang.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+pub struct Mount {
+    /// "major:minor"
+    pub device: String,
+    pub point: PathBuf,
+    pub kind: String,
+    /// Who mounted it, if it is a FUSE mount.
+    pub owner: Option<u32>,
+}
+
+/// In the order of mounting, so that a later mount hides an earlier one.
+pub fn all() -> io::Result<Vec<Mount>> {
+    Ok(std::fs::read("/proc/self/mountinfo")?.split(|&byte| byte == b'\n').filter_map(parse).collect())
+}
+
+/// The mount that holds a canonical path.
+pub fn holding(path: &Path) -> io::Result<Option<Mount>> {
+    let above = all()?.into_iter().filter(|mount| path.starts_with(&mount.point));
+    Ok(above.max_by_key(|mount| mount.point.as_os_str().len()))
+}
+
+fn parse(line: &[u8]) -> Option<Mount> {
+    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
+    let dash = fields.iter().position(|field| *field == b"-")?;
+    let text = |i: usize| fields.get(i).map(|field| String::from_utf8_lossy(field).into_owned());
+    let owner = text(dash + 3)?.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
+    Some(Mount { device: text(2)?, point: unescape(fields.get(4)?), kind: text(dash + 1)?, owner })
+}
+
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let Some((&first, rest)) = field.split_first() {
+        let octal = rest.get(..3).filter(|_| first == b'\\');
+        let escaped = octal.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(first));
+        field = if escaped.is_some() { &rest[3..] } else { rest };
+    }
+    OsString::from_vec(bytes).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_mountpoint_with_a_space_is_read_back() {
+        let mount = parse(br"61 25 0:52 / /mnt/my\040pool rw shared:3 - fuse.regenfs /a:/b rw,user_id=1000,group_id=9")
+            .unwrap();
+        assert_eq!((mount.point.to_str(), &*mount.device), (Some("/mnt/my pool"), "0:52"));
+        assert_eq!((&*mount.kind, mount.owner), ("fuse.regenfs", Some(1000)));
+    }
+}

@@ -1,0 +1,187 @@
+//! Writing roots: the claim of a term, and the commit.
+//!
+//! A backing reads its roots before it takes a new one, and refuses if it has promised a later
+//! term to another writer. The root that a write replaces is never the backing's latest.
+
+use std::io;
+
+use super::Pool;
+use super::log::LogCursor;
+use super::root::{CommitId, Root, RootFile, Term};
+use super::roster::{Chores, Members};
+use super::segment::Descriptor;
+use super::sighting::read_roots;
+use super::state::{Seat, State};
+use crate::backing::{Backing, Batch, Lane, Name};
+use crate::crypto::MasterKey;
+use crate::error::{Error, Result};
+use crate::text::unix_time;
+
+/// The slot to give up for `commit`: a damaged one, an abandoned one, or else the older.
+pub fn slot_for(slots: &[Option<RootFile>; 2], commit: CommitId) -> usize {
+    let worth = |slot: &Option<RootFile>| {
+        slot.as_ref().map(|file| (file.root.commit <= commit, file.root.commit, file.promised))
+    };
+    usize::from(worth(&slots[1]) < worth(&slots[0]))
+}
+
+struct Stored {
+    roots: [Option<RootFile>; 2],
+    stamp: u64,
+    refused: bool,
+}
+
+fn store(backing: &dyn Backing, seat: &Seat, key: &MasterKey, file: RootFile, sealed: &[u8]) -> io::Result<Stored> {
+    let mut roots = read_roots(backing, seat.grip, key)?;
+    let ceiling = seat.ceiling.max(file.root.commit);
+    let is_rival = |other: &RootFile| other.root.commit > ceiling && other.root.commit.term != file.promised;
+    let refused =
+        roots.iter().flatten().any(|other| other.binding_promise(file.promised) > file.promised || is_rival(other));
+    if !refused {
+        let slot = slot_for(&roots, file.root.commit);
+        backing.overwrite(seat.grip, Name::ROOTS[slot], 0, sealed)?;
+        roots[slot] = Some(file);
+    }
+    Ok(Stored { roots, stamp: backing.roots_stamp(seat.grip)?, refused })
+}
+
+impl Pool {
+    /// Makes `head` the pool's state. Its shards, and all that it refers to, are durable already.
+    pub fn commit(&self, head: &Descriptor) -> Result<()> {
+        let _order = self.order.lock();
+        self.commit_in_order(Some(head.without_digests()))
+    }
+
+    /// Wins a term, if we have none. That has to come before any shard of ours is written, so that
+    /// an earlier writer, should it still run, stops tidying up.
+    pub fn claim(&self) -> Result<()> {
+        if self.state.lock().term.is_some() {
+            return self.check_writable();
+        }
+        let _order = self.order.lock();
+        self.term().map(|_| ())
+    }
+
+    /// Whether the roster or the term needs a commit, even if no file has changed.
+    pub fn wants_commit(&self) -> bool {
+        let state = self.state.lock();
+        let (mut roster, committed) = (state.roster.clone(), &state.root.roster);
+        // A scrub's progress is worth a commit only now and then.
+        if roster.chores.scrub_from.is_some()
+            && committed.chores.scrub_from.is_some()
+            && unix_time() < state.root.time + 3
+        {
+            roster.chores.scrub_from = committed.chores.scrub_from;
+        }
+        !state.settled || !state.root.former.is_empty() || roster != *committed
+    }
+
+    /// `change` is also told the present code.
+    pub fn update_chores(&self, change: impl FnOnce(&mut Chores, crate::code::Params)) {
+        let roster = &mut self.state.lock().roster;
+        change(&mut roster.chores, roster.params);
+    }
+
+    pub(super) fn commit_in_order(&self, head: Option<Descriptor>) -> Result<()> {
+        let term = self.term()?;
+        let root = self.state.lock().next_root(term, head);
+        let holders = self.spread(&root, term)?;
+        let mut state = self.state.lock();
+        for member in (state.roster.holders() - holders).iter() {
+            state.note_miss(member);
+        }
+        state.voters = vec![root.roster.voters()];
+        state.log = LogCursor::after_commit(holders, &state.log);
+        (state.newest, state.root, state.settled) = (root.clone(), root, true);
+        Ok(())
+    }
+
+    fn term(&self) -> Result<Term> {
+        self.check_writable()?;
+        let state = self.state.lock();
+        if let Some(term) = state.term {
+            return Ok(term);
+        }
+        let (root, ours) = (state.root.clone(), state.newest.commit.term);
+        let files = state
+            .sites
+            .iter()
+            .filter_map(|site| site.sighting.as_ref().ok())
+            .flat_map(|seen| seen.roots.iter().flatten());
+        let highest = files.map(|file| file.binding_promise(ours)).fold(ours, Term::max);
+        drop(state);
+        let term = Term { number: highest.number + 1, id: u64::from_le_bytes(self.entropy.array()) };
+        self.spread(&root, term)?;
+        // Backings that were away at opening, or another writer, may have added to the log.
+        if self.log_has_grown() {
+            self.state.lock().outdated = true;
+            self.check_writable()?;
+        }
+        self.state.lock().term = Some(term);
+        Ok(term)
+    }
+
+    /// Writes `root` to every member that can take it, and returns those that did, if they are enough.
+    fn spread(&self, root: &Root, promised: Term) -> Result<Members> {
+        let state = self.state.lock();
+        let voters = state.all_voters();
+        let enough = |members: Members| voters.iter().all(|voters| voters.are_met_by(members));
+        let seats = state.seats(state.targets(enough));
+        let holder = |member| state.roster.members[&member].backing;
+        let files: Vec<RootFile> = seats
+            .iter()
+            .map(|&(member, _)| RootFile { holder: holder(member), promised, root: root.clone() })
+            .collect();
+        drop(state);
+
+        let mut batch = Batch::new();
+        for ((member, seat), file) in seats.into_iter().zip(files) {
+            let (key, sealed, drive) = (self.key.clone(), file.seal(&self.key, &self.entropy), seat.drive.clone());
+            batch.submit((member, seat.site), &drive, Lane::Ordered, move |backing| {
+                store(backing, &seat, &key, file, &sealed)
+            });
+        }
+        let results = batch.finish(|done| enough(done.iter().map(|key| key.0).collect()));
+
+        let (mut state, mut holders, mut deposed) = (self.state.lock(), Members::EMPTY, false);
+        for ((member, site), result) in results {
+            match (result, &mut state.sites[site].sighting) {
+                (Err(error), _) => state.note_write_error(member, &error),
+                (Ok(stored), seen) => {
+                    deposed |= stored.refused;
+                    holders = holders | if stored.refused { Members::EMPTY } else { Members::of(member) };
+                    if let Ok(seen) = seen {
+                        // A root that is lost or damaged must not be passed off as seen.
+                        seen.stamp.roots = if stored.roots.iter().all(Option::is_some) { stored.stamp } else { 0 };
+                        seen.roots = stored.roots;
+                    }
+                }
+            }
+        }
+        if deposed {
+            state.reseat(self.id, self.settings.liars);
+            (state.term, state.settled) = (None, false);
+        }
+        if enough(holders) && !deposed { Ok(holders) } else { Err(Error::NotDurable) }
+    }
+}
+
+impl State {
+    fn next_root(&mut self, term: Term, head: Option<Descriptor>) -> Root {
+        let ours = self.newest.commit.term == term;
+        self.generation += 1;
+        self.settled = false;
+        self.log.close();
+        // If this attempt reaches only some backings, it may still be found there later.
+        self.voters = self.all_voters();
+        Root {
+            commit: CommitId { term, generation: self.generation },
+            settled: if ours { self.root.commit } else { self.root.settled },
+            lineage: if ours { self.root.lineage.clone() } else { self.newest.lineage_after() },
+            time: unix_time(),
+            roster: self.roster.clone(),
+            former: self.voters[..self.voters.len() - 1].to_vec(),
+            head,
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Makes a new pool on empty backings.
+
+use std::sync::Arc;
+
+use super::heal::Cure;
+use super::label::{Body, Label};
+use super::root::{CommitId, Root, RootFile, Term};
+use super::roster::{BackingId, Chores, Duty, MAX_MEMBERS, Member, MemberId, Roster};
+use super::sighting::Sighting;
+use super::watch::inspect;
+use super::{Given, home_of};
+use crate::backing::{Lane, Name};
+use crate::code::Params;
+use crate::crypto::{Entropy, MasterKey, Sharing};
+use crate::error::{Context, Error, Result};
+use crate::set::Small;
+use crate::text::{shown, unix_time};
+
+/// Refuses a backing that holds anything. One that does not exist yet is fine.
+pub fn check_empty(given: &Given) -> Result<()> {
+    let path = shown(&given.path);
+    match given.drive.run(Lane::Ordered, |backing| backing.look()) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+        Err(error) => Err(error).cannot(format_args!("use {path}")),
+        Ok((_, contents)) if contents.is_empty() => Ok(()),
+        Ok((_, contents)) if contents.other_files && contents.homes.is_empty() => Err(Error::Failed(format!(
+            "{path} holds other files\nGive an empty or new directory. Nothing was changed."
+        ))),
+        Ok(_) => Err(Error::Failed(format!(
+            "{path} already belongs to a pool\nMount that pool, or empty the directory if you no longer need it. Nothing was changed."
+        ))),
+    }
+}
+
+/// Makes the directory if need be, and looks at it.
+pub fn prepare(given: &Given, key: &Arc<MasterKey>) -> Result<Sighting> {
+    given.drive.run(Lane::Ordered, |backing| backing.create()).cannot(format_args!("create {}", shown(&given.path)))?;
+    let seen = inspect(std::slice::from_ref(given), Some((key.pool_id(), key)), 1).remove(0);
+    seen.map_err(|why| Error::Failed(format!("cannot use {}: {why}", shown(&given.path))))
+}
+
+/// Writes the labels and roots of `member`.
+pub fn label(
+    given: &Given,
+    seen: &Sighting,
+    key: &MasterKey,
+    entropy: &Entropy,
+    (roster, member): (&Roster, MemberId),
+    root: &Root,
+) -> Result<()> {
+    let label = Label::write(key, &Body::of(key, roster, member));
+    let file = RootFile { holder: roster.members[&member].backing, promised: root.commit.term, root: root.clone() };
+    let labels = Name::LABELS.map(|name| (name, label.clone()));
+    let roots = Name::ROOTS.map(|name| (name, file.seal(key, entropy)));
+    let cure = Cure {
+        home: home_of(key.pool_id()),
+        stamp: seen.stamp,
+        files: labels.into_iter().chain(roots).collect(),
+        try_a_shard: false,
+    };
+    given
+        .drive
+        .run(Lane::Ordered, move |backing| cure.apply(backing))
+        .cannot(format_args!("write to {}", shown(&given.path)))
+}
+
+/// `given` ends with `spares` spares. `passphrase` is asked for once the backings have proved
+/// empty. Returns the device of each backing.
+pub fn create(
+    given: &[Given],
+    spares: usize,
+    params: Params,
+    passphrase: impl FnOnce() -> Result<Option<crate::crypto::Passphrase>>,
+    entropy: &Entropy,
+) -> Result<Vec<u64>> {
+    if given.len() > MAX_MEMBERS {
+        return Err(Error::Usage(format!("a pool has at most {MAX_MEMBERS} backings, spares included")));
+    }
+    given.iter().try_for_each(check_empty)?;
+    let key = Arc::new(MasterKey::generate(entropy));
+    let sharing = Sharing::new(&key, 0, params.k, passphrase()?.as_deref().map(Vec::as_slice), entropy);
+    let sightings: Vec<Sighting> = given.iter().map(|given| prepare(given, &key)).collect::<Result<_>>()?;
+    if let Some(twin) = (0..given.len())
+        .find(|&i| sightings[..i].iter().any(|other| other.stamp.directory == sightings[i].stamp.directory))
+    {
+        return Err(Error::Usage(format!("{} is the same directory as another backing", shown(&given[twin].path))));
+    }
+    let member = |(i, seen): (usize, &Sighting)| {
+        let duty = if i + spares < given.len() { Duty::Active } else { Duty::Spare };
+        (MemberId::new(i), Member::new(BackingId(entropy.array()), seen.place.clone(), duty))
+    };
+    let members = sightings.iter().enumerate().map(member).collect();
+    let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
+    let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
+    let roster = Roster { params, sharing, members, removed: Vec::new(), chores };
+    let root = Root {
+        commit,
+        settled: commit,
+        lineage: Vec::new(),
+        time: unix_time(),
+        roster,
+        former: Vec::new(),
+        head: None,
+    };
+    for (i, seen) in sightings.iter().enumerate() {
+        if let Err(error) = label(&given[i], seen, &key, entropy, (&root.roster, MemberId::new(i)), &root) {
+            given[..=i].iter().for_each(|given| undo(given, &key));
+            return Err(error);
+        }
+    }
+    Ok(sightings.iter().map(|seen| seen.space.device).collect())
+}
+
+/// Leaves a backing empty again, so that `init` can be tried anew. The error that led here is the
+/// one worth reporting.
+fn undo(given: &Given, key: &MasterKey) {
+    let home = home_of(key.pool_id());
+    let _ = given.drive.run(Lane::Ordered, move |backing| {
+        for name in Name::ROOTS.into_iter().chain(Name::LABELS) {
+            backing.delete(backing.probe(home)?.0.grip(home), name)?;
+        }
+        backing.unfurnish(backing.probe(home)?.0.grip(home))
+    });
+}

@@ -1,0 +1,230 @@
+//! From a list of backings to a pool's key: whose they are, and whether they are enough.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Given;
+use super::label::Format;
+use super::roster::MemberId;
+use super::seating::NOT_MOUNTED;
+use super::sighting::Sighting;
+use super::watch::inspect;
+use crate::backing::Place;
+use crate::crypto::{MasterKey, PoolId, Share, Unlocker};
+use crate::error::{Error, Result};
+use crate::text::shown;
+
+/// What the labels say, before any key is known.
+pub struct Discovery {
+    given: Vec<Given>,
+    sightings: Vec<Result<Sighting, String>>,
+    /// Those with enough shares here.
+    pools: Vec<PoolId>,
+}
+
+/// A pool whose key is known.
+pub struct Found {
+    pub(super) given: Vec<Given>,
+    pub(super) key: Arc<MasterKey>,
+    /// The lock that the passphrase opened.
+    pub(super) lock: Option<crate::crypto::Lock>,
+    /// A number for each backing of the pool that tells it from all other directories.
+    pub directories: Vec<u64>,
+}
+
+impl Found {
+    pub fn id(&self) -> PoolId {
+        self.key.pool_id()
+    }
+}
+
+impl Discovery {
+    pub fn of(given: Vec<Given>) -> Result<Discovery> {
+        let mut discovery =
+            Discovery { sightings: inspect(&given, None, given.len() / 2 + 1), given, pools: Vec::new() };
+        if discovery.complete_pools().is_empty() && discovery.given.iter().any(|given| given.drive.is_stalled()) {
+            discovery.sightings = inspect(&discovery.given, None, usize::MAX);
+        }
+        discovery.pools = discovery.complete_pools();
+        let is_rival = |pool: PoolId| discovery.pools.is_empty() || discovery.pools.contains(&pool);
+        for (given, seen) in discovery.seen() {
+            if let Some(format) = seen
+                .labels
+                .iter()
+                .flatten()
+                .filter(|label| is_rival(label.pool))
+                .find_map(|label| label.body.as_ref().err())
+            {
+                return Err(newer_format(given, *format));
+            }
+        }
+        if discovery.pools.is_empty() { Err(discovery.too_few()) } else { Ok(discovery) }
+    }
+
+    fn seen(&self) -> impl Iterator<Item = (&Given, &Sighting)> {
+        self.given.iter().zip(&self.sightings).filter_map(|(given, seen)| Some((given, seen.as_ref().ok()?)))
+    }
+
+    fn all_pools(&self) -> BTreeSet<PoolId> {
+        self.seen().flat_map(|(_, seen)| seen.labels.iter().flatten().map(|label| label.pool)).collect()
+    }
+
+    fn complete_pools(&self) -> Vec<PoolId> {
+        let is_complete =
+            |&pool: &PoolId| self.sharings(pool).iter().any(|shares| shares.len() >= shares[0].threshold.into());
+        self.all_pools().into_iter().filter(is_complete).collect()
+    }
+
+    /// The shares at hand, grouped by sharing, newest first.
+    fn sharings(&self, pool: PoolId) -> Vec<Vec<&Share>> {
+        let mut groups: Vec<Vec<&Share>> = Vec::new();
+        let kin =
+            |a: &Share, b: &Share| (a.epoch, a.threshold, a.salt, a.lock) == (b.epoch, b.threshold, b.salt, b.lock);
+        for share in self.seen().flat_map(|(_, seen)| seen.bodies(pool)).filter_map(|body| body.share.as_ref()) {
+            match groups.iter_mut().find(|group| kin(group[0], share)) {
+                Some(group) if group.iter().any(|known| known.x == share.x) => {}
+                Some(group) => group.push(share),
+                None => groups.push(vec![share]),
+            }
+        }
+        groups.sort_by_key(|group| std::cmp::Reverse(group[0].epoch));
+        groups
+    }
+
+    fn complete_sharings(&self, pool: PoolId) -> impl Iterator<Item = Vec<&Share>> {
+        self.sharings(pool).into_iter().filter(|shares| shares.len() >= shares[0].threshold.into())
+    }
+
+    /// The pools here, each with its backings' directories.
+    pub fn directories(&self) -> Vec<(PoolId, Vec<u64>)> {
+        let of = |pool: PoolId| {
+            self.seen()
+                .filter(|(_, seen)| seen.bodies(pool).next().is_some())
+                .map(|(_, seen)| seen.stamp.directory)
+                .collect()
+        };
+        self.pools.iter().map(|&pool| (pool, of(pool))).collect()
+    }
+
+    pub fn needs_passphrase(&self) -> bool {
+        self.pools
+            .iter()
+            .any(|&pool| self.complete_sharings(pool).next().is_some_and(|shares| shares[0].lock.is_some()))
+    }
+
+    pub fn unlock(self, passphrase: Option<&[u8]>) -> Result<Found> {
+        let mut unlocker = Unlocker::new(passphrase);
+        let mut opened = Vec::new();
+        for (pool, directories) in self.directories() {
+            let key =
+                self.complete_sharings(pool).find_map(|shares| Some((unlocker.unlock(pool, &shares)?, shares[0].lock)));
+            opened.extend(key.map(|(key, lock)| Found {
+                given: self.given.clone(),
+                key: Arc::new(key),
+                lock,
+                directories,
+            }));
+        }
+        // Backings that an attacker has replaced by a pool of his own must not get past the passphrase.
+        if self.needs_passphrase() && self.pools.len() > 1 {
+            opened.retain(|found| found.lock.is_some());
+        }
+        match (opened.len(), passphrase) {
+            (1, _) => Ok(opened.remove(0)),
+            (0, _) if !self.needs_passphrase() => Err(Error::TooFew(
+                "the shares of the key contradict each other\nAttach more of the backings. Nothing was changed.".into(),
+            )),
+            (0, Some(_)) => {
+                Err(Error::Passphrase("wrong passphrase\nCheck it and try again. Nothing was changed.".into()))
+            }
+            (0, None) => Err(Error::Passphrase(
+                "this pool needs its passphrase\nGive --passfile or --passcommand, or run this on a terminal.".into(),
+            )),
+            _ => {
+                let lines: Vec<String> = self
+                    .pools
+                    .iter()
+                    .map(|&pool| format!("  pool {}: {}\n", pool.short(), self.paths_of(pool).join(" ")))
+                    .collect();
+                Err(Error::Failed(format!(
+                    "these backings belong to different pools\n{}List only those of one. Nothing was changed.",
+                    lines.concat()
+                )))
+            }
+        }
+    }
+
+    fn paths_of(&self, pool: PoolId) -> Vec<String> {
+        let has_share = |seen: &Sighting| seen.bodies(pool).any(|body| body.share.is_some());
+        self.seen().filter(|(_, seen)| has_share(seen)).map(|(given, _)| shown(&given.path)).collect()
+    }
+
+    fn too_few(&self) -> Error {
+        let best = self.all_pools().into_iter().max_by_key(|&pool| self.paths_of(pool).len());
+        let bodies: Vec<_> =
+            self.seen().flat_map(|(_, seen)| best.into_iter().flat_map(|pool| seen.bodies(pool))).collect();
+        let (Some(pool), Some(body)) = (best, bodies.first()) else {
+            let lines: Vec<String> = (0..self.given.len())
+                .map(|i| format!("  {} ({})\n", shown(&self.given[i].path), self.why_not(i, None)))
+                .collect();
+            return Error::TooFew(format!(
+                "no pool was found on these backings\n{}Check the paths, or make a pool with `regenfs init`. Nothing was changed.",
+                lines.concat()
+            ));
+        };
+        let largest = self.sharings(pool).into_iter().max_by_key(Vec::len).unwrap_or_default();
+        let is_here = |member: MemberId| bodies.iter().any(|body| body.member == member);
+        let absent: Vec<&Place> = body.peers.iter().filter(|peer| !is_here(peer.0)).map(|peer| &peer.1).collect();
+        let mut missing = Vec::new();
+        let mut unnamed = absent.clone();
+        for (i, given) in self
+            .given
+            .iter()
+            .enumerate()
+            .filter(|(i, _)| !self.sightings[*i].as_ref().is_ok_and(|seen| seen.bodies(pool).next().is_some()))
+        {
+            let path = self.sightings[i].as_ref().map_or(given.path.clone(), |seen| seen.place.path());
+            missing.push(format!(
+                "{} ({})",
+                shown(&given.path),
+                self.why_not(i, absent.iter().copied().find(|place| place.path() == path))
+            ));
+            unnamed.retain(|place| place.path() != path);
+        }
+        let unlisted = absent.len().saturating_sub(missing.len());
+        missing.extend(
+            unnamed.iter().filter(|place| !place.path.is_empty()).take(unlisted).map(|place| shown(place.path())),
+        );
+        let (here, needed) = (largest.len(), largest.first().map(|share| usize::from(share.threshold)));
+        let need = needed.map_or("more".to_owned(), |needed| needed.to_string());
+        let more = needed
+            .map(|needed| needed - here)
+            .map_or("them".to_owned(), |more| if more == 1 { "one more".to_owned() } else { format!("{more} more") });
+        Error::TooFew(format!(
+            "only {here} of this pool's {} backings {} here, and {need} are needed\n  found:   {}\n  missing: {}\nAttach {more} and try again. Nothing was changed.",
+            body.peers.len(),
+            if here == 1 { "is" } else { "are" },
+            self.paths_of(pool).join(" "),
+            missing.join(" "),
+        ))
+    }
+
+    fn why_not(&self, i: usize, recorded: Option<&Place>) -> &str {
+        match &self.sightings[i] {
+            Err(why) => why,
+            Ok(seen) if seen.labels.iter().any(Option::is_some) => "belongs to another pool",
+            Ok(seen) if recorded.is_some_and(|place| place.mountpoint != seen.place.mountpoint) => NOT_MOUNTED,
+            Ok(seen) if seen.contents.is_empty() => "empty",
+            Ok(seen) if seen.contents.labels_or_roots || !seen.contents.homes.is_empty() => "its labels are damaged",
+            Ok(_) => "holds other files",
+        }
+    }
+}
+
+fn newer_format(given: &Given, Format { version, features }: Format) -> Error {
+    Error::Failed(format!(
+        "{} was written in a newer format (version {version}, features {features:#x}) than this regenfs reads (version {})\nUpgrade regenfs. Nothing was changed.",
+        shown(&given.path),
+        Format::CURRENT.version
+    ))
+}

@@ -1,0 +1,213 @@
+//! Fetches rows of one segment from several drives at once. Nothing here trusts or checks them.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use super::Pool;
+use super::segment::{Descriptor, Stripe};
+use super::state::Seat;
+use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE};
+use crate::buffer::Buffer;
+use crate::code::{Role, Roles};
+use crate::crypto::TAG;
+use crate::set::Small;
+
+/// A drive this much slower than its peers is read only when it is needed.
+const SLOW_FACTOR: u32 = 4;
+const SLOW_MARGIN: Duration = Duration::from_millis(20);
+const MIN_HEDGE: Duration = Duration::from_millis(100);
+
+/// The same columns of some rows, tags included.
+pub struct Rows {
+    columns: Range<usize>,
+    len: usize,
+    stride: usize,
+    buffers: Vec<Buffer>,
+    /// For each row at hand, its buffer and its position there.
+    places: Vec<Option<(usize, usize)>>,
+}
+
+impl Rows {
+    pub fn new(descriptor: &Descriptor, columns: Range<usize>) -> Rows {
+        let (len, stride) = (descriptor.span(columns.clone()).len(), descriptor.slice as usize + TAG);
+        Rows { columns, len, stride, buffers: Vec::new(), places: vec![None; descriptor.params.rows()] }
+    }
+
+    /// `buffer` holds `rows` one after the other.
+    pub fn insert(&mut self, rows: impl IntoIterator<Item = usize>, buffer: Buffer) {
+        for (position, row) in rows.into_iter().enumerate() {
+            self.places[row] = Some((self.buffers.len(), position));
+        }
+        self.buffers.push(buffer);
+    }
+
+    pub fn columns(&self) -> Range<usize> {
+        self.columns.clone()
+    }
+
+    pub fn has(&self, row: usize) -> bool {
+        self.places[row].is_some()
+    }
+
+    pub fn row(&self, row: usize) -> &[u8] {
+        let (buffer, position) = self.places[row].expect("the row was fetched");
+        &self.buffers[buffer][position * self.len..][..self.len]
+    }
+
+    pub fn tagged(&self, row: usize, column: usize) -> &[u8] {
+        let start = (column - self.columns.start) * self.stride;
+        &self.row(row)[start..self.len.min(start + self.stride)]
+    }
+
+    pub fn slice(&self, row: usize, column: usize) -> &[u8] {
+        let tagged = self.tagged(row, column);
+        &tagged[..tagged.len() - TAG]
+    }
+}
+
+pub struct Gather<'a> {
+    pool: &'a Pool,
+    stripe: &'a Stripe,
+    lane: Lane,
+    /// The roles within reach, best first.
+    sources: Vec<(Role, Seat)>,
+    hedge: Duration,
+    batch: Option<Batch<Role, (Vec<usize>, Buffer, usize)>>,
+    asked: Vec<bool>,
+    pub rows: Rows,
+    /// Roles whose file is not there.
+    pub absent: Roles,
+    /// Roles that gave an error, `absent` ones included.
+    pub failed: Roles,
+    pub bytes_read: u64,
+}
+
+impl<'a> Gather<'a> {
+    pub fn new(pool: &'a Pool, stripe: &'a Stripe, columns: Range<usize>, lane: Lane) -> Gather<'a> {
+        let descriptor = &stripe.descriptor;
+        let mut sources: Vec<(Role, Seat, bool, Duration)> = Vec::with_capacity(descriptor.params.n());
+        let state = pool.state.lock();
+        for role in stripe.code.all_roles().iter() {
+            let Some((presence, seat)) = state.seated(descriptor.member(role)) else { continue };
+            let latency = seat.drive.latency().max(seat.drive.stalled_for());
+            if latency < GIVE_UP {
+                sources.push((role, seat.clone(), presence.is_troubled(), latency));
+            }
+        }
+        drop(state);
+        sources.sort_by_key(|source| source.3);
+        let usual = sources.get(descriptor.params.k() - 1).map_or(Duration::ZERO, |source| source.3);
+        let is_slow = |seat: &Seat| seat.drive.latency() > usual * SLOW_FACTOR + SLOW_MARGIN;
+        sources.sort_by_cached_key(|(role, seat, troubled, latency)| {
+            (*latency >= PATIENCE, *troubled || is_slow(seat), *role)
+        });
+        Gather {
+            pool,
+            stripe,
+            lane,
+            sources: sources.into_iter().map(|(role, seat, ..)| (role, seat)).collect(),
+            hedge: (usual * SLOW_FACTOR).clamp(MIN_HEDGE, PATIENCE),
+            batch: None,
+            asked: vec![false; descriptor.params.rows()],
+            rows: Rows::new(descriptor, columns),
+            absent: Roles::EMPTY,
+            failed: Roles::EMPTY,
+            bytes_read: 0,
+        }
+    }
+
+    /// The best `count` roles that have not failed, taking `late` ones last.
+    pub fn best(&self, count: usize, late: Roles) -> Roles {
+        let usable = || self.sources.iter().map(|source| source.0).filter(|&role| !self.failed.contains(role));
+        usable()
+            .filter(|&role| !late.contains(role))
+            .chain(usable().filter(|&role| late.contains(role)))
+            .take(count)
+            .collect()
+    }
+
+    /// Those whose drives are not stalled.
+    pub fn responsive(&self) -> Roles {
+        self.sources.iter().filter(|(_, seat)| !seat.drive.is_stalled()).map(|source| source.0).collect()
+    }
+
+    /// Starts to fetch the `rows`, in ascending order, that have not been asked for yet.
+    pub fn ask(&mut self, rows: impl IntoIterator<Item = usize>) {
+        let fresh: Vec<usize> =
+            rows.into_iter().filter(|&row| !std::mem::replace(&mut self.asked[row], true)).collect();
+        let alpha = self.stripe.descriptor.params.alpha();
+        for rows in fresh.chunk_by(|a, b| a / alpha == b / alpha) {
+            self.ask_role(Role::new(rows[0] / alpha), rows.to_vec());
+        }
+    }
+
+    fn ask_role(&mut self, role: Role, rows: Vec<usize>) {
+        let Some((_, seat)) = self.sources.iter().find(|source| source.0 == role) else {
+            return self.failed.insert(role);
+        };
+        let descriptor = &self.stripe.descriptor;
+        let (span, row_len) = (descriptor.span(self.rows.columns()), descriptor.row_len());
+        let mut spans: Vec<Range<u64>> = Vec::new();
+        for start in rows.iter().map(|row| (row % descriptor.params.alpha() * row_len + span.start) as u64) {
+            match spans.last_mut() {
+                Some(last) if last.end == start => last.end += span.len() as u64,
+                _ => spans.push(start..start + span.len() as u64),
+            }
+        }
+        let (id, grip) = (descriptor.id, seat.grip);
+        let mut buffer = Buffer::new(rows.len() * span.len());
+        // Background work must see the file that is there now, not one that is still open.
+        if self.lane == Lane::Read && seat.drive.backing().read_now(id, &spans, &mut buffer) {
+            self.bytes_read += buffer.len() as u64;
+            return self.rows.insert(rows, buffer);
+        }
+        self.batch.get_or_insert_with(Batch::new).submit(role, &seat.drive, self.lane, move |backing| {
+            let count = backing.read(grip, Name::Shard(id), &spans, &mut buffer)?;
+            Ok((rows, buffer, count))
+        });
+    }
+
+    pub fn outstanding(&self) -> Roles {
+        self.batch.iter().flat_map(Batch::outstanding).collect()
+    }
+
+    pub fn is_hopeful(&self, patience: Duration) -> bool {
+        self.batch.as_ref().is_some_and(|batch| batch.is_hopeful(patience))
+    }
+
+    /// Waits for one answer, and says whether it came before it was time to ask others.
+    pub fn wait(&mut self) -> bool {
+        let Some((role, result)) = self.batch.as_mut().and_then(|batch| batch.next_within(self.hedge)) else {
+            return false;
+        };
+        match result {
+            Ok((rows, buffer, count)) => {
+                self.bytes_read += count as u64;
+                self.rows.insert(rows, buffer);
+            }
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                self.absent.insert(role);
+                self.failed.insert(role);
+            }
+            Err(error) => {
+                self.failed.insert(role);
+                self.pool.note_read_error(self.stripe.descriptor.member(role), &error);
+            }
+        }
+        true
+    }
+
+    /// Waits for all drives that have not been stalled for `patience`.
+    pub fn wait_for_all(&mut self, patience: Duration) {
+        while self.is_hopeful(patience) {
+            self.wait();
+        }
+    }
+
+    /// Fetches every row of every role, stalled ones too if `patience` is long enough.
+    pub fn everything(&mut self, patience: Duration) {
+        let roles = if patience > PATIENCE { self.best(usize::MAX, Roles::EMPTY) } else { self.responsive() };
+        self.ask(self.stripe.code.rows_of(roles));
+        self.wait_for_all(patience);
+    }
+}

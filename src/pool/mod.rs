@@ -1,0 +1,121 @@
+//! A pool: its members, labels and roots, and segments written and read through a code.
+//!
+//! Lock order: `order`, then `state`. `state` is never held across I/O. `order` is, and keeps
+//! root writes, log writes and changes of membership in sequence; no file request takes it
+//! except through `fsync`.
+
+mod commit;
+mod create;
+mod discover;
+mod encode;
+mod gather;
+mod heal;
+mod history;
+mod label;
+mod log;
+mod members;
+mod placement;
+mod read;
+mod report;
+mod root;
+mod roster;
+mod seating;
+mod segment;
+mod shards;
+mod sighting;
+mod state;
+mod verdict;
+mod watch;
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use create::create;
+pub use discover::Discovery;
+pub use gather::{Gather, Rows};
+pub use placement::{fair_shares, reserve_of};
+pub use report::{BackingReport, BackingState};
+pub use root::RootFile;
+pub use roster::{Duty, MemberId, Members, Roster};
+pub use segment::{Descriptor, Stripe};
+pub use shards::Reservation;
+pub use verdict::Doubt;
+
+use crate::backing::{Drive, Home, SegmentId};
+use crate::code::Params;
+use crate::crypto::{Entropy, MasterKey, PoolId};
+use state::State;
+
+/// A backing as the user named it.
+#[derive(Clone)]
+pub struct Given {
+    pub path: PathBuf,
+    pub drive: Arc<Drive>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    pub read_only: bool,
+    /// The owner accepts an older commit if the newest is out of reach.
+    pub rewind: bool,
+    /// How many backings may hold forgeries under valid tags.
+    pub liars: usize,
+    pub spare_after: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { read_only: false, rewind: false, liars: 0, spare_after: Duration::from_secs(600) }
+    }
+}
+
+pub struct Pool {
+    key: Arc<MasterKey>,
+    id: PoolId,
+    entropy: Arc<Entropy>,
+    settings: Settings,
+    order: Mutex<()>,
+    state: Mutex<State>,
+    reserved: Arc<Mutex<BTreeSet<SegmentId>>>,
+}
+
+fn home_of(pool: PoolId) -> Home {
+    Home(std::array::from_fn(|i| pool.0[i]))
+}
+
+impl Pool {
+    pub fn id(&self) -> PoolId {
+        self.id
+    }
+
+    pub fn key(&self) -> &MasterKey {
+        &self.key
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    /// The code of new segments.
+    pub fn params(&self) -> Params {
+        self.state.lock().roster.params
+    }
+
+    /// As the next commit will record it.
+    pub fn roster(&self) -> Roster {
+        self.state.lock().roster.clone()
+    }
+
+    /// The segment that ends with the latest commit's checkpoint. A new pool has none.
+    pub fn head(&self) -> Option<Descriptor> {
+        self.state.lock().root.head.clone()
+    }
+
+    pub fn stripe(&self, descriptor: Descriptor) -> Stripe {
+        Stripe::new(descriptor, &self.key)
+    }
+}

@@ -1,0 +1,205 @@
+//! Shards on backings: storing, listing and deleting them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Pool;
+use super::roster::{MemberId, Members};
+use super::segment::Descriptor;
+use super::sighting::read_roots;
+use super::state::Seat;
+use crate::backing::{self, Backing, Batch, Lane, Name, PATIENCE, SegmentId};
+use crate::buffer::Buffer;
+use crate::code::{Params, Regeneration};
+use crate::error::{Error, Result};
+
+/// A fresh segment id. While it lives, that segment's shards are not taken for leftovers.
+pub struct Reservation {
+    pub id: SegmentId,
+    all: Arc<Mutex<BTreeSet<SegmentId>>>,
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.all.lock().remove(&self.id);
+    }
+}
+
+impl Pool {
+    pub fn reserve(&self) -> Reservation {
+        let id = SegmentId(self.entropy.array());
+        self.reserved.lock().insert(id);
+        Reservation { id, all: self.reserved.clone() }
+    }
+
+    pub fn is_reserved(&self, id: SegmentId) -> bool {
+        self.reserved.lock().contains(&id)
+    }
+
+    /// Stores a segment durably, or fails. A reservation serves for one attempt only, since a second
+    /// would put other random bytes under the same nonces.
+    pub fn write(&self, reservation: &Reservation, params: Params, payload: &[u8]) -> Result<Descriptor> {
+        self.claim()?;
+        let mut state = self.state.lock();
+        let params = if params.n() <= state.roster.active().len() { params } else { state.roster.params };
+        let mut descriptor = Descriptor::new(reservation.id, params, payload.len());
+        let active = state.roster.active();
+        let available = state.targets(|members| (members & active).len() >= descriptor.quorum());
+        descriptor.placement = state.place(params, descriptor.shard_len() as u64, available);
+        drop(state);
+
+        let stripe = self.stripe(descriptor);
+        let shards = stripe.encode(payload, &self.entropy);
+        let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
+        let descriptor = Descriptor { digests, ..stripe.descriptor };
+        let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
+        let (holders, full) = self.put_all(descriptor.id, shards.collect(), descriptor.quorum());
+        if holders.len() < descriptor.quorum() {
+            self.remove(holders.iter().map(|member| (member, descriptor.id)), false);
+            return Err(if full { Error::Full } else { Error::NotDurable });
+        }
+        let mut state = self.state.lock();
+        (descriptor.members() - holders).iter().for_each(|member| state.note_miss(member));
+        Ok(descriptor)
+    }
+
+    /// Stores verified shards, and returns the members that took theirs.
+    pub fn put(&self, id: SegmentId, mut shards: Vec<(MemberId, Buffer)>) -> Members {
+        let writable = self.writable();
+        shards.retain(|(member, _)| writable.contains(*member));
+        self.put_all(id, shards, 0).0
+    }
+
+    /// Also says whether some backing was full.
+    fn put_all(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>, needed: usize) -> (Members, bool) {
+        let mut batch = Batch::new();
+        for (member, shard) in shards {
+            let Some(seat) = self.seat(member) else { continue };
+            batch.submit((member, seat.site, shard.len() as u64), &seat.drive, Lane::Write, move |backing| {
+                backing.put(seat.grip, Name::Shard(id), &shard)
+            });
+        }
+        let results = batch.finish(|done| done.len() >= needed);
+        let (mut state, mut holders, mut full) = (self.state.lock(), Members::EMPTY, false);
+        for ((member, site, len), result) in results {
+            match result {
+                Ok(()) => {
+                    holders.insert(member);
+                    state.spend(site, len.next_multiple_of(4096));
+                }
+                Err(error) => {
+                    full |= backing::is_full(&error);
+                    state.note_write_error(member, &error);
+                }
+            }
+        }
+        (holders, full)
+    }
+
+    fn seat(&self, member: MemberId) -> Option<Seat> {
+        self.state.lock().seated(member).map(|(_, seat)| seat.clone())
+    }
+
+    /// Whether our latest commit is the only one that a later mount can find on top.
+    pub fn may_delete(&self) -> bool {
+        let state = self.state.lock();
+        state.settled && !state.outdated
+    }
+
+    /// A check to run on a backing before deleting from it: it fails if another writer has claimed it.
+    pub(super) fn guard_against_rivals(&self, seat: &Seat) -> impl Fn(&dyn Backing) -> io::Result<()> + Send + use<> {
+        let (key, grip, term) = (self.key.clone(), seat.grip, self.state.lock().term.unwrap_or_default());
+        move |backing| match read_roots(backing, grip, &key)?
+            .iter()
+            .flatten()
+            .any(|file| file.binding_promise(term) > term)
+        {
+            true => Err(backing::moved()),
+            false => Ok(()),
+        }
+    }
+
+    /// Deletes shards that no commit needs. What cannot be deleted now, a later survey finds.
+    pub fn delete(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>) {
+        self.remove(shards, true);
+    }
+
+    fn remove(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guarded: bool) {
+        let mut by_member: BTreeMap<MemberId, Vec<SegmentId>> = BTreeMap::new();
+        shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
+        let (mut batch, writable) = (Batch::new(), self.writable());
+        for (member, ids) in by_member {
+            let Some(seat) = self.seat(member).filter(|_| writable.contains(member)) else { continue };
+            // Short jobs, so that a drive that is busy deleting does not look stalled.
+            for ids in ids.chunks(16).map(<[SegmentId]>::to_vec) {
+                let (is_ours, grip) = (self.guard_against_rivals(&seat), seat.grip);
+                batch.submit(member, &seat.drive, Lane::Write, move |backing| {
+                    if guarded {
+                        is_ours(backing)?;
+                    }
+                    ids.iter().try_for_each(|&id| backing.delete(grip, Name::Shard(id)))
+                });
+            }
+        }
+        for (member, result) in batch.finish(|_| true) {
+            if let Err(error) = result {
+                self.state.lock().note_write_error(member, &error);
+            }
+        }
+    }
+
+    /// The shards on one shelf of each member that answers, sorted.
+    pub fn list(&self, shelf: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
+        let (mut batch, may_delete) = (Batch::new(), self.may_delete());
+        let state = self.state.lock();
+        let seats = state.seats(state.readable(PATIENCE));
+        drop(state);
+        for (member, seat) in seats {
+            let is_ours = self.guard_against_rivals(&seat);
+            batch.submit(member, &seat.drive, Lane::Bulk, move |backing| {
+                let tidy = may_delete && seat.fit && is_ours(backing).is_ok();
+                let mut ids = backing
+                    .list(seat.grip, shelf, tidy)
+                    .or_else(|error| if seat.fit { Err(error) } else { Ok(Vec::new()) })?;
+                ids.retain(|id| id.shelf() == shelf);
+                ids.sort_unstable();
+                Ok(ids)
+            });
+        }
+        let listed = |(member, result): (MemberId, io::Result<Vec<SegmentId>>)| {
+            Some((member, result.inspect_err(|error| self.note_read_error(member, error)).ok()?))
+        };
+        batch.finish(|_| true).into_iter().filter_map(listed).collect()
+    }
+
+    /// The members that can project their rows at the far end.
+    pub fn computing(&self) -> Members {
+        self.state.lock().members_that(|presence, seat| seat.drive.backing().computes() && !presence.lies)
+    }
+
+    /// `member` sent a false projection. From now on its rows are fetched as they are.
+    pub fn distrust(&self, member: MemberId) {
+        let mut state = self.state.lock();
+        log::warn!("{} lied as a helper", state.name_of(member));
+        state.note_corrupt(member);
+        state.presence.entry(member).or_default().lies = true;
+    }
+
+    /// What the helpers among `members` send for a regeneration, by their position in it.
+    pub fn project(&self, descriptor: &Descriptor, how: &Regeneration, members: Members) -> BTreeMap<usize, Buffer> {
+        let mut batch = Batch::new();
+        for (position, helper) in how.helpers.iter().enumerate() {
+            let member = descriptor.member(helper.role);
+            let Some(seat) = self.seat(member).filter(|_| members.contains(member)) else { continue };
+            let (id, projection) = (descriptor.id, helper.projection.clone());
+            let mut sent = Buffer::new(projection.height() * descriptor.row_len());
+            batch.submit(position, &seat.drive, Lane::Bulk, move |backing| {
+                backing.project(seat.grip, id, &projection, &mut sent).map(|()| sent)
+            });
+        }
+        batch.finish(|_| true).into_iter().filter_map(|(position, sent)| Some((position, sent.ok()?))).collect()
+    }
+}

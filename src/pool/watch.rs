@@ -1,0 +1,145 @@
+//! Notices backings that go, come or change. An unchanged one costs a few cached `stat` calls.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::sighting::{STEADY, Sighting, Standing};
+use super::{Given, Pool, home_of};
+use crate::backing::{Batch, Lane, Stamp};
+use crate::crypto::{MasterKey, PoolId};
+use crate::error::reason;
+
+/// A probe that takes longer is picked up by a later round.
+const PROBE_WAIT: Duration = Duration::from_millis(200);
+
+pub fn describe(error: &std::io::Error) -> String {
+    if error.kind() == std::io::ErrorKind::NotFound { "not there".to_owned() } else { reason(error).to_lowercase() }
+}
+
+/// Looks at all of `given` at once. Stalled drives are waited for until `enough` have answered.
+pub fn inspect(
+    given: &[Given],
+    pool: Option<(PoolId, &Arc<MasterKey>)>,
+    enough: usize,
+) -> Vec<Result<Sighting, String>> {
+    let mut batch = Batch::new();
+    for (i, Given { drive, .. }) in given.iter().enumerate() {
+        let pool = pool.map(|(id, key)| (id, key.clone()));
+        // A failure is an answer too.
+        batch.submit(i, drive, Lane::Ordered, move |backing| {
+            Ok(Sighting::take(backing, pool.as_ref().map(|(id, key)| (*id, &**key))))
+        });
+    }
+    let mut results = batch.finish(|answered| answered.len() >= enough);
+    results.sort_by_key(|result| result.0);
+    results.into_iter().map(|(_, result)| result.and_then(|seen| seen).map_err(|error| describe(&error))).collect()
+}
+
+impl Pool {
+    /// One round: probes every path, looks closer at what has changed, mends labels and roots,
+    /// and puts spares to work.
+    pub fn watch(&self) {
+        self.probe();
+        let _order = self.order.lock();
+        self.reinspect(self.changed_sites(true));
+        self.heal();
+        self.engage_spares(false);
+    }
+
+    /// Reads all labels and roots again, whether or not they seem to have changed.
+    pub fn recheck(&self) {
+        let _order = self.order.lock();
+        let all = (0..self.state.lock().sites.len()).collect();
+        self.reinspect(all);
+        self.heal();
+    }
+
+    /// Notices what has changed, unless another thread is at work on the backings. Writes nothing.
+    pub fn glance(&self) {
+        if let Some(_order) = self.order.try_lock_for(PROBE_WAIT) {
+            self.probe();
+            self.reinspect(self.changed_sites(false));
+        }
+    }
+
+    /// [`Self::glance`], if a request has found a backing changed.
+    pub fn watch_if_unsure(&self) {
+        let unsure = self.state.lock().unsure;
+        if unsure {
+            self.glance();
+        }
+    }
+
+    fn probe(&self) {
+        let (mut batch, home) = (Batch::new(), home_of(self.id));
+        let mut state = self.state.lock();
+        state.unsure = false;
+        let sites: Vec<_> = state.sites.iter().map(|site| (site.given.drive.clone(), site.probe.clone())).collect();
+        drop(state);
+        for (drive, slot) in sites {
+            drive.backing().rest();
+            if !drive.is_busy(Lane::Probe) {
+                batch.submit((), &drive, Lane::Probe, move |backing| {
+                    let answer = backing.probe(home);
+                    *slot.lock() = Some(answer);
+                    Ok(())
+                });
+            }
+        }
+        let deadline = Instant::now() + PROBE_WAIT;
+        while batch.next_within(deadline.saturating_duration_since(Instant::now())).is_some() {}
+    }
+
+    /// Takes in the probes' answers, and returns the sites that need a closer look. Only the
+    /// `regular` rounds lie far enough apart to show that a site is steady.
+    fn changed_sites(&self, regular: bool) -> Vec<usize> {
+        let state = &mut *self.state.lock();
+        let mut changed = Vec::new();
+        for (i, site) in state.sites.iter_mut().enumerate() {
+            let Some(answer) = site.probe.lock().take() else { continue };
+            match (answer, &mut site.sighting) {
+                (Err(error), _) => site.sighting = Err(describe(&error)),
+                (Ok((stamp, space)), Ok(seen)) if (Stamp { shards: seen.stamp.shards, ..stamp }) == seen.stamp => {
+                    let (writes, same) = (site.given.drive.writes(), stamp.shards == seen.stamp.shards);
+                    // Shards that come or go while we write nothing are someone else's doing.
+                    let meddled = !same
+                        && writes.is_some()
+                        && writes == site.writes
+                        && matches!(site.standing, Standing::Member(_));
+                    state.changes += u64::from(meddled);
+                    site.calm = if same {
+                        site.calm.saturating_add(regular.into())
+                    } else if site.calm >= STEADY {
+                        site.calm
+                    } else {
+                        0
+                    };
+                    (seen.stamp, seen.space, site.writes) = (stamp, space, writes);
+                }
+                _ => changed.push(i),
+            }
+        }
+        changed
+    }
+
+    /// The caller holds `order`.
+    pub(super) fn reinspect(&self, mut sites: Vec<usize>) {
+        let all = self.state.lock().given();
+        sites.retain(|&i| !all[i].drive.is_stalled());
+        let given: Vec<Given> = sites.iter().map(|&i| all[i].clone()).collect();
+        let sightings = inspect(&given, Some((self.id, &self.key)), 0);
+        let mut state = self.state.lock();
+        for (i, sighting) in sites.into_iter().zip(sightings) {
+            let site = &mut state.sites[i];
+            // A drive that stalls is failing, not gone.
+            if sighting.is_ok() || !site.given.drive.is_stalled() {
+                let stamp = |sighting: &Result<Sighting, String>| {
+                    sighting.as_ref().ok().map(|seen| (seen.stamp.directory, seen.stamp.layout))
+                };
+                site.calm = if stamp(&site.sighting) == stamp(&sighting) { site.calm } else { 0 };
+                (site.sighting, site.judged, site.writes) = (sighting, false, None);
+            }
+        }
+        state.reseat(self.id, self.settings.liars);
+    }
+}

@@ -1,0 +1,87 @@
+//! The thorough way: reads every shard, checks tags, algebra and digests, and decodes what is bad.
+
+use std::ops::Range;
+
+use super::Shards;
+use crate::backing::{Lane, PATIENCE};
+use crate::buffer::Buffer;
+use crate::code::{Have, Roles};
+use crate::pool::{Doubt, Gather, Pool, Rows, Stripe};
+
+pub struct Examination {
+    pub rows: Rows,
+    /// Right shards for the roles that need one.
+    pub shards: Shards,
+    /// Roles whose shard is there and right.
+    pub good: Roles,
+    /// Payload that cannot be recovered.
+    pub lost: Vec<Range<u64>>,
+    pub bytes_read: u64,
+}
+
+/// Also makes the shards of `wanted`, whatever their state.
+pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles) -> Examination {
+    let (descriptor, code) = (&stripe.descriptor, &stripe.code);
+    let mut gather = Gather::new(pool, stripe, 0..descriptor.columns(), Lane::Bulk);
+    gather.everything(PATIENCE);
+    let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
+    let present: Roles =
+        code.all_roles().iter().filter(|&role| code.rows_of(Roles::of(role)).all(|row| rows.has(row))).collect();
+
+    let (mut bad, mut curable, mut disputed) = (Roles::EMPTY, Roles::EMPTY, false);
+    let mut judge = |column: usize| {
+        let verdict = stripe.judge(&rows, column, pool.settings().liars);
+        disputed |= verdict.trusted == Err(Doubt::Disputed);
+        let have = verdict.trusted.ok().filter(|have| code.rebuild_reads(have.clone(), code.all_roles()).is_some());
+        bad = bad | verdict.bad;
+        curable = curable | if have.is_some() { verdict.bad | failed | wanted } else { Roles::EMPTY };
+        have
+    };
+    let trusted: Vec<Option<Have>> = rows.columns().map(&mut judge).collect();
+    let whole = trusted.iter().all(Option::is_some);
+    let mut shards = decode(stripe, &rows, &trusted, curable);
+
+    // The digests come from the tree, so they also expose liars who outvote the honest.
+    let kept = |role| code.rows_of(Roles::of(role)).map(|row| rows.row(row));
+    disputed |= (present - bad).iter().any(|role| stripe.is_original(role, kept(role)) == Some(false));
+    disputed |= whole
+        && shards
+            .iter()
+            .any(|(role, shard)| stripe.is_original(*role, shard.chunks(descriptor.row_len())) == Some(false));
+    // A shard with gaps would pass for whole, so it is written only when nothing better can come.
+    let may_return = !((descriptor.members() & pool.roster().active()) - pool.readable()).is_empty();
+    if disputed || (!whole && may_return) {
+        shards.clear();
+    }
+    if !(bad | absent).is_empty() {
+        pool.suspect(descriptor, bad, absent);
+    }
+    let lost = rows
+        .columns()
+        .filter(|&column| disputed || trusted[column].is_none())
+        .map(|column| descriptor.payload_in(column))
+        .collect();
+    Examination { rows, shards, good: present - bad, lost, bytes_read }
+}
+
+/// A column that cannot be decoded keeps what the shard had there, or gets zeros that fail their tag.
+fn decode(stripe: &Stripe, rows: &Rows, trusted: &[Option<Have>], roles: Roles) -> Shards {
+    let (descriptor, code) = (&stripe.descriptor, &stripe.code);
+    let mut shards: Shards = roles.iter().map(|role| (role, Buffer::new(descriptor.shard_len()))).collect();
+    let mut outputs: Vec<&mut [u8]> =
+        shards.iter_mut().flat_map(|(_, shard)| shard.chunks_mut(descriptor.row_len())).collect();
+    for (column, have) in trusted.iter().enumerate().filter(|_| !roles.is_empty()) {
+        let (span, len) = (descriptor.span(column..column + 1), descriptor.slice_len(column));
+        let mut slices: Vec<&mut [u8]> = outputs.iter_mut().map(|row| &mut row[span.start..][..len]).collect();
+        let decoded =
+            have.clone().is_some_and(|have| code.rebuild(have, roles, |row| rows.slice(row, column), &mut slices));
+        for (row, output) in code.rows_of(roles).zip(&mut outputs) {
+            match (decoded, rows.has(row)) {
+                (true, _) => stripe.keys.tag_slice(row, column, &mut output[span.clone()]),
+                (false, true) => output[span.clone()].copy_from_slice(rows.tagged(row, column)),
+                (false, false) => output[span.clone()].fill(0),
+            }
+        }
+    }
+    shards
+}

@@ -1,0 +1,164 @@
+//! Reshaping and rebalancing. Each is a pass over all segments, which a flag in the roster starts
+//! again after a restart; what is done already costs nothing the second time.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::Service;
+use super::keeper::Keeper;
+use crate::backing::SegmentId;
+use crate::code::Params;
+use crate::error::Result;
+use crate::pool::{Descriptor, MemberId, Members, Pool, fair_shares};
+use crate::store::Snapshot;
+
+const BATCH: usize = 64;
+
+/// The pass under way.
+#[derive(Default)]
+pub struct Pass {
+    /// What it is for: a code, and the members to spread over.
+    goal: Option<(Params, Members)>,
+    from: Option<SegmentId>,
+    /// It has met segments that needed work, and has got some done.
+    met: bool,
+    helped: bool,
+    /// The last pass got nowhere, so the next waits for a survey.
+    stuck: bool,
+    /// Bytes that each member holds beyond its share.
+    excess: BTreeMap<MemberId, i64>,
+}
+
+impl Pass {
+    pub fn unstick(&mut self) {
+        self.stuck = false;
+    }
+}
+
+/// What each of `members` could hold of this pool, were it emptied of it. Backings on one device
+/// share evenly.
+pub fn capacities(pool: &Pool, snapshot: &Snapshot, members: Members) -> Vec<(MemberId, u64)> {
+    let (spaces, holders) = (pool.spaces(members), pool.spaces(pool.roster().holders()));
+    let capacity = |&(member, space): &(MemberId, crate::backing::Space)| {
+        let held: u64 =
+            holders.iter().filter(|other| other.1.device == space.device).map(|other| snapshot.bytes_on(other.0)).sum();
+        let sharers = spaces.iter().filter(|other| other.1.device == space.device).count() as u64;
+        (member, (held / sharers + space.free).saturating_sub(crate::pool::reserve_of(space.size)))
+    };
+    spaces.iter().map(capacity).collect()
+}
+
+impl Service {
+    /// One step. Says whether it did anything.
+    pub(super) fn do_chores(&self, keeper: &mut Keeper) -> bool {
+        let (pool, roster) = (self.pool(), self.pool().roster());
+        let is_ready = pool.check_writable().is_ok() && self.board.lock().census.lost == 0 && !keeper.pass.stuck;
+        let can_balance = roster.chores.rebalance && (roster.active() - pool.writable()).is_empty();
+        if !is_ready || !(roster.chores.reshape || can_balance) {
+            return false;
+        }
+        let goal = Some((roster.params, roster.active()));
+        let step = if keeper.pass.goal != goal {
+            self.fs.store().settle().map(|()| {
+                keeper.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
+            })
+        } else if roster.chores.reshape {
+            self.reshape_step(keeper, roster.params)
+        } else {
+            self.rebalance_step(keeper)
+        };
+        if let Err(error) = step {
+            log::warn!("cannot go on moving data: {error}");
+            keeper.pass = Pass { stuck: true, ..Pass::default() };
+        }
+        true
+    }
+
+    fn next_batch(&self, pass: &Pass) -> Result<Vec<Descriptor>> {
+        pass.from.map_or(Ok(Vec::new()), |from| self.fs.store().snapshot().segments(from, BATCH))
+    }
+
+    fn reshape_step(&self, keeper: &mut Keeper, params: Params) -> Result<()> {
+        let (started, store, pass) = (Instant::now(), self.fs.store(), &mut keeper.pass);
+        let batch = self.next_batch(pass)?;
+        if batch.is_empty() {
+            // Only a pass that finds nothing to do proves that all is done.
+            if !pass.met {
+                self.pool().update_chores(|chores, now| chores.reshape &= now != params);
+            }
+            keeper.progressed |= pass.helped || !pass.met;
+            *pass = Pass { stuck: pass.met && !pass.helped, ..Pass::default() };
+            return Ok(());
+        }
+        let (mut ids, mut payload, mut stored) = (Vec::new(), 0, 0);
+        for descriptor in &batch {
+            pass.from = descriptor.id.next();
+            if descriptor.params != params {
+                ids.push(descriptor.id);
+                (payload, stored) = (payload + descriptor.len as usize, stored + descriptor.stored());
+            }
+            if payload >= Descriptor::capacity(params).min(self.pool().room().reserve as usize / 2) {
+                break;
+            }
+        }
+        if !ids.is_empty() {
+            pass.met = true;
+            store.rewrite(&ids)?;
+            pass.helped |= ids.iter().any(|&id| matches!(store.snapshot().segment(id), Ok(None)));
+            store.outlast_readers();
+            while store.bury() {}
+            let mut board = self.board.lock();
+            board.census.bytes_in_old_codes = board.census.bytes_in_old_codes.saturating_sub(stored);
+            let remaining = board.census.bytes_in_old_codes;
+            board.advance("reshape", stored, remaining);
+            drop(board);
+            self.pace(keeper, started, stored);
+        }
+        Ok(())
+    }
+
+    fn excess(&self) -> BTreeMap<MemberId, i64> {
+        let (pool, snapshot) = (self.pool(), self.fs.store().snapshot());
+        let (members, sizes): (Vec<MemberId>, Vec<u64>) =
+            capacities(pool, &snapshot, pool.roster().active()).into_iter().unzip();
+        let shares = fair_shares(&sizes, pool.params().n().min(sizes.len()));
+        let held: u64 = members.iter().map(|&member| snapshot.bytes_on(member)).sum();
+        let fullness = held as f64 / shares.iter().sum::<u64>().max(1) as f64;
+        members
+            .into_iter()
+            .zip(shares)
+            .map(|(member, share)| (member, snapshot.bytes_on(member) as i64 - (share as f64 * fullness) as i64))
+            .collect()
+    }
+
+    fn rebalance_step(&self, keeper: &mut Keeper) -> Result<()> {
+        let (started, pass, snapshot) = (Instant::now(), &mut keeper.pass, self.fs.store().snapshot());
+        let batch = self.next_batch(pass)?;
+        if batch.is_empty() {
+            self.pool().update_chores(|chores, _| chores.rebalance = false);
+            (keeper.pass, keeper.progressed) = (Pass::default(), true);
+            return Ok(());
+        }
+        for descriptor in batch {
+            pass.from = descriptor.id.next();
+            let (members, len) = (descriptor.members(), descriptor.shard_len() as i64);
+            let from = pass.excess.iter().filter(|entry| members.contains(*entry.0)).max_by_key(|entry| *entry.1);
+            let to = pass.excess.iter().filter(|entry| !members.contains(*entry.0)).min_by_key(|entry| *entry.1);
+            let Some(((&from, _), (&to, _))) = from.zip(to).filter(|(from, to)| *from.1 > 0 && *to.1 < -len / 2) else {
+                continue;
+            };
+            let moves: Vec<_> = descriptor.roles_of(Members::of(from)).iter().map(|role| (role, to)).collect();
+            let stored = self.deliver(&descriptor, members, &moves);
+            pass.excess.entry(from).and_modify(|excess| *excess -= stored as i64);
+            pass.excess.entry(to).and_modify(|excess| *excess += stored as i64);
+            let remaining = pass.excess.values().map(|&excess| excess.min(0).unsigned_abs()).sum();
+            self.board.lock().advance("rebalance", stored, remaining);
+            // The next survey deletes the shard from where it was.
+            keeper.progressed |= stored > 0;
+            drop(snapshot);
+            self.pace(keeper, started, stored);
+            break;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,281 @@
+//! The keeper restores redundancy: it surveys, rebuilds and moves shards, the worst off first, and
+//! examines what reads have found damaged. With that done, it turns to the chores.
+//!
+//! Only the keeper moves shards and deletes leftovers, so the one cannot overtake the other.
+
+use std::time::{Duration, Instant};
+
+use super::chores::Pass;
+use super::survey::{self, Census, Task};
+use super::{Service, Wound};
+use crate::backing::SegmentId;
+use crate::code::{Role, Roles};
+use crate::pool::{Descriptor, MemberId, Members};
+use crate::repair::{self, Traffic};
+
+/// Segments that are rebuilt side by side, while nothing else needs the drives.
+const PARALLEL: usize = 2;
+const TASKS_A_STEP: usize = 8;
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LAST_RETRY: Duration = Duration::from_secs(300);
+/// Repair yields for this long after the filesystem was used.
+const FOREGROUND: Duration = Duration::from_millis(250);
+
+#[derive(Default)]
+pub struct Keeper {
+    tasks: Vec<Task>,
+    /// Shards were stored since the last survey.
+    pub progressed: bool,
+    /// When to look again at what could not be done, and how long that was put off.
+    retry: Option<(Instant, Duration)>,
+    /// Surveys take at most a fifth of the time.
+    rest_until: Option<Instant>,
+    round: u64,
+    pub pass: Pass,
+    activity: (u64, Option<Instant>),
+}
+
+impl Service {
+    /// One step. Says whether it did anything. `eager` ignores the clock, and uses no threads.
+    pub fn keep(&self, eager: bool) -> bool {
+        let keeper = &mut *self.keeper.lock();
+        let (wanted, surveys, changes) = {
+            let board = self.board.lock();
+            (board.rounds_wanted, board.surveys, board.census.changes)
+        };
+        let has_passed = |time: Instant| eager || time <= Instant::now();
+        let is_stale = changes != self.pool().changes() || (keeper.progressed && keeper.tasks.is_empty());
+        let is_rested = keeper.rest_until.is_none_or(has_passed)
+            || (keeper.tasks.is_empty() && wanted > self.board.lock().rounds_done);
+        let is_due = !eager && keeper.tasks.is_empty() && keeper.retry.is_some_and(|(at, _)| has_passed(at));
+        if surveys == 0 || wanted > keeper.round || ((is_stale || is_due) && is_rested) {
+            keeper.round = wanted;
+            self.take_stock(keeper);
+            return true;
+        }
+        if self.work_on_tasks(keeper, eager) || self.examine_a_suspect(keeper) || self.do_chores(keeper) {
+            return true;
+        }
+        if !is_stale && std::mem::replace(&mut self.board.lock().rounds_done, wanted) != wanted {
+            self.bell.notify_all();
+        }
+        let scrubbed = self.scrub_step(keeper);
+        self.board.lock().progress.take_if(|_| !scrubbed && !is_stale);
+        scrubbed
+    }
+
+    /// Has the keeper survey anew, and waits until it has done all that it can.
+    pub(super) fn wait_for_keeper(&self) {
+        let mut board = self.board.lock();
+        board.rounds_wanted += 1;
+        let round = board.rounds_wanted;
+        self.bell.notify_all();
+        self.bell.wait_while(&mut board, |board| board.rounds_done < round && !board.stopping);
+    }
+
+    fn take_stock(&self, keeper: &mut Keeper) {
+        let (pool, store) = (self.pool(), self.fs.store());
+        let census = Census { changes: pool.changes(), misses: pool.misses(), ..Census::default() };
+        let settled = !pool.settings().read_only && store.settle().is_ok();
+        let (started, was_endangered) =
+            (Instant::now(), self.board.lock().wounds.values().any(|wound| !wound.lost.is_empty()));
+        let survey::Survey { census, tasks } = survey::survey(store, census, settled && !was_endangered);
+        keeper.rest_until = Some(Instant::now() + started.elapsed() * 4);
+        if !census.partial && (settled || !store.has_changes()) {
+            pool.caught_up(census.surveyed, census.lacking, &census.misses);
+        }
+        if settled && !census.partial && census.changes == pool.changes() {
+            pool.release(pool.roster().leaving() - census.named);
+        }
+        let (roster, readable) = (pool.roster(), pool.readable());
+        let is_behind = readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind));
+        let is_open =
+            is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
+        let progressed = std::mem::take(&mut keeper.progressed) || census.changes != self.board.lock().census.changes;
+        let delay = keeper.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
+        keeper.tasks = tasks;
+        keeper.pass.unstick();
+
+        let mut board = self.board.lock();
+        let is_open = is_open || !board.wounds.is_empty() || (!settled && !pool.settings().read_only);
+        keeper.retry = is_open.then(|| (Instant::now() + delay, delay));
+        board.repair.bytes_remaining = census.bytes_to_repair;
+        (board.census, board.surveys) = (census, board.surveys + 1);
+        drop(board);
+        self.note_danger();
+        self.bell.notify_all();
+    }
+
+    fn note_danger(&self) {
+        let board = self.board.lock();
+        let endangered =
+            board.census.lost > 0 || board.census.partial || board.wounds.values().any(|wound| !wound.lost.is_empty());
+        drop(board);
+        self.fs.store().set_endangered(endangered);
+    }
+
+    fn foreground_is_busy(&self, keeper: &mut Keeper) -> bool {
+        let (count, seen) = &mut keeper.activity;
+        if std::mem::replace(count, self.fs.store().activity()) != *count {
+            *seen = Some(Instant::now());
+        }
+        seen.is_some_and(|seen| seen.elapsed() < FOREGROUND)
+    }
+
+    /// Keeps background work within `--repair-limit`, and to half the time while programs are busy.
+    pub(super) fn pace(&self, keeper: &mut Keeper, started: Instant, bytes: u64) {
+        let took = started.elapsed();
+        let allowed = self
+            .options
+            .repair_limit
+            .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
+        let yields = self.foreground_is_busy(keeper) && self.options.mountpoint.is_some();
+        let rest =
+            allowed.saturating_sub(took).max(if yields { took.min(Duration::from_secs(1)) } else { Duration::ZERO });
+        if !rest.is_zero() {
+            self.pause(rest);
+        }
+    }
+
+    fn work_on_tasks(&self, keeper: &mut Keeper, eager: bool) -> bool {
+        if keeper.tasks.is_empty() {
+            return false;
+        }
+        let gently = eager || self.options.repair_limit.is_some() || self.foreground_is_busy(keeper);
+        let count = keeper.tasks.len().min(if gently { 1 } else { TASKS_A_STEP });
+        let batch = parking_lot::Mutex::new(keeper.tasks.split_off(keeper.tasks.len() - count));
+        let work = || {
+            let next = || batch.lock().pop();
+            std::iter::from_fn(next).map(|task| self.work_on(task)).sum::<u64>()
+        };
+        let started = Instant::now();
+        let stored = std::thread::scope(|scope| {
+            let helpers: Vec<_> = (1..count.min(PARALLEL)).map(|_| scope.spawn(work)).collect();
+            work() + helpers.into_iter().map(|helper| helper.join().expect("a repair thread panicked")).sum::<u64>()
+        });
+        keeper.progressed |= stored > 0;
+        self.pace(keeper, started, stored);
+        true
+    }
+
+    /// Returns the bytes stored.
+    fn work_on(&self, task: Task) -> u64 {
+        let snapshot = self.fs.store().snapshot();
+        let descriptor = snapshot.segment(task.id).ok().flatten();
+        let stored = descriptor.map_or(0, |descriptor| {
+            self.deliver(&descriptor, task.holders, &self.destinations(&descriptor, task.holders))
+        });
+        let mut board = self.board.lock();
+        board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(task.bytes);
+        let remaining = board.repair.bytes_remaining;
+        board.advance("repair", task.bytes, remaining);
+        stored
+    }
+
+    /// Where each shard that is missing, or on its way out, has to go.
+    fn destinations(&self, descriptor: &Descriptor, holders: Members) -> Vec<(Role, MemberId)> {
+        let (pool, roster) = (self.pool(), self.pool().roster());
+        let usable = roster.active() & pool.writable();
+        let mut vacant = usable - descriptor.members();
+        let destination = |role: Role| {
+            let member = descriptor.member(role);
+            if roster.active().contains(member) {
+                return (usable - holders).contains(member).then_some((role, member));
+            }
+            let heirs =
+                std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
+            let roomiest = || pool.roomiest(vacant, descriptor.shard_len() as u64);
+            let target = heirs.into_iter().find(|&heir| vacant.contains(heir)).or_else(roomiest)?;
+            vacant.remove(target);
+            Some((role, target))
+        };
+        descriptor.roles_of(descriptor.members()).iter().filter_map(destination).collect()
+    }
+
+    /// Makes or copies shards and stores them. Returns the bytes stored.
+    pub(super) fn deliver(&self, descriptor: &Descriptor, holders: Members, destinations: &[(Role, MemberId)]) -> u64 {
+        let (pool, mut traffic) = (self.pool(), Traffic::default());
+        let (stripe, present) = (pool.stripe(descriptor.clone()), descriptor.roles_of(holders & pool.readable()));
+        // A move counts only once it is committed.
+        let is_possible =
+            |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || pool.check_writable().is_ok();
+        let wanted: Roles = destinations.iter().filter(is_possible).map(|&(role, _)| role).collect();
+        let groups = [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty());
+        let shards = groups.flat_map(|roles| repair::rebuild(pool, &stripe, roles, present, &mut traffic));
+        let address = |(role, shard)| Some((destinations.iter().find(|destination| destination.0 == role)?.1, shard));
+        let took = pool.put(descriptor.id, shards.filter_map(address).collect());
+        for &(role, member) in
+            destinations.iter().filter(|&&(role, member)| took.contains(member) && descriptor.member(role) != member)
+        {
+            self.fs.store().place(descriptor.id, role, member);
+        }
+        self.count_repair(descriptor, took.len(), traffic)
+    }
+
+    fn count_repair(&self, descriptor: &Descriptor, shards: usize, traffic: Traffic) -> u64 {
+        let (mut board, len) = (self.board.lock(), descriptor.shard_len() as u64);
+        board.scrub.repaired += shards as u64;
+        board.repair.bytes_rebuilt += shards as u64 * len;
+        board.repair.bytes_read += traffic.read;
+        board.repair.bytes_transferred += traffic.transferred;
+        board.repair.bytes_reed_solomon += if shards > 0 { descriptor.params.k() as u64 * len } else { 0 };
+        shards as u64 * len
+    }
+
+    fn examine_a_suspect(&self, keeper: &mut Keeper) -> bool {
+        let suspects = self.pool().suspects();
+        let board = self.board.lock();
+        let is_fresh = |id: &SegmentId| board.wounds.get(id).is_none_or(|wound| wound.survey < board.surveys);
+        let Some(id) = suspects.keys().chain(board.wounds.keys()).copied().find(is_fresh) else { return false };
+        drop(board);
+        let started = Instant::now();
+        let bytes = self.mend(keeper, id);
+        self.pace(keeper, started, bytes);
+        true
+    }
+
+    /// Examines a segment, and rewrites its bad shards. Returns the bytes read.
+    pub(super) fn mend(&self, keeper: &mut Keeper, id: SegmentId) -> u64 {
+        let (pool, snapshot) = (self.pool(), self.fs.store().snapshot());
+        let (mut wound, mut bytes_read) = (None, 0);
+        // A suspect that is in no commit yet is left to the next read or scrub.
+        if let Ok(Some(descriptor)) = snapshot.segment(id) {
+            let found = repair::examine(pool, &pool.stripe(descriptor.clone()), Roles::EMPTY);
+            let took =
+                pool.put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
+            bytes_read = found.bytes_read;
+            if !took.is_empty() {
+                self.count_repair(&descriptor, took.len(), Traffic { read: bytes_read, transferred: bytes_read });
+            }
+            let good = descriptor.members_of(found.good) | took;
+            if !found.lost.is_empty()
+                || !((descriptor.members() & pool.readable() & pool.roster().active()) - good).is_empty()
+            {
+                wound =
+                    Some(Wound { k: descriptor.params.k(), good, lost: found.lost, survey: self.board.lock().surveys });
+            }
+        }
+        drop(snapshot);
+        // If only dead bytes are lost, copying out the live ones ends the matter.
+        let is_lost = wound.as_ref().is_some_and(|wound| !wound.lost.is_empty());
+        let is_new = !self.board.lock().wounds.contains_key(&id);
+        if is_lost && pool.check_writable().is_ok() && self.fs.store().rewrite(&[id]).unwrap_or(false) {
+            wound = None;
+        }
+        match wound {
+            Some(wound) => {
+                if is_lost && is_new {
+                    log::error!("part of segment {id:?} cannot be recovered; `regenfs scrub` names the files");
+                }
+                self.board.lock().wounds.insert(id, wound);
+                keeper.retry = keeper.retry.or(Some((Instant::now() + FIRST_RETRY, FIRST_RETRY)));
+            }
+            None => {
+                keeper.progressed |= self.board.lock().wounds.remove(&id).is_some();
+                pool.acquit(id);
+            }
+        }
+        self.note_danger();
+        bytes_read
+    }
+}

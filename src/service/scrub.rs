@@ -1,0 +1,172 @@
+//! Scrub: examines every segment in the order of their ids. Its place is kept in the roster, so it
+//! resumes after a restart.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use super::keeper::Keeper;
+use super::status::Health;
+use crate::backing::SegmentId;
+use crate::error::{Error, Result};
+use crate::fs::{Ino, Kind, Visit};
+use crate::store::Located;
+use crate::text::{unicode, unix_time};
+
+/// A report names at most this many files.
+const MAX_LOST_FILES: usize = 100_000;
+
+#[derive(Default)]
+pub struct Tally {
+    /// In the pass under way, or else the last.
+    bytes_checked: u64,
+    passes: u64,
+    /// Shards written since the last report.
+    pub repaired: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub bytes_checked: u64,
+    pub repaired: u64,
+    pub corrupt_backings: Vec<String>,
+    pub lost_files: Vec<String>,
+    pub state: Health,
+    /// Something cannot be recovered, whether or not a file could be named.
+    pub data_lost: bool,
+}
+
+impl Service {
+    /// Examines the next segment, if a scrub is under way or due. Says whether it did anything.
+    pub(super) fn scrub_step(&self, keeper: &mut Keeper) -> bool {
+        let (pool, started) = (self.pool(), Instant::now());
+        let chores = pool.roster().chores;
+        let Some(from) = chores.scrub_from else {
+            let is_due = self
+                .options
+                .scrub_every
+                .is_some_and(|every| unix_time() >= chores.scrubbed.saturating_add(every.as_secs().max(1)));
+            if is_due && !pool.settings().read_only {
+                log::info!("starting a scheduled scrub");
+                pool.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+            }
+            return false;
+        };
+        if from == SegmentId::default() {
+            let mut board = self.board.lock();
+            (board.scrub.bytes_checked, board.progress) = (0, None);
+        }
+        let (next, bytes) = match self.fs.store().snapshot().segments(from, 1).map(|mut found| found.pop()) {
+            Ok(Some(descriptor)) => (descriptor.id.next(), self.mend(keeper, descriptor.id)),
+            Ok(None) => (None, 0),
+            // Step over the unreadable part of the ledger.
+            Err(_) => (u128::from_be_bytes(from.0).checked_add(1 << 116).map(|next| SegmentId(next.to_be_bytes())), 0),
+        };
+        let mut board = self.board.lock();
+        board.scrub.bytes_checked += bytes;
+        // Ids are random, so how far we are through them is how far we are through the bytes.
+        let ahead = next.map_or(0.0, |next| 1.0 - u128::from_be_bytes(next.0) as f64 / u128::MAX as f64);
+        let resumed = board.progress.as_ref().is_none_or(|progress| progress.task.name != "scrub")
+            && from != SegmentId::default();
+        let behind = if resumed { (board.census.bytes_stored as f64 * (1.0 - ahead)) as u64 } else { bytes };
+        let done = board.progress.as_ref().filter(|_| !resumed).map_or(0, |progress| progress.task.bytes_done);
+        let remaining = board.census.bytes_stored.saturating_sub(done + behind);
+        board.advance("scrub", behind, remaining);
+        pool.update_chores(|chores, _| {
+            // Otherwise someone has started it anew meanwhile.
+            if chores.scrub_from == Some(from) {
+                chores.scrub_from = next;
+                board.scrub.passes += u64::from(next.is_none());
+                chores.scrubbed = if next.is_none() { unix_time() } else { chores.scrubbed };
+            }
+        });
+        drop(board);
+        if next.is_none() {
+            self.bell.notify_all();
+        }
+        self.pace(keeper, started, bytes);
+        true
+    }
+
+    /// Verifies everything, mends what it can, and waits. The report also covers what was found and
+    /// mended in the background since the last one.
+    pub(super) fn scrub(&self) -> Result<ScrubReport> {
+        let pool = self.pool();
+        pool.recheck();
+        self.wait_for_keeper();
+        let keeper = self.keeper.lock();
+        let mut board = self.board.lock();
+        let passes = board.scrub.passes;
+        pool.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+        drop(keeper);
+        self.bell.notify_all();
+        self.bell.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
+        drop(board);
+        self.wait_for_keeper();
+
+        let (status, backings) = (self.status(), pool.backings());
+        let mut board = self.board.lock();
+        if board.stopping {
+            return Err(Error::Failed("the pool was unmounted; the scrub goes on at the next mount".into()));
+        }
+        let is_named = |backing: &&crate::pool::BackingReport| {
+            board.reported.insert(backing.id, backing.corrupt_found).unwrap_or(0) < backing.corrupt_found
+        };
+        let mut corrupt: Vec<_> = backings.iter().filter(is_named).collect();
+        let blamed = pool.suspects().into_values().fold(crate::pool::Members::EMPTY, |all, blamed| all | blamed);
+        corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
+        let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
+        let lost: BTreeMap<SegmentId, Vec<Range<u64>>> =
+            board.wounds.iter().map(|(&id, wound)| (id, wound.lost.clone())).collect();
+        let (bytes_checked, repaired) = (board.scrub.bytes_checked, std::mem::take(&mut board.scrub.repaired));
+        drop(board);
+        let lost_files = if status.data_lost { self.files_hit(&lost)? } else { Vec::new() };
+        Ok(ScrubReport {
+            bytes_checked,
+            repaired,
+            corrupt_backings: corrupt.into_values().collect(),
+            lost_files,
+            state: status.state,
+            data_lost: status.data_lost,
+        })
+    }
+
+    fn files_hit(&self, lost: &BTreeMap<SegmentId, Vec<Range<u64>>>) -> Result<Vec<String>> {
+        let is_lost = |place: &Located| {
+            let overlaps =
+                |range: &Range<u64>| range.start < place.offset + u64::from(place.span.len) && place.offset < range.end;
+            lost.get(&place.descriptor.id).is_some_and(|ranges| ranges.iter().any(overlaps))
+        };
+        let is_hit = |ino: Ino| {
+            let mut next = Some(0);
+            while let Some(offset) = next {
+                let (places, after) = self.fs.places(ino, offset)?;
+                if places.iter().any(is_lost) {
+                    return Ok(true);
+                }
+                next = after;
+            }
+            Ok::<bool, Error>(false)
+        };
+        let mut files = Vec::new();
+        self.fs.walk(Ino::ROOT, |path, visit| {
+            let hit = match visit {
+                Visit::Node(ino, inode) if inode.kind() == Kind::RegularFile => {
+                    is_hit(ino).unwrap_or_else(|error| !matches!(error, Error::Posix(_)))
+                }
+                Visit::Unreadable => true,
+                _ => false,
+            };
+            files.extend(
+                (hit && files.len() < MAX_LOST_FILES)
+                    .then(|| if path.as_os_str().is_empty() { ".".to_owned() } else { unicode(path) }),
+            );
+            Ok(true)
+        })?;
+        files.sort();
+        Ok(files)
+    }
+}

@@ -1,0 +1,165 @@
+//! Compares what the backings list with what the ledger says. Nothing records which shards are
+//! missing, so nothing can be wrong about it, and repair resumes wherever it stopped.
+
+use std::collections::{BTreeMap, BinaryHeap};
+
+use crate::backing::{SHELVES, SegmentId};
+use crate::error::{Error, Result};
+use crate::pool::{Descriptor, MemberId, Members, Roster};
+use crate::store::{Snapshot, Store};
+
+/// The worst segments are repaired first, this many between two surveys.
+const MAX_TASKS: usize = 1 << 16;
+const BATCH: usize = 512;
+
+/// A segment with a shard to make or move.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Task {
+    /// How many more shards it can lose.
+    margin: usize,
+    pub id: SegmentId,
+    pub holders: Members,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Default)]
+pub struct Census {
+    /// The pool's counts when the survey began.
+    pub changes: u64,
+    pub misses: BTreeMap<MemberId, u64>,
+    /// The members that answered throughout.
+    pub surveyed: Members,
+    /// For each k, the sets of members that hold a segment, each with the set that should.
+    pub holdings: std::collections::BTreeSet<(usize, Members, Members)>,
+    pub lacking: Members,
+    /// The members that some segment names.
+    pub named: Members,
+    /// Segments with too few shards at hand.
+    pub lost: u64,
+    /// Part of the ledger could not be read.
+    pub partial: bool,
+    pub bytes_to_repair: u64,
+    pub bytes_in_old_codes: u64,
+    pub bytes_stored: u64,
+}
+
+pub struct Survey {
+    pub census: Census,
+    /// The worst last.
+    pub tasks: Vec<Task>,
+}
+
+/// Calls `visit` on the segments of one shelf.
+fn each_segment(snapshot: &Snapshot, shelf: u8, mut visit: impl FnMut(&Descriptor)) -> Result<()> {
+    let mut from = Some(SegmentId::first_on(shelf));
+    while let Some(start) = from.filter(|start| start.shelf() == shelf) {
+        let batch = snapshot.segments(start, BATCH)?;
+        batch.iter().filter(|descriptor| descriptor.id.shelf() == shelf).for_each(&mut visit);
+        from = batch.get(BATCH - 1).and_then(|last| last.id.next());
+    }
+    Ok(())
+}
+
+/// With `sweep`, deletes the shards that nothing refers to, unless some data is out of reach.
+pub fn survey(store: &Store, mut census: Census, sweep: bool) -> Survey {
+    let pool = store.pool();
+    let (roster, writable, mut tasks, mut leftovers) = (pool.roster(), pool.writable(), BinaryHeap::new(), Vec::new());
+    census.surveyed = roster.with_duty(|_| true);
+    for shelf in 0..SHELVES {
+        // The snapshot comes first, and keeps what it names from being deleted meanwhile.
+        let snapshot = store.snapshot();
+        let mut listed: BTreeMap<MemberId, Vec<(SegmentId, bool)>> = pool
+            .list(shelf)
+            .into_iter()
+            .map(|(member, ids)| (member, ids.into_iter().map(|id| (id, false)).collect()))
+            .collect();
+        let answered: Members = listed.keys().copied().collect();
+        census.surveyed = census.surveyed & answered;
+        let walked = each_segment(&snapshot, shelf, |descriptor| {
+            let mut holds = |member: &MemberId| {
+                let Some(ids) = listed.get_mut(member) else { return false };
+                ids.binary_search_by_key(&descriptor.id, |entry| entry.0).map(|i| ids[i].1 = true).is_ok()
+            };
+            let holders: Members = descriptor.placement.iter().copied().filter(&mut holds).collect();
+            tasks.extend(census.count(
+                descriptor,
+                holders,
+                answered,
+                (&roster, writable & answered),
+                pool.settings().liars,
+            ));
+            if tasks.len() > MAX_TASKS {
+                tasks.pop();
+            }
+        });
+        census.partial |= walked.is_err();
+        let unnamed = listed
+            .iter()
+            .flat_map(|(&member, ids)| ids.iter().filter(|entry| !entry.1).map(move |entry| (member, entry.0)));
+        leftovers.extend(unnamed.take((16 * MAX_TASKS).saturating_sub(leftovers.len())));
+    }
+    if sweep && census.lost == 0 && !census.partial {
+        delete_leftovers(store, leftovers);
+    }
+    Survey { census, tasks: tasks.into_sorted_vec().into_iter().rev().collect() }
+}
+
+impl Census {
+    fn count(
+        &mut self,
+        descriptor: &Descriptor,
+        holders: Members,
+        answered: Members,
+        (roster, writable): (&Roster, Members),
+        liars: usize,
+    ) -> Option<Task> {
+        let (members, k, active) = (descriptor.members(), descriptor.params.k(), roster.active());
+        self.holdings.insert((k, holders, members));
+        self.named = self.named | members;
+        self.lacking = self.lacking | ((members & answered & active) - holders);
+        self.bytes_stored += descriptor.stored();
+        self.bytes_in_old_codes += if descriptor.params == roster.params { 0 } else { descriptor.stored() };
+        let Some(margin) = holders.len().checked_sub(k + liars) else {
+            self.lost += 1;
+            return None;
+        };
+        let movable = (members - active).len().min(((active & writable) - members).len());
+        let bytes = (((members & active & writable) - holders).len() + movable) as u64 * descriptor.shard_len() as u64;
+        self.bytes_to_repair += bytes;
+        (bytes > 0).then_some(Task { margin, id: descriptor.id, holders, bytes })
+    }
+}
+
+/// The order of the checks matters. A shard that is no longer reserved is in the latest snapshot,
+/// or in a failed commit, which forbids deleting, or it is needed by nobody but older readers.
+fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
+    let pool = store.pool();
+    leftovers.retain(|&(_, id)| !pool.is_reserved(id));
+    if leftovers.is_empty() || !pool.may_delete() {
+        return;
+    }
+    let snapshot = store.snapshot();
+    leftovers.retain(|&(member, id)| {
+        snapshot.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
+    });
+    drop(snapshot);
+    if store.outlast_readers() {
+        pool.delete(leftovers);
+    }
+}
+
+/// Fails if data is out of reach that absent or outdated backings would bring back.
+pub fn check_complete(store: &Store) -> Result<()> {
+    let pool = store.pool();
+    if pool.is_surely_complete() {
+        return Ok(());
+    }
+    let (lagging, liars) = (pool.lagging(), pool.settings().liars);
+    let could_return = |&(k, holders, members): &(usize, Members, Members)| {
+        holders.len() < k + liars && (holders | (members & lagging)).len() >= k + liars
+    };
+    match survey(store, Census::default(), false).census.holdings.iter().any(could_return) {
+        true => Err(Error::Unreadable("some of its data")),
+        false => Ok(()),
+    }
+}

@@ -1,0 +1,28 @@
+//! The attacker who has the key.
+
+use crate::backing::SegmentId;
+use crate::buffer::Buffer;
+use crate::crypto::Entropy;
+use crate::error::{Error, Result};
+use crate::pool::Members;
+use crate::store::Store;
+
+/// Gives every shard on `victims` random contents under valid tags, and returns their number.
+pub fn forge(store: &Store, victims: Members, entropy: &Entropy) -> Result<usize> {
+    let (pool, mut forged) = (store.pool(), 0);
+    for descriptor in store.snapshot().segments(SegmentId::default(), usize::MAX)? {
+        let stripe = pool.stripe(descriptor.clone());
+        let lie = |role| {
+            let mut shard = Buffer::new(descriptor.shard_len());
+            entropy.fill(&mut shard);
+            stripe.tag_shard(role, &mut shard);
+            (descriptor.member(role), shard)
+        };
+        let took = pool.put(descriptor.id, descriptor.roles_of(victims).iter().map(lie).collect());
+        if took != victims & descriptor.members() {
+            return Err(Error::Failed("a victim did not take its forged shard".into()));
+        }
+        forged += took.len();
+    }
+    Ok(forged)
+}

@@ -1,0 +1,273 @@
+//! The commit: data, then the files tree, then the ledger with the checkpoint, then the root.
+//!
+//! It works on a frozen batch, so transactions go on meanwhile. If it fails, the batch waits and
+//! the next commit takes it along. Nothing is deleted until a commit without it is durable.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
+
+use super::journal::Journal;
+use super::ledger::{self, Draft, Edit, Fresh};
+use super::pages::{FilesPages, LedgerPages, Output};
+use super::snapshot::{Checkpoint, LedgerSegment, Snapshot};
+use super::tail::{COMMIT_WEIGHT, Contents};
+use super::{Batch, Span, State, Store};
+use crate::backing::SegmentId;
+use crate::code::Role;
+use crate::error::{Error, Result};
+use crate::meta;
+use crate::pool::{Descriptor, MemberId};
+use crate::wire::{self, MALFORMED};
+
+/// `sync` never reaches a FUSE daemon, so changes are committed this long after the last,
+const QUIET: Duration = Duration::from_millis(200);
+/// and at most this long after the first.
+const MAX_AGE: Duration = Duration::from_secs(5);
+/// How often a changed roster is looked for, and a failed commit tried again.
+const TICK: Duration = Duration::from_millis(500);
+const ATTEMPTS: usize = 4;
+const DELETIONS_AT_ONCE: usize = 1024;
+
+/// A commit whose segments are durable.
+struct Prepared {
+    checkpoint: Checkpoint,
+    dead: Vec<(MemberId, SegmentId)>,
+    replaced_pages: Vec<meta::Pointer>,
+    /// They stay reserved until the new snapshot lists them.
+    _segments: Vec<Fresh>,
+}
+
+impl Batch {
+    fn is_empty(&self) -> bool {
+        self.files.is_empty() && self.references.is_empty() && self.edits.is_empty()
+    }
+}
+
+impl State {
+    fn freeze(&mut self) -> Arc<Batch> {
+        self.seal();
+        self.journal = Journal::at(self.tail.end());
+        self.dirty = None;
+        let mut batch = std::mem::take(&mut self.open);
+        if let Some(mut older) =
+            self.frozen.take().map(|older| Arc::into_inner(older).expect("only a running commit shares it"))
+        {
+            older.files.absorb(batch.files);
+            older.references.extend(batch.references);
+            older.edits.extend(batch.edits);
+            older.touched.extend(batch.touched);
+            batch = older;
+        }
+        self.frozen.insert(Arc::new(batch)).clone()
+    }
+
+    fn has_changes(&self) -> bool {
+        self.dirty.is_some() || self.frozen.is_some() || !self.open.is_empty()
+    }
+}
+
+impl Store {
+    pub fn has_changes(&self) -> bool {
+        self.state.lock().has_changes()
+    }
+
+    /// Whether every transaction is in a commit or in the log.
+    pub fn is_durable(&self) -> bool {
+        let state = self.state.lock();
+        state.durable_version == state.version
+    }
+
+    /// Commits, if anything has changed.
+    pub fn commit(&self) -> Result<()> {
+        self.commit_holding(&self.committing.lock())
+    }
+
+    /// Commits, so that every segment that was begun before now is in the snapshot, or never will be.
+    pub fn settle(&self) -> Result<()> {
+        let _tidying = self.tidying.lock();
+        self.commit()
+    }
+
+    /// Commits, and runs `work` before anything else can be logged or committed.
+    pub fn after_commit<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let committing = self.committing.lock();
+        self.commit_holding(&committing).and_then(|()| work())
+    }
+
+    pub(super) fn commit_holding(&self, _committing: &MutexGuard<()>) -> Result<()> {
+        for _ in 1..ATTEMPTS {
+            match self.commit_once() {
+                Err(Error::NotDurable) => self.pool.watch_if_unsure(),
+                outcome => return outcome,
+            }
+        }
+        self.commit_once()
+    }
+
+    fn commit_once(&self) -> Result<()> {
+        if !self.has_changes() {
+            // The log of a clean store is empty, so a root alone loses nothing.
+            let head = self.snapshot().checkpoint.segments.last().map(|head| head.descriptor.clone());
+            return head.filter(|_| self.pool.wants_commit()).map_or(Ok(()), |head| self.pool.commit(&head));
+        }
+        self.pool.claim()?;
+        let mut state = self.state.lock();
+        let (batch, version, data_end) = (state.freeze(), state.version, state.tail.end());
+        self.write_up_to(&mut state, data_end)?;
+        let written = |sealed: &super::Sealed| match &sealed.contents {
+            Contents::Written(fresh) if sealed.start < data_end => Some((sealed.start, fresh.descriptor.clone())),
+            _ => None,
+        };
+        let (data, snapshot) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.snapshot.clone());
+        drop(state);
+
+        let prepared = self.prepare(&snapshot, &batch, &data, data_end)?;
+        self.pool.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
+
+        let mut state = self.state.lock();
+        state.graveyard.push_back((Arc::downgrade(&snapshot), prepared.dead));
+        state.snapshot = Arc::new(snapshot.successor(prepared.checkpoint));
+        state.sealed.retain(|sealed| sealed.start >= data_end);
+        (state.frozen, state.durable_version) = (None, version);
+        drop(state);
+        prepared.replaced_pages.iter().for_each(|pointer| self.pages.remove(&pointer.hash));
+        Ok(())
+    }
+
+    fn prepare(
+        &self,
+        snapshot: &Snapshot,
+        batch: &Batch,
+        data: &[(u64, Arc<Descriptor>)],
+        data_end: u64,
+    ) -> Result<Prepared> {
+        let before = &snapshot.checkpoint;
+        let mut pages = FilesPages { snapshot, output: Output::new(self), end: before.pages_end, released: Vec::new() };
+        let files = meta::merge(before.files, &batch.files, &mut pages)?;
+        pages.output.flush()?;
+
+        let mut draft = Draft::new(snapshot);
+        data.iter().for_each(|(start, descriptor)| draft.add(descriptor, *start));
+        let mut start = before.pages_end;
+        for fresh in &pages.output.written {
+            draft.add(&fresh.descriptor, start);
+            start += u64::from(fresh.descriptor.len);
+        }
+        batch.references.iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
+        pages.released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
+        let mut ledger = LedgerPages::new(snapshot, Output::new(self));
+        let strays = apply_edits(&batch.edits, &mut draft, &mut ledger.segments)?;
+        let (changes, totals, mut dead) = draft.finish();
+        let root = meta::merge(before.ledger, &changes, &mut ledger)?;
+
+        let (mut segments, emptied): (Vec<_>, Vec<_>) =
+            ledger.segments.into_iter().partition(|segment| segment.live > 0);
+        dead.extend(emptied.into_iter().map(|segment| segment.descriptor));
+        let whole =
+            |fresh: &Fresh| LedgerSegment { descriptor: (*fresh.descriptor).clone(), live: fresh.descriptor.len };
+        segments.extend(ledger.output.written.iter().map(whole));
+        let head_live = ledger.output.payload.len() as u32;
+        let mut checkpoint =
+            Checkpoint { files, ledger: root, data_end, pages_end: pages.end, totals, segments, head_live };
+        let encoded = wire::encode(&checkpoint);
+        ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
+        ledger.output.flush()?;
+        checkpoint
+            .segments
+            .extend(ledger.output.written.last().map(|head| LedgerSegment { live: head_live, ..whole(head) }));
+
+        let dead =
+            dead.iter().flat_map(|dead| dead.placement.iter().map(|&member| (member, dead.id))).chain(strays).collect();
+        let segments = pages.output.written.into_iter().chain(ledger.output.written).collect();
+        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, _segments: segments })
+    }
+
+    pub(super) fn edit(&self, edit: Edit) {
+        self.state.lock().open.edits.push(edit);
+    }
+
+    /// Records, with the next commit, that `member` now holds a role's shard.
+    pub fn place(&self, id: SegmentId, role: Role, member: MemberId) {
+        self.edit(Edit::Placed(id, role, member));
+    }
+
+    /// Deletes dead segments that no reader uses any more. Says whether it dealt with any.
+    pub fn bury(&self) -> bool {
+        let (mut state, mut shards) = (self.state.lock(), Vec::new());
+        while let Some((snapshot, dead)) = state.graveyard.front_mut().filter(|_| self.pool.may_delete()) {
+            if snapshot.strong_count() > 0 || shards.len() >= DELETIONS_AT_ONCE {
+                break;
+            }
+            shards.extend(dead.drain(dead.len().saturating_sub(DELETIONS_AT_ONCE)..));
+            if dead.is_empty() {
+                state.graveyard.pop_front();
+            }
+        }
+        // What is spared now, the survey that finds the danger over deletes.
+        let (any, spared) = (!shards.is_empty(), state.endangered);
+        drop(state);
+        if any && !spared {
+            self.pool.delete(shards);
+        }
+        any
+    }
+
+    /// Waits a little for readers of snapshots before the current one, and says whether they are gone.
+    pub fn outlast_readers(&self) -> bool {
+        let older: Vec<_> = self.state.lock().graveyard.iter().map(|(snapshot, _)| snapshot.clone()).collect();
+        let deadline = Instant::now() + Duration::from_secs(2);
+        while older.iter().any(|snapshot| snapshot.strong_count() > 0) {
+            if Instant::now() > deadline {
+                return false;
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        true
+    }
+
+    /// The life of the thread that commits when nobody asks.
+    pub fn run_committer(&self) {
+        let (mut state, mut last_failure) = (self.state.lock(), String::new());
+        while !state.stopping {
+            let due = state.dirty.map(|(first, last)| (first + MAX_AGE).min(last + QUIET));
+            let now = Instant::now();
+            if due.is_none_or(|due| due > now) && state.weight() <= COMMIT_WEIGHT {
+                self.commit_wanted.wait_until(&mut state, due.unwrap_or(now + TICK));
+                if state.dirty.is_some() || state.stopping {
+                    continue;
+                }
+            }
+            MutexGuard::unlocked(&mut state, || match self.commit() {
+                Ok(()) => last_failure.clear(),
+                Err(error) => {
+                    if std::mem::replace(&mut last_failure, error.to_string()) != last_failure {
+                        log::warn!("cannot commit: {error}");
+                    }
+                    std::thread::sleep(TICK);
+                }
+            });
+        }
+    }
+}
+
+/// Returns the shards that were moved for segments that no longer exist.
+fn apply_edits(
+    edits: &[Edit],
+    draft: &mut Draft,
+    segments: &mut [LedgerSegment],
+) -> Result<Vec<(MemberId, SegmentId)>> {
+    let mut strays = Vec::new();
+    for edit in edits {
+        match *edit {
+            Edit::Copied(ref fresh, ref spans) => draft.redirect(&fresh.descriptor, spans)?,
+            Edit::Placed(id, role, member) => match segments.iter_mut().find(|segment| segment.descriptor.id == id) {
+                Some(segment) => ledger::place(&mut segment.descriptor, role, member),
+                None => strays.extend((!draft.place(id, role, member)?).then_some((member, id))),
+            },
+            Edit::Refresh => {}
+        }
+    }
+    Ok(strays)
+}

@@ -1,0 +1,163 @@
+//! Transactions on the files tree. One runs under the store's lock and does no I/O: when it needs
+//! a page that is not in memory it is undone, the page is fetched outside the lock, and it runs again.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::io::Errno;
+use smallvec::SmallVec;
+
+use super::tail::COMMIT_WEIGHT;
+use super::{Span, State, Store};
+use crate::error::{Error, Result};
+use crate::meta::{Change, Key, Page, PageCache, Pointer, Value, View};
+
+/// Why a transaction did not get to its end.
+pub enum Stop {
+    Needs(Pointer),
+    Failed(Error),
+}
+
+pub type Step<T> = Result<T, Stop>;
+
+impl From<Error> for Stop {
+    fn from(error: Error) -> Stop {
+        Stop::Failed(error)
+    }
+}
+
+impl From<Errno> for Stop {
+    fn from(errno: Errno) -> Stop {
+        Stop::Failed(errno.into())
+    }
+}
+
+/// `'d` is the life of the data that it appends.
+pub struct Txn<'a, 'd> {
+    pub(super) state: &'a mut State,
+    pages: &'a PageCache,
+    /// Fetched for this transaction, and safe from the cache's evictions.
+    fetched: &'a [(Pointer, Arc<Page>)],
+    undo: SmallVec<[(Key, Option<Change>); 6]>,
+    references: SmallVec<[(Span, bool); 2]>,
+    data: &'d [u8],
+}
+
+impl<'d> Txn<'_, 'd> {
+    fn view(&self) -> View<'_, impl Fn(&Pointer) -> Step<Arc<Page>>> {
+        let layers = [Some(&self.state.open.files), self.state.frozen.as_ref().map(|batch| &batch.files)];
+        let fetched =
+            |pointer: &Pointer| self.fetched.iter().find(|known| known.0 == *pointer).map(|known| known.1.clone());
+        let load = move |pointer: &Pointer| {
+            self.pages.get(&pointer.hash).or_else(|| fetched(pointer)).ok_or(Stop::Needs(*pointer))
+        };
+        View { layers, root: self.state.snapshot.checkpoint.files, load }
+    }
+
+    pub fn get<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Step<Option<T>> {
+        Ok(self.view().get(key, |value| value.map(read))?.transpose()?)
+    }
+
+    /// Visits the keys in `from..to` in order, while `visit` says to go on.
+    pub fn scan(&self, from: &[u8], to: &[u8], visit: impl FnMut(&[u8], &[u8]) -> Result<bool>) -> Step<()> {
+        self.view().scan(from, to, visit)
+    }
+
+    /// `None` deletes. The key's page is read first, so that a change is never accepted that no
+    /// commit could merge.
+    pub fn set(&mut self, key: Key, value: Option<Value>) -> Step<()> {
+        let shadows = match self.state.open.files.get(&key) {
+            Some(change) => change.shadows,
+            None => {
+                let (exists, leaf) = self.view().get_with_leaf(&key, |value| value.is_some())?;
+                self.state.open.touched.extend(leaf.map(|leaf| leaf.offset));
+                exists
+            }
+        };
+        let old = self.state.open.files.set(key.clone(), Some(Change { value, shadows }));
+        self.undo.push((key, old));
+        Ok(())
+    }
+
+    /// Gives `data` an address, with one reference. Once a transaction.
+    pub fn append(&mut self, data: &'d [u8]) -> Span {
+        assert!(self.data.is_empty());
+        self.data = data;
+        Span { start: self.state.tail.end(), len: data.len() as u32 }
+    }
+
+    pub fn retain(&mut self, span: Span) {
+        self.references.push((span, true));
+    }
+
+    pub fn release(&mut self, span: Span) {
+        self.references.push((span, false));
+    }
+}
+
+impl State {
+    pub(super) fn refer(&mut self, span: Span, gained: bool) {
+        match self.open.references.last_mut() {
+            Some((last, same))
+                if *same == gained && last.end() == span.start && last.len < 1 << 26 && span.len < 1 << 30 =>
+            {
+                last.len += span.len
+            }
+            _ => self.open.references.push((span, gained)),
+        }
+    }
+}
+
+impl Store {
+    /// Runs `work` atomically. It may run several times, and only the last one counts. A caller
+    /// that changes anything asks [`Self::admit`] first.
+    pub fn transact<'d, T>(&self, mut work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
+        let mut fetched = Vec::new();
+        loop {
+            let mut state = self.state.lock();
+            state.activity += 1;
+            let mut txn = Txn {
+                state: &mut state,
+                pages: &self.pages,
+                fetched: &fetched,
+                undo: SmallVec::new(),
+                references: SmallVec::new(),
+                data: &[],
+            };
+            let outcome = work(&mut txn);
+            let Txn { undo, references, data, .. } = txn;
+            let stop = match outcome {
+                Ok(value) if undo.is_empty() && references.is_empty() && data.is_empty() => return Ok(value),
+                Ok(_) if state.closed => Stop::Failed(Error::ReadOnly("it is being unmounted")),
+                Ok(value) => {
+                    let state = &mut *state;
+                    state.journal.note(undo.iter().map(|(key, _)| key), &state.open.files, &references);
+                    references.into_iter().for_each(|(span, gained)| state.refer(span, gained));
+                    self.append(state, data);
+                    self.changed(state);
+                    return Ok(value);
+                }
+                Err(stop) => stop,
+            };
+            for (key, old) in undo.into_iter().rev() {
+                state.open.files.set(key, old);
+            }
+            let snapshot = state.snapshot.clone();
+            drop(state);
+            match stop {
+                Stop::Needs(pointer) => fetched.push((pointer, snapshot.files_page(&pointer)?)),
+                Stop::Failed(error) => return Err(error),
+            }
+        }
+    }
+
+    pub(super) fn changed(&self, state: &mut State) {
+        let now = Instant::now();
+        if state.dirty.is_none() || state.weight() > COMMIT_WEIGHT {
+            self.commit_wanted.notify_all();
+        }
+        state.version += 1;
+        state.last_change = now;
+        state.dirty = Some((state.dirty.map_or(now, |(first, _)| first), now));
+    }
+}

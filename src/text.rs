@@ -1,0 +1,58 @@
+//! Names and sizes as people read them.
+
+use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+/// A path as harmless text: control characters and bytes that are not UTF-8 are escaped.
+pub fn shown(path: impl AsRef<Path>) -> String {
+    let mut text = String::new();
+    for chunk in path.as_ref().as_os_str().as_bytes().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let reorders = matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if c.is_control() || reorders { text.extend(c.escape_default()) } else { text.push(c) }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
+
+/// A path for JSON, which does its own escaping but takes only Unicode.
+pub fn unicode(path: &Path) -> String {
+    path.to_str().map_or_else(|| shown(path), str::to_owned)
+}
+
+pub fn size(bytes: u64) -> String {
+    let unit = (bytes.max(1).ilog2() / 10) as usize;
+    let value = bytes as f64 / (1u64 << (10 * unit)) as f64;
+    let decimals = usize::from(unit > 0 && value < 99.95);
+    format!("{value:.decimals$} {}", ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][unit])
+}
+
+/// "1 backing", "2 backings".
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+pub fn unix_time() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::ffi::OsStr;
+
+    use super::*;
+
+    #[test]
+    fn a_name_cannot_steer_the_terminal() {
+        assert_eq!(shown(OsStr::from_bytes(b"a\x1b[2J\n\xff \xc3\xa9")), "a\\u{1b}[2J\\n\\xff é");
+    }
+
+    #[test]
+    fn sizes_keep_three_digits() {
+        assert_eq!([0, 1536, 250 << 20, u64::MAX].map(size), ["0 B", "1.5 KiB", "250 MiB", "16.0 EiB"]);
+    }
+}
