@@ -24,6 +24,12 @@ pub fn unicode(path: &Path) -> String {
     path.to_str().map_or_else(|| shown(path), str::to_owned)
 }
 
+/// For a sentence that goes into the middle of another.
+pub fn lower_first(mut text: String) -> String {
+    text.get_mut(..1).into_iter().for_each(str::make_ascii_lowercase);
+    text
+}
+
 pub fn size(bytes: u64) -> String {
     let unit = (bytes.max(1).ilog2() / 10) as usize;
     let value = bytes as f64 / (1u64 << (10 * unit)) as f64;

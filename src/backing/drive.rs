@@ -30,7 +30,10 @@ pub enum Lane {
     Probe,
 }
 
-const THREADS: [usize; 5] = [8, 3, 3, 1, 1];
+/// For each lane, of a local and of a remote drive.
+const THREADS: [[usize; 5]; 2] = [[6, 3, 3, 1, 1], [14, 3, 4, 1, 1]];
+/// A whole shard may take this much longer over a thin line before that counts as a stall.
+const TRANSFER: Duration = Duration::from_secs(12);
 
 type Job = Box<dyn FnOnce(&dyn Backing) + Send>;
 
@@ -44,7 +47,7 @@ struct Queue {
 #[derive(Default)]
 struct Work {
     queues: [Queue; 5],
-    /// When each running job started, oldest first.
+    /// Since when each running job counts as waiting.
     running: Vec<Instant>,
     latency: Option<(Duration, Instant)>,
     writes: u64,
@@ -81,7 +84,7 @@ impl Drive {
     }
 
     pub fn stalled_for(&self) -> Duration {
-        self.shared.work.lock().running.first().map_or(Duration::ZERO, Instant::elapsed)
+        self.shared.work.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -114,7 +117,9 @@ impl Drive {
         }
         let queue = &mut work.queues[lane as usize];
         queue.jobs.push_back(job);
-        if queue.jobs.len() > queue.idle && queue.threads < THREADS[lane as usize] {
+        if queue.jobs.len() > queue.idle
+            && queue.threads < THREADS[usize::from(self.backing().is_remote())][lane as usize]
+        {
             queue.threads += 1;
             let shared = self.shared.clone();
             std::thread::Builder::new()
@@ -147,9 +152,11 @@ impl Shared {
                 continue;
             };
             let started = Instant::now();
-            work.running.push(started);
+            let is_transfer = self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk);
+            let since = started + if is_transfer { TRANSFER } else { Duration::ZERO };
+            work.running.push(since);
             MutexGuard::unlocked(&mut work, || job(&*self.backing));
-            if let Some(own) = work.running.iter().position(|&other| other == started) {
+            if let Some(own) = work.running.iter().position(|&other| other == since) {
                 work.running.remove(own);
             }
             if lane == Lane::Read {

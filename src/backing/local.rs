@@ -4,7 +4,7 @@
 //! symbolic link is followed, and only regular files are read or written.
 
 use std::fs::File;
-use std::hash::{DefaultHasher, Hash, Hasher};
+
 use std::io::{self, IoSliceMut, Write};
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -20,31 +20,27 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::{Backing, Contents, Grip, Home, Name, Place, SHELVES, SegmentId, Space, Stamp, moved};
+use super::{
+    Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SHELVES, SegmentId, Space, Stamp, fingerprint, moved,
+    parts,
+};
 use crate::mounts;
 
 const OPEN_SHARDS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const KEEP_OPEN: Duration = Duration::from_millis(200);
 const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
-/// A listing stops here, whatever a directory holds.
-const MAX_ENTRIES: usize = 4 << 20;
 
 /// How this process's unfinished files start, so that it can tell them from a crashed one's.
 static UNFINISHED: LazyLock<String> = LazyLock::new(|| format!("new-{:08x}", rand::random::<u32>()));
 
 pub struct Local {
     path: PathBuf,
+    keeps_files: bool,
     open: Mutex<(LruCache<SegmentId, Arc<File>>, Instant)>,
     /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
-}
-
-fn fingerprint(value: impl Hash) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    value.hash(&mut hasher);
-    hasher.finish()
 }
 
 fn stat(directory: impl AsFd, name: &str) -> io::Result<Option<Statx>> {
@@ -107,11 +103,6 @@ fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
     }
 }
 
-/// Each span with its part of `into`.
-pub(super) fn parts<'a>(spans: &'a [Range<u64>], mut into: &'a mut [u8]) -> impl Iterator<Item = (u64, &'a mut [u8])> {
-    spans.iter().map_while(move |span| Some((span.start, into.split_off_mut(..(span.end - span.start) as usize)?)))
-}
-
 fn read_until_end(file: &File, offset: u64, into: &mut [u8], filled: &mut usize) -> io::Result<()> {
     while *filled < into.len() {
         match file.read_at(&mut into[*filled..], offset + *filled as u64) {
@@ -132,9 +123,15 @@ impl Local {
     pub fn new(path: &Path) -> Local {
         Local {
             path: path.to_owned(),
+            keeps_files: true,
             open: Mutex::new((LruCache::new(OPEN_SHARDS), Instant::now())),
             device: Mutex::default(),
         }
+    }
+
+    /// For a user that never calls [`Backing::rest`].
+    pub fn without_open_files(path: &Path) -> Local {
+        Local { keeps_files: false, ..Local::new(path) }
     }
 
     fn top(&self) -> io::Result<(OwnedFd, Statx)> {
@@ -262,6 +259,7 @@ impl Backing for Local {
         }
         // Only files that can be read without waiting stay open; closing those cannot hang either.
         if let (Name::Shard(id), Some(span)) = (name, spans.first())
+            && self.keeps_files
             && read_cached(&file, span.start, &mut [0]).is_ok()
         {
             let mut open = self.open.lock();

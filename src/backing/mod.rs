@@ -4,13 +4,19 @@
 //! Whatever a backing returns is hostile input to the layers above.
 
 mod address;
+mod backoff;
 mod drive;
 mod local;
 mod names;
+#[cfg(feature = "s3")]
+mod s3;
+mod ssh;
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -19,14 +25,25 @@ pub use drive::{Batch, Drive, GIVE_UP, Lane, PATIENCE};
 pub use local::Local;
 pub use names::{Contents, Home, Name, SHELVES, SegmentId};
 
+pub use ssh::{serve, unescape};
+
 use crate::gf::{Gf256, Matrix};
+
+/// A listing stops here, whatever a directory holds.
+const MAX_ENTRIES: usize = 4 << 20;
+
+fn fingerprint(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
+}
 
 /// Where a backing is, as a pool records it.
 #[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Place {
     /// Canonical, or a URL.
     pub path: Vec<u8>,
-    /// Of the filesystem that holds it. Empty for a URL.
+    /// Of the filesystem that holds it. Empty for a bucket.
     pub mountpoint: Vec<u8>,
 }
 
@@ -94,12 +111,35 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// The start of each span, with its part of `into`.
+pub fn parts<'a>(spans: &'a [Range<u64>], mut into: &'a mut [u8]) -> impl Iterator<Item = (u64, &'a mut [u8])> {
+    spans.iter().map_while(move |span| Some((span.start, into.split_off_mut(..(span.end - span.start) as usize)?)))
+}
+
+/// Fills `part` from `bytes`, and with zeros where they end. Returns how many there were.
+pub fn fill(part: &mut [u8], bytes: &[u8]) -> usize {
+    let count = part.len().min(bytes.len());
+    part[..count].copy_from_slice(&bytes[..count]);
+    part[count..].fill(0);
+    count
+}
+
 /// A write is durable when it returns.
 pub trait Backing: Send + Sync {
     fn look(&self) -> io::Result<(Place, Contents)>;
 
     /// Cheap, and wakes no drive.
     fn probe(&self, home: Home) -> io::Result<(Stamp, Space)>;
+
+    /// How long a backing that seems well may go without a probe.
+    fn probe_interval(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    /// Whether requests cross a network, so that many must be under way at once.
+    fn is_remote(&self) -> bool {
+        false
+    }
 
     /// Makes the backing's own directory, and any above it.
     fn create(&self) -> io::Result<()>;

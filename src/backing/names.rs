@@ -61,10 +61,6 @@ impl Home {
     pub fn name(self) -> String {
         format!("shards-{}", hex::encode(self.0))
     }
-
-    pub fn shelf(self, shelf: u8) -> String {
-        format!("{}/{shelf:x}", self.name())
-    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]

@@ -97,6 +97,19 @@ pub enum Command {
     Plan(Plan),
     /// Measure the codes on one core
     Bench,
+    /// Be the far end of an ssh:// backing
+    #[command(
+        after_help = "Example, in ~/.ssh/authorized_keys:\n  command=\"regenfs serve --stdio /srv/shards\",restrict ssh-ed25519 AAAA..."
+    )]
+    Serve {
+        /// Speak on standard input and output
+        #[arg(long, required = true)]
+        stdio: bool,
+        /// DIR has %XX for bytes that a shell would interpret
+        #[arg(long, hide = true)]
+        escaped: bool,
+        dir: OsString,
+    },
     /// Print a completion script
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a directory

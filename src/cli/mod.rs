@@ -24,7 +24,8 @@ use clap::CommandFactory;
 
 pub use open::forge;
 
-use crate::error::{Context, Result};
+use crate::backing;
+use crate::error::{Context, Error, Result};
 use crate::service::Request;
 use args::{Cli, Command};
 use target::Target;
@@ -62,6 +63,12 @@ fn run(command: Command) -> Result<u8> {
         Command::Passwd(args) => init::passwd(&args),
         Command::Plan(args) => plan::plan(&args),
         Command::Bench => bench::bench(),
+        Command::Serve { escaped, dir, .. } => {
+            let dir = if escaped { backing::unescape(&dir) } else { Some(dir) };
+            backing::serve(dir.ok_or(Error::Usage("the path is not escaped as --escaped says".into()))?.as_ref())
+                .cannot("serve")
+                .map(|()| 0)
+        }
         Command::Manual { dir } => clap_mangen::generate_to(Cli::command(), dir).cannot("write the manual").map(|()| 0),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -81,16 +81,16 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
     items
 }
 
-/// An argument that exists as it is written is never taken for a list or a glob.
-fn expand(argument: &OsStr) -> Vec<PathBuf> {
+/// An argument that exists as it is written is never taken for a list or a glob. Beside others, it
+/// is a list only if part of it exists, since `init` must not make directories of a misread name.
+fn expand(argument: &OsStr, is_alone: bool) -> Vec<PathBuf> {
     let is_special = |path: &Path, special: &[u8]| {
         path.as_os_str().as_bytes().iter().any(|byte| special.contains(byte)) && !path.exists()
     };
-    let items = if is_special(argument.as_ref(), b":") {
-        split(argument.as_bytes())
-    } else {
-        vec![argument.as_bytes().to_vec()]
-    };
+    let is_list =
+        |items: &Vec<Vec<u8>>| is_alone || items.iter().any(|item| Path::new(OsStr::from_bytes(item)).exists());
+    let list = is_special(argument.as_ref(), b":").then(|| split(argument.as_bytes())).filter(is_list);
+    let items = list.unwrap_or_else(|| vec![argument.as_bytes().to_vec()]);
     let matches = |item: Vec<u8>| {
         let path = PathBuf::from(OsStr::from_bytes(&item));
         let pattern = path.to_str().filter(|_| !is_url(&path) && is_special(&path, b"*?["));
@@ -102,7 +102,7 @@ fn expand(argument: &OsStr) -> Vec<PathBuf> {
 }
 
 pub fn backings(arguments: &[OsString]) -> Result<Vec<PathBuf>> {
-    arguments.iter().flat_map(|argument| expand(argument)).map(|path| absolute(&path)).collect()
+    arguments.iter().flat_map(|argument| expand(argument, arguments.len() == 1)).map(|path| absolute(&path)).collect()
 }
 
 pub fn given(path: &Path) -> Result<Given> {

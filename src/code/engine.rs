@@ -125,6 +125,7 @@ impl Code {
         (first..first + params.alpha()).map(|other| other % params.n()).collect()
     }
 
+    #[cfg(test)]
     pub fn params(&self) -> Params {
         self.params
     }

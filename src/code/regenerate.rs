@@ -48,7 +48,9 @@ impl Code {
             }
             let everyone = surplus == 0 && lost | willing == self.all_roles();
             match &self.shape {
-                Shape::Clay(clay) => everyone.then_some(self.by_planes(*clay, lost.iter().next()?, willing)),
+                Shape::Clay(clay) => {
+                    lost.iter().next().filter(|_| everyone).map(|lost| self.by_planes(*clay, lost, willing))
+                }
                 Shape::Linear(code) if self.params.family == Family::Mbcr => {
                     everyone.then(|| self.together(code, lost, willing)).flatten()
                 }

@@ -95,6 +95,14 @@ fn any_d_helpers_repair_exactly_with_the_traffic_of_the_formula() {
 }
 
 #[test]
+fn fewer_than_d_helpers_cannot_regenerate() {
+    for_each_code(|code, _| {
+        let willing = (code.all_roles() - Roles::below(1)).first(code.params().d() - 1);
+        assert!(code.regeneration(Roles::below(1), willing, 0).is_none());
+    });
+}
+
+#[test]
 fn mbcr_also_repairs_fewer_than_t_with_minimum_traffic() {
     let code = code(Family::Mbcr, 7, 3, 4);
     let stripe = random_stripe(&code, &mut StdRng::seed_from_u64(1));

@@ -47,6 +47,12 @@ impl Cipher {
     }
 }
 
+#[cfg(test)]
+thread_local! {
+    /// The bug that shows the simulator to bite.
+    pub static ACCEPT_ANY_TAG: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
 pub struct SegmentKeys {
     blocks: Cipher,
     tags: Cipher,
@@ -78,6 +84,10 @@ impl SegmentKeys {
 
     #[must_use]
     pub fn slice_is_sound(&self, row: usize, column: usize, slice: &[u8]) -> bool {
+        #[cfg(test)]
+        if ACCEPT_ANY_TAG.get() {
+            return true;
+        }
         let (bytes, tag) = slice.split_at(slice.len() - TAG);
         self.tags.0.open_in_place_separate_tag(nonce(row, column), Aad::from(bytes), tag, &mut []).is_ok()
     }

@@ -62,10 +62,7 @@ pub fn mount(
 ) -> Result<Mounted> {
     // fuser passes its own `Subtype` only to fusermount, which root does without.
     let subtype = MountOption::CUSTOM(format!("subtype={SUBTYPE}"));
-    let fixed = [MountOption::FSName(source), subtype,
-        MountOption::DefaultPermissions,
-        MountOption::NoAtime,
-    ];
+    let fixed = [MountOption::FSName(source), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
     Session::new(requests::Adapter::new(fs), mountpoint, &config).map(Mounted).map_err(|error| {

@@ -76,6 +76,7 @@ impl<F: Field> Matrix<F> {
         Self::from_fn(self.height, columns.len(), |r, c| self[(r, columns[c])])
     }
 
+    #[cfg(test)]
     pub fn transpose(&self) -> Self {
         Self::from_fn(self.width, self.height, |r, c| self[(c, r)])
     }

@@ -154,6 +154,7 @@ impl Plan {
         &self.reads
     }
 
+    #[cfg(test)]
     pub fn multiplications(&self) -> usize {
         self.passes.iter().map(|pass| pass.factors.len()).sum()
     }

@@ -65,15 +65,15 @@ impl Pool {
     /// Whether the roster or the term needs a commit, even if no file has changed.
     pub fn wants_commit(&self) -> bool {
         let state = self.state.lock();
-        let (mut roster, committed) = (state.roster.clone(), &state.root.roster);
-        // A scrub's progress is worth a commit only now and then.
-        if roster.chores.scrub_from.is_some()
-            && committed.chores.scrub_from.is_some()
-            && unix_time() < state.root.time + 3
-        {
-            roster.chores.scrub_from = committed.chores.scrub_from;
-        }
-        !state.settled || !state.root.former.is_empty() || roster != *committed
+        !state.settled || !state.root.former.is_empty() || state.roster != state.root.roster
+    }
+
+    /// Whether that is only to record a scrub's progress, which was recorded a moment ago.
+    pub fn commit_can_wait(&self) -> bool {
+        let state = self.state.lock();
+        let (mut roster, Root { roster: committed, former, time, .. }) = (state.roster.clone(), &state.root);
+        roster.chores.scrub_from = roster.chores.scrub_from.and(committed.chores.scrub_from);
+        state.settled && former.is_empty() && roster == *committed && unix_time() < time.saturating_add(5)
     }
 
     /// `change` is also told the present code.

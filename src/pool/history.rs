@@ -169,6 +169,9 @@ impl Pool {
         }
         text += match self.settings.rewind {
             true => "No older commit here can be opened either. Attach more backings. Nothing was changed.",
+            false if what == super::SOME_DATA => {
+                "Attach the others and try again. Or mount with --incomplete, and do without some files,\nor with --rewind, and go back to an older commit. Nothing was changed."
+            }
             false => "Attach the others and try again, or give up what they hold with --rewind. Nothing was changed.",
         };
         Error::TooFew(text)

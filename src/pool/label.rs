@@ -53,7 +53,7 @@ impl Body {
     pub fn of(key: &MasterKey, roster: &Roster, id: MemberId) -> Body {
         let member = &roster.members[&id];
         // One provider need not learn who the others are.
-        let is_local = |place: &Place| !place.mountpoint.is_empty();
+        let is_local = |place: &Place| place.path.starts_with(b"/");
         let told =
             |place: &Place| if is_local(place) && is_local(&member.place) { place.clone() } else { Place::default() };
         Body {

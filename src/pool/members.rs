@@ -14,7 +14,7 @@ use crate::backing::{Batch, Lane, Name, PATIENCE};
 use crate::code::Params;
 use crate::crypto::Sharing;
 use crate::error::{Error, Result};
-use crate::set::Small;
+
 use crate::text::shown;
 
 /// A drive that is here but does not work gets at least this long, since it may be spinning up.

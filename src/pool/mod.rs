@@ -37,6 +37,7 @@ use parking_lot::Mutex;
 pub use create::create;
 pub use discover::Discovery;
 pub use gather::{Gather, Rows};
+pub use label::{Format, Label};
 pub use placement::{fair_shares, reserve_of};
 pub use report::{BackingReport, BackingState};
 pub use root::RootFile;
@@ -49,6 +50,9 @@ use crate::backing::{Drive, Home, SegmentId};
 use crate::code::Params;
 use crate::crypto::{Entropy, MasterKey, PoolId};
 use state::State;
+
+/// What is unreadable when a commit opens, but not all of its files would.
+pub const SOME_DATA: &str = "some of its data";
 
 /// A backing as the user named it.
 #[derive(Clone)]

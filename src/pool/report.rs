@@ -63,7 +63,9 @@ impl State {
                 site.and_then(Site::why_apart).unwrap_or("not among the given paths".to_owned()),
             ),
             (Some((presence, _)), _) => match &presence.broken {
-                Some(why) => (BackingState::Failing, format!("cannot be written: {}", why.to_lowercase())),
+                Some(why) => {
+                    (BackingState::Failing, format!("cannot be written: {}", crate::text::lower_first(why.clone())))
+                }
                 None if presence.is_troubled() => (BackingState::Failing, "gives read errors".to_owned()),
                 None if member.duty == Duty::Spare => (BackingState::Spare, String::new()),
                 None if member.duty != Duty::Active => (BackingState::Ok, String::new()),
@@ -113,6 +115,10 @@ impl Pool {
             .filter(|site| !stands_in(site))
             .filter_map(|site| Some((site.given.path.clone(), site.why_apart()?)))
             .collect()
+    }
+
+    pub fn has_remote(&self) -> bool {
+        self.state.lock().sites.iter().any(|site| site.given.drive.backing().is_remote())
     }
 
     pub fn paths(&self) -> Vec<PathBuf> {

@@ -91,7 +91,10 @@ impl Pool {
                     state.spend(site, len.next_multiple_of(4096));
                 }
                 Err(error) => {
-                    full |= backing::is_full(&error);
+                    if backing::is_full(&error) {
+                        full = true;
+                        state.spend(site, u64::MAX);
+                    }
                     state.note_write_error(member, &error);
                 }
             }

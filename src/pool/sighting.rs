@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
@@ -126,6 +127,7 @@ pub struct Site {
     pub standing: Standing,
     /// Where a probe leaves its answer, however late.
     pub probe: Arc<Mutex<Option<Probe>>>,
+    pub probed: Instant,
     /// The drive's count of writes when the shards' stamp was taken.
     pub writes: Option<u64>,
 }
@@ -133,7 +135,16 @@ pub struct Site {
 impl Site {
     pub fn new(given: Given, sighting: Result<Sighting, String>) -> Site {
         let standing = Standing::Apart("not looked at");
-        Site { given, sighting, calm: STEADY, judged: false, standing, probe: Arc::default(), writes: None }
+        Site {
+            given,
+            sighting,
+            calm: STEADY,
+            judged: false,
+            standing,
+            probe: Arc::default(),
+            probed: Instant::now(),
+            writes: None,
+        }
     }
 
     /// Whether this is the path that a member was recorded at.

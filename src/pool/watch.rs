@@ -3,17 +3,18 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::sighting::{STEADY, Sighting, Standing};
+use super::sighting::{STEADY, Sighting, Site, Standing};
 use super::{Given, Pool, home_of};
 use crate::backing::{Batch, Lane, Stamp};
 use crate::crypto::{MasterKey, PoolId};
 use crate::error::reason;
+use crate::text::lower_first;
 
 /// A probe that takes longer is picked up by a later round.
 const PROBE_WAIT: Duration = Duration::from_millis(200);
 
 pub fn describe(error: &std::io::Error) -> String {
-    if error.kind() == std::io::ErrorKind::NotFound { "not there".to_owned() } else { reason(error).to_lowercase() }
+    if error.kind() == std::io::ErrorKind::NotFound { "not there".to_owned() } else { lower_first(reason(error)) }
 }
 
 /// Looks at all of `given` at once. Stalled drives are waited for until `enough` have answered.
@@ -73,8 +74,19 @@ impl Pool {
     fn probe(&self) {
         let (mut batch, home) = (Batch::new(), home_of(self.id));
         let mut state = self.state.lock();
-        state.unsure = false;
-        let sites: Vec<_> = state.sites.iter().map(|site| (site.given.drive.clone(), site.probe.clone())).collect();
+        let unsure = std::mem::take(&mut state.unsure);
+        let due = |site: &mut Site| {
+            let (drive, interval) = (&site.given.drive, site.given.drive.backing().probe_interval());
+            // One that is in use is asked more often, for its free space.
+            let in_use = drive.writes() != site.writes && site.probed.elapsed() >= interval / 15;
+            let is_due =
+                unsure || in_use || site.calm < STEADY || site.sighting.is_err() || site.probed.elapsed() >= interval;
+            is_due.then(|| {
+                site.probed = Instant::now();
+                (site.given.drive.clone(), site.probe.clone())
+            })
+        };
+        let sites: Vec<_> = state.sites.iter_mut().filter_map(due).collect();
         drop(state);
         for (drive, slot) in sites {
             drive.backing().rest();

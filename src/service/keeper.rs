@@ -64,12 +64,18 @@ impl Service {
         scrubbed
     }
 
-    /// Has the keeper survey anew, and waits until it has done all that it can.
-    pub(super) fn wait_for_keeper(&self) {
+    /// Returns the round in which the keeper will do it.
+    pub fn request_survey(&self) -> u64 {
         let mut board = self.board.lock();
         board.rounds_wanted += 1;
-        let round = board.rounds_wanted;
         self.bell.notify_all();
+        board.rounds_wanted
+    }
+
+    /// Has the keeper survey anew, and waits until it has done all that it can.
+    pub(super) fn wait_for_keeper(&self) {
+        let round = self.request_survey();
+        let mut board = self.board.lock();
         self.bell.wait_while(&mut board, |board| board.rounds_done < round && !board.stopping);
     }
 
@@ -81,22 +87,24 @@ impl Service {
             (Instant::now(), self.board.lock().wounds.values().any(|wound| !wound.lost.is_empty()));
         let survey::Survey { census, tasks } = survey::survey(store, census, settled && !was_endangered);
         keeper.rest_until = Some(Instant::now() + started.elapsed() * 4);
-        if !census.partial && (settled || !store.has_changes()) {
-            pool.caught_up(census.surveyed, census.lacking, &census.misses);
-        }
+
         if settled && !census.partial && census.changes == pool.changes() {
             pool.release(pool.roster().leaving() - census.named);
+        }
+        let is_conclusive = !census.partial && (settled || !store.has_changes());
+        // Under one lock with the census, so that `status` never sees the one without the other.
+        let mut board = self.board.lock();
+        if is_conclusive {
+            pool.caught_up(census.surveyed, census.lacking, &census.misses);
         }
         let (roster, readable) = (pool.roster(), pool.readable());
         let is_behind = readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind));
         let is_open =
             is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
-        let progressed = std::mem::take(&mut keeper.progressed) || census.changes != self.board.lock().census.changes;
+        let progressed = std::mem::take(&mut keeper.progressed) || census.changes != board.census.changes;
         let delay = keeper.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
         keeper.tasks = tasks;
         keeper.pass.unstick();
-
-        let mut board = self.board.lock();
         let is_open = is_open || !board.wounds.is_empty() || (!settled && !pool.settings().read_only);
         keeper.retry = is_open.then(|| (Instant::now() + delay, delay));
         board.repair.bytes_remaining = census.bytes_to_repair;

@@ -41,7 +41,8 @@ const TICK: Duration = Duration::from_millis(500);
 /// A pool that has not been changed for this long is idle.
 const IDLE: Duration = Duration::from_millis(1500);
 const WRITERS: usize = 2;
-const READERS: usize = 6;
+/// Threads that read ahead, without and with the latency of a network to hide.
+const READERS: [usize; 2] = [6, 27];
 
 #[derive(Clone, Default)]
 pub struct Options {
@@ -119,10 +120,14 @@ impl Service {
             self.spawn("commit", 1, |service| service.fs.store().run_committer());
             self.spawn("write", WRITERS, |service| service.fs.store().run_writer());
         }
-        self.spawn("read-ahead", READERS, |service| service.fs.store().run_reader());
+        self.spawn("read-ahead", self.readers(), |service| service.fs.store().run_reader(service.readers()));
         self.spawn("watch", 1, Service::run_watcher);
         self.spawn("keep", 1, Service::run_keeper);
         self.spawn("tidy", 1, Service::run_janitor);
+    }
+
+    fn readers(&self) -> usize {
+        READERS[usize::from(self.pool().has_remote())]
     }
 
     fn spawn(self: &Arc<Self>, name: &str, count: usize, life: fn(&Service)) {

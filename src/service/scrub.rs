@@ -67,14 +67,15 @@ impl Service {
         };
         let mut board = self.board.lock();
         board.scrub.bytes_checked += bytes;
-        // Ids are random, so how far we are through them is how far we are through the bytes.
-        let ahead = next.map_or(0.0, |next| 1.0 - u128::from_be_bytes(next.0) as f64 / u128::MAX as f64);
-        let resumed = board.progress.as_ref().is_none_or(|progress| progress.task.name != "scrub")
-            && from != SegmentId::default();
-        let behind = if resumed { (board.census.bytes_stored as f64 * (1.0 - ahead)) as u64 } else { bytes };
-        let done = board.progress.as_ref().filter(|_| !resumed).map_or(0, |progress| progress.task.bytes_done);
-        let remaining = board.census.bytes_stored.saturating_sub(done + behind);
-        board.advance("scrub", behind, remaining);
+        let so_far = board
+            .progress
+            .as_ref()
+            .filter(|progress| progress.task.name == "scrub")
+            .map(|progress| progress.task.bytes_done);
+        let step =
+            bytes + if so_far.is_none() && from != SegmentId::default() { board.census.bytes_scrubbed } else { 0 };
+        let remaining = board.census.bytes_stored.saturating_sub(so_far.unwrap_or(0) + step);
+        board.advance("scrub", step, remaining);
         pool.update_chores(|chores, _| {
             // Otherwise someone has started it anew meanwhile.
             if chores.scrub_from == Some(from) {

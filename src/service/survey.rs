@@ -41,6 +41,8 @@ pub struct Census {
     pub bytes_to_repair: u64,
     pub bytes_in_old_codes: u64,
     pub bytes_stored: u64,
+    /// What a scrub that is under way has behind it.
+    pub bytes_scrubbed: u64,
 }
 
 pub struct Survey {
@@ -118,6 +120,7 @@ impl Census {
         self.named = self.named | members;
         self.lacking = self.lacking | ((members & answered & active) - holders);
         self.bytes_stored += descriptor.stored();
+        self.bytes_scrubbed += if Some(descriptor.id) < roster.chores.scrub_from { descriptor.stored() } else { 0 };
         self.bytes_in_old_codes += if descriptor.params == roster.params { 0 } else { descriptor.stored() };
         let Some(margin) = holders.len().checked_sub(k + liars) else {
             self.lost += 1;
@@ -159,7 +162,7 @@ pub fn check_complete(store: &Store) -> Result<()> {
         holders.len() < k + liars && (holders | (members & lagging)).len() >= k + liars
     };
     match survey(store, Census::default(), false).census.holdings.iter().any(could_return) {
-        true => Err(Error::Unreadable("some of its data")),
+        true => Err(Error::Unreadable(crate::pool::SOME_DATA)),
         false => Ok(()),
     }
 }

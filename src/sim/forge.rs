@@ -2,9 +2,9 @@
 
 use crate::backing::SegmentId;
 use crate::buffer::Buffer;
-use crate::crypto::Entropy;
+use crate::crypto::{Entropy, MasterKey};
 use crate::error::{Error, Result};
-use crate::pool::Members;
+use crate::pool::{Format, Label, Members};
 use crate::store::Store;
 
 /// Gives every shard on `victims` random contents under valid tags, and returns their number.
@@ -25,4 +25,13 @@ pub fn forge(store: &Store, victims: Members, entropy: &Entropy) -> Result<usize
         forged += took.len();
     }
     Ok(forged)
+}
+
+/// A true label of a new pool, as another release might write it.
+pub fn label_of_format(version: u32, features: u64) -> Vec<u8> {
+    Label::sign(
+        &MasterKey::generate(&Entropy::System),
+        Format { version, features },
+        b"a body that we cannot read".to_vec(),
+    )
 }

@@ -1,5 +1,15 @@
-//! Tools that put the product under attack.
+//! The product under attack: simulated backings, a deterministic simulator, fuzzing, and the forger.
 
+mod disk;
+mod faults;
 mod forge;
+mod fuzz;
+mod model;
+mod rig;
+mod run;
+#[cfg(test)]
+mod tests;
 
-pub use forge::forge;
+pub use forge::{forge, label_of_format};
+pub use fuzz::fuzz;
+pub use run::simulate;

@@ -15,8 +15,6 @@ use super::{Span, Store};
 use crate::backing::SegmentId;
 use crate::buffer::Buffer;
 
-/// Loads that run at once on one segment. The other threads work on the next, whose rows lie on other drives.
-const LOADS_A_SEGMENT: usize = 3;
 const ABANDONED: Duration = Duration::from_secs(2);
 
 enum Stage {
@@ -174,11 +172,12 @@ impl Store {
         while self.ahead.chunks.lock().evict(ABANDONED) {}
     }
 
-    /// The life of a thread that reads ahead.
-    pub fn run_reader(&self) {
+    /// The life of one of the `threads` that read ahead. Half of them work on one segment, and the
+    /// others on the next, whose rows lie on other drives.
+    pub fn run_reader(&self, threads: usize) {
         let mut chunks = self.ahead.chunks.lock();
         while !chunks.stopping {
-            let is_free = |id: SegmentId| chunks.loading.iter().filter(|&&other| other == id).count() < LOADS_A_SEGMENT;
+            let is_free = |id: SegmentId| chunks.loading.iter().filter(|&&other| other == id).count() < threads / 2;
             match chunks.queue.iter().position(|&(_, id)| is_free(id)).and_then(|next| chunks.queue.remove(next)) {
                 Some((start, _)) => self.ahead.load(&mut chunks, start),
                 None => self.ahead.queued.wait(&mut chunks),

@@ -235,7 +235,7 @@ impl Store {
             let now = Instant::now();
             if due.is_none_or(|due| due > now) && state.weight() <= COMMIT_WEIGHT {
                 self.commit_wanted.wait_until(&mut state, due.unwrap_or(now + TICK));
-                if state.dirty.is_some() || state.stopping {
+                if state.dirty.is_some() || state.stopping || (!state.has_changes() && self.pool.commit_can_wait()) {
                     continue;
                 }
             }

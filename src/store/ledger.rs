@@ -334,9 +334,3 @@ pub fn place(descriptor: &mut Descriptor, role: Role, member: MemberId) {
         descriptor.placement[role.index()] = member;
     }
 }
-
-impl Range {
-    pub fn references(&self) -> u32 {
-        self.references
-    }
-}

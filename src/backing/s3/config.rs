@@ -1,0 +1,137 @@
+//! Where an S3 backing is, and who we are to it. Credentials come from the environment or from a
+//! profile in AWS's files, never from the URL.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::{ClientOptions, RetryConfig};
+
+use crate::error::{Error, Result};
+use crate::text::shown;
+
+type Settings = BTreeMap<String, String>;
+
+const FORM: &str = "Write s3://bucket/prefix, and optionally ?profile=NAME&endpoint=URL&region=REGION&metadata=true.";
+
+fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+/// `None` if neither file has it.
+fn profile(name: &str) -> Result<Option<Settings>> {
+    let mut found: Option<Settings> = None;
+    let in_config = if name == "default" { name.to_owned() } else { format!("profile {name}") };
+    for (file, named_by, section) in
+        [("config", "AWS_CONFIG_FILE", in_config.as_str()), ("credentials", "AWS_SHARED_CREDENTIALS_FILE", name)]
+    {
+        let path = variable(named_by)
+            .map(PathBuf::from)
+            .or_else(|| Some(PathBuf::from(variable("HOME")?).join(".aws").join(file)));
+        let Some(path) = path.filter(|path| path.exists()) else { continue };
+        let parsed = ini::Ini::load_from_file_noescape(&path)
+            .map_err(|error| Error::Failed(format!("cannot read {}: {error}", shown(&path))))?;
+        if let Some(section) = parsed.section(Some(section)) {
+            found.get_or_insert_default().extend(section.iter().map(|(key, value)| (key.to_owned(), value.to_owned())));
+        }
+    }
+    Ok(found)
+}
+
+/// A profile that the URL names stands alone. Otherwise the environment comes first.
+fn settings(named: Option<&str>) -> Result<Settings> {
+    if let Some(name) = named {
+        return profile(name)?.ok_or_else(|| {
+            Error::Failed(format!("there is no profile {} in ~/.aws/credentials or ~/.aws/config", shown(name)))
+        });
+    }
+    let mut settings = profile(&variable("AWS_PROFILE").unwrap_or("default".into()))?.unwrap_or_default();
+    if variable("AWS_ACCESS_KEY_ID").is_some() {
+        settings.retain(|key, _| !key.starts_with("aws_"));
+    }
+    for (key, name) in [
+        ("aws_access_key_id", "AWS_ACCESS_KEY_ID"),
+        ("aws_secret_access_key", "AWS_SECRET_ACCESS_KEY"),
+        ("aws_session_token", "AWS_SESSION_TOKEN"),
+        ("region", "AWS_DEFAULT_REGION"),
+        ("region", "AWS_REGION"),
+        ("endpoint_url", "AWS_ENDPOINT_URL"),
+        ("endpoint_url", "AWS_ENDPOINT_URL_S3"),
+    ] {
+        settings.extend(variable(name).map(|value| (key.to_owned(), value)));
+    }
+    Ok(settings)
+}
+
+pub struct Bucket {
+    pub store: AmazonS3,
+    pub prefix: String,
+    /// The endpoint and the bucket's name.
+    pub identity: (String, String),
+}
+
+/// Errors leave out the URL, in case a secret was put there.
+pub fn connect(url: &str) -> Result<Bucket> {
+    let wrong = |why: &str| Error::Usage(format!("an S3 address {why}\n{FORM}"));
+    let (location, query) =
+        url.trim_start_matches("s3://").split_once('?').unwrap_or((url.trim_start_matches("s3://"), ""));
+    let (bucket, prefix) = location.split_once('/').unwrap_or((location, ""));
+    let options: BTreeMap<&str, &str> = query
+        .split('&')
+        .filter(|pair| !pair.is_empty())
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        .collect();
+    if bucket.is_empty()
+        || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        || query.contains('@')
+    {
+        return Err(wrong("needs a plain bucket name, and holds no credentials"));
+    } else if options.keys().any(|key| !["profile", "endpoint", "region", "metadata"].contains(key)) {
+        return Err(wrong("has an unknown option; credentials go into the environment or a profile"));
+    }
+    let prefix = object_store::path::Path::parse(prefix.trim_matches('/'))
+        .map_err(|_| wrong("has an empty part, `..` or a control character in its prefix"))?;
+    let settings = settings(options.get("profile").copied())?;
+    let setting = |option: &str, key: &str| {
+        options.get(option).map(|&value| value.to_owned()).or_else(|| settings.get(key).cloned())
+    };
+
+    let endpoint = setting("endpoint", "endpoint_url");
+    let is_http = |endpoint: &String| {
+        endpoint.parse::<http::Uri>().is_ok_and(|uri| matches!(uri.scheme_str(), Some("http" | "https")))
+    };
+    if !endpoint.as_ref().is_none_or(is_http) {
+        return Err(wrong("needs an endpoint that starts with https:// or http://"));
+    }
+    // Plain HTTP shows an eavesdropper what the bucket holds, and is used only where the endpoint asks for it.
+    let client = ClientOptions::new()
+        .with_allow_http(true)
+        .with_connect_timeout(Duration::from_secs(10))
+        .with_timeout(Duration::from_secs(90));
+    let retry = RetryConfig { max_retries: 4, retry_timeout: Duration::from_secs(30), ..RetryConfig::default() };
+    let mut builder = AmazonS3Builder::new()
+        .with_bucket_name(bucket)
+        .with_client_options(client)
+        .with_retry(retry)
+        .with_disable_bulk_delete(true);
+    builder = endpoint.iter().fold(builder, |builder, endpoint| builder.with_endpoint(endpoint));
+    builder = setting("region", "region").into_iter().fold(builder, AmazonS3Builder::with_region);
+    builder = match (settings.get("aws_access_key_id"), settings.get("aws_secret_access_key")) {
+        (Some(id), Some(secret)) => settings
+            .get("aws_session_token")
+            .iter()
+            .fold(builder.with_access_key_id(id).with_secret_access_key(secret), |builder, token| {
+                builder.with_token(*token)
+            }),
+        // Without keys, the client asks the cloud's metadata service.
+        _ if options.get("metadata") == Some(&"true") => builder,
+        _ => {
+            return Err(Error::Failed(format!(
+                "there are no credentials for s3://{bucket}\nSet AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or add ?profile=NAME."
+            )));
+        }
+    };
+    let store = builder.build().map_err(|error| Error::Failed(format!("cannot use s3://{bucket}: {error}")))?;
+    Ok(Bucket { store, prefix: prefix.to_string(), identity: (endpoint.unwrap_or_default(), bucket.to_owned()) })
+}

@@ -1,0 +1,257 @@
+//! A backing in an S3 bucket, with the same names as in a directory.
+//!
+//! It relies on a PUT being atomic and durable, and on a GET seeing it. A listing that lags only
+//! causes a needless repair. Roots are written on condition that they are still what was read.
+
+mod config;
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::LazyLock;
+use std::thread::ThreadId;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
+use object_store::{Error, GetOptions, ListResult, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+
+use super::backoff::Backoff;
+use super::{
+    Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SegmentId, Space, Stamp, fingerprint, moved, parts,
+};
+use crate::text::shown;
+
+/// Each probe is a paid request.
+const PROBE_EVERY: Duration = Duration::from_secs(600);
+const RANGES_AT_ONCE: usize = 8;
+/// A bucket has no empty directories, so this keeps the shards' prefix in existence.
+const MARKER: &str = "here";
+
+static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
+    tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().expect("cannot start threads")
+});
+
+pub struct S3 {
+    url: String,
+    bucket: config::Bucket,
+    backoff: Backoff,
+    /// For each thread that has read a root, the condition under which it may write it.
+    roots: Mutex<HashMap<(ThreadId, bool), PutMode>>,
+}
+
+fn unchanged_since(e_tag: Option<String>) -> PutMode {
+    e_tag.map_or(PutMode::Overwrite, |e_tag| PutMode::Update(UpdateVersion { e_tag: Some(e_tag), version: None }))
+}
+
+impl S3 {
+    pub fn new(url: &str) -> crate::error::Result<S3> {
+        Ok(S3 {
+            url: url.to_owned(),
+            bucket: config::connect(url)?,
+            backoff: Backoff::default(),
+            roots: Mutex::default(),
+        })
+    }
+
+    fn path(&self, relative: &str) -> Path {
+        Path::parse(format!("{}/{relative}", self.bucket.prefix).trim_matches('/'))
+            .expect("the prefix was checked, and the rest is ours")
+    }
+
+    fn object(&self, home: Home, name: Name) -> Path {
+        self.path(&name.shelf().map_or(name.file(), |shelf| format!("{}/{shelf:x}/{}", home.name(), name.file())))
+    }
+
+    /// The client retries throttled and failed requests itself.
+    fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
+        self.backoff.check()?;
+        let error = match RUNTIME.block_on(request) {
+            Ok(value) => {
+                self.backoff.succeed();
+                return Ok(value);
+            }
+            Err(error) => error,
+        };
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+        let (text, cause) = (
+            error.to_string(),
+            causes.last().map(|cause| shown(cause.to_string().chars().take(200).collect::<String>())),
+        );
+        let says = |words: &[&str]| words.iter().any(|word| text.contains(word));
+        Err(match error {
+            _ if says(&["NoSuchBucket"]) => self.backoff.fail("the bucket does not exist".into()),
+            _ if says(&[
+                "InvalidAccessKeyId",
+                "SignatureDoesNotMatch",
+                "ExpiredToken",
+                "InvalidToken",
+                "NotSignedUp",
+            ]) =>
+            {
+                self.backoff.fail("the credentials were refused".into())
+            }
+            _ if says(&["AccessDenied", "403 Forbidden"]) => {
+                io::Error::new(ErrorKind::PermissionDenied, "the credentials do not allow this")
+            }
+            _ if says(&["NotImplemented", "501 Not Implemented"]) => ErrorKind::Unsupported.into(),
+            _ if says(&["QuotaExceeded", "507 Insufficient"]) => ErrorKind::StorageFull.into(),
+            Error::NotFound { .. } => ErrorKind::NotFound.into(),
+            Error::Precondition { .. } | Error::AlreadyExists { .. } => moved(),
+            _ => self.backoff.fail(format!("the server cannot be reached: {}", cause.unwrap_or_default())),
+        })
+    }
+
+    fn top(&self) -> io::Result<ListResult> {
+        self.run(self.bucket.store.list_with_delimiter(Some(&self.path(""))))
+    }
+
+    /// Only labels, roots and the marker are guarded like this: a shard's name is the pool's own.
+    fn check_grip(&self, grip: Grip) -> io::Result<()> {
+        if self.probe(grip.home)?.0.layout == grip.layout { Ok(()) } else { Err(moved()) }
+    }
+
+    /// Takes no more than was asked for, whatever the server sends.
+    async fn read_part(
+        &self,
+        path: &Path,
+        offset: u64,
+        part: &mut [u8],
+    ) -> object_store::Result<(usize, Option<String>)> {
+        part.fill(0);
+        let options = GetOptions { range: Some((offset..offset + part.len() as u64).into()), ..GetOptions::default() };
+        let answer = match self.bucket.store.get_opts(path, options).await {
+            // The object ends before this part starts.
+            Err(error) if error.to_string().contains("InvalidRange") => return Ok((0, None)),
+            answer => answer?,
+        };
+        let (e_tag, mut body, mut filled) = (answer.meta.e_tag.clone(), answer.into_stream(), 0);
+        while let Some(bytes) = body.try_next().await?.filter(|_| filled < part.len()) {
+            let count = bytes.len().min(part.len() - filled);
+            part[filled..][..count].copy_from_slice(&bytes[..count]);
+            filled += count;
+        }
+        Ok((filled, e_tag))
+    }
+
+    fn upload(&self, path: &Path, bytes: &[u8], mode: PutMode) -> io::Result<Option<String>> {
+        self.run(self.bucket.store.put_opts(path, bytes.to_vec().into(), mode.into())).map(|stored| stored.e_tag)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.run(self.bucket.store.delete(path))
+            .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+    }
+
+    fn note_root(&self, name: Name, mode: PutMode) {
+        if let Name::Root(slot) = name {
+            self.roots.lock().insert((std::thread::current().id(), slot), mode);
+        }
+    }
+}
+
+impl Backing for S3 {
+    fn look(&self) -> io::Result<(Place, Contents)> {
+        let (top, mut contents) = (self.top()?, Contents::default());
+        let paths = top
+            .objects
+            .iter()
+            .map(|object| &object.location)
+            .chain(&top.common_prefixes)
+            .filter(|path| **path != self.path(""));
+        paths.filter_map(Path::filename).for_each(|name| contents.note(name.as_bytes()));
+        Ok((Place { path: self.url.clone().into(), mountpoint: Vec::new() }, contents))
+    }
+
+    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+        let top = self.top()?;
+        let version = |name: Name| {
+            let object = top.objects.iter().find(|object| object.location == self.object(home, name))?;
+            Some((object.size, &object.e_tag, object.last_modified))
+        };
+        let shelved = top.common_prefixes.contains(&self.path(&home.name()));
+        let stamp = Stamp {
+            directory: fingerprint((&self.bucket.identity, &self.bucket.prefix)),
+            layout: fingerprint((shelved, Name::LABELS.map(version))),
+            labels: fingerprint((top.objects.len(), &top.common_prefixes)),
+            roots: fingerprint(Name::ROOTS.map(version)),
+            shards: 0,
+            shelved,
+        };
+        Ok((stamp, Space::unlimited(fingerprint(&self.bucket.identity))))
+    }
+
+    fn probe_interval(&self) -> Duration {
+        if self.backoff.is_failing() { Duration::ZERO } else { PROBE_EVERY }
+    }
+
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    /// A prefix needs no making, and a bucket is its owner's to make.
+    fn create(&self) -> io::Result<()> {
+        self.top().map(|_| ())
+    }
+
+    fn furnish(&self, grip: Grip) -> io::Result<()> {
+        self.check_grip(grip)?;
+        self.upload(&self.path(&format!("{}/{MARKER}", grip.home.name())), b"regenfs", PutMode::Overwrite).map(|_| ())
+    }
+
+    fn unfurnish(&self, grip: Grip) -> io::Result<()> {
+        self.remove(&self.path(&format!("{}/{MARKER}", grip.home.name())))
+    }
+
+    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let path = self.object(grip.home, name);
+        let requests = stream::iter(parts(spans, into)).map(|(offset, part)| self.read_part(&path, offset, part));
+        let answers: Vec<(usize, Option<String>)> = self
+            .run(requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
+            .inspect_err(|_| self.note_root(name, PutMode::Create))?;
+        self.note_root(name, unchanged_since(answers.first().and_then(|answer| answer.1.clone())));
+        Ok(answers.iter().map(|answer| answer.0).sum())
+    }
+
+    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
+        if name.shelf().is_none() {
+            self.check_grip(grip)?;
+        }
+        self.upload(&self.object(grip.home, name), bytes, PutMode::Overwrite).map(|_| ())
+    }
+
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (Name::Root(slot), 0) = (name, offset) else { return Err(ErrorKind::Unsupported.into()) };
+        self.check_grip(grip)?;
+        let (path, mode) =
+            (self.object(grip.home, name), self.roots.lock().get(&(std::thread::current().id(), slot)).cloned());
+        let e_tag = match self.upload(&path, bytes, mode.unwrap_or_default()) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => self.upload(&path, bytes, PutMode::Overwrite),
+            stored => stored,
+        }?;
+        self.note_root(name, unchanged_since(e_tag));
+        Ok(())
+    }
+
+    fn appends(&self) -> bool {
+        false
+    }
+
+    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        self.remove(&self.object(grip.home, name))
+    }
+
+    fn list(&self, grip: Grip, shelf: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let objects =
+            self.bucket.store.list(Some(&self.path(&format!("{}/{shelf:x}", grip.home.name())))).take(MAX_ENTRIES);
+        self.run(
+            objects
+                .try_filter_map(async |object| {
+                    Ok(object.location.filename().and_then(|name| SegmentId::parse(name.as_bytes())))
+                })
+                .try_collect(),
+        )
+    }
+}

@@ -1,0 +1,84 @@
+//! What travels between the two ends. The far end starts with [`GREETING`]. Then come frames: an
+//! id, two lengths, a Borsh head, and bulk bytes. Replies carry their call's id, in any order.
+//!
+//! A call names files only as a [`Name`], so it cannot lead the far end out of its directory.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::backing::{Grip, Home, Name, SegmentId};
+use crate::buffer::Buffer;
+use crate::error::reason;
+use crate::wire;
+
+/// It ends with the protocol's version.
+pub const GREETING: &str = "regenfs serve 1\n";
+const MAX_HEAD: usize = 128 << 10;
+pub const MAX_BULK: usize = 64 << 20;
+
+/// The errors that mean something to the caller, by their number on the wire.
+const KINDS: [ErrorKind; 7] = [
+    ErrorKind::Other,
+    ErrorKind::NotFound,
+    ErrorKind::StaleNetworkFileHandle,
+    ErrorKind::NotConnected,
+    ErrorKind::StorageFull,
+    ErrorKind::QuotaExceeded,
+    ErrorKind::NotADirectory,
+];
+
+/// One for each method of a backing.
+#[derive(BorshSerialize, BorshDeserialize)]
+pub enum Call {
+    Look,
+    Probe(Home),
+    Create,
+    Furnish(Grip),
+    Unfurnish(Grip),
+    Read(Grip, Name, Vec<Range<u64>>),
+    /// With the projection's rows, and the length of a stored row.
+    Project(Grip, SegmentId, Vec<Vec<u8>>, u32),
+    Put(Grip, Name),
+    Overwrite(Grip, Name, u64),
+    RootsStamp(Grip),
+    Delete(Grip, Name),
+    List(Grip, u8, bool),
+}
+
+pub fn reply(outcome: io::Result<impl BorshSerialize>) -> Vec<u8> {
+    wire::encode(
+        &outcome
+            .map_err(|error| (KINDS.iter().position(|&kind| kind == error.kind()).unwrap_or(0) as u8, reason(&error))),
+    )
+}
+
+/// `None` if it is no reply.
+pub fn parse_reply<T: BorshDeserialize>(head: &[u8]) -> Option<io::Result<T>> {
+    let error = |(kind, text): (u8, String)| {
+        io::Error::new(
+            *KINDS.get(usize::from(kind)).unwrap_or(&KINDS[0]),
+            crate::text::shown(text.chars().take(200).collect::<String>()),
+        )
+    };
+    Some(wire::decode::<Result<T, (u8, String)>>(head).ok()?.map_err(error))
+}
+
+pub fn write_frame(to: &mut impl Write, id: u32, head: &[u8], bulk: &[u8]) -> io::Result<()> {
+    to.write_all(&[&wire::encode(&(id, head.len() as u32, bulk.len() as u32))[..], head].concat())?;
+    to.write_all(bulk)
+}
+
+/// `most` says how many bulk bytes the frame with some id may have, if there may be such a frame.
+pub fn read_frame(from: &mut impl Read, most: impl FnOnce(u32) -> Option<usize>) -> io::Result<(u32, Vec<u8>, Buffer)> {
+    let mut lengths = [0; 12];
+    from.read_exact(&mut lengths)?;
+    let (id, head_len, bulk_len): (u32, u32, u32) = borsh::from_slice(&lengths)?;
+    if head_len as usize > MAX_HEAD || most(id).is_none_or(|most| bulk_len as usize > most) {
+        return Err(ErrorKind::InvalidData.into());
+    }
+    let (mut head, mut bulk) = (vec![0; head_len as usize], Buffer::new(bulk_len as usize));
+    from.read_exact(&mut head)?;
+    from.read_exact(&mut bulk).map(|()| (id, head, bulk))
+}

@@ -1,0 +1,150 @@
+//! The far end: serves one directory on standard input and output, until the input ends.
+
+use std::fs::File;
+use std::io::{self, BufReader, ErrorKind, Write};
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::path::Path;
+
+use parking_lot::Mutex;
+
+use super::protocol::{self, Call, GREETING, MAX_BULK, reply};
+use crate::backing::{Backing, Grip, Local, Name, SHELVES};
+use crate::buffer::Buffer;
+use crate::gf::{Matrix, Plan};
+use crate::wire;
+
+/// Calls that are worked on at once.
+const WORKERS: usize = 16;
+const MAX_ROWS: usize = 256;
+/// Nothing that is written in place lies further into its file.
+const MAX_OFFSET: u64 = 16 << 20;
+
+fn invalid() -> io::Error {
+    ErrorKind::InvalidInput.into()
+}
+
+/// What follows the end of a file is not sent.
+fn read(backing: &Local, grip: Grip, name: Name, spans: &[Range<u64>]) -> io::Result<(u64, Buffer)> {
+    let add =
+        |sum: u64, span: &Range<u64>| sum.checked_add(span.end.checked_sub(span.start).filter(|_| span.end < 1 << 40)?);
+    let mut bytes =
+        Buffer::new(spans.iter().try_fold(0, add).filter(|&len| len <= MAX_BULK as u64).ok_or_else(invalid)? as usize);
+    let count = backing.read(grip, name, spans, &mut bytes)?;
+    bytes.truncate(if spans.len() == 1 { count } else { usize::MAX });
+    Ok((count as u64, bytes))
+}
+
+fn project(backing: &Local, grip: Grip, name: Name, rows: &[Vec<u8>], len: usize) -> io::Result<((), Buffer)> {
+    let width = rows.first().map_or(0, Vec::len);
+    if len == 0
+        || rows.len() * len > MAX_BULK
+        || rows.len().max(width) > MAX_ROWS
+        || rows.iter().any(|row| row.len() != width)
+    {
+        return Err(invalid());
+    }
+    let plan = Plan::from_matrix(&Matrix::from_rows(width, rows));
+    let spans: Vec<Range<u64>> = plan.reads().iter().map(|row| (row * len) as u64..((row + 1) * len) as u64).collect();
+    let (count, stored) = read(backing, grip, name, &spans)?;
+    if count as usize != spans.len() * len {
+        return Err(ErrorKind::NotFound.into());
+    }
+    let mut sent = Buffer::new(rows.len() * len);
+    plan.apply(
+        |row| &stored[plan.reads().partition_point(|&other| other < row) * len..][..len],
+        &mut sent.chunks_mut(len).collect::<Vec<_>>(),
+    );
+    Ok(((), sent))
+}
+
+fn with_bulk(outcome: io::Result<(impl borsh::BorshSerialize, Buffer)>) -> (Vec<u8>, Buffer) {
+    let mut bulk = Buffer::new(0);
+    (reply(outcome.map(|(value, bytes)| (value, bulk = bytes).0)), bulk)
+}
+
+fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
+    let head = match wire::decode(head) {
+        Ok(Call::Read(grip, name, spans)) => return with_bulk(read(backing, grip, name, &spans)),
+        Ok(Call::Project(grip, id, rows, len)) => {
+            return with_bulk(project(backing, grip, Name::Shard(id), &rows, len as usize));
+        }
+        Ok(Call::List(grip, shelf @ ..SHELVES, tidy)) => {
+            return with_bulk(
+                backing
+                    .list(grip, shelf, tidy)
+                    .map(|ids| ((), ids.iter().flat_map(|id| id.0).collect::<Vec<u8>>().into())),
+            );
+        }
+        Ok(Call::Look) => reply(backing.look()),
+        Ok(Call::Probe(home)) => reply(backing.probe(home)),
+        Ok(Call::Create) => reply(backing.create()),
+        Ok(Call::Furnish(grip)) => reply(backing.furnish(grip)),
+        Ok(Call::Unfurnish(grip)) => reply(backing.unfurnish(grip)),
+        Ok(Call::Put(grip, name)) => reply(backing.put(grip, name, bulk)),
+        Ok(Call::Overwrite(grip, name, offset @ ..MAX_OFFSET)) => reply(backing.overwrite(grip, name, offset, bulk)),
+        Ok(Call::RootsStamp(grip)) => reply(backing.roots_stamp(grip)),
+        Ok(Call::Delete(grip, name)) => reply(backing.delete(grip, name)),
+        Ok(Call::List(..) | Call::Overwrite(..)) | Err(_) => reply(Err::<(), _>(invalid())),
+    };
+    (head, Buffer::new(0))
+}
+
+pub fn serve(directory: &Path) -> io::Result<()> {
+    let backing = Local::without_open_files(directory);
+    // Each worker takes its turn at reading, so no more calls are in memory than are being worked on.
+    let input = Mutex::new(Some(BufReader::new(File::from(io::stdin().as_fd().try_clone_to_owned()?))));
+    let output = Mutex::new(File::from(io::stdout().as_fd().try_clone_to_owned()?));
+    output.lock().write_all(GREETING.as_bytes())?;
+    let next = || {
+        let mut input = input.lock();
+        let frame = protocol::read_frame(input.as_mut()?, |_| Some(MAX_BULK)).inspect_err(|_| *input = None);
+        Some(frame).filter(|frame| !frame.as_ref().is_err_and(|error| error.kind() == ErrorKind::UnexpectedEof))
+    };
+    let work = || {
+        std::iter::from_fn(next).try_for_each(|frame| {
+            let (id, head, bulk) = frame?;
+            let (head, bulk) = answer(&backing, &head, &bulk);
+            protocol::write_frame(&mut *output.lock(), id, &head, &bulk)
+        })
+    };
+    std::thread::scope(|scope| {
+        let workers: Vec<_> = (0..WORKERS).map(|_| scope.spawn(work)).collect();
+        workers.into_iter().try_for_each(|worker| worker.join().expect("a worker panicked"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+    use crate::backing::{Contents, Home, Place, SegmentId};
+
+    proptest! {
+        #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn no_call_makes_the_far_end_panic_or_write_outside(kind in 0..5usize, patch in prop::collection::vec((0..120usize, any::<u8>()), 1..4)) {
+            println!("seed 9");
+            let top = tempfile::tempdir().unwrap();
+            let backing = Local::new(&top.path().join("served"));
+            let (grip, id) = (|| backing.probe(Home::default()).unwrap().0.grip(Home::default()), SegmentId::default());
+            backing.create().and_then(|()| backing.furnish(grip())).and_then(|()| backing.put(grip(), Name::Shard(id), &[7; 64])).unwrap();
+            let calls = [
+                Call::Read(grip(), Name::Shard(id), vec![0..9, 20..30]),
+                Call::Project(grip(), id, vec![vec![1, 2], vec![0, 3]], 32),
+                Call::Put(grip(), Name::Shard(id)),
+                Call::Overwrite(grip(), Name::Log, 0),
+                Call::List(grip(), 0, true),
+            ];
+            let mut call = wire::encode(&calls[kind]);
+            let len = call.len();
+            patch.iter().for_each(|&(at, byte)| call[at % len] = byte);
+            prop_assert!(protocol::parse_reply::<()>(&answer(&backing, &call, b"bulk").0).is_some());
+            prop_assert_eq!(top.path().read_dir().unwrap().count(), 1);
+            protocol::parse_reply::<(Place, Contents)>(&call);
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! A backing in memory. A write and its sync are separate steps, and the power can fail at either.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use rand::RngExt;
+use rand::rngs::StdRng;
+
+use crate::backing::{self, Backing, Contents, Grip, Home, Name, Place, SegmentId, Space, Stamp};
+
+const SECTOR: usize = 512;
+
+pub type Files = BTreeMap<Name, Arc<Vec<u8>>>;
+
+/// What a copy of a backing holds.
+#[derive(Clone, Default)]
+pub struct Image {
+    pub files: Files,
+    pub home: Option<Home>,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    pub image: Image,
+    /// What a power cut would leave of the files that are not synced.
+    unsynced: BTreeMap<Name, Option<Arc<Vec<u8>>>>,
+    /// Changes when something else replaces the contents.
+    pub directory: u64,
+    pub root_writes: u64,
+    pub size: u64,
+    pub absent: bool,
+    pub refuses_writes: bool,
+    pub refuses_reads: bool,
+    /// Steps until the power fails for this disk.
+    pub fuse: Option<u32>,
+    /// The bug that shows the simulator to bite: these files are never synced.
+    pub skips_sync: Option<fn(Name) -> bool>,
+    /// A digest of all steps, for telling whether two runs were the same.
+    pub trace: u64,
+}
+
+pub struct Disk {
+    pub number: usize,
+    pub state: Mutex<State>,
+}
+
+impl State {
+    fn step(&mut self) -> io::Result<()> {
+        self.trace = self.trace.wrapping_mul(31).wrapping_add(self.image.files.len() as u64 + 1);
+        self.fuse = self.fuse.map(|left| left.saturating_sub(1));
+        if self.is_dark() { Err(io::ErrorKind::NotConnected.into()) } else { Ok(()) }
+    }
+
+    pub fn is_dark(&self) -> bool {
+        self.fuse == Some(0)
+    }
+
+    fn used(&self) -> u64 {
+        self.image.files.values().map(|file| file.len() as u64).sum()
+    }
+
+    fn set(&mut self, name: Name, bytes: Option<Vec<u8>>) {
+        let old = match bytes {
+            Some(bytes) => self.image.files.insert(name, Arc::new(bytes)),
+            None => self.image.files.remove(&name),
+        };
+        self.root_writes += u64::from(matches!(name, Name::Root(_)));
+        self.unsynced.entry(name).or_insert(old);
+    }
+
+    fn write(&mut self, name: Name, bytes: Vec<u8>) -> io::Result<()> {
+        if self.used() + bytes.len() as u64 > self.size + self.image.files.get(&name).map_or(0, |old| old.len() as u64)
+        {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.step()?;
+        self.set(name, Some(bytes));
+        self.step()?;
+        if !self.skips_sync.is_some_and(|skips| skips(name)) {
+            self.unsynced.remove(&name);
+        }
+        Ok(())
+    }
+
+    /// Each unsynced file is old or new, or, if it was written in place, torn between the two.
+    pub fn restart(&mut self, rng: &mut StdRng) {
+        self.fuse = None;
+        for (name, old) in std::mem::take(&mut self.unsynced) {
+            let new = self.image.files.remove(&name);
+            let kept = match (&old, &new, rng.random_range(0..3)) {
+                (Some(old), Some(new), 0) if matches!(name, Name::Root(_) | Name::Log) => {
+                    let sector = |(i, new): (usize, &[u8])| match rng.random() {
+                        true => new.to_vec(),
+                        false => old.chunks(SECTOR).nth(i).map_or(vec![0; new.len()], <[u8]>::to_vec),
+                    };
+                    Some(Arc::new(new.chunks(SECTOR).enumerate().flat_map(sector).collect()))
+                }
+                (_, _, 1) => new,
+                _ => old,
+            };
+            self.image.files.extend(kept.map(|bytes| (name, bytes)));
+        }
+    }
+
+    pub fn replace_with(&mut self, image: Image) {
+        (self.image, self.directory) = (image, self.directory + 1);
+        self.unsynced.clear();
+    }
+}
+
+impl Disk {
+    pub fn new(number: usize, size: u64) -> Arc<Disk> {
+        Arc::new(Disk {
+            number,
+            state: Mutex::new(State { size, directory: (number as u64) << 32, ..State::default() }),
+        })
+    }
+
+    pub fn duplicate(&self) -> Arc<Disk> {
+        Arc::new(Disk { number: self.number, state: Mutex::new(self.state.lock().clone()) })
+    }
+
+    pub fn path(&self) -> String {
+        format!("/sim/{}", self.number)
+    }
+
+    fn reach(&self, grip: Option<Grip>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
+        let state = self.state.lock();
+        if state.absent || state.is_dark() || grip.is_some_and(|grip| grip.directory != state.directory) {
+            Err(backing::moved())
+        } else if writing && state.refuses_writes {
+            Err(io::ErrorKind::ReadOnlyFilesystem.into())
+        } else {
+            Ok(state)
+        }
+    }
+}
+
+impl Backing for Disk {
+    fn look(&self) -> io::Result<(Place, Contents)> {
+        let image = &self.reach(None, false)?.image;
+        let labels_or_roots = image.files.keys().any(|name| name.shelf().is_none());
+        let contents = Contents { homes: image.home.into_iter().collect(), labels_or_roots, other_files: false };
+        Ok((Place { path: self.path().into(), mountpoint: "/sim".into() }, contents))
+    }
+
+    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+        let state = self.reach(None, false)?;
+        let labels = Name::LABELS.iter().filter_map(|name| state.image.files.get(name)).flat_map(|label| label.iter());
+        let stamp = Stamp {
+            directory: state.directory,
+            layout: 0,
+            labels: labels.fold(0, |sum: u64, &byte| sum.wrapping_mul(31).wrapping_add(byte.into())),
+            roots: state.root_writes,
+            shards: state.image.files.len() as u64,
+            shelved: state.image.home == Some(home),
+        };
+        Ok((
+            stamp,
+            Space { size: state.size, free: state.size.saturating_sub(state.used()), device: self.number as u64 },
+        ))
+    }
+
+    fn create(&self) -> io::Result<()> {
+        self.reach(None, true).map(|_| ())
+    }
+
+    fn furnish(&self, grip: Grip) -> io::Result<()> {
+        let mut state = self.reach(Some(grip), true)?;
+        state.step().map(|()| state.image.home = Some(grip.home))
+    }
+
+    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let state = self.reach(Some(grip), false)?;
+        if state.refuses_reads {
+            return Err(rustix::io::Errno::IO.into());
+        }
+        let file = state.image.files.get(&name).ok_or(io::ErrorKind::NotFound)?;
+        Ok(backing::parts(spans, into)
+            .map(|(offset, part)| backing::fill(part, file.get(offset as usize..).unwrap_or_default()))
+            .sum())
+    }
+
+    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
+        self.reach(Some(grip), true)?.write(name, bytes.to_vec())
+    }
+
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut state = self.reach(Some(grip), true)?;
+        let mut file = state
+            .image
+            .files
+            .get(&name)
+            .map(|file| file.to_vec())
+            .or((offset == 0).then(Vec::new))
+            .ok_or_else(backing::moved)?;
+        file.resize(file.len().max(offset as usize + bytes.len()), 0);
+        file[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        state.write(name, file)
+    }
+
+    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        let mut state = self.reach(Some(grip), true)?;
+        state.step().map(|()| state.set(name, None))
+    }
+
+    fn list(&self, grip: Grip, shelf: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let state = self.reach(Some(grip), false)?;
+        let on_shelf = |(name, _): (&Name, _)| {
+            if let Name::Shard(id) = *name { Some(id).filter(|id| id.shelf() == shelf) } else { None }
+        };
+        Ok(state.image.files.range(Name::Shard(SegmentId::first_on(shelf))..).map_while(on_shelf).collect())
+    }
+}

@@ -1,0 +1,180 @@
+//! One entry for every parser of backing bytes. Most of them lie behind a tag, so each target patches
+//! a true record and seals it again with the key. Then the pool is used, and must not panic or hang.
+
+use std::sync::{Arc, LazyLock};
+
+use super::disk::Disk;
+use super::model::{self, Op};
+use super::rig;
+use crate::backing::Name;
+use crate::code::{Family, Params};
+use crate::crypto::{self, Entropy, MasterKey};
+use crate::error::Result;
+use crate::fs::{Ino, Rename, Seek};
+use crate::meta::Page;
+use crate::pool::{Label, Settings};
+use crate::service::Service;
+use crate::store::{Need, Urgency};
+
+type Target = fn(&[Arc<Disk>], &Service, &[u8]) -> Result<()>;
+
+const TARGETS: [Target; 8] = [raw_files, labels, roots, log_headers, log_records, head_segment, files_tree, pages];
+
+fn open(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
+    rig::open(disks, Settings::default(), &Arc::new(Entropy::System))
+}
+
+fn operations() -> [Op; 11] {
+    let (file, other) = (|| "/d/file".to_owned(), || "/other".to_owned());
+    [
+        Op::Create("/d".into(), libc::S_IFDIR | 0o755),
+        Op::Create(file(), libc::S_IFREG | 0o644),
+        Op::Create(other(), libc::S_IFREG | 0o644),
+        Op::Create("/link".into(), libc::S_IFLNK | 0o777),
+        Op::Write(file(), 100, 20_000, 1),
+        Op::Copy(file(), 5000, other(), 10, 9000),
+        Op::Punch(file(), 1000, 3000),
+        Op::Xattr(file(), Some(20)),
+        Op::Rename("/link".into(), "/d/link".into(), Rename::Replace),
+        Op::Chmod(file(), 0o600),
+        Op::Write(other(), 0, 500, 2),
+    ]
+}
+
+/// A small pool with a compacted segment, and a record in its log.
+static SAMPLE: LazyLock<Vec<Arc<Disk>>> = LazyLock::new(|| {
+    let (disks, entropy): (Vec<Arc<Disk>>, _) =
+        ((0..4).map(|number| Disk::new(number, 64 << 20)).collect(), Arc::new(Entropy::seeded(1)));
+    let make = || {
+        rig::create(&disks, 0, Params { family: Family::Msr, n: 4, k: 2, d: 3, l: 0, m: 0 }, &entropy)?;
+        let service = rig::open(&disks, Settings::default(), &entropy)?;
+        operations().iter().try_for_each(|op| model::apply(service.fs(), op))?;
+        service.fs().store().commit()?;
+        while service.fs().store().compact(Urgency::Tight)? {}
+        model::apply(service.fs(), &operations()[10])?;
+        service.fs().store().sync()
+    };
+    make().expect("the sample pool can be made");
+    disks
+});
+
+/// Each three bytes of `patch` are a position and its new byte.
+fn patched(mut bytes: Vec<u8>, patch: &[u8]) -> Vec<u8> {
+    for &[low, high, byte] in patch.as_chunks().0 {
+        let at = usize::from(u16::from_le_bytes([low, high])) % bytes.len().max(1);
+        bytes.get_mut(at).into_iter().for_each(|old| *old = byte);
+    }
+    bytes
+}
+
+fn rewrite(
+    disks: &[Arc<Disk>],
+    wanted: impl Fn(Name) -> bool,
+    change: impl Fn(&[u8]) -> Option<Vec<u8>>,
+) -> Result<()> {
+    for disk in disks {
+        for (_, file) in disk.state.lock().image.files.iter_mut().filter(|(name, _)| wanted(**name)) {
+            *file = change(file).map_or(file.clone(), Arc::new);
+        }
+    }
+    Ok(())
+}
+
+fn reseal(key: &MasterKey, purpose: &str, file: &[u8], patch: &[u8]) -> Option<Vec<u8>> {
+    let (mut plain, len) = key.open_record(purpose, file)?;
+    let padding = plain.split_off(plain.iter().rposition(|&byte| byte != 0)? + 1);
+    let sealed = key.seal_record(purpose, [patched(plain, patch), padding].concat(), 1, &Entropy::System);
+    Some([&sealed, &file[len..]].concat())
+}
+
+fn raw_files(disks: &[Arc<Disk>], _: &Service, patch: &[u8]) -> Result<()> {
+    rewrite(&disks[..1 + patch.len() % 4], |_| true, |file| Some(patched(file.to_vec(), patch)))
+}
+
+fn labels(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    let sign = |file: &[u8]| {
+        let signed = patched(file[..file.len() - crypto::SIGNATURE].to_vec(), patch);
+        Some([signed.clone(), service.fs().pool().key().sign(&signed)].concat())
+            .inspect(|label| _ = Label::parse(label))
+    };
+    rewrite(&disks[..1 + patch.len() % 4], |name| matches!(name, Name::Label(_)), sign)
+}
+
+fn roots(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    rewrite(disks, |name| matches!(name, Name::Root(_)), |file| reseal(service.fs().pool().key(), "root", file, patch))
+}
+
+fn log_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    rewrite(disks, |name| name == Name::Log, |file| reseal(service.fs().pool().key(), "log", file, patch))
+}
+
+fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    let record = service.fs().pool().replay_log()?.concat();
+    service.fs().store().after_commit(|| Ok(_ = service.fs().pool().log(&patched(record, patch))))
+}
+
+/// The ledger's one page, and the checkpoint with that page's hash.
+fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    let pool = service.fs().pool();
+    service.fs().store().commit()?;
+    let head = pool.stripe(pool.head().expect("the sample has been committed"));
+    let mut old = vec![0; head.descriptor.len as usize];
+    pool.read(&head, 0, &mut old)?;
+    let page_len = old.len() - 4 - old.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
+    let (reservation, mut new) = (pool.reserve(), patched(old.clone(), patch));
+    for (from, to) in
+        [(crypto::digest(&old[..page_len]), crypto::digest(&new[..page_len])), (head.descriptor.id.0, reservation.id.0)]
+    {
+        old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
+    }
+    pool.commit(&pool.write(&reservation, pool.params(), &new)?)
+}
+
+/// Inodes, entries, extents and attributes: keys and values alike.
+fn files_tree(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    let store = service.fs().store();
+    store.admit(Need::Grow(0))?;
+    store.transact(|txn| {
+        let mut entries: Vec<(Vec<u8>, Vec<u8>)> = Vec::new();
+        txn.scan(&[], &[0xff], |key, value| Ok(entries.push((key.to_vec(), value.to_vec()))).map(|()| true))?;
+        let all = patched(entries.iter().flat_map(|(key, value)| [&key[..], value].concat()).collect(), patch);
+        let mut rest = &all[..];
+        entries.iter().try_for_each(|(key, value)| {
+            let [key, value] = [key.len(), value.len()].map(|len| rest.split_off(..len).unwrap_or_default());
+            txn.set(key.into(), Some(value.into()))
+        })
+    })?;
+    store.commit()
+}
+
+fn pages(_: &[Arc<Disk>], _: &Service, bytes: &[u8]) -> Result<()> {
+    let page = Page::parse(bytes.to_vec(), crypto::digest(bytes))?;
+    (0..page.count()).try_for_each(|i| page.child(page.child_for(page.entry(i).0)).map(|_| ()))
+}
+
+/// The first byte picks the target, and the rest is its input. Errors are the expected outcome.
+pub fn fuzz(input: &[u8]) {
+    let Some((&target, patch)) = input.split_first() else { return };
+    let disks: Vec<Arc<Disk>> = SAMPLE.iter().map(|disk| disk.duplicate()).collect();
+    let _ = TARGETS[usize::from(target) % TARGETS.len()](&disks, &open(&disks).expect("the sample pool opens"), patch);
+    let Ok(service) = open(&disks) else { return };
+    let fs = service.fs();
+    let _ = model::listing(fs, 1 << 16);
+    for ino in (0..8).map(Ino) {
+        let _ = (
+            fs.seek(ino, 0, Seek::Hole),
+            fs.read(ino, 0, 1 << 16).map(|_| ()),
+            fs.entries(ino, 0, 9),
+            fs.places(ino, 0),
+            fs.usage().is_ok(),
+        );
+    }
+    let removals =
+        [Op::Truncate("/d/file".into(), 7), Op::Remove("/other".into(), false), Op::Remove("/d".into(), true)];
+    operations().iter().chain(&removals).for_each(|op| _ = model::apply(fs, op));
+    let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight));
+    for _ in 0..6 {
+        fs.pool().watch();
+        let _ = (service.keep(true), service.tidy(true), service.status());
+    }
+}

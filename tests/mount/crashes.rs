@@ -1,0 +1,114 @@
+//! The daemon's end, by force and by request.
+
+use std::fs;
+use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+use crate::tools::*;
+use crate::trees::{self, MIB};
+
+const RECORD: usize = 3000;
+
+fn version(number: u64) -> Vec<u8> {
+    [&number.to_le_bytes()[..], &trees::random(20_000, number)].concat()
+}
+
+/// `REGENFS_KILLS=200` makes it the long run.
+#[test]
+fn kill_9_under_load_loses_nothing_that_fsync_acknowledged() {
+    let (rig, rounds) = (Rig::new(6, ""), std::env::var("REGENFS_KILLS").map_or(12, |rounds| rounds.parse().unwrap()));
+    let (log, config, acknowledged) = (rig.mnt.join("log"), rig.mnt.join("config"), AtomicU64::new(0));
+    rig.mount("");
+    fs::write(&log, b"").and_then(|()| trees::write_synced(&config, &version(0))).unwrap();
+    for round in 0..rounds {
+        let append = || -> std::io::Result<()> {
+            let mut file = fs::File::options().append(true).open(&log)?;
+            loop {
+                let number = file.metadata()?.len() / RECORD as u64;
+                file.write_all(&trees::random(RECORD, number)).and_then(|()| file.sync_data())?;
+                acknowledged.store(number + 1, Ordering::Relaxed);
+            }
+        };
+        let replace = || {
+            (1..).try_for_each(|number| {
+                fs::write(rig.mnt.join("new"), version(number)).and_then(|()| fs::rename(rig.mnt.join("new"), &config))
+            })
+        };
+        let stream = || {
+            (0..).try_for_each(|_| {
+                fs::write(rig.mnt.join("bulk"), vec![round as u8; (round as usize % 3) * 4 * MIB + 1])
+            })
+        };
+        std::thread::scope(|scope| {
+            let _ = (scope.spawn(append), scope.spawn(replace), scope.spawn(stream));
+            let target = acknowledged.load(Ordering::Relaxed) + 1 + round * 7 % 23;
+            wait_until("some fsyncs", || acknowledged.load(Ordering::Relaxed) >= target);
+            rig.kill();
+        });
+        rig.mount("");
+        let (records, current) = (fs::read(&log).unwrap(), fs::read(&config).unwrap());
+        assert!(records.len() as u64 >= acknowledged.load(Ordering::Relaxed) * RECORD as u64, "round {round}");
+        assert!(
+            (0..).zip(records.chunks(RECORD)).all(|(number, record)| record == trees::random(RECORD, number)),
+            "round {round}"
+        );
+        assert!(current == version(u64::from_le_bytes(*current.first_chunk().unwrap())), "round {round}");
+    }
+    rig.regenfs("scrub mnt").ok();
+}
+
+#[test]
+fn what_only_the_log_holds_survives_a_crash_and_the_loss_of_three_backings() {
+    let (rig, _) = Rig::filled("", MIB);
+    trees::write_synced(&rig.mnt.join("last"), b"last words").unwrap();
+    rig.kill();
+    ["d1", "d2", "d5"].iter().for_each(|name| rig.unplug(name));
+    rig.mount("");
+    assert_eq!(fs::read(rig.mnt.join("last")).unwrap(), b"last words");
+}
+
+#[test]
+fn data_is_committed_soon_without_being_asked_for() {
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    let roots = || ["root0", "root1"].map(|slot| fs::read(rig.path("d3").join(slot)).unwrap());
+    rig.wait_state("healthy");
+    let before = roots();
+    fs::write(rig.mnt.join("file"), b"unasked").unwrap();
+    wait_until("a commit", || {
+        roots() != before
+            && rig.backing(&rig.status(), "d3")["bytes_used"]
+                .as_u64()
+                .is_some_and(|_| trees::shards(&rig.path("d3")).len() >= 3)
+    });
+    rig.kill();
+    rig.mount("");
+    assert_eq!(fs::read(rig.mnt.join("file")).unwrap(), b"unasked");
+}
+
+#[test]
+fn sigterm_and_a_plain_umount_lose_nothing() {
+    let (rig, bytes) = (Rig::new(6, ""), trees::random(30 * MIB, 1));
+    rig.mount("");
+    fs::write(rig.mnt.join("before umount"), &bytes).unwrap();
+    wait_until("umount to work", || {
+        command(
+            if is_root() { "umount" } else { "fusermount3" },
+            ["-u", rig.mnt.to_str().unwrap()].iter().skip(is_root().into()),
+        )
+        .code
+            == 0
+    });
+    rig.mount("");
+
+    let (mut still_open, pid) = (fs::File::create(rig.mnt.join("before sigterm")).unwrap(), rig.pid());
+    still_open.write_all(&bytes).unwrap();
+    signal(pid, Signal::TERM);
+    wait_until("the daemon to end", || is_gone(pid));
+    assert!(trees::paths(&rig.mnt).is_empty());
+    rig.mount("");
+    assert!(["before umount", "before sigterm"].iter().all(|name| fs::read(rig.mnt.join(name)).unwrap() == bytes));
+}

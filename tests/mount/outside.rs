@@ -1,0 +1,256 @@
+//! Tests that need root, or programs that a fresh machine lacks. `.ci/run` installs those and runs
+//! these, with `cargo test --test mount -- --ignored`.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::rig::*;
+use crate::tools::*;
+use crate::trees::{self, MIB};
+
+/// A filesystem that can be made to hang.
+struct Bindfs(Reaped);
+
+impl Bindfs {
+    fn at(rig: &Rig, name: &str) -> Bindfs {
+        rig.sh(&format!("mkdir {name} {name}.real"));
+        let bindfs = Reaped(
+            rig.prepared("bindfs").args(["-f", &format!("{name}.real"), name]).spawn().expect("bindfs is needed"),
+        );
+        wait_until("bindfs to mount", || command("mountpoint", [rig.path(name)]).code == 0);
+        Bindfs(bindfs)
+    }
+
+    fn send(&self, what: Signal) {
+        signal(self.0.0.id(), what);
+    }
+}
+
+#[test]
+#[ignore = "needs bindfs"]
+fn everything_goes_on_past_a_hung_backing_which_then_catches_up() {
+    let rig = Rig::bare(6);
+    let bindfs = Bindfs::at(&rig, "d1");
+    let rig = rig.init("--spare spare");
+    let expected = rig.fill(8 * MIB);
+    rig.remount("--spare-after 1s");
+    bindfs.send(Signal::STOP);
+    let timed = |what: &str, work: &dyn Fn()| {
+        let started = Instant::now();
+        work();
+        println!("{what}: {:?}", started.elapsed());
+        // Waiting for the drive itself would take 45 seconds, or forever.
+        assert!(started.elapsed() < Duration::from_secs(30), "{what}");
+    };
+    timed("read", &|| assert_eq!(rig.manifest(), expected));
+    timed("first fsync", &|| trees::write_synced(&rig.mnt.join("small"), b"small").unwrap());
+    timed("ten writes", &|| {
+        (0..10).for_each(|i| trees::write_synced(&rig.mnt.join(i.to_string()), &trees::random(10 * MIB, i)).unwrap())
+    });
+    timed("status", &|| _ = rig.wait_backing("d1", "failing"));
+    assert!(
+        process_figure(rig.pid(), "status", "Threads") < 130
+            && process_figure(rig.pid(), "status", "VmHWM") < 256 << 10
+    );
+    timed("unmount", &|| rig.unmount());
+    timed("mount", &|| rig.mount("--spare-after 1s"));
+    timed("fsync", &|| trees::write_synced(&rig.mnt.join("late"), b"late").unwrap());
+    let status = rig.wait_backing("d1", "failing");
+    assert_eq!(rig.backing(&status, "spare")["state"], "spare");
+
+    bindfs.send(Signal::CONT);
+    let status = rig.wait_state("healthy");
+    assert_eq!(
+        (&rig.backing(&status, "spare")["state"], &rig.backing(&status, "d1")["corrupt_found"]),
+        (&"spare".into(), &0.into())
+    );
+    let expected = rig.manifest();
+    rig.unmount();
+    rig.check_without(&["d2", "d3", "d4"], &expected);
+}
+
+#[test]
+#[ignore = "needs bindfs"]
+fn drives_that_all_spin_up_at_once_delay_a_write_but_do_not_fail_it() {
+    let rig = Rig::bare(3);
+    let drives = ["d1", "d2", "d3"].map(|name| Bindfs::at(&rig, name));
+    let rig = rig.init("");
+    rig.fill(MIB);
+    drives.iter().for_each(|drive| drive.send(Signal::STOP));
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| trees::write_synced(&rig.mnt.join("new"), &trees::random(3 * MIB, 2)));
+        rig.wait_status("all to have stalled", |status| {
+            rig.backings.iter().all(|name| rig.backing(status, name)["state"] == "failing")
+        });
+        drives.iter().for_each(|drive| drive.send(Signal::CONT));
+        writer.join().unwrap().unwrap();
+    });
+    rig.wait_state("healthy");
+}
+
+#[test]
+#[ignore = "needs root, exfat-fuse and exfatprogs"]
+fn a_backing_on_exfat_works() {
+    let rig = Rig::bare(3);
+    // The loop device lets go of itself once it is unmounted.
+    rig.sh("truncate -s 96M image && mkfs.exfat image && mkdir d1 && loop=$(losetup -f --show image) && trap 'losetup -d $loop' EXIT && mount.exfat-fuse $loop d1");
+    crate::codes::stores_reads_and_rebuilds(&rig.init(""), 1, |_| ());
+}
+
+fn mounted(flags: &str) -> Rig {
+    let rig = Rig::new(6, "");
+    rig.sh("chmod 755 .");
+    rig.mount(flags);
+    rig
+}
+
+#[test]
+#[ignore = "needs root and pjdfstest"]
+fn pjdfstest_has_no_failure() {
+    let rig = mounted("-o allow_other,dev,suid");
+    let features = "[features]\nposix_fallocate = {}\nrename_ctime = {}\nutime_now = {}\nutimensat = {}\n";
+    let settings = "[settings]\nnaptime = 0.01\nallow_remount = false\n[dummy_auth]\nentries = [[\"nobody\", \"nogroup\"], [\"daemon\", \"daemon\"]]\n";
+    fs::write(rig.path("pjdfstest.toml"), [features, settings].concat()).unwrap();
+    let summary = rig
+        .sh("pjdfstest -c pjdfstest.toml -p \"$PWD/mnt\"")
+        .says(" 0 failed")
+        .out
+        .lines()
+        .rfind(|line| line.contains("passed"))
+        .unwrap()
+        .to_owned();
+    println!("{summary}");
+    assert!(
+        summary.split(", ").find_map(|part| part.strip_suffix(" passed")?.parse::<u32>().ok()) >= Some(380),
+        "{summary}"
+    );
+}
+
+#[test]
+#[ignore = "needs fsx"]
+fn fsx_passes_with_every_operation_also_with_a_backing_missing() {
+    let rig = mounted("");
+    let operations = "close_open read write mapread mapwrite invalidate truncate fsync fdatasync posix_fallocate punch_hole sendfile posix_fadvise copy_file_range";
+    let weights: String =
+        operations.split(' ').map(|name| format!("{name} = {}\n", if name.contains("sync") { 1 } else { 5 })).collect();
+    fs::write(rig.path("fsx.toml"), format!("flen = 4194304\n[weights]\n{weights}")).unwrap();
+    rig.sh("fsx -f fsx.toml -N 10000 -S 1 -P . mnt/whole");
+    rig.unplug("d3");
+    rig.sh("fsx -f fsx.toml -N 10000 -S 2 -P . mnt/degraded");
+}
+
+#[test]
+#[ignore = "needs root, git, rsync, sqlite3, attr and acl"]
+fn real_programs_work_and_verify_after_a_remount() {
+    let rig = mounted("-o dev");
+    trees::populate(&rig.path("source"), 3 * MIB, 1);
+    rig.sh("cd source && truncate -s 50M sparse && echo x >>sparse && setfattr -n user.a -v b large && setfacl -m u:nobody:rw large
+        setfacl -dm g:daemon:rx nested && mknod null c 1 3 && chown 12:34 'file 3' && chmod 6755 'file 3' && touch -d '1931-02-03 04:05:06.7' 'file 0'");
+    rig.sh("rsync -aHAXS source/ mnt/rsync && cp -a source mnt/cp && mkdir mnt/tar && tar -C source --format=pax -cf - . | tar -C mnt/tar -xpf -");
+    rig.sh(&format!(
+        "git init -q origin && cp -r '{}/src' origin && git -C origin add . && git -C origin -c user.name=n -c user.email=n@example.com commit -qm one
+        git clone -q --no-local origin mnt/clone && git -C mnt/clone gc -q --aggressive",
+        env!("CARGO_MANIFEST_DIR")
+    ));
+    rig.sh("sqlite3 mnt/db 'pragma journal_mode=wal; create table t(writer, n)'
+        for w in 1 2; do { echo .timeout 60000; for n in $(seq 300); do echo \"insert into t values($w, $n);\"; done; } | sqlite3 -bail mnt/db & pids+=($!); done
+        for pid in ${pids[@]}; do wait $pid; done");
+    rig.sh("cd mnt && unset CARGO_TARGET_DIR && cargo new -q --vcs none hello && cd hello && cargo run -q --offline")
+        .says("Hello, world!");
+
+    rig.remount("-o dev");
+    ["rsync", "cp", "tar"].iter().for_each(|copy| {
+        assert_eq!(trees::manifest(&rig.mnt.join(copy)), trees::manifest(&rig.path("source")), "{copy}")
+    });
+    assert_eq!(rig.sh("rsync -aHAXSi source/ mnt/rsync && head -c1 mnt/rsync/null && git -C mnt/clone fsck --strict && git -C mnt/clone status -s").out, "");
+    assert_eq!(
+        rig.sh("sqlite3 mnt/db 'pragma integrity_check; select count(*), sum(n) from t'").out,
+        "ok\n600|90300\n"
+    );
+    rig.sh("mnt/hello/target/debug/hello").says("Hello, world!");
+}
+
+const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
+
+#[test]
+#[ignore = "needs root"]
+fn other_users_obey_permissions_and_cannot_command_the_mount() {
+    let rig = mounted("-o allow_other,suid");
+    rig.sh("cp $REGENFS regenfs && cd mnt && echo secret >private && chmod 600 private && echo x >setuid && chmod 6777 setuid");
+    let as_nobody = |line: &str| run(rig.prepared("sh").args(["-c", &format!("{AS_NOBODY} {line}")]));
+    for line in ["status mnt", "scrub mnt", "unmount mnt", "add mnt /tmp/never", "reshape --tolerate 1 mnt"] {
+        as_nobody(&format!("./regenfs {line}")).exits(1).says("only the owner");
+    }
+    as_nobody("cat mnt/private").exits(1);
+    rig.sh("setfacl -m u:nobody:r mnt/private");
+    as_nobody("cat mnt/private").ok().says("secret");
+    as_nobody("sh -c 'echo more >>mnt/setuid'").ok();
+    assert_eq!(rig.sh("stat -c %a mnt/setuid").out, "777\n");
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn an_ordinary_user_can_do_the_whole_life_cycle() {
+    let rig = Rig::bare(0);
+    let life = "./mount.sh --tour && ./mount.sh && echo kept >demo/mnt/file && $REGENFS add demo/mnt demo/disk7 && $REGENFS scrub demo/mnt
+        kill -9 $($REGENFS status --json demo/mnt | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p')
+        until ! stat -f demo/mnt; do sleep 0.1; done; $REGENFS mount demo/disk? demo/mnt && ./mount.sh --stop && $REGENFS export --to out demo/disk? && cat out/file";
+    fs::write(rig.path("life"), life).unwrap();
+    // A private /dev/fuse that users may open, as udev would have made it.
+    rig.sh(&format!(
+        "cp -r '{0}/mount.sh' '{0}/src' $REGENFS . && chown -R nobody . && mkdir dev && unshare -m --propagation private sh -ec '
+            mount -t tmpfs tmpfs dev && mknod -m 666 dev/fuse c 10 229 && mount --bind dev/fuse /dev/fuse
+            TMPDIR=$PWD REGENFS=$PWD/regenfs {AS_NOBODY} bash -e life'",
+        env!("CARGO_MANIFEST_DIR")
+    ))
+    .says("Every byte is as it was written")
+    .says("kept");
+}
+
+#[test]
+#[ignore = "needs root and fuse3"]
+fn mount_a_mounts_a_line_of_fstab_once() {
+    let (rig, expected) = Rig::filled("", MIB);
+    rig.unmount();
+    rig.unplug("d6");
+    let top = rig.path("").display().to_string();
+    fs::write(
+        rig.path("fstab"),
+        format!("{top}d1:{top}d[2-6] {top}mnt fuse.regenfs noatime,nofail,_netdev,x-systemd.device-timeout=5 0 0\n"),
+    )
+    .unwrap();
+    // mount(8) gives its helpers no PATH of ours.
+    rig.sh("mkdir bin && ln -s $REGENFS bin/regenfs && unshare -m --propagation private sh -ec '
+        mount --bind bin /usr/local/bin; mount -a -T fstab; mount -a -T fstab; cp -a mnt copy; findmnt -n mnt | wc -l; umount mnt'")
+        .says("1\n");
+    assert_eq!(trees::manifest(&rig.path("copy")), expected);
+    rig.on_backings("status").exits(3);
+}
+
+#[test]
+#[ignore = "needs promtool"]
+fn the_metrics_pass_promtool() {
+    let rig = Rig::bare(0);
+    rig.sh(r#"$REGENFS init --no-passphrase 'a"b' 'c\d' $'e\nf' && $REGENFS status --prometheus 'a"b' 'c\d' $'e\nf' >metrics && promtool check metrics <metrics"#);
+    assert!(fs::read_to_string(rig.path("metrics")).unwrap().contains("state=\"healthy\"} 1"));
+}
+
+/// The simulator's disks stand in for `Local`, so its own syncs are checked here.
+#[test]
+#[ignore = "needs strace"]
+fn each_shard_and_its_directory_are_synced_before_a_root_names_it() {
+    let rig = Rig::new(3, "");
+    let traced = rig.sh("strace -f -y -qq -e trace=write,pwrite64,fsync,fdatasync,renameat,renameat2 -e status=successful -o trace $REGENFS repair d1 d2 d3 >/dev/null; cat trace").out;
+    for name in &rig.backings {
+        let step = |line: &str| {
+            let call = line.split_whitespace().nth(1)?.split('(').next()?;
+            let target = ["/new-", "/root", "/shards-"].into_iter().find(|part| line.contains(part))?;
+            line.contains(&format!("/{name}/")).then(|| format!("{}{target} ", call.trim_end_matches(['2', '6', '4'])))
+        };
+        let (root, shard) =
+            ("pwrite/root fdatasync/root ", "write/new- fdatasync/new- renameat/shards- fsync/shards- ");
+        assert_eq!(traced.lines().filter_map(step).collect::<String>(), [root, shard, shard, root].concat());
+    }
+}

@@ -1,0 +1,276 @@
+//! A pool in a directory of its own, which leaves no mount and no daemon behind.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::tools::*;
+use crate::trees::{self, Manifest};
+
+/// A test that is stuck on its mount is freed by the end of the daemon.
+const WATCHDOG: Duration = Duration::from_secs(400);
+
+pub struct Rig {
+    top: tempfile::TempDir,
+    /// As `mount` gets them, relative to the top.
+    pub backings: Vec<String>,
+    pub mnt: PathBuf,
+    pub environment: Vec<(String, String)>,
+    pid: Arc<AtomicU32>,
+    _alive: mpsc::Sender<()>,
+}
+
+fn kill(pid: &AtomicU32) {
+    let pid = pid.swap(0, Ordering::Relaxed);
+    if pid != 0 && !is_gone(pid) {
+        signal(pid, Signal::KILL);
+        wait_until("the daemon to die", || is_gone(pid));
+    }
+}
+
+impl Rig {
+    /// Backings d1, d2 and so on, with no pool yet.
+    pub fn bare(count: usize) -> Rig {
+        let (top, pid) = (tempfile::Builder::new().prefix("regenfs-").tempdir().unwrap(), Arc::new(AtomicU32::new(0)));
+        let (mnt, (alive, ended), watched) =
+            (top.path().canonicalize().unwrap().join("mnt"), mpsc::channel(), pid.clone());
+        fs::create_dir(&mnt).unwrap();
+        std::thread::spawn(move || {
+            ended
+                .recv_timeout(WATCHDOG)
+                .is_err_and(|error| error == mpsc::RecvTimeoutError::Timeout)
+                .then(|| kill(&watched))
+        });
+        Rig {
+            top,
+            backings: (1..=count).map(|i| format!("d{i}")).collect(),
+            mnt,
+            environment: Vec::new(),
+            pid,
+            _alive: alive,
+        }
+    }
+
+    pub fn new(count: usize, code: &str) -> Rig {
+        Rig::bare(count).init(code)
+    }
+
+    /// Each backing on a tmpfs of that many MiB.
+    pub fn on_tmpfs(sizes: &[u64], code: &str) -> Rig {
+        let rig = Rig::bare(sizes.len());
+        rig.backings.iter().zip(sizes).for_each(|(name, &size)| mount_tmpfs(&rig.path(name), size));
+        rig.init(code)
+    }
+
+    pub fn init(mut self, flags: &str) -> Rig {
+        self.on_backings(&format!("init --no-passphrase {flags}")).ok();
+        let words: Vec<&str> = flags.split(' ').collect();
+        self.backings.extend(words.windows(2).filter(|pair| pair[0] == "--spare").map(|pair| pair[1].to_owned()));
+        self
+    }
+
+    /// The default pool, mounted, with files in it.
+    pub fn filled(flags: &str, large: usize) -> (Rig, Manifest) {
+        let rig = Rig::new(6, flags);
+        let manifest = rig.fill(large);
+        (rig, manifest)
+    }
+
+    pub fn fill(&self, large: usize) -> Manifest {
+        self.mount("");
+        trees::populate(&self.mnt, large, 1);
+        self.sync();
+        self.manifest()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.mnt.parent().unwrap().join(name)
+    }
+
+    pub fn prepared(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command
+            .current_dir(self.top.path())
+            .env("XDG_STATE_HOME", self.path("state"))
+            .envs(self.environment.iter().cloned());
+        command
+    }
+
+    /// `line` is split at spaces.
+    pub fn regenfs(&self, line: &str) -> Ran {
+        run(self.prepared(BINARY).args(line.split_whitespace()))
+    }
+
+    pub fn on_backings(&self, line: &str) -> Ran {
+        self.regenfs(&format!("{line} {}", self.backings.join(" ")))
+    }
+
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> Ran {
+        run(self.prepared("bash").env("REGENFS", BINARY).args(["-euo", "pipefail", "-c", script])).ok()
+    }
+
+    pub fn try_mount(&self, flags: &str) -> Ran {
+        let ran = self.regenfs(&format!("mount {flags} {} mnt", self.backings.join(" ")));
+        if ran.code == 0 {
+            self.adopt();
+        }
+        ran
+    }
+
+    /// Notes the daemon of a mount that was made in another way.
+    pub fn adopt(&self) {
+        self.pid.store(self.status()["pid"].as_u64().unwrap() as u32, Ordering::Relaxed);
+    }
+
+    #[track_caller]
+    pub fn mount(&self, flags: &str) {
+        self.try_mount(flags).ok();
+    }
+
+    #[track_caller]
+    pub fn unmount(&self) {
+        self.regenfs("unmount mnt").ok();
+        self.pid.store(0, Ordering::Relaxed);
+    }
+
+    /// The page cache hides damage, so tests read through a fresh mount.
+    #[track_caller]
+    pub fn remount(&self, flags: &str) {
+        self.unmount();
+        self.mount(flags);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.pid.load(Ordering::Relaxed)
+    }
+
+    pub fn kill(&self) {
+        kill(&self.pid);
+    }
+
+    pub fn sync(&self) {
+        fs::File::open(&self.mnt).unwrap().sync_all().unwrap();
+    }
+
+    pub fn manifest(&self) -> Manifest {
+        trees::manifest(&self.mnt)
+    }
+
+    pub fn status(&self) -> Value {
+        self.regenfs("status --json mnt").json()
+    }
+
+    pub fn backing(&self, status: &Value, name: &str) -> Value {
+        let is_it = |backing: &&Value| backing["path"] == name || backing["path"] == self.path(name).to_str().unwrap();
+        status["backings"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .rfind(is_it)
+            .unwrap_or_else(|| panic!("no {name} in {status:#}"))
+            .clone()
+    }
+
+    #[track_caller]
+    pub fn wait_status(&self, what: &str, holds: impl Fn(&Value) -> bool) -> Value {
+        let mut shown = String::new();
+        wait_for(what, || {
+            let status = self.status();
+            let states: Vec<&Value> =
+                status["backings"].as_array().unwrap().iter().map(|backing| &backing["state"]).collect();
+            let line = format!("{} can_lose {} {}", status["state"], status["can_lose"], serde_json::json!(states));
+            if std::mem::replace(&mut shown, line) != shown {
+                println!("waiting for {what}: {shown}");
+            }
+            holds(&status).then_some(status)
+        })
+    }
+
+    #[track_caller]
+    pub fn wait_state(&self, state: &str) -> Value {
+        self.wait_status(state, |status| status["state"] == state)
+    }
+
+    #[track_caller]
+    pub fn wait_backing(&self, name: &str, state: &str) -> Value {
+        self.wait_status(&format!("{name} to be {state}"), |status| self.backing(status, name)["state"] == state)
+    }
+
+    pub fn unplug(&self, name: &str) {
+        fs::rename(self.path(name), self.path(&format!("{name}.away"))).unwrap();
+    }
+
+    pub fn plug(&self, name: &str) {
+        fs::rename(self.path(&format!("{name}.away")), self.path(name)).unwrap();
+    }
+
+    /// On a pool that is not mounted, and without changing it.
+    #[track_caller]
+    pub fn check_without(&self, gone: &[impl AsRef<str>], expected: &Manifest) {
+        let rest: Vec<&str> = self
+            .backings
+            .iter()
+            .map(String::as_str)
+            .filter(|name| gone.iter().all(|gone| gone.as_ref() != *name))
+            .collect();
+        self.regenfs(&format!("mount --read-only {} mnt", rest.join(" "))).ok();
+        self.adopt();
+        assert_eq!(&self.manifest(), expected, "from {rest:?}");
+        self.unmount();
+    }
+
+    pub fn stored(&self) -> u64 {
+        self.backings.iter().map(|name| trees::bytes_in(&self.path(name))).sum()
+    }
+
+    /// Of all that is at the backings' paths.
+    pub fn fingerprint(&self) -> Vec<Option<Manifest>> {
+        self.backings.iter().map(|name| self.path(name).is_dir().then(|| trees::manifest(&self.path(name)))).collect()
+    }
+
+    /// The names of the backings in a list of paths.
+    pub fn names(&self, paths: &Value) -> Vec<String> {
+        let top = format!("{}", self.path("").display());
+        let mut names: Vec<String> =
+            paths.as_array().unwrap().iter().map(|path| path.as_str().unwrap().replace(&top, "")).collect();
+        names.sort();
+        names
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        if std::thread::panicking() && self.path("state").exists() {
+            trees::files(&self.path("state"))
+                .iter()
+                .for_each(|log| println!("{}", fs::read_to_string(log).unwrap_or_default()));
+        }
+        self.kill();
+        unmount_below(self.mnt.parent().unwrap());
+    }
+}
+
+/// Every way to pick `size` of `names`.
+pub fn subsets(names: &[String], size: usize) -> Vec<Vec<String>> {
+    let pick = |bits: u32| {
+        names.iter().enumerate().filter(|(i, _)| bits >> i & 1 == 1).map(|(_, name)| name.clone()).collect()
+    };
+    (0..1u32 << names.len()).filter(|bits| bits.count_ones() as usize == size).map(pick).collect()
+}
+
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is no number"))
+}
+
+/// One of the figures of /proc/PID/status or /proc/PID/io.
+pub fn process_figure(pid: u32, file: &str, name: &str) -> u64 {
+    let text = fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap();
+    text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok()).unwrap()
+}

@@ -1,0 +1,153 @@
+//! What data costs on the backings, and what happens when they are full.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::rig::*;
+use crate::tools::*;
+use crate::trees::{self, MIB};
+
+fn file_count(rig: &Rig) -> usize {
+    rig.backings.iter().map(|name| trees::files(&rig.path(name)).len()).sum()
+}
+
+pub fn free(rig: &Rig) -> u64 {
+    rustix::fs::statvfs(&rig.mnt).map(|usage| usage.f_bavail * usage.f_frsize).unwrap()
+}
+
+/// Writes until the pool is full, and returns how many MiB that took.
+pub fn fill_up(rig: &Rig, name: &str) -> usize {
+    let mut file = fs::File::create(rig.mnt.join(name)).unwrap();
+    let (count, error) = (0..).find_map(|i| Some((i, file.write_all(&trees::random(MIB, i as u64)).err()?))).unwrap();
+    assert_eq!(error.raw_os_error(), Some(libc::ENOSPC));
+    file.sync_all().unwrap();
+    count
+}
+
+#[test]
+fn a_large_file_takes_at_most_2_06_times_its_size_and_deleting_gives_it_back() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    fs::write(rig.mnt.join("large"), trees::random(64 * MIB, 1)).unwrap();
+    rig.remount("");
+    let blocks: u64 = rig
+        .backings
+        .iter()
+        .flat_map(|name| trees::paths(&rig.path(name)))
+        .map(|path| path.metadata().map_or(0, |meta| meta.blocks()))
+        .sum();
+    assert!((2.0..=2.06).contains(&((blocks * 512) as f64 / (64 * MIB) as f64)), "{blocks} blocks");
+    fs::remove_file(rig.mnt.join("large")).unwrap();
+    wait_until("the backings to be near empty", || rig.stored() < 100_000);
+}
+
+#[test]
+fn twenty_thousand_small_files_make_hundreds_of_backing_files() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    (0..20_000).for_each(|i| fs::write(rig.mnt.join(i.to_string()), trees::random(1000, i)).unwrap());
+    rig.remount("");
+    assert!(file_count(&rig) < 600, "{}", file_count(&rig));
+    assert!((0..20_000).step_by(37).all(|i| fs::read(rig.mnt.join(i.to_string())).unwrap() == trees::random(1000, i)));
+    trees::empty(&rig.mnt);
+    wait_until("the backings to be near empty", || rig.stored() < MIB as u64);
+}
+
+#[test]
+fn a_file_overwritten_ten_times_at_random_settles_near_its_first_size() {
+    let (rig, mut bytes, mut rng) = (Rig::new(6, ""), trees::random(16 * MIB, 1), SmallRng::seed_from_u64(1));
+    rig.mount("");
+    trees::write_synced(&rig.mnt.join("image"), &bytes).unwrap();
+    let (first, file) = (rig.stored(), fs::File::options().write(true).open(rig.mnt.join("image")).unwrap());
+    for i in 0..10 * bytes.len() / 4096 {
+        let at = rng.random_range(0..bytes.len() / 4096) * 4096;
+        bytes[at..][..4096].copy_from_slice(&trees::random(4096, i as u64));
+        file.write_all_at(&bytes[at..][..4096], at as u64).unwrap();
+    }
+    file.sync_all().unwrap();
+    drop(file);
+    wait_until("the waste to be reclaimed", || rig.stored() < first * 13 / 10);
+    rig.remount("");
+    assert!(fs::read(rig.mnt.join("image")).unwrap() == bytes);
+}
+
+#[test]
+fn many_small_commits_settle_into_few_files() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    for i in 0..2000 {
+        trees::write_synced(&rig.mnt.join(i.to_string()), &trees::random(500, i)).unwrap();
+        // Each forces a commit, with its tiny segments.
+        if i % 40 == 0 {
+            rig.regenfs("repair mnt").ok();
+        }
+    }
+    wait_until("tiny segments to be merged", || file_count(&rig) < 250);
+}
+
+#[test]
+fn a_crash_s_leftovers_are_removed() {
+    let (rig, expected) = Rig::filled("", MIB);
+    rig.unmount();
+    let shelf = trees::shards(&rig.path("d1"))[0].parent().unwrap().to_owned();
+    let names = [
+        format!("{}{}", shelf.file_name().unwrap().display(), "5".repeat(31)),
+        "new-00000000-0000000000000000".into(),
+        "notes.txt".into(),
+    ];
+    names.iter().for_each(|name| fs::write(shelf.join(name), b"left").unwrap());
+    rig.mount("");
+    wait_until("the leftovers to go", || names.iter().map(|name| shelf.join(name).exists()).eq([false, false, true]));
+    assert_eq!(rig.manifest(), expected);
+}
+
+#[test]
+fn a_full_pool_gives_enospc_keeps_its_data_and_can_be_used_again() {
+    if with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[24; 6], "");
+        rig.mount("");
+        let (promised, written) = (free(&rig) as f64, fill_up(&rig, "first"));
+        assert!((0.95..1.05).contains(&((written * MIB) as f64 / promised)), "{written} MiB of {promised}");
+        rig.remount("");
+        let bytes = fs::read(rig.mnt.join("first")).unwrap();
+        assert!(
+            bytes.len() >= written * MIB
+                && (0..).zip(bytes.chunks(MIB)).all(|(i, chunk)| trees::random(MIB, i).starts_with(chunk))
+        );
+        fs::remove_file(rig.mnt.join("first")).unwrap();
+        assert!(fill_up(&rig, "second") + 1 >= written);
+        assert_eq!(rig.status()["state"], "healthy");
+    }
+}
+
+#[test]
+fn a_pool_full_of_small_files_can_be_emptied() {
+    if with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[6; 4], "");
+        rig.mount("");
+        let count = (0..).take_while(|i| fs::write(rig.mnt.join(format!("{i:0100}")), [7; 100]).is_ok()).count();
+        assert!(count > 10_000, "{count}");
+        trees::empty(&rig.mnt);
+        assert!(fill_up(&rig, "large") >= 7);
+    }
+}
+
+#[test]
+fn a_backing_that_another_program_fills_gives_enospc_and_deleting_still_works() {
+    if with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[24; 6], "");
+        let mut expected = rig.fill(30 * MIB);
+        fs::write(rig.path("d3/intruder"), vec![1; 24 * MIB]).unwrap_err();
+        assert!(fill_up(&rig, "nested/deeper/more") < 24);
+        rig.sh("rm mnt/large mnt/nested/deeper/more && sync mnt");
+        trees::write_synced(&rig.mnt.join("again"), &trees::random(5 * MIB, 2)).unwrap();
+        rig.wait_state("healthy");
+        rig.remount("");
+        expected.retain(|path, _| rig.mnt.join(path).is_file());
+        assert!(expected.len() > 8 && expected.iter().all(|(path, line)| rig.manifest()[path] == *line));
+    }
+}

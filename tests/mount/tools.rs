@@ -1,0 +1,149 @@
+//! Running programs, waiting, and making filesystems to fail.
+
+use std::ffi::OsStr;
+use std::io::{Read, Seek};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_regenfs");
+const LIMIT: Duration = Duration::from_secs(120);
+const INSIDE: &str = "REGENFS_TEST_NAMESPACE";
+
+#[derive(Debug)]
+pub struct Ran {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
+}
+
+impl Ran {
+    #[track_caller]
+    pub fn exits(self, code: i32) -> Ran {
+        assert_eq!(self.code, code, "\n{}{}", self.out, self.err);
+        self
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Ran {
+        self.exits(0)
+    }
+
+    #[track_caller]
+    pub fn says(self, text: &str) -> Ran {
+        assert!(self.out.contains(text) || self.err.contains(text), "{text:?} is not in:\n{}{}", self.out, self.err);
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> serde_json::Value {
+        serde_json::from_str(&self.out).unwrap_or_else(|_| panic!("no JSON in {self:?}"))
+    }
+}
+
+pub fn run(command: &mut Command) -> Ran {
+    let mut files = [(); 2].map(|()| tempfile::tempfile().unwrap());
+    command.stdin(Stdio::null()).stdout(files[0].try_clone().unwrap()).stderr(files[1].try_clone().unwrap());
+    let mut child = Reaped(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
+    let status = wait_for(&format!("{command:?} to end"), || child.0.try_wait().unwrap());
+    let [out, err] = files.each_mut().map(|file| {
+        let mut bytes = Vec::new();
+        file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
+        String::from_utf8_lossy(&bytes).into_owned()
+    });
+    Ran { code: status.code().unwrap_or(-1), out, err }
+}
+
+pub fn command(program: &str, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Ran {
+    run(Command::new(program).args(arguments))
+}
+
+/// A child that does not outlive its test.
+pub struct Reaped(pub Child);
+
+impl Drop for Reaped {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(started.elapsed() < LIMIT, "waited in vain for {what}");
+        std::thread::sleep((started.elapsed() / 8).clamp(Duration::from_millis(1), Duration::from_millis(100)));
+    }
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    wait_for(what, || holds().then_some(()));
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    rustix::process::kill_process(Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+/// Also true of a process whose threads have all ended, but which nobody has reaped.
+pub fn is_gone(pid: u32) -> bool {
+    let is_zombie = std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "));
+    is_zombie && std::fs::read_dir(format!("/proc/{pid}/task")).map_or(true, |threads| threads.count() <= 1)
+}
+
+pub fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+/// Says whether to go on. For an ordinary user, it runs this test again as root of a new namespace.
+pub fn with_own_mounts() -> bool {
+    if is_root() {
+        return true;
+    }
+    assert!(std::env::var_os(INSIDE).is_none(), "unshare did not make us root");
+    let name = std::thread::current().name().unwrap().to_owned();
+    let mut again = Command::new("unshare");
+    again
+        .args(["--user", "--map-root-user", "--mount"])
+        .arg(std::env::current_exe().unwrap())
+        .args(["--exact", &name])
+        .env(INSIDE, "1");
+    let ran = run(&mut again);
+    assert!(ran.code == 0, "this test mounts a tmpfs, and so needs root or user namespaces:\n{}{}", ran.out, ran.err);
+    ran.says("1 passed");
+    false
+}
+
+pub fn mount_tmpfs(path: &Path, mebibytes: u64) {
+    std::fs::create_dir_all(path).unwrap();
+    let options = std::ffi::CString::new(format!("size={mebibytes}m")).unwrap();
+    rustix::mount::mount("tmpfs", path, "tmpfs", rustix::mount::MountFlags::empty(), Some(&*options)).unwrap();
+}
+
+/// Detaches whatever is mounted below `top`.
+pub fn unmount_below(top: &Path) {
+    let table = std::fs::read_to_string("/proc/self/mountinfo").unwrap();
+    let points = table
+        .lines()
+        .rev()
+        .filter_map(|line| line.split(' ').nth(4))
+        .map(|point| PathBuf::from(point.replace("\\040", " ")));
+    for point in points.filter(|point| point.starts_with(top)) {
+        if rustix::mount::unmount(&point, rustix::mount::UnmountFlags::DETACH).is_err() {
+            let _ = Command::new("fusermount3").arg("-uz").arg(&point).status();
+        }
+    }
+}
+
+/// Cargo builds the examples with the tests, except when one test target is picked.
+pub fn example(name: &str) -> PathBuf {
+    let path = Path::new(BINARY).with_file_name("examples").join(name);
+    assert!(path.exists(), "run `cargo build --examples` first");
+    path
+}
