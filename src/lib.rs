@@ -43,5 +43,5 @@ pub use cli::main;
 #[doc(hidden)]
 pub mod harness {
     pub use crate::cli::forge;
-    pub use crate::sim::{fuzz, label_of_format, simulate};
+    pub use crate::sim::{drive_speeds, fuzz, label_of_format, simulate};
 }

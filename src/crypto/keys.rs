@@ -17,7 +17,9 @@ pub struct PoolId(pub [u8; 32]);
 
 impl PoolId {
     pub fn signed(self, message: &[u8], signature: &[u8]) -> bool {
-        UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
+        // A key of zeros has order 4, and takes zeros for its signature of one message in four.
+        // That is what a label looks like once its end has been wiped.
+        self.0 != [0; 32] && UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
     }
 
     /// Enough of it to tell pools apart in names.

@@ -177,7 +177,7 @@ impl Plan {
             assert_eq!(row.len(), len);
             rows.push(row.as_mut_ptr());
         }
-        let tile = (TILE_BUDGET / (fixed + self.temporaries).max(1)).clamp(256, 4096) / 256 * 256;
+        let tile = (TILE_BUDGET / (fixed + self.temporaries).max(1)).clamp(256, 16384) / 256 * 256;
         SCRATCH.with_borrow_mut(|scratch| {
             // The extra line keeps temporaries out of each other's cache sets.
             let stride = tile + 64;

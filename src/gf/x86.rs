@@ -6,10 +6,8 @@ use std::arch::x86_64::*;
 use super::field::multiply;
 use super::kernel::{Job, Lanes, Simd, run};
 
-#[repr(align(32))]
-struct Nibbles([[[u8; 16]; 2]; 256]);
-
-static NIBBLES: Nibbles = {
+/// The products with each low nibble, and with each high one.
+static NIBBLES: [[__m128i; 2]; 256] = {
     let mut table = [[[0; 16]; 2]; 256];
     let mut i = 0;
     while i < 256 * 16 {
@@ -18,7 +16,8 @@ static NIBBLES: Nibbles = {
         table[factor][1][nibble] = multiply(factor as u8, (nibble as u8) << 4);
         i += 1;
     }
-    Nibbles(table)
+    // SAFETY: any 16 bytes are a vector.
+    unsafe { std::mem::transmute::<[[[u8; 16]; 2]; 256], [[__m128i; 2]; 256]>(table) }
 };
 
 /// `gf2p8affine` takes result bit i from byte 7 − i of its matrix.
@@ -39,6 +38,7 @@ macro_rules! lanes {
         $name:ident($vector:ty), $entry:ident, $features:literal,
         $zero:ident, $load:ident, $store:ident,
         operand: $operand:ty = |$loaded:ident| $prepare:expr,
+        table: $table:ty = $tables:expr,
         factor: $factor:ty = |$value:ident| $lookup:expr,
         |$sum:ident, $x:ident, $f:ident| $add_product:expr
     ) => {
@@ -48,6 +48,7 @@ macro_rules! lanes {
         impl Lanes for $name {
             const WIDTH: usize = size_of::<$vector>();
             type Operand = $operand;
+            type Table = $table;
             type Factor = $factor;
 
             #[inline(always)]
@@ -66,8 +67,12 @@ macro_rules! lanes {
             }
 
             #[inline(always)]
-            unsafe fn factor(value: u8) -> $factor {
-                let $value = usize::from(value);
+            fn table(value: u8) -> $table {
+                $tables[usize::from(value)]
+            }
+
+            #[inline(always)]
+            unsafe fn factor($value: &$table) -> $factor {
                 // SAFETY: by the contract of `Lanes`.
                 unsafe { $lookup }
             }
@@ -94,21 +99,16 @@ macro_rules! lanes {
     };
 }
 
-#[inline(always)]
-fn nibble_table(factor: usize, half: usize) -> __m128i {
-    // SAFETY: the table entry is 16 bytes long, and every x86-64 CPU has SSE2.
-    unsafe { _mm_loadu_si128(NIBBLES.0[factor][half].as_ptr().cast()) }
-}
-
 lanes! {
     Avx2(__m256i), avx2, "avx2", _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
     operand: (__m256i, __m256i) = |x| {
         let low = _mm256_set1_epi8(0x0f);
         (_mm256_and_si256(x, low), _mm256_and_si256(_mm256_srli_epi64::<4>(x), low))
     },
+    table: [__m128i; 2] = NIBBLES,
     factor: (__m256i, __m256i) = |c| (
-        _mm256_broadcastsi128_si256(nibble_table(c, 0)),
-        _mm256_broadcastsi128_si256(nibble_table(c, 1)),
+        _mm256_broadcastsi128_si256(c[0]),
+        _mm256_broadcastsi128_si256(c[1]),
     ),
     |sum, x, f| _mm256_xor_si256(
         sum,
@@ -123,9 +123,10 @@ lanes! {
         let low = _mm512_set1_epi8(0x0f);
         (_mm512_and_si512(x, low), _mm512_and_si512(_mm512_srli_epi64::<4>(x), low))
     },
+    table: [__m128i; 2] = NIBBLES,
     factor: (__m512i, __m512i) = |c| (
-        _mm512_broadcast_i32x4(nibble_table(c, 0)),
-        _mm512_broadcast_i32x4(nibble_table(c, 1)),
+        _mm512_broadcast_i32x4(c[0]),
+        _mm512_broadcast_i32x4(c[1]),
     ),
     |sum, x, f| _mm512_xor_si512(
         sum,
@@ -137,7 +138,8 @@ lanes! {
     Gfni256(__m256i), gfni_avx2, "gfni,avx2",
     _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
     operand: __m256i = |x| x,
-    factor: __m256i = |c| _mm256_set1_epi64x(BIT_MATRICES[c] as i64),
+    table: u64 = BIT_MATRICES,
+    factor: __m256i = |c| _mm256_set1_epi64x(*c as i64),
     |sum, x, f| _mm256_xor_si256(sum, _mm256_gf2p8affine_epi64_epi8::<0>(x, f))
 }
 
@@ -145,7 +147,8 @@ lanes! {
     Gfni512(__m512i), gfni_avx512, "gfni,avx512f,avx512bw",
     _mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512,
     operand: __m512i = |x| x,
-    factor: __m512i = |c| _mm512_set1_epi64(BIT_MATRICES[c] as i64),
+    table: u64 = BIT_MATRICES,
+    factor: __m512i = |c| _mm512_set1_epi64(*c as i64),
     |sum, x, f| _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(x, f))
 }
 

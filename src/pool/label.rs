@@ -92,3 +92,23 @@ impl Label {
         Some(Label { pool: envelope.pool, body })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::crypto::Entropy;
+
+    #[test]
+    fn a_label_with_its_end_wiped_is_damaged_and_not_another_pool_s() {
+        let key = MasterKey::generate(&Entropy::seeded(1));
+        for version in 2..40 {
+            let label = Label::sign(&key, Format { version, features: 0 }, vec![7; 20]);
+            assert!(Label::parse(&label).is_some_and(|label| label.pool == key.pool_id()));
+            for kept in 0..label.len() - 8 {
+                let mut wiped = label.clone();
+                wiped[kept..].fill(0);
+                assert!(Label::parse(&wiped).is_none(), "with {kept} bytes left");
+            }
+        }
+    }
+}

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
@@ -38,6 +39,10 @@ pub struct State {
     pub fuse: Option<u32>,
     /// The bug that shows the simulator to bite: these files are never synced.
     pub skips_sync: Option<fn(Name) -> bool>,
+    /// Bytes a second, and until when the drive is busy at that rate. Only benchmarks take time.
+    pub rate: Option<f64>,
+    busy_until: Option<Instant>,
+    pub latency: Duration,
     /// A digest of all steps, for telling whether two runs were the same.
     pub trace: u64,
 }
@@ -127,6 +132,18 @@ impl Disk {
         format!("/sim/{}", self.number)
     }
 
+    fn take_time(&self, bytes: usize) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        let start = state.busy_until.map_or(now, |busy| busy.max(now));
+        let end = start + Duration::from_secs_f64(state.rate.map_or(0.0, |rate| bytes as f64 / rate));
+        state.busy_until = Some(end);
+        let pause = end - now + state.latency;
+        drop(state);
+        if !pause.is_zero() {
+            std::thread::sleep(pause);
+        }
+    }
+
     fn reach(&self, grip: Option<Grip>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
         let state = self.state.lock();
         if state.absent || state.is_dark() || grip.is_some_and(|grip| grip.directory != state.directory) {
@@ -174,6 +191,7 @@ impl Backing for Disk {
     }
 
     fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        self.take_time(into.len());
         let state = self.reach(Some(grip), false)?;
         if state.refuses_reads {
             return Err(rustix::io::Errno::IO.into());
@@ -185,7 +203,9 @@ impl Backing for Disk {
     }
 
     fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
-        self.reach(Some(grip), true)?.write(name, bytes.to_vec())
+        let copy = bytes.to_vec();
+        self.take_time(bytes.len());
+        self.reach(Some(grip), true)?.write(name, copy)
     }
 
     fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -7,9 +7,11 @@ mod fuzz;
 mod model;
 mod rig;
 mod run;
+mod speeds;
 #[cfg(test)]
 mod tests;
 
 pub use forge::{forge, label_of_format};
 pub use fuzz::fuzz;
 pub use run::simulate;
+pub use speeds::drive_speeds;

@@ -1,0 +1,80 @@
+//! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
+//!
+//! The parts are `peers`, `codes`, `rebuild`, `drives`, `remote`, `scale` and `million`. It works
+//! under `REGENFS_BENCH_DIR`, or else under Cargo's target directory.
+
+mod goals;
+mod latency;
+mod subject;
+mod work;
+
+use std::path::{Path, PathBuf};
+
+use subject::Subject;
+
+const ROUNDS: usize = 5;
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Runs each of `count` candidates in turn, round after round, so that noise hits them alike.
+fn interleaved<const N: usize>(count: usize, mut measure: impl FnMut(usize) -> [f64; N]) -> Vec<[f64; N]> {
+    let rounds: Vec<Vec<[f64; N]>> = (0..ROUNDS).map(|_| (0..count).map(&mut measure).collect()).collect();
+    (0..count).map(|i| std::array::from_fn(|figure| median(rounds.iter().map(|round| round[i][figure]).collect()))).collect()
+}
+
+fn peers(top: &Path) {
+    let archive = work::archive(top, work::FILES);
+    let subjects = [Subject::bare, Subject::mergerfs, Subject::gocryptfs, |top: &Path| Subject::regenfs(top, "")];
+    let figures = interleaved(subjects.len(), |i| {
+        let subject = subjects[i](top);
+        let [write, read] = work::sequential(&subject, work::LARGE);
+        let [reads, writes, syncs] = work::scattered(&subject);
+        let [untar, list, read_tree, remove] = work::tree(&subject, &archive);
+        [write, read, untar, list, read_tree, remove, reads, writes, syncs]
+    });
+    let names = [
+        "sequential write, MB/s",
+        "sequential read, MB/s",
+        "untar, s",
+        "`ls -lR`, s",
+        "read the tree, s",
+        "`rm -rf`, s",
+        "random 4 KiB reads a second",
+        "random 4 KiB writes a second",
+        "4 KiB write and `fsync`, a second",
+    ];
+    println!("| work | bare | mergerfs | gocryptfs | regenfs | speed against mergerfs | against gocryptfs |\n|---|---|---|---|---|---|---|");
+    for (row, name) in names.into_iter().enumerate() {
+        let (is_time, [bare, merger, crypt, ours]) = (name.ends_with(", s"), std::array::from_fn(|i| figures[i][row]));
+        let [to_merger, to_crypt] = [merger, crypt].map(|peer| if is_time { peer / ours } else { ours / peer });
+        let digits = if is_time { 3 } else { 0 };
+        println!("| {name} | {bare:.digits$} | {merger:.digits$} | {crypt:.digits$} | {ours:.digits$} | {to_merger:.2} | {to_crypt:.2} |");
+    }
+    let writes = interleaved(2, |i| [if i == 0 { work::bare_shards(top) } else { work::sequential(&subjects[3](top), work::LARGE)[0] }]);
+    println!("\nwriting our shard bytes bare: {:.0} MB/s of data; regenfs reaches {:.2} of that", writes[0][0], writes[1][0] / writes[0][0]);
+}
+
+fn main() {
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if std::env::args().next().is_some_and(|name| name.ends_with("ssh")) {
+        return latency::be_ssh(&wanted);
+    }
+    let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
+    let parts: [(&str, fn(&Path)); 7] = [
+        ("peers", peers),
+        ("codes", goals::codes),
+        ("rebuild", goals::rebuild),
+        ("drives", goals::drives),
+        ("remote", latency::remote),
+        ("scale", goals::scale),
+        ("million", goals::million),
+    ];
+    assert!(wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)), "the parts are {:?}", parts.map(|part| part.0));
+    for (name, part) in parts.into_iter().filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part.0)) {
+        println!("\n## {name}\n");
+        part(tempfile::tempdir_in(&base).expect("cannot make a directory").path());
+    }
+}
