@@ -17,6 +17,21 @@ pub struct Buffer {
     len: usize,
 }
 
+fn fresh(len: usize) -> Vec<u8> {
+    const HUGE_PAGE: usize = 2 << 20;
+    let mut bytes = vec![0; len];
+    let start = bytes.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+    if let Some(pages) =
+        bytes.get_mut(start..).map(|rest| rest.as_chunks_mut::<HUGE_PAGE>().0).filter(|pages| !pages.is_empty())
+    {
+        // SAFETY: the range is ours, and this advice changes no contents. Without it, all is only slower.
+        let _ = unsafe {
+            rustix::mm::madvise(pages.as_mut_ptr().cast(), size_of_val(pages), rustix::mm::Advice::LinuxHugepage)
+        };
+    }
+    bytes
+}
+
 impl Buffer {
     /// It holds whatever its last user left, so all of it must be written before it is read.
     pub fn new(len: usize) -> Buffer {
@@ -28,7 +43,7 @@ impl Buffer {
         let fits = |bytes: &Vec<u8>| (len..=class + class / 4).contains(&bytes.len());
         let reused = spare.iter().rposition(fits).and_then(|i| spare.remove(i));
         *total -= reused.as_ref().map_or(0, Vec::len);
-        Buffer { bytes: reused.unwrap_or_else(|| vec![0; class]), len }
+        Buffer { bytes: reused.unwrap_or_else(|| fresh(class)), len }
     }
 
     pub fn truncate(&mut self, len: usize) {

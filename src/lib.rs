@@ -34,6 +34,7 @@ mod error;
 mod mounts;
 mod set;
 mod text;
+mod waiting;
 mod wire;
 
 pub use cli::main;

@@ -22,7 +22,9 @@ fn median(mut values: Vec<f64>) -> f64 {
 /// Runs each of `count` candidates in turn, round after round, so that noise hits them alike.
 fn interleaved<const N: usize>(count: usize, mut measure: impl FnMut(usize) -> [f64; N]) -> Vec<[f64; N]> {
     let rounds: Vec<Vec<[f64; N]>> = (0..ROUNDS).map(|_| (0..count).map(&mut measure).collect()).collect();
-    (0..count).map(|i| std::array::from_fn(|figure| median(rounds.iter().map(|round| round[i][figure]).collect()))).collect()
+    (0..count)
+        .map(|i| std::array::from_fn(|figure| median(rounds.iter().map(|round| round[i][figure]).collect())))
+        .collect()
 }
 
 fn peers(top: &Path) {
@@ -46,15 +48,27 @@ fn peers(top: &Path) {
         "random 4 KiB writes a second",
         "4 KiB write and `fsync`, a second",
     ];
-    println!("| work | bare | mergerfs | gocryptfs | regenfs | speed against mergerfs | against gocryptfs |\n|---|---|---|---|---|---|---|");
+    println!(
+        "| work | bare | mergerfs | gocryptfs | regenfs | speed against mergerfs | against gocryptfs |\n|---|---|---|---|---|---|---|"
+    );
     for (row, name) in names.into_iter().enumerate() {
         let (is_time, [bare, merger, crypt, ours]) = (name.ends_with(", s"), std::array::from_fn(|i| figures[i][row]));
         let [to_merger, to_crypt] = [merger, crypt].map(|peer| if is_time { peer / ours } else { ours / peer });
         let digits = if is_time { 3 } else { 0 };
-        println!("| {name} | {bare:.digits$} | {merger:.digits$} | {crypt:.digits$} | {ours:.digits$} | {to_merger:.2} | {to_crypt:.2} |");
+        println!(
+            "| {name} | {bare:.digits$} | {merger:.digits$} | {crypt:.digits$} | {ours:.digits$} | {to_merger:.2} | {to_crypt:.2} |"
+        );
     }
-    let writes = interleaved(2, |i| [if i == 0 { work::bare_shards(top) } else { work::sequential(&subjects[3](top), work::LARGE)[0] }]);
-    println!("\nwriting our shard bytes bare: {:.0} MB/s of data; regenfs reaches {:.2} of that", writes[0][0], writes[1][0] / writes[0][0]);
+    let syncs = interleaved(1, |_| [work::bare_syncs(top)]);
+    println!("\nsix bare 4 KiB writes and syncs side by side: {:.0} rounds a second", syncs[0][0]);
+    let writes = interleaved(2, |i| {
+        [if i == 0 { work::bare_shards(top) } else { work::sequential(&subjects[3](top), work::LARGE)[0] }]
+    });
+    println!(
+        "writing our shard bytes bare: {:.0} MB/s of data; regenfs reaches {:.2} of that",
+        writes[0][0],
+        writes[1][0] / writes[0][0]
+    );
 }
 
 fn main() {
@@ -72,7 +86,11 @@ fn main() {
         ("scale", goals::scale),
         ("million", goals::million),
     ];
-    assert!(wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)), "the parts are {:?}", parts.map(|part| part.0));
+    assert!(
+        wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)),
+        "the parts are {:?}",
+        parts.map(|part| part.0)
+    );
     for (name, part) in parts.into_iter().filter(|part| wanted.is_empty() || wanted.iter().any(|name| name == part.0)) {
         println!("\n## {name}\n");
         part(tempfile::tempdir_in(&base).expect("cannot make a directory").path());

@@ -16,7 +16,11 @@ pub struct Subject {
 /// Its output.
 pub fn sh(directory: &Path, script: &str) -> String {
     let mut command = Command::new("timeout");
-    command.args(["900", "bash", "-ec", script]).current_dir(directory).env("REGENFS", BINARY).env("XDG_STATE_HOME", directory);
+    command
+        .args(["900", "bash", "-ec", script])
+        .current_dir(directory)
+        .env("REGENFS", BINARY)
+        .env("XDG_STATE_HOME", directory);
     let output = command.stdin(Stdio::null()).output().expect("cannot run bash");
     assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8_lossy(&output.stdout).into_owned()
@@ -35,7 +39,12 @@ impl Subject {
     }
 
     pub fn mergerfs(top: &Path) -> Subject {
-        Subject::new(top, &format!("mkdir {BACKINGS}"), "mergerfs -o minfreespace=1M \"$PWD/d*\" mnt >/dev/null 2>&1".into(), "fusermount3 -u mnt")
+        Subject::new(
+            top,
+            &format!("mkdir {BACKINGS}"),
+            "mergerfs -o minfreespace=1M \"$PWD/d*\" mnt >/dev/null 2>&1".into(),
+            "fusermount3 -u mnt",
+        )
     }
 
     pub fn gocryptfs(top: &Path) -> Subject {
@@ -68,7 +77,9 @@ impl Subject {
     /// A line of the regenfs daemon's /proc/PID/`file`. Some need root.
     pub fn daemon(&self, file: &str, name: &str) -> f64 {
         let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid())).unwrap_or_default();
-        text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok()).unwrap_or(f64::NAN)
+        text.lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().nth(1)?.parse().ok())
+            .unwrap_or(f64::NAN)
     }
 
     pub fn pid(&self) -> u64 {

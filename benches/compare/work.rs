@@ -62,6 +62,21 @@ pub fn bare_shards(top: &Path) -> f64 {
     LARGE as f64 / 1e6 / seconds(|| std::thread::scope(|scope| (0..6).for_each(|i| _ = scope.spawn(move || write(i)))))
 }
 
+/// The least that an `fsync` to six backings on one disk can cost, as rounds a second.
+pub fn bare_syncs(top: &Path) -> f64 {
+    const ROUNDS: u64 = 250;
+    let (subject, barrier) = (Subject::bare(top), std::sync::Barrier::new(6));
+    (0..6).for_each(|i| write_file(&subject.mnt.join(i.to_string()), MIB));
+    let sync = |i: usize| {
+        let file = File::options().write(true).open(subject.mnt.join(i.to_string())).unwrap();
+        for round in 0..ROUNDS {
+            file.write_all_at(&[1; 4096], round * 4096).and_then(|()| file.sync_data()).unwrap();
+            barrier.wait();
+        }
+    };
+    ROUNDS as f64 / seconds(|| std::thread::scope(|scope| (0..6).for_each(|i| _ = scope.spawn(move || sync(i)))))
+}
+
 /// Calls of `each` a second, at random blocks of the large file.
 pub fn at_random(subject: &Subject, count: usize, mut each: impl FnMut(&File, u64, &mut [u8])) -> f64 {
     let file = File::options().read(true).write(true).open(subject.mnt.join("large")).unwrap();
@@ -78,7 +93,11 @@ pub fn scattered(subject: &Subject) -> [f64; 3] {
     subject.remount();
     let reads = at_random(subject, RANDOM_READS, |file, at, block| file.read_exact_at(block, at).unwrap());
     let writes = at_random(subject, 5000, |file, at, block| file.write_all_at(block, at).unwrap());
-    [reads, writes, at_random(subject, 500, |file, at, block| file.write_all_at(block, at).and_then(|()| file.sync_all()).unwrap())]
+    [
+        reads,
+        writes,
+        at_random(subject, 500, |file, at, block| file.write_all_at(block, at).and_then(|()| file.sync_all()).unwrap()),
+    ]
 }
 
 /// A tar file of `files` files of up to 16 KiB, forty to a directory.
@@ -86,7 +105,9 @@ pub fn archive(top: &Path, files: usize) -> PathBuf {
     let mut rng = SmallRng::seed_from_u64(1);
     for i in 0..files {
         let directory = top.join(format!("tree/{}/{}", i / 400, i / 40));
-        fs::create_dir_all(&directory).and_then(|()| fs::write(directory.join(format!("file{i}.txt")), noise(rng.random_range(100..16 << 10)))).unwrap();
+        fs::create_dir_all(&directory)
+            .and_then(|()| fs::write(directory.join(format!("file{i}.txt")), noise(rng.random_range(100..16 << 10))))
+            .unwrap();
     }
     sh(top, &format!("tar cf {files}.tar tree && rm -r tree"));
     top.join(format!("{files}.tar"))
@@ -95,7 +116,13 @@ pub fn archive(top: &Path, files: usize) -> PathBuf {
 /// Seconds to untar, list, read and remove.
 pub fn tree(subject: &Subject, archive: &Path) -> [f64; 4] {
     let untar = format!("tar xf '{}' -C mnt", archive.display());
-    [(&untar[..], true), ("ls -lR mnt/tree >/dev/null", false), ("find mnt/tree -type f -exec cat {} + >/dev/null", false), ("rm -rf mnt/tree", true)].map(|(script, writes)| {
+    [
+        (&untar[..], true),
+        ("ls -lR mnt/tree >/dev/null", false),
+        ("find mnt/tree -type f -exec cat {} + >/dev/null", false),
+        ("rm -rf mnt/tree", true),
+    ]
+    .map(|(script, writes)| {
         subject.remount();
         let took = seconds(|| {
             subject.sh(script);

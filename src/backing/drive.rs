@@ -211,6 +211,7 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
 
     pub fn next_within(&mut self, timeout: Duration) -> Option<(K, io::Result<T>)> {
         self.outstanding().next()?;
+        crate::waiting::announce();
         let (number, result) = self.receiver.recv_timeout(timeout).ok()?;
         Some((self.jobs[number].take()?.0, result))
     }

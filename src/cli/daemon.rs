@@ -12,6 +12,11 @@ use crate::error::{Context, Error, Result};
 
 /// Keeps keys out of core dumps, and memory from creeping. None of it is worth failing for.
 pub fn harden() {
+    // A thread that dies must not leave a half-alive mount. The last commit is whole anyway.
+    std::panic::set_hook(Box::new(|panic| {
+        log::error!("{panic}\nThis is a bug in regenfs. The pool is as of its last commit; mount it again.");
+        std::process::abort();
+    }));
     let _ = process::set_dumpable_behavior(DumpableBehavior::NotDumpable);
     let _ = process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
     let most = process::getrlimit(Resource::Nofile).maximum;

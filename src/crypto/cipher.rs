@@ -2,8 +2,15 @@
 //!
 //! A segment is never changed, so a key and nonce never cover two different contents. Repair keeps
 //! that true by storing a shard only after it has proved to be the original.
+//!
+//! Two libraries share the work: `ring` encrypts twice as fast where there is VAES but no AVX-512,
+//! and `aws-lc-rs` is several times as fast at GMAC.
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use std::sync::{LazyLock, OnceLock};
+
+use aws_lc_rs::aead as gmac;
+use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use zeroize::Zeroizing;
 
 use super::{Entropy, MasterKey};
 
@@ -18,14 +25,14 @@ pub fn digest(bytes: &[u8]) -> Digest {
     *blake3::hash(bytes).as_bytes().first_chunk().expect("a hash has 32 bytes")
 }
 
-pub(super) struct Cipher(LessSafeKey);
-
-fn nonce(a: usize, b: usize) -> Nonce {
+fn nonce(a: usize, b: usize) -> [u8; 12] {
     let mut bytes = [0; 12];
     bytes[..4].copy_from_slice(&(a as u32).to_le_bytes());
     bytes[4..8].copy_from_slice(&(b as u32).to_le_bytes());
-    Nonce::assume_unique_for_key(bytes)
+    bytes
 }
+
+pub(super) struct Cipher(LessSafeKey);
 
 impl Cipher {
     pub fn new(key: &[u8; 32]) -> Cipher {
@@ -35,15 +42,36 @@ impl Cipher {
     /// `sealed` is one tag longer than `plain`.
     pub fn seal(&self, number: usize, plain: &[u8], sealed: &mut [u8]) {
         let (text, tag) = sealed.split_at_mut(plain.len());
-        self.0
-            .seal_out_of_place_scatter(nonce(number, 0), Aad::empty(), plain, text, &[], tag)
-            .expect("the lengths match");
+        text.copy_from_slice(plain);
+        let made =
+            self.0.seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce(number, 0)), Aad::empty(), text);
+        tag.copy_from_slice(made.expect("a block is short").as_ref());
     }
 
     #[must_use]
     pub fn open(&self, number: usize, sealed: &[u8], plain: &mut [u8]) -> bool {
-        let Some((text, tag)) = sealed.split_at_checked(plain.len()) else { return false };
-        self.0.open_separate_gather(nonce(number, 0), Aad::empty(), text, tag, plain).is_ok()
+        let Some((text, tag)) = sealed.split_last_chunk::<TAG>().filter(|(text, _)| text.len() == plain.len()) else {
+            return false;
+        };
+        plain.copy_from_slice(text);
+        self.0
+            .open_in_place_separate_tag(
+                Nonce::assume_unique_for_key(nonce(number, 0)),
+                Aad::empty(),
+                (*tag).into(),
+                plain,
+                0..,
+            )
+            .is_ok()
+    }
+}
+
+impl Drop for Cipher {
+    fn drop(&mut self) {
+        // `ring` does not wipe a key schedule, so another takes its place.
+        static BLANK: LazyLock<Cipher> = LazyLock::new(|| Cipher::new(&[0; 32]));
+        self.0 = BLANK.0.clone();
+        std::hint::black_box(&self.0);
     }
 }
 
@@ -55,15 +83,26 @@ thread_local! {
 
 pub struct SegmentKeys {
     blocks: Cipher,
-    tags: Cipher,
+    tag_key: Zeroizing<[u8; 32]>,
+    /// Most reads do without.
+    tags: OnceLock<gmac::LessSafeKey>,
 }
 
 impl SegmentKeys {
     pub fn new(master: &MasterKey, segment: &[u8; 16]) -> SegmentKeys {
         SegmentKeys {
             blocks: Cipher::new(&master.derive("blocks", segment)),
-            tags: Cipher::new(&master.derive("tags", segment)),
+            tag_key: master.derive("tags", segment),
+            tags: OnceLock::new(),
         }
+    }
+
+    fn tags(&self) -> &gmac::LessSafeKey {
+        self.tags.get_or_init(|| {
+            gmac::LessSafeKey::new(
+                gmac::UnboundKey::new(&gmac::AES_256_GCM, &self.tag_key[..]).expect("the key has 32 bytes"),
+            )
+        })
     }
 
     pub fn seal_block(&self, block: usize, plain: &[u8], sealed: &mut [u8]) {
@@ -78,7 +117,11 @@ impl SegmentKeys {
     /// Fills in the tag with which `slice` ends. `row` counts through all roles.
     pub fn tag_slice(&self, row: usize, column: usize, slice: &mut [u8]) {
         let (bytes, tag) = slice.split_at_mut(slice.len() - TAG);
-        let made = self.tags.0.seal_in_place_separate_tag(nonce(row, column), Aad::from(&*bytes), &mut []);
+        let made = self.tags().seal_in_place_separate_tag(
+            gmac::Nonce::assume_unique_for_key(nonce(row, column)),
+            gmac::Aad::from(&*bytes),
+            &mut [],
+        );
         tag.copy_from_slice(made.expect("a slice is short").as_ref());
     }
 
@@ -89,7 +132,14 @@ impl SegmentKeys {
             return true;
         }
         let (bytes, tag) = slice.split_at(slice.len() - TAG);
-        self.tags.0.open_in_place_separate_tag(nonce(row, column), Aad::from(bytes), tag, &mut []).is_ok()
+        self.tags()
+            .open_in_place_separate_tag(
+                gmac::Nonce::assume_unique_for_key(nonce(row, column)),
+                gmac::Aad::from(bytes),
+                tag,
+                &mut [],
+            )
+            .is_ok()
     }
 }
 

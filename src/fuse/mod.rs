@@ -7,6 +7,7 @@
 
 mod convert;
 mod requests;
+mod turns;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -65,16 +66,22 @@ pub fn mount(
     let fixed = [MountOption::FSName(source), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
-    Session::new(requests::Adapter::new(fs), mountpoint, &config).map(Mounted).map_err(|error| {
-        let advice = if !Path::new("/dev/fuse").exists() {
-            "\nThere is no /dev/fuse: run `modprobe fuse`, or pass the device to the container."
-        } else if error.to_string().contains("no FUSE mount helper") {
-            "\nInstall the fuse3 package, which lets ordinary users mount."
-        } else {
-            ""
-        };
-        Error::Failed(format!("cannot mount on {}: {}{advice}", shown(mountpoint), reason(&error).trim()))
-    })
+    let turns = turns::Turns::new(THREADS);
+    let mounted = Session::new(requests::Adapter::new(fs, turns.clone()), mountpoint, &config).map(Mounted);
+    mounted
+        .and_then(|mounted| {
+            mounted.connection().map(|connection| _ = turns.connection.set(connection)).map(|()| mounted)
+        })
+        .map_err(|error| {
+            let advice = if !Path::new("/dev/fuse").exists() {
+                "\nThere is no /dev/fuse: run `modprobe fuse`, or pass the device to the container."
+            } else if error.to_string().contains("no FUSE mount helper") {
+                "\nInstall the fuse3 package, which lets ordinary users mount."
+            } else {
+                ""
+            };
+            Error::Failed(format!("cannot mount on {}: {}{advice}", shown(mountpoint), reason(&error).trim()))
+        })
 }
 
 impl Mounted {

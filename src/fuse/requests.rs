@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 use fuser::*;
 
 use super::convert::{BLOCK, attr, errno, file_type, is_in_group, sync_errno, time};
+use super::turns::Turns;
 use crate::error::Result;
 use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Rename, Seek, Update, XattrWrite};
 
@@ -19,6 +20,7 @@ const GENERATION: Generation = Generation(0);
 
 pub struct Adapter {
     fs: Arc<Fs>,
+    turns: Arc<Turns>,
     kernel: InitFlags,
 }
 
@@ -33,8 +35,8 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>) -> Adapter {
-        Adapter { fs, kernel: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>) -> Adapter {
+        Adapter { fs, turns, kernel: InitFlags::empty() }
     }
 
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<FileAttr> {
@@ -108,6 +110,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.lookup(Ino(parent.0), name.as_bytes()), |found| {
             // Inode 0 lets the kernel remember that there is no such name.
             let (ino, inode) = found
@@ -122,6 +125,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply.attr(&FOREVER, &attr(Ino(ino.0), &inode)));
     }
 
@@ -144,6 +148,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let _turn = self.turns.take();
         let mut update =
             Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
         // The kernel sends an empty request before it writes to a setuid file, and for chown(-1, -1).
@@ -152,6 +157,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
@@ -166,6 +172,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
+        let _turn = self.turns.take();
         let node = NewNode { mode, umask, rdev, ..NewNode::default() };
         answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
     }
@@ -184,6 +191,7 @@ impl Filesystem for Adapter {
     }
 
     fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        let _turn = self.turns.take();
         let node = NewNode { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..NewNode::default() };
         answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
     }
@@ -200,6 +208,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turns.take();
         let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
         answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
     }
@@ -215,11 +224,13 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
+        let _turn = self.turns.take();
         let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
         answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), |inode| {
             self.fs.remember(Ino(ino.0));
             reply.entry(&FOREVER, &attr(Ino(ino.0), &inode), GENERATION);
@@ -227,10 +238,12 @@ impl Filesystem for Adapter {
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false), |()| reply.ok());
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true), |()| reply.ok());
     }
 
@@ -245,6 +258,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turns.take();
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -256,14 +270,17 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.turns.take();
         self.open_anything(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turns.take();
         self.open_anything(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         reply.error(Errno::ENOSYS);
     }
 
@@ -278,6 +295,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.read(Ino(ino.0), offset, len), |bytes| reply.data(&bytes));
     }
 
@@ -293,23 +311,28 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let _turn = self.turns.take();
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         answer!(reply, self.fs.write(Ino(ino.0), offset, data, unprivileged), |()| reply.written(data.len() as u32));
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         self.sync(reply);
     }
 
     fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         self.sync(reply);
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         self.sync(reply);
     }
 
     fn readdir(&self, _: &Request, directory: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
+        let _turn = self.turns.take();
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 32), |entries| {
             entries.iter().any(|entry| {
                 reply.add(INodeNo(entry.ino.0), entry.position, file_type(entry.kind()), OsStr::from_bytes(&entry.name))
@@ -326,6 +349,7 @@ impl Filesystem for Adapter {
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
+        let _turn = self.turns.take();
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 160), |entries| {
             for entry in entries {
                 // An entry whose inode is lost is still listed. Its stand-in expires at once.
@@ -349,6 +373,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.usage(), |usage| {
             let (used, free, inodes_free) =
                 (usage.used.div_ceil(BLOCK.into()), usage.free / u64::from(BLOCK), usage.free / 256);
@@ -375,6 +400,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let _turn = self.turns.take();
         let how = match flags {
             0 => XattrWrite::Any,
             libc::XATTR_CREATE => XattrWrite::Create,
@@ -389,18 +415,23 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, XattrWrite::Replace, |_| true), |()| reply
             .ok());
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), |value| match value {
             Some(value) => send_xattr(&value, room, reply),
+            // This tells `ls -l` not to ask again for each file.
+            None if name == "security.selinux" => reply.error(Errno::EOPNOTSUPP),
             None => reply.error(Errno::NO_XATTR),
         });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.xattr_names(Ino(ino.0)), |names| {
             let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             send_xattr(&visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room, reply);
@@ -408,6 +439,7 @@ impl Filesystem for Adapter {
     }
 
     fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
+        let _turn = self.turns.take();
         let (ino, keep_size) = (Ino(ino.0), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let done = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.allocate(ino, offset, len, keep_size),
@@ -421,6 +453,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.turns.take();
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         answer!(reply, self.fs.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64));
     }
@@ -438,6 +471,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
+        let _turn = self.turns.take();
         answer!(reply, self.fs.copy_range((Ino(source.0), from), (Ino(target.0), to), len), |done| reply
             .written(done as u32));
     }

@@ -77,7 +77,11 @@ impl<const N: usize> Lanes for [u8; N] {
 /// Adds one source's `U` vectors to the sums of all targets.
 #[inline(always)]
 #[allow(clippy::needless_range_loop)]
-unsafe fn accumulate<L: Lanes, const T: usize, const U: usize>(sums: &mut [[L; U]; T], source: *const u8, tables: &[L::Table; T]) {
+unsafe fn accumulate<L: Lanes, const T: usize, const U: usize>(
+    sums: &mut [[L; U]; T],
+    source: *const u8,
+    tables: &[L::Table; T],
+) {
     // SAFETY: the caller vouches for `U` vectors at `source`.
     unsafe {
         // With AVX2 the registers cannot hold four factors beside the sums, so those are read late.
@@ -116,16 +120,18 @@ unsafe fn sweep<L: Lanes, const T: usize, const U: usize>(job: &Job, mut at: usi
     }
     let targets: [*mut u8; T] = std::array::from_fn(|t| job.targets[t]);
     // Laid out in the order of their use, they need no indexing in the loop.
-    let tables: SmallVec<[[L::Table; T]; 16]> = job.factors.as_chunks::<T>().0.iter().map(|factors| factors.map(L::table)).collect();
+    let tables: SmallVec<[[L::Table; T]; 16]> =
+        job.factors.as_chunks::<T>().0.iter().map(|factors| factors.map(L::table)).collect();
     // The first source stands apart, so that nothing has to be added to zero.
-    let (first, sources, (first_tables, tables)) = (job.sources[0], &job.sources[1..], (&tables[0], &tables[1..job.sources.len()]));
+    let (first, sources, (first_tables, tables)) =
+        (job.sources[0], &job.sources[1..], (&tables[0], &tables[1..job.sources.len()]));
     while at + U * L::WIDTH <= len {
         // SAFETY: every access lies below `len`, so within the rows that `run` was promised.
         unsafe {
             let mut sums = [[L::zero(); U]; T];
             accumulate(&mut sums, first.add(at), first_tables);
             for (source, tables) in sources.iter().zip(tables) {
- accumulate(&mut sums, source.add(at), tables);
+                accumulate(&mut sums, source.add(at), tables);
             }
             for (target, sums) in targets.iter().zip(sums) {
                 for (u, sum) in sums.into_iter().enumerate() {
@@ -155,7 +161,7 @@ pub(super) unsafe fn run<L: Lanes>(job: &Job) {
     // SAFETY: the caller's promise is passed on.
     unsafe {
         match job.targets.len() {
- _ if job.sources.is_empty() => job.targets.iter().for_each(|target| target.write_bytes(0, job.len)),
+            _ if job.sources.is_empty() => job.targets.iter().for_each(|target| target.write_bytes(0, job.len)),
             1 => fill::<L, 1, 4>(job),
             2 => fill::<L, 2, 4>(job),
             3 => fill::<L, 3, 2>(job),

@@ -13,6 +13,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Pool;
 use super::gather::Rows;
+use super::opener::Opener;
 use super::root::CommitId;
 use super::roster::{MemberId, Members};
 use super::segment::Descriptor;
@@ -25,6 +26,8 @@ use crate::wire;
 const CAPACITY: usize = 2 << 20;
 /// Records start on disk blocks of their own, so that a torn write spares those before.
 const ALIGNMENT: usize = 4096;
+/// The file grows in such steps, since syncing is much quicker where it need not grow.
+const GROWTH: usize = 128 << 10;
 
 #[derive(Clone, Default)]
 pub struct LogCursor {
@@ -92,13 +95,21 @@ impl Pool {
         drop(state);
 
         let shards = self.stripe(header.descriptor.clone()).encode(payload, &self.entropy);
+        let end = cursor.offset + len;
+        let padded = if end > cursor.offset.next_multiple_of(GROWTH) {
+            end.next_multiple_of(GROWTH) - cursor.offset
+        } else {
+            len
+        };
         let mut batch = Batch::new();
         for (member, roots, seat) in seats {
             let mut bytes = sealed.clone();
-            bytes.extend(
-                header.descriptor.roles_of(Members::of(member)).iter().flat_map(|role| &shards[role.index()][..]),
-            );
-            bytes.resize(len, 0);
+            header
+                .descriptor
+                .roles_of(Members::of(member))
+                .iter()
+                .for_each(|role| bytes.extend_from_slice(&shards[role.index()]));
+            bytes.resize(padded, 0);
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
                 backing.overwrite(seat.grip, Name::Log, cursor.offset as u64, &bytes)?;
                 // A later writer reads the log after it has changed the roots.
@@ -240,16 +251,16 @@ impl Pool {
                 holders.insert(*member);
             }
         }
-        let mut sealed = vec![0; descriptor.columns() * descriptor.column_len()];
         let (mut payload, mut bad) = (vec![0; descriptor.len as usize], Roles::EMPTY);
+        let mut opener = Opener::new(&stripe, 0, &mut payload);
         let decoded = stripe.decode_carefully(
             &rows,
             0..descriptor.params.data_symbols(),
             self.settings.liars,
-            &mut sealed,
+            &mut opener,
             &mut bad,
         );
-        let opened = decoded.is_ok() && stripe.open_blocks(&sealed[..descriptor.sealed_len()], 0, &mut payload);
+        let opened = decoded.is_ok() && opener.is_done();
         (opened.then_some(payload), holders)
     }
 }

@@ -14,6 +14,7 @@ mod history;
 mod label;
 mod log;
 mod members;
+mod opener;
 mod placement;
 mod read;
 mod report;

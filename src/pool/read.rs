@@ -7,10 +7,11 @@ use std::ops::Range;
 
 use super::Pool;
 use super::gather::Gather;
-use super::segment::{BLOCK, SEALED_BLOCK, Stripe};
+use super::opener::Opener;
+use super::segment::Stripe;
 use super::verdict::Doubt;
 use crate::backing::{GIVE_UP, Lane, PATIENCE};
-use crate::buffer::Buffer;
+
 use crate::code::{Decoder, Have, Roles};
 use crate::error::{Error, Result};
 
@@ -32,32 +33,19 @@ impl Pool {
         if into.is_empty() {
             return Ok(());
         }
-        let offset = offset as usize;
-        let end = ((offset + into.len()).div_ceil(BLOCK) * SEALED_BLOCK).min(descriptor.sealed_len());
-        let wanted = offset / BLOCK * SEALED_BLOCK..end;
-        let (column_len, first) = (descriptor.column_len(), wanted.start / descriptor.column_len());
-        let mut sealed = Buffer::new((end.div_ceil(column_len) - first) * column_len);
-        let within = wanted.start - first * column_len..end - first * column_len;
-
-        for careful in [false, true] {
-            let decoded = pieces(stripe, wanted.clone()).iter().all(|piece| {
-                let sealed = &mut sealed[(piece.columns.start - first) * column_len..];
-                if careful {
-                    self.read_carefully(stripe, piece, sealed)
-                } else {
-                    self.read_quickly(stripe, piece, sealed)
-                }
-            });
-            if decoded && stripe.open_blocks(&sealed[within.clone()], offset, into) {
-                return Ok(());
-            }
+        let mut opener = Opener::new(stripe, offset as usize, into);
+        // Whatever the quick way has opened is authentic, and stays.
+        let is_read = pieces(stripe, opener.wanted()).iter().all(|piece| self.read_quickly(stripe, piece, &mut opener))
+            || pieces(stripe, opener.wanted()).iter().all(|piece| self.read_carefully(stripe, piece, &mut opener));
+        if is_read && opener.is_done() {
+            return Ok(());
         }
         self.suspect(descriptor, Roles::EMPTY, Roles::EMPTY);
         Err(UNREADABLE)
     }
 
-    /// With no liars to fear, the slices' tags are left to the careful way: each block has its own.
-    fn read_quickly(&self, stripe: &Stripe, piece: &Piece, sealed: &mut [u8]) -> bool {
+    /// The slices' tags are left to the careful way, since each block has its own.
+    fn read_quickly(&self, stripe: &Stripe, piece: &Piece, opener: &mut Opener) -> bool {
         let mut gather = Gather::new(self, stripe, piece.columns.clone(), Lane::Read);
         let arrived = self.first_to_arrive(stripe, piece, &mut gather);
         if !gather.failed.is_empty() {
@@ -66,8 +54,8 @@ impl Pool {
         let Some((roles, decoder)) = arrived else { return false };
         piece.columns.clone().all(|column| {
             let slice = |row: usize| gather.rows.slice(row, column);
-            stripe.decode_column(&decoder, &gather.rows, column, sealed);
-            self.settings.liars == 0 || stripe.code.contradiction(Have::Roles(roles), slice).is_none()
+            let is_agreed = self.settings.liars == 0 || stripe.code.contradiction(Have::Roles(roles), slice).is_none();
+            is_agreed && opener.feed(&decoder, &gather.rows, column)
         })
     }
 
@@ -105,7 +93,7 @@ impl Pool {
         }
     }
 
-    fn read_carefully(&self, stripe: &Stripe, piece: &Piece, sealed: &mut [u8]) -> bool {
+    fn read_carefully(&self, stripe: &Stripe, piece: &Piece, opener: &mut Opener) -> bool {
         // A backing that has only moved to another of the given paths is found again by this.
         self.watch_if_unsure();
         let mut gather = Gather::new(self, stripe, piece.columns.clone(), Lane::Read);
@@ -114,7 +102,7 @@ impl Pool {
             if outcome.is_err() {
                 gather.everything(patience);
                 outcome =
-                    stripe.decode_carefully(&gather.rows, piece.symbols.clone(), self.settings.liars, sealed, &mut bad);
+                    stripe.decode_carefully(&gather.rows, piece.symbols.clone(), self.settings.liars, opener, &mut bad);
             }
         }
         if !(bad | gather.failed).is_empty() {

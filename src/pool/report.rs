@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -115,6 +116,15 @@ impl Pool {
             .filter(|site| !stands_in(site))
             .filter_map(|site| Some((site.given.path.clone(), site.why_apart()?)))
             .collect()
+    }
+
+    /// Whether reads of late have had to wait for some drive.
+    pub fn has_slow_reads(&self) -> bool {
+        let state = self.state.lock();
+        let slow = state.members_that(|_, seat| {
+            seat.drive.backing().is_remote() || seat.drive.latency() > Duration::from_millis(4)
+        });
+        !slow.is_empty()
     }
 
     pub fn has_remote(&self) -> bool {

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::gather::Rows;
-use super::segment::{SEALED_BLOCK, Stripe};
-use crate::code::{Decoder, Have, Roles};
-use crate::crypto::TAG;
+use super::opener::Opener;
+use super::segment::Stripe;
+use crate::code::{Have, Roles};
 
 /// Why a column cannot be decoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,53 +59,21 @@ impl Stripe {
         Verdict { trusted, bad }
     }
 
-    /// Decodes `column` into its place in `sealed`, which starts where `rows` do.
-    pub fn decode_column(&self, decoder: &Decoder, rows: &Rows, column: usize, sealed: &mut [u8]) {
-        let descriptor = &self.descriptor;
-        let start = (column - rows.columns().start) * descriptor.column_len();
-        let len = descriptor.params.data_symbols() * descriptor.slice_len(column);
-        decoder.run(|row| rows.slice(row, column), &mut sealed[start..][..len]);
-    }
-
-    /// Judges and decodes `symbols` of every column in `rows`. Adds the roles found bad to `bad`.
+    /// Judges every column of `rows`, and feeds `symbols` of it to `opener`. Adds the roles found bad to `bad`.
     pub fn decode_carefully(
         &self,
         rows: &Rows,
         symbols: Range<usize>,
         liars: usize,
-        sealed: &mut [u8],
+        opener: &mut Opener,
         bad: &mut Roles,
     ) -> Result<(), Doubt> {
         for column in rows.columns() {
             let verdict = self.judge(rows, column, liars);
             *bad = *bad | verdict.bad;
             let decoder = self.code.decoder(verdict.trusted?, symbols.clone()).ok_or(Doubt::TooFew)?;
-            self.decode_column(&decoder, rows, column, sealed);
+            opener.feed(&decoder, rows, column).then_some(()).ok_or(Doubt::Disputed)?;
         }
         Ok(())
-    }
-
-    /// Opens the blocks that hold the payload from `offset` on. `sealed` starts with the first.
-    #[must_use]
-    pub fn open_blocks(&self, sealed: &[u8], offset: usize, mut into: &mut [u8]) -> bool {
-        let (first, mut skip) = (offset / (SEALED_BLOCK - TAG), offset % (SEALED_BLOCK - TAG));
-        for (number, block) in (first..).zip(sealed.chunks(SEALED_BLOCK)) {
-            let len = block.len() - TAG;
-            let wanted = (len - skip).min(into.len());
-            let Some(part) = into.split_off_mut(..wanted) else { return false };
-            if wanted == len {
-                if !self.keys.open_block(number, block, part) {
-                    return false;
-                }
-            } else {
-                let mut plain = [0; SEALED_BLOCK];
-                if !self.keys.open_block(number, block, &mut plain[..len]) {
-                    return false;
-                }
-                part.copy_from_slice(&plain[skip..skip + wanted]);
-            }
-            skip = 0;
-        }
-        into.is_empty()
     }
 }

@@ -40,7 +40,7 @@ use crate::store::Urgency;
 const TICK: Duration = Duration::from_millis(500);
 /// A pool that has not been changed for this long is idle.
 const IDLE: Duration = Duration::from_millis(1500);
-const WRITERS: usize = 2;
+const WRITERS: usize = 3;
 /// Threads that read ahead, without and with the latency of a network to hide.
 const READERS: [usize; 2] = [6, 27];
 

@@ -23,16 +23,26 @@ pub fn drive_speeds(rate: Option<f64>, latency: Duration, len: usize) -> [f64; 2
 
 fn measure(rate: Option<f64>, latency: Duration, len: usize) -> Result<[f64; 2]> {
     let disks: Vec<Arc<Disk>> = (0..6).map(|number| Disk::new(number, 1 << 40)).collect();
-    let given: Vec<Given> = disks.iter().map(|disk| Given { path: disk.path().into(), drive: Drive::new(disk.clone()) }).collect();
+    let given: Vec<Given> =
+        disks.iter().map(|disk| Given { path: disk.path().into(), drive: Drive::new(disk.clone()) }).collect();
     pool::create(&given, 0, Request::default().resolve(6).expect("the default"), || Ok(None), &Entropy::System)?;
-    let fs = Arc::new(Discovery::of(given)?.unlock(None)?.open(Settings::default(), None, Arc::new(Entropy::System), |pool| Fs::open(pool, DEFAULT_CACHE))?);
+    let fs = Arc::new(Discovery::of(given)?.unlock(None)?.open(
+        Settings::default(),
+        None,
+        Arc::new(Entropy::System),
+        |pool| Fs::open(pool, DEFAULT_CACHE),
+    )?);
     let service = Service::new(fs.clone(), Options::default());
     service.start();
     disks.iter().for_each(|disk| disk.state.lock().rate = rate);
     let (ino, _) = fs.create(Ino::ROOT, Some(b"large"), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
     let speed = |each: &dyn Fn(u64) -> Result<()>| {
         let started = Instant::now();
-        (0..len as u64).step_by(REQUEST).try_for_each(each).and_then(|()| fs.store().sync()).map(|()| len as f64 / 1e6 / started.elapsed().as_secs_f64())
+        (0..len as u64)
+            .step_by(REQUEST)
+            .try_for_each(each)
+            .and_then(|()| fs.store().sync())
+            .map(|()| len as f64 / 1e6 / started.elapsed().as_secs_f64())
     };
     let block = vec![7; REQUEST];
     let write = speed(&|offset| fs.write(ino, offset, &block, false))?;

@@ -15,6 +15,8 @@ use super::{Span, Store};
 use crate::backing::SegmentId;
 use crate::buffer::Buffer;
 
+/// Where drives answer at once, reading further ahead than this only pushes chunks out of the CPU's caches.
+const NEAR: u64 = 4 << 20;
 const ABANDONED: Duration = Duration::from_secs(2);
 
 enum Stage {
@@ -84,8 +86,14 @@ impl ReadAhead {
             let start = chunks.holding(span.start)?;
             let chunk = chunks.by_start.get_mut(&start)?;
             match &chunk.stage {
-                Stage::Queued(..) => self.load(&mut chunks, start),
-                Stage::Loading => self.loaded.wait(&mut chunks),
+                Stage::Queued(..) => {
+                    crate::waiting::announce();
+                    self.load(&mut chunks, start);
+                }
+                Stage::Loading => {
+                    crate::waiting::announce();
+                    self.loaded.wait(&mut chunks);
+                }
                 Stage::Ready(buffer) => {
                     let skip = (span.start - start) as usize;
                     let bytes = Bytes(buffer.clone(), skip..buffer.len().min(skip + span.len as usize));
@@ -147,7 +155,7 @@ impl ReadAhead {
 impl Store {
     /// How far one reader may be read ahead of.
     pub fn read_ahead_limit(&self) -> u64 {
-        self.ahead.budget as u64 * 7 / 8
+        (self.ahead.budget as u64 * 7 / 8).min(if self.pool.has_slow_reads() { u64::MAX } else { NEAR })
     }
 
     /// Starts to load the chunks that cover `wanted`, as far as they lie within `extent`. Says

@@ -59,6 +59,7 @@ impl Store {
     /// Makes every transaction so far durable. Callers that arrive together share the work.
     pub fn sync(&self) -> Result<()> {
         let wanted = self.state.lock().version;
+        crate::waiting::announce();
         let committing = self.committing.lock();
         let mut state = self.state.lock();
         if state.durable_version >= wanted {

@@ -10,6 +10,9 @@ use crate::buffer::Buffer;
 use crate::error::Result;
 use crate::wire::MALFORMED;
 
+/// Decoding this much takes long enough for other requests to be served beside it.
+const LONG_READ: usize = 64 << 10;
+
 /// Part of a buffer that others may hold too.
 pub struct Bytes(pub(super) Arc<Buffer>, pub(super) Range<usize>);
 
@@ -119,6 +122,9 @@ impl Store {
         }
         if let [Source::Memory(bytes)] = &parts[..] {
             return Ok(Bytes(bytes.0.clone(), bytes.1.clone()));
+        }
+        if len > LONG_READ {
+            crate::waiting::announce();
         }
         let mut buffer = Buffer::new(len);
         let mut rest = &mut buffer[..];

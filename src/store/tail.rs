@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::meta::PAGE;
 use crate::pool::Descriptor;
 
-const MAX_UNWRITTEN: usize = 2;
+const MAX_UNWRITTEN: usize = 3;
 /// Uncommitted changes of this weight make a commit due. At twice that, writers wait for it.
 pub const COMMIT_WEIGHT: usize = 12 << 20;
 /// A young pool's segments are this small, and grow with it. That evens out roles sooner.
@@ -104,7 +104,7 @@ impl Store {
 
     pub(super) fn append(&self, state: &mut State, mut data: &[u8]) {
         while !data.is_empty() {
-            let grown = (state.snapshot.live_bytes() + state.tail.start - state.snapshot.checkpoint.data_end) / 8;
+            let grown = (state.snapshot.live_bytes() + state.tail.start - state.snapshot.checkpoint.data_end) / 4;
             let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
                 let params = self.pool.params();
                 let capacity = self.largest_segment(params).min(1 << grown.max(FIRST_CAPACITY).ilog2());
@@ -138,6 +138,7 @@ impl Store {
         let room = self.pool.room();
         let mut state = self.state.lock();
         while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
+            crate::waiting::announce();
             let is_full =
                 |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
             if state.sealed.iter().any(is_full) {

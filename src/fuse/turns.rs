@@ -1,0 +1,122 @@
+//! Which thread takes the next request.
+//!
+//! The kernel hands requests to its listening threads in turn, so each would start cold and from
+//! sleep, which costs more than most requests do. Here one thread listens, and stays awake for a
+//! moment after each request. The others wait their turn, which comes when it is held up.
+
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use crate::waiting;
+
+/// How long the listener stays awake for a next request.
+const LINGER: Duration = Duration::from_micros(100);
+/// A request that nobody has listened beside for this long lets another thread in, announced or not.
+const HELD_UP: Duration = Duration::from_millis(2);
+
+struct State {
+    listening: usize,
+    /// When the latest request came, and whether it has said that it will be held up.
+    latest: Instant,
+    is_long: bool,
+    /// A waiting thread looks out for a listener that is held up.
+    has_lookout: bool,
+    ended: bool,
+}
+
+pub struct Turns {
+    state: Mutex<State>,
+    wanted: Condvar,
+    pub connection: OnceLock<OwnedFd>,
+    /// With one core, staying awake only keeps the caller waiting.
+    lingers: bool,
+}
+
+/// Lives as long as a request is being served.
+pub struct Turn<'a>(&'a Turns);
+
+/// Lives as long as a serving thread. One ends when the connection does, and the others have to learn of that.
+struct Server(Arc<Turns>);
+
+impl Server {
+    fn let_another_listen(&self) {
+        let mut state = self.0.state.lock();
+        state.is_long = true;
+        if state.listening == 0 {
+            self.0.wanted.notify_one();
+        }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.0.state.lock().ended = true;
+        self.0.wanted.notify_all();
+    }
+}
+
+impl Turns {
+    /// All `threads` start out listening.
+    pub fn new(threads: usize) -> Arc<Turns> {
+        let state = Mutex::new(State {
+            listening: threads,
+            latest: Instant::now(),
+            is_long: false,
+            has_lookout: false,
+            ended: false,
+        });
+        let lingers = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
+        Arc::new(Turns { state, wanted: Condvar::new(), connection: OnceLock::new(), lingers })
+    }
+
+    pub fn take(self: &Arc<Self>) -> Turn<'_> {
+        waiting::listen(|| {
+            let server = Server(self.clone());
+            move || server.let_another_listen()
+        });
+        let mut state = self.state.lock();
+        (state.listening, state.latest, state.is_long) = (state.listening - 1, Instant::now(), false);
+        if state.listening == 0 && !state.has_lookout {
+            self.wanted.notify_one();
+        }
+        Turn(self)
+    }
+
+    /// Returns when no other thread listens, or is about to.
+    fn wait(&self) {
+        let mut state = self.state.lock();
+        if state.listening > 0 {
+            while !state.ended && (state.listening > 0 || !(state.is_long || state.latest.elapsed() >= HELD_UP)) {
+                if state.has_lookout || (state.listening > 0 && state.latest.elapsed() > 8 * HELD_UP) {
+                    self.wanted.wait(&mut state);
+                } else {
+                    state.has_lookout = true;
+                    self.wanted.wait_for(&mut state, HELD_UP);
+                    state.has_lookout = false;
+                }
+            }
+        }
+        state.listening += 1;
+    }
+
+    fn linger(&self) {
+        let Some(connection) = self.connection.get().filter(|_| self.lingers) else { return };
+        let started = Instant::now();
+        while poll(&mut [PollFd::new(connection, PollFlags::IN)], Some(&Timespec::default())) == Ok(0)
+            && started.elapsed() < LINGER
+        {
+            std::thread::yield_now();
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.wait();
+        self.0.linger();
+    }
+}
