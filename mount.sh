@@ -72,11 +72,13 @@ parse() {
 
 # `init` itself refuses what is not empty, so this need only recognise our own.
 has_pool() {
-  local dir
+  local dir said code=0
   for dir in "$@"; do
     [[ -e $dir/label0 || -e $dir/label1 ]] && return
   done
-  return 1
+  # Lists, globs and URLs are for regenfs to read.
+  said=$("$regenfs" status "$@" 2>&1 </dev/null) || code=$?
+  [[ $code != 4 || $said != *"no pool"* ]]
 }
 
 bring_up() {

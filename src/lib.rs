@@ -30,12 +30,13 @@ mod code;
 mod gf;
 
 mod buffer;
-mod error;
 mod mounts;
 mod set;
 mod text;
 mod waiting;
 mod wire;
+
+mod error;
 
 pub use cli::main;
 

@@ -1,4 +1,4 @@
-//! Names and sizes as people read them.
+//! Names, sizes and times as people read them.
 
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::control::Connection;
-use super::paths;
+use super::mountpoint::regenfs_mounts;
 use crate::crypto::PoolId;
 use crate::error::{Context, Error, Result};
 
@@ -38,7 +38,7 @@ fn holder_of(name: &str) -> Option<u32> {
 
 fn mount_of(pid: u32) -> Result<Option<PathBuf>> {
     let is_theirs = |mount: &crate::mounts::Mount| Connection::to(mount, Some(pid)).is_some();
-    Ok(paths::regenfs_mounts()?.into_iter().find(is_theirs).map(|mount| mount.point))
+    Ok(regenfs_mounts()?.into_iter().find(is_theirs).map(|mount| mount.point))
 }
 
 pub fn acquire(pools: &[(PoolId, Vec<u64>)]) -> Result<Locked> {

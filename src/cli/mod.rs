@@ -9,6 +9,7 @@ mod init;
 mod lock;
 mod logging;
 mod mount;
+mod mountpoint;
 mod open;
 mod passphrase;
 mod paths;
@@ -16,6 +17,7 @@ mod plan;
 mod prometheus;
 mod table;
 mod target;
+mod unmount;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -46,7 +48,7 @@ fn run(command: Command) -> Result<u8> {
     match command {
         Command::Init(args) => init::init(&args),
         Command::Mount(args) => mount::mount(&args),
-        Command::Unmount { mountpoint } => mount::unmount(&mountpoint),
+        Command::Unmount { mountpoint } => unmount::unmount(&mountpoint),
         Command::Status(args) => target::status(&args),
         Command::Scrub { json, pool } => target::scrub(&pool, json),
         Command::Repair { pool } => Target::open(&pool, false)?.conclude(Request::Repair),

@@ -1,24 +1,21 @@
-//! `mount` and `unmount`, and the life of the daemon between them.
+//! `mount`, and the life of the daemon.
 
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use super::control::{Connection, Server};
+use super::control::Server;
 use super::daemon::{self, Fork, Parent};
+use super::mountpoint::{detach, is_dead, mount_at};
 use super::open::{How, distinct, open};
 use super::{args, logging, paths};
 use crate::error::{Context, Error, Result};
 use crate::fuse::{self, KernelOptions};
-use crate::mounts::Mount;
 use crate::pool::Settings;
-use crate::service::{Health, Options, Request, Service};
+use crate::service::{Health, Options, Service};
 use crate::text::shown;
 
 /// After a signal, programs that still use the mount get this long.
@@ -67,8 +64,8 @@ fn kernel_options(args: &args::Mount) -> Result<KernelOptions> {
 
 /// Clears away a mount whose daemon has died.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
-    while let Some(mount) = paths::mount_at(path)? {
-        if rustix::fs::statfs(&mount.point).err() != Some(Errno::NOTCONN) {
+    while let Some(mount) = mount_at(path)? {
+        if !is_dead(&mount) {
             return Err(Error::Failed(format!(
                 "a pool is already mounted on {0}\nRun `regenfs unmount {0}` first. Nothing was changed.",
                 shown(path)
@@ -135,8 +132,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
 }
 
 fn listen(service: &Arc<Service>, session: &fuse::Mounted, mountpoint: &Path) -> Result<Arc<Server>> {
-    let mount =
-        paths::mount_at(mountpoint)?.ok_or(Error::Failed("the new mount is not in the table of mounts".into()))?;
+    let mount = mount_at(mountpoint)?.ok_or(Error::Failed("the new mount is not in the table of mounts".into()))?;
     let (service, mountpoint) = (service.clone(), mountpoint.to_owned());
     Server::start(&mount.device, session.connection().cannot("listen for commands")?, move |request| {
         service.execute(request, |path| {
@@ -215,77 +211,4 @@ fn wind_down(service: &Service, mountpoint: &Path, events: &Receiver<Event>) -> 
     service.stop();
     // Repair may have moved a last shard.
     service.flush().inspect(|()| log::info!("unmounted"))
-}
-
-fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let busy = || {
-        Error::Failed(format!(
-            "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
-            shown(mountpoint)
-        ))
-    };
-    match rustix::mount::unmount(
-        mountpoint,
-        UnmountFlags::NOFOLLOW | if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
-    ) {
-        Err(Errno::PERM) => {}
-        Err(Errno::BUSY) => return Err(busy()),
-        done => return done.cannot(format_args!("unmount {}", shown(mountpoint))),
-    }
-    let run = |helper: &str| {
-        Command::new(helper)
-            .arg(if lazily { "-uz" } else { "-u" })
-            .arg("--")
-            .arg(mountpoint)
-            .env("LC_ALL", "C")
-            .output()
-    };
-    let output = run("fusermount3").or_else(|_| run("fusermount")).cannot("run fusermount3, from the fuse3 package")?;
-    match String::from_utf8_lossy(&output.stderr).trim() {
-        _ if output.status.success() => Ok(()),
-        complaint if complaint.contains("busy") => Err(busy()),
-        complaint => Err(Error::Failed(complaint.to_owned())),
-    }
-}
-
-pub fn mounted_at(path: &Path) -> Result<Mount> {
-    paths::mount_at(path)?.ok_or_else(|| {
-        Error::Failed(format!("no pool is mounted on {}\n`findmnt -t fuse.regenfs` lists the mounts.", shown(path)))
-    })
-}
-
-fn wait_for(limit: Duration, condition: impl Fn() -> bool) -> bool {
-    let deadline = Instant::now() + limit;
-    while !condition() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(2));
-    }
-    condition()
-}
-
-pub fn unmount(path: &Path) -> Result<u8> {
-    let mount = mounted_at(path)?;
-    let Some(mut connection) = Connection::to(&mount, None) else {
-        let is_dead = rustix::fs::statfs(&mount.point).err() == Some(Errno::NOTCONN);
-        detach(&mount.point, is_dead)?;
-        log::warn!(
-            "the daemon of this mount {}",
-            if is_dead { "had died; the pool is as of its last commit" } else { "could not be reached" }
-        );
-        return Ok(0);
-    };
-    connection.call(&Request::AwaitExit).map_err(|error| match error {
-        Error::Failed(denied) if denied.starts_with("permission") => Error::Failed(denied),
-        error => Error::TooFew(format!(
-            "some data is not durable yet: {error}\nAttach the missing backings and try again. The pool stays mounted."
-        )),
-    })?;
-    detach(&mount.point, false)?;
-    let pid = connection.pid;
-    if !wait_for(GRACE, || Connection::to(&mount, Some(pid)).is_none()) {
-        log::warn!("all is durable, but the pool is still mounted elsewhere, so its daemon stays");
-        return Ok(0);
-    }
-    connection.reply()?;
-    wait_for(GRACE, || std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z ")));
-    Ok(0)
 }

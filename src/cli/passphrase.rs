@@ -40,7 +40,7 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
 }
 
 /// Line ends become LF and go from the end; accents are composed; the result is UTF-8.
-pub fn normalize(bytes: &[u8]) -> Result<Passphrase, &'static str> {
+fn normalize(bytes: &[u8]) -> Result<Passphrase, &'static str> {
     let text =
         decode(bytes).ok_or("it is not UTF-8 or UTF-16 text; convert it with iconv, or a binary key with base64")?;
     let mut chars = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).nfc().peekable();

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use crate::backing::{Drive, backing_at, is_url};
 use crate::error::{Context, Error, Result};
-use crate::mounts::{self, Mount};
 use crate::pool::Given;
 use crate::text::shown;
 
@@ -81,19 +80,24 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
     items
 }
 
+/// Only what does not exist counts, since the working directory may have any name.
+pub fn is_pattern(path: &Path) -> bool {
+    let has_wildcard = |name: &OsStr| name.as_bytes().iter().any(|byte| b"*?[".contains(byte));
+    !is_url(path) && path.ancestors().any(|path| path.file_name().is_some_and(has_wildcard) && !path.exists())
+}
+
 /// An argument that exists as it is written is never taken for a list or a glob. Beside others, it
 /// is a list only if part of it exists, since `init` must not make directories of a misread name.
 fn expand(argument: &OsStr, is_alone: bool) -> Vec<PathBuf> {
-    let is_special = |path: &Path, special: &[u8]| {
-        path.as_os_str().as_bytes().iter().any(|byte| special.contains(byte)) && !path.exists()
-    };
     let is_list =
         |items: &Vec<Vec<u8>>| is_alone || items.iter().any(|item| Path::new(OsStr::from_bytes(item)).exists());
-    let list = is_special(argument.as_ref(), b":").then(|| split(argument.as_bytes())).filter(is_list);
+    let list = (argument.as_bytes().contains(&b':') && !Path::new(argument).exists())
+        .then(|| split(argument.as_bytes()))
+        .filter(is_list);
     let items = list.unwrap_or_else(|| vec![argument.as_bytes().to_vec()]);
     let matches = |item: Vec<u8>| {
         let path = PathBuf::from(OsStr::from_bytes(&item));
-        let pattern = path.to_str().filter(|_| !is_url(&path) && is_special(&path, b"*?["));
+        let pattern = path.to_str().filter(|_| is_pattern(&path));
         let found: Vec<PathBuf> =
             pattern.and_then(|pattern| glob::glob(pattern).ok()).into_iter().flatten().flatten().collect();
         if found.is_empty() { vec![path] } else { found }
@@ -120,19 +124,6 @@ pub fn check_apart((what, path): (&str, &Path), others: &[PathBuf]) -> Result<()
         (mine, theirs) => format!("the backing {theirs} lies inside the {what} {mine}"),
     };
     Err(Error::Usage(format!("{problem}\nGive separate directories. Nothing was changed.")))
-}
-
-pub fn regenfs_mounts() -> Result<Vec<Mount>> {
-    let kind = format!("fuse.{}", crate::fuse::SUBTYPE);
-    Ok(mounts::all().cannot("read the table of mounts")?.into_iter().filter(|mount| mount.kind == kind).collect())
-}
-
-/// The regenfs mount at `path`. The mount itself is not touched, since it may be dead.
-pub fn mount_at(path: &Path) -> Result<Option<Mount>> {
-    let (path, mut mounts) = (absolute(path)?, regenfs_mounts()?);
-    let known = |path: &Path| mounts.iter().rposition(|mount| mount.point == path);
-    let found = known(&path).or_else(|| known(&real(&[path]).remove(0)));
-    Ok(found.map(|i| mounts.swap_remove(i)))
 }
 
 #[cfg(test)]

@@ -10,12 +10,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::control::Connection;
 use super::lock::Locks;
-use super::mount::mounted_at;
+use super::mountpoint::{mount_at, mounted_at};
 use super::open::{How, Opened, distinct, open};
 use super::{args, paths, prometheus, say, say_json, table};
 use crate::code;
 use crate::error::{Error, Result};
 use crate::mounts::Mount;
+use crate::pool::NO_POOL;
 use crate::service::{Options, Reply, Request, Service, Status};
 use crate::text::{counted, shown, size};
 
@@ -40,7 +41,7 @@ impl Target {
 
     pub fn open(pool: &args::Pool, read_only: bool) -> Result<Target> {
         if let [path] = &pool.paths[..]
-            && let Some(mount) = paths::mount_at(path.as_ref())?
+            && let Some(mount) = mount_at(path.as_ref())?
         {
             return Ok(Target::Mounted(mount));
         }
@@ -52,7 +53,7 @@ impl Target {
                 service.start();
                 Ok(Target::Here { service, _locks: locks })
             }
-            Err(Error::TooFew(text)) if backings.len() == 1 && text.starts_with("no pool") => {
+            Err(Error::TooFew(text)) if backings.len() == 1 && text.starts_with(NO_POOL) => {
                 Err(Error::TooFew(format!(
                     "no pool is mounted on {}, and it is no backing\nGive a mountpoint, or the backings of a pool.",
                     shown(&backings[0])

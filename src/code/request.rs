@@ -55,7 +55,7 @@ impl Request {
     }
 
     fn check_consistency(&self, wish: Params, backings: usize) -> Result<(), &'static str> {
-        if backings < Params::MIN_N || (backings > Params::MAX_N && self.width.is_none()) {
+        if !(Params::MIN_N..=Params::MAX_N).contains(&backings) {
             return Err("a pool has 3 to 32 backings");
         }
         if wish.n() > backings {

@@ -173,6 +173,10 @@ impl Fs {
         })
     }
 
+    pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
+        self.allocate(ino, offset, len, keep_size).and_then(|()| self.punch_hole(ino, offset, len))
+    }
+
     pub fn punch_hole(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
         let mut range = range_of(offset, len)?;
         while !range.is_empty() {

@@ -66,7 +66,7 @@ pub fn mount(
     let fixed = [MountOption::FSName(source), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
-    let turns = turns::Turns::new(THREADS);
+    let turns = turns::Turns::new();
     let mounted = Session::new(requests::Adapter::new(fs, turns.clone()), mountpoint, &config).map(Mounted);
     mounted
         .and_then(|mounted| {

@@ -444,9 +444,7 @@ impl Filesystem for Adapter {
         let done = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.allocate(ino, offset, len, keep_size),
             libc::FALLOC_FL_PUNCH_HOLE => self.fs.punch_hole(ino, offset, len),
-            libc::FALLOC_FL_ZERO_RANGE => {
-                self.fs.allocate(ino, offset, len, keep_size).and_then(|()| self.fs.punch_hole(ino, offset, len))
-            }
+            libc::FALLOC_FL_ZERO_RANGE => self.fs.zero_range(ino, offset, len, keep_size),
             _ => return reply.error(Errno::EOPNOTSUPP),
         };
         answer!(reply, done, |()| reply.ok());

@@ -19,6 +19,7 @@ const LINGER: Duration = Duration::from_micros(100);
 const HELD_UP: Duration = Duration::from_millis(2);
 
 struct State {
+    /// Counts only threads that have a [`Server`]. Any other would end without a word to those that wait.
     listening: usize,
     /// When the latest request came, and whether it has said that it will be held up.
     latest: Instant,
@@ -60,10 +61,9 @@ impl Drop for Server {
 }
 
 impl Turns {
-    /// All `threads` start out listening.
-    pub fn new(threads: usize) -> Arc<Turns> {
+    pub fn new() -> Arc<Turns> {
         let state = Mutex::new(State {
-            listening: threads,
+            listening: 0,
             latest: Instant::now(),
             is_long: false,
             has_lookout: false,
@@ -74,12 +74,13 @@ impl Turns {
     }
 
     pub fn take(self: &Arc<Self>) -> Turn<'_> {
-        waiting::listen(|| {
+        let is_new = waiting::listen(|| {
             let server = Server(self.clone());
             move || server.let_another_listen()
         });
         let mut state = self.state.lock();
-        (state.listening, state.latest, state.is_long) = (state.listening - 1, Instant::now(), false);
+        state.listening -= usize::from(!is_new);
+        (state.latest, state.is_long) = (Instant::now(), false);
         if state.listening == 0 && !state.has_lookout {
             self.wanted.notify_one();
         }

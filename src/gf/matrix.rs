@@ -49,7 +49,7 @@ impl<F: Field> Matrix<F> {
         &self.cells[r * self.width..][..self.width]
     }
 
-    pub fn row_mut(&mut self, r: usize) -> &mut [u8] {
+    fn row_mut(&mut self, r: usize) -> &mut [u8] {
         &mut self.cells[r * self.width..][..self.width]
     }
 

@@ -10,7 +10,7 @@ use super::log::LogCursor;
 use super::root::{CommitId, Root, RootFile, Term};
 use super::roster::{Chores, Members};
 use super::segment::Descriptor;
-use super::sighting::read_roots;
+use super::sighting::{Standing, read_roots};
 use super::state::{Seat, State};
 use crate::backing::{Backing, Batch, Lane, Name};
 use crate::crypto::MasterKey;
@@ -113,7 +113,7 @@ impl Pool {
         let term = Term { number: highest.number + 1, id: u64::from_le_bytes(self.entropy.array()) };
         self.spread(&root, term)?;
         // Backings that were away at opening, or another writer, may have added to the log.
-        if self.log_has_grown() {
+        if self.log_has_grown()? {
             self.state.lock().outdated = true;
             self.check_writable()?;
         }
@@ -167,6 +167,13 @@ impl Pool {
 }
 
 impl State {
+    /// Whether a backing was seen to have promised a later term than ours.
+    pub(super) fn has_seen_a_rival(&self) -> bool {
+        let seen = self.sites.iter().filter(|site| matches!(site.standing, Standing::Member(_)));
+        let mut files =
+            seen.filter_map(|site| site.sighting.as_ref().ok()).flat_map(|seen| seen.roots.iter().flatten());
+        self.term.is_some_and(|term| files.any(|file| file.binding_promise(term) > term))
+    }
     fn next_root(&mut self, term: Term, head: Option<Descriptor>) -> Root {
         let ours = self.newest.commit.term == term;
         self.generation += 1;

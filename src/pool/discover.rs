@@ -14,6 +14,8 @@ use crate::crypto::{MasterKey, PoolId, Share, Unlocker};
 use crate::error::{Error, Result};
 use crate::text::shown;
 
+pub const NO_POOL: &str = "no pool was found on these backings";
+
 /// What the labels say, before any key is known.
 pub struct Discovery {
     given: Vec<Given>,
@@ -168,7 +170,7 @@ impl Discovery {
                 .map(|i| format!("  {} ({})\n", shown(&self.given[i].path), self.why_not(i, None)))
                 .collect();
             return Error::TooFew(format!(
-                "no pool was found on these backings\n{}Check the paths, or make a pool with `regenfs init`. Nothing was changed.",
+                "{NO_POOL}\n{}Check the paths, or make a pool with `regenfs init`. Nothing was changed.",
                 lines.concat()
             ));
         };

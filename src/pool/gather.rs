@@ -127,7 +127,7 @@ impl<'a> Gather<'a> {
     }
 
     /// Those whose drives are not stalled.
-    pub fn responsive(&self) -> Roles {
+    fn responsive(&self) -> Roles {
         self.sources.iter().filter(|(_, seat)| !seat.drive.is_stalled()).map(|source| source.0).collect()
     }
 

@@ -30,6 +30,12 @@ impl Cure {
             backing.furnish(grip)?;
             regrip(&mut grip)?;
         }
+        // Another writer's promise or commit may have come since.
+        if self.files.iter().any(|file| matches!(file.0, Name::Root(_)))
+            && backing.roots_stamp(grip)? != self.stamp.roots
+        {
+            return Err(backing::moved());
+        }
         for (name, bytes) in &self.files {
             if let Name::Root(_) = name {
                 backing.overwrite(grip, *name, 0, bytes)?;
@@ -83,6 +89,15 @@ impl Pool {
         }
         drop(state);
         self.reinspect(results.iter().filter(|(_, result)| result.is_ok()).map(|((site, _), _)| *site).collect());
+    }
+
+    #[cfg(test)]
+    pub fn cure_at(&self, site: usize) -> Option<Cure> {
+        let state = self.state.lock();
+        let Site { standing: Standing::Member(member), sighting: Ok(seen), .. } = &state.sites[site] else {
+            return None;
+        };
+        self.cure_for(&state, *member, seen)
     }
 
     fn cure_for(&self, state: &State, member: MemberId, seen: &Sighting) -> Option<Cure> {

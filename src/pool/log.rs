@@ -17,7 +17,7 @@ use super::opener::Opener;
 use super::root::CommitId;
 use super::roster::{MemberId, Members};
 use super::segment::Descriptor;
-use crate::backing::{self, Batch, Lane, Name, PATIENCE, SegmentId};
+use crate::backing::{self, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::code::Roles;
 use crate::error::{Error, Result};
 use crate::set::Small;
@@ -64,6 +64,8 @@ struct Contents {
     payloads: Vec<Vec<u8>>,
     /// How many records may have been acknowledged.
     promised: usize,
+    /// Backings that are here did not answer, and with the absent ones they could hold a record unseen.
+    is_hidden: bool,
 }
 
 impl Pool {
@@ -78,7 +80,7 @@ impl Pool {
         descriptor.placement = state.place(descriptor.params, 0, sent_to);
         let holders = (descriptor.members() & sent_to).len();
         let enough = voters.iter().all(|voters| voters.are_met_by(sent_to)) && holders >= descriptor.quorum();
-        if !enough || !(sent_to - appendable).is_empty() || state.outdated {
+        if !enough || !(sent_to - appendable).is_empty() || state.outdated || state.has_seen_a_rival() {
             return false;
         }
         let header = Header { commit: state.root.commit, previous: cursor.previous, sent_to, descriptor };
@@ -128,15 +130,19 @@ impl Pool {
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
         let contents = self.read_log();
-        if contents.promised > contents.payloads.len() && !self.settings.rewind {
+        if (contents.is_hidden || contents.promised > contents.payloads.len()) && !self.settings.rewind {
             return Err(Error::Unreadable("what was last written with fsync"));
         }
         self.state.lock().log.records = contents.payloads.len().max(contents.promised);
         Ok(contents.payloads)
     }
 
-    pub(super) fn log_has_grown(&self) -> bool {
-        self.read_log().promised > self.state.lock().log.records
+    pub(super) fn log_has_grown(&self) -> Result<bool> {
+        let contents = self.read_log();
+        if contents.is_hidden && !self.settings.rewind {
+            return Err(Error::NotDurable);
+        }
+        Ok(contents.promised > self.state.lock().log.records)
     }
 
     /// Gives back the log's space, if no record in it counts.
@@ -161,10 +167,13 @@ impl Pool {
         batch.finish(|_| true);
     }
 
-    fn fetch_logs(&self) -> Vec<(MemberId, Arc<[u8]>)> {
+    /// The logs that could be read, and [`Contents::is_hidden`].
+    fn fetch_logs(&self) -> (Vec<(MemberId, Arc<[u8]>)>, bool) {
         let state = self.state.lock();
-        let seats = state.seats(state.readable(PATIENCE));
+        let (seats, voters) = (state.seats(state.readable(GIVE_UP)), state.all_voters());
+        let (asked, k) = (seats.len(), state.roster.params.k());
         drop(state);
+        let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
         let mut batch = Batch::new();
         for (member, seat) in seats {
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
@@ -177,21 +186,23 @@ impl Pool {
                 Ok(Arc::from(&bytes[..count.min(CAPACITY)]))
             });
         }
-        let mut logs: Vec<_> =
-            batch.finish(|_| true).into_iter().filter_map(|(member, log)| Some((member, log.ok()?))).collect();
+        let results = batch.finish(|done| done.len() >= k && sees_all(done.iter().copied().collect()));
+        let mut logs: Vec<_> = results.into_iter().filter_map(|(member, log)| Some((member, log.ok()?))).collect();
         logs.sort_by_key(|log| log.0);
-        logs
+        let is_hidden = logs.len() < asked && !sees_all(logs.iter().map(|log| log.0).collect());
+        (logs, is_hidden)
     }
 
     fn read_log(&self) -> Contents {
-        let logs = self.fetch_logs();
+        let (logs, is_hidden) = self.fetch_logs();
         let state = self.state.lock();
         let commit = state.root.commit;
         // Only a backing that has kept its contents can show that a record never reached it.
         let witnesses = state.members_that(|presence, seat| !presence.blank && seat.ceiling >= commit)
             & logs.iter().map(|log| log.0).collect();
         drop(state);
-        let (mut contents, mut offset, mut previous) = (Contents::default(), 0, SegmentId::default());
+        let (mut contents, mut offset, mut previous) =
+            (Contents { is_hidden, ..Contents::default() }, 0, SegmentId::default());
         for number in 0.. {
             let Some((header, start)) = self.header_at(&logs, offset, commit, previous) else { break };
             let (payload, holders) = self.record(&logs, &header, offset..start);

@@ -67,7 +67,10 @@ impl Pool {
             return if is_spare {
                 Ok(member)
             } else {
-                Err(Error::Failed(format!("{} is in this pool already", shown(&given.path))))
+                Err(Error::Failed(format!(
+                    "{} is in this pool already\nGive a new, empty directory.",
+                    shown(&given.path)
+                )))
             };
         }
         check_empty(&given)?;
@@ -75,8 +78,11 @@ impl Pool {
         let (mut roster, root) = (self.roster(), self.state.lock().root.clone());
         let taken = roster.with_duty(|_| true) | root.roster.with_duty(|_| true);
         let member = (Members::below(MAX_MEMBERS) - taken).iter().next();
-        let member = member
-            .ok_or_else(|| Error::Usage(format!("a pool has at most {MAX_MEMBERS} backings, spares included")))?;
+        let member = member.ok_or_else(|| {
+            Error::Usage(format!(
+                "a pool has at most {MAX_MEMBERS} backings, spares included\n`regenfs remove` takes one out."
+            ))
+        })?;
         let entry = Member::new(BackingId(self.entropy.array()), seen.place.clone(), Duty::Spare);
         roster.members.insert(member, entry.clone());
         label(&given, &seen, &self.key, &self.entropy, (&roster, member), &root)?;
@@ -102,7 +108,10 @@ impl Pool {
         self.check_writable()?;
         let mut state = self.state.lock();
         if state.roster.active().len() >= Params::MAX_N {
-            return Err(Error::Usage(format!("a pool has at most {} backings besides its spares", Params::MAX_N)));
+            return Err(Error::Usage(format!(
+                "a pool has at most {} backings besides its spares\n`regenfs replace` swaps one for a larger.",
+                Params::MAX_N
+            )));
         }
         state.set_duty(spare, Duty::Active);
         state.roster.chores.rebalance = true;
@@ -115,7 +124,10 @@ impl Pool {
         let state = &mut *self.state.lock();
         let is_active = state.roster.active().contains(member);
         if is_active && heir.is_none() && state.roster.active().len() <= state.roster.params.n() {
-            return Err(Error::Usage("the pool's stripes are too wide to do without that backing".into()));
+            return Err(Error::Usage(
+                "the pool's stripes are too wide to do without that backing\n`regenfs reshape --width` narrows them."
+                    .into(),
+            ));
         }
         if state.roster.members.get(&member).is_some_and(|entry| entry.duty == Duty::Spare) {
             state.dismiss(member);

@@ -1,8 +1,8 @@
 //! A pool: its members, labels and roots, and segments written and read through a code.
 //!
 //! Lock order: `order`, then `state`. `state` is never held across I/O. `order` is, and keeps
-//! root writes, log writes and changes of membership in sequence; no file request takes it
-//! except through `fsync`.
+//! root writes, log writes and changes of membership in sequence; a file request takes it only
+//! in `fsync`, in a write that has to wait for a commit, and in a read that has met damage.
 
 mod commit;
 mod create;
@@ -36,7 +36,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 pub use create::create;
-pub use discover::Discovery;
+pub use discover::{Discovery, NO_POOL};
 pub use gather::{Gather, Rows};
 pub use label::{Format, Label};
 pub use placement::{fair_shares, reserve_of};

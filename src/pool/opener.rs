@@ -76,7 +76,7 @@ impl<'a> Opener<'a> {
             is_authentic
         };
         if is_authentic {
-            self.into.split_off_mut(..wanted);
+            self.into = &mut std::mem::take(&mut self.into)[wanted..];
             self.offset += wanted;
         }
         is_authentic

@@ -13,7 +13,7 @@ use crate::text::lower_first;
 /// A probe that takes longer is picked up by a later round.
 const PROBE_WAIT: Duration = Duration::from_millis(200);
 
-pub fn describe(error: &std::io::Error) -> String {
+fn describe(error: &std::io::Error) -> String {
     if error.kind() == std::io::ErrorKind::NotFound { "not there".to_owned() } else { lower_first(reason(error)) }
 }
 

@@ -36,8 +36,7 @@ pub enum Request {
     /// Says what `Reshape` would do.
     PlanReshape(code::Request),
     Reshape(code::Request),
-    Flush,
-    /// Answered once the mount has ended, and all is durable.
+    /// Answered twice: when all is durable, and when the mount has ended.
     AwaitExit,
 }
 
@@ -56,7 +55,15 @@ impl Service {
             Request::Status => return Ok(Reply::Status(Box::new(self.fresh_status()))),
             Request::Scrub => return self.scrub().map(Reply::Scrub),
             Request::PlanReshape(code) => return self.plan_reshape(code).map(|(_, text)| Reply::Text(text)),
-            Request::Flush | Request::AwaitExit => self.flush()?,
+            Request::AwaitExit => self.flush().map_err(|error| {
+                let says = |advice: &str| {
+                    format!("some data is not durable yet: {error}\n{advice} and try again. The pool stays mounted.")
+                };
+                match error {
+                    Error::Full => Error::Failed(says("Make room on the backings")),
+                    _ => Error::TooFew(says("Attach the missing backings")),
+                }
+            })?,
             Request::Repair => {
                 pool.recheck();
                 pool.engage_spares_now();
@@ -125,7 +132,7 @@ impl Service {
         let path = new.path.clone();
         let heir = pool.enlist(new)?;
         if heir == member {
-            return Err(Error::Usage(format!("{} cannot replace itself", shown(old))));
+            return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
         }
         let needed = self.fs.store().snapshot().bytes_on(member);
         if let Some(&(_, space)) = pool.spaces(Members::of(heir)).iter().find(|(_, space)| space.free < needed) {

@@ -6,7 +6,7 @@
 use std::time::{Duration, Instant};
 
 use super::chores::Pass;
-use super::survey::{self, Census, Task};
+use super::survey::{self, Census, Job};
 use super::{Service, Wound};
 use crate::backing::SegmentId;
 use crate::code::{Role, Roles};
@@ -23,7 +23,7 @@ const FOREGROUND: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct Keeper {
-    tasks: Vec<Task>,
+    tasks: Vec<Job>,
     /// Shards were stored since the last survey.
     pub progressed: bool,
     /// When to look again at what could not be done, and how long that was put off.
@@ -115,10 +115,7 @@ impl Service {
     }
 
     fn note_danger(&self) {
-        let board = self.board.lock();
-        let endangered =
-            board.census.lost > 0 || board.census.partial || board.wounds.values().any(|wound| !wound.lost.is_empty());
-        drop(board);
+        let endangered = self.board.lock().has_loss();
         self.fs.store().set_endangered(endangered);
     }
 
@@ -167,7 +164,7 @@ impl Service {
     }
 
     /// Returns the bytes stored.
-    fn work_on(&self, task: Task) -> u64 {
+    fn work_on(&self, task: Job) -> u64 {
         let snapshot = self.fs.store().snapshot();
         let descriptor = snapshot.segment(task.id).ok().flatten();
         let stored = descriptor.map_or(0, |descriptor| {

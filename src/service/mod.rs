@@ -81,6 +81,12 @@ struct Board {
     stopping: bool,
 }
 
+impl Board {
+    fn has_loss(&self) -> bool {
+        self.census.lost > 0 || self.census.partial || self.wounds.values().any(|wound| !wound.lost.is_empty())
+    }
+}
+
 pub struct Service {
     fs: Arc<Fs>,
     options: Options,

@@ -198,9 +198,7 @@ impl Service {
             backings: backings.iter().map(backing).collect(),
             repair: board.repair,
             summary: String::new(),
-            data_lost: board.census.lost > 0
-                || board.census.partial
-                || board.wounds.values().any(|wound| !wound.lost.is_empty()),
+            data_lost: board.has_loss(),
             task: board.progress.as_ref().map(|progress| progress.task.clone()),
             ignored: pool
                 .strangers()

@@ -14,7 +14,7 @@ const BATCH: usize = 512;
 
 /// A segment with a shard to make or move.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Task {
+pub struct Job {
     /// How many more shards it can lose.
     margin: usize,
     pub id: SegmentId,
@@ -48,7 +48,7 @@ pub struct Census {
 pub struct Survey {
     pub census: Census,
     /// The worst last.
-    pub tasks: Vec<Task>,
+    pub tasks: Vec<Job>,
 }
 
 /// Calls `visit` on the segments of one shelf.
@@ -114,7 +114,7 @@ impl Census {
         answered: Members,
         (roster, writable): (&Roster, Members),
         liars: usize,
-    ) -> Option<Task> {
+    ) -> Option<Job> {
         let (members, k, active) = (descriptor.members(), descriptor.params.k(), roster.active());
         self.holdings.insert((k, holders, members));
         self.named = self.named | members;
@@ -129,7 +129,7 @@ impl Census {
         let movable = (members - active).len().min(((active & writable) - members).len());
         let bytes = (((members & active & writable) - holders).len() + movable) as u64 * descriptor.shard_len() as u64;
         self.bytes_to_repair += bytes;
-        (bytes > 0).then_some(Task { margin, id: descriptor.id, holders, bytes })
+        (bytes > 0).then_some(Job { margin, id: descriptor.id, holders, bytes })
     }
 }
 

@@ -35,6 +35,7 @@ pub struct State {
     pub absent: bool,
     pub refuses_writes: bool,
     pub refuses_reads: bool,
+    pub unreadable: Option<Name>,
     /// Steps until the power fails for this disk.
     pub fuse: Option<u32>,
     /// The bug that shows the simulator to bite: these files are never synced.
@@ -193,7 +194,7 @@ impl Backing for Disk {
     fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
         self.take_time(into.len());
         let state = self.reach(Some(grip), false)?;
-        if state.refuses_reads {
+        if state.refuses_reads || state.unreadable == Some(name) {
             return Err(rustix::io::Errno::IO.into());
         }
         let file = state.image.files.get(&name).ok_or(io::ErrorKind::NotFound)?;

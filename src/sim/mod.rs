@@ -10,6 +10,8 @@ mod run;
 mod speeds;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod writers;
 
 pub use forge::{forge, label_of_format};
 pub use fuzz::fuzz;

@@ -9,6 +9,7 @@
 mod ahead;
 mod commit;
 mod compact;
+mod graveyard;
 mod journal;
 mod ledger;
 mod pages;

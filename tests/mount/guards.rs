@@ -22,6 +22,8 @@ fn init_refuses_bad_directories_and_parameters_and_changes_nothing() {
         ("a b a/inner", 2, "lies inside"),
         ("link/inner b real", 2, "lies inside"),
         ("a b", 2, "3 to 32"),
+        ("a b disk*", 2, "nothing matches"),
+        (&format!("--width 4 {}", (0..33).map(|i| format!("n{i} ")).collect::<String>()), 2, "3 to 32"),
         ("-k 4 a b c d e f", 2, "2k - 2 <= d"),
         ("--tolerate 6 a b c d e f", 2, "nearest"),
         ("--secrecy 3 a b c d e f", 2, "less than k"),

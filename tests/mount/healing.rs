@@ -30,6 +30,7 @@ fn the_demo_script_mounts_says_so_the_second_time_and_stops() {
         .says("kept");
     rig.sh("./mount.sh --tolerate 1 --spare-after=1m a b c d real && $REGENFS status real && ./mount.sh --stop real")
         .says("clay, any 3 of 4");
+    rig.sh("./mount.sh a:b:c:d real && ./mount.sh --stop real && ./mount.sh \"[a-d]\" real && ./mount.sh --stop real");
 }
 
 #[test]

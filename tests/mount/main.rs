@@ -10,6 +10,7 @@ mod healing;
 mod membership;
 mod outside;
 mod posix;
+mod released;
 mod remote;
 mod rig;
 #[cfg(feature = "s3")]

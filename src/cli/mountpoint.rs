@@ -1,0 +1,67 @@
+//! Finding our mounts in the kernel's table, and detaching them.
+
+use std::path::Path;
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::paths::{absolute, real};
+use crate::error::{Context, Error, Result};
+use crate::mounts::{self, Mount};
+use crate::text::shown;
+
+pub fn regenfs_mounts() -> Result<Vec<Mount>> {
+    let kind = format!("fuse.{}", crate::fuse::SUBTYPE);
+    Ok(mounts::all().cannot("read the table of mounts")?.into_iter().filter(|mount| mount.kind == kind).collect())
+}
+
+/// The regenfs mount at `path`. The mount itself is not touched, since it may be dead.
+pub fn mount_at(path: &Path) -> Result<Option<Mount>> {
+    let (path, mut mounts) = (absolute(path)?, regenfs_mounts()?);
+    let known = |path: &Path| mounts.iter().rposition(|mount| mount.point == path);
+    let found = known(&path).or_else(|| known(&real(&[path]).remove(0)));
+    Ok(found.map(|i| mounts.swap_remove(i)))
+}
+
+pub fn mounted_at(path: &Path) -> Result<Mount> {
+    mount_at(path)?.ok_or_else(|| {
+        Error::Failed(format!("no pool is mounted on {}\n`findmnt -t fuse.regenfs` lists the mounts.", shown(path)))
+    })
+}
+
+/// Whether its daemon has gone.
+pub fn is_dead(mount: &Mount) -> bool {
+    rustix::fs::statfs(&mount.point).err() == Some(Errno::NOTCONN)
+}
+
+pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
+    let busy = || {
+        Error::Failed(format!(
+            "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
+            shown(mountpoint)
+        ))
+    };
+    match rustix::mount::unmount(
+        mountpoint,
+        UnmountFlags::NOFOLLOW | if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
+    ) {
+        Err(Errno::PERM) => {}
+        Err(Errno::BUSY) => return Err(busy()),
+        done => return done.cannot(format_args!("unmount {}", shown(mountpoint))),
+    }
+    let run = |helper: &str| {
+        Command::new(helper)
+            .arg(if lazily { "-uz" } else { "-u" })
+            .arg("--")
+            .arg(mountpoint)
+            .env("LC_ALL", "C")
+            .output()
+    };
+    let output = run("fusermount3").or_else(|_| run("fusermount")).cannot("run fusermount3, from the fuse3 package")?;
+    match String::from_utf8_lossy(&output.stderr).trim() {
+        _ if output.status.success() => Ok(()),
+        complaint if complaint.contains("busy") => Err(busy()),
+        complaint => Err(Error::Failed(complaint.to_owned())),
+    }
+}

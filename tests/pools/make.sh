@@ -1,0 +1,65 @@
+#!/usr/bin/env bash
+# make.sh BINARY DIRECTORY, as root: writes a pool of each code, and their common manifest.
+# It is for a new format. A released format's pools never change.
+set -euo pipefail
+regenfs=$(realpath "$1")
+describe=$(realpath "$(dirname "${BASH_SOURCE[0]}")/describe.sh")
+mkdir "$2"
+out=$(realpath "$2")
+scratch=$(mktemp -d)
+export XDG_STATE_HOME=$scratch
+trap '"$regenfs" unmount "$scratch/mnt" 2>/dev/null || true; rm -rf --one-file-system "$scratch"' EXIT
+cd "$scratch"
+umask 022
+
+mkdir -p mnt tree/many tree/nested/deeper
+for i in {1..100}; do echo "$i" >"tree/many/file $i"; done
+seq 16000 >tree/large
+printf 'start' >tree/sparse
+printf 'end' | dd of=tree/sparse bs=1M seek=5 status=none
+: >tree/$'caf\xc3\xa9 \xff'
+ln tree/large tree/nested/hard
+ln -s ../../large tree/nested/deeper/soft
+mkfifo tree/pipe
+setfattr -n user.colour -v green tree/large
+setfacl -m u:1234:rw tree/sparse
+chown 1234:5678 tree/nested
+chmod 3775 tree/nested
+find tree -exec touch -h -d '2026-01-02 03:04:05.123456789 UTC' {} +
+touch -d '1960-01-01 UTC' tree/sparse
+"$describe" tree >"$out/manifest"
+echo 'sésame' >passphrase
+
+# pool NAME BACKINGS KEY FLAGS...
+pool() {
+  local name=$1 key=$3 pid
+  mapfile -t backings < <(seq -f 'd%g' "$2")
+  shift 3
+  "$regenfs" init "${key:---no-passphrase}" "$@" "${backings[@]}"
+  "$regenfs" mount ${key:+"$key"} "${backings[@]}" mnt
+  cp -a tree/. mnt
+  if [[ $name == logged ]]; then
+    # What this leaves is in the log alone.
+    pid=$("$regenfs" status --json mnt | sed -n 's/.*"pid": \([0-9]*\).*/\1/p')
+    sync mnt
+    kill -9 "$pid"
+    umount -l mnt
+  else
+    "$regenfs" unmount mnt
+  fi
+  tar -czf "$out/$name.tar.gz" --mode=u=rwX,go=rX "${backings[@]}"
+  rm -r "${backings[@]}"
+}
+
+pool msr 6 ''
+pool shortened-msr 5 '' -k 2 -d 3
+pool secret-msr 6 '' --secrecy 1,1
+pool mbr 4 '' --code mbr
+pool secret-mbr 5 '' --code mbr -k 3 --secrecy 1
+pool weak-mbr 5 '' --code weak-mbr -k 3
+pool mbcr 5 '' --code mbcr -k 3 -t 2
+pool secret-mbcr 5 '' --code mbcr -k 3 -t 2 --secrecy 1
+pool clay 6 '' --tolerate 2
+pool wide 6 '' --width 5 --tolerate 2 --code clay
+pool locked 4 --passfile=passphrase
+pool logged 4 ''
