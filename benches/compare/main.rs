@@ -12,6 +12,8 @@ use std::path::{Path, PathBuf};
 
 use subject::Subject;
 
+type Part = (&'static str, fn(&Path));
+
 const ROUNDS: usize = 5;
 
 fn median(mut values: Vec<f64>) -> f64 {
@@ -77,7 +79,7 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [(&str, fn(&Path)); 7] = [
+    let parts: [Part; 7] = [
         ("peers", peers),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),

@@ -16,7 +16,7 @@ pub fn init(args: &Init) -> Result<u8> {
     let params =
         args.code.request().resolve(members.len()).map_err(|impossible| Error::Usage(impossible.to_string()))?;
     let all = [&members[..], &spares].concat();
-    if let Some(pattern) = all.iter().find(|path| paths::is_pattern(path)) {
+    if let Some(pattern) = all.iter().find(|path| paths::is_pattern(path, b"*?")) {
         return Err(Error::Usage(format!(
             "nothing matches {}\nName each directory, or make them first. Nothing was changed.",
             shown(pattern)

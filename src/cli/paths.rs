@@ -81,8 +81,8 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// Only what does not exist counts, since the working directory may have any name.
-pub fn is_pattern(path: &Path) -> bool {
-    let has_wildcard = |name: &OsStr| name.as_bytes().iter().any(|byte| b"*?[".contains(byte));
+pub fn is_pattern(path: &Path, wildcards: &[u8]) -> bool {
+    let has_wildcard = |name: &OsStr| name.as_bytes().iter().any(|byte| wildcards.contains(byte));
     !is_url(path) && path.ancestors().any(|path| path.file_name().is_some_and(has_wildcard) && !path.exists())
 }
 
@@ -97,7 +97,7 @@ fn expand(argument: &OsStr, is_alone: bool) -> Vec<PathBuf> {
     let items = list.unwrap_or_else(|| vec![argument.as_bytes().to_vec()]);
     let matches = |item: Vec<u8>| {
         let path = PathBuf::from(OsStr::from_bytes(&item));
-        let pattern = path.to_str().filter(|_| is_pattern(&path));
+        let pattern = path.to_str().filter(|_| is_pattern(&path, b"*?["));
         let found: Vec<PathBuf> =
             pattern.and_then(|pattern| glob::glob(pattern).ok()).into_iter().flatten().flatten().collect();
         if found.is_empty() { vec![path] } else { found }

@@ -17,6 +17,9 @@ const SLOW_FACTOR: u32 = 4;
 const SLOW_MARGIN: Duration = Duration::from_millis(20);
 const MIN_HEDGE: Duration = Duration::from_millis(100);
 
+/// Some rows, their bytes, and how many of those the file had.
+type Fetched = (Vec<usize>, Buffer, usize);
+
 /// The same columns of some rows, tags included.
 pub struct Rows {
     columns: Range<usize>,
@@ -72,7 +75,7 @@ pub struct Gather<'a> {
     /// The roles within reach, best first.
     sources: Vec<(Role, Seat)>,
     hedge: Duration,
-    batch: Option<Batch<Role, (Vec<usize>, Buffer, usize)>>,
+    batch: Option<Batch<Role, Fetched>>,
     asked: Vec<bool>,
     pub rows: Rows,
     /// Roles whose file is not there.

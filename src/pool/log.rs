@@ -29,6 +29,9 @@ const ALIGNMENT: usize = 4096;
 /// The file grows in such steps, since syncing is much quicker where it need not grow.
 const GROWTH: usize = 128 << 10;
 
+/// A member and what its log holds.
+type LogFile = (MemberId, Arc<[u8]>);
+
 #[derive(Clone, Default)]
 pub struct LogCursor {
     /// Those that hold the commit. Empty while no record may be added.
@@ -168,7 +171,7 @@ impl Pool {
     }
 
     /// The logs that could be read, and [`Contents::is_hidden`].
-    fn fetch_logs(&self) -> (Vec<(MemberId, Arc<[u8]>)>, bool) {
+    fn fetch_logs(&self) -> (Vec<LogFile>, bool) {
         let state = self.state.lock();
         let (seats, voters) = (state.seats(state.readable(GIVE_UP)), state.all_voters());
         let (asked, k) = (seats.len(), state.roster.params.k());
@@ -221,7 +224,7 @@ impl Pool {
     /// The header that most backings have at `offset`, and where it ends.
     fn header_at(
         &self,
-        logs: &[(MemberId, Arc<[u8]>)],
+        logs: &[LogFile],
         offset: usize,
         commit: CommitId,
         previous: SegmentId,
@@ -238,12 +241,7 @@ impl Pool {
     }
 
     /// A record's payload, and who holds their part of it whole.
-    fn record(
-        &self,
-        logs: &[(MemberId, Arc<[u8]>)],
-        header: &Header,
-        at: std::ops::Range<usize>,
-    ) -> (Option<Vec<u8>>, Members) {
+    fn record(&self, logs: &[LogFile], header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
         let (descriptor, stripe) = (&header.descriptor, self.stripe(header.descriptor.clone()));
         let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
         let encoded = wire::encode(header);

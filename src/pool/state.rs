@@ -151,7 +151,8 @@ impl State {
 
     pub fn note_miss(&mut self, member: MemberId) {
         if let Some(entry) = self.roster.members.get_mut(&member) {
-            entry.behind = true;
+            // A full drive misses a write without any other change, and only a survey brings it back.
+            self.changes += u64::from(!std::mem::replace(&mut entry.behind, true));
             self.presence.entry(member).or_default().misses += 1;
         }
     }
@@ -187,6 +188,11 @@ impl State {
 }
 
 impl Pool {
+    /// Whether another writer has taken the pool over.
+    pub fn is_outdated(&self) -> bool {
+        self.state.lock().outdated
+    }
+
     pub fn check_writable(&self) -> Result<()> {
         let state = self.state.lock();
         if self.settings.read_only {

@@ -151,7 +151,7 @@ impl Service {
             || has_suspects
             || scrubs_damage
             || (catches_up && (is_checking || board.progress.is_some()));
-        if margin < 0 {
+        if margin < 0 && !pool.is_outdated() {
             Health::Unavailable
         } else if !pool.has_quorum() {
             Health::ReadOnly
@@ -198,7 +198,7 @@ impl Service {
             backings: backings.iter().map(backing).collect(),
             repair: board.repair,
             summary: String::new(),
-            data_lost: board.has_loss(),
+            data_lost: board.has_loss() && !pool.is_outdated(),
             task: board.progress.as_ref().map(|progress| progress.task.clone()),
             ignored: pool
                 .strangers()
@@ -233,6 +233,10 @@ impl Service {
         let are_down =
             format!("{} {} missing or failing", counted(down, "backing"), if down == 1 { "is" } else { "are" });
         match status.state {
+            _ if self.pool().is_outdated() => {
+                "The backings hold later commits than this mount, which can change nothing more; mount the pool again."
+                    .into()
+            }
             Health::Unavailable => {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
             }
@@ -244,9 +248,7 @@ impl Service {
             Health::Repairing => {
                 format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
             }
-            Health::ReadOnly if down == 0 => {
-                "Your data is readable, but the backings hold later commits than this mount; mount it again.".into()
-            }
+
             Health::ReadOnly => format!(
                 "Your data is readable but cannot be changed, since {are_down}; attach one, or use `regenfs replace`."
             ),

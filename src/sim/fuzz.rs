@@ -136,7 +136,10 @@ fn files_tree(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     store.admit(Need::Grow(0))?;
     store.transact(|txn| {
         let mut entries: Vec<(Vec<u8>, Vec<u8>)> = Vec::new();
-        txn.scan(&[], &[0xff], |key, value| Ok(entries.push((key.to_vec(), value.to_vec()))).map(|()| true))?;
+        txn.scan(&[], &[0xff], |key, value| {
+            entries.push((key.to_vec(), value.to_vec()));
+            Ok(true)
+        })?;
         let all = patched(entries.iter().flat_map(|(key, value)| [&key[..], value].concat()).collect(), patch);
         let mut rest = &all[..];
         entries.iter().try_for_each(|(key, value)| {

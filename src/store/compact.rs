@@ -84,9 +84,8 @@ impl Store {
             return Ok(sparse);
         }
         // Merging has to lessen their number, or it would never end.
-        Ok(Some(pick(TINY_CLASS..TINY_CLASS + 1)?)
-            .filter(|tiny| tiny.len() > 2)
-            .map_or_else(|| pick(0..TINY_CLASS), Ok)?)
+        let tiny = pick(TINY_CLASS..TINY_CLASS + 1)?;
+        if tiny.len() > 2 { Ok(tiny) } else { pick(0..TINY_CLASS) }
     }
 
     fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {

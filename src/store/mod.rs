@@ -39,6 +39,9 @@ use ahead::ReadAhead;
 use ledger::Edit;
 use tail::{Sealed, Tail};
 
+/// Those that a commit has let go of.
+type DeadShards = Vec<(MemberId, SegmentId)>;
+
 /// A range of virtual addresses. File data lies below [`PAGES`], and the files tree from there on.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Span {
@@ -88,7 +91,7 @@ struct State {
     dirty: Option<(Instant, Instant)>,
     last_change: Instant,
     /// Replaced snapshots, oldest first, with the shards to delete once no reader uses them.
-    graveyard: VecDeque<(Weak<Snapshot>, Vec<(MemberId, SegmentId)>)>,
+    graveyard: VecDeque<(Weak<Snapshot>, DeadShards)>,
     /// Some live data cannot be read. Nothing is deleted while that lasts.
     endangered: bool,
     /// Threads of their own write sealed data.

@@ -143,9 +143,7 @@ impl Store {
                 |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
             if state.sealed.iter().any(is_full) {
                 return Err(Error::Full);
-            } else if state.has_writers {
-                self.sealed_changed.wait_for(&mut state, RETRY);
-            } else if self.write_next(&mut state, u64::MAX)?.is_none() {
+            } else if state.has_writers || self.write_next(&mut state, u64::MAX)?.is_none() {
                 self.sealed_changed.wait_for(&mut state, RETRY);
             }
             self.pool.check_writable()?;

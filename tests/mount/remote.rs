@@ -154,6 +154,7 @@ fn of_two_machines_that_mount_one_pool_only_the_later_writes() {
             .args(["--net", BINARY, "mount", "--foreground"])
             .args(&rig.backings)
             .arg("other")
+            .env("RUST_LOG", "error")
             .spawn()
             .unwrap(),
     );

@@ -20,11 +20,14 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const CALL_TIMEOUT: Duration = Duration::from_secs(90);
 pub const GARBAGE: &str = "the far end answers with garbage";
 
+/// A reply's head and bulk.
+type Answer = (Vec<u8>, Buffer);
+
 #[derive(Default)]
 struct Calls {
     last: u32,
     /// Each with the bulk bytes that its reply may have.
-    waiting: HashMap<u32, (usize, mpsc::Sender<(Vec<u8>, Buffer)>)>,
+    waiting: HashMap<u32, (usize, mpsc::Sender<Answer>)>,
     failure: Option<String>,
 }
 
@@ -125,7 +128,7 @@ impl Link {
         unreachable(calls.failure.get_or_insert_with(|| why.to_owned()).clone())
     }
 
-    pub fn exchange(&self, call: &Call, bulk: &[u8], most: usize) -> io::Result<(Vec<u8>, Buffer)> {
+    pub fn exchange(&self, call: &Call, bulk: &[u8], most: usize) -> io::Result<Answer> {
         let ((sender, receiver), mut calls) = (mpsc::channel(), self.calls.lock());
         calls.failure.as_ref().map_or(Ok(()), |why| Err(unreachable(why)))?;
         calls.last = calls.last.wrapping_add(1);
