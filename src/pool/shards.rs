@@ -169,6 +169,7 @@ impl Pool {
                     .or_else(|error| if seat.fit { Err(error) } else { Ok(Vec::new()) })?;
                 ids.retain(|id| id.shelf() == shelf);
                 ids.sort_unstable();
+                ids.dedup();
                 Ok(ids)
             });
         }

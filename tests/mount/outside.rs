@@ -148,6 +148,8 @@ fn real_programs_work_and_verify_after_a_remount() {
     trees::populate(&rig.path("source"), 3 * MIB, 1);
     rig.sh("cd source && truncate -s 50M sparse && echo x >>sparse && setfattr -n user.a -v b large && setfacl -m u:nobody:rw large
         setfacl -dm g:daemon:rx nested && mknod null c 1 3 && chown 12:34 'file 3' && chmod 6755 'file 3' && touch -d '1931-02-03 04:05:06.7' 'file 0'");
+    // rsync leaves a time alone if it is in the same second as the copy's own.
+    rig.sh("find source -newermt 2000-01-01 -exec touch -h -d '2020-02-03 04:05:06.123456789' {} +");
     rig.sh("rsync -aHAXS source/ mnt/rsync && cp -a source mnt/cp && mkdir mnt/tar && tar -C source --format=pax -cf - . | tar -C mnt/tar -xpf -");
     rig.sh(&format!(
         "git init -q origin && cp -r '{}/src' origin && git -C origin add . && git -C origin -c user.name=n -c user.email=n@example.com commit -qm one

@@ -26,6 +26,7 @@ use crate::text::shown;
 
 /// Each probe is a paid request.
 const PROBE_EVERY: Duration = Duration::from_secs(600);
+const PAGE: usize = 1000;
 const RANGES_AT_ONCE: usize = 8;
 /// A bucket has no empty directories, so this keeps the shards' prefix in existence.
 const MARKER: &str = "here";
@@ -244,14 +245,15 @@ impl Backing for S3 {
     }
 
     fn list(&self, grip: Grip, shelf: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let objects =
-            self.bucket.store.list(Some(&self.path(&format!("{}/{shelf:x}", grip.home.name())))).take(MAX_ENTRIES);
-        self.run(
-            objects
-                .try_filter_map(async |object| {
-                    Ok(object.location.filename().and_then(|name| SegmentId::parse(name.as_bytes())))
-                })
-                .try_collect(),
-        )
+        let prefix = self.path(&format!("{}/{shelf:x}", grip.home.name()));
+        let (mut ids, mut listing, mut room) = (Vec::new(), self.bucket.store.list(Some(&prefix)), MAX_ENTRIES);
+        loop {
+            let paths: Vec<Path> = self.run(listing.take(room).map_ok(|object| object.location).try_collect())?;
+            ids.extend(paths.iter().filter_map(|path| SegmentId::parse(path.filename()?.as_bytes())));
+            room -= paths.len();
+            // Some servers cut a listing off without a token to go on with.
+            let Some(last) = paths.last().filter(|_| paths.len() >= PAGE && room > 0) else { return Ok(ids) };
+            listing = self.bucket.store.list_with_offset(Some(&prefix), last);
+        }
     }
 }
