@@ -57,6 +57,12 @@ impl Chunks {
             .map(|(start, _)| *start)
     }
 
+    /// The chunks that follow one in use are not abandoned, however slowly the drives answer.
+    fn renew(&mut self, start: u64, reach: usize) {
+        let now = Instant::now();
+        self.by_start.range_mut(start..start.saturating_add(reach as u64)).for_each(|(_, chunk)| chunk.used = now);
+    }
+
     fn remove(&mut self, start: u64) {
         self.bytes -= self.by_start.remove(&start).map_or(0, |chunk| chunk.len as usize);
     }
@@ -84,6 +90,7 @@ impl ReadAhead {
         let mut chunks = self.chunks.lock();
         loop {
             let start = chunks.holding(span.start)?;
+            chunks.renew(start, self.budget);
             let chunk = chunks.by_start.get_mut(&start)?;
             match &chunk.stage {
                 Stage::Queued(..) => {
@@ -97,7 +104,7 @@ impl ReadAhead {
                 Stage::Ready(buffer) => {
                     let skip = (span.start - start) as usize;
                     let bytes = Bytes(buffer.clone(), skip..buffer.len().min(skip + span.len as usize));
-                    (chunk.unread, chunk.used) = (chunk.unread.saturating_sub(bytes.len() as u32), Instant::now());
+                    chunk.unread = chunk.unread.saturating_sub(bytes.len() as u32);
                     if chunk.unread == 0 {
                         chunks.remove(start);
                     }
@@ -126,6 +133,7 @@ impl ReadAhead {
             (Ok(buffer), Some(chunk)) => chunk.stage = Stage::Ready(buffer),
             _ => chunks.remove(start),
         }
+        chunks.renew(start, self.budget);
         self.loaded.notify_all();
     }
 
@@ -177,7 +185,8 @@ impl Store {
 
     /// Drops the chunks that their reader never came for.
     pub fn drop_abandoned_chunks(&self) {
-        while self.ahead.chunks.lock().evict(ABANDONED) {}
+        let mut chunks = self.ahead.chunks.lock();
+        while chunks.loading.is_empty() && chunks.evict(ABANDONED) {}
     }
 
     /// The life of one of the `threads` that read ahead. Half of them work on one segment, and the
