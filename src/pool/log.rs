@@ -82,7 +82,8 @@ impl Pool {
         let sent_to = cursor.members & state.writable(PATIENCE) & state.roster.active();
         descriptor.placement = state.place(descriptor.params, 0, sent_to);
         let holders = (descriptor.members() & sent_to).len();
-        let enough = voters.iter().all(|voters| voters.are_met_by(sent_to)) && holders >= descriptor.quorum();
+        let enough =
+            voters.iter().all(|voters| voters.are_met_by(sent_to)) && holders >= self.shards_needed(&descriptor);
         if !enough || !(sent_to - appendable).is_empty() || state.outdated || state.has_seen_a_rival() {
             return false;
         }

@@ -39,6 +39,11 @@ impl Pool {
         self.reserved.lock().contains(&id)
     }
 
+    /// For a write to count. With `--liars`, fewer could not be read back.
+    pub(super) fn shards_needed(&self, descriptor: &Descriptor) -> usize {
+        descriptor.quorum().max(descriptor.params.k() + self.settings.liars)
+    }
+
     /// Stores a segment durably, or fails. A reservation serves for one attempt only, since a second
     /// would put other random bytes under the same nonces.
     pub fn write(&self, reservation: &Reservation, params: Params, payload: &[u8]) -> Result<Descriptor> {
@@ -47,7 +52,7 @@ impl Pool {
         let params = if params.n() <= state.roster.active().len() { params } else { state.roster.params };
         let mut descriptor = Descriptor::new(reservation.id, params, payload.len());
         let active = state.roster.active();
-        let available = state.targets(|members| (members & active).len() >= descriptor.quorum());
+        let available = state.targets(|members| (members & active).len() >= self.shards_needed(&descriptor));
         descriptor.placement = state.place(params, descriptor.shard_len() as u64, available);
         drop(state);
 
@@ -56,13 +61,17 @@ impl Pool {
         let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
         let descriptor = Descriptor { digests, ..stripe.descriptor };
         let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
-        let (holders, full) = self.put_all(descriptor.id, shards.collect(), descriptor.quorum());
-        if holders.len() < descriptor.quorum() {
+        let (holders, full) = self.put_all(descriptor.id, shards.collect(), self.shards_needed(&descriptor));
+        if holders.len() < self.shards_needed(&descriptor) {
             self.remove(holders.iter().map(|member| (member, descriptor.id)), false);
             return Err(if full { Error::Full } else { Error::NotDurable });
         }
         let mut state = self.state.lock();
-        (descriptor.members() - holders).iter().for_each(|member| state.note_miss(member));
+        for member in (descriptor.members() - holders).iter() {
+            // A full drive misses a shard without any other change, and only a survey brings it back.
+            state.changes += u64::from(full && state.roster.members.get(&member).is_some_and(|entry| !entry.behind));
+            state.note_miss(member);
+        }
         Ok(descriptor)
     }
 

@@ -151,8 +151,7 @@ impl State {
 
     pub fn note_miss(&mut self, member: MemberId) {
         if let Some(entry) = self.roster.members.get_mut(&member) {
-            // A full drive misses a write without any other change, and only a survey brings it back.
-            self.changes += u64::from(!std::mem::replace(&mut entry.behind, true));
+            entry.behind = true;
             self.presence.entry(member).or_default().misses += 1;
         }
     }

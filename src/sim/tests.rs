@@ -13,6 +13,11 @@ fn a_short_simulation_loses_nothing_and_heals() {
 }
 
 #[test]
+fn with_liars_expected_a_power_cut_leaves_no_segment_with_only_k_shards() {
+    [955, 989].into_iter().for_each(|seed| _ = simulate(seed).unwrap());
+}
+
+#[test]
 fn a_seed_always_gives_the_same_run() {
     (0..5).for_each(|seed| assert_eq!(simulate(seed), simulate(seed)));
     assert_ne!(simulate(0), simulate(1));
