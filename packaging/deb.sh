@@ -7,7 +7,10 @@ umask 022
 profile=${PROFILE:-release}
 target=${CARGO_TARGET_DIR:-target}
 binary=$target/${profile/dev/debug}/regenfs
-cargo build --locked --profile "$profile" --features s3
+# With the examples, a dev build is the one that `cargo test` has made already.
+targets=(--bins)
+[[ $profile == dev ]] && targets+=(--examples)
+cargo build --locked --profile "$profile" --features s3 "${targets[@]}"
 
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT
