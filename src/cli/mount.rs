@@ -12,6 +12,7 @@ use super::daemon::{self, Fork, Parent};
 use super::mountpoint::{detach, is_dead, mount_at};
 use super::open::{How, distinct, open};
 use super::{args, logging, paths};
+use crate::backing::Name;
 use crate::error::{Context, Error, Result};
 use crate::fuse::{self, KernelOptions};
 use crate::pool::Settings;
@@ -74,6 +75,10 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
         detach(&mount.point, true)?;
     }
     match path.canonicalize() {
+        Ok(real) if Name::LABELS.iter().any(|label| real.join(label.file()).is_file()) => Err(Error::Usage(format!(
+            "the mountpoint {} is a backing\nGive the mountpoint last, after the backings. Nothing was changed.",
+            shown(path)
+        ))),
         Ok(real) if real.is_dir() => Ok(real),
         Ok(_) => Err(Error::Usage(format!("the mountpoint {} is not a directory", shown(path)))),
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Error::Failed(format!(

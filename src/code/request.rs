@@ -61,6 +61,9 @@ impl Request {
         if wish.n() > backings {
             return Err("--width must be at most the number of backings");
         }
+        if self.tolerate.is_some_and(|lost| lost.saturating_add(2) > wish.n()) {
+            return Err("--tolerate must leave at least 2 backings, or one alone would hold everything");
+        }
         if self.k.zip(self.tolerate).is_some_and(|(k, lost)| k.saturating_add(lost) != wish.n()) {
             return Err("--tolerate F and -k K need K = n - F");
         }

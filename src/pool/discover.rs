@@ -202,8 +202,9 @@ impl Discovery {
         let more = needed
             .map(|needed| needed - here)
             .map_or("them".to_owned(), |more| if more == 1 { "one more".to_owned() } else { format!("{more} more") });
+        let hint = if self.given.len() < body.peers.len() { "\nOnly the backings that you list are used." } else { "" };
         Error::TooFew(format!(
-            "only {here} of this pool's {} backings {} here, and {need} are needed\n  found:   {}\n  missing: {}\nAttach {more} and try again. Nothing was changed.",
+            "only {here} of this pool's {} backings {} here, and {need} are needed\n  found:   {}\n  missing: {}\nAttach {more} and try again. Nothing was changed.{hint}",
             body.peers.len(),
             if here == 1 { "is" } else { "are" },
             self.paths_of(pool).join(" "),

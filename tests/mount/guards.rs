@@ -110,3 +110,10 @@ fn unmount_refuses_while_the_mount_is_in_use() {
     wait_until("unmount to work", || rig.regenfs("unmount mnt").code == 0);
     wait_until("the daemon to end", || is_gone(pid));
 }
+
+#[test]
+fn mount_refuses_to_take_the_last_backing_for_the_mountpoint() {
+    let rig = Rig::new(4, "");
+    rig.on_backings("mount").exits(2).says("d4 is a backing").says("mountpoint last");
+    rig.regenfs("mount d1 mnt").exits(4).says("list");
+}
