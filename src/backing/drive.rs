@@ -2,9 +2,7 @@
 //! so a hung backing costs a fixed number of threads and nothing else.
 
 use std::collections::VecDeque;
-use std::io;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -30,8 +28,8 @@ pub enum Lane {
     Probe,
 }
 
-/// For each lane, of a local and of a remote drive.
-const THREADS: [[usize; 5]; 2] = [[6, 3, 3, 1, 1], [14, 3, 4, 1, 1]];
+/// For each lane, of a local and of a remote drive. More writers only make a local one slower.
+const THREADS: [[usize; 5]; 2] = [[6, 3, 2, 1, 1], [14, 3, 4, 1, 1]];
 /// A whole shard may take this much longer over a thin line before that counts as a stall.
 const TRANSFER: Duration = Duration::from_secs(12);
 
@@ -108,7 +106,7 @@ impl Drive {
         (!busy).then(|| self.shared.work.lock().writes)
     }
 
-    fn submit(&self, lane: Lane, job: Job) {
+    pub(super) fn submit(&self, lane: Lane, job: Job) {
         let mut work = self.shared.work.lock();
         work.writes += u64::from(matches!(lane, Lane::Write | Lane::Ordered));
         if !self.threaded {
@@ -165,97 +163,5 @@ impl Shared {
                 work.latency = Some((recent.map_or(took, |(before, _)| (before * 3 + took) / 4), now));
             }
         }
-    }
-}
-
-/// Jobs on several drives, each known by a key. Dropping it cancels those that have not started.
-pub struct Batch<K, T> {
-    jobs: Vec<Option<(K, Arc<Drive>)>>,
-    sender: mpsc::Sender<(usize, io::Result<T>)>,
-    receiver: mpsc::Receiver<(usize, io::Result<T>)>,
-    cancelled: Arc<AtomicBool>,
-}
-
-impl<K: Copy, T: Send + 'static> Batch<K, T> {
-    pub fn new() -> Self {
-        let (sender, receiver) = mpsc::channel();
-        Self { jobs: Vec::new(), sender, receiver, cancelled: Arc::default() }
-    }
-
-    pub fn submit(
-        &mut self,
-        key: K,
-        drive: &Arc<Drive>,
-        lane: Lane,
-        job: impl FnOnce(&dyn Backing) -> io::Result<T> + Send + 'static,
-    ) {
-        let (number, sender, cancelled) = (self.jobs.len(), self.sender.clone(), self.cancelled.clone());
-        self.jobs.push(Some((key, drive.clone())));
-        let run = move |backing: &dyn Backing| {
-            if !cancelled.load(Ordering::Relaxed) {
-                // Nobody listens once the batch has been given up.
-                let _ = sender.send((number, job(backing)));
-            }
-        };
-        drive.submit(lane, Box::new(run));
-    }
-
-    pub fn outstanding(&self) -> impl Iterator<Item = K> {
-        self.jobs.iter().flatten().map(|job| job.0)
-    }
-
-    /// Whether some job is still out on a drive that has been stalled for less than `patience`.
-    pub fn is_hopeful(&self, patience: Duration) -> bool {
-        self.jobs.iter().flatten().any(|(_, drive)| drive.stalled_for() < patience)
-    }
-
-    pub fn next_within(&mut self, timeout: Duration) -> Option<(K, io::Result<T>)> {
-        self.outstanding().next()?;
-        crate::waiting::announce();
-        let (number, result) = self.receiver.recv_timeout(timeout).ok()?;
-        Some((self.jobs[number].take()?.0, result))
-    }
-
-    /// `None` when no job is left, or only jobs on drives that have been stalled for `patience`.
-    pub fn next(&mut self, patience: Duration) -> Option<(K, io::Result<T>)> {
-        loop {
-            let hopeful = self.is_hopeful(patience);
-            let done = self.next_within(if hopeful { Duration::from_millis(50) } else { Duration::ZERO });
-            if done.is_some() || !hopeful {
-                return done;
-            }
-        }
-    }
-
-    /// Collects results. Stalled drives are waited for only until `enough` holds of the keys that
-    /// have succeeded; their jobs then count as timed out.
-    pub fn finish(mut self, enough: impl Fn(&[K]) -> bool) -> Vec<(K, io::Result<T>)> {
-        let (mut results, mut succeeded) = (Vec::new(), Vec::new());
-        while let Some((key, result)) = self.next(if enough(&succeeded) { PATIENCE } else { GIVE_UP }) {
-            succeeded.extend(result.is_ok().then_some(key));
-            results.push((key, result));
-        }
-        results
-            .extend(self.outstanding().map(|key| (key, Err(io::Error::new(io::ErrorKind::TimedOut, "not answering")))));
-        results
-    }
-}
-
-impl<K, T> Drop for Batch<K, T> {
-    fn drop(&mut self) {
-        self.cancelled.store(true, Ordering::Relaxed);
-    }
-}
-
-impl Drive {
-    /// Runs one job and waits for it.
-    pub fn run<T: Send + 'static>(
-        self: &Arc<Self>,
-        lane: Lane,
-        job: impl FnOnce(&dyn Backing) -> io::Result<T> + Send + 'static,
-    ) -> io::Result<T> {
-        let mut batch = Batch::new();
-        batch.submit((), self, lane, job);
-        batch.finish(|_| true).remove(0).1
     }
 }

@@ -1,34 +1,31 @@
 //! A backing in a local directory.
 //!
-//! Every request opens the directory afresh and checks that it is the one meant. Below it no
+//! Every write, and every read that may wait, checks that the directory is still the one meant. Below it no
 //! symbolic link is followed, and only regular files are read or written.
 
 use std::fs::File;
-
-use std::io::{self, IoSliceMut, Write};
-use std::num::NonZeroUsize;
+use std::io::{self, Write};
 use std::ops::Range;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::sync::LazyLock;
 
-use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
+use super::open_files::{OpenFiles, SAFE};
 use super::{
     Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SHELVES, SegmentId, Space, Stamp, fingerprint, moved,
     parts,
 };
 use crate::mounts;
 
-const OPEN_SHARDS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
-const KEEP_OPEN: Duration = Duration::from_millis(200);
-const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
+const PAGE: usize = 4096;
+/// The drive starts on each such part of a file while the next is being copied.
+const STRIDE: usize = 1 << 20;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 /// How this process's unfinished files start, so that it can tell them from a crashed one's.
@@ -36,8 +33,7 @@ static UNFINISHED: LazyLock<String> = LazyLock::new(|| format!("new-{:08x}", ran
 
 pub struct Local {
     path: PathBuf,
-    keeps_files: bool,
-    open: Mutex<(LruCache<SegmentId, Arc<File>>, Instant)>,
+    open: Option<OpenFiles>,
     /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
@@ -115,23 +111,43 @@ fn read_until_end(file: &File, offset: u64, into: &mut [u8], filled: &mut usize)
     Ok(())
 }
 
-fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<usize> {
-    rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
+/// For files that are overwritten in place. One long write would make one large unit in the page
+/// cache, and each small write into that is slow to sync.
+fn write_pages(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    (offset..).step_by(PAGE).zip(bytes.chunks(PAGE)).try_for_each(|(offset, page)| file.write_all_at(page, offset))
+}
+
+fn write_streaming(file: &mut File, bytes: &[u8]) -> io::Result<()> {
+    for (i, part) in bytes.chunks(STRIDE).enumerate() {
+        file.write_all(part)?;
+        if part.len() == STRIDE {
+            // SAFETY: it takes no pointers. It is a hint that waits for nothing, so errors are left to the sync.
+            unsafe {
+                libc::sync_file_range(file.as_raw_fd(), (i * STRIDE) as _, STRIDE as _, libc::SYNC_FILE_RANGE_WRITE)
+            };
+        }
+    }
+    Ok(())
+}
+
+/// Which file that is, if it may be written in place. A second link would carry the write to a file
+/// outside, or into a copy made by `cp -al`.
+fn sole_link(directory: impl AsFd, name: impl AsRef<Path>) -> Option<(u32, u32, u64)> {
+    // Once its times have been asked for, the kernel keeps them exact, and each sync writes the inode too.
+    let wanted = StatxFlags::TYPE | StatxFlags::NLINK | StatxFlags::INO;
+    let found = fs::statx(directory, name.as_ref(), AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, wanted).ok()?;
+    let is_sole = FileType::from_raw_mode(found.stx_mode.into()) == FileType::RegularFile && found.stx_nlink == 1;
+    is_sole.then_some((found.stx_dev_major, found.stx_dev_minor, found.stx_ino))
 }
 
 impl Local {
     pub fn new(path: &Path) -> Local {
-        Local {
-            path: path.to_owned(),
-            keeps_files: true,
-            open: Mutex::new((LruCache::new(OPEN_SHARDS), Instant::now())),
-            device: Mutex::default(),
-        }
+        Local { path: path.to_owned(), open: Some(OpenFiles::new()), device: Mutex::default() }
     }
 
     /// For a user that never calls [`Backing::rest`].
     pub fn without_open_files(path: &Path) -> Local {
-        Local { keeps_files: false, ..Local::new(path) }
+        Local { open: None, ..Local::new(path) }
     }
 
     fn top(&self) -> io::Result<(OwnedFd, Statx)> {
@@ -159,9 +175,8 @@ impl Local {
     }
 
     fn forget(&self, name: Name) {
-        if let Name::Shard(id) = name {
-            let file = self.open.lock().0.pop(&id);
-            drop(file);
+        if let (Name::Shard(id), Some(open)) = (name, &self.open) {
+            open.forget(id);
         }
     }
 
@@ -243,7 +258,8 @@ impl Backing for Local {
     }
 
     fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let file = match fs::openat(self.directory(grip, name.shelf(), false)?, name.file(), SAFE, Mode::empty()) {
+        let directory = self.directory(grip, name.shelf(), false)?;
+        let file = match fs::openat(&directory, name.file(), SAFE, Mode::empty()) {
             Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
             opened => opened.map(File::from),
         }?;
@@ -257,24 +273,16 @@ impl Backing for Local {
             part[filled..].fill(0);
             total += filled;
         }
-        // Only files that can be read without waiting stay open; closing those cannot hang either.
-        if let (Name::Shard(id), Some(span)) = (name, spans.first())
-            && self.keeps_files
-            && read_cached(&file, span.start, &mut [0]).is_ok()
+        if let (Name::Shard(id), Some(span), Some(open)) = (name, spans.first(), &self.open)
+            && let Ok(home) = subdirectory(directory, "..")
         {
-            let mut open = self.open.lock();
-            open.0.put(id, Arc::new(file));
-            open.1 = Instant::now();
+            open.offer(home, id, file, span.start);
         }
         failure.filter(|_| total == 0).map_or(Ok(total), Err)
     }
 
     fn read_now(&self, id: SegmentId, spans: &[Range<u64>], into: &mut [u8]) -> bool {
-        let mut open = self.open.lock();
-        let Some(file) = open.0.get(&id).cloned() else { return false };
-        open.1 = Instant::now();
-        drop(open);
-        parts(spans, into).all(|(offset, part)| read_cached(&file, offset, part) == Ok(part.len()))
+        self.open.as_ref().is_some_and(|open| open.read(id, spans, into))
     }
 
     fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
@@ -288,7 +296,8 @@ impl Backing for Local {
             SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
             PRIVATE,
         )?);
-        let stored = file.write_all(bytes).and_then(|()| file.sync_data()).and_then(|()| {
+        let written = if name == Name::Log { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
+        let stored = written.and_then(|()| file.sync_data()).and_then(|()| {
             drop(file);
             if is_directory(&stat(target, &name.file())?) {
                 set_aside(target, &name.file(), &shelf)?;
@@ -305,14 +314,23 @@ impl Backing for Local {
     }
 
     fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
+        let keeper = self.open.as_ref().filter(|_| name == Name::Log);
+        if let Some(keeper) = keeper
+            && let Some(file) = keeper.take_log(grip)
+        {
+            let path = self.path.join(grip.home.name()).join("0").join(name.file());
+            if sole_link(&file, "").is_some_and(|kept| sole_link(fs::CWD, path) == Some(kept)) {
+                return write(&file).map(|()| keeper.return_log(grip, file));
+            }
+        }
         let directory = self.directory(grip, name.shelf(), true)?;
-        let file = match fs::openat(&directory, name.file(), SAFE | OFlags::WRONLY, Mode::empty()) {
+        let file = match fs::openat(&directory, name.file(), SAFE | OFlags::RDWR, Mode::empty()) {
             Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
             opened => Some(File::from(opened?)),
         };
-        // A second link would carry the write to a file outside, or into a copy made by `cp -al`.
-        match file.filter(|file| file.metadata().is_ok_and(|found| found.is_file() && found.nlink() == 1)) {
-            Some(file) => file.write_all_at(bytes, offset).and_then(|()| file.sync_data()),
+        match file.filter(|file| sole_link(file, "").is_some()) {
+            Some(file) => write(&file).map(|()| keeper.map_or((), |keeper| keeper.offer_log(grip, file))),
             None if offset == 0 => self.put(grip, name, bytes),
             None => Err(moved()),
         }
@@ -323,8 +341,9 @@ impl Backing for Local {
     }
 
     fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        let deleted = fs::unlinkat(self.directory(grip, name.shelf(), true)?, name.file(), AtFlags::empty());
         self.forget(name);
-        match fs::unlinkat(self.directory(grip, name.shelf(), true)?, name.file(), AtFlags::empty()) {
+        match deleted {
             Err(Errno::NOENT | Errno::ISDIR) => Ok(()),
             deleted => Ok(deleted?),
         }
@@ -346,9 +365,6 @@ impl Backing for Local {
     }
 
     fn rest(&self) {
-        let mut open = self.open.lock();
-        if open.1.elapsed() >= KEEP_OPEN {
-            open.0.clear();
-        }
+        self.open.iter().for_each(OpenFiles::close_if_unused);
     }
 }

@@ -5,9 +5,11 @@
 
 mod address;
 mod backoff;
+mod batch;
 mod drive;
 mod local;
 mod names;
+mod open_files;
 #[cfg(feature = "s3")]
 mod s3;
 mod ssh;
@@ -21,7 +23,8 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 pub use address::{backing_at, is_url};
-pub use drive::{Batch, Drive, GIVE_UP, Lane, PATIENCE};
+pub use batch::Batch;
+pub use drive::{Drive, GIVE_UP, Lane, PATIENCE};
 pub use local::Local;
 pub use names::{Contents, Home, Name, SHELVES, SegmentId};
 

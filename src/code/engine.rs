@@ -299,6 +299,11 @@ impl Decoder<'_> {
         self.answer.plan.reads()
     }
 
+    /// The row that holds a wanted symbol as it is, if there is nothing to decode.
+    pub fn verbatim(&self, symbol: usize) -> Option<usize> {
+        self.answer.plan.original_of(symbol.checked_sub(self.symbols.start)?).filter(|_| !self.code.is_precoded())
+    }
+
     /// Fills the wanted symbols of `column`, which has room for all data symbols.
     pub fn run<'a>(&self, row: impl Fn(usize) -> &'a [u8], column: &mut [u8]) {
         let slice = column.len() / self.code.params.data_symbols();

@@ -109,8 +109,8 @@ impl Filesystem for Adapter {
         if refused { Err(std::io::ErrorKind::Unsupported.into()) } else { Ok(()) }
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take();
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.lookup(Ino(parent.0), name.as_bytes()), |found| {
             // Inode 0 lets the kernel remember that there is no such name.
             let (ino, inode) = found
@@ -124,14 +124,14 @@ impl Filesystem for Adapter {
         self.fs.forget(Ino(ino.0), times);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turns.take();
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply.attr(&FOREVER, &attr(Ino(ino.0), &inode)));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -148,7 +148,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let mut update =
             Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
         // The kernel sends an empty request before it writes to a setuid file, and for chown(-1, -1).
@@ -156,14 +156,14 @@ impl Filesystem for Adapter {
         answer!(reply, self.fs.update(Ino(ino.0), update), |inode| reply.attr(&FOREVER, &attr(Ino(ino.0), &inode)));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turns.take();
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -172,7 +172,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let node = NewNode { mode, umask, rdev, ..NewNode::default() };
         answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
     }
@@ -190,15 +190,23 @@ impl Filesystem for Adapter {
         self.mknod(request, parent, name, libc::S_IFDIR | mode & 0o7777, umask, 0, owner, reply);
     }
 
-    fn symlink(&self, _: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
-        let _turn = self.turns.take();
+    fn symlink(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.turns.take(request);
         let node = NewNode { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..NewNode::default() };
         answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -208,14 +216,14 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
         answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -224,32 +232,32 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
         answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take();
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), |inode| {
             self.fs.remember(Ino(ino.0));
             reply.entry(&FOREVER, &attr(Ino(ino.0), &inode), GENERATION);
         });
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false), |()| reply.ok());
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true), |()| reply.ok());
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         from: INodeNo,
         old: &OsStr,
         to: INodeNo,
@@ -258,7 +266,7 @@ impl Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let how = match flags.bits() {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -269,24 +277,24 @@ impl Filesystem for Adapter {
             .ok());
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.turns.take();
+    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.turns.take(request);
         self.open_anything(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turns.take();
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turns.take(request);
         self.open_anything(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request);
         reply.error(Errno::ENOSYS);
     }
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -295,13 +303,13 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.read(Ino(ino.0), offset, len), |bytes| reply.data(&bytes));
     }
 
     fn write(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -311,28 +319,28 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         answer!(reply, self.fs.write(Ino(ino.0), offset, data, unprivileged), |()| reply.written(data.len() as u32));
     }
 
-    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take_awaited(request);
         self.sync(reply);
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turns.take_awaited(request);
         self.sync(reply);
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        let _turn = self.turns.take_awaited(request);
         self.sync(reply);
     }
 
-    fn readdir(&self, _: &Request, directory: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
-        let _turn = self.turns.take();
+    fn readdir(&self, request: &Request, directory: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 32), |entries| {
             entries.iter().any(|entry| {
                 reply.add(INodeNo(entry.ino.0), entry.position, file_type(entry.kind()), OsStr::from_bytes(&entry.name))
@@ -343,13 +351,13 @@ impl Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         directory: INodeNo,
         _: FileHandle,
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 160), |entries| {
             for entry in entries {
                 // An entry whose inode is lost is still listed. Its stand-in expires at once.
@@ -372,8 +380,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turns.take();
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.usage(), |usage| {
             let (used, free, inodes_free) =
                 (usage.used.div_ceil(BLOCK.into()), usage.free / u64::from(BLOCK), usage.free / 256);
@@ -400,7 +408,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         let how = match flags {
             0 => XattrWrite::Any,
             libc::XATTR_CREATE => XattrWrite::Create,
@@ -414,14 +422,14 @@ impl Filesystem for Adapter {
         );
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, XattrWrite::Replace, |_| true), |()| reply
             .ok());
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take();
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), |value| match value {
             Some(value) => send_xattr(&value, room, reply),
             // This tells `ls -l` not to ask again for each file.
@@ -431,15 +439,24 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.xattr_names(Ino(ino.0)), |names| {
             let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             send_xattr(&visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room, reply);
         });
     }
 
-    fn fallocate(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32, reply: ReplyEmpty) {
-        let _turn = self.turns.take();
+    fn fallocate(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turns.take(request);
         let (ino, keep_size) = (Ino(ino.0), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let done = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.allocate(ino, offset, len, keep_size),
@@ -450,15 +467,15 @@ impl Filesystem for Adapter {
         answer!(reply, done, |()| reply.ok());
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.turns.take();
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let _turn = self.turns.take(request);
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         answer!(reply, self.fs.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64));
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         from: u64,
@@ -469,7 +486,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take();
+        let _turn = self.turns.take(request);
         answer!(reply, self.fs.copy_range((Ino(source.0), from), (Ino(target.0), to), len), |done| reply
             .written(done as u32));
     }

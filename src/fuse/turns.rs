@@ -8,6 +8,7 @@ use std::os::fd::OwnedFd;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use fuser::Request;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -18,12 +19,19 @@ const LINGER: Duration = Duration::from_micros(100);
 /// A request that nobody has listened beside for this long lets another thread in, announced or not.
 const HELD_UP: Duration = Duration::from_millis(2);
 
+/// A caller that has had the mount to itself for this long is taken to be alone.
+const ALONE: Duration = Duration::from_millis(20);
+
 struct State {
     /// Counts only threads that have a [`Server`]. Any other would end without a word to those that wait.
     listening: usize,
     /// When the latest request came, and whether it has said that it will be held up.
     latest: Instant,
     is_long: bool,
+    /// Nobody is likely to ask before it is answered.
+    is_patient: bool,
+    /// The thread that made it, and since when no other has made one.
+    caller: (u32, Instant),
     /// A waiting thread looks out for a listener that is held up.
     has_lookout: bool,
     ended: bool,
@@ -46,8 +54,8 @@ struct Server(Arc<Turns>);
 impl Server {
     fn let_another_listen(&self) {
         let mut state = self.0.state.lock();
-        state.is_long = true;
-        if state.listening == 0 {
+        state.is_long = !state.is_patient;
+        if state.is_long && state.listening == 0 {
             self.0.wanted.notify_one();
         }
     }
@@ -66,6 +74,8 @@ impl Turns {
             listening: 0,
             latest: Instant::now(),
             is_long: false,
+            is_patient: false,
+            caller: (0, Instant::now()),
             has_lookout: false,
             ended: false,
         });
@@ -73,24 +83,41 @@ impl Turns {
         Arc::new(Turns { state, wanted: Condvar::new(), connection: OnceLock::new(), lingers })
     }
 
-    pub fn take(self: &Arc<Self>) -> Turn<'_> {
+    pub fn take(self: &Arc<Self>, request: &Request) -> Turn<'_> {
+        self.enter(request.pid(), false)
+    }
+
+    /// For a request that its caller waits for. If that caller is alone, waking another listener
+    /// would only add to the wait, so that is left to [`HELD_UP`].
+    pub fn take_awaited(self: &Arc<Self>, request: &Request) -> Turn<'_> {
+        self.enter(request.pid(), true)
+    }
+
+    fn enter(self: &Arc<Self>, caller: u32, is_awaited: bool) -> Turn<'_> {
         let is_new = waiting::listen(|| {
             let server = Server(self.clone());
             move || server.let_another_listen()
         });
         let mut state = self.state.lock();
         state.listening -= usize::from(!is_new);
-        (state.latest, state.is_long) = (Instant::now(), false);
+        let now = Instant::now();
+        if state.caller.0 != caller {
+            state.caller = (caller, now);
+        }
+        // Callers in another PID namespace all have the number 0.
+        state.is_patient = is_awaited && caller != 0 && now - state.caller.1 >= ALONE;
+        (state.latest, state.is_long) = (now, false);
         if state.listening == 0 && !state.has_lookout {
             self.wanted.notify_one();
         }
         Turn(self)
     }
 
-    /// Returns when no other thread listens, or is about to.
-    fn wait(&self) {
+    /// Returns when no other thread listens, or is about to. Says whether it had to wait for that.
+    fn wait(&self) -> bool {
         let mut state = self.state.lock();
-        if state.listening > 0 {
+        let waits = state.listening > 0;
+        if waits {
             while !state.ended && (state.listening > 0 || !(state.is_long || state.latest.elapsed() >= HELD_UP)) {
                 if state.has_lookout || (state.listening > 0 && state.latest.elapsed() > 8 * HELD_UP) {
                     self.wanted.wait(&mut state);
@@ -102,6 +129,7 @@ impl Turns {
             }
         }
         state.listening += 1;
+        waits
     }
 
     fn linger(&self) {
@@ -117,7 +145,8 @@ impl Turns {
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
-        self.0.wait();
-        self.0.linger();
+        if !self.0.wait() {
+            self.0.linger();
+        }
     }
 }

@@ -154,6 +154,12 @@ impl Plan {
         &self.reads
     }
 
+    /// The input that an output is a mere copy of, if the plan does nothing but copy.
+    pub fn original_of(&self, output: usize) -> Option<usize> {
+        let &(from, _) = self.copies.get(output).filter(|_| self.copies.len() == self.outputs)?;
+        self.reads.get(from).copied()
+    }
+
     #[cfg(test)]
     pub fn multiplications(&self) -> usize {
         self.passes.iter().map(|pass| pass.factors.len()).sum()

@@ -61,6 +61,7 @@ impl Found {
                 order: Mutex::default(),
                 state,
                 reserved: Arc::default(),
+                recent_keys: Mutex::new(lru::LruCache::new(super::RECENT_KEYS)),
             });
             match attempt(pool.clone()) {
                 Err(Error::Unreadable(what)) => first_error = first_error.or_else(|| Some(pool.out_of_reach(what))),

@@ -26,8 +26,8 @@ use crate::wire;
 const CAPACITY: usize = 2 << 20;
 /// Records start on disk blocks of their own, so that a torn write spares those before.
 const ALIGNMENT: usize = 4096;
-/// The file grows in such steps, since syncing is much quicker where it need not grow.
-const GROWTH: usize = 128 << 10;
+/// The file doubles from here, since syncing is much quicker where it need not grow.
+const FIRST_SIZE: usize = 128 << 10;
 
 /// A member and what its log holds.
 type LogFile = (MemberId, Arc<[u8]>);
@@ -37,6 +37,8 @@ pub struct LogCursor {
     /// Those that hold the commit. Empty while no record may be added.
     members: Members,
     offset: usize,
+    /// How far the files have been grown. One that is shorter after all is only slower.
+    size: usize,
     previous: SegmentId,
     records: usize,
     /// Those that may have a log file.
@@ -45,7 +47,7 @@ pub struct LogCursor {
 
 impl LogCursor {
     pub fn after_commit(members: Members, before: &LogCursor) -> LogCursor {
-        LogCursor { members, used: before.used, ..LogCursor::default() }
+        LogCursor { members, size: before.size, used: before.used, ..LogCursor::default() }
     }
 
     pub fn close(&mut self) {
@@ -102,11 +104,8 @@ impl Pool {
 
         let shards = self.stripe(header.descriptor.clone()).encode(payload, &self.entropy);
         let end = cursor.offset + len;
-        let padded = if end > cursor.offset.next_multiple_of(GROWTH) {
-            end.next_multiple_of(GROWTH) - cursor.offset
-        } else {
-            len
-        };
+        let size = cursor.size.max(FIRST_SIZE).max(end.next_power_of_two());
+        let padded = if size > cursor.size { size - cursor.offset } else { len };
         let mut batch = Batch::new();
         for (member, roots, seat) in seats {
             let mut bytes = sealed.clone();
@@ -126,7 +125,7 @@ impl Pool {
         let log = &mut self.state.lock().log;
         log.records += 1;
         if durable {
-            (log.members, log.offset, log.previous) = (cursor.members, cursor.offset + len, header.descriptor.id);
+            (log.members, log.offset, log.size, log.previous) = (cursor.members, end, size, header.descriptor.id);
         }
         durable
     }
@@ -157,6 +156,7 @@ impl Pool {
             return;
         }
         let writable = state.writable(PATIENCE);
+        state.log.size = 0;
         let used = state.log.used.replace(Members::EMPTY).unwrap_or(writable);
         let seats = state.seats(used & writable);
         drop(state);

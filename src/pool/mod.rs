@@ -29,10 +29,12 @@ mod verdict;
 mod watch;
 
 use std::collections::BTreeSet;
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lru::LruCache;
 use parking_lot::Mutex;
 
 pub use create::create;
@@ -48,12 +50,14 @@ pub use shards::Reservation;
 pub use verdict::Doubt;
 
 use crate::backing::{Drive, Home, SegmentId};
-use crate::code::Params;
-use crate::crypto::{Entropy, MasterKey, PoolId};
+use crate::code::{Code, Params};
+use crate::crypto::{Entropy, MasterKey, PoolId, SegmentKeys};
 use state::State;
 
 /// What is unreadable when a commit opens, but not all of its files would.
 pub const SOME_DATA: &str = "some of its data";
+
+const RECENT_KEYS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 
 /// A backing as the user named it.
 #[derive(Clone)]
@@ -86,6 +90,8 @@ pub struct Pool {
     order: Mutex<()>,
     state: Mutex<State>,
     reserved: Arc<Mutex<BTreeSet<SegmentId>>>,
+    /// Deriving them takes as long as opening a block.
+    recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
 }
 
 fn home_of(pool: PoolId) -> Home {
@@ -121,6 +127,8 @@ impl Pool {
     }
 
     pub fn stripe(&self, descriptor: Descriptor) -> Stripe {
-        Stripe::new(descriptor, &self.key)
+        let derive = || Arc::new(SegmentKeys::new(&self.key, &descriptor.id.0));
+        let keys = self.recent_keys.lock().get_or_insert(descriptor.id, derive).clone();
+        Stripe { code: Code::get(descriptor.params), keys, descriptor }
     }
 }

@@ -8,11 +8,15 @@ use crate::buffer::Buffer;
 use crate::code::Decoder;
 use crate::crypto::TAG;
 
-pub struct Opener<'a> {
-    stripe: &'a Stripe,
-    /// What is left to fill, and where in the payload that is.
+/// What is left to fill, and where in the payload that is.
+struct Target<'a> {
     into: &'a mut [u8],
     offset: usize,
+}
+
+pub struct Opener<'a> {
+    stripe: &'a Stripe,
+    target: Target<'a>,
     /// Room for the start of a block from earlier columns, and then for a column.
     scratch: Buffer,
     /// How far the sealed stream has been decoded.
@@ -22,17 +26,23 @@ pub struct Opener<'a> {
 impl<'a> Opener<'a> {
     /// For the payload from `offset` on, which is not empty and lies within the segment.
     pub fn new(stripe: &'a Stripe, offset: usize, into: &'a mut [u8]) -> Opener<'a> {
-        Opener { stripe, into, offset, scratch: Buffer::new(SEALED_BLOCK + stripe.descriptor.column_len()), decoded: 0 }
+        Opener {
+            stripe,
+            target: Target { into, offset },
+            scratch: Buffer::new(SEALED_BLOCK + stripe.descriptor.column_len()),
+            decoded: 0,
+        }
     }
 
     /// The part of the sealed stream that is still needed.
     pub fn wanted(&self) -> Range<usize> {
-        let end = (self.offset + self.into.len()).div_ceil(BLOCK) * SEALED_BLOCK;
-        self.offset / BLOCK * SEALED_BLOCK..end.min(self.stripe.descriptor.sealed_len())
+        let Target { into, offset } = &self.target;
+        let end = (offset + into.len()).div_ceil(BLOCK) * SEALED_BLOCK;
+        offset / BLOCK * SEALED_BLOCK..end.min(self.stripe.descriptor.sealed_len())
     }
 
     pub fn is_done(&self) -> bool {
-        self.into.is_empty()
+        self.target.into.is_empty()
     }
 
     /// Columns come in order, from the one that holds the start of [`Self::wanted`]. After a failure
@@ -45,6 +55,19 @@ impl<'a> Opener<'a> {
         if self.is_done() || start + len <= self.wanted().start {
             return true;
         }
+        // Where a slice is a block and needs no decoding, it is opened where it lies.
+        if descriptor.slice_len(column) == SEALED_BLOCK {
+            while let Some(block) = self.next_block(start + len)
+                && let Some(row) = decoder.verbatim((block.start - start) / SEALED_BLOCK)
+            {
+                if !self.target.open(self.stripe, &rows.slice(row, column)[..block.len()]) {
+                    return false;
+                }
+            }
+            if self.next_block(start + len).is_none() {
+                return true;
+            }
+        }
         if self.decoded == start && self.wanted().start < start {
             let carried = start - self.wanted().start;
             let end = SEALED_BLOCK + descriptor.column_len();
@@ -52,26 +75,32 @@ impl<'a> Opener<'a> {
         }
         decoder.run(|row| rows.slice(row, column), &mut self.scratch[SEALED_BLOCK..][..len]);
         self.decoded = start + len;
-        while !self.is_done() {
-            let block = self.wanted().start..self.wanted().end.min(self.wanted().start + SEALED_BLOCK);
-            if block.end > self.decoded {
-                break;
-            } else if !self.open(SEALED_BLOCK + block.start - start, block.len()) {
+        while let Some(block) = self.next_block(self.decoded) {
+            if !self.target.open(self.stripe, &self.scratch[SEALED_BLOCK + block.start - start..][..block.len()]) {
                 return false;
             }
         }
         true
     }
 
-    fn open(&mut self, at: usize, sealed_len: usize) -> bool {
-        let (sealed, keys) = (&self.scratch[at..][..sealed_len], &self.stripe.keys);
-        let (number, skip, len) = (self.offset / BLOCK, self.offset % BLOCK, sealed_len - TAG);
+    /// Its place in the sealed stream, if one is still needed and does not go past `end`.
+    fn next_block(&self, end: usize) -> Option<Range<usize>> {
+        let wanted = self.wanted();
+        Some(wanted.start..wanted.end.min(wanted.start + SEALED_BLOCK))
+            .filter(|block| !self.is_done() && block.end <= end)
+    }
+}
+
+impl Target<'_> {
+    /// Takes what it needs of the block at `offset`, if that is authentic.
+    fn open(&mut self, stripe: &Stripe, sealed: &[u8]) -> bool {
+        let (number, skip, len) = (self.offset / BLOCK, self.offset % BLOCK, sealed.len() - TAG);
         let wanted = (len - skip).min(self.into.len());
         let is_authentic = if wanted == len {
-            keys.open_block(number, sealed, &mut self.into[..len])
+            stripe.keys.open_block(number, sealed, &mut self.into[..len])
         } else {
             let mut plain = [0; BLOCK];
-            let is_authentic = keys.open_block(number, sealed, &mut plain[..len]);
+            let is_authentic = stripe.keys.open_block(number, sealed, &mut plain[..len]);
             self.into[..wanted].copy_from_slice(&plain[skip..skip + wanted]);
             is_authentic
         };

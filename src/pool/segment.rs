@@ -12,7 +12,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
 use crate::backing::SegmentId;
 use crate::code::{Code, Params, Role, Roles};
-use crate::crypto::{self, Digest, MasterKey, SegmentKeys, TAG};
+use crate::crypto::{self, Digest, SegmentKeys, TAG};
 use crate::set::Small;
 
 pub const SEALED_BLOCK: usize = 8192;
@@ -147,14 +147,10 @@ impl Descriptor {
 pub struct Stripe {
     pub descriptor: Descriptor,
     pub code: Arc<Code>,
-    pub keys: SegmentKeys,
+    pub keys: Arc<SegmentKeys>,
 }
 
 impl Stripe {
-    pub fn new(descriptor: Descriptor, key: &MasterKey) -> Stripe {
-        Stripe { code: Code::get(descriptor.params), keys: SegmentKeys::new(key, &descriptor.id.0), descriptor }
-    }
-
     /// Fills in all tags of a shard.
     pub fn tag_shard(&self, role: Role, shard: &mut [u8]) {
         let descriptor = &self.descriptor;

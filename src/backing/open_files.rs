@@ -1,0 +1,104 @@
+//! The files that a local backing keeps open: shards, to read them without a drive's thread, and the log.
+//!
+//! Nothing here may block. Files are kept only on a filesystem that has shown that it can say
+//! "not without waiting"; on those, opening a cached name and closing cannot hang either.
+
+use std::fs::File;
+use std::io::IoSliceMut;
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags, ResolveFlags};
+use rustix::io::ReadWriteFlags;
+
+use super::{Grip, Name, SegmentId, parts};
+
+const MAX_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+const KEEP_OPEN: Duration = Duration::from_millis(200);
+/// How every file of a backing is opened.
+pub const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
+
+struct Kept {
+    /// The directory of the shelves.
+    home: Option<Arc<OwnedFd>>,
+    files: LruCache<SegmentId, Arc<File>>,
+    log: Option<(Grip, File)>,
+    used: Instant,
+}
+
+pub struct OpenFiles(Mutex<Kept>);
+
+fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<usize> {
+    rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
+}
+
+fn open_cached(home: &OwnedFd, id: SegmentId) -> Option<File> {
+    let path = format!("{:x}/{}", id.shelf(), Name::Shard(id).file());
+    let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
+    let file = File::from(rustix::fs::openat2(home, path, SAFE, Mode::empty(), resolve).ok()?);
+    file.metadata().is_ok_and(|found| found.is_file()).then_some(file)
+}
+
+impl OpenFiles {
+    pub fn new() -> OpenFiles {
+        OpenFiles(Mutex::new(Kept { home: None, files: LruCache::new(MAX_FILES), log: None, used: Instant::now() }))
+    }
+
+    /// `file` lies below `home`, and has just been read at `offset`.
+    pub fn offer(&self, home: OwnedFd, id: SegmentId, file: File, offset: u64) {
+        if read_cached(&file, offset, &mut [0]).is_ok() {
+            let mut kept = self.0.lock();
+            kept.files.put(id, Arc::new(file));
+            (kept.home, kept.used) = (Some(Arc::new(home)), Instant::now());
+        }
+    }
+
+    /// Says whether all of `spans` could be had.
+    pub fn read(&self, id: SegmentId, spans: &[Range<u64>], into: &mut [u8]) -> bool {
+        let mut kept = self.0.lock();
+        // Opening under the lock keeps a file that is being replaced from slipping past `forget`.
+        let Kept { home, files, used, .. } = &mut *kept;
+        let open = || home.as_deref().and_then(|home| open_cached(home, id)).map(Arc::new).ok_or(());
+        let Ok(file) = files.try_get_or_insert(id, open).cloned() else { return false };
+        *used = Instant::now();
+        drop(kept);
+        parts(spans, into).all(|(offset, part)| read_cached(&file, offset, part) == Ok(part.len()))
+    }
+
+    /// The shard has been replaced or deleted, perhaps in another directory than the one that is kept.
+    pub fn forget(&self, id: SegmentId) {
+        let mut kept = self.0.lock();
+        let forgotten = (kept.files.pop(&id), kept.home.take());
+        drop(kept);
+        drop(forgotten);
+    }
+
+    pub fn take_log(&self, grip: Grip) -> Option<File> {
+        self.0.lock().log.take().filter(|log| log.0 == grip).map(|log| log.1)
+    }
+
+    /// For a log that came from [`Self::take_log`].
+    pub fn return_log(&self, grip: Grip, file: File) {
+        let mut kept = self.0.lock();
+        (kept.log, kept.used) = (Some((grip, file)), Instant::now());
+    }
+
+    pub fn offer_log(&self, grip: Grip, file: File) {
+        if read_cached(&file, 0, &mut [0]).is_ok() {
+            self.return_log(grip, file);
+        }
+    }
+
+    pub fn close_if_unused(&self) {
+        let mut kept = self.0.lock();
+        if kept.used.elapsed() >= KEEP_OPEN {
+            kept.files.clear();
+            (kept.home, kept.log) = (None, None);
+        }
+    }
+}
