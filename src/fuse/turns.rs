@@ -150,3 +150,60 @@ impl Drop for Turn<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    const LIMIT: Duration = Duration::from_secs(60);
+
+    /// A thread that serves a request, and reports when it may listen again.
+    fn serve_one(turns: &Arc<Turns>) -> mpsc::Receiver<()> {
+        let (turns, (listens, report)) = (turns.clone(), mpsc::channel());
+        std::thread::spawn(move || {
+            drop(turns.enter(1, false));
+            listens.send(())
+        });
+        report
+    }
+
+    fn wait_for_a_lookout(turns: &Turns) {
+        let started = Instant::now();
+        while !turns.state.lock().has_lookout {
+            assert!(started.elapsed() < LIMIT);
+            turns.state.lock().latest = Instant::now();
+            turns.wanted.notify_all();
+            std::thread::yield_now();
+        }
+    }
+
+    #[test]
+    fn waiting_threads_end_with_the_listener() {
+        let turns = Turns::new();
+        let waiting = std::thread::scope(|scope| {
+            let listen = || {
+                drop(turns.enter(1, false));
+                let waiting = serve_one(&turns);
+                wait_for_a_lookout(&turns);
+                waiting
+            };
+            scope.spawn(listen).join().unwrap()
+        });
+        waiting.recv_timeout(LIMIT).unwrap();
+    }
+
+    #[test]
+    fn a_lone_caller_s_long_wait_still_lets_another_thread_listen() {
+        let turns = Turns::new();
+        drop(turns.enter(1, false));
+        let waiting = serve_one(&turns);
+        wait_for_a_lookout(&turns);
+        turns.state.lock().caller.1 -= ALONE;
+        let _turn = turns.enter(1, true);
+        assert!(turns.state.lock().is_patient);
+        waiting::announce();
+        waiting.recv_timeout(LIMIT).unwrap();
+    }
+}

@@ -35,8 +35,7 @@ fn store(backing: &dyn Backing, seat: &Seat, key: &MasterKey, file: RootFile, se
     let mut roots = read_roots(backing, seat.grip, key)?;
     let ceiling = seat.ceiling.max(file.root.commit);
     let is_rival = |other: &RootFile| other.root.commit > ceiling && other.root.commit.term != file.promised;
-    let refused =
-        roots.iter().flatten().any(|other| other.binding_promise(file.promised) > file.promised || is_rival(other));
+    let refused = roots.iter().flatten().any(|other| other.deposes(file.promised) || is_rival(other));
     if !refused {
         let slot = slot_for(&roots, file.root.commit);
         backing.overwrite(seat.grip, Name::ROOTS[slot], 0, sealed)?;
@@ -172,8 +171,9 @@ impl State {
         let seen = self.sites.iter().filter(|site| matches!(site.standing, Standing::Member(_)));
         let mut files =
             seen.filter_map(|site| site.sighting.as_ref().ok()).flat_map(|seen| seen.roots.iter().flatten());
-        self.term.is_some_and(|term| files.any(|file| file.binding_promise(term) > term))
+        self.term.is_some_and(|term| files.any(|file| file.deposes(term)))
     }
+
     fn next_root(&mut self, term: Term, head: Option<Descriptor>) -> Root {
         let ours = self.newest.commit.term == term;
         self.generation += 1;

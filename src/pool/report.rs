@@ -118,6 +118,12 @@ impl Pool {
             .collect()
     }
 
+    /// The members whose backing has lost its labels, and with them its share of the key.
+    pub fn unlabelled(&self) -> Members {
+        let vacant = |site: &Site| if let Standing::Vacant(member) = site.standing { Some(member) } else { None };
+        self.state.lock().sites.iter().filter_map(vacant).collect()
+    }
+
     /// Whether reads of late have had to wait for some drive.
     pub fn has_slow_reads(&self) -> bool {
         let state = self.state.lock();

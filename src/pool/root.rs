@@ -83,6 +83,11 @@ impl RootFile {
         (can_count_on && roster.is_valid() && head.as_ref().is_none_or(Descriptor::is_valid)).then_some(file)
     }
 
+    /// Whether the backing has promised a later term than `ours`, and so belongs to another writer.
+    pub fn deposes(&self, ours: Term) -> bool {
+        self.binding_promise(ours) > ours
+    }
+
     /// A promise absurdly far ahead is a forger's, and must not use up the terms.
     pub fn binding_promise(&self, ours: Term) -> Term {
         if self.promised.number > ours.number.saturating_add(1 << 20) { Term::default() } else { self.promised }

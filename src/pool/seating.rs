@@ -133,11 +133,17 @@ impl State {
     }
 
     fn seat(&mut self, member: MemberId, pool: PoolId) {
-        let index = self.sites.iter().position(|site| site.standing == Standing::Member(member));
+        let holds = |site: &Site| [Standing::Member(member), Standing::Vacant(member)].contains(&site.standing);
+        let index = self.sites.iter().position(holds);
         let seat = index.and_then(|index| {
             let (site, seen) = (&self.sites[index], self.sites[index].sighting.as_ref().ok()?);
             let (drive, grip) = (site.given.drive.clone(), seen.stamp.grip(home_of(pool)));
-            Some(Seat { site: index, drive, grip, ceiling: seen.best_commit(), fit: seen.stamp.shelved })
+            // Shards vouch for themselves, so a backing that has lost only its labels and roots can still be read.
+            let (is_known, has_shards) =
+                (site.standing == Standing::Member(member), seen.contents.homes.contains(&grip.home));
+            let seat =
+                Seat { site: index, drive, grip, ceiling: seen.best_commit(), fit: is_known && seen.stamp.shelved };
+            (is_known || (has_shards && seen.claims(pool).is_empty())).then_some(seat)
         });
         let presence = self.presence.entry(member).or_default();
         let key = |seat: &Option<Seat>| seat.as_ref().map(|seat| (seat.site, seat.grip, seat.fit));
@@ -149,8 +155,7 @@ impl State {
         self.changes += u64::from(works == presence.down_since.is_some());
         presence.down_since = if works { None } else { presence.down_since.or_else(|| Some(Instant::now())) };
         presence.seat = seat;
-        let vacant = self.sites.iter().position(|site| site.standing == Standing::Vacant(member));
-        if let Some(index) = index.or(vacant).filter(|&index| !self.sites[index].judged) {
+        if let Some(index) = index.filter(|&index| !self.sites[index].judged) {
             self.judge(member, index, pool);
         }
     }

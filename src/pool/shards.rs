@@ -51,8 +51,8 @@ impl Pool {
         let mut state = self.state.lock();
         let params = if params.n() <= state.roster.active().len() { params } else { state.roster.params };
         let mut descriptor = Descriptor::new(reservation.id, params, payload.len());
-        let active = state.roster.active();
-        let available = state.targets(|members| (members & active).len() >= self.shards_needed(&descriptor));
+        let (active, needed) = (state.roster.active(), self.shards_needed(&descriptor));
+        let available = state.targets(|members| (members & active).len() >= needed);
         descriptor.placement = state.place(params, descriptor.shard_len() as u64, available);
         drop(state);
 
@@ -61,17 +61,14 @@ impl Pool {
         let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
         let descriptor = Descriptor { digests, ..stripe.descriptor };
         let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
-        let (holders, full) = self.put_all(descriptor.id, shards.collect(), self.shards_needed(&descriptor));
-        if holders.len() < self.shards_needed(&descriptor) {
-            self.remove(holders.iter().map(|member| (member, descriptor.id)), false);
+        let (holders, full) = self.put_all(descriptor.id, shards.collect(), needed);
+        if holders.len() < needed {
+            // No commit of any writer names these, so no rival can need them.
+            self.remove(holders.iter().map(|member| (member, descriptor.id)), |_| |_: &dyn Backing| Ok(()));
             return Err(if full { Error::Full } else { Error::NotDurable });
         }
         let mut state = self.state.lock();
-        for member in (descriptor.members() - holders).iter() {
-            // A full drive misses a shard without any other change, and only a survey brings it back.
-            state.changes += u64::from(full && state.roster.members.get(&member).is_some_and(|entry| !entry.behind));
-            state.note_miss(member);
-        }
+        (descriptor.members() - holders).iter().for_each(|member| state.note_missed_shard(member));
         Ok(descriptor)
     }
 
@@ -124,11 +121,7 @@ impl Pool {
     /// A check to run on a backing before deleting from it: it fails if another writer has claimed it.
     pub(super) fn guard_against_rivals(&self, seat: &Seat) -> impl Fn(&dyn Backing) -> io::Result<()> + Send + use<> {
         let (key, grip, term) = (self.key.clone(), seat.grip, self.state.lock().term.unwrap_or_default());
-        move |backing| match read_roots(backing, grip, &key)?
-            .iter()
-            .flatten()
-            .any(|file| file.binding_promise(term) > term)
-        {
+        move |backing| match read_roots(backing, grip, &key)?.iter().flatten().any(|file| file.deposes(term)) {
             true => Err(backing::moved()),
             false => Ok(()),
         }
@@ -136,10 +129,13 @@ impl Pool {
 
     /// Deletes shards that no commit needs. What cannot be deleted now, a later survey finds.
     pub fn delete(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>) {
-        self.remove(shards, true);
+        self.remove(shards, |seat| self.guard_against_rivals(seat));
     }
 
-    fn remove(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guarded: bool) {
+    fn remove<G>(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guard: impl Fn(&Seat) -> G)
+    where
+        G: Fn(&dyn Backing) -> io::Result<()> + Send + 'static,
+    {
         let mut by_member: BTreeMap<MemberId, Vec<SegmentId>> = BTreeMap::new();
         shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
         let (mut batch, writable) = (Batch::new(), self.writable());
@@ -147,11 +143,9 @@ impl Pool {
             let Some(seat) = self.seat(member).filter(|_| writable.contains(member)) else { continue };
             // Short jobs, so that a drive that is busy deleting does not look stalled.
             for ids in ids.chunks(16).map(<[SegmentId]>::to_vec) {
-                let (is_ours, grip) = (self.guard_against_rivals(&seat), seat.grip);
+                let (is_ours, grip) = (guard(&seat), seat.grip);
                 batch.submit(member, &seat.drive, Lane::Write, move |backing| {
-                    if guarded {
-                        is_ours(backing)?;
-                    }
+                    is_ours(backing)?;
                     ids.iter().try_for_each(|&id| backing.delete(grip, Name::Shard(id)))
                 });
             }

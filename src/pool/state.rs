@@ -30,7 +30,7 @@ pub struct Seat {
     pub grip: Grip,
     /// The highest root that it held when it was seated. A higher one is another writer's.
     pub ceiling: CommitId,
-    /// It has all its shelves.
+    /// It has all its shelves, and a label or root that says whose it is.
     pub fit: bool,
 }
 
@@ -154,6 +154,13 @@ impl State {
             entry.behind = true;
             self.presence.entry(member).or_default().misses += 1;
         }
+    }
+
+    /// The watcher mends a missed root, but only a survey brings back a shard. A drive that is full
+    /// misses one without any other change that would start a survey.
+    pub fn note_missed_shard(&mut self, member: MemberId) {
+        self.changes += u64::from(self.roster.members.get(&member).is_some_and(|entry| !entry.behind));
+        self.note_miss(member);
     }
 
     pub fn note_corrupt(&mut self, member: MemberId) {

@@ -67,7 +67,7 @@ impl Service {
             Request::Repair => {
                 pool.recheck();
                 pool.engage_spares_now();
-                self.wait_for_keeper();
+                self.wait_for_repair();
             }
             Request::Add { path, spare } => self.add(open(path.as_ref())?, *spare)?,
             Request::Replace { old, new } => {

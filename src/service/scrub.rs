@@ -7,12 +7,13 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::Service;
 use super::keeper::Keeper;
 use super::status::Health;
+use super::{Board, Service};
 use crate::backing::SegmentId;
 use crate::error::{Error, Result};
 use crate::fs::{Ino, Kind, Visit};
+use crate::pool::{BackingReport, Duty, Members, Roster};
 use crate::store::Located;
 use crate::text::{unicode, unix_time};
 
@@ -37,6 +38,17 @@ pub struct ScrubReport {
     pub state: Health,
     /// Something cannot be recovered, whether or not a file could be named.
     pub data_lost: bool,
+}
+
+impl Board {
+    /// Whether a scrub is under way on a pool that has shown damage since the last report.
+    pub(super) fn scrubs_damage(&self, roster: &Roster, backings: &[BackingReport]) -> bool {
+        let is_unreported = |backing: &BackingReport| {
+            backing.member.duty != Duty::Spare
+                && backing.corrupt_found > self.reported.get(&backing.id).copied().unwrap_or(0)
+        };
+        roster.chores.scrub_from.is_some() && backings.iter().any(is_unreported)
+    }
 }
 
 impl Service {
@@ -92,6 +104,18 @@ impl Service {
         true
     }
 
+    /// Waits until the keeper has done all that it can, with the scrub that any damage has started.
+    pub(super) fn wait_for_repair(&self) {
+        self.wait_for_keeper();
+        let (pool, mut board) = (self.pool(), self.board.lock());
+        let passes = board.scrub.passes;
+        if board.scrubs_damage(&pool.roster(), &pool.backings()) {
+            self.bell.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
+            drop(board);
+            self.wait_for_keeper();
+        }
+    }
+
     /// Verifies everything, mends what it can, and waits. The report also covers what was found and
     /// mended in the background since the last one.
     pub(super) fn scrub(&self) -> Result<ScrubReport> {
@@ -113,11 +137,11 @@ impl Service {
         if board.stopping {
             return Err(Error::Failed("the pool was unmounted; the scrub goes on at the next mount".into()));
         }
-        let is_named = |backing: &&crate::pool::BackingReport| {
+        let is_named = |backing: &&BackingReport| {
             board.reported.insert(backing.id, backing.corrupt_found).unwrap_or(0) < backing.corrupt_found
         };
         let mut corrupt: Vec<_> = backings.iter().filter(is_named).collect();
-        let blamed = pool.suspects().into_values().fold(crate::pool::Members::EMPTY, |all, blamed| all | blamed);
+        let blamed = pool.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
         corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
         let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
         let lost: BTreeMap<SegmentId, Vec<Range<u64>>> =

@@ -118,7 +118,7 @@ impl Service {
         let held = |&(k, holders, members): &(usize, Members, Members)| spare((holders | (members & unseen)) & sure, k);
         let placed = if census.changes == pool.changes() { roster.active() } else { roster.holders() };
         let newest = roster.params.can_lose() as isize - (placed - sure).len() as isize;
-        let key = spare(readable & roster.holders(), roster.sharing.threshold.into());
+        let key = spare((readable & roster.holders()) - pool.unlabelled(), roster.sharing.threshold.into());
         let wounds = board.wounds.values().map(|wound| spare(wound.good & readable, wound.k).max(0));
         // A doubt lowers what we promise, but is no proof of loss.
         census
@@ -140,9 +140,7 @@ impl Service {
         let catches_up =
             holding().any(|backing| matches!(backing.state, BackingState::Stale | BackingState::Rebuilding));
         let has_suspects = pool.suspects().keys().any(|id| !board.wounds.contains_key(id));
-        let is_unreported =
-            |backing: &BackingReport| backing.corrupt_found > board.reported.get(&backing.id).copied().unwrap_or(0);
-        let scrubs_damage = roster.chores.scrub_from.is_some() && holding().any(is_unreported);
+        let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
             && board.wounds.is_empty()
             && board.census.lost == 0;

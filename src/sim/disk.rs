@@ -50,6 +50,8 @@ pub struct State {
 
 pub struct Disk {
     pub number: usize,
+    /// Its drive has threads, so a run with it does not repeat itself.
+    pub threaded: bool,
     pub state: Mutex<State>,
 }
 
@@ -78,9 +80,15 @@ impl State {
     }
 
     fn write(&mut self, name: Name, bytes: Vec<u8>) -> io::Result<()> {
-        if self.used() + bytes.len() as u64 > self.size + self.image.files.get(&name).map_or(0, |old| old.len() as u64)
-        {
+        let used = self.used() + bytes.len() as u64 - self.image.files.get(&name).map_or(0, |old| old.len() as u64);
+        if used > self.size {
             return Err(io::ErrorKind::StorageFull.into());
+        }
+        // A filesystem makes a deletion durable before it uses that space again.
+        let is_deleted = |name: &Name| !self.image.files.contains_key(name);
+        let deleted = self.unsynced.iter().filter(|(name, _)| is_deleted(name)).flat_map(|(_, old)| old);
+        if used + deleted.map(|old| old.len() as u64).sum::<u64>() > self.size {
+            self.unsynced.retain(|name, _| !is_deleted(name));
         }
         self.step()?;
         self.set(name, Some(bytes));
@@ -118,15 +126,21 @@ impl State {
 }
 
 impl Disk {
+    fn blank(number: usize, size: u64, threaded: bool) -> Arc<Disk> {
+        let state = Mutex::new(State { size, directory: (number as u64) << 32, ..State::default() });
+        Arc::new(Disk { number, threaded, state })
+    }
+
     pub fn new(number: usize, size: u64) -> Arc<Disk> {
-        Arc::new(Disk {
-            number,
-            state: Mutex::new(State { size, directory: (number as u64) << 32, ..State::default() }),
-        })
+        Disk::blank(number, size, false)
+    }
+
+    pub fn threaded(number: usize) -> Arc<Disk> {
+        Disk::blank(number, 1 << 40, true)
     }
 
     pub fn duplicate(&self) -> Arc<Disk> {
-        Arc::new(Disk { number: self.number, state: Mutex::new(self.state.lock().clone()) })
+        Arc::new(Disk { state: Mutex::new(self.state.lock().clone()), ..*self })
     }
 
     pub fn path(&self) -> String {

@@ -273,9 +273,8 @@ impl Run {
         self.verify()?;
 
         let (fs, snapshot) = (self.service.fs(), self.service.fs().store().snapshot());
-        ensure(fs.usage().is_ok_and(|usage| usage.inodes == 1) && snapshot.live_bytes() < 400, || {
-            format!("{} bytes leak", snapshot.live_bytes())
-        })?;
+        let (inodes, live) = (fs.usage().map(|usage| usage.inodes), snapshot.live_bytes());
+        ensure(matches!(inodes, Ok(1)) && live < 400, || format!("{inodes:?} inodes and {live} bytes stay in use"))?;
         let needed = snapshot.segments(SegmentId::default(), usize::MAX).map_err(|error| error.to_string())?;
         let members: Vec<_> = fs.pool().backings().into_iter().map(|backing| backing.path).collect();
         let shards = |disk: &Arc<Disk>| {

@@ -1,16 +1,10 @@
 //! Sequential speed on simulated drives of a given pace, with all the real threads.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::disk::Disk;
-use crate::backing::Drive;
-use crate::code::Request;
-use crate::crypto::Entropy;
+use super::rig;
 use crate::error::Result;
-use crate::fs::{DEFAULT_CACHE, Fs, Ino, NewNode};
-use crate::pool::{self, Discovery, Given, Settings};
-use crate::service::{Options, Service};
+use crate::fs::{Ino, NewNode};
 
 /// As the kernel asks.
 const REQUEST: usize = 128 << 10;
@@ -22,17 +16,9 @@ pub fn drive_speeds(rate: Option<f64>, latency: Duration, len: usize) -> [f64; 2
 }
 
 fn measure(rate: Option<f64>, latency: Duration, len: usize) -> Result<[f64; 2]> {
-    let disks: Vec<Arc<Disk>> = (0..6).map(|number| Disk::new(number, 1 << 40)).collect();
-    let given: Vec<Given> =
-        disks.iter().map(|disk| Given { path: disk.path().into(), drive: Drive::new(disk.clone()) }).collect();
-    pool::create(&given, 0, Request::default().resolve(6).expect("the default"), || Ok(None), &Entropy::System)?;
-    let fs = Arc::new(Discovery::of(given)?.unlock(None)?.open(
-        Settings::default(),
-        None,
-        Arc::new(Entropy::System),
-        |pool| Fs::open(pool, DEFAULT_CACHE),
-    )?);
-    let service = Service::new(fs.clone(), Options::default());
+    let disks = rig::threaded_pool()?;
+    let service = rig::open_by_default(&disks)?;
+    let fs = service.fs();
     service.start();
     disks.iter().for_each(|disk| disk.state.lock().rate = rate);
     let (ino, _) = fs.create(Ino::ROOT, Some(b"large"), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;

@@ -3,26 +3,18 @@
 use std::sync::Arc;
 
 use super::disk::Disk;
-use crate::backing::{Drive, Name};
-use crate::code::Request;
-use crate::crypto::Entropy;
+use super::rig;
+use crate::backing::Name;
 use crate::error::{Error, Result};
-use crate::fs::{DEFAULT_CACHE, Fs, Ino, NewNode};
-use crate::pool::{self, Discovery, Given, Settings};
+use crate::fs::{Fs, Ino, NewNode};
 
-fn given(disks: &[Arc<Disk>]) -> Vec<Given> {
-    disks.iter().map(|disk| Given { path: disk.path().into(), drive: Drive::new(disk.clone()) }).collect()
-}
-
-fn open(disks: &[Arc<Disk>]) -> Result<Fs> {
-    let found = Discovery::of(given(disks))?.unlock(None)?;
-    found.open(Settings::default(), None, Arc::new(Entropy::System), |pool| Fs::open(pool, DEFAULT_CACHE))
+fn open(disks: &[Arc<Disk>]) -> Result<Arc<Fs>> {
+    rig::open_by_default(disks).map(|service| service.fs().clone())
 }
 
 /// A pool with a file whose bytes are in the log alone.
-fn logged() -> (Vec<Arc<Disk>>, Fs, Ino) {
-    let disks: Vec<_> = (0..6).map(|number| Disk::new(number, 1 << 40)).collect();
-    pool::create(&given(&disks), 0, Request::default().resolve(6).unwrap(), || Ok(None), &Entropy::System).unwrap();
+fn logged() -> (Vec<Arc<Disk>>, Arc<Fs>, Ino) {
+    let disks = rig::threaded_pool().unwrap();
     let fs = open(&disks).unwrap();
     let (ino, _) = fs.create(Ino::ROOT, Some(b"file"), NewNode { mode: libc::S_IFREG, ..NewNode::default() }).unwrap();
     fs.store().commit().unwrap();

@@ -202,3 +202,23 @@ impl Store {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_ahead_of_one_in_use_are_kept_however_long_they_have_waited() {
+        let ahead = ReadAhead::new(300);
+        for start in [0, 100, 200, 1000] {
+            let (stage, used) = (Stage::Ready(Arc::new(vec![0; 100].into())), Instant::now() - 10 * ABANDONED);
+            let mut chunks = ahead.chunks.lock();
+            chunks.by_start.insert(start, Chunk { len: 100, unread: 100, stage, used });
+            chunks.bytes += 100;
+        }
+        assert_eq!(ahead.take(Span { start: 0, len: 100 }).unwrap().len(), 100);
+        let mut chunks = ahead.chunks.lock();
+        while chunks.evict(5 * ABANDONED) {}
+        assert_eq!(chunks.by_start.keys().copied().collect::<Vec<_>>(), [100, 200]);
+    }
+}

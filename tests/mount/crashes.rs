@@ -71,6 +71,35 @@ fn what_only_the_log_holds_survives_a_crash_and_the_loss_of_three_backings() {
 }
 
 #[test]
+fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_and_loses_nothing() {
+    for meddling in ["ln", "mv"] {
+        let (rig, _) = Rig::filled("", MIB);
+        let mut file = fs::File::create(rig.mnt.join("log")).unwrap();
+        let mut append =
+            |count: usize| (0..count).for_each(|_| file.write_all(b"x").and_then(|()| file.sync_data()).unwrap());
+        let log_of = |name: &str| trees::files(&rig.path(name)).into_iter().find(|path| path.ends_with("log"));
+        let mut count = 0;
+        let logs: Vec<_> = wait_for("a log on every backing", || {
+            append(5);
+            count += 5;
+            rig.backings.iter().map(|name| log_of(name)).collect()
+        });
+        append(5);
+        let meddle = |(i, log): (usize, &std::path::PathBuf)| {
+            let copy = rig.path(&format!("copy{i}"));
+            if meddling == "ln" { fs::hard_link(log, &copy) } else { fs::rename(log, &copy) }.unwrap();
+            (fs::read(&copy).unwrap(), copy)
+        };
+        let copies: Vec<_> = logs.iter().enumerate().map(meddle).collect();
+        append(5);
+        rig.kill();
+        assert!(copies.iter().all(|(before, copy)| fs::read(copy).unwrap() == *before), "{meddling}");
+        rig.mount("");
+        assert_eq!(fs::read(rig.mnt.join("log")).unwrap().len(), count + 10, "{meddling}");
+    }
+}
+
+#[test]
 fn data_is_committed_soon_without_being_asked_for() {
     let rig = Rig::new(3, "");
     rig.mount("");

@@ -78,6 +78,16 @@ fn labels_roots_and_shards_swapped_between_backings_are_corrected() {
 }
 
 #[test]
+fn a_backing_that_has_lost_its_labels_and_roots_still_gives_its_shards() {
+    let (rig, expected) = Rig::filled("", MIB);
+    rig.unmount();
+    rig.sh("rm d1/label? d1/root? && find d[234]/shards-* -type f -delete");
+    rig.check_without(&["d2"], &expected);
+    rig.on_backings("repair").ok();
+    rig.check_without(&["d4", "d5", "d6"], &expected);
+}
+
+#[test]
 fn scattered_rot_on_all_six_backings_is_corrected() {
     let (rig, expected) = Rig::filled("", 6 * MIB);
     rig.unmount();

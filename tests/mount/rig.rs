@@ -13,7 +13,7 @@ use serde_json::Value;
 use crate::tools::*;
 use crate::trees::{self, Manifest};
 
-/// A test that is stuck on its mount is freed by the end of the daemon.
+/// A test that is stuck on its mount is freed by the end of the daemon, this long after its start.
 const WATCHDOG: Duration = Duration::from_secs(400);
 
 pub struct Rig {
@@ -23,7 +23,7 @@ pub struct Rig {
     pub mnt: PathBuf,
     pub environment: Vec<(String, String)>,
     pid: Arc<AtomicU32>,
-    _alive: mpsc::Sender<()>,
+    alive: mpsc::Sender<()>,
 }
 
 fn kill(pid: &AtomicU32) {
@@ -42,19 +42,10 @@ impl Rig {
             (top.path().canonicalize().unwrap().join("mnt"), mpsc::channel(), pid.clone());
         fs::create_dir(&mnt).unwrap();
         std::thread::spawn(move || {
-            ended
-                .recv_timeout(WATCHDOG)
-                .is_err_and(|error| error == mpsc::RecvTimeoutError::Timeout)
-                .then(|| kill(&watched))
+            let end = std::iter::repeat_with(|| ended.recv_timeout(WATCHDOG)).find_map(Result::err);
+            (end == Some(mpsc::RecvTimeoutError::Timeout)).then(|| kill(&watched))
         });
-        Rig {
-            top,
-            backings: (1..=count).map(|i| format!("d{i}")).collect(),
-            mnt,
-            environment: Vec::new(),
-            pid,
-            _alive: alive,
-        }
+        Rig { top, backings: (1..=count).map(|i| format!("d{i}")).collect(), mnt, environment: Vec::new(), pid, alive }
     }
 
     pub fn new(count: usize, code: &str) -> Rig {
@@ -126,6 +117,7 @@ impl Rig {
 
     /// Notes the daemon of a mount that was made in another way.
     pub fn adopt(&self) {
+        self.alive.send(()).unwrap();
         self.pid.store(self.status()["pid"].as_u64().unwrap() as u32, Ordering::Relaxed);
     }
 

@@ -76,17 +76,18 @@ fn a_file_overwritten_ten_times_at_random_settles_near_its_first_size() {
 }
 
 #[test]
-fn many_small_commits_settle_into_few_files() {
+fn ten_thousand_small_fsyncs_settle_into_few_files() {
     let rig = Rig::new(6, "");
     rig.mount("");
-    for i in 0..2000 {
+    for i in 0..10_000 {
         trees::write_synced(&rig.mnt.join(i.to_string()), &trees::random(500, i)).unwrap();
         // Each forces a commit, with its tiny segments.
-        if i % 40 == 0 {
+        if i % 200 == 0 {
             rig.regenfs("repair mnt").ok();
         }
     }
     wait_until("tiny segments to be merged", || file_count(&rig) < 250);
+    println!("{} files", file_count(&rig));
 }
 
 #[test]
