@@ -313,6 +313,15 @@ impl Backing for Local {
         stored.and_then(|()| sync_directory(target))
     }
 
+    fn uncache(&self, grip: Grip, id: SegmentId) {
+        let name = Name::Shard(id);
+        if let Ok(directory) = self.directory(grip, name.shelf(), false) {
+            // Without it, all is only slower.
+            let _ = fs::openat(directory, name.file(), SAFE, Mode::empty())
+                .and_then(|file| fs::fadvise(file, 0, None, fs::Advice::DontNeed));
+        }
+    }
+
     fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
         let keeper = self.open.as_ref().filter(|_| name == Name::Log);

@@ -177,6 +177,9 @@ pub trait Backing: Send + Sync {
     /// Makes or replaces a file: all of it, or nothing.
     fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()>;
 
+    /// A hint that a shard will not be read soon, so that memory need not hold it.
+    fn uncache(&self, _grip: Grip, _id: SegmentId) {}
+
     /// Writes in place, which needs no free space but may tear. Only offset 0 makes a file.
     fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()>;
 

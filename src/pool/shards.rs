@@ -13,8 +13,10 @@ use super::sighting::read_roots;
 use super::state::Seat;
 use crate::backing::{self, Backing, Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::buffer::Buffer;
-use crate::code::{Params, Regeneration};
+use crate::code::{Params, Regeneration, Roles};
 use crate::error::{Error, Result};
+
+const LARGE_SHARD: usize = 256 << 10;
 
 /// A fresh segment id. While it lives, that segment's shards are not taken for leftovers.
 pub struct Reservation {
@@ -61,7 +63,8 @@ impl Pool {
         let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
         let descriptor = Descriptor { digests, ..stripe.descriptor };
         let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
-        let (holders, full) = self.put_all(descriptor.id, shards.collect(), needed);
+        let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings.liars)));
+        let (holders, full) = self.put_all(descriptor.id, shards.collect(), needed, usually_read);
         if holders.len() < needed {
             // No commit of any writer names these, so no rival can need them.
             self.remove(holders.iter().map(|member| (member, descriptor.id)), |_| |_: &dyn Backing| Ok(()));
@@ -76,16 +79,20 @@ impl Pool {
     pub fn put(&self, id: SegmentId, mut shards: Vec<(MemberId, Buffer)>) -> Members {
         let writable = self.writable();
         shards.retain(|(member, _)| writable.contains(*member));
-        self.put_all(id, shards, 0).0
+        self.put_all(id, shards, 0, Members::EMPTY).0
     }
 
-    /// Also says whether some backing was full.
-    fn put_all(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>, needed: usize) -> (Members, bool) {
+    /// Also says whether some backing was full. Large shards stay in the page cache only on the `hot` members.
+    fn put_all(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>, needed: usize, hot: Members) -> (Members, bool) {
         let mut batch = Batch::new();
         for (member, shard) in shards {
             let Some(seat) = self.seat(member) else { continue };
             batch.submit((member, seat.site, shard.len() as u64), &seat.drive, Lane::Write, move |backing| {
-                backing.put(seat.grip, Name::Shard(id), &shard)
+                backing.put(seat.grip, Name::Shard(id), &shard)?;
+                if shard.len() >= LARGE_SHARD && !hot.contains(member) {
+                    backing.uncache(seat.grip, id);
+                }
+                Ok(())
             });
         }
         let results = batch.finish(|done| done.len() >= needed);
