@@ -81,12 +81,14 @@ pub fn drives(_: &Path) {
 }
 
 pub fn scale(top: &Path) {
-    let speeds = interleaved(2, |i| work::sequential(&Subject::regenfs(top, ""), [200, 2000][i] * MIB));
-    println!(
-        "ten times the bytes: write {:.1}, read {:.1} times the time",
-        10.0 * speeds[0][0] / speeds[1][0],
-        10.0 * speeds[0][1] / speeds[1][1]
-    );
+    let speeds = interleaved(4, |i| {
+        let subject = if i < 2 { Subject::regenfs(top, "") } else { Subject::bare(top) };
+        work::sequential(&subject, [200, 2000][i % 2] * MIB)
+    });
+    for (name, speeds) in ["regenfs", "bare"].into_iter().zip(speeds.chunks(2)) {
+        let [write, read] = [0, 1].map(|i| 10.0 * speeds[0][i] / speeds[1][i]);
+        println!("ten times the bytes, {name}: write {write:.1}, read {read:.1} times the time");
+    }
     let archives = [work::FILES, 10 * work::FILES].map(|files| work::archive(top, files));
     let times = interleaved(2, |i| work::tree(&Subject::regenfs(top, ""), &archives[i]));
     let [untar, list, read, remove] = std::array::from_fn(|i| times[1][i] / times[0][i]);

@@ -71,6 +71,13 @@ fn peers(top: &Path) {
         writes[0][0],
         writes[1][0] / writes[0][0]
     );
+    let subject = subjects[3](top);
+    subject.sh(&format!("truncate -s {} mnt/large", work::LARGE));
+    let holes = interleaved(1, |_| {
+        subject.remount();
+        [work::read_large(&subject)]
+    });
+    println!("reading a hole, which costs only what FUSE does: {:.0} MB/s", holes[0][0]);
 }
 
 fn main() {
