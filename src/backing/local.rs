@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
-use super::open_files::{OpenFiles, SAFE};
+use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::{
     Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SHELVES, SegmentId, Space, Stamp, fingerprint, moved,
     parts,
@@ -266,6 +266,7 @@ impl Backing for Local {
         if !file.metadata()?.is_file() {
             return Err(Errno::NOENT.into());
         }
+        spare_access_time(&file);
         let (mut total, mut failure) = (0, None);
         for (offset, part) in parts(spans, into) {
             let mut filled = 0;

@@ -33,6 +33,11 @@ struct Kept {
 
 pub struct OpenFiles(Mutex<Kept>);
 
+/// Reading would otherwise write to the drive, and record what was read. Only a file's owner may ask for this.
+pub fn spare_access_time(file: &File) {
+    let _ = rustix::fs::fcntl_setfl(file, OFlags::NONBLOCK | OFlags::NOATIME);
+}
+
 fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<usize> {
     rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
 }
@@ -41,7 +46,7 @@ fn open_cached(home: &OwnedFd, id: SegmentId) -> Option<File> {
     let path = format!("{:x}/{}", id.shelf(), Name::Shard(id).file());
     let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     let file = File::from(rustix::fs::openat2(home, path, SAFE, Mode::empty(), resolve).ok()?);
-    file.metadata().is_ok_and(|found| found.is_file()).then_some(file)
+    file.metadata().is_ok_and(|found| found.is_file()).then_some(file).inspect(spare_access_time)
 }
 
 impl OpenFiles {

@@ -55,6 +55,26 @@ fn an_idle_pool_holds_nothing_open_and_writes_nothing() {
     assert_eq!(rig.fingerprint(), before);
 }
 
+#[test]
+fn reading_leaves_no_access_times_on_shards() {
+    if !with_own_mounts() {
+        return;
+    }
+
+    let rig = Rig::on_tmpfs(&[32; 6], "");
+    let expected = rig.fill(3 * MIB);
+    rig.unmount();
+    let shards: Vec<_> = rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name))).collect();
+    assert!(!shards.is_empty());
+    let never = fs::FileTimes::new().set_accessed(std::time::UNIX_EPOCH);
+    shards.iter().for_each(|shard| fs::File::open(shard).unwrap().set_times(never).unwrap());
+    rig.mount("--read-only");
+    assert_eq!(rig.manifest(), expected);
+    for shard in shards {
+        assert_eq!(fs::metadata(&shard).unwrap().accessed().unwrap(), std::time::UNIX_EPOCH, "{shard:?}");
+    }
+}
+
 fn restore(rig: &Rig, names: &[&str]) {
     names.iter().for_each(|name| _ = rig.sh(&format!("rm -r {name} && cp -a {name}.old {name}")));
 }
