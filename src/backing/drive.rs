@@ -52,6 +52,12 @@ struct Work {
     closed: bool,
 }
 
+impl Work {
+    fn stalled_for(&self, now: Instant) -> Duration {
+        self.running.iter().min().map_or(Duration::ZERO, |&since| now - since)
+    }
+}
+
 struct Shared {
     backing: Arc<dyn Backing>,
     work: Mutex<Work>,
@@ -82,7 +88,7 @@ impl Drive {
     }
 
     pub fn stalled_for(&self) -> Duration {
-        self.shared.work.lock().running.iter().min().map_or(Duration::ZERO, Instant::elapsed)
+        self.shared.work.lock().stalled_for(Instant::now())
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -94,10 +100,11 @@ impl Drive {
         queue.threads > queue.idle || !queue.jobs.is_empty()
     }
 
-    /// How long recent reads took.
-    pub fn latency(&self) -> Duration {
-        let recent = self.shared.work.lock().latency.filter(|(_, when)| when.elapsed() < LATENCY_MEMORY);
-        recent.map_or(Duration::ZERO, |(latency, _)| latency)
+    /// How long recent reads took, and [`Self::stalled_for`], as of `now`.
+    pub fn delays(&self, now: Instant) -> (Duration, Duration) {
+        let work = self.shared.work.lock();
+        let recent = work.latency.filter(|(_, when)| now - *when < LATENCY_MEMORY);
+        (recent.map_or(Duration::ZERO, |(latency, _)| latency), work.stalled_for(now))
     }
 
     /// Changes whenever one of our jobs may have changed the backing. `None` while one is running.

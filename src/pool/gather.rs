@@ -1,7 +1,7 @@
 //! Fetches rows of one segment from several drives at once. Nothing here trusts or checks them.
 
 use std::ops::Range;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Pool;
 use super::segment::{Descriptor, Stripe};
@@ -68,12 +68,21 @@ impl Rows {
     }
 }
 
+struct Source {
+    role: Role,
+    seat: Seat,
+    is_troubled: bool,
+    latency: Duration,
+    /// The latency, or the present stall if that is longer.
+    delay: Duration,
+}
+
 pub struct Gather<'a> {
     pool: &'a Pool,
     stripe: &'a Stripe,
     lane: Lane,
     /// The roles within reach, best first.
-    sources: Vec<(Role, Seat)>,
+    sources: Vec<Source>,
     hedge: Duration,
     batch: Option<Batch<Role, Fetched>>,
     asked: Vec<bool>,
@@ -88,27 +97,27 @@ pub struct Gather<'a> {
 impl<'a> Gather<'a> {
     pub fn new(pool: &'a Pool, stripe: &'a Stripe, columns: Range<usize>, lane: Lane) -> Gather<'a> {
         let descriptor = &stripe.descriptor;
-        let mut sources: Vec<(Role, Seat, bool, Duration)> = Vec::with_capacity(descriptor.params.n());
-        let state = pool.state.lock();
+        let mut sources: Vec<Source> = Vec::with_capacity(descriptor.params.n());
+        let (state, now) = (pool.state.lock(), Instant::now());
         for role in stripe.code.all_roles().iter() {
             let Some((presence, seat)) = state.seated(descriptor.member(role)) else { continue };
-            let latency = seat.drive.latency().max(seat.drive.stalled_for());
-            if latency < GIVE_UP {
-                sources.push((role, seat.clone(), presence.is_troubled(), latency));
+            let (latency, stalled_for) = seat.drive.delays(now);
+            let delay = latency.max(stalled_for);
+            if delay < GIVE_UP {
+                sources.push(Source { role, seat: seat.clone(), is_troubled: presence.is_troubled(), latency, delay });
             }
         }
         drop(state);
-        sources.sort_by_key(|source| source.3);
-        let usual = sources.get(descriptor.params.k() - 1).map_or(Duration::ZERO, |source| source.3);
-        let is_slow = |seat: &Seat| seat.drive.latency() > usual * SLOW_FACTOR + SLOW_MARGIN;
-        sources.sort_by_cached_key(|(role, seat, troubled, latency)| {
-            (*latency >= PATIENCE, *troubled || is_slow(seat), *role)
-        });
+        sources.sort_by_key(|source| source.delay);
+        let usual = sources.get(descriptor.params.k() - 1).map_or(Duration::ZERO, |source| source.delay);
+        let slow = usual * SLOW_FACTOR + SLOW_MARGIN;
+        sources
+            .sort_by_key(|source| (source.delay >= PATIENCE, source.is_troubled || source.latency > slow, source.role));
         Gather {
             pool,
             stripe,
             lane,
-            sources: sources.into_iter().map(|(role, seat, ..)| (role, seat)).collect(),
+            sources,
             hedge: (usual * SLOW_FACTOR).clamp(MIN_HEDGE, PATIENCE),
             batch: None,
             asked: vec![false; descriptor.params.rows()],
@@ -121,7 +130,7 @@ impl<'a> Gather<'a> {
 
     /// The best `count` roles that have not failed, taking `late` ones last.
     pub fn best(&self, count: usize, late: Roles) -> Roles {
-        let usable = || self.sources.iter().map(|source| source.0).filter(|&role| !self.failed.contains(role));
+        let usable = || self.sources.iter().map(|source| source.role).filter(|&role| !self.failed.contains(role));
         usable()
             .filter(|&role| !late.contains(role))
             .chain(usable().filter(|&role| late.contains(role)))
@@ -131,7 +140,7 @@ impl<'a> Gather<'a> {
 
     /// Those whose drives are not stalled.
     fn responsive(&self) -> Roles {
-        self.sources.iter().filter(|(_, seat)| !seat.drive.is_stalled()).map(|source| source.0).collect()
+        self.sources.iter().filter(|source| !source.seat.drive.is_stalled()).map(|source| source.role).collect()
     }
 
     /// Starts to fetch the `rows`, in ascending order, that have not been asked for yet.
@@ -145,7 +154,7 @@ impl<'a> Gather<'a> {
     }
 
     fn ask_role(&mut self, role: Role, rows: Vec<usize>) {
-        let Some((_, seat)) = self.sources.iter().find(|source| source.0 == role) else {
+        let Some(Source { seat, .. }) = self.sources.iter().find(|source| source.role == role) else {
             return self.failed.insert(role);
         };
         let descriptor = &self.stripe.descriptor;

@@ -17,7 +17,7 @@ struct Target<'a> {
 pub struct Opener<'a> {
     stripe: &'a Stripe,
     target: Target<'a>,
-    /// Room for the start of a block from earlier columns, and then for a column.
+    /// Room for the start of a block from earlier columns, for a column, and for a block that is wanted in part.
     scratch: Buffer,
     /// How far the sealed stream has been decoded.
     decoded: usize,
@@ -29,7 +29,7 @@ impl<'a> Opener<'a> {
         Opener {
             stripe,
             target: Target { into, offset },
-            scratch: Buffer::new(SEALED_BLOCK + stripe.descriptor.column_len()),
+            scratch: Buffer::new(SEALED_BLOCK + stripe.descriptor.column_len() + BLOCK),
             decoded: 0,
         }
     }
@@ -55,12 +55,13 @@ impl<'a> Opener<'a> {
         if self.is_done() || start + len <= self.wanted().start {
             return true;
         }
+        let end = SEALED_BLOCK + descriptor.column_len();
         // Where a slice is a block and needs no decoding, it is opened where it lies.
         if descriptor.slice_len(column) == SEALED_BLOCK {
             while let Some(block) = self.next_block(start + len)
                 && let Some(row) = decoder.verbatim((block.start - start) / SEALED_BLOCK)
             {
-                if !self.target.open(self.stripe, &rows.slice(row, column)[..block.len()]) {
+                if !self.target.open(self.stripe, &rows.slice(row, column)[..block.len()], &mut self.scratch[end..]) {
                     return false;
                 }
             }
@@ -70,13 +71,13 @@ impl<'a> Opener<'a> {
         }
         if self.decoded == start && self.wanted().start < start {
             let carried = start - self.wanted().start;
-            let end = SEALED_BLOCK + descriptor.column_len();
             self.scratch.copy_within(end - carried..end, SEALED_BLOCK - carried);
         }
         decoder.run(|row| rows.slice(row, column), &mut self.scratch[SEALED_BLOCK..][..len]);
         self.decoded = start + len;
         while let Some(block) = self.next_block(self.decoded) {
-            if !self.target.open(self.stripe, &self.scratch[SEALED_BLOCK + block.start - start..][..block.len()]) {
+            let (sealed, plain) = self.scratch.split_at_mut(end);
+            if !self.target.open(self.stripe, &sealed[SEALED_BLOCK + block.start - start..][..block.len()], plain) {
                 return false;
             }
         }
@@ -93,13 +94,12 @@ impl<'a> Opener<'a> {
 
 impl Target<'_> {
     /// Takes what it needs of the block at `offset`, if that is authentic.
-    fn open(&mut self, stripe: &Stripe, sealed: &[u8]) -> bool {
+    fn open(&mut self, stripe: &Stripe, sealed: &[u8], plain: &mut [u8]) -> bool {
         let (number, skip, len) = (self.offset / BLOCK, self.offset % BLOCK, sealed.len() - TAG);
         let wanted = (len - skip).min(self.into.len());
         let is_authentic = if wanted == len {
             stripe.keys.open_block(number, sealed, &mut self.into[..len])
         } else {
-            let mut plain = [0; BLOCK];
             let is_authentic = stripe.keys.open_block(number, sealed, &mut plain[..len]);
             self.into[..wanted].copy_from_slice(&plain[skip..skip + wanted]);
             is_authentic

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
@@ -126,9 +126,9 @@ impl Pool {
 
     /// Whether reads of late have had to wait for some drive.
     pub fn has_slow_reads(&self) -> bool {
-        let state = self.state.lock();
+        let (state, now) = (self.state.lock(), Instant::now());
         let slow = state.members_that(|_, seat| {
-            seat.drive.backing().is_remote() || seat.drive.latency() > Duration::from_millis(4)
+            seat.drive.backing().is_remote() || seat.drive.delays(now).0 > Duration::from_millis(4)
         });
         !slow.is_empty()
     }
