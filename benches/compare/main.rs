@@ -1,29 +1,42 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
 //! The parts are `peers`, `codes`, `rebuild`, `drives`, `remote`, `scale` and `million`. It works
-//! under `REGENFS_BENCH_DIR`, or else under Cargo's target directory.
+//! under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod goals;
 mod latency;
 mod subject;
 mod work;
 
+use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 use subject::Subject;
 
 type Part = (&'static str, fn(&Path));
 
-const ROUNDS: usize = 5;
+fn rounds() -> usize {
+    let parse = |text: String| text.parse::<NonZeroUsize>().expect("REGENFS_BENCH_ROUNDS must be a positive number");
+    std::env::var("REGENFS_BENCH_ROUNDS").map_or(5, |text| parse(text).get())
+}
 
 fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
-/// Runs each of `count` candidates in turn, round after round, so that noise hits them alike.
+/// Runs each of `count` candidates in turn, round after round, so that noise hits them alike. The order
+/// changes, since a candidate inherits the state in which the one before left disk and memory.
 fn interleaved<const N: usize>(count: usize, mut measure: impl FnMut(usize) -> [f64; N]) -> Vec<[f64; N]> {
-    let rounds: Vec<Vec<[f64; N]>> = (0..ROUNDS).map(|_| (0..count).map(&mut measure).collect()).collect();
+    let (mut order, mut rng) = (Vec::from_iter(0..count), SmallRng::seed_from_u64(1));
+    let mut rounds = vec![vec![[0.0; N]; count]; rounds()];
+    for round in &mut rounds {
+        order.shuffle(&mut rng);
+        order.iter().for_each(|&i| round[i] = measure(i));
+    }
     (0..count)
         .map(|i| std::array::from_fn(|figure| median(rounds.iter().map(|round| round[i][figure]).collect())))
         .collect()
