@@ -53,6 +53,10 @@ struct Work {
 }
 
 impl Work {
+    fn recent_latency(&self, now: Instant) -> Option<Duration> {
+        self.latency.filter(|(_, when)| now - *when < LATENCY_MEMORY).map(|(latency, _)| latency)
+    }
+
     fn stalled_for(&self, now: Instant) -> Duration {
         self.running.iter().min().map_or(Duration::ZERO, |&since| now - since)
     }
@@ -103,8 +107,13 @@ impl Drive {
     /// How long recent reads took, and [`Self::stalled_for`], as of `now`.
     pub fn delays(&self, now: Instant) -> (Duration, Duration) {
         let work = self.shared.work.lock();
-        let recent = work.latency.filter(|(_, when)| now - *when < LATENCY_MEMORY);
-        (recent.map_or(Duration::ZERO, |(latency, _)| latency), work.stalled_for(now))
+        (work.recent_latency(now).unwrap_or_default(), work.stalled_for(now))
+    }
+
+    /// A read has `waited` in vain. The next ones should not have to wait for its answer to learn that.
+    pub fn note_late(&self, waited: Duration) {
+        let (mut work, now) = (self.shared.work.lock(), Instant::now());
+        work.latency = Some((work.recent_latency(now).unwrap_or_default().max(waited), now));
     }
 
     /// Changes whenever one of our jobs may have changed the backing. `None` while one is running.
@@ -166,8 +175,7 @@ impl Shared {
             }
             if lane == Lane::Read {
                 let (took, now) = (started.elapsed(), Instant::now());
-                let recent = work.latency.filter(|(_, when)| now - *when < LATENCY_MEMORY);
-                work.latency = Some((recent.map_or(took, |(before, _)| (before * 3 + took) / 4), now));
+                work.latency = Some((work.recent_latency(now).map_or(took, |before| (before * 3 + took) / 4), now));
             }
         }
     }

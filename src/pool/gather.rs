@@ -15,7 +15,7 @@ use crate::set::Small;
 /// A drive this much slower than its peers is read only when it is needed.
 const SLOW_FACTOR: u32 = 4;
 const SLOW_MARGIN: Duration = Duration::from_millis(20);
-const MIN_HEDGE: Duration = Duration::from_millis(100);
+const MIN_HEDGE: Duration = Duration::from_millis(50);
 
 /// Some rows, their bytes, and how many of those the file had.
 type Fetched = (Vec<usize>, Buffer, usize);
@@ -190,6 +190,10 @@ impl<'a> Gather<'a> {
     /// Waits for one answer, and says whether it came before it was time to ask others.
     pub fn wait(&mut self) -> bool {
         let Some((role, result)) = self.batch.as_mut().and_then(|batch| batch.next_within(self.hedge)) else {
+            let late = if self.lane == Lane::Read { self.outstanding() } else { Roles::EMPTY };
+            for source in self.sources.iter().filter(|source| late.contains(source.role)) {
+                source.seat.drive.note_late(self.hedge);
+            }
             return false;
         };
         match result {
