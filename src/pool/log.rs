@@ -175,7 +175,8 @@ impl Pool {
     fn fetch_logs(&self) -> (Vec<LogFile>, bool) {
         let state = self.state.lock();
         let (seats, voters) = (state.seats(state.readable(GIVE_UP)), state.all_voters());
-        let (asked, k) = (seats.len(), state.roster.params.k());
+        let (fit, k) = (state.members_that(|_, seat| seat.fit), state.roster.params.k());
+        let asked = seats.len();
         drop(state);
         let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
         let mut batch = Batch::new();
@@ -191,6 +192,11 @@ impl Pool {
             });
         }
         let results = batch.finish(|done| done.len() >= k && sees_all(done.iter().copied().collect()));
+        // A backing that has lost the log's directory has nothing to hide, and counts as absent.
+        let is_gutted = |(member, log): &&(MemberId, std::io::Result<_>)| {
+            !fit.contains(*member) && log.as_ref().is_err_and(backing::is_moved)
+        };
+        let asked = asked - results.iter().filter(is_gutted).count();
         let mut logs: Vec<_> = results.into_iter().filter_map(|(member, log)| Some((member, log.ok()?))).collect();
         logs.sort_by_key(|log| log.0);
         let is_hidden = logs.len() < asked && !sees_all(logs.iter().map(|log| log.0).collect());
