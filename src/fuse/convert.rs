@@ -44,7 +44,9 @@ pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),
         size,
-        blocks: allocated.div_ceil(BLOCK.into()) * u64::from(BLOCK / 512),
+        // `tar -S` does not read a file without blocks, though a shared mapping may hold data for it.
+        blocks: (allocated.div_ceil(BLOCK.into()) * u64::from(BLOCK / 512))
+            .max((inode.kind() == Kind::RegularFile && size > 0).into()),
         atime: inode.atime.into(),
         mtime: inode.mtime.into(),
         ctime: inode.ctime.into(),

@@ -7,6 +7,7 @@
 
 mod convert;
 mod requests;
+mod seeks;
 mod turns;
 
 use std::os::fd::{AsFd, OwnedFd};
@@ -23,7 +24,10 @@ pub const SUBTYPE: &str = "regenfs";
 /// A thread that waits in `fsync` or for a slow drive leaves the others to serve.
 const THREADS: usize = 8;
 
-pub struct Mounted(Session<requests::Adapter>);
+pub struct Mounted {
+    session: Session<requests::Adapter>,
+    pub brake: seeks::Brake,
+}
 
 /// The options of `-o` that are the kernel's business.
 #[derive(Default)]
@@ -67,8 +71,9 @@ pub fn mount(
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
     let turns = turns::Turns::new();
-    let mounted = Session::new(requests::Adapter::new(fs, turns.clone()), mountpoint, &config).map(Mounted);
-    mounted
+    let (questions, seeker) = seeks::Seeker::new(fs.clone());
+    Session::new(requests::Adapter::new(fs, turns.clone(), questions), mountpoint, &config)
+        .map(|session| Mounted { brake: seeker.start(session.notifier()), session })
         .and_then(|mounted| {
             mounted.connection().map(|connection| _ = turns.connection.set(connection)).map(|()| mounted)
         })
@@ -87,11 +92,11 @@ pub fn mount(
 impl Mounted {
     /// A second handle on the connection to the kernel.
     pub fn connection(&self) -> std::io::Result<OwnedFd> {
-        self.0.as_fd().try_clone_to_owned()
+        self.session.as_fd().try_clone_to_owned()
     }
 
     /// Returns once the filesystem has been unmounted.
     pub fn serve(self) -> std::io::Result<()> {
-        self.0.run()
+        self.session.run()
     }
 }

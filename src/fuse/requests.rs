@@ -5,11 +5,13 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
 use super::convert::{BLOCK, attr, errno, file_type, is_in_group, sync_errno, time};
+use super::seeks::Question;
 use super::turns::Turns;
 use crate::error::Result;
 use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Rename, Seek, Update, XattrWrite};
@@ -21,6 +23,7 @@ const GENERATION: Generation = Generation(0);
 pub struct Adapter {
     fs: Arc<Fs>,
     turns: Arc<Turns>,
+    seeker: Sender<Question>,
     kernel: InitFlags,
 }
 
@@ -35,8 +38,8 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>) -> Adapter {
-        Adapter { fs, turns, kernel: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>, seeker: Sender<Question>) -> Adapter {
+        Adapter { fs, turns, seeker, kernel: InitFlags::empty() }
     }
 
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<FileAttr> {
@@ -315,13 +318,19 @@ impl Filesystem for Adapter {
         offset: u64,
         data: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
         let _turn = self.turns.take(request);
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-        answer!(reply, self.fs.write(Ino(ino.0), offset, data, unprivileged), |()| reply.written(data.len() as u32));
+        let written = self.fs.write(Ino(ino.0), offset, data, unprivileged).map_err(errno);
+        // The kernel follows a synchronous write with `fsync` only if it went through the page cache.
+        let sync = |()| if open.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.fs.store().sync().map_err(sync_errno) };
+        match written.and_then(sync) {
+            Ok(()) => reply.written(data.len() as u32),
+            Err(errno) => reply.error(errno),
+        }
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -360,17 +369,12 @@ impl Filesystem for Adapter {
         let _turn = self.turns.take(request);
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 160), |entries| {
             for entry in entries {
-                // An entry whose inode is lost is still listed. Its stand-in expires at once.
-                let stand_in = |_| (Duration::ZERO, Inode::new(entry.kind().as_raw_mode(), 0, 0));
-                let (lifetime, inode) = self.fs.inode(entry.ino).map_or_else(stand_in, |inode| (FOREVER, inode));
-                if reply.add(
-                    INodeNo(entry.ino.0),
-                    entry.position,
-                    OsStr::from_bytes(&entry.name),
-                    &lifetime,
-                    &attr(entry.ino, &inode),
-                    GENERATION,
-                ) {
+                // An entry whose inode cannot be read is still listed. An impossible size makes the kernel
+                // refuse its attributes, which would otherwise replace the true ones of an open file.
+                let stand_in =
+                    |_| FileAttr { size: u64::MAX, ..attr(entry.ino, &Inode::new(entry.kind().as_raw_mode(), 0, 0)) };
+                let attr = self.fs.inode(entry.ino).map_or_else(stand_in, |inode| attr(entry.ino, &inode));
+                if reply.add(attr.ino, entry.position, OsStr::from_bytes(&entry.name), &FOREVER, &attr, GENERATION) {
                     break;
                 } else if entry.position > 2 {
                     self.fs.remember(entry.ino);
@@ -470,7 +474,8 @@ impl Filesystem for Adapter {
     fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.turns.take(request);
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        answer!(reply, self.fs.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64));
+        // A reply that is dropped says EIO.
+        let _ = self.seeker.send(Question { ino: Ino(ino.0), offset: offset as u64, wanted, reply });
     }
 
     fn copy_file_range(

@@ -71,6 +71,30 @@ fn what_only_the_log_holds_survives_a_crash_and_the_loss_of_three_backings() {
 }
 
 #[test]
+fn a_synchronous_write_is_durable_when_it_returns() {
+    use rustix::io::{ReadWriteFlags, pwritev2};
+    use std::os::unix::fs::OpenOptionsExt;
+    let rig = Rig::new(3, "");
+    let plain = ReadWriteFlags::empty();
+    let ways = [
+        ("", libc::O_SYNC, plain),
+        ("", libc::O_DSYNC | libc::O_DIRECT, plain),
+        ("", 0, ReadWriteFlags::DSYNC),
+        ("-o sync", 0, plain),
+    ];
+    for (i, (options, open_flags, write_flags)) in ways.into_iter().enumerate() {
+        let path = rig.mnt.join(i.to_string());
+        rig.mount(options);
+        let file = fs::File::options().write(true).create_new(true).custom_flags(open_flags).open(&path).unwrap();
+        assert_eq!(pwritev2(&file, &[std::io::IoSlice::new(&[7; 4096])], 0, write_flags), Ok(4096));
+        rig.kill();
+        rig.mount("");
+        assert!(fs::read(&path).is_ok_and(|bytes| bytes == [7; 4096]), "way {i}");
+        rig.unmount();
+    }
+}
+
+#[test]
 fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_and_loses_nothing() {
     for meddling in ["ln", "mv"] {
         let (rig, _) = Rig::filled("", MIB);

@@ -88,6 +88,37 @@ fn a_backing_that_has_lost_its_labels_and_roots_still_gives_its_shards() {
 }
 
 #[test]
+fn a_half_deleted_backing_does_not_keep_the_others_from_mounting() {
+    let rig = Rig::new(5, "--tolerate 3");
+    let expected = rig.fill(MIB);
+    rig.unmount();
+    rig.sh("rm -r d3/label? d3/root? d3/shards-*/0");
+    rig.check_without(&["d4", "d5"], &expected);
+}
+
+#[test]
+fn listing_a_file_whose_inode_is_out_of_reach_does_not_change_where_it_ends() {
+    use std::io::Write;
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    rig.sh("cd mnt; mkdir few many pad; (cd many; seq 20000 | xargs touch); (cd pad; seq 1000 | xargs touch)");
+    fs::write(rig.mnt.join("few/log"), b"first").unwrap();
+    rig.remount("--cache 1M");
+    let mut log = fs::File::options().append(true).open(rig.mnt.join("few/log")).unwrap();
+    // The inode leaves the daemon's cache, and its directory comes back into it.
+    rig.sh("ls -l mnt/many >/dev/null; test ! -e mnt/few/absent");
+    ["d1", "d2"].iter().for_each(|name| rig.unplug(name));
+    rig.wait_backing("d2", "missing");
+    assert_eq!(fs::read_dir(rig.mnt.join("few")).unwrap().next().unwrap().unwrap().file_name(), "log");
+    ["d1", "d2"].iter().for_each(|name| rig.plug(name));
+    rig.wait_state("healthy");
+    log.write_all(b" second").unwrap();
+    drop(log);
+    rig.remount("");
+    assert_eq!(fs::read_to_string(rig.mnt.join("few/log")).unwrap(), "first second");
+}
+
+#[test]
 fn scattered_rot_on_all_six_backings_is_corrected() {
     let (rig, expected) = Rig::filled("", 6 * MIB);
     rig.unmount();

@@ -211,6 +211,34 @@ fn holes_take_no_space_and_are_seen_at_once() {
 }
 
 #[test]
+fn what_only_a_shared_mapping_holds_is_no_hole() {
+    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+    const LEN: usize = 64 * MIB;
+    let rig = mounted();
+    let file = open(&rig.mnt.join("file"));
+    file.set_len(LEN as u64).unwrap();
+    // SAFETY: it makes a new mapping.
+    let map =
+        unsafe { mmap(std::ptr::null_mut(), LEN, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED, &file, 0) };
+    // SAFETY: each range lies in the mapping, and nothing truncates the file.
+    let fill = |at: usize| unsafe { map.unwrap().cast::<u8>().add(at * MIB).write_bytes(7, MIB) };
+    let seek = |to| os::seek(&file, to).map(|at| at as f64 / MIB as f64);
+    fill(8);
+    // `tar -S` takes a file without blocks for one hole.
+    assert!(file.metadata().unwrap().blocks() > 0);
+    assert_eq!(seek(SeekFrom::Data(0)), Ok(8.0));
+    fill(4);
+    assert_eq!(seek(SeekFrom::Data(0)), Ok(4.0));
+    (5..8).chain([9]).for_each(fill);
+    assert_eq!(seek(SeekFrom::Hole(4 * MIB as u64)), Ok(10.0));
+    (20..LEN / MIB).step_by(2).for_each(fill);
+    // More callers than the daemon has threads.
+    rig.sh("for i in $(seq 12); do cp mnt/file copy$i & done; wait; for copy in copy*; do cmp mnt/file $copy; done");
+    // SAFETY: the mapping is not used again.
+    unsafe { munmap(map.unwrap(), LEN) }.unwrap();
+}
+
+#[test]
 fn a_copy_shares_its_data_and_outlives_the_original() {
     let (rig, mut bytes) = (mounted(), trees::random(20 * MIB, 1));
     trees::write_synced(&rig.mnt.join("original"), &bytes).unwrap();
