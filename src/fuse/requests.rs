@@ -19,6 +19,8 @@ use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Rename, Seek, Update, 
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 /// Inode numbers are never used again.
 const GENERATION: Generation = Generation(0);
+/// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
+const CREATED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 pub struct Adapter {
     fs: Arc<Fs>,
@@ -79,13 +81,6 @@ impl Adapter {
             Err(error) => reply.error(sync_errno(error)),
         }
     }
-}
-
-/// `write` on a file that is only written to need not pass through the page cache.
-fn open_flags(flags: i32) -> FopenFlags {
-    let direct =
-        if flags & libc::O_ACCMODE == libc::O_WRONLY { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::empty() };
-    FopenFlags::FOPEN_KEEP_CACHE | FopenFlags::FOPEN_NOFLUSH | direct
 }
 
 fn send_xattr(bytes: &[u8], room: u32, reply: ReplyXattr) {
@@ -214,14 +209,14 @@ impl Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        flags: i32,
+        _: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.turns.take(request);
         let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
-        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
+        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), CREATED));
     }
 
     fn tmpfile(
@@ -230,14 +225,14 @@ impl Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        flags: i32,
+        _: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.turns.take(request);
         let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
-        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), open_flags(flags)));
+        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), CREATED));
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -325,8 +320,9 @@ impl Filesystem for Adapter {
         let _turn = self.turns.take(request);
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = self.fs.write(Ino(ino.0), offset, data, unprivileged).map_err(errno);
-        // The kernel follows a synchronous write with `fsync` only if it went through the page cache.
-        let sync = |()| if open.0 & libc::O_DSYNC == 0 { Ok(()) } else { self.fs.store().sync().map_err(sync_errno) };
+        // The kernel follows a write under `O_DSYNC` with `fsync`, but not a direct one from `io_submit`.
+        let must_sync = open.0 & libc::O_DSYNC != 0 && open.0 & libc::O_DIRECT != 0;
+        let sync = |()| if must_sync { self.fs.store().sync().map_err(sync_errno) } else { Ok(()) };
         match written.and_then(sync) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),

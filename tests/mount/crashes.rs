@@ -95,6 +95,33 @@ fn a_synchronous_write_is_durable_when_it_returns() {
 }
 
 #[test]
+fn a_synchronous_write_through_io_submit_is_durable_when_it_completes() {
+    use std::os::{fd::AsRawFd, unix::fs::OpenOptionsExt};
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    // A write that extends the file would not be queued.
+    rig.sh("truncate -s 4096 mnt/file; sync mnt/file");
+    let path = rig.mnt.join("file");
+    let file = fs::File::options().write(true).custom_flags(libc::O_DIRECT | libc::O_DSYNC).open(&path).unwrap();
+    let (block, mut context, mut event) = ([7u8; 4096], 0usize, [0i64; 4]);
+    // SAFETY: the calls get the structures that they expect, which outlive the write.
+    unsafe {
+        let mut write: libc::iocb = std::mem::zeroed();
+        (write.aio_lio_opcode, write.aio_fildes) = (1, file.as_raw_fd() as u32);
+        (write.aio_buf, write.aio_nbytes) = (block.as_ptr() as u64, 4096);
+        assert_eq!(libc::syscall(libc::SYS_io_setup, 1usize, &raw mut context), 0);
+        assert_eq!(libc::syscall(libc::SYS_io_submit, context, 1usize, [&raw mut write].as_ptr()), 1);
+        let patience = libc::timespec { tv_sec: 60, tv_nsec: 0 };
+        assert_eq!(libc::syscall(libc::SYS_io_getevents, context, 1usize, 1usize, &raw mut event, &patience), 1);
+        rig.kill();
+        libc::syscall(libc::SYS_io_destroy, context);
+    }
+    assert_eq!(event[2], 4096);
+    rig.mount("");
+    assert!(fs::read(&path).unwrap() == block);
+}
+
+#[test]
 fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_and_loses_nothing() {
     for meddling in ["ln", "mv"] {
         let (rig, _) = Rig::filled("", MIB);
