@@ -47,6 +47,30 @@ pub fn peer(socket: &impl AsFd) -> Option<(u32, u32)> {
     (failed == 0).then_some((peer.pid as u32, peer.uid))
 }
 
+/// A stream to each process of the mount's owner that listens for its device, with the pid.
+fn listeners(mount: &Mount) -> Vec<(UnixStream, u32)> {
+    let (sockets, prefix) = (std::fs::read("/proc/net/unix").unwrap_or_default(), prefix(&mount.device));
+    let sockets = String::from_utf8_lossy(&sockets);
+    let names: std::collections::BTreeSet<&str> =
+        sockets.lines().filter_map(|line| line.split_once(" @")).map(|line| line.1).collect();
+    let dial = |name: &str| {
+        let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
+        peer(&stream).filter(|&(_, uid)| Some(uid) == mount.owner).map(|(pid, _)| (stream, pid))
+    };
+    names.into_iter().filter(|name| name.starts_with(&prefix)).filter_map(dial).collect()
+}
+
+/// Whether the main thread of a process has ended, and nobody has reaped it yet.
+fn has_ended(pid: u32) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|status| status.contains("\nState:\tZ"))
+}
+
+/// Whether the daemon was killed, and a thread that is stuck in the kernel keeps its files open.
+pub fn is_stuck(mount: &Mount) -> bool {
+    let listeners = listeners(mount);
+    !listeners.is_empty() && listeners.iter().all(|(_, pid)| has_ended(*pid))
+}
+
 pub struct Connection {
     stream: BufReader<UnixStream>,
     pub pid: u32,
@@ -55,14 +79,8 @@ pub struct Connection {
 impl Connection {
     /// To the daemon that serves `mount`, if it lives and, where given, has that pid.
     pub fn to(mount: &Mount, pid: Option<u32>) -> Option<Connection> {
-        let (sockets, prefix) = (std::fs::read("/proc/net/unix").ok()?, prefix(&mount.device));
-        let sockets = String::from_utf8_lossy(&sockets);
-        let names: std::collections::BTreeSet<&str> =
-            sockets.lines().filter_map(|line| line.split_once(" @")).map(|line| line.1).collect();
-        names.into_iter().filter(|name| name.starts_with(&prefix)).find_map(|name| {
-            let stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok()?;
-            let (theirs, _) = peer(&stream)
-                .filter(|&(theirs, uid)| Some(uid) == mount.owner && pid.is_none_or(|pid| pid == theirs))?;
+        let is_wanted = |theirs: u32| pid.is_none_or(|pid| pid == theirs) && !has_ended(theirs);
+        listeners(mount).into_iter().filter(|(_, theirs)| is_wanted(*theirs)).find_map(|(stream, theirs)| {
             stream.set_read_timeout(Some(GREETING_WAIT)).ok()?;
             let mut connection = Connection { stream: BufReader::new(stream), pid: theirs };
             connection.receive::<String>().filter(|greeting| greeting == GREETING)?;

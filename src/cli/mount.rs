@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::control::Server;
 use super::daemon::{self, Fork, Parent};
-use super::mountpoint::{detach, is_dead, mount_at};
+use super::mountpoint::{clear_if_dead, detach, mount_at};
 use super::open::{How, distinct, open};
 use super::{args, logging, paths};
 use crate::backing::Name;
@@ -66,13 +66,12 @@ fn kernel_options(args: &args::Mount) -> Result<KernelOptions> {
 /// Clears away a mount whose daemon has died.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
     while let Some(mount) = mount_at(path)? {
-        if !is_dead(&mount) {
+        if !clear_if_dead(&mount)? {
             return Err(Error::Failed(format!(
                 "a pool is already mounted on {0}\nRun `regenfs unmount {0}` first. Nothing was changed.",
                 shown(path)
             )));
         }
-        detach(&mount.point, true)?;
     }
     match path.canonicalize() {
         Ok(real) if Name::LABELS.iter().any(|label| real.join(label.file()).is_file()) => Err(Error::Usage(format!(

@@ -6,6 +6,7 @@ use std::process::Command;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::control;
 use super::paths::{absolute, real};
 use crate::error::{Context, Error, Result};
 use crate::mounts::{self, Mount};
@@ -30,9 +31,21 @@ pub fn mounted_at(path: &Path) -> Result<Mount> {
     })
 }
 
-/// Whether its daemon has gone.
-pub fn is_dead(mount: &Mount) -> bool {
-    rustix::fs::statfs(&mount.point).err() == Some(Errno::NOTCONN)
+/// Detaches it if its daemon has died, and says whether it did.
+pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
+    if control::is_stuck(mount) {
+        // Whatever touches the mount would wait, until the connection is cut. Its owner may do that
+        // through sysfs, where that is mounted, and root by force.
+        let number = mount.device.trim_start_matches("0:");
+        let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
+        let flags = UnmountFlags::NOFOLLOW | UnmountFlags::FORCE | UnmountFlags::DETACH;
+        if rustix::mount::unmount(&mount.point, flags).is_ok() {
+            return Ok(true);
+        }
+    } else if rustix::fs::statfs(&mount.point).err() != Some(Errno::NOTCONN) {
+        return Ok(false);
+    }
+    detach(&mount.point, true).map(|()| true)
 }
 
 pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {

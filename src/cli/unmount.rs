@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::control::Connection;
-use super::mountpoint::{detach, is_dead, mounted_at};
+use super::mountpoint::{clear_if_dead, detach, mounted_at};
 use crate::error::{Error, Result};
 use crate::service::Request;
 use crate::text::shown;
@@ -23,13 +23,12 @@ fn wait_for(limit: Duration, condition: impl Fn() -> bool) -> bool {
 pub fn unmount(path: &Path) -> Result<u8> {
     let mount = mounted_at(path)?;
     let Some(mut connection) = Connection::to(&mount, None) else {
-        if !is_dead(&mount) {
+        if !clear_if_dead(&mount)? {
             return Err(Error::Failed(format!(
                 "the daemon of {0} cannot be reached from here\n`umount {0}` ends the mount without waiting for it. The pool stays mounted.",
                 shown(path)
             )));
         }
-        detach(&mount.point, true)?;
         log::warn!("the daemon of this mount had died; the pool is as of its last commit");
         return Ok(0);
     };

@@ -122,6 +122,45 @@ fn a_synchronous_write_through_io_submit_is_durable_when_it_completes() {
 }
 
 #[test]
+#[ignore = "needs root"]
+fn a_daemon_that_is_killed_while_it_waits_for_the_kernel_does_not_hold_up_the_next_mount() {
+    use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
+    const LEN: usize = 16 * MIB;
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    trees::write_synced(&rig.mnt.join("kept"), b"kept").unwrap();
+    let is_caught_waiting = || {
+        let (pid, file) = (rig.pid(), tempfile::tempfile_in(&rig.mnt).unwrap());
+        file.set_len(LEN as u64).unwrap();
+        // SAFETY: it makes a new mapping, and fills just that.
+        let map = unsafe {
+            let map = mmap(std::ptr::null_mut(), LEN, ProtFlags::WRITE, MapFlags::SHARED, &file, 0).unwrap();
+            map.cast::<u8>().write_bytes(7, LEN);
+            map
+        };
+        let before = process_figure(pid, "io", "rchar");
+        let seek = std::thread::spawn(move || rustix::fs::seek(file, rustix::fs::SeekFrom::Data(0)));
+        wait_until("the mapping to be written", || {
+            seek.is_finished() || process_figure(pid, "io", "rchar") > before + 65536
+        });
+        signal(pid, Signal::KILL);
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        let is_stuck = !is_gone(pid);
+        let mounted = rig.prepared("timeout").args(["60", BINARY, "mount", "d1", "d2", "d3", "mnt"]).status().unwrap();
+        if !mounted.success() {
+            let _ = rustix::mount::unmount(&rig.mnt, rustix::mount::UnmountFlags::FORCE);
+        }
+        assert!(mounted.success());
+        rig.adopt();
+        // SAFETY: the mapping is not used again.
+        unsafe { munmap(map, LEN) }.unwrap();
+        seek.join().unwrap().is_err() && is_stuck
+    };
+    assert!((0..20).any(|_| is_caught_waiting()));
+    assert_eq!(fs::read(rig.mnt.join("kept")).unwrap(), b"kept");
+}
+
+#[test]
 fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_and_loses_nothing() {
     for meddling in ["ln", "mv"] {
         let (rig, _) = Rig::filled("", MIB);
