@@ -30,7 +30,7 @@ pub use xattr::XattrWrite;
 
 use crate::error::{Error, Result};
 use crate::pool::Pool;
-use crate::store::{Need, Step, Store, Txn};
+use crate::store::{Admission, Need, Step, Store, Txn};
 
 pub const MAX_NAME: usize = 255;
 pub const DEFAULT_CACHE: usize = 64 << 20;
@@ -91,11 +91,11 @@ impl Fs {
 
     /// Runs a transaction that changes something.
     fn change<'d, T>(&self, need: Need, work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
-        self.admit(need)?;
+        let _admission = self.admit(need)?;
         self.store.transact(work)
     }
 
-    fn admit(&self, need: Need) -> Result<()> {
+    fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
             Err(Error::Full) if need != Need::Shrink => {
                 self.reap()?;

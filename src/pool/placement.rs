@@ -66,8 +66,13 @@ impl State {
     /// Keeps the free space right between two probes.
     pub fn spend(&mut self, site: usize, bytes: u64) {
         let Ok(device) = self.sites[site].sighting.as_ref().map(|seen| seen.space.device) else { return };
-        let spaces = self.sites.iter_mut().filter_map(|site| site.sighting.as_mut().ok()).map(|seen| &mut seen.space);
-        spaces.filter(|space| space.device == device).for_each(|space| space.free = space.free.saturating_sub(bytes));
+        for site in &mut self.sites {
+            if site.sighting.as_ref().is_ok_and(|seen| seen.space.device == device) {
+                let before = site.spent;
+                site.spent += u128::from(bytes);
+                site.charge_since(before);
+            }
+        }
     }
 
     /// The members for each role. Those not `available` are chosen only to make up the number.

@@ -114,7 +114,8 @@ pub enum Standing {
 /// After this many calm rounds, nobody is in the middle of deleting or copying a site.
 pub const STEADY: u8 = 2;
 
-pub type Probe = io::Result<(Stamp, Space)>;
+/// With what had been spent on the site when it was asked.
+pub type Probe = (io::Result<(Stamp, Space)>, u128);
 
 /// A given path, and what was last seen there.
 pub struct Site {
@@ -130,6 +131,8 @@ pub struct Site {
     pub probed: Instant,
     /// The drive's count of writes when the shards' stamp was taken.
     pub writes: Option<u64>,
+    /// All the bytes that we have put on its device.
+    pub spent: u128,
 }
 
 impl Site {
@@ -144,6 +147,14 @@ impl Site {
             probe: Arc::default(),
             probed: Instant::now(),
             writes: None,
+            spent: 0,
+        }
+    }
+
+    /// Takes what has been spent since `earlier` off the free space, which was measured then.
+    pub fn charge_since(&mut self, earlier: u128) {
+        if let Ok(seen) = &mut self.sighting {
+            seen.space.free = u128::from(seen.space.free).saturating_sub(self.spent - earlier) as u64;
         }
     }
 

@@ -83,17 +83,17 @@ impl Pool {
                 unsure || in_use || site.calm < STEADY || site.sighting.is_err() || site.probed.elapsed() >= interval;
             is_due.then(|| {
                 site.probed = Instant::now();
-                (site.given.drive.clone(), site.probe.clone())
+                (site.given.drive.clone(), site.probe.clone(), site.spent)
             })
         };
         let sites: Vec<_> = state.sites.iter_mut().filter_map(due).collect();
         drop(state);
-        for (drive, slot) in sites {
+        for (drive, slot, spent) in sites {
             drive.backing().rest();
             if !drive.is_busy(Lane::Probe) {
                 batch.submit((), &drive, Lane::Probe, move |backing| {
                     let answer = backing.probe(home);
-                    *slot.lock() = Some(answer);
+                    *slot.lock() = Some((answer, spent));
                     Ok(())
                 });
             }
@@ -108,7 +108,7 @@ impl Pool {
         let state = &mut *self.state.lock();
         let mut changed = Vec::new();
         for (i, site) in state.sites.iter_mut().enumerate() {
-            let Some(answer) = site.probe.lock().take() else { continue };
+            let Some((answer, spent)) = site.probe.lock().take() else { continue };
             match (answer, &mut site.sighting) {
                 (Err(error), _) => site.sighting = Err(describe(&error)),
                 (Ok((stamp, space)), Ok(seen)) if (Stamp { shards: seen.stamp.shards, ..stamp }) == seen.stamp => {
@@ -127,6 +127,7 @@ impl Pool {
                         0
                     };
                     (seen.stamp, seen.space, site.writes) = (stamp, space, writes);
+                    site.charge_since(spent);
                 }
                 _ => changed.push(i),
             }
@@ -136,7 +137,9 @@ impl Pool {
 
     /// The caller holds `order`.
     pub(super) fn reinspect(&self, mut sites: Vec<usize>) {
-        let all = self.state.lock().given();
+        let state = self.state.lock();
+        let (all, spent): (_, Vec<u128>) = (state.given(), state.sites.iter().map(|site| site.spent).collect());
+        drop(state);
         sites.retain(|&i| !all[i].drive.is_stalled());
         let given: Vec<Given> = sites.iter().map(|&i| all[i].clone()).collect();
         let sightings = inspect(&given, Some((self.id, &self.key)), 0);
@@ -150,6 +153,7 @@ impl Pool {
                 };
                 site.calm = if stamp(&site.sighting) == stamp(&sighting) { site.calm } else { 0 };
                 (site.sighting, site.judged, site.writes) = (sighting, false, None);
+                site.charge_since(spent[i]);
             }
         }
         state.reseat(self.id, self.settings.liars);

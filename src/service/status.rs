@@ -151,7 +151,7 @@ impl Service {
             || (catches_up && (is_checking || board.progress.is_some()));
         if margin < 0 && !pool.is_outdated() {
             Health::Unavailable
-        } else if !pool.has_quorum() {
+        } else if !pool.has_quorum() || self.fs.store().is_blocked() {
             Health::ReadOnly
         } else if !pool.settings().read_only
             && (is_at_work || (moves && (is_whole || is_checking || board.progress.is_some())))
@@ -237,6 +237,10 @@ impl Service {
             }
             Health::Unavailable => {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
+            }
+            Health::ReadOnly if self.fs.store().is_blocked() => {
+                "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings, or copy your files out with `regenfs export`."
+                    .into()
             }
             _ if status.data_lost => {
                 "Some data cannot be read; attach any missing backings, then run `regenfs scrub` to name the files."

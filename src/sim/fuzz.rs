@@ -133,7 +133,7 @@ fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> 
 /// Inodes, entries, extents and attributes: keys and values alike.
 fn files_tree(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let store = service.fs().store();
-    store.admit(Need::Grow(0))?;
+    let _admission = store.admit(Need::Grow(0))?;
     store.transact(|txn| {
         let mut entries: Vec<(Vec<u8>, Vec<u8>)> = Vec::new();
         txn.scan(&[], &[0xff], |key, value| {

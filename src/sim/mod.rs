@@ -9,6 +9,8 @@ mod rig;
 mod run;
 mod speeds;
 #[cfg(test)]
+mod straits;
+#[cfg(test)]
 mod tests;
 #[cfg(test)]
 mod writers;

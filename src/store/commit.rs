@@ -35,7 +35,7 @@ struct Prepared {
     dead: Vec<(MemberId, SegmentId)>,
     replaced_pages: Vec<meta::Pointer>,
     /// They stay reserved until the new snapshot lists them.
-    _segments: Vec<Fresh>,
+    segments: Vec<Fresh>,
 }
 
 impl Batch {
@@ -122,10 +122,15 @@ impl Store {
         let (data, snapshot) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.snapshot.clone());
         drop(state);
 
-        let prepared = self.prepare(&snapshot, &batch, &data, data_end)?;
+        let prepared = self.prepare(&snapshot, &batch, &data, data_end);
+        self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
+        let prepared = prepared?;
         self.pool.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
 
         let mut state = self.state.lock();
+        if let Some(young) = &mut state.danger {
+            young.extend(prepared.segments.iter().map(|fresh| fresh.descriptor.id));
+        }
         state.graveyard.push_back((Arc::downgrade(&snapshot), prepared.dead));
         state.snapshot = Arc::new(snapshot.successor(prepared.checkpoint));
         state.sealed.retain(|sealed| sealed.start >= data_end);
@@ -179,8 +184,8 @@ impl Store {
 
         let dead =
             dead.iter().flat_map(|dead| dead.placement.iter().map(|&member| (member, dead.id))).chain(strays).collect();
-        let segments = pages.output.written.into_iter().chain(ledger.output.written).collect();
-        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, _segments: segments })
+        let segments = pages.output.written.drain(..).chain(ledger.output.written.drain(..)).collect();
+        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, segments })
     }
 
     pub(super) fn edit(&self, edit: Edit) {

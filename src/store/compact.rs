@@ -24,7 +24,7 @@ impl Store {
     /// One round, if one is worth it. Says whether there was one.
     pub fn compact(&self, urgency: Urgency) -> Result<bool> {
         let _tidying = self.tidying.lock();
-        if self.state.lock().endangered {
+        if self.state.lock().danger.is_some() {
             return Ok(false);
         }
         for kind in [Kind::Pages, Kind::Data] {
@@ -90,10 +90,11 @@ impl Store {
 
     fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
         let snapshot = self.snapshot();
-        let mut copier = Copier { store: self, output: Output::new(self), spans: Vec::new() };
+        let mut copiers = [(); 2].map(|()| Copier { store: self, output: Output::new(self), spans: Vec::new() });
         let mut copied = false;
         for &id in victims {
             let Some(record) = snapshot.record(id)? else { continue };
+            let copier = &mut copiers[record.kind as usize];
             match live_bytes(self, &snapshot, &record) {
                 Ok(pieces) => {
                     pieces.iter().try_for_each(|(span, bytes)| copier.add(*span, bytes)).map(|()| copied = true)?
@@ -103,7 +104,7 @@ impl Store {
                 Err(error) => return Err(error),
             }
         }
-        copier.flush()?;
+        copiers.iter_mut().try_for_each(Copier::flush)?;
         drop(snapshot);
         self.commit().map(|()| copied)
     }

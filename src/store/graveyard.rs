@@ -19,10 +19,14 @@ impl Store {
                 state.graveyard.pop_front();
             }
         }
-        // What is spared now, the survey that finds the danger over deletes.
-        let (any, spared) = (!shards.is_empty(), state.endangered);
+        let any = !shards.is_empty();
+        if let Some(young) = &mut state.danger {
+            // What is spared now, the survey that finds the danger over deletes.
+            shards.retain(|(_, id)| young.contains(id));
+            shards.iter().for_each(|(_, id)| _ = young.remove(id));
+        }
         drop(state);
-        if any && !spared {
+        if !shards.is_empty() {
             self.pool.delete(shards);
         }
         any

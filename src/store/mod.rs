@@ -6,6 +6,7 @@
 //!
 //! Lock order: `tidying`, `committing`, `state`, then the pool's. `state` is never held across I/O.
 
+mod admission;
 mod ahead;
 mod commit;
 mod compact;
@@ -19,16 +20,17 @@ mod tail;
 mod txn;
 
 use std::collections::{HashSet, VecDeque};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::{Condvar, Mutex};
 
+pub use admission::{Admission, Need};
 pub use compact::Urgency;
 pub use read::Bytes;
 pub use snapshot::{Located, Snapshot};
-pub use tail::Need;
 pub use txn::{Step, Txn};
 
 use crate::backing::SegmentId;
@@ -92,8 +94,10 @@ struct State {
     last_change: Instant,
     /// Replaced snapshots, oldest first, with the shards to delete once no reader uses them.
     graveyard: VecDeque<(Weak<Snapshot>, DeadShards)>,
-    /// Some live data cannot be read. Nothing is deleted while that lasts.
-    endangered: bool,
+    /// While some live data cannot be read: the segments of pages that commits have written since.
+    /// Only those are deleted, or else a full pool's reserve would run out.
+    danger: Option<HashSet<SegmentId>>,
+    is_blocked: bool,
     /// Threads of their own write sealed data.
     has_writers: bool,
     /// No more changes are taken.
@@ -108,6 +112,8 @@ pub struct Store {
     tidying: Mutex<()>,
     committing: Mutex<()>,
     state: Mutex<State>,
+    /// The bytes of all [`Admission`]s. It grows only under the lock of `state`.
+    admitted: AtomicU64,
     /// Sealed data has come or gone.
     sealed_changed: Condvar,
     /// A commit may be due sooner than was thought.
@@ -133,7 +139,8 @@ impl Store {
             dirty: None,
             last_change: Instant::now(),
             graveyard: VecDeque::new(),
-            endangered: false,
+            danger: None,
+            is_blocked: false,
             has_writers: false,
             closed: false,
             stopping: false,
@@ -145,6 +152,7 @@ impl Store {
             tidying: Mutex::default(),
             committing: Mutex::default(),
             state: Mutex::new(state),
+            admitted: AtomicU64::new(0),
             sealed_changed: Condvar::new(),
             commit_wanted: Condvar::new(),
         };
@@ -171,7 +179,8 @@ impl Store {
     }
 
     pub fn set_endangered(&self, endangered: bool) {
-        self.state.lock().endangered = endangered;
+        let danger = &mut self.state.lock().danger;
+        *danger = endangered.then(|| danger.take().unwrap_or_default());
     }
 
     /// Refuses changes from now on, so that the next commit is the last that matters.

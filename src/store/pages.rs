@@ -25,6 +25,7 @@ pub struct Output<'a> {
     pub capacity: usize,
     reservation: Reservation,
     pub payload: Vec<u8>,
+    /// Those that are still here when it is dropped belong to work that failed, and are deleted.
     pub written: Vec<Fresh>,
 }
 
@@ -61,6 +62,14 @@ impl<'a> Output<'a> {
         self.payload.extend_from_slice(page.bytes());
         self.store.pages.insert(pointer.hash, Arc::new(page));
         Ok(pointer)
+    }
+}
+
+impl Drop for Output<'_> {
+    fn drop(&mut self) {
+        for Fresh { descriptor, .. } in &self.written {
+            self.store.pool.delete(descriptor.placement.iter().map(|&member| (member, descriptor.id)));
+        }
     }
 }
 

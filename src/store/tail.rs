@@ -1,5 +1,5 @@
 //! New data: it collects in the tail, which is sealed when full and then written as a segment.
-//! It stays in memory until enough backings hold it, so a writer waits while too much is unwritten.
+//! It stays in memory until enough backings hold it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,24 +11,13 @@ use super::{State, Store};
 use crate::buffer::Buffer;
 use crate::code::Params;
 use crate::error::{Error, Result};
-use crate::meta::PAGE;
 use crate::pool::Descriptor;
 
-const MAX_UNWRITTEN: usize = 3;
 /// Uncommitted changes of this weight make a commit due. At twice that, writers wait for it.
 pub const COMMIT_WEIGHT: usize = 12 << 20;
 /// A young pool's segments are this small, and grow with it. That evens out roles sooner.
 const FIRST_CAPACITY: u64 = 2 << 20;
-const RETRY: Duration = Duration::from_millis(250);
-
-/// What an operation is about to do.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Need {
-    /// It adds this many bytes of data, and some metadata.
-    Grow(u64),
-    /// It may use the reserve, since it frees space.
-    Shrink,
-}
+pub const RETRY: Duration = Duration::from_millis(250);
 
 pub struct Tail {
     pub start: u64,
@@ -77,22 +66,12 @@ impl State {
         }
     }
 
-    fn unwritten(&self) -> impl Iterator<Item = &Sealed> {
+    pub(super) fn unwritten(&self) -> impl Iterator<Item = &Sealed> {
         self.sealed.iter().filter(|sealed| matches!(sealed.contents, Contents::Waiting { .. }))
     }
 
     pub(super) fn weight(&self) -> usize {
         self.open.files.weight() + 24 * self.open.references.len()
-    }
-
-    /// What the metadata that is not yet committed will take.
-    fn metadata_to_write(&self) -> u64 {
-        let batches = self.frozen.as_deref().into_iter().chain([&self.open]);
-        batches.map(|batch| (batch.touched.len() + 2) * PAGE + batch.files.weight()).sum::<usize>() as u64
-    }
-
-    fn data_to_write(&self) -> u64 {
-        (self.tail.len + self.unwritten().map(|sealed| sealed.len).sum::<usize>()) as u64
     }
 }
 
@@ -117,46 +96,6 @@ impl Store {
                 state.seal();
                 self.sealed_changed.notify_all();
             }
-        }
-    }
-
-    /// Payload bytes that may still be written, once what is in memory has been.
-    pub fn free_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        self.pool.room().free.saturating_sub(state.data_to_write() + state.metadata_to_write())
-    }
-
-    /// Payload bytes that are in use, committed or not.
-    pub fn used_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        state.snapshot.live_bytes().saturating_add(state.tail.end() - state.snapshot.checkpoint.data_end)
-    }
-
-    /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
-    pub fn admit(&self, need: Need) -> Result<()> {
-        self.pool.check_writable()?;
-        let room = self.pool.room();
-        let mut state = self.state.lock();
-        while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
-            crate::waiting::announce();
-            let is_full =
-                |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
-            if state.sealed.iter().any(is_full) {
-                return Err(Error::Full);
-            } else if state.has_writers || self.write_next(&mut state, u64::MAX)?.is_none() {
-                self.sealed_changed.wait_for(&mut state, RETRY);
-            }
-            self.pool.check_writable()?;
-        }
-        let (data, metadata, heavy) =
-            (state.data_to_write(), state.metadata_to_write(), state.weight() > 2 * COMMIT_WEIGHT);
-        drop(state);
-        match need {
-            Need::Grow(bytes) if bytes.saturating_add(data + metadata) > room.free => Err(Error::Full),
-            // Old pages are freed only by a commit, so a full pool takes small steps.
-            Need::Shrink if metadata > room.free + (room.reserve / 4).max(8 * PAGE as u64) => self.reclaim(),
-            _ if heavy => self.commit(),
-            _ => Ok(()),
         }
     }
 

@@ -1,0 +1,103 @@
+//! Whether a change may be made: a change that no commit could store is refused beforehand.
+
+use std::sync::atomic::Ordering;
+
+use super::tail::{COMMIT_WEIGHT, Contents, RETRY, Sealed};
+use super::{State, Store};
+use crate::error::{Error, Result};
+use crate::meta::PAGE;
+
+const MAX_UNWRITTEN: usize = 3;
+
+/// What an operation is about to do.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// It adds this many bytes of data, and some metadata.
+    Grow(u64),
+    /// It may use the reserve, since it frees space.
+    Shrink,
+}
+
+/// Keeps space from being promised twice. It lives until the data is appended.
+#[must_use]
+pub struct Admission<'a> {
+    store: &'a Store,
+    bytes: u64,
+}
+
+impl Drop for Admission<'_> {
+    fn drop(&mut self) {
+        self.store.admitted.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
+}
+
+impl State {
+    /// What the metadata that is not yet committed will take.
+    fn metadata_to_write(&self) -> u64 {
+        let batches = self.frozen.as_deref().into_iter().chain([&self.open]);
+        batches.map(|batch| (batch.touched.len() + 2) * PAGE + batch.files.weight()).sum::<usize>() as u64
+    }
+
+    fn data_to_write(&self) -> u64 {
+        (self.tail.len + self.unwritten().map(|sealed| sealed.len).sum::<usize>()) as u64
+    }
+}
+
+impl Store {
+    /// Payload bytes that may still be written, once what is in memory has been.
+    pub fn free_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        self.pool.room().free.saturating_sub(state.data_to_write() + state.metadata_to_write())
+    }
+
+    /// Payload bytes that are in use, committed or not.
+    pub fn used_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        state.snapshot.live_bytes().saturating_add(state.tail.end() - state.snapshot.checkpoint.data_end)
+    }
+
+    /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
+    pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
+        self.pool.check_writable()?;
+        let mut state = self.state.lock();
+        while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
+            crate::waiting::announce();
+            let is_full =
+                |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
+            if state.sealed.iter().any(is_full) {
+                return Err(Error::Full);
+            } else if state.has_writers || self.write_next(&mut state, u64::MAX)?.is_none() {
+                self.sealed_changed.wait_for(&mut state, RETRY);
+            }
+            self.pool.check_writable()?;
+        }
+        let (room, metadata) = (self.pool.room(), state.metadata_to_write());
+        let promised = state.data_to_write() + metadata + self.admitted.load(Ordering::Relaxed);
+        let bytes = match need {
+            Need::Grow(bytes) if bytes.saturating_add(promised) > room.free => return Err(Error::Full),
+            Need::Grow(bytes) => bytes,
+            Need::Shrink => 0,
+        };
+        self.admitted.fetch_add(bytes, Ordering::Relaxed);
+        let admission = Admission { store: self, bytes };
+        let must_commit = state.is_blocked || state.weight() > 2 * COMMIT_WEIGHT;
+        drop(state);
+        // Old pages are freed only by a commit, so a full pool takes small steps.
+        let outcome = if need == Need::Shrink && metadata > room.free + (room.reserve / 4).max(8 * PAGE as u64) {
+            self.reclaim()
+        } else if must_commit {
+            self.commit()
+        } else {
+            Ok(())
+        };
+        match outcome {
+            Err(_) if self.is_blocked() => Err(Error::ReadOnly("some of its own records cannot be read")),
+            outcome => outcome.map(|()| admission),
+        }
+    }
+
+    /// Whether the last commit failed on a page that it cannot read.
+    pub fn is_blocked(&self) -> bool {
+        self.state.lock().is_blocked
+    }
+}
