@@ -17,13 +17,12 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
+use super::sectors::{MAX_GAPS, PAGE, read_spans};
 use super::{
     Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SHELVES, SegmentId, Space, Stamp, fingerprint, moved,
-    parts,
 };
 use crate::mounts;
 
-const PAGE: usize = 4096;
 /// The drive starts on each such part of a file while the next is being copied.
 const STRIDE: usize = 1 << 20;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -97,18 +96,6 @@ fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
         Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
         synced => Ok(synced?),
     }
-}
-
-fn read_until_end(file: &File, offset: u64, into: &mut [u8], filled: &mut usize) -> io::Result<()> {
-    while *filled < into.len() {
-        match file.read_at(&mut into[*filled..], offset + *filled as u64) {
-            Ok(0) => break,
-            Ok(count) => *filled += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(())
 }
 
 /// For files that are overwritten in place. One long write would make one large unit in the page
@@ -267,19 +254,15 @@ impl Backing for Local {
             return Err(Errno::NOENT.into());
         }
         spare_access_time(&file);
-        let (mut total, mut failure) = (0, None);
-        for (offset, part) in parts(spans, into) {
-            let mut filled = 0;
-            failure = read_until_end(&file, offset, part, &mut filled).err().or(failure);
-            part[filled..].fill(0);
-            total += filled;
-        }
+        // Each slice of a shard stands for itself. Other files are of no use past a gap.
+        let gaps = if matches!(name, Name::Shard(_)) { MAX_GAPS } else { 0 };
+        let count = read_spans(|part, offset| file.read_at(part, offset), spans, into, gaps);
         if let (Name::Shard(id), Some(span), Some(open)) = (name, spans.first(), &self.open)
             && let Ok(home) = subdirectory(directory, "..")
         {
             open.offer(home, id, file, span.start);
         }
-        failure.filter(|_| total == 0).map_or(Ok(total), Err)
+        count
     }
 
     fn read_now(&self, id: SegmentId, spans: &[Range<u64>], into: &mut [u8]) -> bool {

@@ -12,6 +12,7 @@ mod names;
 mod open_files;
 #[cfg(feature = "s3")]
 mod s3;
+mod sectors;
 mod ssh;
 
 use std::hash::{DefaultHasher, Hash, Hasher};

@@ -76,7 +76,11 @@ impl Sharing {
         Sharing { epoch, threshold, salt: entropy.array(), wrapped: passphrase.map(wrap) }
     }
 
+    /// The same passphrase, and the same shares if the threshold is the same.
     pub fn with_threshold(&self, threshold: u8, entropy: &Entropy) -> Sharing {
+        if threshold == self.threshold {
+            return self.clone();
+        }
         Sharing { epoch: self.epoch.saturating_add(1), threshold, salt: entropy.array(), wrapped: self.wrapped }
     }
 

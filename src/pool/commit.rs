@@ -84,6 +84,10 @@ impl Pool {
     pub(super) fn commit_in_order(&self, head: Option<Descriptor>) -> Result<()> {
         let term = self.term()?;
         let root = self.state.lock().next_root(term, head);
+        // No reader would accept it, and the second such root would replace the last good one.
+        if !root.roster.is_valid() {
+            return Err(Error::ReadOnly("its list of backings does not fit its code; mount it again"));
+        }
         let holders = self.spread(&root, term)?;
         let mut state = self.state.lock();
         for member in (state.roster.holders() - holders).iter() {

@@ -91,6 +91,8 @@ pub struct Gather<'a> {
     pub absent: Roles,
     /// Roles that gave an error, `absent` ones included.
     pub failed: Roles,
+    /// Roles that gave fewer bytes than were asked for.
+    short: Roles,
     pub bytes_read: u64,
 }
 
@@ -124,6 +126,7 @@ impl<'a> Gather<'a> {
             rows: Rows::new(descriptor, columns),
             absent: Roles::EMPTY,
             failed: Roles::EMPTY,
+            short: Roles::EMPTY,
             bytes_read: 0,
         }
     }
@@ -183,6 +186,12 @@ impl<'a> Gather<'a> {
         self.batch.iter().flat_map(Batch::outstanding).collect()
     }
 
+    /// After [`Self::everything`]: the roles within reach whose file may hold more than it gave.
+    pub fn unread(&self) -> Roles {
+        let lacks_rows = |role: &Role| !self.stripe.code.rows_of(Roles::of(*role)).all(|row| self.rows.has(row));
+        (self.sources.iter().map(|source| source.role).filter(lacks_rows).collect::<Roles>() - self.absent) | self.short
+    }
+
     pub fn is_hopeful(&self, patience: Duration) -> bool {
         self.batch.as_ref().is_some_and(|batch| batch.is_hopeful(patience))
     }
@@ -199,6 +208,9 @@ impl<'a> Gather<'a> {
         match result {
             Ok((rows, buffer, count)) => {
                 self.bytes_read += count as u64;
+                if count < buffer.len() {
+                    self.short.insert(role);
+                }
                 self.rows.insert(rows, buffer);
             }
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {

@@ -14,7 +14,6 @@ use crate::backing::{Batch, Lane, Name, PATIENCE};
 use crate::code::Params;
 use crate::crypto::Sharing;
 use crate::error::{Error, Result};
-
 use crate::text::shown;
 
 /// A drive that is here but does not work gets at least this long, since it may be spinning up.
@@ -129,7 +128,16 @@ impl Pool {
                     .into(),
             ));
         }
-        if state.roster.members.get(&member).is_some_and(|entry| entry.duty == Duty::Spare) {
+        // The watcher may have put it to work since it was enlisted.
+        let is_free =
+            |heir: MemberId| state.roster.spares().contains(heir) || state.roster.heir_of(member) == Some(heir);
+        if let Some(heir) = heir.filter(|&heir| !is_free(heir)) {
+            return Err(Error::Failed(format!(
+                "{} has just taken the place of a missing backing\nGive another, empty directory.",
+                state.name_of(heir)
+            )));
+        }
+        if state.roster.spares().contains(member) {
             state.dismiss(member);
             state.reseat(self.id, self.settings.liars);
             return Ok(());
@@ -170,7 +178,8 @@ impl Pool {
             let spares =
                 state.roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
             let heir = (spares & state.writable(PATIENCE)).iter().next();
-            let others_suffice = (state.roster.active() & state.writable(PATIENCE)).len() >= state.roster.params.n();
+            let others = state.roster.active() - Members::of(member);
+            let others_suffice = (others & state.writable(PATIENCE)).len() >= state.roster.params.n();
             if heir.is_some() || (others_suffice && !forced) {
                 let target = heir.map_or("the other backings".to_owned(), |heir| state.name_of(heir));
                 log::warn!("rebuilding {} onto {target}", state.name_of(member));
@@ -216,9 +225,11 @@ impl Pool {
     /// New segments get `params` from now on, and the key is shared to match.
     pub fn set_params(&self, params: Params) -> Result<()> {
         let _order = self.order.lock();
-        let sharing = self.roster().sharing;
-        let sharing =
-            if sharing.threshold == params.k { sharing } else { sharing.with_threshold(params.k, &self.entropy) };
+        let roster = self.roster();
+        if roster.active().len() < params.n() {
+            return Err(Error::Failed("a backing has left the pool meanwhile\nTry again. Nothing was changed.".into()));
+        }
+        let sharing = roster.sharing.with_threshold(params.k, &self.entropy);
         self.reshare(sharing, |roster| (roster.params, roster.chores.reshape) = (params, true)).map(|_| ())
     }
 

@@ -106,6 +106,15 @@ impl Roster {
         self.with_duty(|duty| duty == Duty::Active)
     }
 
+    pub fn spares(&self) -> Members {
+        self.with_duty(|duty| duty == Duty::Spare)
+    }
+
+    /// Those that hold shards, unless the owner has asked for them to go.
+    pub fn expected(&self) -> Members {
+        self.with_duty(|duty| matches!(duty, Duty::Active | Duty::Leaving { then_spare: true, .. }))
+    }
+
     pub fn leaving(&self) -> Members {
         self.with_duty(|duty| matches!(duty, Duty::Leaving { .. }))
     }

@@ -1,9 +1,10 @@
 //! The thorough way: reads every shard, checks tags, algebra and digests, and decodes what is bad.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use super::Shards;
-use crate::backing::{Lane, PATIENCE};
+use crate::backing::Lane;
 use crate::buffer::Buffer;
 use crate::code::{Have, Roles};
 use crate::pool::{Doubt, Gather, Pool, Rows, Stripe};
@@ -19,11 +20,12 @@ pub struct Examination {
     pub bytes_read: u64,
 }
 
-/// Also makes the shards of `wanted`, whatever their state.
-pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles) -> Examination {
+/// Also makes the shards of `wanted`, whatever their state. Drives that stall for `patience` are left out.
+pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) -> Examination {
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
     let mut gather = Gather::new(pool, stripe, 0..descriptor.columns(), Lane::Bulk);
-    gather.everything(PATIENCE);
+    gather.everything(patience);
+    let unread = gather.unread();
     let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
     let present: Roles =
         code.all_roles().iter().filter(|&role| code.rows_of(Roles::of(role)).all(|row| rows.has(row))).collect();
@@ -49,10 +51,9 @@ pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles) -> Examination {
             .iter()
             .any(|(role, shard)| stripe.is_original(*role, shard.chunks(descriptor.row_len())) == Some(false));
     // A shard with gaps would pass for whole, so it is written only when nothing better can come.
-    let may_return = !((descriptor.members() & pool.roster().active()) - pool.readable()).is_empty();
-    if disputed || (!whole && may_return) {
-        shards.clear();
-    }
+    let may_return = !((descriptor.members() & pool.roster().expected()) - pool.readable()).is_empty();
+    // Nor does it replace one that may have there what could not be read just now.
+    shards.retain(|(role, _)| !disputed && (whole || !(may_return || unread.contains(*role))));
     if !(bad | absent).is_empty() {
         pool.suspect(descriptor, bad, absent);
     }

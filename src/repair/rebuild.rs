@@ -49,7 +49,7 @@ pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traf
     } else if let Some(shards) = decoding.and_then(|rows| job.decode(sources, rows)) {
         return shards;
     }
-    let mut examination = examine(pool, stripe, wanted);
+    let mut examination = examine(pool, stripe, wanted, PATIENCE);
     job.count(examination.bytes_read, examination.bytes_read);
     suspicious.inspect(|(how, sent)| job.expose(how, sent, &examination.rows, examination.good));
     examination.shards.retain(|(role, _)| wanted.contains(*role));

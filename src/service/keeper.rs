@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::chores::Pass;
 use super::survey::{self, Census, Job};
 use super::{Service, Wound};
-use crate::backing::SegmentId;
+use crate::backing::{GIVE_UP, SegmentId};
 use crate::code::{Role, Roles};
 use crate::pool::{Descriptor, MemberId, Members};
 use crate::repair::{self, Traffic};
@@ -201,9 +201,9 @@ impl Service {
     pub(super) fn deliver(&self, descriptor: &Descriptor, holders: Members, destinations: &[(Role, MemberId)]) -> u64 {
         let (pool, mut traffic) = (self.pool(), Traffic::default());
         let (stripe, present) = (pool.stripe(descriptor.clone()), descriptor.roles_of(holders & pool.readable()));
-        // A move counts only once it is committed.
-        let is_possible =
-            |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || pool.check_writable().is_ok();
+        // A move counts only once it is committed. Until then a second could put another role in its place.
+        let can_move = pool.check_writable().is_ok() && self.fs.store().is_placed_as(descriptor);
+        let is_possible = |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || can_move;
         let wanted: Roles = destinations.iter().filter(is_possible).map(|&(role, _)| role).collect();
         let groups = [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty());
         let shards = groups.flat_map(|roles| repair::rebuild(pool, &stripe, roles, present, &mut traffic));
@@ -245,7 +245,7 @@ impl Service {
         let (mut wound, mut bytes_read) = (None, 0);
         // A suspect that is in no commit yet is left to the next read or scrub.
         if let Ok(Some(descriptor)) = snapshot.segment(id) {
-            let found = repair::examine(pool, &pool.stripe(descriptor.clone()), Roles::EMPTY);
+            let found = repair::examine(pool, &pool.stripe(descriptor.clone()), Roles::EMPTY, GIVE_UP);
             let took =
                 pool.put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
             bytes_read = found.bytes_read;

@@ -4,9 +4,13 @@ mod disk;
 mod faults;
 mod forge;
 mod fuzz;
+#[cfg(test)]
+mod mending;
 mod model;
 mod rig;
 mod run;
+#[cfg(test)]
+mod scenes;
 mod speeds;
 #[cfg(test)]
 mod straits;

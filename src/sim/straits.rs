@@ -1,58 +1,12 @@
 //! A pool that is full, or damaged past the limit, which the simulator's pools never stay.
 
-use std::sync::Arc;
-
-use super::disk::{Disk, Files};
+use super::disk::Disk;
 use super::rig;
-use crate::backing::{Name, SegmentId};
+use super::scenes::*;
 use crate::code::Request;
-use crate::crypto::Entropy;
-use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino, NewNode, Update};
-use crate::service::{Health, Service};
-
-const MIB: usize = 1 << 20;
-
-fn pool(disks: Vec<Arc<Disk>>, mebibytes: u64) -> (Vec<Arc<Disk>>, Arc<Service>) {
-    disks.iter().for_each(|disk| disk.state.lock().size = mebibytes << 20);
-    rig::create(&disks, 0, Request::default().resolve(disks.len()).unwrap(), &Entropy::System).unwrap();
-    let service = rig::open_by_default(&disks).unwrap();
-    (disks, service)
-}
-
-fn plain(count: usize) -> Vec<Arc<Disk>> {
-    (0..count).map(|number| Disk::new(number, 0)).collect()
-}
-
-fn make(fs: &Fs, name: &str, bytes: &[u8]) -> Result<Ino> {
-    let (ino, _) =
-        fs.create(Ino::ROOT, Some(name.as_bytes()), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
-    fs.forget_all();
-    fs.write(ino, 0, bytes, false).map(|()| ino)
-}
-
-fn delete(fs: &Fs, name: &str) -> Result<()> {
-    fs.remove(Ino::ROOT, name.as_bytes(), false).and_then(|()| fs.reap())
-}
-
-fn fill(fs: &Fs, ino: Ino) {
-    let block = vec![7; MIB];
-    let error = (0..).find_map(|i| fs.write(ino, i * MIB as u64, &block, false).err());
-    assert!(matches!(error, Some(Error::Full)), "{error:?}");
-}
-
-fn segment_of(fs: &Fs, ino: Ino) -> SegmentId {
-    fs.places(ino, 0).unwrap().0[0].descriptor.id
-}
-
-fn shards(disk: &Disk) -> Vec<Name> {
-    disk.state.lock().image.files.keys().copied().filter(|name| matches!(name, Name::Shard(_))).collect()
-}
-
-fn lose(disks: &[Arc<Disk>], id: SegmentId) -> Vec<Files> {
-    let take = |disk: &Arc<Disk>| [disk.state.lock().image.files.remove_entry(&Name::Shard(id)).unwrap()].into();
-    disks.iter().map(take).collect()
-}
+use crate::error::Error;
+use crate::fs::{Ino, Update};
+use crate::service::Health;
 
 #[test]
 fn writers_side_by_side_are_not_promised_the_same_space() {

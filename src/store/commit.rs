@@ -197,6 +197,16 @@ impl Store {
         self.edit(Edit::Placed(id, role, member));
     }
 
+    /// Whether the latest commit has the shards where `descriptor` says, and the next will too.
+    pub fn is_placed_as(&self, descriptor: &Descriptor) -> bool {
+        let state = self.state.lock();
+        let mut edits = state.open.edits.iter().chain(state.frozen.iter().flat_map(|batch| &batch.edits));
+        let is_moving = edits.any(|edit| matches!(edit, Edit::Placed(id, ..) if *id == descriptor.id));
+        let snapshot = state.snapshot.clone();
+        drop(state);
+        !is_moving && matches!(snapshot.segment(descriptor.id), Ok(Some(now)) if now.placement == descriptor.placement)
+    }
+
     /// The life of the thread that commits when nobody asks.
     pub fn run_committer(&self) {
         let (mut state, mut last_failure) = (self.state.lock(), String::new());

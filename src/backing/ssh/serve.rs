@@ -31,7 +31,8 @@ fn read(backing: &Local, grip: Grip, name: Name, spans: &[Range<u64>]) -> io::Re
     let mut bytes =
         Buffer::new(spans.iter().try_fold(0, add).filter(|&len| len <= MAX_BULK as u64).ok_or_else(invalid)? as usize);
     let count = backing.read(grip, name, spans, &mut bytes)?;
-    bytes.truncate(if spans.len() == 1 { count } else { usize::MAX });
+    let zeros = bytes[count..].iter().rev().take_while(|&&byte| byte == 0).count();
+    bytes.truncate(bytes.len() - zeros);
     Ok((count as u64, bytes))
 }
 
