@@ -120,6 +120,6 @@ impl Drive {
     ) -> io::Result<T> {
         let mut batch = Batch::new();
         batch.submit((), self, lane, job);
-        batch.finish(|_| true).remove(0).1
+        batch.finish(|done| !done.is_empty()).remove(0).1
     }
 }

@@ -20,6 +20,7 @@ use super::target::progress_bar;
 use super::{args, paths, say};
 use crate::error::{Context, Error, Result};
 use crate::fs::{Fs, Ino, Inode, Kind, Seek, Time, Visit};
+use crate::pool::BackingState;
 use crate::text::{counted, shown, size};
 
 const CHUNK: u64 = 4 << 20;
@@ -56,6 +57,9 @@ pub fn export(args: &args::Export) -> Result<u8> {
     let mut how = How::offline(true);
     (how.settings.rewind, how.settings.liars) = (args.rewind, args.liars);
     let (fs, _locks) = open(&backings, &args.key, how)?.unmounted()?;
+    let missing = fs.pool().backings().into_iter().filter(|backing| backing.state == BackingState::Missing);
+    let unused = missing.map(|backing| (backing.path, backing.note)).chain(fs.pool().strangers());
+    unused.for_each(|(path, why)| log::warn!("going on without {}: {why}", shown(path)));
     let (top, prefix) = find(&fs, args.path.as_deref().unwrap_or(Path::new("")))?;
 
     let cannot_create = format!("create {}", shown(&args.to));

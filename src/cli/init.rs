@@ -76,9 +76,9 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
     })?;
     if !absent.is_empty() {
         log::warn!(
-            "these backings are absent, and still hold their share of the key under the old passphrase until they are next mounted: {}\nAny {} such shares, from old copies too, give the key to whoever knows the old passphrase.",
+            "these backings are absent, and still hold their share of the key under the old passphrase until they are next mounted: {}\nUntil then they do not count towards the {k} that open the pool with the new one.\nAny {k} such shares, from old copies too, give the key to whoever knows the old passphrase.",
             absent.join(" "),
-            fs.pool().params().k()
+            k = fs.pool().params().k()
         );
     }
     Ok(0)

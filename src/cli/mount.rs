@@ -104,7 +104,8 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let (mountpoint, (backings, real)) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
     [&real, &backings].iter().try_for_each(|paths| paths::check_apart(("mountpoint", &mountpoint), paths))?;
     let read_only = args.read_only || args.options.iter().any(|option| option == "ro");
-    let settings = Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after };
+    let settings =
+        Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
     let how = How { settings, cache: args.cache as usize, whole: !args.incomplete };
     let (fs, locks) = open(&backings, &args.key, how)?.unmounted()?;
 

@@ -26,7 +26,12 @@ impl How {
     /// For commands that make the best of what is there.
     pub fn offline(read_only: bool) -> How {
         How {
-            settings: Settings { read_only, spare_after: std::time::Duration::MAX, ..Settings::default() },
+            settings: Settings {
+                read_only,
+                patient: true,
+                spare_after: std::time::Duration::MAX,
+                ..Settings::default()
+            },
             cache: DEFAULT_CACHE,
             whole: false,
         }
@@ -58,7 +63,8 @@ pub fn distinct(arguments: &[OsString]) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> 
 }
 
 pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
-    let discovery = Discovery::of(backings.iter().map(|path| paths::given(path)).collect::<Result<_>>()?)?;
+    let given = backings.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
+    let discovery = Discovery::of(given, how.settings.patient)?;
     let locks = match lock::acquire(&discovery.directories())? {
         Locked::Ours(locks) => locks,
         Locked::MountedOn(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),

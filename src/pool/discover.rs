@@ -41,9 +41,10 @@ impl Found {
 }
 
 impl Discovery {
-    pub fn of(given: Vec<Given>) -> Result<Discovery> {
-        let mut discovery =
-            Discovery { sightings: inspect(&given, None, given.len() / 2 + 1), given, pools: Vec::new() };
+    /// `patient` is as in [`super::Settings`].
+    pub fn of(given: Vec<Given>, patient: bool) -> Result<Discovery> {
+        let enough = if patient { usize::MAX } else { given.len() / 2 + 1 };
+        let mut discovery = Discovery { sightings: inspect(&given, None, enough), given, pools: Vec::new() };
         if discovery.complete_pools().is_empty() && discovery.given.iter().any(|given| given.drive.is_stalled()) {
             discovery.sightings = inspect(&discovery.given, None, usize::MAX);
         }

@@ -104,7 +104,7 @@ impl Pool {
         let entry = state.roster.members.get(&member)?;
         let mut files = Vec::new();
         // A key shared anew must be on the other slot of every backing before this slot gives up the old.
-        let roster = &Roster { sharing: state.root.roster.sharing.clone(), ..state.roster.clone() };
+        let roster = &Roster { sharing: state.newest.roster.sharing.clone(), ..state.roster.clone() };
         let body = Body::of(&self.key, roster, member);
         for (name, label) in Name::LABELS.into_iter().zip(&seen.labels) {
             let found = label.as_ref().filter(|label| label.pool == self.id).and_then(|label| label.body.as_ref().ok());

@@ -33,7 +33,8 @@ impl Found {
         entropy: Arc<Entropy>,
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
-        let sightings = inspect(&self.given, Some((self.id(), &self.key)), self.directories.len());
+        let enough = if settings.patient { usize::MAX } else { self.directories.len() };
+        let sightings = inspect(&self.given, Some((self.id(), &self.key)), enough);
         let roots = self.history(&sightings, settings.liars)?;
         let newest = roots[0];
         let sharing = &newest.roster.sharing;
@@ -51,6 +52,8 @@ impl Found {
             let sites =
                 self.given.iter().cloned().zip(sightings.iter().cloned()).map(|(given, seen)| Site::new(given, seen));
             let mut state = State::new(sites.collect(), (*root).clone(), newest.clone());
+            // A rewind must not bring back an old passphrase.
+            state.roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, &entropy);
             state.reseat(self.id(), settings.liars);
             let (key, entropy, state) = (self.key.clone(), entropy.clone(), Mutex::new(state));
             let pool = Arc::new(Pool {

@@ -74,11 +74,14 @@ pub struct Settings {
     /// How many backings may hold forgeries under valid tags.
     pub liars: usize,
     pub spare_after: Duration,
+    /// There is no second try, as a mount would get: wait for all backings at opening, and in a read
+    /// for those that have dropped out since.
+    pub patient: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { read_only: false, rewind: false, liars: 0, spare_after: Duration::from_secs(600) }
+        Self { read_only: false, rewind: false, liars: 0, spare_after: Duration::from_secs(600), patient: false }
     }
 }
 

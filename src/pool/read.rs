@@ -4,6 +4,7 @@
 //! Whatever goes wrong there, the careful way fetches all shards and judges each column.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use super::Pool;
 use super::gather::Gather;
@@ -11,7 +12,6 @@ use super::opener::Opener;
 use super::segment::Stripe;
 use super::verdict::Doubt;
 use crate::backing::{GIVE_UP, Lane, PATIENCE};
-
 use crate::code::{Decoder, Have, Roles};
 use crate::error::{Error, Result};
 
@@ -36,7 +36,7 @@ impl Pool {
         let mut opener = Opener::new(stripe, offset as usize, into);
         // Whatever the quick way has opened is authentic, and stays.
         let is_read = pieces(stripe, opener.wanted()).iter().all(|piece| self.read_quickly(stripe, piece, &mut opener))
-            || pieces(stripe, opener.wanted()).iter().all(|piece| self.read_carefully(stripe, piece, &mut opener));
+            || self.read_the_rest(stripe, &mut opener);
         if is_read && opener.is_done() {
             return Ok(());
         }
@@ -89,6 +89,20 @@ impl Pool {
                     return None;
                 }
                 late = gather.outstanding();
+            }
+        }
+    }
+
+    fn read_the_rest(&self, stripe: &Stripe, opener: &mut Opener) -> bool {
+        let started = Instant::now();
+        loop {
+            let changes = self.changes();
+            if pieces(stripe, opener.wanted()).iter().all(|piece| self.read_carefully(stripe, piece, opener)) {
+                return true;
+            }
+            let has_time = self.settings.patient && started.elapsed() < GIVE_UP;
+            if !has_time || !self.await_change(changes, stripe.descriptor.members()) {
+                return false;
             }
         }
     }

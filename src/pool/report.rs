@@ -11,6 +11,7 @@ use super::roster::{Duty, Member, MemberId, Members};
 use super::sighting::{Site, Standing};
 use super::state::State;
 use crate::backing::Space;
+use crate::crypto::PoolId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,7 +52,14 @@ impl State {
         self.sites.iter().find(holds).or_else(|| self.sites.iter().find(stands_in))
     }
 
-    fn state_of(&self, id: MemberId, member: &Member) -> (BackingState, String) {
+    /// Whether its labels have missed a change of passphrase or of k.
+    fn has_old_share(&self, id: MemberId, pool: PoolId) -> bool {
+        let bodies = self.site_of(id).into_iter().flat_map(|site| &site.sighting).flat_map(|seen| seen.bodies(pool));
+        let newest = bodies.filter_map(|body| Some(body.share.as_ref()?.epoch)).max();
+        newest.is_some_and(|epoch| epoch < self.newest.roster.sharing.epoch)
+    }
+
+    fn state_of(&self, id: MemberId, member: &Member, pool: PoolId) -> (BackingState, String) {
         let site = self.site_of(id);
         let inherits = self.roster.leaving().iter().any(|other| self.roster.heir_of(other) == Some(id));
         let (state, note) = match (self.seated(id), site) {
@@ -72,6 +80,7 @@ impl State {
                 None if member.duty != Duty::Active => (BackingState::Ok, String::new()),
                 None if inherits || presence.blank => (BackingState::Rebuilding, String::new()),
                 None if member.behind => (BackingState::Stale, String::new()),
+                None if self.has_old_share(id, pool) => (BackingState::Stale, "its share of the key is old".to_owned()),
                 None => (BackingState::Ok, String::new()),
             },
         };
@@ -89,7 +98,7 @@ impl Pool {
     pub fn backings(&self) -> Vec<BackingReport> {
         let state = self.state.lock();
         let report = |(&id, member): (&MemberId, &Member)| {
-            let (site, (condition, note)) = (state.site_of(id), state.state_of(id, member));
+            let (site, (condition, note)) = (state.site_of(id), state.state_of(id, member, self.id));
             let seen = state.seated(id).and(site).and_then(|site| site.sighting.as_ref().ok());
             (site.is_some() || member.duty != Duty::Spare).then(|| BackingReport {
                 id,
@@ -118,10 +127,12 @@ impl Pool {
             .collect()
     }
 
-    /// The members whose backing has lost its labels, and with them its share of the key.
-    pub fn unlabelled(&self) -> Members {
+    /// The members whose backing has lost its share of the key with its labels, or has only an old one.
+    pub fn shareless(&self) -> Members {
+        let state = self.state.lock();
         let vacant = |site: &Site| if let Standing::Vacant(member) = site.standing { Some(member) } else { None };
-        self.state.lock().sites.iter().filter_map(vacant).collect()
+        let outdated = state.roster.holders().iter().filter(|&member| state.has_old_share(member, self.id));
+        state.sites.iter().filter_map(vacant).chain(outdated).collect()
     }
 
     /// Whether reads of late have had to wait for some drive.

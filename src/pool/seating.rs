@@ -154,6 +154,9 @@ impl State {
         let works = presence.broken.is_none() && seat.as_ref().is_some_and(|seat| seat.drive.stalled_for() < PATIENCE);
         self.changes += u64::from(works == presence.down_since.is_some());
         presence.down_since = if works { None } else { presence.down_since.or_else(|| Some(Instant::now())) };
+        if presence.seat.is_some() && seat.is_none() {
+            presence.dropped = Some(Instant::now());
+        }
         presence.seat = seat;
         if let Some(index) = index.filter(|&index| !self.sites[index].judged) {
             self.judge(member, index, pool);

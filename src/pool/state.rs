@@ -39,6 +39,8 @@ pub struct Presence {
     pub seat: Option<Seat>,
     /// Since when it has been missing, or unable to take writes.
     pub down_since: Option<Instant>,
+    /// When it last lost its seat.
+    pub dropped: Option<Instant>,
     /// Why writes fail.
     pub broken: Option<String>,
     pub read_error: Option<Instant>,

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::sighting::{STEADY, Sighting, Site, Standing};
-use super::{Given, Pool, home_of};
-use crate::backing::{Batch, Lane, Stamp};
+use super::state::Presence;
+use super::{Given, Members, Pool, home_of};
+use crate::backing::{Batch, GIVE_UP, Lane, Stamp};
 use crate::crypto::{MasterKey, PoolId};
 use crate::error::reason;
 use crate::text::lower_first;
@@ -69,6 +70,23 @@ impl Pool {
         if unsure {
             self.glance();
         }
+    }
+
+    /// Says whether the backings have changed since `changes` was counted. While one of `members`
+    /// has dropped out of late, it waits for that.
+    pub(super) fn await_change(&self, changes: u64, members: Members) -> bool {
+        self.watch_if_unsure();
+        let is_awaited = |presence: &Presence| {
+            presence.seat.is_none() && presence.dropped.is_some_and(|when| when.elapsed() < GIVE_UP)
+        };
+        while self.changes() == changes {
+            if !members.iter().any(|member| self.state.lock().presence.get(&member).is_some_and(is_awaited)) {
+                return false;
+            }
+            std::thread::sleep(PROBE_WAIT);
+            self.glance();
+        }
+        true
     }
 
     fn probe(&self) {

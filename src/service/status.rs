@@ -118,7 +118,7 @@ impl Service {
         let held = |&(k, holders, members): &(usize, Members, Members)| spare((holders | (members & unseen)) & sure, k);
         let placed = if census.changes == pool.changes() { roster.active() } else { roster.holders() };
         let newest = roster.params.can_lose() as isize - (placed - sure).len() as isize;
-        let key = spare((readable & roster.holders()) - pool.unlabelled(), roster.sharing.threshold.into());
+        let key = spare((readable & roster.holders()) - pool.shareless(), roster.sharing.threshold.into());
         let wounds = board.wounds.values().map(|wound| spare(wound.good & readable, wound.k).max(0));
         // A doubt lowers what we promise, but is no proof of loss.
         census

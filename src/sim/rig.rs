@@ -32,7 +32,7 @@ pub fn create(disks: &[Arc<Disk>], spares: usize, params: Params, entropy: &Entr
 /// As `mount` does, short of the first commit.
 pub fn open(disks: &[Arc<Disk>], settings: Settings, entropy: &Arc<Entropy>) -> Result<Arc<Service>> {
     let cache = if disks.iter().any(|disk| disk.threaded) { DEFAULT_CACHE } else { SMALL_CACHE };
-    let found = Discovery::of(disks.iter().map(given).collect())?.unlock(None)?;
+    let found = Discovery::of(disks.iter().map(given).collect(), settings.patient)?.unlock(None)?;
     let fs = found.open(settings, None, entropy.clone(), |pool| {
         Fs::open(pool, cache).and_then(|fs| check_complete(fs.store()).map(|()| fs))
     })?;

@@ -29,6 +29,8 @@ fn passwd_rewrites_no_data_and_names_the_backing_that_was_absent() {
     rig.on_backings("passwd --passfile one --new-passfile two").ok().says("/d6").says("old passphrase");
     rig.plug("d6");
     assert_eq!(shards(), before);
+    let status = rig.on_backings("status --json --passfile two").exits(3).json();
+    assert!(status["can_lose"] == 2 && rig.backing(&status, "d6")["state"] == "stale", "{status}");
     rig.try_mount("--passfile one").exits(5);
     rig.mount("--passfile two");
     rig.wait_state("healthy");

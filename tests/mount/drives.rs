@@ -119,6 +119,32 @@ fn a_commit_that_is_out_of_reach_is_refused_until_the_owner_rewinds() {
 }
 
 #[test]
+fn a_rewind_brings_back_old_files_but_no_old_passphrase() {
+    for reshape in [None, Some("reshape --tolerate 2 mnt")] {
+        let (rig, old) = Rig::filled("", MIB);
+        rig.unmount();
+        rig.sh("echo secret >secret && cp -a d1 d1.old");
+        rig.on_backings("passwd --new-passfile secret").ok();
+        rig.sh("mkdir kept && cp -a d? kept");
+        // Enough commits to fill both root slots.
+        for name in ["new", "newer"] {
+            rig.mount("--passfile secret");
+            fs::write(rig.mnt.join(name), b"new").unwrap();
+            reshape.inspect(|line| _ = rig.regenfs(line).ok());
+            rig.unmount();
+        }
+        rig.sh("for d in d?; do rm -r $d/*/ && cp -a kept/$d/*/ $d; done; cp d1.old/root? d1");
+        rig.try_mount("--passfile secret").exits(4);
+        rig.mount("--passfile secret --rewind");
+        assert_eq!(rig.manifest(), old);
+        rig.wait_state("healthy");
+        rig.unmount();
+        rig.try_mount("").exits(5);
+        rig.regenfs("status --passfile secret d4 d5 d6").exits(3);
+    }
+}
+
+#[test]
 fn data_that_only_absent_backings_could_give_stops_a_mount_unless_the_owner_accepts_it() {
     let rig = Rig::new(6, "");
     rig.mount("");

@@ -124,6 +124,33 @@ fn a_helper_that_sends_a_false_projection_is_named_and_the_result_is_right() {
 }
 
 #[test]
+fn commands_without_a_mount_wait_for_backings_that_are_slow_to_wake() {
+    let rig = over_ssh(6);
+    let drowsy =
+        |hosts: &[u8]| hosts.iter().for_each(|i| _ = rig.sh(&format!("echo 'sleep 4; sh -c \"$1\"' >h{i}.sh")));
+    drowsy(&[6]);
+    rig.on_backings("init --no-passphrase").ok();
+    rig.sh("rm h6.sh && mkdir old && cp -a d1 d2 d3 old");
+    let expected = rig.fill(MIB);
+    rig.unmount();
+    rig.sh("rm -r d1 d2 d3 && mv old/* .");
+    drowsy(&[4, 5, 6]);
+    rig.on_backings("export --to out unplugged").ok().says("unplugged");
+    assert_eq!(trees::manifest(&rig.path("out")), expected);
+}
+
+#[test]
+fn export_outlasts_a_link_that_drops() {
+    let rig = over_ssh(6).init("");
+    let expected = rig.fill(12 * MIB);
+    rig.unmount();
+    fs::write(rig.path("h1.sh"), "rm \"$0\"; exec stdbuf -o0 head -c 2000000 < <(sh -c \"$1\")").unwrap();
+    rig.regenfs(&format!("export --to out {}", rig.backings[..3].join(" "))).ok();
+    assert_eq!(trees::manifest(&rig.path("out")), expected);
+    assert!(!rig.path("h1.sh").exists());
+}
+
+#[test]
 fn what_keeps_ssh_from_working_is_named() {
     let rig = over_ssh(3);
     for (far_end, cause) in [
