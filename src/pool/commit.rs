@@ -162,8 +162,10 @@ impl Pool {
             }
         }
         if deposed {
+            let lost = state.term.take();
+            state.lost_terms.extend(lost);
+            state.settled = false;
             state.reseat(self.id, self.settings.liars);
-            (state.term, state.settled) = (None, false);
         }
         if enough(holders) && !deposed { Ok(holders) } else { Err(Error::NotDurable) }
     }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::time::Instant;
 
 use super::home_of;
-use super::roster::{BackingId, Duty, MemberId, Members};
+use super::roster::{BackingId, Duty, MemberId, Members, Voters};
 use super::sighting::{STEADY, Sighting, Site, Standing};
 use super::state::{Seat, State};
 use crate::backing::PATIENCE;
@@ -25,6 +25,7 @@ impl State {
             .enumerate()
             .filter_map(|(i, site)| Some((i, self.dissent_of(site.sighting.as_ref().ok()?)?)))
             .collect();
+        let mut ahead = Members::EMPTY;
         // A root that no more than the possible liars hold is to be written over, not obeyed.
         if dissent.len() > liars {
             for (i, why) in dissent {
@@ -32,10 +33,17 @@ impl State {
                     seen.best_root().is_some_and(|file| !self.newest.descends_from(file.root.settled))
                 };
                 self.outdated |= why == AHEAD && self.sites[i].sighting.as_ref().is_ok_and(proves_it);
+                if let (Standing::Member(member), AHEAD) = (standings[i], why) {
+                    ahead.insert(member);
+                }
                 standings[i] = Standing::Apart(why);
             }
         }
         let taken = self.settle_rivals(&mut standings);
+        // A later commit that may not have settled can be overruled, but only by a quorum of the others.
+        let others = self.roster.with_duty(|_| true) - (ahead - taken);
+        let is_blocked = |voters: &Voters| voters.are_met_by(others | ahead) && !voters.are_met_by(others);
+        self.outdated |= self.all_voters().iter().any(is_blocked);
         self.find_vacancies(&mut standings, taken, pool);
         for (site, standing) in self.sites.iter_mut().zip(standings) {
             if let (Standing::Apart(why), true) = (standing, site.standing != standing && site.sighting.is_ok()) {
@@ -81,7 +89,7 @@ impl State {
 
     fn dissent_of(&self, seen: &Sighting) -> Option<&'static str> {
         let theirs = &seen.best_root()?.root;
-        let ours_too = self.term == Some(theirs.commit.term);
+        let ours_too = self.term.iter().chain(&self.lost_terms).any(|&term| term == theirs.commit.term);
         let higher = theirs.commit > self.newest.commit && !ours_too;
         match self.newest.descends_from(theirs.settled) {
             true => higher.then_some(AHEAD),

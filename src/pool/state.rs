@@ -72,6 +72,8 @@ pub struct State {
     pub voters: Vec<Voters>,
     /// Once a quorum has promised it.
     pub term: Option<Term>,
+    /// Terms that we have held. A commit in one of them is a failed attempt of ours, not a rival's.
+    pub lost_terms: Vec<Term>,
     /// The last one used, also by a commit that failed.
     pub generation: u64,
     /// `root` is ours, and no later attempt is on any backing. Only then may anything be deleted.
@@ -96,6 +98,7 @@ impl State {
             roster: root.roster.clone(),
             voters: root.all_voters(),
             term: None,
+            lost_terms: Vec::new(),
             generation: root.commit.generation.max(newest.commit.generation),
             settled: false,
             outdated: false,

@@ -60,3 +60,48 @@ fn healing_a_root_never_erases_a_promise_to_another_writer() {
     assert!(cure.apply(&*disks[0]).is_err());
     assert_eq!(roots(), promised);
 }
+
+fn commit_a_file(fs: &Fs, name: &[u8]) -> Result<()> {
+    fs.create(Ino::ROOT, Some(name), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
+    fs.store().commit()
+}
+
+#[test]
+fn one_later_commit_outdates_a_mount_only_if_it_leaves_no_quorum() {
+    for reached in 1..=6 {
+        let (disks, first, _) = logged();
+        let roots = |disk: &Arc<Disk>| Name::ROOTS.map(|name| (name, disk.state.lock().image.files[&name].clone()));
+        let second = open(&disks).unwrap();
+        second.pool().claim().unwrap();
+        let before: Vec<_> = disks.iter().map(roots).collect();
+        commit_a_file(&second, b"later").unwrap();
+        for (disk, roots) in disks.iter().zip(before).skip(reached) {
+            disk.state.lock().image.files.extend(roots);
+        }
+        first.pool().recheck();
+        assert_eq!(first.pool().is_outdated(), reached >= 3, "on {reached} backings");
+    }
+}
+
+#[test]
+fn a_commit_of_ours_that_one_backing_refused_is_not_taken_for_a_rivals() {
+    let (disks, first, _) = logged();
+    first.store().commit().unwrap();
+    // Mounts that died while they claimed a term have left a high promise on one disk.
+    for _ in 0..2 {
+        let dying = open(&disks).unwrap();
+        disks[1..].iter().for_each(|disk| disk.state.lock().refuses_writes = true);
+        assert!(dying.pool().claim().is_err());
+        disks.iter().for_each(|disk| disk.state.lock().refuses_writes = false);
+    }
+    disks[0].state.lock().absent = true;
+    let fs = open(&disks).unwrap();
+    commit_a_file(&fs, b"without").unwrap();
+    disks[0].state.lock().absent = false;
+    fs.pool().recheck();
+    assert!(matches!(fs.pool().commit(&fs.pool().head().unwrap()), Err(Error::NotDurable)));
+    fs.pool().recheck();
+    assert_eq!(fs.pool().readable().len(), 6);
+    commit_a_file(&fs, b"with").unwrap();
+    assert!(open(&disks).unwrap().lookup(Ino::ROOT, b"with").is_ok());
+}
