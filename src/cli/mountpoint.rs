@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -11,6 +12,9 @@ use super::paths::{absolute, real};
 use crate::error::{Context, Error, Result};
 use crate::mounts::{self, Mount};
 use crate::text::shown;
+
+/// A `df`, an indexer or a process that is just ending holds a mount for less than this.
+const PASSING_USE: Duration = Duration::from_secs(3);
 
 pub fn regenfs_mounts() -> Result<Vec<Mount>> {
     let kind = format!("fuse.{}", crate::fuse::SUBTYPE);
@@ -49,19 +53,27 @@ pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
 }
 
 pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let busy = || {
-        Error::Failed(format!(
-            "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
-            shown(mountpoint)
-        ))
-    };
+    let deadline = Instant::now() + PASSING_USE;
+    while !detach_unless_busy(mountpoint, lazily)? {
+        if Instant::now() > deadline {
+            return Err(Error::Failed(format!(
+                "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
+                shown(mountpoint)
+            )));
+        }
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
+}
+
+fn detach_unless_busy(mountpoint: &Path, lazily: bool) -> Result<bool> {
     match rustix::mount::unmount(
         mountpoint,
         UnmountFlags::NOFOLLOW | if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() },
     ) {
         Err(Errno::PERM) => {}
-        Err(Errno::BUSY) => return Err(busy()),
-        done => return done.cannot(format_args!("unmount {}", shown(mountpoint))),
+        Err(Errno::BUSY) => return Ok(false),
+        done => return done.cannot(format_args!("unmount {}", shown(mountpoint))).map(|()| true),
     }
     let run = |helper: &str| {
         Command::new(helper)
@@ -73,8 +85,8 @@ pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
     };
     let output = run("fusermount3").or_else(|_| run("fusermount")).cannot("run fusermount3, from the fuse3 package")?;
     match String::from_utf8_lossy(&output.stderr).trim() {
-        _ if output.status.success() => Ok(()),
-        complaint if complaint.contains("busy") => Err(busy()),
+        _ if output.status.success() => Ok(true),
+        complaint if complaint.contains("busy") => Ok(false),
         complaint => Err(Error::Failed(complaint.to_owned())),
     }
 }

@@ -98,16 +98,18 @@ fn mount_refuses_a_newer_format() {
 }
 
 #[test]
-fn unmount_refuses_while_the_mount_is_in_use() {
+fn unmount_refuses_a_mount_that_is_in_use_but_outwaits_a_passing_use() {
     let rig = Rig::new(3, "");
     rig.regenfs("unmount mnt").exits(1).says("no pool is mounted");
     rig.mount("");
     let file = fs::File::create(rig.mnt.join("open")).unwrap();
     rig.regenfs("unmount mnt").exits(1).says("in use");
-    drop(file);
     let pid = rig.pid();
-    // A child that another test is starting holds our descriptors for a moment.
-    wait_until("unmount to work", || rig.regenfs("unmount mnt").code == 0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| rig.unmount());
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        drop(file);
+    });
     wait_until("the daemon to end", || is_gone(pid));
 }
 
