@@ -31,6 +31,7 @@ mod gf;
 
 mod buffer;
 mod mounts;
+mod polling;
 mod set;
 mod text;
 mod waiting;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -11,6 +11,7 @@ use super::control;
 use super::paths::{absolute, real};
 use crate::error::{Context, Error, Result};
 use crate::mounts::{self, Mount};
+use crate::polling::poll;
 use crate::text::shown;
 
 /// A `df`, an indexer or a process that is just ending holds a mount for less than this.
@@ -53,17 +54,13 @@ pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
 }
 
 pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
-    let deadline = Instant::now() + PASSING_USE;
-    while !detach_unless_busy(mountpoint, lazily)? {
-        if Instant::now() > deadline {
-            return Err(Error::Failed(format!(
-                "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
-                shown(mountpoint)
-            )));
-        }
-        std::thread::sleep(Duration::from_millis(50));
+    if poll(PASSING_USE, Duration::from_millis(50), || detach_unless_busy(mountpoint, lazily))? {
+        return Ok(());
     }
-    Ok(())
+    Err(Error::Failed(format!(
+        "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
+        shown(mountpoint)
+    )))
 }
 
 fn detach_unless_busy(mountpoint: &Path, lazily: bool) -> Result<bool> {

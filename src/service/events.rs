@@ -3,11 +3,12 @@
 
 use std::process::{Command, Stdio};
 use std::sync::mpsc::{SyncSender, sync_channel};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 
 use super::{Health, Options, Status};
+use crate::polling::poll;
 use crate::pool::BackingState;
 use crate::text::shown;
 
@@ -28,10 +29,7 @@ pub fn word(state: impl Serialize) -> String {
 
 fn run(command: &str, details: Details) -> std::io::Result<()> {
     let mut child = Command::new("/bin/sh").args(["-c", command]).envs(details).stdin(Stdio::null()).spawn()?;
-    let deadline = Instant::now() + TIME_LIMIT;
-    while child.try_wait()?.is_none() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(20));
-    }
+    poll(TIME_LIMIT, Duration::from_millis(20), || child.try_wait().map(|status| status.is_some()))?;
     child.kill()?;
     let status = child.wait()?;
     if status.success() { Ok(()) } else { Err(std::io::Error::other(status.to_string())) }

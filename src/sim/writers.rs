@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use super::disk::Disk;
 use super::rig;
+use super::scenes::make;
 use crate::backing::Name;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, Ino, NewNode};
+use crate::fs::{Fs, Ino};
 
 fn open(disks: &[Arc<Disk>]) -> Result<Arc<Fs>> {
     rig::open_by_default(disks).map(|service| service.fs().clone())
@@ -16,8 +17,7 @@ fn open(disks: &[Arc<Disk>]) -> Result<Arc<Fs>> {
 fn logged() -> (Vec<Arc<Disk>>, Arc<Fs>, Ino) {
     let disks = rig::threaded_pool().unwrap();
     let fs = open(&disks).unwrap();
-    let (ino, _) = fs.create(Ino::ROOT, Some(b"file"), NewNode { mode: libc::S_IFREG, ..NewNode::default() }).unwrap();
-    fs.store().commit().unwrap();
+    let ino = commit_a_file(&fs, "file").unwrap();
     fs.write(ino, 0, b"acknowledged", false).and_then(|()| fs.store().sync()).unwrap();
     assert!(disks[0].state.lock().image.files.contains_key(&Name::Log));
     (disks, fs, ino)
@@ -61,9 +61,8 @@ fn healing_a_root_never_erases_a_promise_to_another_writer() {
     assert_eq!(roots(), promised);
 }
 
-fn commit_a_file(fs: &Fs, name: &[u8]) -> Result<()> {
-    fs.create(Ino::ROOT, Some(name), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
-    fs.store().commit()
+fn commit_a_file(fs: &Fs, name: &str) -> Result<Ino> {
+    make(fs, name, b"").and_then(|ino| fs.store().commit().map(|()| ino))
 }
 
 #[test]
@@ -74,7 +73,7 @@ fn one_later_commit_outdates_a_mount_only_if_it_leaves_no_quorum() {
         let second = open(&disks).unwrap();
         second.pool().claim().unwrap();
         let before: Vec<_> = disks.iter().map(roots).collect();
-        commit_a_file(&second, b"later").unwrap();
+        commit_a_file(&second, "later").unwrap();
         for (disk, roots) in disks.iter().zip(before).skip(reached) {
             disk.state.lock().image.files.extend(roots);
         }
@@ -96,12 +95,12 @@ fn a_commit_of_ours_that_one_backing_refused_is_not_taken_for_a_rivals() {
     }
     disks[0].state.lock().absent = true;
     let fs = open(&disks).unwrap();
-    commit_a_file(&fs, b"without").unwrap();
+    commit_a_file(&fs, "without").unwrap();
     disks[0].state.lock().absent = false;
     fs.pool().recheck();
     assert!(matches!(fs.pool().commit(&fs.pool().head().unwrap()), Err(Error::NotDurable)));
     fs.pool().recheck();
     assert_eq!(fs.pool().readable().len(), 6);
-    commit_a_file(&fs, b"with").unwrap();
+    commit_a_file(&fs, "with").unwrap();
     assert!(open(&disks).unwrap().lookup(Ino::ROOT, b"with").is_ok());
 }
