@@ -10,8 +10,20 @@ pub struct Mount {
     pub device: String,
     pub point: PathBuf,
     pub kind: String,
+    pub source: PathBuf,
     /// Who mounted it, if it is a FUSE mount.
     pub owner: Option<u32>,
+}
+
+impl Mount {
+    /// A name for the space that it shares, where each subvolume or dataset has a device number of its own.
+    pub fn shared_storage(&self) -> Option<String> {
+        match self.kind.as_str() {
+            "btrfs" | "bcachefs" => Some(self.device.clone()),
+            "zfs" => Some(format!("zfs {}", self.source.iter().next()?.display())),
+            _ => None,
+        }
+    }
 }
 
 /// In the order of mounting, so that a later mount hides an earlier one.
@@ -30,10 +42,17 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let dash = fields.iter().position(|field| *field == b"-")?;
     let text = |i: usize| fields.get(i).map(|field| String::from_utf8_lossy(field).into_owned());
     let owner = text(dash + 3)?.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
-    Some(Mount { device: text(2)?, point: unescape(fields.get(4)?), kind: text(dash + 1)?, owner })
+    Some(Mount {
+        device: text(2)?,
+        point: unescape(fields.get(4)?),
+        kind: text(dash + 1)?,
+        source: unescape(fields.get(dash + 2)?),
+        owner,
+    })
 }
 
-fn unescape(mut field: &[u8]) -> PathBuf {
+/// Undoes the octal escapes that this table and fstab use.
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let Some((&first, rest)) = field.split_first() {
         let octal = rest.get(..3).filter(|_| first == b'\\');
@@ -47,6 +66,17 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn subvolumes_of_one_btrfs_and_datasets_of_one_zfs_pool_share_their_storage() {
+        let storage = |line: &str| parse(line.as_bytes()).unwrap().shared_storage().unwrap();
+        let btrfs = |device, name| {
+            storage(&format!("61 25 {device} /{name} /mnt/{name} rw - btrfs /dev/sdb rw,subvol=/{name}"))
+        };
+        assert!(btrfs("0:40", "a") == btrfs("0:40", "b") && btrfs("0:40", "a") != btrfs("0:44", "a"));
+        let zfs = |device, name| storage(&format!("61 25 {device} / /{name} rw - zfs {name} rw"));
+        assert!(zfs("0:50", "tank/a") == zfs("0:51", "tank/b/c") && zfs("0:50", "tank/a") != zfs("0:52", "other/a"));
+    }
 
     #[test]
     fn a_mountpoint_with_a_space_is_read_back() {

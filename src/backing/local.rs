@@ -2,6 +2,9 @@
 //!
 //! Every write, and every read that may wait, checks that the directory is still the one meant. Below it no
 //! symbolic link is followed, and only regular files are read or written.
+//!
+//! A fenced write locks the shard directory from its look at the roots to its end. The lock binds all
+//! processes of this machine, far ends of other machines among them.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -11,9 +14,10 @@ use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
+use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
+use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
@@ -36,6 +40,10 @@ pub struct Local {
     /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
+    /// A directory's identity, and its [`Self::storage`].
+    storage: Mutex<Option<(u64, u64)>>,
+    /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
+    opened: i128,
 }
 
 fn stat(directory: impl AsFd, name: &str) -> io::Result<Option<Statx>> {
@@ -73,6 +81,13 @@ fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
         Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Err(moved()),
         opened => Ok(opened?),
     }
+}
+
+fn lock_roots(top: &OwnedFd, grip: Grip) -> io::Result<OwnedFd> {
+    let home = subdirectory(top, &grip.home.name())?;
+    // A filesystem without locks still gets the check.
+    let _ = rustix::io::retry_on_intr(|| fs::flock(&home, FlockOperation::LockExclusive));
+    grip.check_fence(roots(top)?).map(|()| home)
 }
 
 fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Result<()> {
@@ -129,7 +144,14 @@ fn sole_link(directory: impl AsFd, name: impl AsRef<Path>) -> Option<(u32, u32, 
 
 impl Local {
     pub fn new(path: &Path) -> Local {
-        Local { path: path.to_owned(), open: Some(OpenFiles::new()), device: Mutex::default() }
+        let opened = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i128;
+        Local {
+            path: path.to_owned(),
+            open: Some(OpenFiles::new()),
+            device: Mutex::default(),
+            storage: Mutex::default(),
+            opened,
+        }
     }
 
     /// For a user that never calls [`Backing::rest`].
@@ -161,10 +183,56 @@ impl Local {
         subdirectory(subdirectory(top, &grip.home.name())?, &format!("{shelf:x}"))
     }
 
+    /// Checks the fence, and keeps the roots as they are until the result is dropped.
+    fn pass_fence(&self, grip: Grip) -> io::Result<Option<OwnedFd>> {
+        grip.fence.map(|_| lock_roots(&self.gripped(grip, false)?, grip)).transpose()
+    }
+
+    fn predates_us(&self, directory: &OwnedFd, name: &[u8]) -> bool {
+        let Ok(found) = fs::statx(directory, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::MTIME) else { return false };
+        i128::from(found.stx_mtime.tv_sec) * 1_000_000_000 + i128::from(found.stx_mtime.tv_nsec) <= self.opened
+    }
+
+    fn write_in_place(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
+        let keeper = self.open.as_ref().filter(|_| name == Name::Log);
+        if let Some(keeper) = keeper
+            && let Some(file) = keeper.take_log(grip)
+        {
+            let path = self.path.join(grip.home.name()).join("0").join(name.file());
+            if sole_link(&file, "").is_some_and(|kept| sole_link(fs::CWD, path) == Some(kept)) {
+                return write(&file).map(|()| keeper.return_log(grip, file));
+            }
+        }
+        let directory = self.directory(grip, name.shelf(), true)?;
+        let file = match fs::openat(&directory, name.file(), SAFE | OFlags::RDWR, Mode::empty()) {
+            Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
+            opened => Some(File::from(opened?)),
+        };
+        match file.filter(|file| sole_link(file, "").is_some()) {
+            Some(file) => write(&file).map(|()| keeper.map_or((), |keeper| keeper.offer_log(grip, file))),
+            None if offset == 0 => self.put(grip, name, bytes),
+            None => Err(moved()),
+        }
+    }
+
     fn forget(&self, name: Name) {
         if let (Name::Shard(id), Some(open)) = (name, &self.open) {
             open.forget(id);
         }
+    }
+
+    /// The same for directories that share their space.
+    fn storage(&self, top: &Statx) -> io::Result<u64> {
+        let (directory, device) = (identity(top), fs::makedev(top.stx_dev_major, top.stx_dev_minor));
+        if let Some((_, known)) = self.storage.lock().filter(|known| known.0 == directory) {
+            return Ok(known);
+        }
+        let storage = mounts::holding(&self.path.canonicalize()?)?
+            .and_then(|mount| mount.shared_storage())
+            .map_or(device, fingerprint);
+        *self.storage.lock() = Some((directory, storage));
+        Ok(storage)
     }
 
     fn check_device(&self, top: &Statx) -> io::Result<()> {
@@ -208,7 +276,7 @@ impl Backing for Local {
         };
         let usage = fs::fstatvfs(&top)?;
         let [size, free] = [usage.f_blocks, usage.f_bavail].map(|blocks| blocks.saturating_mul(usage.f_frsize));
-        let device = fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+        let device = self.storage(&found)?;
         // A filesystem that does not know its size reports none.
         Ok((stamp, if size == 0 { Space::unlimited(device) } else { Space { size, free, device } }))
     }
@@ -283,6 +351,7 @@ impl Backing for Local {
         let written = if name == Name::Log { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
         let stored = written.and_then(|()| file.sync_data()).and_then(|()| {
             drop(file);
+            let _lock = self.pass_fence(grip)?;
             if is_directory(&stat(target, &name.file())?) {
                 set_aside(target, &name.file(), &shelf)?;
             }
@@ -306,27 +375,16 @@ impl Backing for Local {
         }
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
-        let keeper = self.open.as_ref().filter(|_| name == Name::Log);
-        if let Some(keeper) = keeper
-            && let Some(file) = keeper.take_log(grip)
-        {
-            let path = self.path.join(grip.home.name()).join("0").join(name.file());
-            if sole_link(&file, "").is_some_and(|kept| sole_link(fs::CWD, path) == Some(kept)) {
-                return write(&file).map(|()| keeper.return_log(grip, file));
-            }
-        }
-        let directory = self.directory(grip, name.shelf(), true)?;
-        let file = match fs::openat(&directory, name.file(), SAFE | OFlags::RDWR, Mode::empty()) {
-            Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
-            opened => Some(File::from(opened?)),
-        };
-        match file.filter(|file| sole_link(file, "").is_some()) {
-            Some(file) => write(&file).map(|()| keeper.map_or((), |keeper| keeper.offer_log(grip, file))),
-            None if offset == 0 => self.put(grip, name, bytes),
-            None => Err(moved()),
-        }
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+        let top = self.gripped(grip, false)?;
+        let _lock = lock_roots(&top, grip)?;
+        self.write_in_place(grip.unfenced(), name, offset, bytes)?;
+        roots(&top)
+    }
+
+    fn hold(&self) -> Option<OwnedFd> {
+        // Closing such a descriptor never waits for the drive.
+        fs::open(&self.path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()
     }
 
     fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
@@ -334,6 +392,7 @@ impl Backing for Local {
     }
 
     fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        let _lock = self.pass_fence(grip)?;
         let deleted = fs::unlinkat(self.directory(grip, name.shelf(), true)?, name.file(), AtFlags::empty());
         self.forget(name);
         match deleted {
@@ -349,7 +408,8 @@ impl Backing for Local {
             if matches!(kind, FileType::RegularFile | FileType::Unknown) {
                 ids.extend(SegmentId::parse(name));
             }
-            if tidy && name.starts_with(b"new-") && !name.starts_with(UNFINISHED.as_bytes()) {
+            let is_anothers = name.starts_with(b"new-") && !name.starts_with(UNFINISHED.as_bytes());
+            if tidy && is_anothers && self.predates_us(&directory, name) {
                 // It does no harm where it stays.
                 let _ = fs::unlinkat(&directory, name, AtFlags::empty());
             }

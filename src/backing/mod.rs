@@ -18,6 +18,7 @@ mod ssh;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -95,12 +96,40 @@ pub struct Grip {
     pub home: Home,
     pub directory: u64,
     pub layout: u64,
+    /// A write is made only while this is [`Stamp::roots`], so that it cannot follow another writer's claim.
+    #[borsh(skip)]
+    pub fence: Option<u64>,
 }
 
 impl Stamp {
     pub fn grip(self, home: Home) -> Grip {
-        Grip { home, directory: self.directory, layout: self.layout }
+        Grip { home, directory: self.directory, layout: self.layout, fence: None }
     }
+}
+
+impl Grip {
+    pub fn fenced(self, roots: u64) -> Grip {
+        Grip { fence: Some(roots), ..self }
+    }
+
+    fn unfenced(self) -> Grip {
+        Grip { fence: None, ..self }
+    }
+
+    /// Fails if the fence forbids a write under these roots.
+    pub fn check_fence(self, roots: u64) -> io::Result<()> {
+        if self.fence.is_none_or(|fence| fence == roots) { Ok(()) } else { Err(moved()) }
+    }
+}
+
+/// Whether a bucket can refuse a write because the object has changed.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ConditionalWrites {
+    Yes,
+    /// Only if the ETag is sent without its quotes.
+    Unquoted,
+    No,
 }
 
 pub fn moved() -> io::Error {
@@ -182,11 +211,22 @@ pub trait Backing: Send + Sync {
     fn uncache(&self, _grip: Grip, _id: SegmentId) {}
 
     /// Writes in place, which needs no free space but may tear. Only offset 0 makes a file.
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    /// Returns [`Stamp::roots`] as the write left it.
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64>;
 
     /// Whether [`Self::overwrite`] takes offsets other than 0.
     fn appends(&self) -> bool {
         true
+    }
+
+    /// For a bucket, once a root has been written to it.
+    fn conditional_writes(&self) -> Option<ConditionalWrites> {
+        None
+    }
+
+    /// While the result lives, the backing's filesystem cannot be unmounted.
+    fn hold(&self) -> Option<OwnedFd> {
+        None
     }
 
     /// [`Stamp::roots`] alone.

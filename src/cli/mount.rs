@@ -125,13 +125,13 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let session =
         fuse::mount(fs, &mountpoint, if source.len() < 1024 { source } else { fuse::SUBTYPE.into() }, options)?;
     let server = listen(&service, &session, &mountpoint)?;
-    let brake = session.brake.clone();
+    let mappings = session.mappings.clone();
     let events = serve(session)?;
     service.start();
     announce(&service, &mountpoint, parent)?;
 
     let outcome = wind_down(&service, &mountpoint, &events);
-    brake.pull(GRACE);
+    mappings.stop(GRACE);
     // Closing a file on a hung drive can hold up the process's end, so the locks go first.
     drop(locks);
     server.finish(&outcome);

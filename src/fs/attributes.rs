@@ -17,12 +17,17 @@ pub struct Update {
     pub mtime: Option<Time>,
     /// Clear setuid, and setgid where it grants anything.
     pub drop_privileges: bool,
+    /// Clear setgid in any case, as a change by someone outside the file's group does.
+    pub drop_setgid: bool,
 }
 
 impl Update {
     fn apply(&self, txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Step<()> {
         if self.drop_privileges {
             inode.drop_privileges();
+        }
+        if self.drop_setgid && !inode.is_directory() {
+            inode.mode &= !libc::S_ISGID;
         }
         if let Some(mode) = self.mode {
             inode.mode = inode.mode & libc::S_IFMT | mode & 0o7777;

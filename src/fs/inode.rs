@@ -1,4 +1,4 @@
-//! Inodes. Their numbers count up and are never used again.
+//! Inodes. Their numbers count up, and one that was durable is never used again.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -102,6 +102,11 @@ impl Inode {
         Kind::from_raw_mode(self.mode)
     }
 
+    /// Tells it from a file that had its number before a crash or a rewind undid that file.
+    pub fn generation(&self) -> u32 {
+        (self.birth.seconds as u32).wrapping_mul(1_000_000_007).wrapping_add(self.birth.nanoseconds)
+    }
+
     pub fn is_directory(&self) -> bool {
         self.kind() == Kind::Directory
     }
@@ -134,7 +139,7 @@ impl Inode {
         self.mtime = self.ctime;
     }
 
-    /// Without group execute, the setgid bit grants nothing and stays.
+    /// Without group execute, the setgid bit grants nothing, and stays for members of the group.
     pub(super) fn drop_privileges(&mut self) {
         if !self.is_directory() {
             self.mode &= !(libc::S_ISUID | if self.mode & libc::S_IXGRP == 0 { 0 } else { libc::S_ISGID });

@@ -62,6 +62,7 @@ impl Fs {
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
             fs.store.transact(|txn| inode::allocate(txn).and_then(|ino| root.save(txn, ino)))?;
+            fs.store.count_as_durable();
         }
         fs.inode(Ino::ROOT).map_err(|_| Error::Unreadable("its root directory"))?;
         Ok(fs)

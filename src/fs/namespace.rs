@@ -39,38 +39,43 @@ impl Fs {
             _ => {}
         }
         self.change(Need::Grow(0), |txn| {
-            let directory = Inode::load_directory(txn, parent)?;
-            let slot = name.map(|name| self.slot(txn, parent, name)).transpose()?;
-            if slot.as_ref().is_some_and(|slot| slot.entry.is_some()) {
-                return Err(Errno::EXIST.into());
-            }
-            let ino = inode::allocate(txn)?;
-            let mut inode = Inode { rdev: node.rdev, ..Inode::new(node.mode & 0o177777, node.uid, node.gid) };
-            if inode.is_directory() {
-                (inode.nlink, inode.parent) = (2, parent);
-            }
-            if directory.mode & libc::S_ISGID != 0 {
-                inode.gid = directory.gid;
-                inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
-            }
-            if inode.kind() == Kind::Symlink {
-                inode.size = node.target.len() as u64;
-                txn.set(key(ino, Part::Target, &[]), Some(node.target.into()))?;
-            } else if !acl::inherit(txn, (parent, &directory), (ino, &mut inode))? {
-                inode.mode &= !(node.umask & 0o777);
-            }
-            match slot {
-                Some(slot) => slot.assign(txn, Some((ino, &inode)))?,
-                None => {
-                    inode.nlink = 0;
-                    orphans::enlist(txn, ino, true)?;
-                }
-            }
-            inode.save(txn, ino)?;
+            let (ino, inode) = self.make_node(txn, parent, name, node)?;
             // Here, where nothing can fail any more and a nameless file cannot have been freed yet.
             self.remember(ino);
             Ok((ino, inode))
         })
+    }
+
+    fn make_node(&self, txn: &mut Txn, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Step<(Ino, Inode)> {
+        let directory = Inode::load_directory(txn, parent)?;
+        let slot = name.map(|name| self.slot(txn, parent, name)).transpose()?;
+        if slot.as_ref().is_some_and(|slot| slot.entry.is_some()) {
+            return Err(Errno::EXIST.into());
+        }
+        let ino = inode::allocate(txn)?;
+        let mut inode = Inode { rdev: node.rdev, ..Inode::new(node.mode & 0o177777, node.uid, node.gid) };
+        if inode.is_directory() {
+            (inode.nlink, inode.parent) = (2, parent);
+        }
+        if directory.mode & libc::S_ISGID != 0 {
+            inode.gid = directory.gid;
+            inode.mode |= if inode.is_directory() { libc::S_ISGID } else { 0 };
+        }
+        if inode.kind() == Kind::Symlink {
+            inode.size = node.target.len() as u64;
+            txn.set(key(ino, Part::Target, &[]), Some(node.target.into()))?;
+        } else if !acl::inherit(txn, (parent, &directory), (ino, &mut inode))? {
+            inode.mode &= !(node.umask & 0o777);
+        }
+        match slot {
+            Some(slot) => slot.assign(txn, Some((ino, &inode)))?,
+            None => {
+                inode.nlink = 0;
+                orphans::enlist(txn, ino, true)?;
+            }
+        }
+        inode.save(txn, ino)?;
+        Ok((ino, inode))
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
@@ -106,7 +111,14 @@ impl Fs {
         Ok(())
     }
 
-    pub fn rename(&self, (from, old): (Ino, &[u8]), (to, new): (Ino, &[u8]), how: Rename) -> Result<()> {
+    /// With a `whiteout`, that node takes the old name, which is how overlayfs hides a lower file.
+    pub fn rename(
+        &self,
+        (from, old): (Ino, &[u8]),
+        (to, new): (Ino, &[u8]),
+        how: Rename,
+        whiteout: Option<NewNode>,
+    ) -> Result<()> {
         self.change(Need::Shrink, |txn| {
             let ino = self.slot(txn, from, old)?.entry.ok_or(Errno::NOENT)?.ino;
             let target = self.slot(txn, to, new)?;
@@ -123,7 +135,8 @@ impl Fs {
                 None => None,
             };
             target.assign(txn, Some((ino, &moved)))?;
-            self.slot(txn, from, old)?.assign(txn, swapped.as_ref().map(|(other, inode)| (*other, inode)))
+            self.slot(txn, from, old)?.assign(txn, swapped.as_ref().map(|(other, inode)| (*other, inode)))?;
+            whiteout.map_or(Ok(()), |node| self.make_node(txn, from, Some(old), node).map(|_| ()))
         })?;
         self.note_orphans();
         Ok(())

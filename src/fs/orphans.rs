@@ -57,6 +57,18 @@ impl Fs {
         *count = count.saturating_add(1);
     }
 
+    /// Finds a file that the kernel knows by number only, and remembers it. One that is being freed is gone.
+    pub fn recall(&self, ino: Ino) -> Result<Inode> {
+        self.store.transact(|txn| {
+            let inode = Inode::load(txn, ino)?;
+            if inode.nlink == 0 && !self.is_remembered(ino) {
+                return Err(rustix::io::Errno::STALE.into());
+            }
+            self.remember(ino);
+            Ok(inode)
+        })
+    }
+
     /// A count that has overflowed stays, and with it the file, until the next mount.
     pub fn forget(&self, ino: Ino, times: u64) {
         let mut lookups = self.lookups.lock();

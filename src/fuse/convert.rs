@@ -1,6 +1,6 @@
 //! Between our types and the kernel's. This is the one place where an error becomes an errno.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
 
 use crate::error::Error;
 use crate::fs::{Ino, Inode, Kind, Time};
@@ -60,6 +60,11 @@ pub fn attr(ino: Ino, inode: &Inode) -> FileAttr {
         blksize: PREFERRED_IO,
         flags: 0,
     }
+}
+
+/// Part of a file handle. The kernel fixes the root directory's at 0.
+pub fn generation(ino: Ino, inode: &Inode) -> Generation {
+    Generation(if ino == Ino::ROOT { 0 } else { inode.generation().into() })
 }
 
 pub fn time(time: TimeOrNow) -> Time {

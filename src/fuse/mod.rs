@@ -5,9 +5,10 @@
 //! Its write-back cache stays off: writes then reach us in the order in which programs make them,
 //! and `ENOSPC` reaches the program that caused it.
 
+mod caching;
 mod convert;
+mod mappings;
 mod requests;
-mod seeks;
 mod turns;
 
 use std::os::fd::{AsFd, OwnedFd};
@@ -19,6 +20,7 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use crate::error::{Error, Result, reason};
 use crate::fs::Fs;
 use crate::text::shown;
+use caching::Caching;
 
 pub const SUBTYPE: &str = "regenfs";
 /// A thread that waits in `fsync` or for a slow drive leaves the others to serve.
@@ -26,7 +28,7 @@ const THREADS: usize = 8;
 
 pub struct Mounted {
     session: Session<requests::Adapter>,
-    pub brake: seeks::Brake,
+    pub mappings: mappings::Mappings,
 }
 
 /// The options of `-o` that are the kernel's business.
@@ -71,22 +73,35 @@ pub fn mount(
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
     let turns = turns::Turns::new();
-    let (questions, seeker) = seeks::Seeker::new(fs.clone());
-    Session::new(requests::Adapter::new(fs, turns.clone(), questions), mountpoint, &config)
-        .map(|session| Mounted { brake: seeker.start(session.notifier()), session })
-        .and_then(|mounted| {
-            mounted.connection().map(|connection| _ = turns.connection.set(connection)).map(|()| mounted)
-        })
-        .map_err(|error| {
-            let advice = if !Path::new("/dev/fuse").exists() {
-                "\nThere is no /dev/fuse: run `modprobe fuse`, or pass the device to the container."
-            } else if error.to_string().contains("no FUSE mount helper") {
-                "\nInstall the fuse3 package, which lets ordinary users mount."
-            } else {
-                ""
-            };
-            Error::Failed(format!("cannot mount on {}: {}{advice}", shown(mountpoint), reason(&error).trim()))
-        })
+    let mappings = mappings::Mappings::new(fs.clone());
+    let caching = if config.acl == SessionACL::RootAndOwner { Caching::NONE } else { Caching::most() };
+    let cannot_mount = |error: std::io::Error| {
+        Error::Failed(format!("cannot mount on {}: {}{}", shown(mountpoint), reason(&error).trim(), advice_for(&error)))
+    };
+    let adapter = requests::Adapter::new(fs, turns.clone(), mappings.clone(), caching);
+    let session = Session::new(adapter, mountpoint, &config).map_err(cannot_mount)?;
+    mappings.connect(session.notifier());
+    let mounted = Mounted { session, mappings };
+    let connection = mounted.connection().map_err(cannot_mount)?;
+    turns.connection.get_or_init(|| connection);
+    Ok(mounted)
+}
+
+fn advice_for(error: &std::io::Error) -> &'static str {
+    let text = error.to_string();
+    match std::fs::File::options().read(true).write(true).open("/dev/fuse").err().and_then(|error| error.raw_os_error())
+    {
+        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
+            "\nThere is no /dev/fuse: run `modprobe fuse`, or pass the device to the container."
+        }
+        Some(libc::EACCES) => {
+            "\nYou may not use /dev/fuse: have root run `chmod 666 /dev/fuse`, as the fuse3 package intends."
+        }
+        Some(libc::EPERM) => "\nThis container or service may not use /dev/fuse: allow it that device.",
+        _ if text.contains("no FUSE mount helper") => "\nInstall the fuse3 package, which lets ordinary users mount.",
+        _ if text.contains("user_allow_other") => "\nHave root add the line `user_allow_other` to /etc/fuse.conf.",
+        _ => "",
+    }
 }
 
 impl Mounted {

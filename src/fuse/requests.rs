@@ -5,27 +5,25 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::Sender;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::*;
 
-use super::convert::{BLOCK, attr, errno, file_type, is_in_group, sync_errno, time};
-use super::seeks::Question;
+use super::caching::Caching;
+use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, sync_errno, time};
+use super::mappings::Mappings;
 use super::turns::Turns;
 use crate::error::Result;
 use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Rename, Seek, Update, XattrWrite};
 
-const FOREVER: Duration = Duration::from_secs(365 * 86_400);
-/// Inode numbers are never used again.
-const GENERATION: Generation = Generation(0);
 /// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
-const CREATED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
+const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 pub struct Adapter {
     fs: Arc<Fs>,
     turns: Arc<Turns>,
-    seeker: Sender<Question>,
+    mappings: Mappings,
+    caching: Caching,
     kernel: InitFlags,
 }
 
@@ -40,25 +38,48 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>, seeker: Sender<Question>) -> Adapter {
-        Adapter { fs, turns, seeker, kernel: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>, mappings: Mappings, caching: Caching) -> Adapter {
+        Adapter { fs, turns, mappings, caching, kernel: InitFlags::empty() }
     }
 
-    fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<FileAttr> {
-        let (ino, inode) = self.fs.create(
-            Ino(parent.0),
-            name.map(OsStr::as_bytes),
-            NewNode { uid: owner.uid, gid: owner.gid, ..node },
-        )?;
-        Ok(attr(ino, &inode))
+    fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<(Ino, Inode)> {
+        self.fs.create(Ino(parent.0), name.map(OsStr::as_bytes), NewNode { uid: owner.uid, gid: owner.gid, ..node })
+    }
+
+    /// The file counts as remembered. The kernel asks for `.` and `..` when it has only a file handle.
+    fn find(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+        let ino = match name {
+            b"." => parent,
+            b".." => self.fs.inode(parent)?.parent,
+            _ => {
+                let found = self.fs.lookup(parent, name)?.inspect(|(ino, _)| self.fs.remember(*ino));
+                // Inode 0 lets the kernel remember that there is no such name.
+                return Ok(found.unwrap_or_else(|| (Ino(0), Inode::new(libc::S_IFREG, 0, 0))));
+            }
+        };
+        self.fs.recall(ino).map(|inode| (ino, inode))
+    }
+
+    fn send_entry(&self, found: Result<(Ino, Inode)>, reply: ReplyEntry) {
+        answer!(reply, found, |(ino, inode)| reply.entry(
+            &self.caching.lifetime,
+            &attr(ino, &inode),
+            generation(ino, &inode)
+        ));
+    }
+
+    fn send_created(&self, made: Result<(Ino, Inode)>, reply: ReplyCreate) {
+        answer!(reply, made, |(ino, inode)| {
+            reply.created(&self.caching.lifetime, &attr(ino, &inode), generation(ino, &inode), FileHandle(0), OPENED)
+        });
     }
 
     /// Where the kernel can do without, ENOSYS tells it never to ask again.
-    fn open_anything(&self, unasked: InitFlags, reply: ReplyOpen) {
-        if self.kernel.contains(unasked) {
+    fn open_anything(&self, is_skipped: bool, unasked: InitFlags, reply: ReplyOpen) {
+        if is_skipped && self.kernel.contains(unasked) {
             reply.error(Errno::ENOSYS)
         } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE)
+            reply.opened(FileHandle(0), OPENED)
         }
     }
 
@@ -94,13 +115,14 @@ fn send_xattr(bytes: &[u8], room: u32, reply: ReplyXattr) {
 impl Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         self.kernel = config.capabilities();
-        let wishes = InitFlags::FUSE_DO_READDIRPLUS
+        let mut wishes = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        wishes.set(InitFlags::FUSE_CACHE_SYMLINKS, self.caching.keeps_links);
         let refused = config.add_capabilities(wishes & self.kernel).is_err()
             || config.set_max_write(1 << 20).is_err()
             || config.set_max_background(64).is_err();
@@ -109,13 +131,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turns.take(request);
-        answer!(reply, self.fs.lookup(Ino(parent.0), name.as_bytes()), |found| {
-            // Inode 0 lets the kernel remember that there is no such name.
-            let (ino, inode) = found
-                .inspect(|(ino, _)| self.fs.remember(*ino))
-                .unwrap_or_else(|| (Ino(0), Inode::new(libc::S_IFREG, 0, 0)));
-            reply.entry(&FOREVER, &attr(ino, &inode), GENERATION);
-        });
+        self.send_entry(self.find(Ino(parent.0), name.as_bytes()), reply);
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
@@ -124,7 +140,8 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.turns.take(request);
-        answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply.attr(&FOREVER, &attr(Ino(ino.0), &inode)));
+        answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply
+            .attr(&self.caching.lifetime, &attr(Ino(ino.0), &inode)));
     }
 
     fn setattr(
@@ -147,11 +164,21 @@ impl Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _turn = self.turns.take(request);
-        let mut update =
-            Update { mode, uid, gid, size, atime: atime.map(time), mtime: mtime.map(time), drop_privileges };
-        // The kernel sends an empty request before it writes to a setuid file, and for chown(-1, -1).
+        let (ino, lifetime) = (Ino(ino.0), self.caching.lifetime);
+        let (atime, mtime) = (atime.map(time), mtime.map(time));
+        let mut update = Update { mode, uid, gid, size, atime, mtime, drop_privileges, drop_setgid: false };
+        // The kernel sends an empty request before it writes to a setuid or setgid file, and for chown(-1, -1).
         update.drop_privileges |= update == Update::default();
-        answer!(reply, self.fs.update(Ino(ino.0), update), |inode| reply.attr(&FOREVER, &attr(Ino(ino.0), &inode)));
+        let bars_caller = |inode: Inode| inode.mode & libc::S_ISGID != 0 && !is_in_group(request, inode.gid);
+        update.drop_setgid = update.drop_privileges && self.fs.inode(ino).is_ok_and(bars_caller);
+        let send =
+            move |updated: Result<Inode>| answer!(reply, updated, |inode| reply.attr(&lifetime, &attr(ino, &inode)));
+        // During a truncation the kernel writes no page.
+        if mtime.is_some() && size.is_none() {
+            self.mappings.run(move |pages| send(pages.write_out_file(ino).and_then(|()| pages.fs.update(ino, update))));
+        } else {
+            send(self.fs.update(ino, update));
+        }
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -172,7 +199,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.take(request);
         let node = NewNode { mode, umask, rdev, ..NewNode::default() };
-        answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
+        self.send_entry(self.make(parent, Some(name), owner, node), reply);
     }
 
     fn mkdir(
@@ -199,7 +226,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.take(request);
         let node = NewNode { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..NewNode::default() };
-        answer!(reply, self.make(parent, Some(name), owner, node), |attr| reply.entry(&FOREVER, &attr, GENERATION));
+        self.send_entry(self.make(parent, Some(name), owner, node), reply);
     }
 
     fn create(
@@ -216,7 +243,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.take(request);
         let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
-        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), CREATED));
+        self.send_created(made, reply);
     }
 
     fn tmpfile(
@@ -232,15 +259,14 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.turns.take(request);
         let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
-        answer!(reply, made, |attr| reply.created(&FOREVER, &attr, GENERATION, FileHandle(0), CREATED));
+        self.send_created(made, reply);
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turns.take(request);
-        answer!(reply, self.fs.link(Ino(ino.0), Ino(parent.0), name.as_bytes()), |inode| {
-            self.fs.remember(Ino(ino.0));
-            reply.entry(&FOREVER, &attr(Ino(ino.0), &inode), GENERATION);
-        });
+        let ino = Ino(ino.0);
+        let linked = self.fs.link(ino, Ino(parent.0), name.as_bytes()).inspect(|_| self.fs.remember(ino));
+        self.send_entry(linked.map(|inode| (ino, inode)), reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -261,28 +287,45 @@ impl Filesystem for Adapter {
         to: INodeNo,
         new: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let _turn = self.turns.take(request);
-        let how = match flags.bits() {
+        let whiteout = whiteout_owner.filter(|_| flags.bits() & libc::RENAME_WHITEOUT != 0);
+        let whiteout =
+            whiteout.map(|Owner { uid, gid }| NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() });
+        let how = match flags.bits() & !whiteout.map_or(0, |_| libc::RENAME_WHITEOUT) {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
             libc::RENAME_EXCHANGE => Rename::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        answer!(reply, self.fs.rename((Ino(from.0), old.as_bytes()), (Ino(to.0), new.as_bytes()), how), |()| reply
-            .ok());
+        let renamed = self.fs.rename((Ino(from.0), old.as_bytes()), (Ino(to.0), new.as_bytes()), how, whiteout);
+        answer!(reply, renamed, |()| reply.ok());
     }
 
     fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.turns.take(request);
-        self.open_anything(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+        self.open_anything(self.caching.skips_open, InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         let _turn = self.turns.take(request);
-        self.open_anything(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+        self.open_anything(self.caching.skips_opendir, InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+    }
+
+    fn release(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        _: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turns.take(request);
+        reply.ok();
     }
 
     fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -367,10 +410,15 @@ impl Filesystem for Adapter {
             for entry in entries {
                 // An entry whose inode cannot be read is still listed. An impossible size makes the kernel
                 // refuse its attributes, which would otherwise replace the true ones of an open file.
-                let stand_in =
-                    |_| FileAttr { size: u64::MAX, ..attr(entry.ino, &Inode::new(entry.kind().as_raw_mode(), 0, 0)) };
-                let attr = self.fs.inode(entry.ino).map_or_else(stand_in, |inode| attr(entry.ino, &inode));
-                if reply.add(attr.ino, entry.position, OsStr::from_bytes(&entry.name), &FOREVER, &attr, GENERATION) {
+                let (attr, generation) = match self.fs.inode(entry.ino) {
+                    Ok(inode) => (attr(entry.ino, &inode), generation(entry.ino, &inode)),
+                    Err(_) => {
+                        let stand_in = attr(entry.ino, &Inode::new(entry.kind().as_raw_mode(), 0, 0));
+                        (FileAttr { size: u64::MAX, ..stand_in }, Generation(0))
+                    }
+                };
+                let name = OsStr::from_bytes(&entry.name);
+                if reply.add(attr.ino, entry.position, name, &self.caching.lifetime, &attr, generation) {
                     break;
                 } else if entry.position > 2 {
                     self.fs.remember(entry.ino);
@@ -470,8 +518,9 @@ impl Filesystem for Adapter {
     fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let _turn = self.turns.take(request);
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        // A reply that is dropped says EIO.
-        let _ = self.seeker.send(Question { ino: Ino(ino.0), offset: offset as u64, wanted, reply });
+        self.mappings.run(move |pages| {
+            answer!(reply, pages.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64))
+        });
     }
 
     fn copy_file_range(

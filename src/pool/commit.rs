@@ -6,11 +6,12 @@
 use std::io;
 
 use super::Pool;
+use super::fence::with_roots;
 use super::log::LogCursor;
 use super::root::{CommitId, Root, RootFile, Term};
 use super::roster::{Chores, Members};
 use super::segment::Descriptor;
-use super::sighting::{Standing, read_roots};
+use super::sighting::Standing;
 use super::state::{Seat, State};
 use crate::backing::{Backing, Batch, Lane, Name};
 use crate::crypto::MasterKey;
@@ -31,17 +32,25 @@ struct Stored {
     refused: bool,
 }
 
-fn store(backing: &dyn Backing, seat: &Seat, key: &MasterKey, file: RootFile, sealed: &[u8]) -> io::Result<Stored> {
-    let mut roots = read_roots(backing, seat.grip, key)?;
+fn store(
+    backing: &dyn Backing,
+    seat: &Seat,
+    key: &MasterKey,
+    stamp: u64,
+    file: &RootFile,
+    sealed: &[u8],
+) -> io::Result<Stored> {
     let ceiling = seat.ceiling.max(file.root.commit);
     let is_rival = |other: &RootFile| other.root.commit > ceiling && other.root.commit.term != file.promised;
-    let refused = roots.iter().flatten().any(|other| other.deposes(file.promised) || is_rival(other));
-    if !refused {
+    with_roots(backing, seat.grip, key, stamp, |fenced, mut roots| {
+        if roots.iter().flatten().any(|other| other.deposes(file.promised) || is_rival(other)) {
+            return Ok(Stored { roots, stamp, refused: true });
+        }
         let slot = slot_for(&roots, file.root.commit);
-        backing.overwrite(seat.grip, Name::ROOTS[slot], 0, sealed)?;
-        roots[slot] = Some(file);
-    }
-    Ok(Stored { roots, stamp: backing.roots_stamp(seat.grip)?, refused })
+        let stamp = backing.overwrite(fenced, Name::ROOTS[slot], 0, sealed)?;
+        roots[slot] = Some(file.clone());
+        Ok(Stored { roots, stamp, refused: false })
+    })
 }
 
 impl Pool {
@@ -105,15 +114,11 @@ impl Pool {
         if let Some(term) = state.term {
             return Ok(term);
         }
-        let (root, ours) = (state.root.clone(), state.newest.commit.term);
-        let files = state
-            .sites
-            .iter()
-            .filter_map(|site| site.sighting.as_ref().ok())
-            .flat_map(|seen| seen.roots.iter().flatten());
-        let highest = files.map(|file| file.binding_promise(ours)).fold(ours, Term::max);
+        let root = state.root.clone();
+        let highest = state.highest_promise();
         drop(state);
         let term = Term { number: highest.number + 1, id: u64::from_le_bytes(self.entropy.array()) };
+        self.state.lock().latest_term = term;
         self.spread(&root, term)?;
         // Backings that were away at opening, or another writer, may have added to the log.
         if self.log_has_grown()? {
@@ -131,17 +136,19 @@ impl Pool {
         let enough = |members: Members| voters.iter().all(|voters| voters.are_met_by(members));
         let seats = state.seats(state.targets(enough));
         let holder = |member| state.roster.members[&member].backing;
-        let files: Vec<RootFile> = seats
+        let files: Vec<(RootFile, u64)> = seats
             .iter()
-            .map(|&(member, _)| RootFile { holder: holder(member), promised, root: root.clone() })
+            .map(|(member, seat)| {
+                (RootFile { holder: holder(*member), promised, root: root.clone() }, state.roots_stamp(seat))
+            })
             .collect();
         drop(state);
 
         let mut batch = Batch::new();
-        for ((member, seat), file) in seats.into_iter().zip(files) {
+        for ((member, seat), (file, stamp)) in seats.into_iter().zip(files) {
             let (key, sealed, drive) = (self.key.clone(), file.seal(&self.key, &self.entropy), seat.drive.clone());
             batch.submit((member, seat.site), &drive, Lane::Ordered, move |backing| {
-                store(backing, &seat, &key, file, &sealed)
+                store(backing, &seat, &key, stamp, &file, &sealed)
             });
         }
         let results = batch.finish(|done| enough(done.iter().map(|key| key.0).collect()));

@@ -31,14 +31,10 @@ impl Cure {
             regrip(&mut grip)?;
         }
         // Another writer's promise or commit may have come since.
-        if self.files.iter().any(|file| matches!(file.0, Name::Root(_)))
-            && backing.roots_stamp(grip)? != self.stamp.roots
-        {
-            return Err(backing::moved());
-        }
+        grip = grip.fenced(self.stamp.roots);
         for (name, bytes) in &self.files {
             if let Name::Root(_) = name {
-                backing.overwrite(grip, *name, 0, bytes)?;
+                grip = grip.fenced(backing.overwrite(grip, *name, 0, bytes)?);
             } else {
                 backing.put(grip, *name, bytes)?;
                 regrip(&mut grip)?;
@@ -102,6 +98,9 @@ impl Pool {
 
     fn cure_for(&self, state: &State, member: MemberId, seen: &Sighting) -> Option<Cure> {
         let entry = state.roster.members.get(&member)?;
+        if seen.roots.iter().flatten().any(|file| state.term.is_some_and(|term| file.deposes(term))) {
+            return None;
+        }
         let mut files = Vec::new();
         // A key shared anew must be on the other slot of every backing before this slot gives up the old.
         let roster = &Roster { sharing: state.newest.roster.sharing.clone(), ..state.roster.clone() };

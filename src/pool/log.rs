@@ -97,9 +97,8 @@ impl Pool {
         }
         state.log.close();
         state.log.used = cursor.used.map(|used| used | sent_to);
-        let stamp = |site: usize| state.sites[site].sighting.as_ref().map_or(0, |seen| seen.stamp.roots);
         let seats: Vec<_> =
-            state.seats(sent_to).into_iter().map(|(member, seat)| (member, stamp(seat.site), seat)).collect();
+            state.seats(sent_to).into_iter().map(|(member, seat)| (member, state.roots_stamp(&seat), seat)).collect();
         drop(state);
 
         let shards = self.stripe(header.descriptor.clone()).encode(payload, &self.entropy);
@@ -116,9 +115,9 @@ impl Pool {
                 .for_each(|role| bytes.extend_from_slice(&shards[role.index()]));
             bytes.resize(padded, 0);
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
-                backing.overwrite(seat.grip, Name::Log, cursor.offset as u64, &bytes)?;
-                // A later writer reads the log after it has changed the roots.
-                if backing.roots_stamp(seat.grip)? == roots { Ok(()) } else { Err(backing::moved()) }
+                let fenced = seat.grip.fenced(roots);
+                // Where no lock holds off a later writer, it still reads the log after it has changed the roots.
+                fenced.check_fence(backing.overwrite(fenced, Name::Log, cursor.offset as u64, &bytes)?)
             });
         }
         let durable = batch.finish(|_| true).iter().all(|(_, result)| result.is_ok());
@@ -162,9 +161,9 @@ impl Pool {
         drop(state);
         let mut batch = Batch::new();
         for (member, seat) in seats {
-            let is_ours = self.guard_against_rivals(&seat);
+            let guard = self.guard();
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
-                is_ours(backing).and_then(|()| backing.delete(seat.grip, Name::Log))
+                guard.run(backing, seat.grip, |fenced| backing.delete(fenced, Name::Log))
             });
         }
         // A log that stays is harmless.

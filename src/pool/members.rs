@@ -256,8 +256,9 @@ impl Pool {
         let mut batch = Batch::new();
         for (member, seat) in seats {
             let bytes = Label::write(&self.key, &Body::of(&self.key, &roster, member));
+            let guard = self.guard();
             batch.submit((member, seat.site), &seat.drive, Lane::Ordered, move |backing| {
-                backing.put(seat.grip, Name::LABELS[1], &bytes)
+                guard.run(backing, seat.grip, |fenced| backing.put(fenced, Name::LABELS[1], &bytes))
             });
         }
         let results = batch.finish(|_| true);

@@ -8,6 +8,7 @@ mod commit;
 mod create;
 mod discover;
 mod encode;
+mod fence;
 mod gather;
 mod heal;
 mod history;

@@ -10,7 +10,7 @@ use super::Pool;
 use super::roster::{Duty, Member, MemberId, Members};
 use super::sighting::{Site, Standing};
 use super::state::State;
-use crate::backing::Space;
+use crate::backing::{ConditionalWrites, Space};
 use crate::crypto::PoolId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,6 +32,9 @@ pub struct BackingReport {
     pub note: String,
     pub space: Space,
     pub corrupt_found: u64,
+    pub conditional_writes: Option<ConditionalWrites>,
+    /// No given path leads to it, or to where it was.
+    pub is_unlisted: bool,
 }
 
 impl Site {
@@ -45,7 +48,7 @@ impl Site {
 }
 
 impl State {
-    fn site_of(&self, id: MemberId) -> Option<&Site> {
+    pub(super) fn site_of(&self, id: MemberId) -> Option<&Site> {
         let holds = |site: &&Site| [Standing::Member(id), Standing::Vacant(id)].contains(&site.standing);
         let stands_in =
             |site: &&Site| matches!(site.standing, Standing::Apart(_)) && site.is_at(&self.roster.members[&id].place);
@@ -108,6 +111,8 @@ impl Pool {
                 note,
                 space: seen.map(|seen| seen.space).unwrap_or_default(),
                 corrupt_found: state.presence.get(&id).map_or(0, |presence| presence.corrupt_found),
+                conditional_writes: site.and_then(|site| site.given.drive.backing().conditional_writes()),
+                is_unlisted: site.is_none(),
             })
         };
         state.roster.members.iter().filter_map(report).collect()

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Pool;
+use super::fence::Guard;
 use super::roster::{MemberId, Members};
 use super::segment::Descriptor;
-use super::sighting::read_roots;
 use super::state::Seat;
-use crate::backing::{self, Backing, Batch, Lane, Name, PATIENCE, SegmentId};
+use crate::backing::{self, Backing, Batch, Grip, Lane, Name, PATIENCE, SegmentId};
 use crate::buffer::Buffer;
 use crate::code::{Params, Regeneration, Roles};
 use crate::error::{Error, Result};
@@ -27,6 +27,19 @@ pub struct Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.all.lock().remove(&self.id);
+    }
+}
+
+/// A segment that no commit names yet needs no guard, since no other writer knows of it.
+fn guarded(
+    guard: Option<Guard>,
+    backing: &dyn Backing,
+    grip: Grip,
+    change: impl Fn(Grip) -> io::Result<()>,
+) -> io::Result<()> {
+    match guard {
+        Some(guard) => guard.run(backing, grip, change),
+        None => change(grip),
     }
 }
 
@@ -64,10 +77,10 @@ impl Pool {
         let descriptor = Descriptor { digests, ..stripe.descriptor };
         let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
         let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings.liars)));
-        let (holders, full) = self.put_all(descriptor.id, shards.collect(), needed, usually_read);
+        let (holders, full) = self.put_all(descriptor.id, shards.collect(), needed, usually_read, None);
         if holders.len() < needed {
             // No commit of any writer names these, so no rival can need them.
-            self.remove(holders.iter().map(|member| (member, descriptor.id)), |_| |_: &dyn Backing| Ok(()));
+            self.remove(holders.iter().map(|member| (member, descriptor.id)), None);
             return Err(if full { Error::Full } else { Error::NotDurable });
         }
         let mut state = self.state.lock();
@@ -79,16 +92,25 @@ impl Pool {
     pub fn put(&self, id: SegmentId, mut shards: Vec<(MemberId, Buffer)>) -> Members {
         let writable = self.writable();
         shards.retain(|(member, _)| writable.contains(*member));
-        self.put_all(id, shards, 0, Members::EMPTY).0
+        // A successor may have put another role of this segment there.
+        self.put_all(id, shards, 0, Members::EMPTY, Some(self.guard())).0
     }
 
     /// Also says whether some backing was full. Large shards stay in the page cache only on the `hot` members.
-    fn put_all(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>, needed: usize, hot: Members) -> (Members, bool) {
+    fn put_all(
+        &self,
+        id: SegmentId,
+        shards: Vec<(MemberId, Buffer)>,
+        needed: usize,
+        hot: Members,
+        guard: Option<Guard>,
+    ) -> (Members, bool) {
         let mut batch = Batch::new();
         for (member, shard) in shards {
             let Some(seat) = self.seat(member) else { continue };
+            let guard = guard.clone();
             batch.submit((member, seat.site, shard.len() as u64), &seat.drive, Lane::Write, move |backing| {
-                backing.put(seat.grip, Name::Shard(id), &shard)?;
+                guarded(guard, backing, seat.grip, |grip| backing.put(grip, Name::Shard(id), &shard))?;
                 if shard.len() >= LARGE_SHARD && !hot.contains(member) {
                     backing.uncache(seat.grip, id);
                 }
@@ -115,6 +137,18 @@ impl Pool {
         (holders, full)
     }
 
+    /// Keeps the drives from being unmounted, as a shutdown would do, until the result is dropped. It does not wait.
+    pub fn hold_drives(&self) -> impl Sized + use<> {
+        let state = self.state.lock();
+        let seats = state.seats(state.writable(PATIENCE));
+        drop(state);
+        let mut batch = Batch::new();
+        for (_, seat) in seats.iter().filter(|(_, seat)| !seat.drive.backing().is_remote()) {
+            batch.submit((), &seat.drive, Lane::Bulk, |backing| Ok(backing.hold()));
+        }
+        batch
+    }
+
     fn seat(&self, member: MemberId) -> Option<Seat> {
         self.state.lock().seated(member).map(|(_, seat)| seat.clone())
     }
@@ -125,24 +159,12 @@ impl Pool {
         state.settled && !state.outdated
     }
 
-    /// A check to run on a backing before deleting from it: it fails if another writer has claimed it.
-    pub(super) fn guard_against_rivals(&self, seat: &Seat) -> impl Fn(&dyn Backing) -> io::Result<()> + Send + use<> {
-        let (key, grip, term) = (self.key.clone(), seat.grip, self.state.lock().term.unwrap_or_default());
-        move |backing| match read_roots(backing, grip, &key)?.iter().flatten().any(|file| file.deposes(term)) {
-            true => Err(backing::moved()),
-            false => Ok(()),
-        }
-    }
-
     /// Deletes shards that no commit needs. What cannot be deleted now, a later survey finds.
     pub fn delete(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>) {
-        self.remove(shards, |seat| self.guard_against_rivals(seat));
+        self.remove(shards, Some(self.guard()));
     }
 
-    fn remove<G>(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guard: impl Fn(&Seat) -> G)
-    where
-        G: Fn(&dyn Backing) -> io::Result<()> + Send + 'static,
-    {
+    fn remove(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guard: Option<Guard>) {
         let mut by_member: BTreeMap<MemberId, Vec<SegmentId>> = BTreeMap::new();
         shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
         let (mut batch, writable) = (Batch::new(), self.writable());
@@ -150,10 +172,11 @@ impl Pool {
             let Some(seat) = self.seat(member).filter(|_| writable.contains(member)) else { continue };
             // Short jobs, so that a drive that is busy deleting does not look stalled.
             for ids in ids.chunks(16).map(<[SegmentId]>::to_vec) {
-                let (is_ours, grip) = (guard(&seat), seat.grip);
+                let (guard, grip) = (guard.clone(), seat.grip);
                 batch.submit(member, &seat.drive, Lane::Write, move |backing| {
-                    is_ours(backing)?;
-                    ids.iter().try_for_each(|&id| backing.delete(grip, Name::Shard(id)))
+                    guarded(guard, backing, grip, |grip| {
+                        ids.iter().try_for_each(|&id| backing.delete(grip, Name::Shard(id)))
+                    })
                 });
             }
         }
@@ -168,7 +191,7 @@ impl Pool {
     pub fn list(&self, shelf: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
         let (mut batch, may_delete) = (Batch::new(), self.may_delete());
         let state = self.state.lock();
-        // Deleting a rival's unfinished file only fails that write, so the roots need not be read again.
+        // A successor's unfinished files are too young to be tidied, so the roots need not be read again.
         let (seats, is_ours) = (state.seats(state.readable(PATIENCE)), !state.has_seen_a_rival());
         drop(state);
         for (member, seat) in seats {

@@ -72,6 +72,8 @@ pub struct State {
     pub voters: Vec<Voters>,
     /// Once a quorum has promised it.
     pub term: Option<Term>,
+    /// The one that we last asked for, or else the highest promise at opening. A later one is a successor's.
+    pub latest_term: Term,
     /// Terms that we have held. A commit in one of them is a failed attempt of ours, not a rival's.
     pub lost_terms: Vec<Term>,
     /// The last one used, also by a commit that failed.
@@ -92,12 +94,13 @@ pub struct State {
 
 impl State {
     pub fn new(sites: Vec<Site>, root: Root, newest: Root) -> State {
-        State {
+        let mut state = State {
             sites,
             presence: BTreeMap::new(),
             roster: root.roster.clone(),
             voters: root.all_voters(),
             term: None,
+            latest_term: Term::default(),
             lost_terms: Vec::new(),
             generation: root.commit.generation.max(newest.commit.generation),
             settled: false,
@@ -109,7 +112,22 @@ impl State {
             suspects: BTreeMap::new(),
             root,
             newest,
-        }
+        };
+        state.latest_term = state.highest_promise();
+        state
+    }
+
+    /// The latest term that any backing was seen to have promised.
+    pub fn highest_promise(&self) -> Term {
+        let ours = self.newest.commit.term;
+        let sightings = self.sites.iter().filter_map(|site| site.sighting.as_ref().ok());
+        let files = sightings.flat_map(|seen| seen.roots.iter().flatten());
+        files.map(|file| file.binding_promise(ours)).fold(ours, Term::max)
+    }
+
+    /// The stamp of the roots that were last seen there.
+    pub fn roots_stamp(&self, seat: &Seat) -> u64 {
+        self.sites[seat.site].sighting.as_ref().map_or(0, |seen| seen.stamp.roots)
     }
 
     pub fn seated(&self, member: MemberId) -> Option<(&Presence, &Seat)> {
@@ -185,6 +203,8 @@ impl State {
     }
 
     pub fn note_write_error(&mut self, member: MemberId, error: &io::Error) {
+        // A commit then shows whether that writer has taken the pool over, or has only tried.
+        self.settled &= !super::fence::is_superseded(error);
         if self.presence.get(&member).is_some_and(|presence| presence.broken.is_none())
             && self.count_error(member, error)
         {

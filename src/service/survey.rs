@@ -146,7 +146,7 @@ fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
         snapshot.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
     });
     drop(snapshot);
-    if store.outlast_readers() {
+    if !leftovers.is_empty() && store.outlast_readers() && pool.is_still_the_writer() {
         pool.delete(leftovers);
     }
 }

@@ -53,6 +53,8 @@ pub struct Disk {
     /// Its drive has threads, so a run with it does not repeat itself.
     pub threaded: bool,
     pub state: Mutex<State>,
+    /// Runs before each request, as if its caller had been held up there.
+    pub interruption: Mutex<Option<Arc<dyn Fn() + Send + Sync>>>,
 }
 
 impl State {
@@ -128,7 +130,7 @@ impl State {
 impl Disk {
     fn blank(number: usize, size: u64, threaded: bool) -> Arc<Disk> {
         let state = Mutex::new(State { size, directory: (number as u64) << 32, ..State::default() });
-        Arc::new(Disk { number, threaded, state })
+        Arc::new(Disk { number, threaded, state, interruption: Mutex::default() })
     }
 
     pub fn new(number: usize, size: u64) -> Arc<Disk> {
@@ -140,7 +142,7 @@ impl Disk {
     }
 
     pub fn duplicate(&self) -> Arc<Disk> {
-        Arc::new(Disk { state: Mutex::new(self.state.lock().clone()), ..*self })
+        Arc::new(Disk { state: Mutex::new(self.state.lock().clone()), interruption: Mutex::default(), ..*self })
     }
 
     pub fn path(&self) -> String {
@@ -160,13 +162,15 @@ impl Disk {
     }
 
     fn reach(&self, grip: Option<Grip>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
+        let interruption = self.interruption.lock().clone();
+        interruption.inspect(|interrupt| interrupt());
         let state = self.state.lock();
         if state.absent || state.is_dark() || grip.is_some_and(|grip| grip.directory != state.directory) {
             Err(backing::moved())
         } else if writing && state.refuses_writes {
             Err(io::ErrorKind::ReadOnlyFilesystem.into())
         } else {
-            Ok(state)
+            grip.filter(|_| writing).map_or(Ok(()), |grip| grip.check_fence(state.root_writes)).map(|()| state)
         }
     }
 }
@@ -223,7 +227,7 @@ impl Backing for Disk {
         self.reach(Some(grip), true)?.write(name, copy)
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         let mut state = self.reach(Some(grip), true)?;
         let mut file = state
             .image
@@ -234,7 +238,7 @@ impl Backing for Disk {
             .ok_or_else(backing::moved)?;
         file.resize(file.len().max(offset as usize + bytes.len()), 0);
         file[offset as usize..][..bytes.len()].copy_from_slice(bytes);
-        state.write(name, file)
+        state.write(name, file).map(|()| state.root_writes)
     }
 
     fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {

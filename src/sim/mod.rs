@@ -14,6 +14,7 @@ mod scenes;
 mod speeds;
 #[cfg(test)]
 mod straits;
+mod takeover;
 #[cfg(test)]
 mod tests;
 #[cfg(test)]

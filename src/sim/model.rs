@@ -235,7 +235,7 @@ pub fn apply(fs: &Fs, op: &Op) -> Result<()> {
             entry(fs, to).and_then(|(parent, name)| fs.link(find(fs, from)?, parent, name)).map(|_| ())
         }
         Op::Remove(path, directory) => entry(fs, path).and_then(|(parent, name)| fs.remove(parent, name, *directory)),
-        Op::Rename(from, to, how) => fs.rename(entry(fs, from)?, entry(fs, to)?, *how),
+        Op::Rename(from, to, how) => fs.rename(entry(fs, from)?, entry(fs, to)?, *how, None),
         Op::Write(path, offset, len, seed) => fs.write(find(fs, path)?, *offset as u64, &bytes(*len, *seed), false),
         Op::Truncate(path, size) => {
             fs.update(find(fs, path)?, Update { size: Some(*size as u64), ..Update::default() }).map(|_| ())

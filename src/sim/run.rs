@@ -37,7 +37,7 @@ pub struct Run {
     pub disks: Vec<Arc<Disk>>,
     pub settings: Settings,
     pub service: Arc<Service>,
-    model: Model,
+    pub model: Model,
     /// The states that a power cut may leave.
     possible: Vec<Model>,
     /// Earlier copies of disks, to come back from the past.
@@ -124,7 +124,8 @@ impl Run {
         let choice = self.rng.random_range(0..100);
         self.note(format_args!("step kind {choice}"));
         match choice {
-            0..70 => self.work(),
+            0..68 => self.work(),
+            68..70 => self.second_mount(),
             70..75 => self.verify(),
             75..84 => self.fault(),
             84..87 => self.change_membership(),
@@ -156,7 +157,7 @@ impl Run {
         Ok(())
     }
 
-    fn acknowledge(&mut self, outcome: crate::error::Result<()>) {
+    pub fn acknowledge(&mut self, outcome: crate::error::Result<()>) {
         // Until a mount has committed once, what it shows may itself not be durable.
         if outcome.is_ok() && self.service.fs().pool().may_delete() {
             self.possible = vec![self.model.clone()];

@@ -13,7 +13,7 @@ use super::ledger::{self, Draft, Edit, Fresh};
 use super::pages::{FilesPages, LedgerPages, Output};
 use super::snapshot::{Checkpoint, LedgerSegment, Snapshot};
 use super::tail::{COMMIT_WEIGHT, Contents};
-use super::{Batch, Span, State, Store};
+use super::{Batch, Position, Span, State, Store};
 use crate::backing::SegmentId;
 use crate::code::Role;
 use crate::error::{Error, Result};
@@ -36,6 +36,14 @@ struct Prepared {
     replaced_pages: Vec<meta::Pointer>,
     /// They stay reserved until the new snapshot lists them.
     segments: Vec<Fresh>,
+}
+
+/// Changes that are neither in a commit nor in the log.
+pub struct AtRisk {
+    /// None is older.
+    pub age: Duration,
+    /// Of file data.
+    pub bytes: u64,
 }
 
 impl Batch {
@@ -74,8 +82,20 @@ impl Store {
 
     /// Whether every transaction is in a commit or in the log.
     pub fn is_durable(&self) -> bool {
+        self.at_risk().is_none()
+    }
+
+    /// What a crash would lose now.
+    pub fn at_risk(&self) -> Option<AtRisk> {
         let state = self.state.lock();
-        state.durable_version == state.version
+        let bytes = state.tail.end() - state.durable.data_end;
+        (state.durable.version < state.version).then(|| AtRisk { age: state.at_risk_since.elapsed(), bytes })
+    }
+
+    /// The transactions so far need no saving, since the next opening would make them again.
+    pub fn count_as_durable(&self) {
+        let mut state = self.state.lock();
+        state.durable = state.position();
     }
 
     /// Commits, if anything has changed.
@@ -134,7 +154,7 @@ impl Store {
         state.graveyard.push_back((Arc::downgrade(&snapshot), prepared.dead));
         state.snapshot = Arc::new(snapshot.successor(prepared.checkpoint));
         state.sealed.retain(|sealed| sealed.start >= data_end);
-        (state.frozen, state.durable_version) = (None, version);
+        (state.frozen, state.durable) = (None, Position { version, data_end });
         drop(state);
         prepared.replaced_pages.iter().for_each(|pointer| self.pages.remove(&pointer.hash));
         Ok(())
@@ -210,7 +230,14 @@ impl Store {
     /// The life of the thread that commits when nobody asks.
     pub fn run_committer(&self) {
         let (mut state, mut last_failure) = (self.state.lock(), String::new());
+        let mut held_drives = None;
         while !state.stopping {
+            // While commits fail, the owner may need to unmount a drive to bring it back.
+            if state.dirty.is_none() || !last_failure.is_empty() {
+                held_drives = None;
+            } else if held_drives.is_none() {
+                held_drives = Some(self.pool.hold_drives());
+            }
             let due = state.dirty.map(|(first, last)| (first + MAX_AGE).min(last + QUIET));
             let now = Instant::now();
             if due.is_none_or(|due| due > now) && state.weight() <= COMMIT_WEIGHT {
@@ -228,6 +255,8 @@ impl Store {
                     std::thread::sleep(TICK);
                 }
             });
+            // Anew, so that a drive which has failed meanwhile is let go.
+            held_drives = state.dirty.map(|_| self.pool.hold_drives());
         }
     }
 }

@@ -62,13 +62,13 @@ impl Store {
         crate::waiting::announce();
         let committing = self.committing.lock();
         let mut state = self.state.lock();
-        if state.durable_version >= wanted {
+        if state.durable.version >= wanted {
             return Ok(());
         }
-        let (version, record) = (state.version, state.take_record());
+        let (position, record) = (state.position(), state.take_record());
         drop(state);
         if record.is_some_and(|record| self.pool.log(&record)) {
-            self.state.lock().durable_version = version;
+            self.state.lock().durable = position;
             return Ok(());
         }
         self.state.lock().journal.entries = None;
@@ -88,7 +88,7 @@ impl Store {
         }
         state.journal.entries = None;
         self.changed(state);
-        state.durable_version = state.version;
+        state.durable = state.position();
         Ok(())
     }
 }

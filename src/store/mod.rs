@@ -28,6 +28,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use parking_lot::{Condvar, Mutex};
 
 pub use admission::{Admission, Need};
+pub use commit::AtRisk;
 pub use compact::Urgency;
 pub use read::Bytes;
 pub use snapshot::{Located, Snapshot};
@@ -75,6 +76,13 @@ struct Batch {
     touched: HashSet<u64>,
 }
 
+/// A moment between two transactions.
+#[derive(Clone, Copy)]
+struct Position {
+    version: u64,
+    data_end: u64,
+}
+
 struct State {
     snapshot: Arc<Snapshot>,
     open: Batch,
@@ -86,7 +94,9 @@ struct State {
     journal: journal::Journal,
     /// Counts transactions that changed something.
     version: u64,
-    durable_version: u64,
+    durable: Position,
+    /// When `version` last moved ahead of `durable`.
+    at_risk_since: Instant,
     /// Counts all transactions.
     activity: u64,
     /// When the first and the latest uncommitted change were made.
@@ -103,6 +113,12 @@ struct State {
     /// No more changes are taken.
     closed: bool,
     stopping: bool,
+}
+
+impl State {
+    fn position(&self) -> Position {
+        Position { version: self.version, data_end: self.tail.end() }
+    }
 }
 
 pub struct Store {
@@ -134,7 +150,8 @@ impl Store {
             sealed: VecDeque::new(),
             journal: journal::Journal::at(data_end),
             version: 0,
-            durable_version: 0,
+            durable: Position { version: 0, data_end },
+            at_risk_since: Instant::now(),
             activity: 0,
             dirty: None,
             last_change: Instant::now(),

@@ -156,6 +156,9 @@ impl Store {
         if state.dirty.is_none() || state.weight() > COMMIT_WEIGHT {
             self.commit_wanted.notify_all();
         }
+        if state.version == state.durable.version {
+            state.at_risk_since = now;
+        }
         state.version += 1;
         state.last_change = now;
         state.dirty = Some((state.dirty.map_or(now, |(first, _)| first), now));

@@ -2,70 +2,22 @@
 //! profile in AWS's files, never from the URL.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::{ClientOptions, RetryConfig};
 
+use super::credentials::Credentials;
+use super::profile::Profile;
 use crate::error::{Error, Result};
-use crate::text::shown;
-
-type Settings = BTreeMap<String, String>;
 
 const FORM: &str = "Write s3://bucket/prefix, and optionally ?profile=NAME&endpoint=URL&region=REGION&metadata=true.";
 
-fn variable(name: &str) -> Option<String> {
-    std::env::var(name).ok().filter(|value| !value.is_empty())
-}
-
-/// `None` if neither file has it.
-fn profile(name: &str) -> Result<Option<Settings>> {
-    let mut found: Option<Settings> = None;
-    let in_config = if name == "default" { name.to_owned() } else { format!("profile {name}") };
-    for (file, named_by, section) in
-        [("config", "AWS_CONFIG_FILE", in_config.as_str()), ("credentials", "AWS_SHARED_CREDENTIALS_FILE", name)]
-    {
-        let path = variable(named_by)
-            .map(PathBuf::from)
-            .or_else(|| Some(PathBuf::from(variable("HOME")?).join(".aws").join(file)));
-        let Some(path) = path.filter(|path| path.exists()) else { continue };
-        let parsed = ini::Ini::load_from_file_noescape(&path)
-            .map_err(|error| Error::Failed(format!("cannot read {}: {error}", shown(&path))))?;
-        if let Some(section) = parsed.section(Some(section)) {
-            found.get_or_insert_default().extend(section.iter().map(|(key, value)| (key.to_owned(), value.to_owned())));
-        }
-    }
-    Ok(found)
-}
-
-/// A profile that the URL names stands alone. Otherwise the environment comes first.
-fn settings(named: Option<&str>) -> Result<Settings> {
-    if let Some(name) = named {
-        return profile(name)?.ok_or_else(|| {
-            Error::Failed(format!("there is no profile {} in ~/.aws/credentials or ~/.aws/config", shown(name)))
-        });
-    }
-    let mut settings = profile(&variable("AWS_PROFILE").unwrap_or("default".into()))?.unwrap_or_default();
-    if variable("AWS_ACCESS_KEY_ID").is_some() {
-        settings.retain(|key, _| !key.starts_with("aws_"));
-    }
-    for (key, name) in [
-        ("aws_access_key_id", "AWS_ACCESS_KEY_ID"),
-        ("aws_secret_access_key", "AWS_SECRET_ACCESS_KEY"),
-        ("aws_session_token", "AWS_SESSION_TOKEN"),
-        ("region", "AWS_DEFAULT_REGION"),
-        ("region", "AWS_REGION"),
-        ("endpoint_url", "AWS_ENDPOINT_URL"),
-        ("endpoint_url", "AWS_ENDPOINT_URL_S3"),
-    ] {
-        settings.extend(variable(name).map(|value| (key.to_owned(), value)));
-    }
-    Ok(settings)
-}
-
 pub struct Bucket {
     pub store: AmazonS3,
+    /// `None` if the metadata service gives them.
+    pub credentials: Option<Arc<Credentials>>,
     pub prefix: String,
     /// The endpoint and the bucket's name.
     pub identity: (String, String),
@@ -92,7 +44,8 @@ pub fn connect(url: &str) -> Result<Bucket> {
     }
     let prefix = object_store::path::Path::parse(prefix.trim_matches('/'))
         .map_err(|_| wrong("has an empty part, `..` or a control character in its prefix"))?;
-    let settings = settings(options.get("profile").copied())?;
+    let profile = Profile::new(options.get("profile").copied());
+    let settings = profile.read()?;
     let setting = |option: &str, key: &str| {
         options.get(option).map(|&value| value.to_owned()).or_else(|| settings.get(key).cloned())
     };
@@ -117,13 +70,9 @@ pub fn connect(url: &str) -> Result<Bucket> {
         .with_disable_bulk_delete(true);
     builder = endpoint.iter().fold(builder, |builder, endpoint| builder.with_endpoint(endpoint));
     builder = setting("region", "region").into_iter().fold(builder, AmazonS3Builder::with_region);
-    builder = match (settings.get("aws_access_key_id"), settings.get("aws_secret_access_key")) {
-        (Some(id), Some(secret)) => settings
-            .get("aws_session_token")
-            .iter()
-            .fold(builder.with_access_key_id(id).with_secret_access_key(secret), |builder, token| {
-                builder.with_token(*token)
-            }),
+    let credentials = Credentials::new(profile, &settings)?;
+    builder = match &credentials {
+        Some(credentials) => builder.with_credentials(credentials.clone()),
         // Without keys, the client asks the cloud's metadata service.
         _ if options.get("metadata") == Some(&"true") => builder,
         _ => {
@@ -133,5 +82,10 @@ pub fn connect(url: &str) -> Result<Bucket> {
         }
     };
     let store = builder.build().map_err(|error| Error::Failed(format!("cannot use s3://{bucket}: {error}")))?;
-    Ok(Bucket { store, prefix: prefix.to_string(), identity: (endpoint.unwrap_or_default(), bucket.to_owned()) })
+    Ok(Bucket {
+        store,
+        credentials,
+        prefix: prefix.to_string(),
+        identity: (endpoint.unwrap_or_default(), bucket.to_owned()),
+    })
 }

@@ -1,28 +1,34 @@
 //! A backing in an S3 bucket, with the same names as in a directory.
 //!
 //! It relies on a PUT being atomic and durable, and on a GET seeing it. A listing that lags only
-//! causes a needless repair. Roots are written on condition that they are still what was read.
+//! causes a needless repair. Where the bucket can check it, roots are written on condition that they are
+//! still what was read. A fence holds for labels and roots only, since looking at it is a paid request.
 
+mod conditions;
 mod config;
+mod credentials;
+mod profile;
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 use std::thread::ThreadId;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
-use object_store::{Error, GetOptions, ListResult, ObjectStore, ObjectStoreExt, PutMode, UpdateVersion};
+use object_store::{Error, GetOptions, ListResult, ObjectStore, ObjectStoreExt, PutMode};
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
 use super::{
-    Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SegmentId, Space, Stamp, fingerprint, moved, parts,
+    Backing, ConditionalWrites, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SegmentId, Space, Stamp, fingerprint,
+    moved, parts,
 };
 use crate::text::shown;
+use conditions::{Conditions, Expected};
 
 /// Each probe is a paid request.
 const PROBE_EVERY: Duration = Duration::from_secs(600);
@@ -30,6 +36,7 @@ const PAGE: usize = 1000;
 const RANGES_AT_ONCE: usize = 8;
 /// A bucket has no empty directories, so this keeps the shards' prefix in existence.
 const MARKER: &str = "here";
+const MARKER_TEXT: &[u8] = b"regenfs";
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| {
     tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().expect("cannot start threads")
@@ -40,11 +47,8 @@ pub struct S3 {
     bucket: config::Bucket,
     backoff: Backoff,
     /// For each thread that has read a root, the condition under which it may write it.
-    roots: Mutex<HashMap<(ThreadId, bool), PutMode>>,
-}
-
-fn unchanged_since(e_tag: Option<String>) -> PutMode {
-    e_tag.map_or(PutMode::Overwrite, |e_tag| PutMode::Update(UpdateVersion { e_tag: Some(e_tag), version: None }))
+    roots: Mutex<HashMap<(ThreadId, bool), Expected>>,
+    conditions: OnceLock<Conditions>,
 }
 
 impl S3 {
@@ -54,6 +58,7 @@ impl S3 {
             bucket: config::connect(url)?,
             backoff: Backoff::default(),
             roots: Mutex::default(),
+            conditions: OnceLock::new(),
         })
     }
 
@@ -69,6 +74,7 @@ impl S3 {
     /// The client retries throttled and failed requests itself.
     fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
         self.backoff.check()?;
+        self.bucket.credentials.iter().for_each(|credentials| credentials.renew_if_due());
         let error = match RUNTIME.block_on(request) {
             Ok(value) => {
                 self.backoff.succeed();
@@ -89,10 +95,12 @@ impl S3 {
                 "SignatureDoesNotMatch",
                 "ExpiredToken",
                 "InvalidToken",
+                "TokenRefreshRequired",
                 "NotSignedUp",
             ]) =>
             {
-                self.backoff.fail("the credentials were refused".into())
+                self.bucket.credentials.iter().for_each(|credentials| credentials.expire());
+                self.backoff.fail("the credentials were refused, or have expired".into())
             }
             _ if says(&["AccessDenied", "403 Forbidden"]) => {
                 io::Error::new(ErrorKind::PermissionDenied, "the credentials do not allow this")
@@ -111,7 +119,23 @@ impl S3 {
 
     /// Only labels, roots and the marker are guarded like this: a shard's name is the pool's own.
     fn check_grip(&self, grip: Grip) -> io::Result<()> {
-        if self.probe(grip.home)?.0.layout == grip.layout { Ok(()) } else { Err(moved()) }
+        let stamp = self.probe(grip.home)?.0;
+        if stamp.layout == grip.layout { grip.check_fence(stamp.roots) } else { Err(moved()) }
+    }
+
+    fn marker(&self, home: Home) -> Path {
+        self.path(&format!("{}/{MARKER}", home.name()))
+    }
+
+    fn conditions(&self, home: Home) -> io::Result<Conditions> {
+        if let Some(&known) = self.conditions.get() {
+            return Ok(known);
+        }
+        let found = self.run(Conditions::probe(&self.bucket.store, &self.marker(home), MARKER_TEXT))?;
+        if found.if_match == ConditionalWrites::No {
+            log::info!("{} takes no conditional writes", shown(&self.url));
+        }
+        Ok(*self.conditions.get_or_init(|| found))
     }
 
     /// Takes no more than was asked for, whatever the server sends.
@@ -146,9 +170,9 @@ impl S3 {
             .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 
-    fn note_root(&self, name: Name, mode: PutMode) {
+    fn note_root(&self, name: Name, expected: Expected) {
         if let Name::Root(slot) = name {
-            self.roots.lock().insert((std::thread::current().id(), slot), mode);
+            self.roots.lock().insert((std::thread::current().id(), slot), expected);
         }
     }
 }
@@ -199,11 +223,11 @@ impl Backing for S3 {
 
     fn furnish(&self, grip: Grip) -> io::Result<()> {
         self.check_grip(grip)?;
-        self.upload(&self.path(&format!("{}/{MARKER}", grip.home.name())), b"regenfs", PutMode::Overwrite).map(|_| ())
+        self.upload(&self.marker(grip.home), MARKER_TEXT, PutMode::Overwrite).map(|_| ())
     }
 
     fn unfurnish(&self, grip: Grip) -> io::Result<()> {
-        self.remove(&self.path(&format!("{}/{MARKER}", grip.home.name())))
+        self.remove(&self.marker(grip.home))
     }
 
     fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
@@ -211,8 +235,8 @@ impl Backing for S3 {
         let requests = stream::iter(parts(spans, into)).map(|(offset, part)| self.read_part(&path, offset, part));
         let answers: Vec<(usize, Option<String>)> = self
             .run(requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
-            .inspect_err(|_| self.note_root(name, PutMode::Create))?;
-        self.note_root(name, unchanged_since(answers.first().and_then(|answer| answer.1.clone())));
+            .inspect_err(|_| self.note_root(name, Expected::Absent))?;
+        self.note_root(name, Expected::from_e_tag(answers.first().and_then(|answer| answer.1.clone())));
         Ok(answers.iter().map(|answer| answer.0).sum())
     }
 
@@ -223,17 +247,21 @@ impl Backing for S3 {
         self.upload(&self.object(grip.home, name), bytes, PutMode::Overwrite).map(|_| ())
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         let (Name::Root(slot), 0) = (name, offset) else { return Err(ErrorKind::Unsupported.into()) };
         self.check_grip(grip)?;
-        let (path, mode) =
-            (self.object(grip.home, name), self.roots.lock().get(&(std::thread::current().id(), slot)).cloned());
-        let e_tag = match self.upload(&path, bytes, mode.unwrap_or_default()) {
-            Err(error) if error.kind() == ErrorKind::Unsupported => self.upload(&path, bytes, PutMode::Overwrite),
-            stored => stored,
-        }?;
-        self.note_root(name, unchanged_since(e_tag));
-        Ok(())
+        let expected = self.roots.lock().get(&(std::thread::current().id(), slot)).cloned().unwrap_or_default();
+        let mode = self.conditions(grip.home)?.mode(&expected);
+        let stored = self.upload(&self.object(grip.home, name), bytes, mode);
+        if stored.as_ref().is_err_and(|error| error.kind() == ErrorKind::StaleNetworkFileHandle) {
+            log::warn!("{} refused a root, since it had changed after it was read", shown(&self.url));
+        }
+        self.note_root(name, Expected::from_e_tag(stored?));
+        self.roots_stamp(grip)
+    }
+
+    fn conditional_writes(&self) -> Option<ConditionalWrites> {
+        self.conditions.get().map(|conditions| conditions.if_match)
     }
 
     fn appends(&self) -> bool {

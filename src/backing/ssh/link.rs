@@ -1,10 +1,10 @@
 //! One running `ssh`, with many calls under way on it. Anything unexpected ends it.
 
 use std::collections::HashMap;
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::sync::{Arc, Weak, mpsc};
+use std::sync::{Arc, OnceLock, Weak, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -14,10 +14,13 @@ use crate::backing::backoff::unreachable;
 use crate::buffer::Buffer;
 use crate::error::reason;
 use crate::text::shown;
-use crate::wire;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const CALL_TIMEOUT: Duration = Duration::from_secs(90);
+/// How long to wait for what a far end that has failed still has to say.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+const SFTP_HELLO: [u8; 9] = [0, 0, 0, 5, 1, 0, 0, 0, 3];
+const SFTP_ONLY: &str = "the far end offers only SFTP, and an ssh backing has to run regenfs there; mount it with sshfs, and give that directory";
 pub const GARBAGE: &str = "the far end answers with garbage";
 
 /// A reply's head and bulk.
@@ -35,6 +38,8 @@ pub struct Link {
     child: Mutex<Child>,
     input: Mutex<ChildStdin>,
     calls: Mutex<Calls>,
+    /// The far end's answer to [`Call::Fences`].
+    fences: OnceLock<bool>,
 }
 
 /// The last things that `ssh` has said, once it has ended.
@@ -53,8 +58,16 @@ fn collect_complaints(mut errors: impl Read + Send + 'static) -> mpsc::Receiver<
     receiver
 }
 
+/// Such a host says so, or refuses the command, or answers [`SFTP_HELLO`] with its version.
+fn offers_only_sftp(greeting: &[u8], complaints: &str) -> bool {
+    let said = format!("{} {complaints}", String::from_utf8_lossy(greeting)).to_lowercase();
+    let refusals = ["sftp connections only", "sftp only", "only sftp", "allowed commands:", "exec request failed"];
+    refusals.iter().any(|refusal| said.contains(refusal)) || matches!(greeting, [0, 0, _, _, 2, ..])
+}
+
 fn explain(greeting: &[u8], complaints: &str) -> String {
     match greeting {
+        _ if offers_only_sftp(greeting, complaints) => SFTP_ONLY.into(),
         [] if complaints.contains("regenfs") && complaints.contains("not found") => {
             format!("regenfs is not installed at the far end, or not in its PATH: {complaints}")
         }
@@ -78,7 +91,8 @@ impl Link {
             child.stdin.take().zip(child.stdout.take()).zip(child.stderr.take()).ok_or("ssh has no pipes")?;
         // Larger pipes mean fewer wake-ups, but small ones work too.
         let _ = (rustix::pipe::fcntl_setpipe_size(&input, 1 << 20), rustix::pipe::fcntl_setpipe_size(&output, 1 << 20));
-        let link = Arc::new(Link { child: Mutex::new(child), input: Mutex::new(input), calls: Mutex::default() });
+        let (child, input) = (Mutex::new(child), Mutex::new(input));
+        let link = Arc::new(Link { child, input, calls: Mutex::default(), fences: OnceLock::new() });
         let (complaints, weak, (greeted, greeting)) =
             (collect_complaints(errors), Arc::downgrade(&link), mpsc::channel());
         std::thread::spawn(move || {
@@ -90,8 +104,16 @@ impl Link {
         });
         match greeting.recv_timeout(CONNECT_TIMEOUT) {
             Ok(line) if line == GREETING.as_bytes() => Ok(link),
-            Ok(line) => Err(explain(&line, &complaints.recv_timeout(Duration::from_millis(500)).unwrap_or_default())),
-            Err(_) => Err("ssh does not get through in time".into()),
+            Ok(line) => Err(explain(&line, &complaints.recv_timeout(LAST_WORDS).unwrap_or_default())),
+            Err(_) => {
+                // An SFTP server waits for the client to speak first. Its answer has no line end, and
+                // so arrives when ssh has ended.
+                let _ = link.input.lock().write_all(&SFTP_HELLO);
+                let early = greeting.recv_timeout(LAST_WORDS);
+                drop(link);
+                let answer = early.or_else(|_| greeting.recv_timeout(LAST_WORDS)).unwrap_or_default();
+                Err(if offers_only_sftp(&answer, "") { SFTP_ONLY } else { "ssh does not get through in time" }.into())
+            }
         }
     }
 
@@ -116,6 +138,15 @@ impl Link {
         }
     }
 
+    pub fn honours_fences(&self) -> io::Result<bool> {
+        if let Some(&known) = self.fences.get() {
+            return Ok(known);
+        }
+        let (head, _) = self.exchange(Call::Fences, &[], 0)?;
+        let answer = protocol::parse_reply::<()>(&head).ok_or_else(|| unreachable(GARBAGE))?;
+        Ok(*self.fences.get_or_init(|| answer.is_ok()))
+    }
+
     pub fn failure(&self) -> Option<String> {
         self.calls.lock().failure.clone()
     }
@@ -128,7 +159,7 @@ impl Link {
         unreachable(calls.failure.get_or_insert_with(|| why.to_owned()).clone())
     }
 
-    pub fn exchange(&self, call: &Call, bulk: &[u8], most: usize) -> io::Result<Answer> {
+    pub fn exchange(&self, call: Call, bulk: &[u8], most: usize) -> io::Result<Answer> {
         let ((sender, receiver), mut calls) = (mpsc::channel(), self.calls.lock());
         calls.failure.as_ref().map_or(Ok(()), |why| Err(unreachable(why)))?;
         calls.last = calls.last.wrapping_add(1);
@@ -136,7 +167,7 @@ impl Link {
         calls.waiting.insert(id, (most, sender));
         drop(calls);
         let mut input = self.input.try_lock_for(CALL_TIMEOUT).ok_or_else(|| self.end("the far end takes nothing"))?;
-        protocol::write_frame(&mut *input, id, &wire::encode(call), bulk).map_err(|_| self.end("the link was lost"))?;
+        protocol::write_frame(&mut *input, id, &call.encode(), bulk).map_err(|_| self.end("the link was lost"))?;
         drop(input);
         receiver.recv_timeout(CALL_TIMEOUT).map_err(|_| self.end("the far end does not answer"))
     }

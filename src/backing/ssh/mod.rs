@@ -60,7 +60,7 @@ impl Ssh {
 
     /// The reply's value, and up to `most` bytes that come with it.
     fn exchange<T: BorshDeserialize>(&self, call: Call, bulk: &[u8], most: usize) -> io::Result<(T, Buffer)> {
-        let (head, bulk) = self.link()?.exchange(&call, bulk, most)?;
+        let (head, bulk) = self.link()?.exchange(call, bulk, most)?;
         let value = protocol::parse_reply(&head).ok_or_else(|| unreachable(link::GARBAGE))?;
         self.backoff.succeed();
         Ok((value?, bulk))
@@ -68,6 +68,14 @@ impl Ssh {
 
     fn call<T: BorshDeserialize>(&self, call: Call) -> io::Result<T> {
         self.exchange(call, &[], 0).map(|(value, _)| value)
+    }
+
+    /// Checks a fence from here, if the far end does not. That leaves a moment between check and write.
+    fn check_fence(&self, grip: Grip) -> io::Result<()> {
+        if grip.fence.is_none() || self.link()?.honours_fences()? {
+            return Ok(());
+        }
+        grip.check_fence(self.roots_stamp(grip)?)
     }
 }
 
@@ -125,11 +133,18 @@ impl Backing for Ssh {
     }
 
     fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
+        self.check_fence(grip)?;
         self.exchange(Call::Put(grip, name), bytes, 0).map(|((), _)| ())
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.exchange(Call::Overwrite(grip, name, offset), bytes, 0).map(|((), _)| ())
+    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+        let call = Call::Overwrite(grip, name, offset);
+        if self.link()?.honours_fences()? {
+            return self.exchange(call, bytes, 0).map(|(roots, _)| roots);
+        }
+        self.check_fence(grip)?;
+        self.exchange::<()>(call, bytes, 0)?;
+        self.roots_stamp(grip)
     }
 
     fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
@@ -137,6 +152,7 @@ impl Backing for Ssh {
     }
 
     fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
+        self.check_fence(grip)?;
         self.call(Call::Delete(grip, name))
     }
 

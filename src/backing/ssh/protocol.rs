@@ -45,6 +45,31 @@ pub enum Call {
     RootsStamp(Grip),
     Delete(Grip, Name),
     List(Grip, u8, bool),
+    /// Succeeds where the calls that write honour a fence, which follows them in the head, and where
+    /// `Overwrite` answers with the roots' stamp. The first release's far end knows none of that.
+    Fences,
+}
+
+impl Call {
+    fn grip_of_write(&mut self) -> Option<&mut Grip> {
+        match self {
+            Call::Put(grip, ..) | Call::Overwrite(grip, ..) | Call::Delete(grip, ..) => Some(grip),
+            _ => None,
+        }
+    }
+
+    pub fn encode(mut self) -> Vec<u8> {
+        let fence = self.grip_of_write().and_then(|grip| grip.fence);
+        wire::encode(&(self, fence))
+    }
+
+    pub fn decode(mut head: &[u8]) -> io::Result<Call> {
+        let mut call = Call::deserialize(&mut head)?;
+        if let Some(grip) = call.grip_of_write().filter(|_| !head.is_empty()) {
+            grip.fence = Option::deserialize(&mut head)?;
+        }
+        Ok(call)
+    }
 }
 
 pub fn reply(outcome: io::Result<impl BorshSerialize>) -> Vec<u8> {

@@ -12,7 +12,6 @@ use super::protocol::{self, Call, GREETING, MAX_BULK, reply};
 use crate::backing::{Backing, Grip, Local, Name, SHELVES};
 use crate::buffer::Buffer;
 use crate::gf::{Matrix, Plan};
-use crate::wire;
 
 /// Calls that are worked on at once.
 const WORKERS: usize = 16;
@@ -65,7 +64,7 @@ fn with_bulk(outcome: io::Result<(impl borsh::BorshSerialize, Buffer)>) -> (Vec<
 }
 
 fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
-    let head = match wire::decode(head) {
+    let head = match Call::decode(head) {
         Ok(Call::Read(grip, name, spans)) => return with_bulk(read(backing, grip, name, &spans)),
         Ok(Call::Project(grip, id, rows, len)) => {
             return with_bulk(project(backing, grip, Name::Shard(id), &rows, len as usize));
@@ -77,6 +76,7 @@ fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
                     .map(|ids| ((), ids.iter().flat_map(|id| id.0).collect::<Vec<u8>>().into())),
             );
         }
+        Ok(Call::Fences) => reply(Ok(())),
         Ok(Call::Look) => reply(backing.look()),
         Ok(Call::Probe(home)) => reply(backing.probe(home)),
         Ok(Call::Create) => reply(backing.create()),
@@ -140,7 +140,7 @@ mod tests {
                 Call::Overwrite(grip(), Name::Log, 0),
                 Call::List(grip(), 0, true),
             ];
-            let mut call = wire::encode(&calls[kind]);
+            let mut call = calls.into_iter().nth(kind).unwrap().encode();
             let len = call.len();
             patch.iter().for_each(|&(at, byte)| call[at % len] = byte);
             prop_assert!(protocol::parse_reply::<()>(&answer(&backing, &call, b"bulk").0).is_some());

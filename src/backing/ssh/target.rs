@@ -8,6 +8,24 @@ use std::process::Command;
 use crate::error::{Error, Result};
 use crate::text::shown;
 
+/// These override the user's configuration, which is made for logging in.
+const OPTIONS: [&str; 10] = [
+    // A daemon has no terminal to ask on.
+    "BatchMode=yes",
+    "ServerAliveInterval=30",
+    // The link carries our protocol and nothing else.
+    "RemoteCommand=none",
+    "RequestTTY=no",
+    "PermitLocalCommand=no",
+    // The far end is not trusted, and gets no way into this machine or its keys.
+    "ForwardAgent=no",
+    "ForwardX11=no",
+    "ClearAllForwardings=yes",
+    "Tunnel=no",
+    // Ending a link must not end the user's own sessions.
+    "ControlMaster=no",
+];
+
 pub struct Target {
     user: Option<String>,
     pub host: String,
@@ -60,8 +78,7 @@ impl Target {
 
     pub fn command(&self) -> Command {
         let mut command = Command::new("ssh");
-        // A daemon has no terminal to ask on.
-        command.args(["-T", "-o", "BatchMode=yes", "-o", "ServerAliveInterval=30"]);
+        command.arg("-T").args(OPTIONS.iter().flat_map(|option| ["-o", option]));
         command.args(self.user.iter().flat_map(|user| ["-l", user]));
         command.args(self.port.iter().flat_map(|port| ["-p".to_owned(), port.to_string()]));
         let escape = |byte: u8| {
@@ -87,7 +104,8 @@ mod tests {
     #[test]
     fn a_url_becomes_plain_words() {
         let command = Target::parse("ssh://me@[::1]:2222/my disk/$(x);'%").unwrap().command();
-        let words: Vec<&str> = command.get_args().skip(5).map(|word| word.to_str().unwrap()).collect();
+        let words: Vec<&str> =
+            command.get_args().skip(1 + 2 * OPTIONS.len()).map(|word| word.to_str().unwrap()).collect();
         assert_eq!(
             words.join(" "),
             "-l me -p 2222 -- ::1 regenfs serve --stdio --escaped /my%20disk/%24%28x%29%3b%27%25"
