@@ -42,12 +42,37 @@ check_fuse() {
     die "fusermount3 is missing: install the fuse3 package, for example with 'sudo apt-get install fuse3'."
 }
 
+# A script is warned and goes on; a person is asked.
+warn_and_ask() {
+  local answer
+  printf 'mount.sh: warning: %s\n' "$1" >&2
+  [[ -t 0 && -t 2 ]] || return 0
+  read -r -p 'Go on? [y/N] ' answer
+  [[ ${answer,,} == y || ${answer,,} == yes ]] || die "stopped at your wish. Nothing was changed."
+}
+
+# Whether the last path is a mounted drive, or is named like the backings before it.
+looks_like_a_backing() {
+  local first=${paths[0]%/} last=${paths[-1]%/} before=${paths[-2]%/} start='' end=''
+  findmnt -n -o SOURCE -M "$last" 2>/dev/null | grep -q '^/dev/' && return
+  ((${#paths[@]} > 2)) || return 1
+  while [[ -n $first && ${first:0:1} == "${before:0:1}" ]]; do
+    start+=${first:0:1} first=${first:1} before=${before:1}
+  done
+  while [[ -n $first && ${first: -1} == "${before: -1}" ]]; do
+    end=${first: -1}$end first=${first%?} before=${before%?}
+  done
+  [[ $last == "$start"*"$end" ]] || return 1
+  last=${last#"$start"} last=${last%"$end"}
+  [[ ${#last} == "${#before}" || ($last =~ ^[0-9]+$ && $before =~ ^[0-9]+$) ]]
+}
+
 is_mounted() {
   [[ $("$regenfs" status --json "$1" 2>/dev/null </dev/null || true) =~ \"pid\":\ [0-9] ]]
 }
 
 # Sorts the arguments into paths, and flags for init, for mount, and for both.
-paths=() spares=() init_flags=() mount_flags=() key_flags=()
+paths=() spares=() code_flags=() init_flags=() default_flags=() mount_flags=() key_flags=()
 parse() {
   while (($#)); do
     local flag=$1
@@ -62,7 +87,7 @@ parse() {
     esac
     case $flag in
       --spare) spares+=("$1"); init_flags+=("$flag" "$1") ;;
-      --tolerate | --code | -k | -d | -t | --secrecy | --width) init_flags+=("$flag" "$1") ;;
+      --tolerate | --code | -k | -d | -t | --secrecy | --width) code_flags+=("$flag" "$1") ;;
       --passfile | --passcommand) key_flags+=("$flag" "$1") ;;
       *) mount_flags+=("$flag" "$1") ;;
     esac
@@ -72,35 +97,57 @@ parse() {
 
 # `init` itself refuses what is not empty, so this need only recognise our own.
 has_pool() {
-  local dir said code=0
+  local dir
   for dir in "$@"; do
     [[ -e $dir/label0 || -e $dir/label1 ]] && return
   done
   # Lists, globs and URLs are for regenfs to read.
-  said=$("$regenfs" status "$@" 2>&1 </dev/null) || code=$?
-  [[ $code != 4 || $said != *"no pool"* ]]
+  [[ $("$regenfs" status "$@" 2>&1 </dev/null || true) != *"no pool"* ]]
+}
+
+# Flags that shape a new pool do nothing to one that exists.
+explain_unused_flags() {
+  local mountpoint=$1 spare status
+  if ((${#code_flags[@]})) && [[ $("$regenfs" reshape --dry-run "${code_flags[@]}" "$mountpoint" 2>&1 || true) != *"is already in"* ]]; then
+    printf 'mount.sh: warning: the pool exists, and keeps its code. To change that, run: %s\n' \
+      "$(printf '%q ' "$regenfs" reshape "${code_flags[@]}" "$mountpoint")" >&2
+  fi
+  status=$("$regenfs" status --json "$mountpoint" 2>/dev/null || true)
+  for spare in "${spares[@]}"; do
+    [[ $spare == *://* || -e $spare/label0 || ${status%%\"ignored\"*} == *"\"$(realpath -ms "$spare")\""* ]] ||
+      printf 'mount.sh: warning: the pool exists, and %s is no spare of it. To make it one, run: %s\n' \
+        "$spare" "$(printf '%q ' "$regenfs" add --spare "$mountpoint" "$spare")" >&2
+  done
 }
 
 bring_up() {
-  local mountpoint=${paths[-1]} dirs=("${paths[@]:0:${#paths[@]}-1}")
+  local mountpoint=${paths[-1]} dirs=("${paths[@]:0:${#paths[@]}-1}") is_new=
   if is_mounted "$mountpoint"; then
     echo "The pool is already mounted on $mountpoint."
+    ((${#key_flags[@]} + ${#mount_flags[@]} == 0)) ||
+      echo "mount.sh: warning: it stays as it was mounted; flags such as --passfile are not used." >&2
+    explain_unused_flags "$mountpoint"
     return
   fi
   if ! has_pool "${dirs[@]}" "${spares[@]}"; then
+    is_new=yes
+    if looks_like_a_backing; then
+      warn_and_ask "the last path is the mountpoint, and $mountpoint looks like one more drive. The pool would hide it, and not use it."
+    fi
     ((${#key_flags[@]})) || init_flags+=(--no-passphrase)
-    "$regenfs" init "${init_flags[@]}" "${key_flags[@]}" "${dirs[@]}"
+    "$regenfs" init "${init_flags[@]}" "${code_flags[@]}" "${key_flags[@]}" "${dirs[@]}"
     ((${#key_flags[@]})) || echo "It has no passphrase; 'regenfs passwd' sets one."
   fi
   # This fails on a dead mount, which regenfs then clears away.
   mkdir -p "$mountpoint" 2>/dev/null || true
-  "$regenfs" mount "${mount_flags[@]}" "${key_flags[@]}" "${dirs[@]}" "${spares[@]}" "$mountpoint"
+  "$regenfs" mount "${default_flags[@]}" "${mount_flags[@]}" "${key_flags[@]}" "${dirs[@]}" "${spares[@]}" "$mountpoint"
   echo "Mounted on $mountpoint."
+  [[ -n $is_new ]] || explain_unused_flags "$mountpoint"
 }
 
 demo_pool() {
   parse --spare "$1/spare" "$1"/disk{1..6} "$1/mnt"
-  mount_flags=(--spare-after 5s "${mount_flags[@]}")
+  default_flags=(--spare-after 5s)
   bring_up
 }
 

@@ -17,6 +17,9 @@ trap 'rm -rf "$root"' EXIT
 chmod 755 "$root"
 install -Ds "$binary" "$root/usr/bin/regenfs"
 install -Dm644 -t "$root/usr/lib/systemd/system" packaging/regenfs@.service
+mkdir -p "$root/usr/sbin" "$root/usr/lib/systemd/system-generators"
+ln -s ../bin/regenfs "$root/usr/sbin/umount.fuse.regenfs"
+ln -s ../../../bin/regenfs "$root/usr/lib/systemd/system-generators/regenfs-generator"
 install -Dm644 -t "$root/usr/share/doc/regenfs" README.md
 install -Dm644 -t "$root/usr/share/doc/regenfs/docs" docs/*
 cat LICENSE-MIT - >"$root/usr/share/doc/regenfs/copyright" <<<$'\nAt your option, /usr/share/common-licenses/Apache-2.0 applies in its place.'

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use super::units::{self, duration, rate, size};
 use crate::code::{self, Family};
 
 const EXAMPLES: &str = "Examples:
@@ -38,9 +39,16 @@ pub enum Command {
     Mount(Box<Mount>),
     /// Unmount a pool; returns once all is durable
     #[command(alias = "umount", after_help = "Example:\n  regenfs unmount /srv/pool")]
-    Unmount { mountpoint: PathBuf },
+    Unmount {
+        /// End the mount even if it is in use, and give up what cannot be made durable
+        #[arg(long)]
+        force: bool,
+        mountpoint: PathBuf,
+    },
     /// Say whether the data is safe, and how each backing is
-    #[command(after_help = "Examples:\n  regenfs status --watch /srv/pool\n  regenfs status --json /mnt/[a-f]")]
+    #[command(
+        after_help = "Examples:\n  regenfs status\n  regenfs status --watch /srv/pool\n  regenfs status --json /mnt/[a-f]"
+    )]
     Status(Status),
     /// Verify everything, and mend what can be mended
     #[command(after_help = "Example:\n  regenfs scrub /srv/pool")]
@@ -60,7 +68,7 @@ pub enum Command {
     /// Put a new backing in the place of a dead or living one
     #[command(after_help = "Example:\n  regenfs replace /srv/pool /mnt/b /mnt/new")]
     Replace { mountpoint: PathBuf, old: PathBuf, new: PathBuf },
-    /// Add a backing to a mounted pool
+    /// Add a backing to a mounted pool, take in one that was not listed, or call off its removal
     #[command(after_help = "Examples:\n  regenfs add /srv/pool /mnt/g\n  regenfs add --spare /srv/pool /mnt/h")]
     Add {
         /// Keep it empty until another backing fails
@@ -82,6 +90,9 @@ pub enum Command {
         /// Only say what space it needs
         #[arg(long)]
         dry_run: bool,
+        /// Do not ask, even if the pool gives something up
+        #[arg(long)]
+        yes: bool,
         mountpoint: PathBuf,
     },
     /// Copy files out of any k backings, without FUSE and without writing to them
@@ -110,8 +121,14 @@ pub enum Command {
         escaped: bool,
         dir: OsString,
     },
+    /// As root, install this program so that fstab, umount and systemd find it; the package does that too
+    #[command(after_help = "Example:\n  sudo ~/.cargo/bin/regenfs setup")]
+    Setup,
     /// Print a completion script
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual { dir: PathBuf },
@@ -124,7 +141,7 @@ pub struct Code {
     #[arg(long, value_name = "F")]
     tolerate: Option<usize>,
     /// The family of codes [default: msr]
-    #[arg(long, value_parser = Family::ALL.map(Family::name))]
+    #[arg(long, value_parser = Family::ALL.map(Family::name), ignore_case = true)]
     code: Option<String>,
     /// Any K backings hold everything [default: half]
     #[arg(short)]
@@ -146,7 +163,7 @@ pub struct Code {
 impl Code {
     pub fn request(&self) -> code::Request {
         let Code { tolerate, ref code, k, d, t, secrecy, width } = *self;
-        code::Request { code: code.clone(), tolerate, k, d, t, secrecy, width }
+        code::Request { code: code.as_deref().map(str::to_ascii_lowercase), tolerate, k, d, t, secrecy, width }
     }
 }
 
@@ -216,6 +233,9 @@ pub struct Mount {
     /// Mount options such as allow_other or ro, and any flag here as name=value
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
+    /// It was called in the way that mount(8) calls it.
+    #[arg(skip)]
+    pub is_from_fstab: bool,
     #[command(flatten)]
     pub key: Key,
 }
@@ -240,8 +260,11 @@ pub struct Status {
     /// Keep the view up to date until Ctrl-C
     #[arg(long)]
     pub watch: bool,
+    /// A mountpoint, or the backings of a pool that is not mounted [default: every pool that you have mounted]
+    #[arg(value_name = "POOL")]
+    pub paths: Vec<OsString>,
     #[command(flatten)]
-    pub pool: Pool,
+    pub key: Key,
 }
 
 #[derive(Args)]
@@ -300,28 +323,23 @@ fn secrecy(text: &str) -> Result<(usize, usize), String> {
     l.trim().parse().ok().zip(m.trim().parse().ok()).ok_or("give one number, or two such as 2,1".into())
 }
 
-/// `Duration::MAX` stands for never.
-fn duration(text: &str) -> Result<Duration, String> {
-    match (text, text.parse()) {
-        ("never" | "off", _) => Ok(Duration::MAX),
-        (_, Ok(seconds)) => Ok(Duration::from_secs(seconds)),
-        _ => humantime::parse_duration(text).map_err(|_| "give a time such as 5s, 10m, 12h or 30d".into()),
+/// Warns of times and sizes that probably mean something else than was intended.
+fn parse_and_warn(arguments: Vec<OsString>) -> Command {
+    let matches = Cli::command().get_matches_from(&arguments);
+    let checks: [(&str, fn(&str) -> Option<String>); 5] = [
+        ("spare-after", units::doubt_about_time),
+        ("scrub-every", units::doubt_about_time),
+        ("repair-limit", units::doubt_about_size),
+        ("cache", units::doubt_about_size),
+        ("sizes", units::doubt_about_size),
+    ];
+    for (flag, check) in checks {
+        let values = matches.subcommand().and_then(|(_, given)| given.try_get_raw(&flag.replace('-', "_")).ok()?);
+        for text in values.into_iter().flatten().filter_map(|value| value.to_str()) {
+            check(text).inspect(|meaning| log::warn!("warning: --{flag} {text} means {meaning}"));
+        }
     }
-}
-
-/// 1M and 1MiB are 1024² bytes, and 1MB is 1000².
-fn size(text: &str) -> Result<u64, String> {
-    let config =
-        if text.ends_with(['b', 'B']) { parse_size::Config::new() } else { parse_size::Config::new().with_binary() };
-    config
-        .parse_size(text)
-        .ok()
-        .filter(|bytes| (1..1 << 60).contains(bytes))
-        .ok_or("give a size such as 50M, 50MiB or 4TB".into())
-}
-
-fn rate(text: &str) -> Result<u64, String> {
-    size(text.strip_suffix("/s").unwrap_or(text))
+    Cli::parse_from(arguments).command
 }
 
 /// Exits on wrong usage, and after printing help.
@@ -329,10 +347,13 @@ pub fn parse(mut arguments: Vec<OsString>) -> Command {
     // For a line in fstab, mount(8) runs `regenfs SOURCE MOUNTPOINT -o OPTIONS`.
     let is_source =
         |first: &OsString| first.as_encoded_bytes().contains(&b'/') && !first.as_encoded_bytes().starts_with(b"-");
-    if arguments.get(1).is_some_and(is_source) && arguments.iter().any(|argument| argument == "-o") {
+    let is_remount = matches!(&arguments[..], [_, _, _, flag, options] if flag == "-o" && options.to_string_lossy().contains("remount"));
+    let is_from_fstab =
+        is_remount || (arguments.get(1).is_some_and(is_source) && arguments.iter().any(|argument| argument == "-o"));
+    if is_from_fstab {
         arguments.insert(1, "mount".into());
     }
-    let Command::Mount(mount) = Cli::parse_from(&arguments).command else { return Cli::parse_from(arguments).command };
+    let Command::Mount(mount) = Cli::parse_from(&arguments).command else { return parse_and_warn(arguments) };
     let definition = Cli::command();
     let is_flag = |name: &str| {
         definition
@@ -344,9 +365,10 @@ pub fn parse(mut arguments: Vec<OsString>) -> Command {
         Some(name.replace('_', "-")).filter(|name| is_flag(name)).map(|name| format!("--{name}{value}"))
     };
     arguments.splice(2..2, mount.options.iter().filter_map(as_flag).map(OsString::from));
-    let mut command = Cli::parse_from(arguments).command;
+    let mut command = parse_and_warn(arguments);
     if let Command::Mount(mount) = &mut command {
         mount.options.retain(|option| as_flag(option).is_none());
+        mount.is_from_fstab = is_from_fstab;
     }
     command
 }
@@ -354,16 +376,6 @@ pub fn parse(mut arguments: Vec<OsString>) -> Command {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn sizes_and_times_are_read_as_people_write_them() {
-        assert_eq!(
-            ["50M", "50MiB", "50MB", "1.5k"].map(|text| size(text).unwrap()),
-            [50 << 20, 50 << 20, 50_000_000, 1536]
-        );
-        assert_eq!(["5s", "10m", "30d", "7"].map(|text| duration(text).unwrap().as_secs()), [5, 600, 2_592_000, 7]);
-        assert!(size("0").is_err() && size("lots").is_err() && duration("soon").is_err());
-    }
 
     #[test]
     fn a_line_of_fstab_becomes_a_mount_with_its_flags() {

@@ -60,15 +60,29 @@ fn listeners(mount: &Mount) -> Vec<(UnixStream, u32)> {
     names.into_iter().filter(|name| name.starts_with(&prefix)).filter_map(dial).collect()
 }
 
+fn is_in_state(pid: u32, state: char) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/status"))
+        .is_ok_and(|status| status.contains(&format!("\nState:\t{state}")))
+}
+
 /// Whether the main thread of a process has ended, and nobody has reaped it yet.
 fn has_ended(pid: u32) -> bool {
-    std::fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|status| status.contains("\nState:\tZ"))
+    is_in_state(pid, 'Z')
 }
 
 /// Whether the daemon was killed, and a thread that is stuck in the kernel keeps its files open.
 pub fn is_stuck(mount: &Mount) -> bool {
     let listeners = listeners(mount);
     !listeners.is_empty() && listeners.iter().all(|(_, pid)| has_ended(*pid))
+}
+
+/// Whether the daemon has been stopped by a signal, so that touching the mount would hang.
+pub fn is_stopped(mount: &Mount) -> bool {
+    listeners(mount).iter().any(|(_, pid)| is_in_state(*pid, 'T'))
+}
+
+pub fn unexpected() -> Error {
+    Error::Failed("the daemon gave an unexpected reply".into())
 }
 
 pub struct Connection {
@@ -118,8 +132,11 @@ impl Connection {
 }
 
 /// Those who wait for the daemon's end.
-#[derive(Default)]
-pub struct Server(Mutex<Vec<Connection>>);
+pub struct Server {
+    waiters: Mutex<Vec<Connection>>,
+    /// Ends the mount at once.
+    abandon: Box<dyn Fn() + Send + Sync>,
+}
 
 impl Server {
     /// `fuse` is the mount's connection to the kernel.
@@ -127,12 +144,14 @@ impl Server {
         device: &str,
         fuse: OwnedFd,
         execute: impl Fn(&Request) -> Result<Reply> + Send + Sync + 'static,
+        abandon: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Server>> {
         let name = format!("{}{:016x}", prefix(device), rand::random::<u64>());
         let listener = SocketAddr::from_abstract_name(name)
             .and_then(|at| UnixListener::bind_addr(&at))
             .cannot("listen for commands")?;
-        let (server, execute) = (Arc::new(Server::default()), Arc::new(execute));
+        let (server, execute) =
+            (Arc::new(Server { waiters: Mutex::default(), abandon: Box::new(abandon) }), Arc::new(execute));
         let waiters = server.clone();
         std::thread::spawn(move || {
             // Once we are unmounted, our device number may be another mount's.
@@ -156,26 +175,23 @@ impl Server {
     fn serve(&self, mut connection: Connection, execute: &dyn Fn(&Request) -> Result<Reply>) {
         let Some(request) = connection.receive::<Request>() else {
             return connection.answer(Err(Error::Failed(
-                "the daemon is of another release, and does not know this command\nMount the pool again.".into(),
+                "the daemon is of another release, and does not know this command\nUnmount the pool, and mount it again.".into(),
             )));
         };
         let reply = execute(&request);
-        let mut waiters = self.0.lock();
-        let waits = matches!(request, Request::AwaitExit) && reply.is_ok();
-        if waits {
-            connection.answer(reply);
-            waiters.push(connection);
-        } else {
-            drop(waiters);
-            connection.answer(reply);
+        if !matches!(request, Request::AwaitExit | Request::Abandon) || reply.is_err() {
+            return connection.answer(reply);
+        }
+        let mut waiters = self.waiters.lock();
+        connection.answer(reply);
+        waiters.push(connection);
+        if matches!(request, Request::Abandon) {
+            (self.abandon)();
         }
     }
 
-    pub fn finish(&self, outcome: &Result<()>) {
-        self.0
-            .lock()
-            .drain(..)
-            .for_each(|mut waiter| waiter.answer(outcome.clone().map(|()| Reply::Text(String::new()))));
+    pub fn finish(&self, reply: impl Fn() -> Result<Reply>) {
+        self.waiters.lock().drain(..).for_each(|mut waiter| waiter.answer(reply()));
     }
 }
 

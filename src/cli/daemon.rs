@@ -2,13 +2,44 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
+use std::os::fd::RawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+use std::sync::OnceLock;
 
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 
 use crate::error::{Context, Error, Result};
+
+/// The descriptors beyond the standard three that our caller left open. One may hold a lock of his.
+static INHERITED: OnceLock<Vec<RawFd>> = OnceLock::new();
+
+fn set_close_on_exec(fd: RawFd, closes: bool) -> bool {
+    // SAFETY: it takes plain numbers, and fails on one that is no open descriptor.
+    unsafe { libc::fcntl(fd, libc::F_SETFD, if closes { libc::FD_CLOEXEC } else { 0 }) == 0 }
+}
+
+/// Keeps the caller's descriptors from the programs that we start. It comes before anything is opened.
+pub fn note_inherited() {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let listed: Vec<RawFd> = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    // The listing's own descriptor is closed by now, and drops out.
+    INHERITED.get_or_init(|| listed.into_iter().filter(|&fd| fd > 2 && set_close_on_exec(fd, true)).collect());
+}
+
+/// For a command of the caller's own, which may read from one of them.
+pub fn pass_on_inherited(command: &mut Command) -> &mut Command {
+    let inherited = INHERITED.get().cloned().unwrap_or_default();
+    let keep_open = move || {
+        inherited.iter().for_each(|&fd| _ = set_close_on_exec(fd, false));
+        Ok(())
+    };
+    // SAFETY: between fork and exec it only calls `fcntl`, which allocates nothing and takes no lock.
+    unsafe { command.pre_exec(keep_open) }
+}
 
 /// Keeps keys out of core dumps, and memory from creeping. None of it is worth failing for.
 pub fn harden() {
@@ -62,8 +93,12 @@ pub fn fork() -> Result<Fork> {
 }
 
 impl Parent {
-    /// Lets go of the terminal, and tells the parent that the mount serves.
+    /// Lets go of the terminal and of all else that the caller had open, and tells the parent that the mount serves.
     pub fn detach(mut self) -> std::io::Result<()> {
+        for &fd in INHERITED.get().into_iter().flatten() {
+            // SAFETY: nothing in this process owns it, and this runs once.
+            unsafe { libc::close(fd) };
+        }
         process::setsid()?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::stdio::dup2_stdin(&null)?;

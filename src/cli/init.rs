@@ -1,10 +1,11 @@
 //! `init` and `passwd`.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::args::{Init, Passwd};
 use super::open::{How, distinct, open};
-use super::{passphrase, paths, say};
+use super::{drives, passphrase, paths, say};
 use crate::backing::is_url;
 use crate::crypto::Entropy;
 use crate::error::{Error, Result};
@@ -48,18 +49,19 @@ pub fn init(args: &Init) -> Result<u8> {
     Ok(0)
 }
 
+/// `devices` tells far backings apart.
 fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
-    for (first, device) in devices.iter().enumerate().filter(|(i, device)| !devices[..*i].contains(device)) {
-        let sharers: Vec<String> =
-            (first..paths.len()).filter(|&i| devices[i] == *device).map(|i| shown(&paths[i])).collect();
-        if sharers.len() > 1 {
-            log::warn!("warning: these backings share one device, and would be lost together: {}", sharers.join(" "));
-        }
+    let mut far: BTreeMap<u64, Vec<&PathBuf>> = BTreeMap::new();
+    for (path, &device) in paths.iter().zip(devices).filter(|(path, _)| is_url(path)) {
+        far.entry(device).or_default().push(path);
     }
+    let groups = drives::sharing_a_drive(paths).into_iter().chain(far.into_values().filter(|group| group.len() > 1));
+    groups.for_each(|group| drives::warn_of_sharing(&group));
 }
 
 pub fn passwd(args: &Passwd) -> Result<u8> {
-    let (fs, _locks) = open(&distinct(&args.dirs)?.0, &args.key, How::offline(false))?.unmounted()?;
+    let (fs, _locks) =
+        open(&distinct(&args.dirs)?.0, &args.key, How { takes_over: false, ..How::offline(false) })?.unmounted()?;
     if !fs.pool().has_quorum() {
         return Err(Error::TooFew("too few backings take writes to change the passphrase\nAttach the others and try again. Nothing was changed.".into()));
     }

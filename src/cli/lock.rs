@@ -67,7 +67,7 @@ pub fn acquire(pools: &[(PoolId, Vec<u64>)]) -> Result<Locked> {
         let who = holder.map_or("another process".to_owned(), |pid| format!("process {pid}"));
         if started.elapsed() > WAIT {
             return Err(Error::Failed(format!(
-                "{who} is still using these backings\nTry again when it has ended. Nothing was changed."
+                "{who} is still using these backings\nTry again when it has ended. If it is the daemon of an earlier mount, it is waiting to store its last changes: attach the missing backings. Nothing was changed."
             )));
         } else if started.elapsed() > Duration::from_secs(2) && !std::mem::replace(&mut has_said, true) {
             log::warn!("waiting for {who}, which is still using these backings");

@@ -2,24 +2,35 @@
 
 mod args;
 mod bench;
+mod boot;
+mod confirm;
 mod control;
 mod daemon;
+mod drives;
 mod export;
+mod generator;
 mod init;
 mod lock;
 mod logging;
 mod mount;
+mod mount_options;
 mod mountpoint;
 mod open;
 mod passphrase;
 mod paths;
 mod plan;
 mod prometheus;
+mod setup;
+mod shutdown;
+mod status;
 mod table;
 mod target;
+mod units;
 mod unmount;
 
+use std::ffi::OsString;
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::CommandFactory;
@@ -34,33 +45,45 @@ use target::Target;
 
 /// Runs the `regenfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    let command = args::parse(std::env::args_os().collect());
+    daemon::note_inherited();
     logging::start();
     daemon::harden();
-    ExitCode::from(run(command).unwrap_or_else(|error| {
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let name = arguments.first().and_then(|name| Path::new(name).file_name()?.to_str());
+    let outcome = match (name, arguments.get(1)) {
+        (Some(setup::UMOUNT_HELPER), _) => Ok(unmount::as_helper(&arguments[1..])),
+        (Some(setup::GENERATOR), Some(directory)) => generator::generate(directory.as_ref()),
+        _ => run(args::parse(arguments)),
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
         log::error!("{error}");
         error.exit_code()
     }))
 }
 
 fn run(command: Command) -> Result<u8> {
-    let absolute = |path: &std::path::Path| paths::absolute(path).map(std::path::PathBuf::into_os_string);
+    let absolute = |path: &Path| paths::absolute(path).map(PathBuf::into_os_string);
     match command {
         Command::Init(args) => init::init(&args),
         Command::Mount(args) => mount::mount(&args),
-        Command::Unmount { mountpoint } => unmount::unmount(&mountpoint),
-        Command::Status(args) => target::status(&args),
+        Command::Unmount { force: false, mountpoint } => unmount::unmount(&mountpoint),
+        Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
+        Command::Status(args) => status::status(&args),
         Command::Scrub { json, pool } => target::scrub(&pool, json),
-        Command::Repair { pool } => Target::open(&pool, false)?.conclude(Request::Repair),
-        Command::Replace { mountpoint, old, new } => Target::mounted(&mountpoint)?
-            .change(Request::Replace { old: absolute(&old)?, new: absolute(&new)? }, Some(&new)),
+        Command::Repair { pool } => Target::open(&pool.paths, &pool.key, false)?.conclude(Request::Repair),
+        Command::Replace { mountpoint, old, new } => {
+            Target::mounted(&mountpoint)?.change(Request::Replace { old: absolute(&old)?, new: absolute(&new)? })
+        }
         Command::Add { spare, mountpoint, dir } => {
-            Target::mounted(&mountpoint)?.change(Request::Add { path: absolute(&dir)?, spare }, Some(&dir))
+            Target::mounted(&mountpoint)?.change(Request::Add { path: absolute(&dir)?, spare })
         }
         Command::Remove { mountpoint, dir } => {
-            Target::mounted(&mountpoint)?.change(Request::Remove { path: absolute(&dir)? }, None)
+            Target::mounted(&mountpoint)?.change(Request::Remove { path: absolute(&dir)? })
         }
-        Command::Reshape { code, dry_run, mountpoint } => target::reshape(&mountpoint, code.request(), dry_run),
+        Command::Reshape { code, dry_run, yes, mountpoint } => {
+            target::reshape(&mountpoint, code.request(), dry_run, yes)
+        }
+        Command::Setup => setup::setup(),
         Command::Export(args) => export::export(&args),
         Command::Passwd(args) => init::passwd(&args),
         Command::Plan(args) => plan::plan(&args),

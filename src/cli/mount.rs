@@ -2,74 +2,30 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Duration;
-
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use std::sync::mpsc::{self, Sender};
 
 use super::control::Server;
 use super::daemon::{self, Fork, Parent};
-use super::mountpoint::{clear_if_dead, detach, mount_at};
+use super::mountpoint::{clear_if_dead, mount_at};
 use super::open::{How, distinct, open};
-use super::{args, logging, paths};
-use crate::backing::Name;
+use super::shutdown::{self, Event, GRACE};
+use super::{args, confirm, logging, mount_options, paths};
+use crate::backing::{Backing, Local, Name};
 use crate::error::{Context, Error, Result};
-use crate::fuse::{self, KernelOptions};
+use crate::fuse;
+use crate::mounts;
 use crate::pool::Settings;
-use crate::service::{Health, Options, Service};
-use crate::text::shown;
-
-/// After a signal, programs that still use the mount get this long.
-const GRACE: Duration = Duration::from_secs(2);
-/// Options that are for mount(8) or systemd, or that change nothing here.
-const IGNORED: [&str; 18] = [
-    "",
-    "defaults",
-    "rw",
-    "auto",
-    "noauto",
-    "user",
-    "users",
-    "nouser",
-    "owner",
-    "group",
-    "nofail",
-    "_netdev",
-    "atime",
-    "noatime",
-    "relatime",
-    "nodiratime",
-    "lazytime",
-    "default_permissions",
-];
-
-enum Event {
-    Unmounted,
-    Signal,
-}
-
-fn kernel_options(args: &args::Mount) -> Result<KernelOptions> {
-    let mut options = KernelOptions::default();
-    for option in args.options.iter().map(String::as_str).chain(args.read_only.then_some("ro")) {
-        let is_ignored = IGNORED.contains(&option)
-            || ["x-", "X-", "comment=", "user="].iter().any(|start| option.starts_with(start));
-        if !is_ignored && !options.add(option) {
-            return Err(Error::Usage(format!(
-                "unknown mount option `{}`\n`regenfs mount --help` lists them.",
-                shown(option)
-            )));
-        }
-    }
-    Ok(options)
-}
+use crate::service::{Health, Options, Reply, Service, describe_loss};
+use crate::text::{quoted, shown};
 
 /// Clears away a mount whose daemon has died.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
     while let Some(mount) = mount_at(path)? {
         if !clear_if_dead(&mount)? {
             return Err(Error::Failed(format!(
-                "a pool is already mounted on {0}\nRun `regenfs unmount {0}` first. Nothing was changed.",
-                shown(path)
+                "a pool is already mounted on {}\nRun `regenfs unmount {}` first. Nothing was changed.",
+                shown(path),
+                quoted(path)
             )));
         }
     }
@@ -81,10 +37,26 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
         Ok(real) if real.is_dir() => Ok(real),
         Ok(_) => Err(Error::Usage(format!("the mountpoint {} is not a directory", shown(path)))),
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(Error::Failed(format!(
-            "the mountpoint {0} does not exist\nMake it with `mkdir {0}`. The last path is the mountpoint.",
-            shown(path)
+            "the mountpoint {} does not exist\nMake it with `mkdir -p {}`. The last path is the mountpoint.",
+            shown(path),
+            quoted(path)
         ))),
         Err(error) => Err(error).cannot(format_args!("use the mountpoint {}", shown(path))),
+    }
+}
+
+/// Why the last path may not have been meant as the mountpoint.
+fn doubts_about(mountpoint: &Path) -> Vec<String> {
+    let holds_files = Local::new(mountpoint).look().is_ok_and(|(_, contents)| !contents.is_empty());
+    let below = mounts::holding(mountpoint).ok().flatten();
+    let is_drive = below.is_some_and(|mount| mount.point == mountpoint && mount.source.starts_with("/dev"));
+    let name = shown(mountpoint);
+    match (holds_files, is_drive) {
+        (true, _) => vec![format!("the mountpoint {name} holds files, which stay hidden while the pool is mounted")],
+        (_, true) => {
+            vec![format!("the last path is the mountpoint, and a drive is mounted on {name}, which the pool will hide")]
+        }
+        _ => Vec::new(),
     }
 }
 
@@ -95,7 +67,12 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
                 .into(),
         ));
     };
-    let options = kernel_options(args)?;
+    let named = mount_options::intended(args, mountpoint.as_ref());
+    if named.iter().any(|option| option == "remount") {
+        return mount_options::remount(mountpoint.as_ref(), &named);
+    }
+    let options = mount_options::for_the_kernel(&named)?;
+    fuse::check_device()?;
     let parent = match (!args.foreground).then(daemon::fork).transpose()? {
         Some(Fork::Parent(code)) => return Ok(code),
         Some(Fork::Child(parent)) => Some(parent),
@@ -103,10 +80,15 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     };
     let (mountpoint, (backings, real)) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
     [&real, &backings].iter().try_for_each(|paths| paths::check_apart(("mountpoint", &mountpoint), paths))?;
-    let read_only = args.read_only || args.options.iter().any(|option| option == "ro");
+    if args.is_from_fstab {
+        confirm::warn(&doubts_about(&mountpoint));
+    } else {
+        confirm::warn_and_ask(&doubts_about(&mountpoint))?;
+    }
+    let read_only = named.iter().any(|option| option == "ro");
     let settings =
         Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
-    let how = How { settings, cache: args.cache as usize, whole: !args.incomplete };
+    let how = How { settings, cache: args.cache as usize, whole: !args.incomplete, takes_over: !read_only };
     let (fs, locks) = open(&backings, &args.key, how)?.unmounted()?;
 
     let log = if args.foreground {
@@ -124,24 +106,36 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let source = dirs.iter().map(shown).collect::<Vec<_>>().join(":");
     let session =
         fuse::mount(fs, &mountpoint, if source.len() < 1024 { source } else { fuse::SUBTYPE.into() }, options)?;
-    let server = listen(&service, &session, &mountpoint)?;
+    let (sender, events) = mpsc::channel();
+    let server = listen(&service, &session, &mountpoint, sender.clone())?;
     let mappings = session.mappings.clone();
-    let events = serve(session)?;
+    shutdown::forward_signals(sender.clone())?;
+    serve(session, sender.clone());
     service.start();
     announce(&service, &mountpoint, parent)?;
 
-    let outcome = wind_down(&service, &mountpoint, &events);
+    let outcome = shutdown::wind_down(&service, &mountpoint, sender, &events);
     mappings.stop(GRACE);
     // Closing a file on a hung drive can hold up the process's end, so the locks go first.
     drop(locks);
-    server.finish(&outcome);
+    let given_up = service.fs().store().at_risk().map(describe_loss);
+    match &given_up {
+        Some(loss) => log::error!("unmounted, giving up {loss}"),
+        None => log::info!("unmounted"),
+    }
+    server.finish(|| outcome.clone().map(|()| Reply::Text(given_up.clone().unwrap_or_default())));
     outcome.map(|()| 0)
 }
 
-fn listen(service: &Arc<Service>, session: &fuse::Mounted, mountpoint: &Path) -> Result<Arc<Server>> {
+fn listen(
+    service: &Arc<Service>,
+    session: &fuse::Mounted,
+    mountpoint: &Path,
+    events: Sender<Event>,
+) -> Result<Arc<Server>> {
     let mount = mount_at(mountpoint)?.ok_or(Error::Failed("the new mount is not in the table of mounts".into()))?;
     let (service, mountpoint) = (service.clone(), mountpoint.to_owned());
-    Server::start(&mount.device, session.connection().cannot("listen for commands")?, move |request| {
+    let execute = move |request: &_| {
         service.execute(request, |path| {
             let real = paths::real(&[&[path.to_owned()], &service.fs().pool().paths()[..]].concat());
             paths::check_apart(("mountpoint", &mountpoint), &real[..1])?;
@@ -152,19 +146,16 @@ fn listen(service: &Arc<Service>, session: &fuse::Mounted, mountpoint: &Path) ->
             )?;
             paths::given(path)
         })
-    })
+    };
+    let connection = session.connection().cannot("listen for commands")?;
+    Server::start(&mount.device, connection, execute, move || _ = events.send(Event::Forced))
 }
 
-fn serve(session: fuse::Mounted) -> Result<Receiver<Event>> {
-    let (sender, receiver) = mpsc::channel();
-    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).cannot("handle signals")?;
-    let on_signal = sender.clone();
-    std::thread::spawn(move || signals.forever().try_for_each(|_| on_signal.send(Event::Signal)));
+fn serve(session: fuse::Mounted, events: Sender<Event>) {
     std::thread::spawn(move || {
         session.serve().unwrap_or_else(|error| log::error!("the connection to the kernel failed: {error}"));
-        sender.send(Event::Unmounted)
+        events.send(Event::Unmounted)
     });
-    Ok(receiver)
 }
 
 fn announce(service: &Service, mountpoint: &Path, parent: Option<Parent>) -> Result<()> {
@@ -185,37 +176,4 @@ fn announce(service: &Service, mountpoint: &Path, parent: Option<Parent>) -> Res
     // If the parent has gone, the mount serves all the same.
     parent.map(Parent::detach).transpose().map_or_else(|error| log::warn!("cannot detach: {error}"), |_| ());
     Ok(())
-}
-
-/// Waits for the mount's end, and then until everything is durable.
-fn wind_down(service: &Service, mountpoint: &Path, events: &Receiver<Event>) -> Result<()> {
-    let fs = service.fs();
-    let mut is_unmounted = true;
-    if let Ok(Event::Signal) = events.recv() {
-        log::info!("unmounting on a signal");
-        daemon::notify_systemd("STOPPING=1");
-        // This writes out shared mappings. Whatever fails here, the commit below still follows.
-        let _ = std::fs::File::open(mountpoint).map(rustix::fs::syncfs);
-        detach(mountpoint, true).unwrap_or_else(|error| log::warn!("{error}"));
-        is_unmounted = matches!(events.recv_timeout(GRACE), Ok(Event::Unmounted));
-    }
-    if is_unmounted {
-        fs.forget_all();
-        // What cannot be freed now is freed by the next mount.
-        let _ = fs.reap_if_needed();
-    }
-    fs.store().close();
-    let mut has_said = false;
-    while let Err(error) = service.flush() {
-        if !std::mem::replace(&mut has_said, true) {
-            log::error!("some data is not durable yet: {error}; waiting for backings, or for a signal to give it up");
-        }
-        match events.recv_timeout(Duration::from_millis(500)) {
-            Ok(Event::Signal) | Err(RecvTimeoutError::Disconnected) => return Err(error),
-            _ => {}
-        }
-    }
-    service.stop();
-    // Repair may have moved a last shard.
-    service.flush().inspect(|()| log::info!("unmounted"))
 }

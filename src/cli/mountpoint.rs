@@ -9,17 +9,21 @@ use rustix::mount::UnmountFlags;
 
 use super::control;
 use super::paths::{absolute, real};
+use crate::backing::is_url;
 use crate::error::{Context, Error, Result};
 use crate::mounts::{self, Mount};
 use crate::polling::poll;
-use crate::text::shown;
+use crate::text::{quoted, shown};
 
 /// A `df`, an indexer or a process that is just ending holds a mount for less than this.
 const PASSING_USE: Duration = Duration::from_secs(3);
 
+fn is_ours(mount: &Mount) -> bool {
+    mount.kind.strip_prefix("fuse.") == Some(crate::fuse::SUBTYPE)
+}
+
 pub fn regenfs_mounts() -> Result<Vec<Mount>> {
-    let kind = format!("fuse.{}", crate::fuse::SUBTYPE);
-    Ok(mounts::all().cannot("read the table of mounts")?.into_iter().filter(|mount| mount.kind == kind).collect())
+    Ok(mounts::all().cannot("read the table of mounts")?.into_iter().filter(is_ours).collect())
 }
 
 /// The regenfs mount at `path`. The mount itself is not touched, since it may be dead.
@@ -30,23 +34,42 @@ pub fn mount_at(path: &Path) -> Result<Option<Mount>> {
     Ok(found.map(|i| mounts.swap_remove(i)))
 }
 
+/// The regenfs mount that `path` is, or lies within.
+pub fn mount_holding(path: &Path) -> Result<Option<Mount>> {
+    if is_url(path) {
+        return Ok(None);
+    }
+    let innermost = mounts::holding(&real(&[absolute(path)?])[0]).cannot("read the table of mounts")?;
+    Ok(innermost.filter(is_ours))
+}
+
 pub fn mounted_at(path: &Path) -> Result<Mount> {
-    mount_at(path)?.ok_or_else(|| {
-        Error::Failed(format!("no pool is mounted on {}\n`findmnt -t fuse.regenfs` lists the mounts.", shown(path)))
-    })
+    if let Some(mount) = mount_at(path)? {
+        return Ok(mount);
+    }
+    Err(Error::Failed(match mount_holding(path)? {
+        Some(mount) => format!(
+            "{} lies inside the pool that is mounted on {1}\nGive {1} in its place. Nothing was changed.",
+            shown(path),
+            shown(&mount.point)
+        ),
+        None => format!("no pool is mounted on {}\n`regenfs status` lists your mounts.", shown(path)),
+    }))
+}
+
+/// Ends the kernel's connection to the daemon, so that nothing waits for it any more, and detaches the mount.
+pub fn cut_off(mount: &Mount) -> Result<()> {
+    // Its owner may do that through sysfs, where that is mounted, and root by force.
+    let number = mount.device.trim_start_matches("0:");
+    let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
+    let flags = UnmountFlags::NOFOLLOW | UnmountFlags::FORCE | UnmountFlags::DETACH;
+    rustix::mount::unmount(&mount.point, flags).or_else(|_| detach(&mount.point, true))
 }
 
 /// Detaches it if its daemon has died, and says whether it did.
 pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
     if control::is_stuck(mount) {
-        // Whatever touches the mount would wait, until the connection is cut. Its owner may do that
-        // through sysfs, where that is mounted, and root by force.
-        let number = mount.device.trim_start_matches("0:");
-        let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
-        let flags = UnmountFlags::NOFOLLOW | UnmountFlags::FORCE | UnmountFlags::DETACH;
-        if rustix::mount::unmount(&mount.point, flags).is_ok() {
-            return Ok(true);
-        }
+        return cut_off(mount).map(|()| true);
     } else if rustix::fs::statfs(&mount.point).err() != Some(Errno::NOTCONN) {
         return Ok(false);
     }
@@ -58,8 +81,9 @@ pub fn detach(mountpoint: &Path, lazily: bool) -> Result<()> {
         return Ok(());
     }
     Err(Error::Failed(format!(
-        "{0} is in use\nClose what uses it (`fuser -vm {0}` lists that) and try again.",
-        shown(mountpoint)
+        "{} is in use\nClose what uses it (`fuser -vm {}` lists that) and try again.",
+        shown(mountpoint),
+        quoted(mountpoint)
     )))
 }
 

@@ -5,14 +5,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::args::Key;
+use super::control::Connection;
 use super::lock::{self, Locked, Locks};
+use super::mountpoint::mount_holding;
 use super::paths;
 use crate::crypto::Entropy;
 use crate::error::{Error, Result};
 use crate::fs::{DEFAULT_CACHE, Fs};
-use crate::pool::{Discovery, Settings};
-use crate::service::check_complete;
-use crate::text::shown;
+use crate::pool::{Discovery, NO_POOL, Settings};
+use crate::service::{Reply, Request, check_complete};
+use crate::text::{quoted, quoted_list, shown};
 
 #[derive(Clone, Copy)]
 pub struct How {
@@ -20,6 +22,8 @@ pub struct How {
     pub cache: usize,
     /// Refuse a commit with data that only absent backings could give.
     pub whole: bool,
+    /// Become the pool's writer at once, and open it anew if another gets a change in first.
+    pub takes_over: bool,
 }
 
 impl How {
@@ -34,6 +38,7 @@ impl How {
             },
             cache: DEFAULT_CACHE,
             whole: false,
+            takes_over: !read_only,
         }
     }
 }
@@ -48,8 +53,9 @@ impl Opened {
         match self {
             Opened::Here(fs, locks) => Ok((fs, locks)),
             Opened::MountedOn(mountpoint) => Err(Error::Failed(format!(
-                "these backings are already mounted on {0}\nUse that mount, or run `regenfs unmount {0}` first. Nothing was changed.",
-                shown(mountpoint)
+                "these backings are already mounted on {}\nUse that mount, or run `regenfs unmount {}` first. Nothing was changed.",
+                shown(&mountpoint),
+                quoted(&mountpoint)
             ))),
         }
     }
@@ -62,19 +68,60 @@ pub fn distinct(arguments: &[OsString]) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> 
     Ok((0..paths.len()).filter(|&i| !real[..i].contains(&real[i])).map(|i| (paths[i].clone(), real[i].clone())).unzip())
 }
 
+/// A mountpoint, or a path within one, is easily given where backings are wanted.
+fn explain_mountpoint(paths: &[PathBuf], error: Error) -> Error {
+    let within = paths.iter().find_map(|path| Some((path, mount_holding(path).ok()??)));
+    let Some((path, mount)) = within.filter(|_| error.to_string().starts_with(NO_POOL)) else { return error };
+    let status = Connection::to(&mount, None).and_then(|mut connection| connection.call(&Request::Status).ok());
+    let backings = match status {
+        Some(Reply::Status(status)) => quoted_list(status.backings.iter().map(|backing| &backing.path)),
+        _ => shown(&mount.source),
+    };
+    Error::Failed(format!(
+        "{} is in the pool that is mounted on {}, and is no backing\nRun `regenfs unmount {}`, and then give the pool's backings: {backings}\nNothing was changed.",
+        shown(path),
+        shown(&mount.point),
+        quoted(&mount.point)
+    ))
+}
+
+/// Fails only if another writer was quicker. A pool that cannot commit for another reason can still be read.
+fn take_over(fs: &Fs) -> Result<()> {
+    let pool = fs.pool();
+    pool.watch();
+    if fs.store().commit().is_err() {
+        pool.recheck();
+    }
+    if pool.is_outdated() { pool.check_writable() } else { Ok(()) }
+}
+
 pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
     let given = backings.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
-    let discovery = Discovery::of(given, how.settings.patient)?;
+    let discovery = Discovery::of(given, how.settings.patient).map_err(|error| explain_mountpoint(backings, error))?;
     let locks = match lock::acquire(&discovery.directories())? {
         Locked::Ours(locks) => locks,
         Locked::MountedOn(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),
     };
     let passphrase = if discovery.needs_passphrase() { key.existing()? } else { key.given()? };
     let passphrase = passphrase.as_deref().map(Vec::as_slice);
-    let fs = discovery.unlock(passphrase)?.open(how.settings, passphrase, Arc::new(Entropy::System), |pool| {
+    let found = discovery.unlock(passphrase)?;
+    let fs = found.open(how.settings, passphrase, Arc::new(Entropy::System), |pool| {
         let fs = Fs::open(pool, how.cache)?;
-        if how.whole { check_complete(fs.store()).map(|()| fs) } else { Ok(fs) }
+        if how.whole {
+            check_complete(fs.store())?;
+        }
+        if how.takes_over {
+            take_over(&fs)?;
+        }
+        Ok(fs)
     })?;
+    if passphrase.is_some() && !fs.pool().has_passphrase() {
+        log::warn!(
+            "warning: this pool has no passphrase, so the one given is not used, and any {} backings open it\nWhile it is not mounted, `regenfs passwd {}` sets one.",
+            fs.pool().params().k(),
+            quoted_list(backings)
+        );
+    }
     Ok(Opened::Here(Arc::new(fs), locks))
 }
 

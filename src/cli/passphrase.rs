@@ -80,7 +80,7 @@ impl Key {
     pub fn given(&self) -> Result<Option<Passphrase>> {
         let Some(command) = &self.passcommand else { return self.passfile.as_deref().map(from_file).transpose() };
         let failed = |why: String| unusable("--passcommand", &why);
-        let mut child = Command::new("/bin/sh")
+        let mut child = super::daemon::pass_on_inherited(&mut Command::new("/bin/sh"))
             .arg("-c")
             .arg(command)
             .stdout(Stdio::piped())

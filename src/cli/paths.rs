@@ -80,6 +80,11 @@ fn split(list: &[u8]) -> Vec<Vec<u8>> {
     items
 }
 
+/// The items of a list that is joined by colons. Nothing is looked at.
+pub fn split_list(list: &OsStr) -> Vec<PathBuf> {
+    split(list.as_bytes()).iter().map(|item| OsStr::from_bytes(item).into()).collect()
+}
+
 /// Only what does not exist counts, since the working directory may have any name.
 pub fn is_pattern(path: &Path, wildcards: &[u8]) -> bool {
     let has_wildcard = |name: &OsStr| name.as_bytes().iter().any(|byte| wildcards.contains(byte));

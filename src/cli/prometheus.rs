@@ -11,14 +11,36 @@ fn label(name: &str, value: &str) -> String {
     format!(",{name}=\"{}\"", printable.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n"))
 }
 
-pub fn render(status: &Status) -> String {
+/// The lines of one metric, which have to stand together for all pools.
+struct Metric {
+    name: &'static str,
+    help: &'static str,
+    samples: Vec<String>,
+}
+
+pub fn render(pools: &[Status]) -> String {
+    let mut all: Vec<Metric> = Vec::new();
+    for metric in pools.iter().flat_map(metrics_of) {
+        match all.iter_mut().find(|known| known.name == metric.name) {
+            Some(known) => known.samples.extend(metric.samples),
+            None => all.push(metric),
+        }
+    }
     let mut lines = Vec::new();
-    let mut metric = |name: &str, help: &str, samples: Vec<(String, u64)>| {
+    for Metric { name, help, samples } in all {
         lines.push(format!("# HELP regenfs_{name} {help}"));
         lines.push(format!("# TYPE regenfs_{name} {}", if name.ends_with("_total") { "counter" } else { "gauge" }));
-        lines.extend(
-            samples.iter().map(|(labels, value)| format!("regenfs_{name}{{pool=\"{}\"{labels}}} {value}", status.pool)),
-        );
+        lines.extend(samples);
+    }
+    lines.join("\n")
+}
+
+fn metrics_of(status: &Status) -> Vec<Metric> {
+    let mut metrics = Vec::new();
+    let mut metric = |name: &'static str, help: &'static str, samples: Vec<(String, u64)>| {
+        let line =
+            |(labels, value): &(String, u64)| format!("regenfs_{name}{{pool=\"{}\"{labels}}} {value}", status.pool);
+        metrics.push(Metric { name, help, samples: samples.iter().map(line).collect() });
     };
     let states = [Health::Healthy, Health::Degraded, Health::Repairing, Health::ReadOnly, Health::Unavailable];
     metric(
@@ -61,5 +83,5 @@ pub fn render(status: &Status) -> String {
     let samples = backings()
         .flat_map(|(_, backing)| [Ok, Missing, Stale, Rebuilding, Failing, Spare].map(|state| sample(backing, state)));
     metric("backing_state", "1 for the state that a backing is in.", samples.collect());
-    lines.join("\n")
+    metrics
 }

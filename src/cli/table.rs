@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
+use crate::backing::ConditionalWrites;
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, Task, word};
 use crate::text::{shown, size};
@@ -25,9 +26,14 @@ pub fn columns(rows: &[Vec<String>], left: usize) -> Vec<String> {
         .collect()
 }
 
+/// A command in backquotes stays on one line, so that it can be pasted.
 fn wrap(text: &str, width: usize) -> Vec<String> {
-    let mut lines: Vec<String> = Vec::new();
-    for word in text.split(' ') {
+    let (mut lines, mut is_in_command) = (Vec::<String>::new(), false);
+    let ends_word = |c: char| {
+        is_in_command ^= c == '`';
+        c == ' ' && !is_in_command
+    };
+    for word in text.split(ends_word) {
         match lines.last_mut().filter(|line| measure_text_width(line) + measure_text_width(word) < width) {
             Some(line) => *line += &format!(" {word}"),
             None => lines.push(word.to_owned()),
@@ -113,6 +119,17 @@ pub fn render(status: &Status) -> String {
         .iter()
         .map(|path| format!("Left alone: {} ({}).", shown(&path.path), shown(&path.reason)))
         .collect();
+    for backing in &status.backings {
+        let ability = match backing.conditional_writes {
+            Some(ConditionalWrites::Yes) => "takes conditional writes",
+            Some(ConditionalWrites::Unquoted) => "takes conditional writes, with unquoted ETags",
+            Some(ConditionalWrites::No) => {
+                "takes no conditional writes, so two machines that mount at once may not notice each other"
+            }
+            None => continue,
+        };
+        facts.push(format!("{} {ability}.", shown(&backing.path)));
+    }
     if repair.bytes_rebuilt > 0 {
         let saved = repair.bytes_reed_solomon.checked_sub(repair.bytes_read).filter(|&saved| saved > 0);
         let saved = saved.map_or(String::new(), |saved| format!(", {} less than Reed-Solomon would", size(saved)));

@@ -1,26 +1,26 @@
 //! Commands for a pool that is mounted, or that is opened here for the purpose.
 
-use std::io::IsTerminal;
-use std::path::Path;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::control::Connection;
+use super::control::{Connection, unexpected};
 use super::lock::Locks;
-use super::mountpoint::{mount_at, mounted_at};
+use super::mountpoint::{mount_at, mount_holding, mounted_at};
 use super::open::{How, Opened, distinct, open};
-use super::{args, paths, prometheus, say, say_json, table};
+use super::{args, boot, confirm, drives, paths, say, say_json, table};
 use crate::code;
 use crate::error::{Error, Result};
 use crate::mounts::Mount;
-use crate::pool::NO_POOL;
-use crate::service::{Options, Reply, Request, Service, Status};
+use crate::pool::{BackingState, NO_POOL};
+use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status};
 use crate::text::{counted, shown, size};
 
-const REFRESH: Duration = Duration::from_millis(400);
+pub const REFRESH: Duration = Duration::from_millis(400);
 
 pub enum Target {
     Mounted(Mount),
@@ -39,24 +39,32 @@ impl Target {
         mounted_at(path).map(Target::Mounted)
     }
 
-    pub fn open(pool: &args::Pool, read_only: bool) -> Result<Target> {
-        if let [path] = &pool.paths[..]
+    pub fn open(paths: &[OsString], key: &args::Key, read_only: bool) -> Result<Target> {
+        if let [path] = paths
             && let Some(mount) = mount_at(path.as_ref())?
         {
             return Ok(Target::Mounted(mount));
         }
-        let backings = distinct(&pool.paths)?.0;
-        match open(&backings, &pool.key, How::offline(read_only)) {
+        let backings = distinct(paths)?.0;
+        // One directory is never a pool, so it stands for the mount that it lies in.
+        if let [path] = &backings[..]
+            && let Some(mount) = mount_holding(path)?
+        {
+            log::warn!("{} lies inside the pool that is mounted on {}", shown(path), shown(&mount.point));
+            return Ok(Target::Mounted(mount));
+        }
+        match open(&backings, key, How::offline(read_only)) {
             Ok(Opened::MountedOn(mountpoint)) => Target::mounted(&mountpoint),
             Ok(Opened::Here(fs, locks)) => {
                 let service = Service::new(fs, Options::default());
                 service.start();
                 Ok(Target::Here { service, _locks: locks })
             }
-            Err(Error::TooFew(text)) if backings.len() == 1 && text.starts_with(NO_POOL) => {
-                Err(Error::TooFew(format!(
-                    "no pool is mounted on {}, and it is no backing\nGive a mountpoint, or the backings of a pool.",
-                    shown(&backings[0])
+            Err(Error::Failed(text)) if backings.len() == 1 && text.starts_with(NO_POOL) => {
+                Err(Error::Failed(format!(
+                    "no pool is mounted on {}, and it {}\nGive a mountpoint, or the backings of a pool. `regenfs status` lists your mounts.",
+                    shown(&backings[0]),
+                    if text.contains("(not there)") { "does not exist" } else { "is no backing" }
                 )))
             }
             Err(error) => Err(error),
@@ -78,26 +86,27 @@ impl Target {
         }
     }
 
-    fn status(&self) -> Result<Status> {
+    pub fn status(&self) -> Result<Status> {
         self.call(&Request::Status).and_then(expect_status)
     }
 
-    /// Shows the pool's progress until the reply comes.
-    fn wait(&self, request: Request) -> Result<Reply> {
+    /// Shows the pool's progress until the reply comes. `meanwhile` sees each status, and may print.
+    fn wait(&self, request: Request, mut meanwhile: impl FnMut(&Status)) -> Result<Reply> {
         let (sender, receiver) = mpsc::channel();
         let bar = progress_bar();
         let reply = std::thread::scope(|scope| {
             scope.spawn(move || sender.send(self.call(&request)));
             loop {
                 match receiver.recv_timeout(REFRESH) {
-                    Err(RecvTimeoutError::Timeout) if bar.is_hidden() => {}
                     Err(RecvTimeoutError::Timeout) => {
-                        self.status().ok().and_then(|status| status.task).into_iter().for_each(|task| {
+                        let Ok(status) = self.status() else { continue };
+                        bar.suspend(|| meanwhile(&status));
+                        if let Some(task) = status.task {
                             bar.set_length(task.bytes_total.max(1));
                             bar.set_position(task.bytes_done);
                             bar.set_message(table::pace(&task));
                             bar.set_prefix(task.name);
-                        })
+                        }
                     }
                     reply => return reply.expect("the calling thread sends a reply"),
                 }
@@ -113,71 +122,51 @@ impl Target {
 
     /// Runs a command whose exit code is the pool's health.
     pub fn conclude(&self, request: Request) -> Result<u8> {
-        let status = self.wait(request).and_then(expect_status)?;
+        let status = self.wait(request, |_| ()).and_then(expect_status)?;
         say(table::render(&status)).map(|()| status.exit_code())
     }
 
     /// Runs a change of membership or code.
-    pub fn change(&self, request: Request, new_backing: Option<&Path>) -> Result<u8> {
-        say(table::render(&self.wait(request).and_then(expect_status)?))?;
-        new_backing.map_or(Ok(()), |path| {
-            say(format_args!("\nFrom now on, list {} among the backings when you mount, in fstab too.", shown(path)))
-        })?;
+    pub fn change(&self, request: Request) -> Result<u8> {
+        let new: Option<PathBuf> = match &request {
+            Request::Add { path, .. } | Request::Replace { new: path, .. } => Some(path.into()),
+            _ => None,
+        };
+        let changes_the_list = new.is_some() || matches!(request, Request::Remove { .. });
+        let listing =
+            |status: &Status| boot::how_to_list(status, status.mountpoint.as_deref().unwrap_or_default().as_ref());
+        let has_new =
+            |status: &Status| status.backings.iter().any(|backing| Some(Path::new(&backing.path)) == new.as_deref());
+        // A replacement takes hours, and the machine may restart before its end.
+        let mut has_said = false;
+        let say_early = |status: &Status| {
+            if status.task.is_some() && has_new(status) && !std::mem::replace(&mut has_said, true) {
+                log::warn!("{}", listing(status));
+            }
+        };
+        let status = self.wait(request, say_early).and_then(expect_status)?;
+        say(table::render(&status))?;
+        if changes_the_list {
+            say(format_args!("\n{}", listing(&status)))?;
+        }
+        let present = status.backings.iter().filter(|backing| backing.state != BackingState::Missing);
+        let paths: Vec<PathBuf> = present.map(|backing| backing.path.clone().into()).collect();
+        let groups = drives::sharing_a_drive(&paths);
+        groups
+            .iter()
+            .filter(|group| new.as_ref().is_some_and(|new| group.contains(&new)))
+            .for_each(|group| drives::warn_of_sharing(group));
         Ok(0)
     }
-}
-
-fn unexpected() -> Error {
-    Error::Failed("the daemon gave an unexpected reply".into())
 }
 
 fn expect_status(reply: Reply) -> Result<Status> {
     if let Reply::Status(status) = reply { Ok(*status) } else { Err(unexpected()) }
 }
 
-pub fn status(args: &args::Status) -> Result<u8> {
-    let target = Target::open(&args.pool, true)?;
-    if args.watch {
-        return watch(&target);
-    }
-    let status = target.status()?;
-    match (args.json, args.prometheus) {
-        (true, _) => say_json(&status),
-        (_, true) => say(prometheus::render(&status)),
-        _ => say(table::render(&status)),
-    }?;
-    Ok(status.exit_code())
-}
-
-/// On a terminal it draws over itself. Into a pipe it prints each view that differs from the last.
-fn watch(target: &Target) -> Result<u8> {
-    use std::io::Write;
-    let (mut out, mut last) = (std::io::stdout(), String::new());
-    let redraws = out.is_terminal() && std::env::var_os("TERM").is_some_and(|term| term != "dumb");
-    loop {
-        let view = table::render(&target.status()?);
-        let text = match redraws {
-            true => {
-                let rows = usize::from(console::Term::stdout().size().0);
-                format!(
-                    "\x1b[H{}\x1b[J",
-                    view.lines().take(rows - 1).map(|line| format!("\x1b[2K{line}\n")).collect::<String>()
-                )
-            }
-            false if view == last => String::new(),
-            false => format!("{view}\n\n"),
-        };
-        if out.write_all(text.as_bytes()).and_then(|()| out.flush()).is_err() {
-            return Ok(0);
-        }
-        last = view;
-        std::thread::sleep(REFRESH);
-    }
-}
-
 pub fn scrub(pool: &args::Pool, json: bool) -> Result<u8> {
-    let target = Target::open(pool, false)?;
-    let Reply::Scrub(report) = target.wait(Request::Scrub)? else { return Err(unexpected()) };
+    let target = Target::open(&pool.paths, &pool.key, false)?;
+    let Reply::Scrub(report) = target.wait(Request::Scrub, |_| ())? else { return Err(unexpected()) };
     if json {
         return say_json(&report).map(|()| report.exit_code());
     }
@@ -192,9 +181,10 @@ pub fn scrub(pool: &args::Pool, json: bool) -> Result<u8> {
         paths.first().map_or(Ok(()), |_| say(heading))?;
         paths.iter().try_for_each(|path| say(format_args!("  {}", shown(path))))?;
     }
+    let summary = target.status()?.summary;
     say(match report.exit_code() {
         0 => "All is right.",
-        3 => "All is readable, but redundancy is reduced; `regenfs status` says why.",
+        3 => &summary,
         _ => {
             "Attach any missing backings and scrub again. Otherwise delete those files, or restore them from elsewhere."
         }
@@ -202,9 +192,23 @@ pub fn scrub(pool: &args::Pool, json: bool) -> Result<u8> {
     Ok(report.exit_code())
 }
 
-pub fn reshape(mountpoint: &Path, code: code::Request, dry_run: bool) -> Result<u8> {
+pub fn reshape(mountpoint: &Path, code: code::Request, dry_run: bool, is_agreed: bool) -> Result<u8> {
     let target = Target::mounted(mountpoint)?;
-    let Reply::Text(plan) = target.call(&Request::PlanReshape(code.clone()))? else { return Err(unexpected()) };
-    say(plan)?;
-    if dry_run { Ok(0) } else { target.change(Request::Reshape(code), None) }
+    let plan = match target.call(&Request::PlanReshape(code.clone()))? {
+        Reply::Plan(plan) => plan,
+        // The daemon of the first release.
+        Reply::Text(text) => ReshapePlan { text, warnings: Vec::new(), needs_force: false },
+        _ => return Err(unexpected()),
+    };
+    say(plan.text)?;
+    if dry_run || is_agreed {
+        confirm::warn(&plan.warnings);
+    } else {
+        confirm::warn_and_ask(&plan.warnings)?;
+    }
+    match (dry_run, plan.needs_force && (is_agreed || confirm::can_ask())) {
+        (true, _) => Ok(0),
+        (_, true) => target.change(Request::ForceReshape(code)),
+        (_, false) => target.change(Request::Reshape(code)),
+    }
 }

@@ -16,6 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use fuser::{Config, MountOption, Session, SessionACL};
+use rustix::mount::MountFlags;
 
 use crate::error::{Error, Result, reason};
 use crate::fs::Fs;
@@ -59,6 +60,18 @@ impl KernelOptions {
         self.0.mount_options.push(on);
         true
     }
+
+    /// As mount(2) takes them.
+    pub fn flags(&self) -> MountFlags {
+        let has = |option: MountOption| self.0.mount_options.contains(&option);
+        let mut flags = MountFlags::NOATIME;
+        flags.set(MountFlags::RDONLY, has(MountOption::RO));
+        flags.set(MountFlags::NODEV, !has(MountOption::Dev));
+        flags.set(MountFlags::NOSUID, !has(MountOption::Suid));
+        flags.set(MountFlags::NOEXEC, has(MountOption::NoExec));
+        flags.set(MountFlags::SYNCHRONOUS, has(MountOption::Sync));
+        flags
+    }
 }
 
 pub fn mount(
@@ -87,19 +100,23 @@ pub fn mount(
     Ok(mounted)
 }
 
+/// Before anything is written, so that a mount which cannot succeed changes nothing.
+pub fn check_device() -> Result<()> {
+    let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") else { return Ok(()) };
+    let advice = match error.raw_os_error() {
+        Some(libc::EACCES) => "Have root run `chmod 666 /dev/fuse`, as the fuse3 package intends.",
+        Some(libc::EPERM) => "Allow this container or service to use that device.",
+        _ => "Have root run `modprobe fuse`, or pass the device to the container.",
+    };
+    Err(Error::Failed(format!("cannot open /dev/fuse: {}\n{advice} Nothing was changed.", reason(&error))))
+}
+
 fn advice_for(error: &std::io::Error) -> &'static str {
-    let text = error.to_string();
-    match std::fs::File::options().read(true).write(true).open("/dev/fuse").err().and_then(|error| error.raw_os_error())
-    {
-        Some(libc::ENOENT | libc::ENODEV | libc::ENXIO) => {
-            "\nThere is no /dev/fuse: run `modprobe fuse`, or pass the device to the container."
+    match error.to_string() {
+        text if text.contains("no FUSE mount helper") => {
+            "\nInstall the fuse3 package, which lets ordinary users mount."
         }
-        Some(libc::EACCES) => {
-            "\nYou may not use /dev/fuse: have root run `chmod 666 /dev/fuse`, as the fuse3 package intends."
-        }
-        Some(libc::EPERM) => "\nThis container or service may not use /dev/fuse: allow it that device.",
-        _ if text.contains("no FUSE mount helper") => "\nInstall the fuse3 package, which lets ordinary users mount.",
-        _ if text.contains("user_allow_other") => "\nHave root add the line `user_allow_other` to /etc/fuse.conf.",
+        text if text.contains("user_allow_other") => "\nHave root add the line `user_allow_other` to /etc/fuse.conf.",
         _ => "",
     }
 }

@@ -27,7 +27,7 @@ pub fn check_empty(given: &Given) -> Result<()> {
             "{path} holds other files\nGive an empty or new directory. Nothing was changed."
         ))),
         Ok(_) => Err(Error::Failed(format!(
-            "{path} already belongs to a pool\nMount that pool, or empty the directory if you no longer need it. Nothing was changed."
+            "{path} already belongs to a pool\nGive an empty or new directory. Nothing was changed."
         ))),
     }
 }

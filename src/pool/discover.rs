@@ -170,10 +170,15 @@ impl Discovery {
             let lines: Vec<String> = (0..self.given.len())
                 .map(|i| format!("  {} ({})\n", shown(&self.given[i].path), self.why_not(i, None)))
                 .collect();
-            return Error::TooFew(format!(
-                "{NO_POOL}\n{}Check the paths, or make a pool with `regenfs init`. Nothing was changed.",
+            let text = format!(
+                "{NO_POOL}\n{}Check the paths, and that the drives are mounted. Nothing was changed.",
                 lines.concat()
-            ));
+            );
+            return if (0..self.given.len()).any(|i| self.may_be_a_backing(i)) {
+                Error::TooFew(text)
+            } else {
+                Error::Failed(text)
+            };
         };
         let largest = self.sharings(pool).into_iter().max_by_key(Vec::len).unwrap_or_default();
         let is_here = |member: MemberId| bodies.iter().any(|body| body.member == member);
@@ -211,6 +216,15 @@ impl Discovery {
             self.paths_of(pool).join(" "),
             missing.join(" "),
         ))
+    }
+
+    /// A path without a label may be a damaged backing, a host that is down, or a drive's bare mountpoint.
+    fn may_be_a_backing(&self, i: usize) -> bool {
+        match &self.sightings[i] {
+            Err(why) => !["not there", "not a directory"].contains(&why.as_str()),
+            Ok(seen) if seen.contents.is_empty() => self.given.len() > 1,
+            Ok(seen) => seen.contents.labels_or_roots || !seen.contents.homes.is_empty(),
+        }
     }
 
     fn why_not(&self, i: usize, recorded: Option<&Place>) -> &str {

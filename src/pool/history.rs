@@ -17,6 +17,9 @@ use crate::crypto::Entropy;
 use crate::error::{Error, Result};
 use crate::text::shown;
 
+/// How often an opening is tried that another writer overtakes.
+const OPENINGS: usize = 8;
+
 type Sightings = [Result<Sighting, String>];
 
 fn best_roots(sightings: &Sightings) -> impl Iterator<Item = (usize, &super::RootFile)> {
@@ -25,7 +28,7 @@ fn best_roots(sightings: &Sightings) -> impl Iterator<Item = (usize, &super::Roo
 
 impl Found {
     /// Offers `attempt` the pool at its newest commit, and when rewinding at each older one, until
-    /// it succeeds. Nothing is written.
+    /// it succeeds. If the roots have moved on meanwhile, it starts again. It writes nothing itself.
     pub fn open<T>(
         &self,
         settings: Settings,
@@ -34,8 +37,32 @@ impl Found {
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
         let enough = if settings.patient { usize::MAX } else { self.directories.len() };
-        let sightings = inspect(&self.given, Some((self.id(), &self.key)), enough);
-        let roots = self.history(&sightings, settings.liars)?;
+        let look = || inspect(&self.given, Some((self.id(), &self.key)), enough);
+        let latest =
+            |sightings: &Sightings| best_roots(sightings).map(|(_, file)| (file.root.commit, file.promised)).max();
+        let mut sightings = look();
+        for _ in 0..OPENINGS {
+            let outcome = self.open_as_seen(&sightings, settings, passphrase, &entropy, &mut attempt);
+            if !matches!(outcome, Err(Error::TooFew(_) | Error::ReadOnly(_))) {
+                return outcome;
+            }
+            let before = std::mem::replace(&mut sightings, look());
+            if latest(&sightings) <= latest(&before) {
+                return outcome;
+            }
+        }
+        Err(Error::Failed("another machine keeps writing to this pool\nUnmount it there, and try again.".into()))
+    }
+
+    fn open_as_seen<T>(
+        &self,
+        sightings: &Sightings,
+        settings: Settings,
+        passphrase: Option<&[u8]>,
+        entropy: &Arc<Entropy>,
+        mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
+    ) -> Result<T> {
+        let roots = self.history(sightings, settings.liars)?;
         let newest = roots[0];
         let sharing = &newest.roster.sharing;
         // Labels that missed a change of passphrase still give the key. They must not be a way in.
@@ -53,7 +80,7 @@ impl Found {
                 self.given.iter().cloned().zip(sightings.iter().cloned()).map(|(given, seen)| Site::new(given, seen));
             let mut state = State::new(sites.collect(), (*root).clone(), newest.clone());
             // A rewind must not bring back an old passphrase.
-            state.roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, &entropy);
+            state.roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
             state.reseat(self.id(), settings.liars);
             let (key, entropy, state) = (self.key.clone(), entropy.clone(), Mutex::new(state));
             let pool = Arc::new(Pool {
@@ -73,6 +100,12 @@ impl Found {
                         "rewound by {} seconds, to commit {}",
                         newest.time.saturating_sub(root.time),
                         root.commit.generation
+                    );
+                    return Ok(opened);
+                }
+                Ok(opened) if settings.rewind => {
+                    log::warn!(
+                        "this is the newest commit: it can be opened, and --rewind goes back only where it cannot"
                     );
                     return Ok(opened);
                 }
@@ -174,9 +207,11 @@ impl Pool {
         text += match self.settings.rewind {
             true => "No older commit here can be opened either. Attach more backings. Nothing was changed.",
             false if what == super::SOME_DATA => {
-                "Attach the others and try again. Or mount with --incomplete, and do without some files,\nor with --rewind, and go back to an older commit. Nothing was changed."
+                "Attach the others and try again. If they are gone for good, mount with --read-only --incomplete to see\nwhat is left, or with --read-only --rewind to see an older commit. Nothing was changed."
             }
-            false => "Attach the others and try again, or give up what they hold with --rewind. Nothing was changed.",
+            false => {
+                "Attach the others and try again. If they are gone for good, mount with --read-only --rewind, or export\nwith --rewind, to see an older commit. Nothing was changed."
+            }
         };
         Error::TooFew(text)
     }

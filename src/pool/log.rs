@@ -132,8 +132,11 @@ impl Pool {
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
         let contents = self.read_log();
-        if (contents.is_hidden || contents.promised > contents.payloads.len()) && !self.settings.rewind {
-            return Err(Error::Unreadable("what was last written with fsync"));
+        if contents.is_hidden || contents.promised > contents.payloads.len() {
+            if !self.settings.rewind {
+                return Err(Error::Unreadable("what was last written with fsync"));
+            }
+            log::warn!("what was last written with fsync is out of reach, and is left out");
         }
         self.state.lock().log.records = contents.payloads.len().max(contents.promised);
         Ok(contents.payloads)

@@ -9,6 +9,7 @@ use super::label::{Body, Label};
 use super::roster::{BackingId, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster};
 use super::sighting::{Site, Standing};
 use super::state::State;
+use super::watch::inspect;
 use super::{Given, Pool};
 use crate::backing::{Batch, Lane, Name, PATIENCE};
 use crate::code::Params;
@@ -52,6 +53,44 @@ impl Pool {
         })
     }
 
+    /// Takes in a member that no given path leads to, if `given` holds it or is where it was recorded.
+    pub fn attach(&self, given: &Given) -> Option<MemberId> {
+        let _order = self.order.lock();
+        let site =
+            Site::new(given.clone(), inspect(std::slice::from_ref(given), Some((self.id, &self.key)), 1).remove(0));
+        let mut state = self.state.lock();
+        if state.sites.iter().any(|other| other.given.path == given.path) {
+            return None;
+        }
+        let claims = site.sighting.as_ref().map(|seen| seen.claims(self.id)).unwrap_or_default();
+        let is_meant = |(id, member): &(&MemberId, &Member)| match claims.is_empty() {
+            true => site.is_at(&member.place) && state.site_of(**id).is_none(),
+            false => claims.contains(&member.backing) && state.seated(**id).is_none(),
+        };
+        let (&member, _) = state.roster.members.iter().find(is_meant)?;
+        state.sites.push(site);
+        state.changes += 1;
+        state.reseat(self.id, self.settings.liars);
+        drop(state);
+        self.heal();
+        Some(member)
+    }
+
+    /// Says what to do about a directory that is not empty, going by whose it is.
+    fn check_usable(&self, given: &Given) -> Result<()> {
+        let Err(refusal) = check_empty(given) else { return Ok(()) };
+        let seen = inspect(std::slice::from_ref(given), Some((self.id, &self.key)), 1).remove(0);
+        let claims = seen.map(|seen| seen.claims(self.id)).unwrap_or_default();
+        let removed = self.state.lock().root.roster.removed.clone();
+        if claims.is_empty() || !claims.iter().all(|backing| removed.contains(backing)) {
+            return Err(refusal);
+        }
+        Err(Error::Failed(format!(
+            "{} was removed from this pool, and holds nothing that the pool needs\nTo use it again, empty the directory first. Nothing was changed.",
+            shown(&given.path)
+        )))
+    }
+
     /// Makes `given` a spare, unless it is one already.
     pub fn enlist(&self, given: Given) -> Result<MemberId> {
         let _order = self.order.lock();
@@ -72,7 +111,7 @@ impl Pool {
                 )))
             };
         }
-        check_empty(&given)?;
+        self.check_usable(&given)?;
         let seen = prepare(&given, &self.key)?;
         let (mut roster, root) = (self.roster(), self.state.lock().root.clone());
         let taken = roster.with_duty(|_| true) | root.roster.with_duty(|_| true);
@@ -101,8 +140,8 @@ impl Pool {
         Ok(member)
     }
 
-    /// Puts a spare to work beside the others.
-    pub fn activate(&self, spare: MemberId) -> Result<()> {
+    /// Puts a spare to work beside the others, or keeps a member that was leaving.
+    pub fn activate(&self, member: MemberId) -> Result<()> {
         let _order = self.order.lock();
         self.check_writable()?;
         let mut state = self.state.lock();
@@ -112,7 +151,7 @@ impl Pool {
                 Params::MAX_N
             )));
         }
-        state.set_duty(spare, Duty::Active);
+        state.set_duty(member, Duty::Active);
         state.roster.chores.rebalance = true;
         Ok(())
     }
@@ -153,8 +192,8 @@ impl Pool {
     }
 
     /// Replaces the members that have been down too long, or all that are down if the owner says so.
-    /// The caller holds `order`.
-    pub(super) fn engage_spares(&self, at_once: bool) {
+    /// One that was not listed may be well, and stays unless it is known to be `gone`. The caller holds `order`.
+    pub(super) fn engage_spares(&self, at_once: bool, gone: Members) {
         let state = &mut *self.state.lock();
         let readable = state.readable(PATIENCE);
         let can_rebuild = (readable & state.roster.holders()).len() >= state.roster.params.k();
@@ -168,6 +207,9 @@ impl Pool {
             else {
                 continue;
             };
+            if state.site_of(member).is_none() && !gone.contains(member) {
+                continue;
+            }
             let stalls =
                 |site: &Site| site.is_at(&state.roster.members[&member].place) && site.given.drive.is_stalled();
             let grace =
@@ -193,9 +235,26 @@ impl Pool {
     }
 
     /// Puts spares to work without waiting for `spare_after`.
-    pub fn engage_spares_now(&self) {
+    pub fn engage_spares_now(&self, gone: Members) {
         let _order = self.order.lock();
-        self.engage_spares(true);
+        self.engage_spares(true, gone);
+    }
+
+    /// Forms a quorum where there is none, by narrowing the stripes to `params` and letting the absent
+    /// members go. Only the owner can know that those are not at work elsewhere.
+    pub fn shrink_by_force(&self, params: Params) -> Result<()> {
+        let _order = self.order.lock();
+        let state = &mut *self.state.lock();
+        let present = state.roster.active() & state.writable(PATIENCE);
+        if self.settings.read_only || state.outdated || present.len() < params.n().max(state.roster.params.k()) {
+            return Err(Error::ReadOnly("too few backings take writes"));
+        }
+        for member in (state.roster.active() - present).iter() {
+            state.set_duty(member, Duty::Leaving { heir: None, then_spare: true });
+        }
+        (state.roster.params, state.roster.chores.reshape) = (params, true);
+        state.voters.clear();
+        Ok(())
     }
 
     /// Lets go of leaving members that no segment names any more.

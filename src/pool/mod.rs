@@ -45,7 +45,7 @@ pub use label::{Format, Label};
 pub use placement::{fair_shares, reserve_of};
 pub use report::{BackingReport, BackingState};
 pub use root::RootFile;
-pub use roster::{Duty, MemberId, Members, Roster};
+pub use roster::{Duty, MemberId, Members, Roster, Voters};
 pub use segment::{Descriptor, Stripe};
 pub use shards::Reservation;
 pub use verdict::Doubt;
@@ -113,6 +113,10 @@ impl Pool {
 
     pub fn settings(&self) -> Settings {
         self.settings
+    }
+
+    pub fn has_passphrase(&self) -> bool {
+        self.state.lock().roster.sharing.lock().is_some()
     }
 
     /// The code of new segments.

@@ -87,6 +87,10 @@ pub struct Voters {
 }
 
 impl Voters {
+    pub fn new(members: Members, params: Params) -> Voters {
+        Voters { members, quorum: quorum(members.len(), params.k()) as u8 }
+    }
+
     pub fn are_met_by(self, members: Members) -> bool {
         (self.members & members).len() >= self.quorum.into()
     }
@@ -132,8 +136,7 @@ impl Roster {
     }
 
     pub fn voters(&self) -> Voters {
-        let members = self.active();
-        Voters { members, quorum: quorum(members.len(), self.params.k()) as u8 }
+        Voters::new(self.active(), self.params)
     }
 
     pub fn member_with(&self, backing: BackingId) -> Option<MemberId> {

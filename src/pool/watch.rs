@@ -45,7 +45,7 @@ impl Pool {
         let _order = self.order.lock();
         self.reinspect(self.changed_sites(true));
         self.heal();
-        self.engage_spares(false);
+        self.engage_spares(false, Members::EMPTY);
     }
 
     /// Reads all labels and roots again, whether or not they seem to have changed.

@@ -6,11 +6,11 @@ use std::time::Instant;
 
 use super::Service;
 use super::keeper::Keeper;
+use super::space::capacities;
 use crate::backing::SegmentId;
 use crate::code::Params;
 use crate::error::Result;
-use crate::pool::{Descriptor, MemberId, Members, Pool, fair_shares};
-use crate::store::Snapshot;
+use crate::pool::{Descriptor, MemberId, Members, fair_shares};
 
 const BATCH: usize = 64;
 
@@ -35,19 +35,6 @@ impl Pass {
     }
 }
 
-/// What each of `members` could hold of this pool, were it emptied of it. Backings on one device
-/// share evenly.
-pub fn capacities(pool: &Pool, snapshot: &Snapshot, members: Members) -> Vec<(MemberId, u64)> {
-    let (spaces, holders) = (pool.spaces(members), pool.spaces(pool.roster().holders()));
-    let capacity = |&(member, space): &(MemberId, crate::backing::Space)| {
-        let held: u64 =
-            holders.iter().filter(|other| other.1.device == space.device).map(|other| snapshot.bytes_on(other.0)).sum();
-        let sharers = spaces.iter().filter(|other| other.1.device == space.device).count() as u64;
-        (member, (held / sharers + space.free).saturating_sub(crate::pool::reserve_of(space.size)))
-    };
-    spaces.iter().map(capacity).collect()
-}
-
 impl Service {
     /// One step. Says whether it did anything.
     pub(super) fn do_chores(&self, keeper: &mut Keeper) -> bool {
@@ -58,7 +45,10 @@ impl Service {
             return false;
         }
         let goal = Some((roster.params, roster.active()));
-        let step = if keeper.pass.goal != goal {
+        let step = if roster.chores.reshape && roster.sharing.threshold != roster.params.k {
+            // A reshape that had to form its quorum first shares the key afterwards.
+            self.fs.store().after_commit(|| pool.set_params(pool.params()))
+        } else if keeper.pass.goal != goal {
             self.fs.store().settle().map(|()| {
                 keeper.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
             })
@@ -70,6 +60,7 @@ impl Service {
         if let Err(error) = step {
             log::warn!("cannot go on moving data: {error}");
             keeper.pass = Pass { stuck: true, ..Pass::default() };
+            keeper.retry_soon();
         }
         true
     }
@@ -108,6 +99,7 @@ impl Service {
             store.outlast_readers();
             while store.bury() {}
             let mut board = self.board.lock();
+            board.is_stopped &= !pass.helped;
             board.census.bytes_in_old_codes = board.census.bytes_in_old_codes.saturating_sub(stored);
             let remaining = board.census.bytes_in_old_codes;
             board.advance("reshape", stored, remaining);

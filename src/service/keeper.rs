@@ -35,6 +35,12 @@ pub struct Keeper {
     activity: (u64, Option<Instant>),
 }
 
+impl Keeper {
+    pub fn retry_soon(&mut self) {
+        self.retry.get_or_insert_with(|| (Instant::now() + FIRST_RETRY, FIRST_RETRY));
+    }
+}
+
 impl Service {
     /// One step. Says whether it did anything. `eager` ignores the clock, and uses no threads.
     pub fn keep(&self, eager: bool) -> bool {
@@ -56,12 +62,24 @@ impl Service {
         if self.work_on_tasks(keeper, eager) || self.examine_a_suspect(keeper) || self.do_chores(keeper) {
             return true;
         }
-        if !is_stale && std::mem::replace(&mut self.board.lock().rounds_done, wanted) != wanted {
-            self.bell.notify_all();
+        if !is_stale {
+            self.end_round(wanted);
         }
         let scrubbed = self.scrub_step(keeper);
         self.board.lock().progress.take_if(|_| !scrubbed && !is_stale);
         scrubbed
+    }
+
+    /// All that can be done has been done. What is still open has therefore stopped.
+    fn end_round(&self, round: u64) {
+        let mut board = self.board.lock();
+        let (roster, census) = (self.pool().roster(), &board.census);
+        let is_open =
+            census.bytes_to_repair > 0 || roster.chores.reshape || !(roster.leaving() & census.named).is_empty();
+        board.is_stopped = is_open && census.changes == self.pool().changes();
+        if std::mem::replace(&mut board.rounds_done, round) != round {
+            self.bell.notify_all();
+        }
     }
 
     /// Returns the round in which the keeper will do it.
@@ -103,6 +121,7 @@ impl Service {
             is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
         let progressed = std::mem::take(&mut keeper.progressed) || census.changes != board.census.changes;
         let delay = keeper.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
+        board.is_stopped &= !progressed;
         keeper.tasks = tasks;
         keeper.pass.unstick();
         let is_open = is_open || !board.wounds.is_empty() || (!settled && !pool.settings().read_only);
@@ -219,6 +238,7 @@ impl Service {
 
     fn count_repair(&self, descriptor: &Descriptor, shards: usize, traffic: Traffic) -> u64 {
         let (mut board, len) = (self.board.lock(), descriptor.shard_len() as u64);
+        board.is_stopped &= shards == 0;
         board.scrub.repaired += shards as u64;
         board.repair.bytes_rebuilt += shards as u64 * len;
         board.repair.bytes_read += traffic.read;
@@ -273,7 +293,7 @@ impl Service {
                     log::error!("part of segment {id:?} cannot be recovered; `regenfs scrub` names the files");
                 }
                 self.board.lock().wounds.insert(id, wound);
-                keeper.retry = keeper.retry.or(Some((Instant::now() + FIRST_RETRY, FIRST_RETRY)));
+                keeper.retry_soon();
             }
             None => {
                 keeper.progressed |= self.board.lock().wounds.remove(&id).is_some();

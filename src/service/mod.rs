@@ -5,12 +5,16 @@
 //!
 //! Lock order: `keeper`, then `board`. `board` is never held across I/O.
 
+mod advice;
 mod chores;
 mod commands;
 mod events;
 mod keeper;
+mod membership;
 mod progress;
+mod reshape;
 mod scrub;
+mod space;
 mod status;
 mod survey;
 
@@ -23,9 +27,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+pub use advice::describe_loss;
 pub use commands::{Reply, Request};
 pub use events::word;
 pub use progress::Task;
+pub use reshape::ReshapePlan;
 pub use scrub::ScrubReport;
 pub use status::{Backing, Health, Status};
 pub use survey::check_complete;
@@ -78,6 +84,8 @@ struct Board {
     /// Someone who waits for the keeper raises the first, and it catches up when it has nothing left to do.
     rounds_wanted: u64,
     rounds_done: u64,
+    /// Shards are still to be rebuilt, moved or re-encoded, and the last try got nowhere.
+    is_stopped: bool,
     stopping: bool,
 }
 
@@ -117,12 +125,10 @@ impl Service {
         self.fs.pool()
     }
 
-    /// Starts the threads. A pool that can be written is claimed first.
+    /// Starts the threads.
     pub fn start(self: &Arc<Self>) {
         self.pool().watch();
         if !self.pool().settings().read_only {
-            // If this fails, the committer goes on trying and says why.
-            let _ = self.fs.store().commit();
             self.spawn("commit", 1, |service| service.fs.store().run_committer());
             self.spawn("write", WRITERS, |service| service.fs.store().run_writer());
         }

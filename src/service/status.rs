@@ -2,10 +2,12 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::advice::Stopped;
 use super::progress::Task;
 use super::{Board, Service};
+use crate::backing::ConditionalWrites;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
-use crate::text::{counted, unicode};
+use crate::text::unicode;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -38,6 +40,9 @@ pub struct Backing {
     pub bytes_used: u64,
     pub bytes_free: u64,
     pub note: String,
+    /// Of a bucket that this mount has written to.
+    #[serde(default)]
+    pub conditional_writes: Option<ConditionalWrites>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -133,6 +138,11 @@ impl Service {
             .unwrap_or(key)
     }
 
+    fn stopped(&self, board: &Board, roster: &Roster) -> Option<Stopped> {
+        let is_stopped = board.is_stopped && board.census.changes == self.pool().changes();
+        is_stopped.then(|| Stopped { old_code: board.census.old_code.filter(|_| roster.chores.reshape) })
+    }
+
     fn health(&self, board: &Board, roster: &Roster, backings: &[BackingReport], margin: isize) -> Health {
         let pool = self.pool();
         let holding = || backings.iter().filter(|backing| backing.member.duty != Duty::Spare);
@@ -145,19 +155,22 @@ impl Service {
             && board.wounds.is_empty()
             && board.census.lost == 0;
         let moves = roster.chores.reshape || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
-        let is_at_work = board.repair.bytes_remaining > 0
-            || has_suspects
-            || scrubs_damage
-            || (catches_up && (is_checking || board.progress.is_some()));
+        let is_stopped = self.stopped(board, roster).is_some();
+        let is_busy = is_checking || board.progress.is_some();
+        let has_work = board.repair.bytes_remaining > 0 || (catches_up && is_busy) || (moves && (is_whole || is_busy));
+        let is_at_work = has_suspects || scrubs_damage || (has_work && !is_stopped);
         if margin < 0 && !pool.is_outdated() {
             Health::Unavailable
         } else if !pool.has_quorum() || self.fs.store().is_blocked() {
             Health::ReadOnly
-        } else if !pool.settings().read_only
-            && (is_at_work || (moves && (is_whole || is_checking || board.progress.is_some())))
-        {
+        } else if !pool.settings().read_only && is_at_work {
             Health::Repairing
-        } else if is_whole && !has_suspects && !scrubs_damage && !board.census.partial {
+        } else if is_whole
+            && !has_suspects
+            && !scrubs_damage
+            && !board.census.partial
+            && (!is_stopped || pool.settings().read_only)
+        {
             Health::Healthy
         } else {
             Health::Degraded
@@ -179,6 +192,7 @@ impl Service {
             bytes_used: snapshot.bytes_on(report.id),
             bytes_free: report.space.free,
             note: report.note.clone(),
+            conditional_writes: report.conditional_writes,
         };
         let params = roster.params;
         let mut status = Status {
@@ -210,66 +224,9 @@ impl Service {
             bytes_free,
             last_scrub: roster.chores.scrubbed,
         };
-        let is_down = |backing: &&BackingReport| {
-            backing.member.duty == Duty::Active
-                && matches!(backing.state, BackingState::Missing | BackingState::Failing)
-        };
-        status.summary = self.summary(&status, backings.iter().filter(is_down).count());
+        let stopped = self.stopped(&board, &roster);
+        drop(board);
+        status.summary = self.summary(&status, &backings, stopped);
         status
-    }
-
-    /// Whether the data is safe, and what to do next.
-    fn summary(&self, status: &Status, down: usize) -> String {
-        let margin = match status.can_lose {
-            0 => "no further backing may be lost".to_owned(),
-            count => format!(
-                "any {} may be lost",
-                counted(count, if status.state == Health::Healthy { "backing" } else { "more backing" })
-            ),
-        };
-        let has_spare = status.backings.iter().any(|backing| backing.state == BackingState::Spare);
-        let are_down =
-            format!("{} {} missing or failing", counted(down, "backing"), if down == 1 { "is" } else { "are" });
-        match status.state {
-            _ if self.pool().is_outdated() => {
-                "The backings hold later commits than this mount, which can change nothing more; mount the pool again."
-                    .into()
-            }
-            Health::Unavailable => {
-                "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
-            }
-            Health::ReadOnly if self.fs.store().is_blocked() => {
-                "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings, or copy your files out with `regenfs export`."
-                    .into()
-            }
-            _ if status.data_lost => {
-                "Some data cannot be read; attach any missing backings, then run `regenfs scrub` to name the files."
-                    .into()
-            }
-            Health::Healthy => format!("Your data is safe, and {margin}; there is nothing to do."),
-            Health::Repairing => {
-                format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
-            }
-
-            Health::ReadOnly => format!(
-                "Your data is readable but cannot be changed, since {are_down}; attach one, or use `regenfs replace`."
-            ),
-            Health::Degraded if status.pid.is_none() || self.pool().settings().read_only => {
-                format!(
-                    "Your data is readable, and {margin}; attach what is missing, then mount the pool for writing or run `regenfs repair`."
-                )
-            }
-            Health::Degraded if down > 0 && has_spare => {
-                format!(
-                    "Your data is readable, and {margin}; {are_down}, and a spare will take over unless it returns (`regenfs repair` does it now)."
-                )
-            }
-            Health::Degraded if down > 0 => {
-                format!("Your data is readable, and {margin}; {are_down}, so attach it or use `regenfs replace`.")
-            }
-            Health::Degraded => format!(
-                "Your data is readable, and {margin}; some shards cannot be stored, so check the backings for space and errors."
-            ),
-        }
     }
 }

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BinaryHeap};
 
 use crate::backing::{SHELVES, SegmentId};
+use crate::code::Params;
 use crate::error::{Error, Result};
 use crate::pool::{Descriptor, MemberId, Members, Roster};
 use crate::store::{Snapshot, Store};
@@ -40,6 +41,8 @@ pub struct Census {
     pub partial: bool,
     pub bytes_to_repair: u64,
     pub bytes_in_old_codes: u64,
+    /// One of those codes.
+    pub old_code: Option<Params>,
     pub bytes_stored: u64,
     /// What a scrub that is under way has behind it.
     pub bytes_scrubbed: u64,
@@ -121,7 +124,10 @@ impl Census {
         self.lacking = self.lacking | ((members & answered & active) - holders);
         self.bytes_stored += descriptor.stored();
         self.bytes_scrubbed += if Some(descriptor.id) < roster.chores.scrub_from { descriptor.stored() } else { 0 };
-        self.bytes_in_old_codes += if descriptor.params == roster.params { 0 } else { descriptor.stored() };
+        if descriptor.params != roster.params {
+            self.bytes_in_old_codes += descriptor.stored();
+            self.old_code = Some(descriptor.params);
+        }
         let Some(margin) = holders.len().checked_sub(k + liars) else {
             self.lost += 1;
             return None;

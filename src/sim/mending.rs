@@ -9,6 +9,7 @@ use super::scenes::*;
 use crate::backing::{Name, PATIENCE, SegmentId};
 use crate::code::{Request, Roles};
 use crate::fs::Ino;
+use crate::pool::Members;
 use crate::service::{Health, Service};
 
 fn unplug(service: &Service, disk: &Disk, absent: bool) {
@@ -42,7 +43,7 @@ fn a_new_backing_that_the_watcher_has_put_to_work_cannot_replace_a_second_one() 
     unplug(&service, &disks[0], true);
     disks.push(Disk::new(6, 64 << 20));
     let heir = pool.enlist(rig::given(&disks[6])).unwrap();
-    pool.engage_spares_now();
+    pool.engage_spares_now(Members::EMPTY);
     assert!(pool.retire(pool.member_at(disks[1].path().as_ref()).unwrap(), Some(heir)).is_err());
     pool.retire(pool.member_at(disks[0].path().as_ref()).unwrap(), Some(heir)).unwrap();
     assert!(rig::settle(&service));
@@ -62,7 +63,7 @@ fn a_spare_takes_no_shard_with_a_gap_while_the_absent_backing_could_fill_it() {
     let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
     let (ino, _) = rotten_file(&service, &disks[1]);
     unplug(&service, &disks[0], true);
-    service.fs().pool().engage_spares_now();
+    service.fs().pool().engage_spares_now(Members::EMPTY);
     assert!(rig::settle(&service) && service.status().data_lost);
     unplug(&service, &disks[0], false);
     assert!(rig::settle(&service));
@@ -75,7 +76,7 @@ fn a_backing_that_the_owner_removes_is_not_waited_for_to_fill_a_gap() {
     let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
     let (_, id) = rotten_file(&service, &disks[1]);
     unplug(&service, &disks[0], true);
-    service.fs().pool().engage_spares_now();
+    service.fs().pool().engage_spares_now(Members::EMPTY);
     service.remove(disks[0].path().as_ref()).unwrap();
     assert!(rig::settle(&service));
     assert!(shards(&disks[3]).contains(&Name::Shard(id)) && service.fs().pool().roster().leaving().is_empty());
@@ -110,7 +111,7 @@ fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
         make(fs, &i.to_string(), &vec![7; 20_000 + 997 * i]).and_then(|_| fs.store().commit()).unwrap();
     }
     disks[..2].iter().for_each(|disk| unplug(&service, disk, true));
-    fs.pool().engage_spares_now();
+    fs.pool().engage_spares_now(Members::EMPTY);
     fs.store().commit().unwrap();
     disks[2..6].iter().for_each(|disk| disk.state.lock().size = 0);
     fs.pool().watch();

@@ -1,5 +1,9 @@
 //! The real binary on real mounts. A test that cannot mount fails, with the reason.
 
+mod advice;
+mod boot;
+#[cfg(feature = "s3")]
+mod buckets;
 mod codes;
 mod commands;
 mod crashes;
@@ -7,14 +11,17 @@ mod damage;
 mod drives;
 mod guards;
 mod healing;
+mod layers;
 mod membership;
 mod outside;
 mod posix;
 mod released;
 mod remote;
 mod rig;
+mod rivals;
 #[cfg(feature = "s3")]
 mod servers;
+mod slips;
 mod space;
 mod tools;
 mod trees;

@@ -49,7 +49,8 @@ fn a_pool_grows_changes_its_code_twice_and_shrinks_under_load() {
     under_load(&mut rig, "reshape --tolerate 2 mnt", 2);
     under_load(&mut rig, "reshape --code mbr --secrecy 1 mnt", 3);
     let refusal = rig.regenfs("remove mnt d2").exits(2).says("Nothing was changed");
-    let advice = refusal.err.split('`').nth(1).unwrap().replace("regenfs ", "").replace("MOUNTPOINT", "mnt");
+    let advice =
+        refusal.err.split('`').nth(1).unwrap().replace("regenfs ", "").replace(rig.mnt.to_str().unwrap(), "mnt");
     assert_eq!(advice, "reshape --code mbr -k 2 --secrecy 1 --width 5 mnt");
     under_load(&mut rig, &advice, 3);
     under_load(&mut rig, "remove mnt d2", 3);

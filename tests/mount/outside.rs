@@ -174,7 +174,7 @@ fn real_programs_work_and_verify_after_a_remount() {
     rig.sh("mnt/hello/target/debug/hello").says("Hello, world!");
 }
 
-const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
+pub const AS_NOBODY: &str = "setpriv --reuid nobody --regid nogroup --clear-groups";
 
 #[test]
 #[ignore = "needs root"]

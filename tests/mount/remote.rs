@@ -20,7 +20,7 @@ exec sh -c "exec $*"
 "#;
 
 /// Backing i is the directory di on the host hi.
-fn over_ssh(count: usize) -> Rig {
+pub fn over_ssh(count: usize) -> Rig {
     let mut rig = Rig::bare(count);
     fs::create_dir(rig.path("bin")).unwrap();
     // Written by another process, since a file that we had open could not be run while a child of ours holds it.
@@ -158,6 +158,8 @@ fn what_keeps_ssh_from_working_is_named() {
         ("echo Host key verification failed. >&2; exit 255", "host key"),
         ("echo Welcome!; sh -c \"$1\"", "login scripts"),
         ("echo regenfs serve 9; cat", "another version"),
+        ("echo This service allows sftp connections only.; exit 1", "only SFTP"),
+        ("echo exec request failed on channel 0 >&2; exit 255", "only SFTP"),
     ] {
         fs::write(rig.path("h2.sh"), far_end).unwrap();
         rig.on_backings("init --no-passphrase").exits(1).says("h2").says(cause);
@@ -165,36 +167,4 @@ fn what_keeps_ssh_from_working_is_named() {
     }
     rig.regenfs("init --no-passphrase a b ssh://-oProxyCommand=id/c").exits(2).says("no ssh address");
     rig.regenfs("init --no-passphrase a b ftp://h/c").exits(2).says("no kind of backing");
-}
-
-#[test]
-fn of_two_machines_that_mount_one_pool_only_the_later_writes() {
-    if !with_own_mounts() {
-        return;
-    }
-    let (rig, _) = Rig::filled("", MIB);
-    trees::write_synced(&rig.mnt.join("first"), b"acknowledged").unwrap();
-    // Another network namespace does not see our locks.
-    fs::create_dir(rig.path("other")).unwrap();
-    let other = Reaped(
-        rig.prepared("unshare")
-            .args(["--net", BINARY, "mount", "--foreground"])
-            .args(&rig.backings)
-            .arg("other")
-            .env("RUST_LOG", "error")
-            .spawn()
-            .unwrap(),
-    );
-    wait_until("the second mount to write", || {
-        rig.path("other/first").exists()
-            && trees::write_synced(&rig.path("other/second"), &trees::random(3 * MIB, 2)).is_ok()
-    });
-    assert!(trees::write_synced(&rig.mnt.join("lost"), b"never acknowledged").is_err());
-    rig.wait_state("read-only");
-    rig.regenfs("repair mnt");
-    let expected = trees::manifest(&rig.path("other"));
-    rig.kill();
-    drop(other);
-    rig.mount("");
-    assert_eq!((rig.manifest(), fs::read(rig.mnt.join("first")).unwrap()), (expected, b"acknowledged".to_vec()));
 }

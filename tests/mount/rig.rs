@@ -107,6 +107,21 @@ impl Rig {
         run(self.prepared("bash").env("REGENFS", BINARY).args(["-euo", "pipefail", "-c", script])).ok()
     }
 
+    /// Runs a line as if it had been pasted into a shell.
+    pub fn paste(&self, line: &str) -> Ran {
+        println!("$ {line}");
+        run(self
+            .prepared("bash")
+            .env("REGENFS", BINARY)
+            .args(["-c", &format!("regenfs() {{ \"$REGENFS\" \"$@\"; }}; {line}")]))
+    }
+
+    /// Runs a shell line on a terminal, and types `answer` there.
+    pub fn on_a_terminal(&self, line: &str, answer: &str) -> Ran {
+        let script = "printf '%s\\n' \"$1\" | script -qec \"$0\" /dev/null";
+        run(self.prepared("sh").env("REGENFS", BINARY).args(["-c", script, line, answer]))
+    }
+
     pub fn try_mount(&self, flags: &str) -> Ran {
         let ran = self.regenfs(&format!("mount {flags} {} mnt", self.backings.join(" ")));
         if ran.code == 0 {
@@ -201,6 +216,22 @@ impl Rig {
 
     pub fn plug(&self, name: &str) {
         fs::rename(self.path(&format!("{name}.away")), self.path(name)).unwrap();
+    }
+
+    /// Leaves a new file accepted but not durable, since the backings that are `gone` go just before it.
+    pub fn write_as_they_go(&self, gone: &[&str], name: &str, bytes: &[u8]) {
+        loop {
+            self.wait_state("healthy");
+            gone.iter().for_each(|name| self.unplug(name));
+            if fs::write(self.mnt.join(name), bytes).is_ok() {
+                self.wait_state("read-only");
+                return;
+            }
+            gone.iter().for_each(|name| self.plug(name));
+            self.wait_state("healthy");
+            let _ = fs::remove_file(self.mnt.join(name));
+            self.sync();
+        }
     }
 
     /// On a pool that is not mounted, and without changing it.

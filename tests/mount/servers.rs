@@ -8,11 +8,11 @@ use crate::rig::*;
 use crate::tools::*;
 use crate::trees::{self, MIB};
 
-fn free_port() -> u16 {
+pub fn free_port() -> u16 {
     TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
 }
 
-fn start(rig: &Rig, port: u16, line: &str) -> Reaped {
+pub fn start(rig: &Rig, port: u16, line: &str) -> Reaped {
     let words: Vec<&str> = line.split(' ').collect();
     let log = fs::File::create(rig.path(&format!("{port}.log"))).unwrap();
     let server = Reaped(
@@ -59,7 +59,7 @@ impl S3 {
 fn sshd(rig: &mut Rig, path: &str) -> (Reaped, u16) {
     let (port, top) = (free_port(), rig.path("").display().to_string());
     let server = format!(
-        "ListenAddress 127.0.0.1:{port}\nHostKey {top}host\nAuthorizedKeysFile {top}user.pub\nStrictModes no\nUsePAM no\nPasswordAuthentication no\nPidFile none\nSetEnv PATH={path}\n"
+        "ListenAddress 127.0.0.1:{port}\nHostKey {top}host\nAuthorizedKeysFile {top}authorized\nStrictModes no\nUsePAM no\nPasswordAuthentication no\nPidFile none\nSetEnv PATH={path}\n"
     );
     fs::write(rig.path("sshd_config"), server).unwrap();
     fs::write(
@@ -70,7 +70,7 @@ fn sshd(rig: &mut Rig, path: &str) -> (Reaped, u16) {
     )
     .unwrap();
     rig.sh(&format!(
-        "mkdir -p /run/sshd bin && ssh-keygen -q -t ed25519 -N '' -f host && ssh-keygen -q -t ed25519 -N '' -f user && echo \"[127.0.0.1]:{port} $(cat host.pub)\" >known
+        "mkdir -p /run/sshd bin && ssh-keygen -q -t ed25519 -N '' -f host && ssh-keygen -q -t ed25519 -N '' -f user && cp user.pub authorized && echo \"[127.0.0.1]:{port} $(cat host.pub)\" >known
         printf '#!/bin/sh\\nexec /usr/bin/ssh -F {top}ssh_config \"$@\"\\n' >bin/ssh && chmod +x bin/ssh"
     ));
     rig.environment.push(("PATH".into(), format!("{top}bin:{}", std::env::var("PATH").unwrap())));
@@ -170,4 +170,40 @@ fn what_keeps_a_server_from_working_is_named() {
     rig.sh(": >known");
     init(&far).exits(1).says("host key is unknown");
     assert!(!rig.path("a").exists());
+}
+
+#[test]
+#[ignore = "needs root and sshd"]
+fn a_configuration_that_is_made_for_logging_in_neither_breaks_nor_exposes_an_ssh_backing() {
+    let mut rig = Rig::bare(3);
+    let far_path = format!("{}:/usr/bin:/bin", rig.path("far").display());
+    let (_sshd, port) = sshd(&mut rig, &far_path);
+    rig.sh(&format!(
+        r#"mkdir far && printf '#!/bin/sh\nenv >>{0}/seen\nexec {BINARY} "$@"\n' >far/regenfs && chmod +x far/regenfs
+        printf '%s\n' 'RemoteCommand echo hello' 'RequestTTY force' 'ForwardAgent yes' 'ControlMaster yes' "ControlPath $PWD/master" \
+            'PermitLocalCommand yes' 'LocalCommand echo noise' 'ExitOnForwardFailure yes' 'RemoteForward /nowhere/x /nowhere/y' >>ssh_config"#,
+        rig.path("").display()
+    ));
+    let _agent = Reaped(
+        rig.prepared("ssh-agent").args(["-D", "-a", "agent"]).stdout(std::process::Stdio::null()).spawn().unwrap(),
+    );
+    wait_until("the agent", || rig.path("agent").exists());
+    rig.environment.push(("SSH_AUTH_SOCK".into(), rig.path("agent").display().to_string()));
+    rig.backings[0] = format!("ssh://127.0.0.1:{port}{}", rig.path("d1").display());
+    let rig = rig.init("");
+    rig.fill(MIB);
+    rig.wait_state("healthy");
+    let seen = fs::read_to_string(rig.path("seen")).unwrap();
+    assert!(seen.contains("SSH_CONNECTION") && !seen.contains("SSH_AUTH_SOCK") && !rig.path("master").exists());
+}
+
+#[test]
+#[ignore = "needs root and sshd"]
+fn a_host_that_offers_only_sftp_is_named_as_such() {
+    let mut rig = Rig::bare(0);
+    let (_sshd, port) = sshd(&mut rig, "/usr/bin:/bin");
+    for forced in ["internal-sftp", "/usr/lib/openssh/sftp-server"] {
+        rig.sh(&format!("sed -i -E 's|^(command=\"[^\"]*\" )?|command=\"{forced}\" |' authorized"));
+        rig.regenfs(&format!("init --no-passphrase a b ssh://127.0.0.1:{port}/x")).exits(1).says("offers only SFTP");
+    }
 }

@@ -1,0 +1,189 @@
+//! What the owner is told: whether the data is safe, and what to do next.
+//!
+//! A command in backquotes can be pasted, works in the state that it is named in, and destroys
+//! nothing. Only words in capitals are left for the owner to fill in.
+
+use std::time::Duration;
+
+use super::{Health, Service, Status};
+use crate::code::Params;
+use crate::error::Error;
+use crate::pool::{BackingReport, BackingState, Duty};
+use crate::store::AtRisk;
+use crate::text::{counted, quoted, quoted_list, shown, size};
+
+/// A pool counts as full with less free than this, or than a thousandth of what it holds.
+const NEARLY_NOTHING: u64 = 2 << 20;
+
+pub fn describe_loss(AtRisk { age, bytes }: AtRisk) -> String {
+    let age = humantime::format_duration(Duration::from_secs(age.as_secs() + 1));
+    format!("the changes of the last {age}, with {} of data", size(bytes))
+}
+
+fn is_down(backing: &&BackingReport) -> bool {
+    backing.member.duty == Duty::Active && matches!(backing.state, BackingState::Missing | BackingState::Failing)
+}
+
+fn paths_of<'a>(backings: impl IntoIterator<Item = &'a BackingReport>) -> String {
+    backings.into_iter().map(|backing| shown(&backing.path)).collect::<Vec<_>>().join(", ")
+}
+
+impl Service {
+    /// A command on this pool, in backquotes. `operands` follow the pool.
+    pub(super) fn command(&self, verb: &str, operands: &str) -> String {
+        let pool = self.options.mountpoint.as_ref().map_or_else(|| quoted_list(self.pool().paths()), quoted);
+        format!("`{}`", format!("regenfs {verb} {pool} {operands}").trim_end())
+    }
+
+    pub(super) fn reshape_command(&self, params: Params) -> String {
+        let consent = if self.pool().has_quorum() { "" } else { " --yes" };
+        self.command(&format!("reshape{consent} {}", params.flags(self.pool().roster().active().len())), "")
+    }
+
+    /// A refusal that the pool's state explains, with the way out of that state.
+    pub(super) fn refusal(&self, error: Error) -> Error {
+        Error::with_exit_code(error.exit_code(), format!("{error}\n{} Nothing was changed.", self.status().summary))
+    }
+
+    /// `stopped` says that the keeper has work left which it cannot do.
+    pub(super) fn summary(&self, status: &Status, backings: &[BackingReport], stopped: Option<Stopped>) -> String {
+        let margin = match status.can_lose {
+            0 => "no further backing may be lost".to_owned(),
+            count if status.state == Health::Healthy => format!("any {} may be lost", counted(count, "backing")),
+            count => format!("any {} may be lost", counted(count, "more backing")),
+        };
+        let unlisted: Vec<&BackingReport> =
+            backings.iter().filter(|backing| backing.is_unlisted && is_down(backing)).collect();
+        let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
+        match status.state {
+            _ if self.pool().is_outdated() => self.after_takeover(),
+            Health::Unavailable if unlisted.is_empty() => {
+                "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
+            }
+            Health::Unavailable => format!("Too few backings are here to read your data; {}.", self.take_in(&unlisted)),
+            Health::ReadOnly if self.fs.store().is_blocked() => {
+                "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings. If none is missing, copy your files out of the mount, or export them."
+                    .into()
+            }
+            _ if status.data_lost && !unlisted.is_empty() => format!("Some data cannot be read; {}.", self.take_in(&unlisted)),
+            _ if status.data_lost => format!(
+                "Some data cannot be read; attach any missing backings, then run {} to name the files.",
+                self.command("scrub", "")
+            ),
+            Health::Healthy if is_full => {
+                format!("Your data is safe, and {margin}; but the pool is full, so delete files, or add or replace backings.")
+            }
+            Health::Healthy => format!("Your data is safe, and {margin}; there is nothing to do."),
+            Health::Repairing if unlisted.is_empty() => {
+                format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
+            }
+            Health::ReadOnly => format!("Your data is readable but cannot be changed; {}.", self.way_out(backings, &unlisted, None)),
+            Health::Repairing | Health::Degraded => {
+                format!("Your data is readable, and {margin}; {}.", self.way_out(backings, &unlisted, stopped))
+            }
+        }
+    }
+
+    fn after_takeover(&self) -> String {
+        let state = "The backings hold later commits than this mount, which can change nothing more";
+        match (&self.options.mountpoint, self.fs.store().at_risk()) {
+            (None, _) => format!("{state}; the pool is in use on another machine."),
+            (Some(_), None) => format!(
+                "{state}; run {}, and mount the pool again unless another machine uses it.",
+                self.command("unmount", "")
+            ),
+            (Some(_), Some(_)) => format!(
+                "{state}; copy the files that you changed last out of it, and then run {}.",
+                self.command("unmount --force", "")
+            ),
+        }
+    }
+
+    fn take_in(&self, unlisted: &[&BackingReport]) -> String {
+        let names = paths_of(unlisted.iter().copied());
+        if self.options.mountpoint.is_none() {
+            let all = quoted_list(unlisted.iter().map(|backing| &backing.path));
+            return format!("the list leaves out {names}, so run {}", self.command("status", &all));
+        }
+        let first = self.command("add", &quoted(&unlisted[0].path));
+        format!("the mount was not told of {names}, so run {first}, and mend the list that you mount with")
+    }
+
+    fn way_out(&self, backings: &[BackingReport], unlisted: &[&BackingReport], stopped: Option<Stopped>) -> String {
+        let down: Vec<&BackingReport> = backings.iter().filter(is_down).collect();
+        let has_spare = backings.iter().any(|backing| backing.state == BackingState::Spare);
+        let (is_mounted, repair) = (self.options.mountpoint.is_some(), self.command("repair", ""));
+        let are_down = format!(
+            "{} {} missing or failing",
+            counted(down.len(), "backing"),
+            if down.len() == 1 { "is" } else { "are" }
+        );
+        let attach = if down.len() == 1 { "attach it" } else { "attach them" };
+        if !unlisted.is_empty() {
+            self.take_in(unlisted)
+        } else if is_mounted && self.pool().settings().read_only {
+            format!(
+                "attach what is missing; a read-only mount repairs nothing, so run {} and mount it for writing",
+                self.command("unmount", "")
+            )
+        } else if down.is_empty() && self.pool().settings().read_only {
+            format!("{repair} brings the backings up to date")
+        } else if down.is_empty() {
+            self.what_has_stopped(backings, stopped)
+        } else if has_spare && is_mounted && self.pool().has_quorum() {
+            format!("{are_down}, and a spare will take over unless it returns ({repair} does it now)")
+        } else if has_spare {
+            format!("{are_down}, so {attach}, or let a spare take over with {repair}")
+        } else if is_mounted {
+            let replace = self.command("replace", &format!("{} NEW_DIRECTORY", quoted(&down[0].path)));
+            let without = self.way_to_do_without(down[0]).map(|step| format!(". With no drive to be had, {step}"));
+            format!("{are_down}, so {attach}, or put in a new drive with {replace}{}", without.unwrap_or_default())
+        } else {
+            format!(
+                "{are_down}, so {attach}, or mount the pool with {} to replace or remove what is dead",
+                self.command("mount", "MOUNTPOINT")
+            )
+        }
+    }
+
+    fn way_to_do_without(&self, dead: &BackingReport) -> Option<String> {
+        let (pool, roster) = (self.pool(), self.pool().roster());
+        let usable = (roster.active() & pool.writable()) - crate::pool::Members::of(dead.id);
+        if pool.has_quorum() && usable.len() >= roster.params.n() && self.fit(roster.params, usable).fits() {
+            return Some(format!("{} takes it out", self.command("remove", &quoted(&dead.path))));
+        }
+        let params = self.code_for(usable).filter(|_| usable.len() >= roster.params.k())?;
+        Some(format!("{} shrinks the pool onto the others", self.reshape_command(params)))
+    }
+
+    fn what_has_stopped(&self, backings: &[BackingReport], stopped: Option<Stopped>) -> String {
+        let repair = self.command("repair", "");
+        let leaving: Vec<&BackingReport> =
+            backings.iter().filter(|backing| matches!(backing.member.duty, Duty::Leaving { .. })).collect();
+        let cure =
+            format!("for lack of room or because of errors; delete files or add a backing, and then run {repair}");
+        let active = self.pool().roster().active().len();
+        match (stopped, leaving.iter().find(|backing| backing.state == BackingState::Ok)) {
+            (Some(Stopped { old_code: Some(old) }), _) if old.n() <= active => {
+                format!("the reshape has stopped, {cure}. {} calls it off", self.reshape_command(old))
+            }
+            (Some(Stopped { old_code: Some(_) }), _) => format!("the reshape has stopped, {cure}"),
+            (Some(_), Some(living)) => format!(
+                "moving the shards of {} has stopped, {cure}. {} calls it off",
+                shown(&living.path),
+                self.command("add", &quoted(&living.path))
+            ),
+            (Some(_), None) if !leaving.is_empty() => format!("rebuilding {} has stopped, {cure}", paths_of(leaving)),
+            _ => format!(
+                "some shards cannot be stored, so check the backings for space and errors, and then run {repair}"
+            ),
+        }
+    }
+}
+
+/// Work that the keeper has left, and cannot do.
+#[derive(Clone, Copy)]
+pub struct Stopped {
+    /// If it is a reshape, the code that it started from.
+    pub old_code: Option<Params>,
+}

@@ -1,0 +1,138 @@
+//! `add`, `replace` and `remove`. Each checks first, and changes nothing if it refuses.
+
+use std::path::Path;
+
+use super::Service;
+use crate::error::{Error, Result};
+use crate::pool::{Duty, Given, MemberId, Members, Voters};
+use crate::text::{quoted, shown, size};
+
+impl Service {
+    /// Also takes in a member that the mount was not told of, and keeps one that is leaving.
+    pub fn add(&self, given: Given, as_spare: bool) -> Result<()> {
+        let pool = self.pool();
+        if pool.attach(&given).is_some_and(|member| as_spare || !pool.roster().spares().contains(member)) {
+            return Ok(());
+        }
+        if !as_spare && let Err(error) = pool.check_writable() {
+            return Err(self.refusal(error));
+        }
+        let leaving = pool.roster().leaving() & pool.writable();
+        let kept = pool.member_at(&given.path).ok().filter(|&member| !as_spare && leaving.contains(member));
+        let member = kept.map_or_else(|| pool.enlist(given), Ok)?;
+        if !as_spare {
+            pool.activate(member)?;
+        }
+        // Without a quorum, a spare is recorded by the commit that `repair` then makes possible.
+        if pool.has_quorum() { self.fs.store().commit() } else { Ok(()) }
+    }
+
+    /// Starts it, and returns the member that is leaving.
+    pub fn replace(&self, old: &Path, new: Given) -> Result<MemberId> {
+        let pool = self.pool();
+        let member = pool.member_at(old)?;
+        let was_spare = pool.roster().members[&member].duty == Duty::Spare;
+        let was_active = pool.roster().active().contains(member);
+        if !was_active && !was_spare {
+            let wait = self.command("repair", "");
+            return Err(Error::Failed(format!("{} is being replaced already\n{wait} waits for that.", shown(old))));
+        }
+        let path = new.path.clone();
+        // A drive that has failed leaves its path to the next.
+        if pool.member_at(&path).ok() != Some(member) {
+            pool.attach(&new);
+        }
+        let heir = pool.enlist(new)?;
+        if heir == member {
+            return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
+        }
+        let needed = self.fs.store().snapshot().bytes_on(member);
+        if let Some(&(_, space)) = pool.spaces(Members::of(heir)).iter().find(|(_, space)| space.free < needed) {
+            let (free, needed, undo) = (size(space.free), size(needed), self.command("remove", &quoted(&path)));
+            self.fs.store().commit()?;
+            return Err(Error::Failed(format!(
+                "{} has {free} free, and {needed} are needed\nIt is now a spare; {undo} takes it out again.",
+                shown(&path)
+            )));
+        }
+        pool.retire(member, Some(heir).filter(|_| was_active))?;
+        // With several backings gone, it may take another replacement to make a quorum.
+        if pool.has_quorum() { self.fs.store().commit().map(|()| member) } else { Ok(member) }
+    }
+
+    /// Starts it, and returns the member that is leaving.
+    pub fn remove(&self, path: &Path) -> Result<MemberId> {
+        let pool = self.pool();
+        let member = pool.member_at(path)?;
+        pool.check_writable().map_err(|error| self.refusal(error))?;
+        if pool.roster().active().contains(member) {
+            self.check_removal(member)?;
+        }
+        pool.retire(member, None)?;
+        self.fs.store().commit().map(|()| member)
+    }
+
+    /// Refuses a removal that could not end.
+    fn check_removal(&self, member: MemberId) -> Result<()> {
+        let (pool, roster) = (self.pool(), self.pool().roster());
+        let rest = roster.active() - Members::of(member);
+        let (usable, n) = (rest & pool.writable(), roster.params.n());
+        let with_advice = |problem: String| {
+            let step = match self.code_for(usable) {
+                Some(params) => format!("First run {}.", self.reshape_command(params)),
+                None => "No reshape would help: add a backing or delete files first.".into(),
+            };
+            format!("{problem}\n{step} Nothing was changed.")
+        };
+        if roster.chores.reshape {
+            let wait = self.command("repair", "");
+            return Err(Error::Failed(format!(
+                "a reshape is under way\n{wait} waits for its end. Nothing was changed."
+            )));
+        }
+        if usable.len() < n {
+            let left = usable.len();
+            return Err(Error::Usage(with_advice(format!(
+                "the pool's stripes need {n} backings, and only {left} that work would be left"
+            ))));
+        }
+        if !Voters::new(rest, roster.params).are_met_by(usable) {
+            return Err(
+                self.refusal(Error::Failed("too few of the other backings work for the pool to stay writable".into()))
+            );
+        }
+        let fit = self.fit(roster.params, usable);
+        if !fit.fits() {
+            let (needed, available) = (size(fit.needed), size(fit.available));
+            return Err(Error::Failed(with_advice(format!(
+                "the other backings can hold {available} of shards, and {needed} are needed"
+            ))));
+        }
+        self.fs.store().commit()?;
+        match self.bytes_without_room(member, usable)? {
+            0 => Ok(()),
+            bytes => Err(Error::Failed(with_advice(format!(
+                "the backings that could take its shards have no room for {} of them",
+                size(bytes)
+            )))),
+        }
+    }
+
+    pub(super) fn wait_until_gone(&self, member: MemberId, path: &Path) -> Result<()> {
+        self.wait_for_keeper();
+        if self.pool().roster().leaving().contains(member) {
+            // Its last shards may have waited for a commit.
+            self.flush()?;
+            self.wait_for_keeper();
+        }
+        self.flush()?;
+        let roster = self.pool().roster();
+        if roster.leaving().contains(member) {
+            Err(self.unfinished(&format!("some shards of {} could not be moved", shown(path))))
+        } else if roster.active().contains(member) {
+            Err(Error::Failed(format!("it was called off, and {} stays in the pool", shown(path))))
+        } else {
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! `reshape`: what a change of code would give and cost, and its start.
+
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use crate::code::{Family, Params, Request};
+use crate::error::{Error, Result};
+use crate::text::{counted, size};
+
+#[derive(Serialize, Deserialize)]
+pub struct ReshapePlan {
+    /// The code before and after, and the space that it needs.
+    pub text: String,
+    /// What the pool gives up.
+    pub warnings: Vec<String>,
+    /// There is no quorum, so it takes the owner's word that the absent backings are dead.
+    pub needs_force: bool,
+}
+
+fn secrecy_of(params: Params) -> String {
+    match (params.family, params.l) {
+        (Family::WeakMbr, _) => "weak secrecy".into(),
+        (_, 0) => "no secrecy beyond the key".into(),
+        (_, l) if params.m == 0 => format!("secrecy {l}"),
+        (_, l) => format!("secrecy {l},{}", params.m),
+    }
+}
+
+fn describe(params: Params) -> String {
+    format!("{params}: any {} may be lost, {}", counted(params.can_lose(), "backing"), secrecy_of(params))
+}
+
+/// What `after` lacks of `before`.
+fn losses(before: Params, after: Params, liars: usize) -> Vec<String> {
+    let mut losses = Vec::new();
+    if after.can_lose() < before.can_lose() {
+        let (was, will_be) = (before.can_lose(), counted(after.can_lose(), "backing"));
+        losses.push(format!("the pool will survive the loss of only {will_be}, not {was}; --tolerate sets that"));
+    }
+    // At minimum bandwidth, watching a repair tells nothing more.
+    let watchers = |params: Params| if params.family == Family::Msr { params.m } else { params.l };
+    let loses_weak = before.family == Family::WeakMbr && after.family != Family::WeakMbr;
+    if after.l < before.l || (before.m > 0 && watchers(after) < before.m) || loses_weak {
+        let flag = if loses_weak { "--code weak-mbr" } else { "--secrecy" };
+        losses.push(format!(
+            "the pool has {}, and will have {}; {flag} keeps it",
+            secrecy_of(before),
+            secrecy_of(after)
+        ));
+    }
+    if after.locatable(after.n()) < liars {
+        losses.push(format!("the new code cannot be mounted with --liars {liars}"));
+    }
+    losses
+}
+
+impl Service {
+    fn resolve(&self, request: &Request) -> Result<Params> {
+        request.resolve(self.pool().roster().active().len()).map_err(|impossible| Error::Usage(impossible.to_string()))
+    }
+
+    pub(super) fn plan_reshape(&self, request: &Request) -> Result<ReshapePlan> {
+        let (pool, roster, params) = (self.pool(), self.pool().roster(), self.resolve(request)?);
+        let present = roster.active() & pool.writable();
+        let needs_force = !pool.has_quorum();
+        if present.len() < roster.params.k() || (needs_force && self.board.lock().has_loss()) {
+            pool.check_writable().map_err(|error| self.refusal(error))?;
+        }
+        if present.len() < params.n() {
+            let (n, here) = (params.n(), present.len());
+            return Err(self.refusal(Error::Failed(format!("this reshape needs {n} backings, and only {here} work"))));
+        }
+        let (after, now) = (self.fit(params, present), self.fit(roster.params, present));
+        let text = if params == roster.params && !roster.chores.reshape {
+            format!("The pool is already in {}.", describe(params))
+        } else {
+            format!(
+                "Before: {}.\nAfter:  {}.\nThe data then needs {} on the backings; it takes {} now, and they can hold {}.",
+                describe(roster.params),
+                describe(params),
+                size(after.needed),
+                size(now.needed),
+                size(after.available)
+            )
+        };
+        if after.needed > after.available.max(now.needed) {
+            return Err(Error::Failed(format!("{text}\nAdd a backing or delete files first. Nothing was changed.")));
+        }
+        let mut warnings = losses(roster.params, params, pool.settings().liars);
+        if needs_force {
+            warnings
+                .push("the pool will go on without the missing backings, which must not be in use elsewhere".into());
+        }
+        Ok(ReshapePlan { text, warnings, needs_force })
+    }
+
+    /// Starts it.
+    pub fn reshape(&self, request: &Request) -> Result<()> {
+        self.plan_reshape(request)?;
+        let (pool, params) = (self.pool(), self.resolve(request)?);
+        pool.check_writable().map_err(|error| self.refusal(error))?;
+        if params == pool.params() { Ok(()) } else { self.fs.store().after_commit(|| pool.set_params(params)) }
+    }
+
+    /// Starts it, also where only the backings that are left can agree to it.
+    pub fn reshape_by_force(&self, request: &Request) -> Result<()> {
+        if !self.plan_reshape(request)?.needs_force {
+            return self.reshape(request);
+        }
+        self.pool().shrink_by_force(self.resolve(request)?)?;
+        self.fs.store().commit()
+    }
+
+    pub(super) fn wait_for_reshape(&self) -> Result<()> {
+        self.wait_for_keeper();
+        self.flush()?;
+        if self.pool().roster().chores.reshape {
+            return Err(self.unfinished("some data is still in the old code"));
+        }
+        Ok(())
+    }
+}

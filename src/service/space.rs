@@ -1,0 +1,98 @@
+//! Whether the data fits: in another code, or on fewer backings.
+
+use super::Service;
+use crate::backing::{SegmentId, Space};
+use crate::code::{Family, Params};
+use crate::error::Result;
+use crate::pool::{MemberId, Members, Pool, fair_shares, reserve_of};
+use crate::store::Snapshot;
+
+const BATCH: usize = 512;
+
+/// In shard bytes.
+#[derive(Clone, Copy)]
+pub struct Fit {
+    pub needed: u64,
+    pub available: u64,
+}
+
+impl Fit {
+    fn of(used: u64, params: Params, sizes: &[u64]) -> Fit {
+        let width = params.n().min(sizes.len());
+        let shares: f64 = fair_shares(sizes, width).iter().map(|&share| share as f64).sum();
+        let available = shares * params.n() as f64 / width.max(1) as f64;
+        Fit { needed: (used as f64 * params.overhead() * 1.01) as u64, available: available as u64 }
+    }
+
+    pub fn fits(self) -> bool {
+        self.needed <= self.available
+    }
+}
+
+/// What each of `members` could hold of this pool, were it emptied of it. Backings on one device
+/// share evenly.
+pub fn capacities(pool: &Pool, snapshot: &Snapshot, members: Members) -> Vec<(MemberId, u64)> {
+    let (spaces, holders) = (pool.spaces(members), pool.spaces(pool.roster().holders()));
+    let capacity = |&(member, space): &(MemberId, Space)| {
+        let held: u64 =
+            holders.iter().filter(|other| other.1.device == space.device).map(|other| snapshot.bytes_on(other.0)).sum();
+        let sharers = spaces.iter().filter(|other| other.1.device == space.device).count() as u64;
+        (member, (held / sharers + space.free).saturating_sub(reserve_of(space.size)))
+    };
+    spaces.iter().map(capacity).collect()
+}
+
+impl Service {
+    fn sizes_of(&self, members: Members) -> Vec<u64> {
+        capacities(self.pool(), &self.fs.store().snapshot(), members).into_iter().map(|(_, size)| size).collect()
+    }
+
+    /// The live data in a code, against what `members` can hold of such stripes.
+    pub(super) fn fit(&self, params: Params, members: Members) -> Fit {
+        Fit::of(self.fs.store().used_bytes(), params, &self.sizes_of(members))
+    }
+
+    /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
+    pub(super) fn code_for(&self, members: Members) -> Option<Params> {
+        let (now, used, sizes) = (self.pool().params(), self.fs.store().used_bytes(), self.sizes_of(members));
+        let mut options = Vec::new();
+        for n in Params::MIN_N as u8..=members.len() as u8 {
+            for k in 2..n {
+                let families =
+                    Family::ALL.into_iter().filter(|&family| now.family != Family::WeakMbr || family == now.family);
+                options.extend(families.filter_map(|family| Params { family, n, k, d: n - 1, ..now }.check().ok()));
+            }
+        }
+        options.sort_by_key(|params| {
+            let overhead = (params.overhead() * 100.0) as u64;
+            (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)
+        });
+        options.into_iter().find(|&params| params != now && Fit::of(used, params, &sizes).fits())
+    }
+
+    /// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has
+    /// none of its segment, so the sum of the free space does not tell.
+    pub(super) fn bytes_without_room(&self, member: MemberId, others: Members) -> Result<u64> {
+        let snapshot = self.fs.store().snapshot();
+        let spaces = self.pool().spaces(others).into_iter();
+        let mut room: Vec<(MemberId, u64)> =
+            spaces.map(|(other, space)| (other, space.free.saturating_sub(reserve_of(space.size)))).collect();
+        if room.iter().all(|&(_, free)| free >= snapshot.bytes_on(member)) {
+            return Ok(0);
+        }
+        let (mut from, mut homeless) = (Some(SegmentId::default()), 0);
+        while let Some(start) = from {
+            let batch = snapshot.segments(start, BATCH)?;
+            for descriptor in batch.iter().filter(|descriptor| descriptor.members().contains(member)) {
+                let len = (descriptor.shard_len() as u64).next_multiple_of(4096);
+                let candidates = room.iter_mut().filter(|(other, _)| !descriptor.members().contains(*other));
+                match candidates.max_by_key(|(_, free)| *free) {
+                    Some((_, free)) if *free >= len => *free -= len,
+                    _ => homeless += len,
+                }
+            }
+            from = batch.get(BATCH - 1).and_then(|last| last.id.next());
+        }
+        Ok(homeless)
+    }
+}
