@@ -74,6 +74,8 @@ impl Service {
 
     /// Refuses a removal that could not end.
     fn check_removal(&self, member: MemberId) -> Result<()> {
+        // What each backing holds is known as of the last commit.
+        self.fs.store().commit()?;
         let (pool, roster) = (self.pool(), self.pool().roster());
         let rest = roster.active() - Members::of(member);
         let (usable, n) = (rest & pool.writable(), roster.params.n());
@@ -108,7 +110,6 @@ impl Service {
                 "the other backings can hold {available} of shards, and {needed} are needed"
             ))));
         }
-        self.fs.store().commit()?;
         match self.bytes_without_room(member, usable)? {
             0 => Ok(()),
             bytes => Err(Error::Failed(with_advice(format!(

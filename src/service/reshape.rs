@@ -70,6 +70,10 @@ impl Service {
             let (n, here) = (params.n(), present.len());
             return Err(self.refusal(Error::Failed(format!("this reshape needs {n} backings, and only {here} work"))));
         }
+        if !needs_force {
+            // What each backing holds is known as of the last commit.
+            self.fs.store().commit()?;
+        }
         let (after, now) = (self.fit(params, present), self.fit(roster.params, present));
         let text = if params == roster.params && !roster.chores.reshape {
             format!("The pool is already in {}.", describe(params))
