@@ -29,15 +29,7 @@ mod code;
 
 mod gf;
 
-mod buffer;
-mod mounts;
-mod polling;
-mod set;
-mod text;
-mod waiting;
-mod wire;
-
-mod error;
+mod base;
 
 pub use cli::main;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::ssh::Ssh;
 use super::{Backing, Local};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 fn scheme(path: &Path) -> Option<&str> {
     let (scheme, _) = path.to_str()?.split_once("://")?;

@@ -73,7 +73,7 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
     /// The first result, once `count` are there or the time is up.
     fn first_of(&mut self, count: usize, timeout: Duration) -> Option<(K, io::Result<T>)> {
         self.outstanding().next()?;
-        crate::waiting::announce();
+        crate::base::blocking::announce();
         let (inbox, arrived) = &*self.inbox;
         let mut inbox = inbox.lock();
         if inbox.results.is_empty() {

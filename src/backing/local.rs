@@ -23,9 +23,10 @@ use rustix::io::Errno;
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::sectors::{MAX_GAPS, PAGE, read_spans};
 use super::{
-    Backing, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SHELVES, SegmentId, Space, Stamp, fingerprint, moved,
+    Backing, Contents, Expected, MAX_ENTRIES, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir, Space, Stamp,
+    fingerprint, moved,
 };
-use crate::mounts;
+use crate::base::mount_table;
 
 /// The drive starts on each such part of a file while the next is being copied.
 const STRIDE: usize = 1 << 20;
@@ -67,9 +68,9 @@ fn is_directory(found: &Option<Statx>) -> bool {
     found.as_ref().is_some_and(|s| FileType::from_raw_mode(s.stx_mode.into()) == FileType::Directory)
 }
 
-fn layout(top: &OwnedFd, home: Home) -> io::Result<u64> {
+fn layout(top: &OwnedFd, shard_dir: ShardDir) -> io::Result<u64> {
     let labels = [stat(top, "label0")?.is_some(), stat(top, "label1")?.is_some()];
-    Ok(fingerprint((version(&stat(top, &home.name())?), labels)))
+    Ok(fingerprint((version(&stat(top, &shard_dir.name())?), labels)))
 }
 
 fn roots(top: &OwnedFd) -> io::Result<u64> {
@@ -83,11 +84,11 @@ fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
     }
 }
 
-fn lock_roots(top: &OwnedFd, grip: Grip) -> io::Result<OwnedFd> {
-    let home = subdirectory(top, &grip.home.name())?;
+fn lock_roots(top: &OwnedFd, expected: Expected) -> io::Result<OwnedFd> {
+    let shard_dir = subdirectory(top, &expected.shard_dir.name())?;
     // A filesystem without locks still gets the check.
-    let _ = rustix::io::retry_on_intr(|| fs::flock(&home, FlockOperation::LockExclusive));
-    grip.check_fence(roots(top)?).map(|()| home)
+    let _ = rustix::io::retry_on_intr(|| fs::flock(&shard_dir, FlockOperation::LockExclusive));
+    expected.check_fence(roots(top)?).map(|()| shard_dir)
 }
 
 fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Result<()> {
@@ -100,9 +101,9 @@ fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Resu
     Ok(())
 }
 
-/// Moves a stranger out of the way, to a shelf. It is not ours to delete.
-fn set_aside(directory: &OwnedFd, name: &str, shelf: &OwnedFd) -> io::Result<()> {
-    Ok(fs::renameat(directory, name, shelf, format!("odd-{:016x}", rand::random::<u64>()))?)
+/// Moves a stranger out of the way, in a subdirectory. It is not ours to delete.
+fn set_aside(directory: &OwnedFd, name: &str, subdir: &OwnedFd) -> io::Result<()> {
+    Ok(fs::renameat(directory, name, subdir, format!("odd-{:016x}", rand::random::<u64>()))?)
 }
 
 fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
@@ -165,10 +166,11 @@ impl Local {
         Ok((top, found))
     }
 
-    fn gripped(&self, grip: Grip, writing: bool) -> io::Result<OwnedFd> {
+    fn open_top(&self, expected: Expected, writing: bool) -> io::Result<OwnedFd> {
         match self.top() {
             Ok((top, found))
-                if identity(&found) == grip.directory && (!writing || layout(&top, grip.home)? == grip.layout) =>
+                if identity(&found) == expected.directory
+                    && (!writing || layout(&top, expected.shard_dir)? == expected.layout) =>
             {
                 Ok(top)
             }
@@ -177,15 +179,15 @@ impl Local {
         }
     }
 
-    fn directory(&self, grip: Grip, shelf: Option<u8>, writing: bool) -> io::Result<OwnedFd> {
-        let top = self.gripped(grip, writing)?;
-        let Some(shelf) = shelf else { return Ok(top) };
-        subdirectory(subdirectory(top, &grip.home.name())?, &format!("{shelf:x}"))
+    fn directory(&self, expected: Expected, subdir: Option<u8>, writing: bool) -> io::Result<OwnedFd> {
+        let top = self.open_top(expected, writing)?;
+        let Some(subdir) = subdir else { return Ok(top) };
+        subdirectory(subdirectory(top, &expected.shard_dir.name())?, &format!("{subdir:x}"))
     }
 
     /// Checks the fence, and keeps the roots as they are until the result is dropped.
-    fn pass_fence(&self, grip: Grip) -> io::Result<Option<OwnedFd>> {
-        grip.fence.map(|_| lock_roots(&self.gripped(grip, false)?, grip)).transpose()
+    fn pass_fence(&self, expected: Expected) -> io::Result<Option<OwnedFd>> {
+        expected.fence.map(|_| lock_roots(&self.open_top(expected, false)?, expected)).transpose()
     }
 
     fn predates_us(&self, directory: &OwnedFd, name: &[u8]) -> bool {
@@ -193,25 +195,25 @@ impl Local {
         i128::from(found.stx_mtime.tv_sec) * 1_000_000_000 + i128::from(found.stx_mtime.tv_nsec) <= self.opened
     }
 
-    fn write_in_place(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn write_in_place(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
-        let keeper = self.open.as_ref().filter(|_| name == Name::Log);
-        if let Some(keeper) = keeper
-            && let Some(file) = keeper.take_log(grip)
+        let open = self.open.as_ref().filter(|_| name == Name::Log);
+        if let Some(open) = open
+            && let Some(file) = open.take_log(expected)
         {
-            let path = self.path.join(grip.home.name()).join("0").join(name.file());
+            let path = self.path.join(expected.shard_dir.name()).join("0").join(name.file());
             if sole_link(&file, "").is_some_and(|kept| sole_link(fs::CWD, path) == Some(kept)) {
-                return write(&file).map(|()| keeper.return_log(grip, file));
+                return write(&file).map(|()| open.return_log(expected, file));
             }
         }
-        let directory = self.directory(grip, name.shelf(), true)?;
+        let directory = self.directory(expected, name.subdir(), true)?;
         let file = match fs::openat(&directory, name.file(), SAFE | OFlags::RDWR, Mode::empty()) {
             Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
             opened => Some(File::from(opened?)),
         };
         match file.filter(|file| sole_link(file, "").is_some()) {
-            Some(file) => write(&file).map(|()| keeper.map_or((), |keeper| keeper.offer_log(grip, file))),
-            None if offset == 0 => self.put(grip, name, bytes),
+            Some(file) => write(&file).map(|()| open.map_or((), |open| open.offer_log(expected, file))),
+            None if offset == 0 => self.put(expected, name, bytes),
             None => Err(moved()),
         }
     }
@@ -228,7 +230,7 @@ impl Local {
         if let Some((_, known)) = self.storage.lock().filter(|known| known.0 == directory) {
             return Ok(known);
         }
-        let storage = mounts::holding(&self.path.canonicalize()?)?
+        let storage = mount_table::holding(&self.path.canonicalize()?)?
             .and_then(|mount| mount.shared_storage())
             .map_or(device, fingerprint);
         *self.storage.lock() = Some((directory, storage));
@@ -248,37 +250,38 @@ impl Local {
 }
 
 impl Backing for Local {
-    fn look(&self) -> io::Result<(Place, Contents)> {
+    fn look(&self) -> io::Result<Overview> {
         let path = self.path.canonicalize()?;
         let mut contents = Contents::default();
         names(&self.top()?.0, |name, _| contents.note(name))?;
-        let mountpoint = mounts::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
-        Ok((
-            Place { path: path.into_os_string().into_vec(), mountpoint: mountpoint.into_os_string().into_vec() },
-            contents,
-        ))
+        let mountpoint = mount_table::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
+        let place =
+            Place { path: path.into_os_string().into_vec(), mountpoint: mountpoint.into_os_string().into_vec() };
+        Ok(Overview { place, contents })
     }
 
-    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+    fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let (top, found) = self.top()?;
         self.check_device(&found)?;
-        let shelves: Vec<Option<Statx>> = match subdirectory(&top, &home.name()) {
-            Ok(home) => (0..SHELVES).map(|shelf| stat(&home, &format!("{shelf:x}"))).collect::<io::Result<_>>()?,
+        let subdirs: Vec<Option<Statx>> = match subdirectory(&top, &shard_dir.name()) {
+            Ok(shard_dir) => {
+                (0..SUBDIRS).map(|subdir| stat(&shard_dir, &format!("{subdir:x}"))).collect::<io::Result<_>>()?
+            }
             Err(_) => vec![None],
         };
         let stamp = Stamp {
             directory: identity(&found),
-            layout: layout(&top, home)?,
+            layout: layout(&top, shard_dir)?,
             labels: fingerprint([Some(found), stat(&top, "label0")?, stat(&top, "label1")?].each_ref().map(version)),
             roots: roots(&top)?,
-            shards: fingerprint(shelves.iter().map(version).collect::<Vec<_>>()),
-            shelved: shelves.iter().all(is_directory),
+            shards: fingerprint(subdirs.iter().map(version).collect::<Vec<_>>()),
+            has_subdirs: subdirs.iter().all(is_directory),
         };
         let usage = fs::fstatvfs(&top)?;
         let [size, free] = [usage.f_blocks, usage.f_bavail].map(|blocks| blocks.saturating_mul(usage.f_frsize));
         let device = self.storage(&found)?;
         // A filesystem that does not know its size reports none.
-        Ok((stamp, if size == 0 { Space::unlimited(device) } else { Space { size, free, device } }))
+        Ok(Probe { stamp, space: if size == 0 { Space::unlimited(device) } else { Space { size, free, device } } })
     }
 
     fn create(&self) -> io::Result<()> {
@@ -290,7 +293,7 @@ impl Backing for Local {
             .try_for_each(|parent| sync_directory(&File::open(parent)?.into()))
     }
 
-    fn furnish(&self, grip: Grip) -> io::Result<()> {
+    fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
         let make = |parent: &OwnedFd, name: &str| {
             let found = stat(parent, name)?;
             if found.is_some() && !is_directory(&found) {
@@ -298,22 +301,22 @@ impl Backing for Local {
             }
             if is_directory(&found) { Ok(()) } else { fs::mkdirat(parent, name, Mode::RWXU).map_err(io::Error::from) }
         };
-        let top = self.gripped(grip, true)?;
-        make(&top, &grip.home.name())?;
-        let home = subdirectory(&top, &grip.home.name())?;
-        (0..SHELVES).try_for_each(|shelf| make(&home, &format!("{shelf:x}")))?;
-        sync_directory(&home).and_then(|()| sync_directory(&top))
+        let top = self.open_top(expected, true)?;
+        make(&top, &expected.shard_dir.name())?;
+        let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
+        (0..SUBDIRS).try_for_each(|subdir| make(&shard_dir, &format!("{subdir:x}")))?;
+        sync_directory(&shard_dir).and_then(|()| sync_directory(&top))
     }
 
-    fn unfurnish(&self, grip: Grip) -> io::Result<()> {
-        let top = self.gripped(grip, true)?;
-        let home = subdirectory(&top, &grip.home.name())?;
-        (0..SHELVES).try_for_each(|shelf| fs::unlinkat(&home, format!("{shelf:x}"), AtFlags::REMOVEDIR))?;
-        Ok(fs::unlinkat(&top, grip.home.name(), AtFlags::REMOVEDIR)?)
+    fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
+        let top = self.open_top(expected, true)?;
+        let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
+        (0..SUBDIRS).try_for_each(|subdir| fs::unlinkat(&shard_dir, format!("{subdir:x}"), AtFlags::REMOVEDIR))?;
+        Ok(fs::unlinkat(&top, expected.shard_dir.name(), AtFlags::REMOVEDIR)?)
     }
 
-    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let directory = self.directory(grip, name.shelf(), false)?;
+    fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let directory = self.directory(expected, name.subdir(), false)?;
         let file = match fs::openat(&directory, name.file(), SAFE, Mode::empty()) {
             Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
             opened => opened.map(File::from),
@@ -326,9 +329,9 @@ impl Backing for Local {
         let gaps = if matches!(name, Name::Shard(_)) { MAX_GAPS } else { 0 };
         let count = read_spans(|part, offset| file.read_at(part, offset), spans, into, gaps);
         if let (Name::Shard(id), Some(span), Some(open)) = (name, spans.first(), &self.open)
-            && let Ok(home) = subdirectory(directory, "..")
+            && let Ok(shard_dir) = subdirectory(directory, "..")
         {
-            open.offer(home, id, file, span.start);
+            open.offer(shard_dir, id, file, span.start);
         }
         count
     }
@@ -337,13 +340,13 @@ impl Backing for Local {
         self.open.as_ref().is_some_and(|open| open.read(id, spans, into))
     }
 
-    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
-        let shelf = self.directory(grip, name.shelf().or(Some(0)), true)?;
-        let top = name.shelf().is_none().then(|| self.gripped(grip, true)).transpose()?;
-        let target = top.as_ref().unwrap_or(&shelf);
+    fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
+        let subdir = self.directory(expected, name.subdir().or(Some(0)), true)?;
+        let top = name.subdir().is_none().then(|| self.open_top(expected, true)).transpose()?;
+        let target = top.as_ref().unwrap_or(&subdir);
         let unfinished = format!("{}-{:016x}", *UNFINISHED, rand::random::<u64>());
         let mut file = File::from(fs::openat(
-            &shelf,
+            &subdir,
             &unfinished,
             SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
             PRIVATE,
@@ -351,34 +354,34 @@ impl Backing for Local {
         let written = if name == Name::Log { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
         let stored = written.and_then(|()| file.sync_data()).and_then(|()| {
             drop(file);
-            let _lock = self.pass_fence(grip)?;
+            let _lock = self.pass_fence(expected)?;
             if is_directory(&stat(target, &name.file())?) {
-                set_aside(target, &name.file(), &shelf)?;
+                set_aside(target, &name.file(), &subdir)?;
             }
-            fs::renameat(&shelf, &unfinished, target, name.file())
+            fs::renameat(&subdir, &unfinished, target, name.file())
                 .map_err(|error| if error == Errno::NOENT { moved() } else { error.into() })
         });
         if stored.is_err() {
             // If this fails too, a later listing tidies up.
-            let _ = fs::unlinkat(&shelf, &unfinished, AtFlags::empty());
+            let _ = fs::unlinkat(&subdir, &unfinished, AtFlags::empty());
         }
         self.forget(name);
         stored.and_then(|()| sync_directory(target))
     }
 
-    fn uncache(&self, grip: Grip, id: SegmentId) {
+    fn uncache(&self, expected: Expected, id: SegmentId) {
         let name = Name::Shard(id);
-        if let Ok(directory) = self.directory(grip, name.shelf(), false) {
+        if let Ok(directory) = self.directory(expected, name.subdir(), false) {
             // Without it, all is only slower.
             let _ = fs::openat(directory, name.file(), SAFE, Mode::empty())
                 .and_then(|file| fs::fadvise(file, 0, None, fs::Advice::DontNeed));
         }
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
-        let top = self.gripped(grip, false)?;
-        let _lock = lock_roots(&top, grip)?;
-        self.write_in_place(grip.unfenced(), name, offset, bytes)?;
+    fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+        let top = self.open_top(expected, false)?;
+        let _lock = lock_roots(&top, expected)?;
+        self.write_in_place(expected.unfenced(), name, offset, bytes)?;
         roots(&top)
     }
 
@@ -387,13 +390,13 @@ impl Backing for Local {
         fs::open(&self.path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).ok()
     }
 
-    fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
-        roots(&self.gripped(grip, false)?)
+    fn roots_stamp(&self, expected: Expected) -> io::Result<u64> {
+        roots(&self.open_top(expected, false)?)
     }
 
-    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
-        let _lock = self.pass_fence(grip)?;
-        let deleted = fs::unlinkat(self.directory(grip, name.shelf(), true)?, name.file(), AtFlags::empty());
+    fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
+        let _lock = self.pass_fence(expected)?;
+        let deleted = fs::unlinkat(self.directory(expected, name.subdir(), true)?, name.file(), AtFlags::empty());
         self.forget(name);
         match deleted {
             Err(Errno::NOENT | Errno::ISDIR) => Ok(()),
@@ -401,8 +404,8 @@ impl Backing for Local {
         }
     }
 
-    fn list(&self, grip: Grip, shelf: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let directory = self.directory(grip, Some(shelf), tidy)?;
+    fn list(&self, expected: Expected, subdir: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let directory = self.directory(expected, Some(subdir), tidy)?;
         let mut ids = Vec::new();
         names(&directory, |name, kind| {
             if matches!(kind, FileType::RegularFile | FileType::Unknown) {

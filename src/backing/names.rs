@@ -5,7 +5,7 @@ use std::fmt;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 /// Shards are spread over this many directories, by their id's first hexadecimal digit.
-pub const SHELVES: u8 = 16;
+pub const SUBDIRS: u8 = 16;
 
 /// What operating systems leave on a drive that is otherwise empty.
 const LITTER: [&str; 9] = [
@@ -24,12 +24,12 @@ const LITTER: [&str; 9] = [
 pub struct SegmentId(pub [u8; 16]);
 
 impl SegmentId {
-    pub fn shelf(self) -> u8 {
+    pub fn subdir(self) -> u8 {
         self.0[0] >> 4
     }
 
-    pub fn first_on(shelf: u8) -> SegmentId {
-        SegmentId((u128::from(shelf) << 124).to_be_bytes())
+    pub fn first_in(subdir: u8) -> SegmentId {
+        SegmentId((u128::from(subdir) << 124).to_be_bytes())
     }
 
     pub fn next(self) -> Option<SegmentId> {
@@ -52,12 +52,12 @@ fn from_hex<const N: usize>(name: &[u8]) -> Option<[u8; N]> {
     (hex::decode_to_slice(name, &mut bytes).is_ok() && !name.iter().any(u8::is_ascii_uppercase)).then_some(bytes)
 }
 
-/// The directory that holds the shelves. It is named after the pool, so that a backing that has
+/// The directory that holds the subdirs. It is named after the pool, so that a backing that has
 /// lost its labels still shows whose it is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct Home(pub [u8; 4]);
+pub struct ShardDir(pub [u8; 4]);
 
-impl Home {
+impl ShardDir {
     pub fn name(self) -> String {
         format!("shards-{}", hex::encode(self.0))
     }
@@ -76,11 +76,11 @@ impl Name {
     pub const ROOTS: [Name; 2] = [Name::Root(false), Name::Root(true)];
 
     /// `None` for the top of the backing.
-    pub fn shelf(self) -> Option<u8> {
+    pub fn subdir(self) -> Option<u8> {
         match self {
             Name::Label(_) | Name::Root(_) => None,
             Name::Log => Some(0),
-            Name::Shard(id) => Some(id.shelf()),
+            Name::Shard(id) => Some(id.subdir()),
         }
     }
 
@@ -97,7 +97,7 @@ impl Name {
 /// What the top of a backing holds.
 #[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Contents {
-    pub homes: Vec<Home>,
+    pub shard_dirs: Vec<ShardDir>,
     pub labels_or_roots: bool,
     /// Anything that is neither a pool's nor litter.
     pub other_files: bool,
@@ -105,9 +105,9 @@ pub struct Contents {
 
 impl Contents {
     pub fn note(&mut self, name: &[u8]) {
-        if let Some(home) = name.strip_prefix(b"shards-").and_then(from_hex) {
-            self.homes.truncate(15);
-            self.homes.push(Home(home));
+        if let Some(shard_dir) = name.strip_prefix(b"shards-").and_then(from_hex) {
+            self.shard_dirs.truncate(15);
+            self.shard_dirs.push(ShardDir(shard_dir));
         } else if Name::LABELS.iter().chain(&Name::ROOTS).any(|ours| ours.file().as_bytes() == name) {
             self.labels_or_roots = true;
         } else if !LITTER.iter().any(|litter| name.starts_with(litter.as_bytes())) {

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::io::ReadWriteFlags;
 
-use super::{Grip, Name, SegmentId, parts};
+use super::{Expected, Name, SegmentId, parts};
 
 const MAX_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const KEEP_OPEN: Duration = Duration::from_millis(200);
@@ -24,10 +24,10 @@ const KEEP_OPEN: Duration = Duration::from_millis(200);
 pub const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
 
 struct Kept {
-    /// The directory of the shelves.
-    home: Option<Arc<OwnedFd>>,
+    /// The directory of the subdirs.
+    shard_dir: Option<Arc<OwnedFd>>,
     files: LruCache<SegmentId, Arc<File>>,
-    log: Option<(Grip, File)>,
+    log: Option<(Expected, File)>,
     used: Instant,
 }
 
@@ -42,24 +42,29 @@ fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<
     rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
 }
 
-fn open_cached(home: &OwnedFd, id: SegmentId) -> Option<File> {
-    let path = format!("{:x}/{}", id.shelf(), Name::Shard(id).file());
+fn open_cached(shard_dir: &OwnedFd, id: SegmentId) -> Option<File> {
+    let path = format!("{:x}/{}", id.subdir(), Name::Shard(id).file());
     let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-    let file = File::from(rustix::fs::openat2(home, path, SAFE, Mode::empty(), resolve).ok()?);
+    let file = File::from(rustix::fs::openat2(shard_dir, path, SAFE, Mode::empty(), resolve).ok()?);
     file.metadata().is_ok_and(|found| found.is_file()).then_some(file).inspect(spare_access_time)
 }
 
 impl OpenFiles {
     pub fn new() -> OpenFiles {
-        OpenFiles(Mutex::new(Kept { home: None, files: LruCache::new(MAX_FILES), log: None, used: Instant::now() }))
+        OpenFiles(Mutex::new(Kept {
+            shard_dir: None,
+            files: LruCache::new(MAX_FILES),
+            log: None,
+            used: Instant::now(),
+        }))
     }
 
-    /// `file` lies below `home`, and has just been read at `offset`.
-    pub fn offer(&self, home: OwnedFd, id: SegmentId, file: File, offset: u64) {
+    /// `file` lies below `shard_dir`, and has just been read at `offset`.
+    pub fn offer(&self, shard_dir: OwnedFd, id: SegmentId, file: File, offset: u64) {
         if read_cached(&file, offset, &mut [0]).is_ok() {
             let mut kept = self.0.lock();
             kept.files.put(id, Arc::new(file));
-            (kept.home, kept.used) = (Some(Arc::new(home)), Instant::now());
+            (kept.shard_dir, kept.used) = (Some(Arc::new(shard_dir)), Instant::now());
         }
     }
 
@@ -67,8 +72,8 @@ impl OpenFiles {
     pub fn read(&self, id: SegmentId, spans: &[Range<u64>], into: &mut [u8]) -> bool {
         let mut kept = self.0.lock();
         // Opening under the lock keeps a file that is being replaced from slipping past `forget`.
-        let Kept { home, files, used, .. } = &mut *kept;
-        let open = || home.as_deref().and_then(|home| open_cached(home, id)).map(Arc::new).ok_or(());
+        let Kept { shard_dir, files, used, .. } = &mut *kept;
+        let open = || shard_dir.as_deref().and_then(|shard_dir| open_cached(shard_dir, id)).map(Arc::new).ok_or(());
         let Ok(file) = files.try_get_or_insert(id, open).cloned() else { return false };
         *used = Instant::now();
         drop(kept);
@@ -78,24 +83,24 @@ impl OpenFiles {
     /// The shard has been replaced or deleted, perhaps in another directory than the one that is kept.
     pub fn forget(&self, id: SegmentId) {
         let mut kept = self.0.lock();
-        let forgotten = (kept.files.pop(&id), kept.home.take());
+        let forgotten = (kept.files.pop(&id), kept.shard_dir.take());
         drop(kept);
         drop(forgotten);
     }
 
-    pub fn take_log(&self, grip: Grip) -> Option<File> {
-        self.0.lock().log.take().filter(|log| log.0 == grip).map(|log| log.1)
+    pub fn take_log(&self, expected: Expected) -> Option<File> {
+        self.0.lock().log.take().filter(|log| log.0 == expected).map(|log| log.1)
     }
 
     /// For a log that came from [`Self::take_log`].
-    pub fn return_log(&self, grip: Grip, file: File) {
+    pub fn return_log(&self, expected: Expected, file: File) {
         let mut kept = self.0.lock();
-        (kept.log, kept.used) = (Some((grip, file)), Instant::now());
+        (kept.log, kept.used) = (Some((expected, file)), Instant::now());
     }
 
-    pub fn offer_log(&self, grip: Grip, file: File) {
+    pub fn offer_log(&self, expected: Expected, file: File) {
         if read_cached(&file, 0, &mut [0]).is_ok() {
-            self.return_log(grip, file);
+            self.return_log(expected, file);
         }
     }
 
@@ -103,7 +108,7 @@ impl OpenFiles {
         let mut kept = self.0.lock();
         if kept.used.elapsed() >= KEEP_OPEN {
             kept.files.clear();
-            (kept.home, kept.log) = (None, None);
+            (kept.shard_dir, kept.log) = (None, None);
         }
     }
 }

@@ -327,11 +327,11 @@ fn secrecy(text: &str) -> Result<(usize, usize), String> {
 fn parse_and_warn(arguments: Vec<OsString>) -> Command {
     let matches = Cli::command().get_matches_from(&arguments);
     let checks: [(&str, fn(&str) -> Option<String>); 5] = [
-        ("spare-after", units::doubt_about_time),
-        ("scrub-every", units::doubt_about_time),
-        ("repair-limit", units::doubt_about_size),
-        ("cache", units::doubt_about_size),
-        ("sizes", units::doubt_about_size),
+        ("spare-after", units::surprise_in_time),
+        ("scrub-every", units::surprise_in_time),
+        ("repair-limit", units::surprise_in_size),
+        ("cache", units::surprise_in_size),
+        ("sizes", units::surprise_in_size),
     ];
     for (flag, check) in checks {
         let values = matches.subcommand().and_then(|(_, given)| given.try_get_raw(&flag.replace('-', "_")).ok()?);

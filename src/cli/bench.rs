@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 use super::say;
 use super::table::columns;
 use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::base::set::Small;
 use crate::code::{Code, Family, Have, Params, Roles};
 use crate::crypto::Entropy;
-use crate::error::Result;
 use crate::gf::Simd;
 use crate::pool::Descriptor;
-use crate::set::Small;
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(25);

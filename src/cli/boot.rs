@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::paths;
-use crate::mounts::unescape;
+use crate::base::mount_table::unescape;
+use crate::base::text::{quoted_list, shown};
 use crate::service::Status;
-use crate::text::{quoted_list, shown};
 
 pub const FSTAB: &str = "/etc/fstab";
 const UNIT_FILES: &str = "/etc/regenfs";

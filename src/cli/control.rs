@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::{Context, Error, Result};
-use crate::mounts::Mount;
+use crate::base::error::{Context, Error, Result};
+use crate::base::mount_table::Mount;
 use crate::service::{Reply, Request};
 
 const GREETING: &str = "regenfs";

@@ -12,7 +12,7 @@ use std::sync::OnceLock;
 
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
 
 /// The descriptors beyond the standard three that our caller left open. One may hold a lock of his.
 static INHERITED: OnceLock<Vec<RawFd>> = OnceLock::new();

@@ -5,8 +5,8 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use crate::backing::is_url;
-use crate::mounts;
-use crate::text::shown;
+use crate::base::mount_table;
+use crate::base::text::shown;
 
 /// The whole disks under a block device, through partitions, encryption and volume managers.
 fn disks_under(device: &Path) -> BTreeSet<PathBuf> {
@@ -21,7 +21,7 @@ fn disks_under(device: &Path) -> BTreeSet<PathBuf> {
 }
 
 fn disks_of(path: &Path) -> Option<BTreeSet<PathBuf>> {
-    let mount = mounts::holding(path).ok()??;
+    let mount = mount_table::holding(path).ok()??;
     // btrfs and FUSE have no block device's number, but name one as their source.
     let source = mount.source.starts_with("/dev").then(|| mount.source.metadata().ok()).flatten();
     let number = match source.filter(|source| source.file_type().is_block_device()) {

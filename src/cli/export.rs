@@ -18,10 +18,10 @@ use rustix::io::Errno;
 use super::open::{How, distinct, open};
 use super::target::progress_bar;
 use super::{args, paths, say};
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::text::{counted, shown, size};
 use crate::fs::{Fs, Ino, Inode, Kind, Seek, Time, Visit};
 use crate::pool::BackingState;
-use crate::text::{counted, shown, size};
 
 const CHUNK: u64 = 4 << 20;
 /// Around damage, a file is read in pieces of this size.
@@ -94,7 +94,7 @@ fn find(fs: &Fs, path: &Path) -> Result<(Ino, PathBuf)> {
     };
     let step = |directory: Ino, name: &OsStr| match fs.lookup(directory, name.as_bytes()) {
         Ok(None) | Err(Error::Posix(_)) => Err(absent()),
-        found => found?.map(|(ino, _)| ino).ok_or_else(absent),
+        found => found?.map(|node| node.ino).ok_or_else(absent),
     };
     Ok((relative.iter().try_fold(Ino::ROOT, step)?, relative))
 }

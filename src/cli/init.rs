@@ -7,10 +7,10 @@ use super::args::{Init, Passwd};
 use super::open::{How, distinct, open};
 use super::{drives, passphrase, paths, say};
 use crate::backing::is_url;
+use crate::base::error::{Error, Result};
+use crate::base::text::{counted, shown};
 use crate::crypto::Entropy;
-use crate::error::{Error, Result};
 use crate::pool::{self, Given};
-use crate::text::{counted, shown};
 
 pub fn init(args: &Init) -> Result<u8> {
     let (members, spares) = (paths::backings(&args.dirs)?, paths::backings(&args.spare)?);

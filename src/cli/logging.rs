@@ -72,7 +72,7 @@ pub fn prepare(pool: &str, mountpoint: &std::path::Path) -> String {
         let path = directory.join(format!("{pool}.log"));
         Some((open(&path).ok()?, path))
     });
-    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| crate::text::unicode(path));
+    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| crate::base::text::unicode(path));
     *FILE.lock() = opened;
     place
 }

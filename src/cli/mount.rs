@@ -11,12 +11,12 @@ use super::open::{How, distinct, open};
 use super::shutdown::{self, Event, GRACE};
 use super::{args, confirm, logging, mount_options, paths};
 use crate::backing::{Backing, Local, Name};
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::mount_table;
+use crate::base::text::{quoted, shown};
 use crate::fuse;
-use crate::mounts;
 use crate::pool::Settings;
 use crate::service::{Health, Options, Reply, Service, describe_loss};
-use crate::text::{quoted, shown};
 
 /// Clears away a mount whose daemon has died.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
@@ -46,9 +46,9 @@ fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
 }
 
 /// Why the last path may not have been meant as the mountpoint.
-fn doubts_about(mountpoint: &Path) -> Vec<String> {
-    let holds_files = Local::new(mountpoint).look().is_ok_and(|(_, contents)| !contents.is_empty());
-    let below = mounts::holding(mountpoint).ok().flatten();
+fn warnings_about(mountpoint: &Path) -> Vec<String> {
+    let holds_files = Local::new(mountpoint).look().is_ok_and(|top| !top.contents.is_empty());
+    let below = mount_table::holding(mountpoint).ok().flatten();
     let is_drive = below.is_some_and(|mount| mount.point == mountpoint && mount.source.starts_with("/dev"));
     let name = shown(mountpoint);
     match (holds_files, is_drive) {
@@ -81,9 +81,9 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let (mountpoint, (backings, real)) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
     [&real, &backings].iter().try_for_each(|paths| paths::check_apart(("mountpoint", &mountpoint), paths))?;
     if args.is_from_fstab {
-        confirm::warn(&doubts_about(&mountpoint));
+        confirm::warn(&warnings_about(&mountpoint));
     } else {
-        confirm::warn_and_ask(&doubts_about(&mountpoint))?;
+        confirm::warn_and_ask(&warnings_about(&mountpoint))?;
     }
     let read_only = named.iter().any(|option| option == "ro");
     let settings =

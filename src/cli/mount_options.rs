@@ -7,10 +7,10 @@ use rustix::mount::MountFlags;
 use super::control::Connection;
 use super::mountpoint::mounted_at;
 use super::{args, boot};
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::text::{quoted, shown};
 use crate::fuse::KernelOptions;
 use crate::service::Request;
-use crate::text::{quoted, shown};
 
 /// Options that are for mount(8) or systemd, or that change nothing here.
 const IGNORED: [&str; 24] = [

@@ -10,10 +10,10 @@ use rustix::mount::UnmountFlags;
 use super::control;
 use super::paths::{absolute, real};
 use crate::backing::is_url;
-use crate::error::{Context, Error, Result};
-use crate::mounts::{self, Mount};
-use crate::polling::poll;
-use crate::text::{quoted, shown};
+use crate::base::clock::poll;
+use crate::base::error::{Context, Error, Result};
+use crate::base::mount_table::{self, Mount};
+use crate::base::text::{quoted, shown};
 
 /// A `df`, an indexer or a process that is just ending holds a mount for less than this.
 const PASSING_USE: Duration = Duration::from_secs(3);
@@ -23,7 +23,7 @@ fn is_ours(mount: &Mount) -> bool {
 }
 
 pub fn regenfs_mounts() -> Result<Vec<Mount>> {
-    Ok(mounts::all().cannot("read the table of mounts")?.into_iter().filter(is_ours).collect())
+    Ok(mount_table::all().cannot("read the table of mounts")?.into_iter().filter(is_ours).collect())
 }
 
 /// The regenfs mount at `path`. The mount itself is not touched, since it may be dead.
@@ -39,7 +39,7 @@ pub fn mount_holding(path: &Path) -> Result<Option<Mount>> {
     if is_url(path) {
         return Ok(None);
     }
-    let innermost = mounts::holding(&real(&[absolute(path)?])[0]).cannot("read the table of mounts")?;
+    let innermost = mount_table::holding(&real(&[absolute(path)?])[0]).cannot("read the table of mounts")?;
     Ok(innermost.filter(is_ours))
 }
 

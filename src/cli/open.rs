@@ -9,12 +9,12 @@ use super::control::Connection;
 use super::lock::{self, Locked, Locks};
 use super::mountpoint::mount_holding;
 use super::paths;
+use crate::base::error::{Error, Result};
+use crate::base::text::{quoted, quoted_list, shown};
 use crate::crypto::Entropy;
-use crate::error::{Error, Result};
 use crate::fs::{DEFAULT_CACHE, Fs};
 use crate::pool::{Discovery, NO_POOL, Settings};
 use crate::service::{Reply, Request, check_complete};
-use crate::text::{quoted, quoted_list, shown};
 
 #[derive(Clone, Copy)]
 pub struct How {

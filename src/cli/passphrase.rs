@@ -8,9 +8,9 @@ use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use super::args::Key;
+use crate::base::error::{Error, Result, reason};
+use crate::base::text::shown;
 use crate::crypto::Passphrase;
-use crate::error::{Error, Result, reason};
-use crate::text::shown;
 
 const MAX_LEN: usize = 64 << 10;
 

@@ -7,9 +7,9 @@ use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use crate::backing::{Drive, backing_at, is_url};
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
+use crate::base::text::shown;
 use crate::pool::Given;
-use crate::text::shown;
 
 /// A path that takes longer to resolve lies on a hung drive, and is taken as written.
 const RESOLVE_WAIT: Duration = Duration::from_millis(700);

@@ -4,10 +4,10 @@ use serde::Serialize;
 
 use super::table::columns;
 use super::{args, say, say_json};
+use crate::base::error::{Error, Result};
+use crate::base::text::size;
 use crate::code::{Family, Params, Request};
-use crate::error::{Error, Result};
 use crate::pool::Pool;
-use crate::text::size;
 
 #[derive(Serialize)]
 struct Figures {

@@ -4,8 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use super::say;
-use crate::error::{Context, Error, Result};
-use crate::text::{quoted, shown};
+use crate::base::error::{Context, Error, Result};
+use crate::base::text::{quoted, shown};
 
 /// Run under these names, the program is the helper of umount(8), and the systemd generator.
 pub const UMOUNT_HELPER: &str = "umount.fuse.regenfs";

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::daemon;
 use super::mountpoint::detach;
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
 use crate::service::Service;
 
 /// After a signal, programs that still use the mount get this long.

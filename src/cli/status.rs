@@ -5,9 +5,9 @@ use std::io::{IsTerminal, Write};
 use super::mountpoint::regenfs_mounts;
 use super::target::{REFRESH, Target};
 use super::{args, prometheus, say, say_json, table};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 use crate::service::Status;
-use crate::text::shown;
 
 /// The pools that answered, and the errors of the others.
 #[derive(Default)]

@@ -5,9 +5,9 @@ use std::time::Duration;
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
 use crate::backing::ConditionalWrites;
+use crate::base::text::{shown, size};
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, Task, word};
-use crate::text::{shown, size};
 
 /// Below this width the table leaves out its figures.
 const NARROW: usize = 60;
@@ -94,9 +94,10 @@ fn backing_rows(status: &Status, width: usize) -> Vec<String> {
 
 fn task_rows(task: &Task, width: usize) -> Vec<String> {
     let fraction = task.bytes_done as f64 / task.bytes_total.max(1) as f64;
-    let cells = width.saturating_sub(task.name.len() + 8).min(50);
+    let cells = width.saturating_sub(word(task.name).len() + 8).min(50);
     let filled = (fraction * cells as f64) as usize;
-    let bar = format!("{} [{}{}] {:3.0}%", task.name, "=".repeat(filled), " ".repeat(cells - filled), fraction * 100.0);
+    let bar =
+        format!("{} [{}{}] {:3.0}%", word(task.name), "=".repeat(filled), " ".repeat(cells - filled), fraction * 100.0);
     [bar].into_iter().chain(wrap(&pace(task), width)).collect()
 }
 

@@ -13,12 +13,12 @@ use super::lock::Locks;
 use super::mountpoint::{mount_at, mount_holding, mounted_at};
 use super::open::{How, Opened, distinct, open};
 use super::{args, boot, confirm, drives, paths, say, say_json, table};
+use crate::base::error::{Error, Result};
+use crate::base::mount_table::Mount;
+use crate::base::text::{counted, shown, size};
 use crate::code;
-use crate::error::{Error, Result};
-use crate::mounts::Mount;
 use crate::pool::{BackingState, NO_POOL};
-use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status};
-use crate::text::{counted, shown, size};
+use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
 
 pub const REFRESH: Duration = Duration::from_millis(400);
 
@@ -105,7 +105,7 @@ impl Target {
                             bar.set_length(task.bytes_total.max(1));
                             bar.set_position(task.bytes_done);
                             bar.set_message(table::pace(&task));
-                            bar.set_prefix(task.name);
+                            bar.set_prefix(word(task.name));
                         }
                     }
                     reply => return reply.expect("the calling thread sends a reply"),

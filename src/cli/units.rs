@@ -36,7 +36,7 @@ pub fn rate(text: &str) -> Result<u64, String> {
 }
 
 /// What a time means, if that is likely to surprise. A large bare number comes from someone who knows.
-pub fn doubt_about_time(text: &str) -> Option<String> {
+pub fn surprise_in_time(text: &str) -> Option<String> {
     if let Ok(number @ 1..3600) = text.parse::<u64>() {
         return Some(format!("{number} seconds; write {number}s, {number}m, {number}h or {number}d"));
     }
@@ -45,7 +45,7 @@ pub fn doubt_about_time(text: &str) -> Option<String> {
 }
 
 /// What a size means, if that is likely to surprise.
-pub fn doubt_about_size(text: &str) -> Option<String> {
+pub fn surprise_in_size(text: &str) -> Option<String> {
     let number = without_per_second(text).parse::<f64>().ok().filter(|&number| number < 1e5)?;
     Some(format!("{number} bytes; write {number}B, {number}K, {number}M, {number}G or {number}T"))
 }
@@ -75,10 +75,10 @@ mod tests {
     }
 
     #[test]
-    fn only_what_may_surprise_is_doubted() {
-        assert!(["30", "10M"].iter().all(|text| doubt_about_time(text).is_some()));
-        assert!(["0", "30s", "10m", "86400", "never"].iter().all(|text| doubt_about_time(text).is_none()));
-        assert!(["50", "50/s", "1.5"].iter().all(|text| doubt_about_size(text).is_some()));
-        assert!(["50M", "50B", "52428800"].iter().all(|text| doubt_about_size(text).is_none()));
+    fn only_what_may_surprise_is_warned_of() {
+        assert!(["30", "10M"].iter().all(|text| surprise_in_time(text).is_some()));
+        assert!(["0", "30s", "10m", "86400", "never"].iter().all(|text| surprise_in_time(text).is_none()));
+        assert!(["50", "50/s", "1.5"].iter().all(|text| surprise_in_size(text).is_some()));
+        assert!(["50M", "50B", "52428800"].iter().all(|text| surprise_in_size(text).is_none()));
     }
 }

@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::control::{self, Connection};
 use super::mountpoint::{clear_if_dead, cut_off, detach, mounted_at};
 use super::say;
-use crate::error::{Error, Result};
-use crate::mounts::Mount;
-use crate::polling::poll;
+use crate::base::clock::poll;
+use crate::base::error::{Error, Result};
+use crate::base::mount_table::Mount;
+use crate::base::text::{quoted, shown};
 use crate::service::{Reply, Request};
-use crate::text::{quoted, shown};
 
 /// The exit code of umount(8).
 const UMOUNT_FAILURE: u8 = 32;

@@ -6,8 +6,8 @@
 use std::collections::HashMap;
 
 use super::{Params, Role, Roles};
+use crate::base::set::Small;
 use crate::gf::{Field, Gf256, Matrix, PlanBuilder, Var};
-use crate::set::Small;
 
 const GAMMA: u8 = 2;
 

@@ -13,8 +13,8 @@ use super::hash_chain::{self, Direction};
 use super::liars::{self, Points};
 use super::linear::Linear;
 use super::{Family, Params, Regeneration, Role, Roles, mbcr, product_matrix, rows_of};
+use crate::base::set::Small;
 use crate::gf::{Gf256, Matrix, Plan, PlanBuilder, Var};
-use crate::set::Small;
 
 /// Above this many symbols, Clay's dense generator is too slow to solve from scattered rows.
 const MAX_DENSE_SYMBOLS: usize = 512;

@@ -2,9 +2,9 @@
 //! as in the papers of Li and Shah. Each function looks at one byte position of a stripe.
 
 use super::{Role, Roles};
+use crate::base::set::Small;
 use crate::gf::reed_solomon::{correct, evaluate};
 use crate::gf::{Field, Matrix};
-use crate::set::Small;
 
 /// The evaluation points of a code. The first `zeroed` belong to the roles that shortening removed.
 pub struct Points {

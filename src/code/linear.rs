@@ -1,8 +1,8 @@
 //! A linear code given by its generator matrix, over any field.
 
 use super::{Role, Roles, rows_of};
+use crate::base::set::Small;
 use crate::gf::{Field, Matrix};
-use crate::set::Small;
 
 #[derive(Clone)]
 pub struct Linear<F> {

@@ -6,6 +6,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::engine::Shape;
 use super::*;
+use crate::base::set::Small;
 use crate::gf::{Gf256, Matrix};
 
 struct Stripe {

@@ -4,7 +4,7 @@
 
 use rustix::io::Errno;
 
-use super::{Ino, Inode, xattr};
+use super::{Ino, Inode, xattr_values};
 use crate::store::{Step, Txn};
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -44,12 +44,12 @@ impl Acl {
     /// Sets the mode, and keeps the ACL if it says more than that.
     fn apply(&self, txn: &mut Txn, (ino, inode): (Ino, &mut Inode)) -> Step<()> {
         inode.mode = inode.mode & !0o777 | self.mode();
-        xattr::set(txn, (ino, inode), ACCESS, Some(&self.bytes[..]).filter(|bytes| bytes.len() > 4 + 3 * 8))
+        xattr_values::set(txn, (ino, inode), ACCESS, Some(&self.bytes[..]).filter(|bytes| bytes.len() > 4 + 3 * 8))
     }
 }
 
 fn load(txn: &Txn, (ino, inode): (Ino, &Inode), name: &[u8]) -> Step<Option<Acl>> {
-    let bytes = if inode.has_xattrs { xattr::get(txn, ino, name)? } else { None };
+    let bytes = if inode.has_xattrs { xattr_values::get(txn, ino, name)? } else { None };
     Ok(bytes.map(Acl::parse).transpose()?)
 }
 
@@ -57,7 +57,7 @@ pub fn set(txn: &mut Txn, (ino, inode): (Ino, &mut Inode), name: &[u8], value: &
     let acl = Acl::parse(value.to_vec())?;
     match name {
         ACCESS => acl.apply(txn, (ino, inode)),
-        _ if inode.is_directory() => xattr::set(txn, (ino, inode), name, Some(value)),
+        _ if inode.is_directory() => xattr_values::set(txn, (ino, inode), name, Some(value)),
         _ => Err(Errno::ACCESS.into()),
     }
 }
@@ -73,7 +73,7 @@ pub fn follow_mode(txn: &mut Txn, ino: Ino, inode: &mut Inode) -> Step<()> {
 pub fn inherit(txn: &mut Txn, parent: (Ino, &Inode), (ino, inode): (Ino, &mut Inode)) -> Step<bool> {
     let Some(mut acl) = load(txn, parent, DEFAULT)? else { return Ok(false) };
     if inode.is_directory() {
-        xattr::set(txn, (ino, inode), DEFAULT, Some(&acl.bytes))?;
+        xattr_values::set(txn, (ino, inode), DEFAULT, Some(&acl.bytes))?;
     }
     acl.set_mode(acl.mode() & inode.mode);
     acl.apply(txn, (ino, inode)).map(|()| true)

@@ -4,7 +4,7 @@ use rustix::io::Errno;
 
 use super::inode::MAX_SIZE;
 use super::{Fs, Ino, Inode, Time, acl, orphans};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::store::{Need, Step, Txn};
 
 #[derive(Clone, Copy, Default, PartialEq)]

@@ -1,22 +1,16 @@
 //! A file's bytes: reading, writing, holes, and sharing between files.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use rustix::io::Errno;
 
 use super::extents::{self, Extent, STEP};
 use super::inode::MAX_SIZE;
+use super::streams::RUN_UP;
 use super::{Fs, Ino, Inode};
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::store::{Bytes, Located, Need, Span, Step, Txn};
 
-/// Sequential readers that are followed at once.
-const MAX_STREAMS: usize = 16;
-/// The kernel's own read-ahead may deliver requests this far out of order.
-const DISORDER: u64 = 2 << 20;
-/// A reader counts as sequential after this many bytes.
-const RUN_UP: u64 = 192 << 10;
 /// Shorter extents are not worth reading ahead.
 const MIN_AHEAD: u32 = 32 << 10;
 /// One `copy_file_range` shares at most this much, since its answer has 32 bits.
@@ -28,47 +22,10 @@ pub enum Seek {
     Hole,
 }
 
-struct Stream {
-    ino: Ino,
-    start: u64,
-    /// Bytes read since `start`. A random reader that happens to move forward stays far behind `end`.
-    read: u64,
-    end: u64,
-    ahead: u64,
-}
-
-#[derive(Default)]
-pub(super) struct Streams(VecDeque<Stream>);
-
-impl Streams {
-    /// What to read ahead after this request.
-    fn follow(&mut self, ino: Ino, request: &Range<u64>, limit: u64) -> Option<Range<u64>> {
-        let slack = |stream: &Stream| DISORDER.min(stream.read * 4);
-        let is_near = |stream: &Stream| {
-            stream.ino == ino && request.start >= stream.start && request.start.abs_diff(stream.end) <= slack(stream)
-        };
-        let known = self.0.iter().position(is_near).and_then(|i| self.0.remove(i));
-        let mut stream = known.unwrap_or(Stream { ino, start: request.start, read: 0, end: request.start, ahead: 0 });
-        (stream.read, stream.end) = (stream.read + (request.end - request.start), stream.end.max(request.end));
-        let is_sequential = stream.read >= RUN_UP && stream.read >= (stream.end - stream.start) / 2;
-        let rivals = self.0.iter().take(3).filter(|other| other.ahead > other.end).count() as u64;
-        let window = (stream.read * 4).min(limit / (rivals + 1));
-        let wanted = stream.ahead.max(stream.end)..stream.end.saturating_add(window);
-        let wanted =
-            Some(wanted).filter(|wanted| is_sequential && wanted.end >= wanted.start + (window / 4).min(1 << 20));
-        stream.ahead = wanted.as_ref().map_or(stream.ahead, |wanted| wanted.end);
-        self.0.truncate(MAX_STREAMS - 1);
-        self.0.push_front(stream);
-        wanted
-    }
-
-    /// Reading ahead got only as far as `offset`.
-    fn fall_back(&mut self, ino: Ino, asked: u64, offset: u64) {
-        self.0
-            .iter_mut()
-            .filter(|stream| stream.ino == ino && stream.ahead == asked)
-            .for_each(|stream| stream.ahead = offset);
-    }
+pub struct Places {
+    pub found: Vec<Located>,
+    /// The offset to go on from.
+    pub next: Option<u64>,
 }
 
 fn range_of(offset: u64, len: u64) -> Result<Range<u64>, Errno> {
@@ -90,8 +47,9 @@ impl Fs {
             reading.push_zeros((range.end - at) as usize);
             Ok((reading, range, size))
         })?;
-        let ahead =
-            (size > RUN_UP).then(|| self.streams.lock().follow(ino, &range, self.store.read_ahead_limit())).flatten();
+        let ahead = (size > RUN_UP)
+            .then(|| self.streams.lock().follow(ino, &range, self.store.ahead().limit(self.pool().has_slow_reads())))
+            .flatten();
         if let Some(ahead) = ahead.filter(|ahead| ahead.start < size) {
             self.read_ahead(ino, range.end, ahead);
         }
@@ -107,11 +65,11 @@ impl Fs {
             };
             let spans: Vec<(u64, Span, Span)> =
                 extents::overlapping(txn, ino, range.clone(), STEP)?.into_iter().filter_map(spans).collect();
-            Ok((spans, txn.snapshot()))
+            Ok((spans, txn.commit_view()))
         });
-        let Ok((spans, snapshot)) = found else { return };
+        let Ok((spans, view)) = found else { return };
         if let Some((offset, ..)) =
-            spans.into_iter().find(|&(_, wanted, extent)| !self.store.read_ahead(&snapshot, wanted, extent))
+            spans.into_iter().find(|&(_, wanted, extent)| !self.store.ahead().start(&view, wanted, extent))
         {
             self.streams.lock().fall_back(ino, range.end, offset);
         }
@@ -243,14 +201,14 @@ impl Fs {
         Ok(done)
     }
 
-    /// Where a file's committed bytes from `offset` on are stored, a few at a time, and where to go on.
-    pub fn places(&self, ino: Ino, offset: u64) -> Result<(Vec<Located>, Option<u64>)> {
-        let (spans, next, snapshot) = self.store.transact(|txn| {
+    /// Where a file's committed bytes from `offset` on are stored, a few at a time.
+    pub fn places(&self, ino: Ino, offset: u64) -> Result<Places> {
+        let (spans, next, view) = self.store.transact(|txn| {
             let found = extents::overlapping(txn, ino, offset..Inode::load_file(txn, ino)?.size, STEP)?;
             let spans: Vec<Span> = found.iter().filter_map(|extent| txn.committed(extent.span)).collect();
-            Ok((spans, found.get(STEP - 1).map(|last| last.end()), txn.snapshot()))
+            Ok((spans, found.get(STEP - 1).map(|last| last.end()), txn.commit_view()))
         })?;
-        let places: Vec<Vec<Located>> = spans.into_iter().map(|span| snapshot.locate(span)).collect::<Result<_>>()?;
-        Ok((places.concat(), next))
+        let places: Vec<Vec<Located>> = spans.into_iter().map(|span| view.locate(span)).collect::<Result<_>>()?;
+        Ok(Places { found: places.concat(), next })
     }
 }

@@ -5,10 +5,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::io::Errno;
 
 use super::keys::{self, Part, numbered};
-use super::{Fs, Ino, Inode, Kind, MAX_NAME};
-use crate::error::Result;
+use super::{Fs, Ino, Inode, Kind, MAX_NAME, Node};
+use crate::base::error::Result;
+use crate::base::wire::{self, MALFORMED};
 use crate::store::{Step, Txn};
-use crate::wire::{self, MALFORMED};
 
 /// Names with one hash take the positions from it on.
 const COLLISIONS: u64 = 256;
@@ -107,10 +107,10 @@ impl Fs {
         if slot.position < first + COLLISIONS { Ok(slot) } else { Err(Errno::NOSPC.into()) }
     }
 
-    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<(Ino, Inode)>> {
+    pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<Node>> {
         self.store.transact(|txn| {
             let entry = self.slot(txn, directory, name)?.entry;
-            entry.map(|entry| Ok((entry.ino, Inode::load(txn, entry.ino)?))).transpose()
+            entry.map(|entry| Ok(Node { ino: entry.ino, inode: Inode::load(txn, entry.ino)? })).transpose()
         })
     }
 

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use super::keys::{self, Part, numbered};
 use super::{Ino, Inode};
+use crate::base::wire::{self, MALFORMED};
 use crate::store::{Span, Step, Txn};
-use crate::wire::{self, MALFORMED};
 
 /// Keeps the ledger's work for one extent small.
 const MAX_EXTENT: u32 = 64 << 20;

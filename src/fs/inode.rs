@@ -5,20 +5,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::io::Errno;
 
-use super::keys::{GLOBAL, Part, key};
+use super::keys::{GLOBAL, Ino, Part, key};
+use crate::base::wire::{self, MALFORMED};
 use crate::store::{Step, Txn};
-use crate::wire::{self, MALFORMED};
 
 pub use rustix::fs::FileType as Kind;
 
 pub const MAX_SIZE: u64 = i64::MAX as u64;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
-pub struct Ino(pub u64);
-
-impl Ino {
-    pub const ROOT: Ino = Ino(1);
-}
 
 /// Since 1970. The nanoseconds count forward also when the seconds are negative.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -74,6 +67,13 @@ pub struct Inode {
     pub trimming: bool,
     /// It may have extended attributes.
     pub has_xattrs: bool,
+}
+
+/// An inode with its number.
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub ino: Ino,
+    pub inode: Inode,
 }
 
 impl Inode {

@@ -1,10 +1,20 @@
 //! The keys of the files tree: an inode number, what kind of entry, and the rest. Numbers are
 //! big-endian, so all of a file lies together, and files made together lie side by side.
 
-use super::Ino;
-use crate::error::Result;
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::base::error::Result;
+use crate::base::wire::MALFORMED;
 use crate::meta::Key;
-use crate::wire::MALFORMED;
+
+pub const MAX_NAME: usize = 255;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct Ino(pub u64);
+
+impl Ino {
+    pub const ROOT: Ino = Ino(1);
+}
 
 #[derive(Clone, Copy)]
 pub enum Part {

@@ -3,10 +3,10 @@
 use rustix::io::Errno;
 
 use super::keys::{Part, key};
-use super::{Fs, Ino, Inode, Kind, Time, acl, inode, orphans};
-use crate::error::Result;
+use super::{Fs, Ino, Inode, Kind, Node, Time, acl, inode, orphans};
+use crate::base::error::Result;
+use crate::base::wire::MALFORMED;
 use crate::store::{Need, Step, Txn};
-use crate::wire::MALFORMED;
 
 const MAX_TARGET: usize = 4095;
 /// A climb towards the root that takes longer is in a loop.
@@ -32,21 +32,21 @@ pub enum Rename {
 
 impl Fs {
     /// The new inode counts as remembered once. Without a name, it lives until it is forgotten.
-    pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<(Ino, Inode)> {
+    pub fn create(&self, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Result<Node> {
         match Kind::from_raw_mode(node.mode) {
             Kind::Unknown => return Err(Errno::INVAL.into()),
             Kind::Symlink if node.target.len() > MAX_TARGET => return Err(Errno::NAMETOOLONG.into()),
             _ => {}
         }
         self.change(Need::Grow(0), |txn| {
-            let (ino, inode) = self.make_node(txn, parent, name, node)?;
+            let made = self.make_node(txn, parent, name, node)?;
             // Here, where nothing can fail any more and a nameless file cannot have been freed yet.
-            self.remember(ino);
-            Ok((ino, inode))
+            self.remember(made.ino);
+            Ok(made)
         })
     }
 
-    fn make_node(&self, txn: &mut Txn, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Step<(Ino, Inode)> {
+    fn make_node(&self, txn: &mut Txn, parent: Ino, name: Option<&[u8]>, node: NewNode) -> Step<Node> {
         let directory = Inode::load_directory(txn, parent)?;
         let slot = name.map(|name| self.slot(txn, parent, name)).transpose()?;
         if slot.as_ref().is_some_and(|slot| slot.entry.is_some()) {
@@ -75,7 +75,7 @@ impl Fs {
             }
         }
         inode.save(txn, ino)?;
-        Ok((ino, inode))
+        Ok(Node { ino, inode })
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {

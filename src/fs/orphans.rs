@@ -3,22 +3,14 @@
 //! They are listed in the tree, so a crash does not lose them. A file without a name is freed once
 //! the kernel has forgotten it, which is how it outlives `unlink` while open.
 
-use std::collections::HashMap;
 use std::sync::atomic::Ordering;
 
 use super::extents::{self, STEP};
 use super::keys::{self, GLOBAL, Part, key, numbered};
 use super::{Fs, Ino, Inode, inode};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::meta::Key;
 use crate::store::{Need, Step, Txn};
-
-const GROUP: u64 = 16;
-
-/// How often the kernel has been told of each inode. Neighbours share an entry, which keeps a
-/// million of them small.
-#[derive(Default)]
-pub(super) struct Lookups(HashMap<u64, [u32; GROUP as usize]>);
 
 pub(super) fn enlist(txn: &mut Txn, ino: Ino, listed: bool) -> Step<()> {
     txn.set(numbered(GLOBAL, Part::Orphan, ino.0), listed.then(Default::default))
@@ -52,9 +44,7 @@ fn destroy(txn: &mut Txn, ino: Ino, mut inode: Inode, offset: u64) -> Step<Optio
 impl Fs {
     /// The kernel has been told of `ino` once more.
     pub fn remember(&self, ino: Ino) {
-        let mut lookups = self.lookups.lock();
-        let count = &mut lookups.0.entry(ino.0 / GROUP).or_default()[(ino.0 % GROUP) as usize];
-        *count = count.saturating_add(1);
+        self.lookups.lock().add(ino);
     }
 
     /// Finds a file that the kernel knows by number only, and remembers it. One that is being freed is gone.
@@ -69,23 +59,14 @@ impl Fs {
         })
     }
 
-    /// A count that has overflowed stays, and with it the file, until the next mount.
     pub fn forget(&self, ino: Ino, times: u64) {
-        let mut lookups = self.lookups.lock();
-        let Some(group) = lookups.0.get_mut(&(ino.0 / GROUP)) else { return };
-        let count = &mut group[(ino.0 % GROUP) as usize];
-        if *count < u32::MAX {
-            *count = u64::from(*count).saturating_sub(times) as u32;
-        }
-        if *group == [0; GROUP as usize] {
-            lookups.0.remove(&(ino.0 / GROUP));
-        }
+        self.lookups.lock().subtract(ino, times);
         self.note_orphans();
     }
 
     /// The kernel has gone.
     pub fn forget_all(&self) {
-        self.lookups.lock().0.clear();
+        *self.lookups.lock() = Default::default();
         self.note_orphans();
     }
 
@@ -94,7 +75,7 @@ impl Fs {
     }
 
     fn is_remembered(&self, ino: Ino) -> bool {
-        self.lookups.lock().0.get(&(ino.0 / GROUP)).is_some_and(|group| group[(ino.0 % GROUP) as usize] > 0)
+        self.lookups.lock().contains(ino)
     }
 
     /// [`Self::reap`], if anything has happened since the last time.

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{Entry, Fs, Ino, Inode};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const BATCH: usize = 256;
 

@@ -1,38 +1,17 @@
-//! Extended attributes, which are stored in the tree beside their inode.
+//! The calls on extended attributes, and their rules.
 
 use rustix::io::Errno;
 
-use super::keys::{self, Part, key};
+use super::xattr_values::{MAX_BYTES, get, names, set};
 use super::{Fs, Ino, Inode, MAX_NAME, Time, acl};
-use crate::error::Result;
-use crate::store::{Need, Step, Txn};
-
-/// Linux passes no longer value, and no longer list of names.
-const MAX_BYTES: usize = 64 << 10;
+use crate::base::error::Result;
+use crate::store::Need;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum XattrWrite {
     Any,
     Create,
     Replace,
-}
-
-pub(super) fn get(txn: &Txn, ino: Ino, name: &[u8]) -> Step<Option<Vec<u8>>> {
-    txn.get(&key(ino, Part::Xattr, name), |value| Ok(value.to_vec()))
-}
-
-pub(super) fn set(txn: &mut Txn, (ino, inode): (Ino, &mut Inode), name: &[u8], value: Option<&[u8]>) -> Step<()> {
-    inode.has_xattrs |= value.is_some();
-    txn.set(key(ino, Part::Xattr, name), value.map(Into::into))
-}
-
-fn names(txn: &Txn, ino: Ino) -> Step<Vec<Vec<u8>>> {
-    let mut names = Vec::new();
-    txn.scan(&key(ino, Part::Xattr, &[]), &keys::end(ino, Part::Xattr), |key, _| {
-        names.push(keys::rest(key).to_vec());
-        Ok(names.len() < MAX_BYTES)
-    })?;
-    Ok(names)
 }
 
 impl Fs {

@@ -2,7 +2,7 @@
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
 
-use crate::error::Error;
+use crate::base::error::Error;
 use crate::fs::{Ino, Inode, Kind, Time};
 
 pub const BLOCK: u32 = 4096;

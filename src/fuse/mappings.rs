@@ -14,7 +14,7 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result};
 use crate::fs::{Fs, Ino, Kind, Seek};
 
 type Job = Box<dyn FnOnce(&PageCache) + Send>;

@@ -7,9 +7,9 @@
 
 mod caching;
 mod convert;
+mod dispatch;
 mod mappings;
 mod requests;
-mod turns;
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
@@ -18,9 +18,9 @@ use std::sync::Arc;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::MountFlags;
 
-use crate::error::{Error, Result, reason};
+use crate::base::error::{Error, Result, reason};
+use crate::base::text::shown;
 use crate::fs::Fs;
-use crate::text::shown;
 use caching::Caching;
 
 pub const SUBTYPE: &str = "regenfs";
@@ -85,18 +85,18 @@ pub fn mount(
     let fixed = [MountOption::FSName(source), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);
-    let turns = turns::Turns::new();
+    let dispatcher = dispatch::Dispatcher::new();
     let mappings = mappings::Mappings::new(fs.clone());
     let caching = if config.acl == SessionACL::RootAndOwner { Caching::NONE } else { Caching::most() };
     let cannot_mount = |error: std::io::Error| {
         Error::Failed(format!("cannot mount on {}: {}{}", shown(mountpoint), reason(&error).trim(), advice_for(&error)))
     };
-    let adapter = requests::Adapter::new(fs, turns.clone(), mappings.clone(), caching);
+    let adapter = requests::Adapter::new(fs, dispatcher.clone(), mappings.clone(), caching);
     let session = Session::new(adapter, mountpoint, &config).map_err(cannot_mount)?;
     mappings.connect(session.notifier());
     let mounted = Mounted { session, mappings };
     let connection = mounted.connection().map_err(cannot_mount)?;
-    turns.connection.get_or_init(|| connection);
+    dispatcher.connection.get_or_init(|| connection);
     Ok(mounted)
 }
 

@@ -11,17 +11,17 @@ use fuser::*;
 
 use super::caching::Caching;
 use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, sync_errno, time};
+use super::dispatch::Dispatcher;
 use super::mappings::Mappings;
-use super::turns::Turns;
-use crate::error::Result;
-use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Rename, Seek, Update, XattrWrite};
+use crate::base::error::Result;
+use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, Seek, Update, XattrWrite};
 
 /// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
 
 pub struct Adapter {
     fs: Arc<Fs>,
-    turns: Arc<Turns>,
+    dispatcher: Arc<Dispatcher>,
     mappings: Mappings,
     caching: Caching,
     kernel: InitFlags,
@@ -38,38 +38,38 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Fs>, turns: Arc<Turns>, mappings: Mappings, caching: Caching) -> Adapter {
-        Adapter { fs, turns, mappings, caching, kernel: InitFlags::empty() }
+    pub fn new(fs: Arc<Fs>, dispatcher: Arc<Dispatcher>, mappings: Mappings, caching: Caching) -> Adapter {
+        Adapter { fs, dispatcher, mappings, caching, kernel: InitFlags::empty() }
     }
 
-    fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<(Ino, Inode)> {
+    fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<Node> {
         self.fs.create(Ino(parent.0), name.map(OsStr::as_bytes), NewNode { uid: owner.uid, gid: owner.gid, ..node })
     }
 
     /// The file counts as remembered. The kernel asks for `.` and `..` when it has only a file handle.
-    fn find(&self, parent: Ino, name: &[u8]) -> Result<(Ino, Inode)> {
+    fn find(&self, parent: Ino, name: &[u8]) -> Result<Node> {
         let ino = match name {
             b"." => parent,
             b".." => self.fs.inode(parent)?.parent,
             _ => {
-                let found = self.fs.lookup(parent, name)?.inspect(|(ino, _)| self.fs.remember(*ino));
+                let found = self.fs.lookup(parent, name)?.inspect(|node| self.fs.remember(node.ino));
                 // Inode 0 lets the kernel remember that there is no such name.
-                return Ok(found.unwrap_or_else(|| (Ino(0), Inode::new(libc::S_IFREG, 0, 0))));
+                return Ok(found.unwrap_or_else(|| Node { ino: Ino(0), inode: Inode::new(libc::S_IFREG, 0, 0) }));
             }
         };
-        self.fs.recall(ino).map(|inode| (ino, inode))
+        self.fs.recall(ino).map(|inode| Node { ino, inode })
     }
 
-    fn send_entry(&self, found: Result<(Ino, Inode)>, reply: ReplyEntry) {
-        answer!(reply, found, |(ino, inode)| reply.entry(
+    fn send_entry(&self, found: Result<Node>, reply: ReplyEntry) {
+        answer!(reply, found, |Node { ino, inode }| reply.entry(
             &self.caching.lifetime,
             &attr(ino, &inode),
             generation(ino, &inode)
         ));
     }
 
-    fn send_created(&self, made: Result<(Ino, Inode)>, reply: ReplyCreate) {
-        answer!(reply, made, |(ino, inode)| {
+    fn send_created(&self, made: Result<Node>, reply: ReplyCreate) {
+        answer!(reply, made, |Node { ino, inode }| {
             reply.created(&self.caching.lifetime, &attr(ino, &inode), generation(ino, &inode), FileHandle(0), OPENED)
         });
     }
@@ -130,7 +130,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         self.send_entry(self.find(Ino(parent.0), name.as_bytes()), reply);
     }
 
@@ -139,7 +139,7 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply
             .attr(&self.caching.lifetime, &attr(Ino(ino.0), &inode)));
     }
@@ -163,7 +163,7 @@ impl Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let (ino, lifetime) = (Ino(ino.0), self.caching.lifetime);
         let (atime, mtime) = (atime.map(time), mtime.map(time));
         let mut update = Update { mode, uid, gid, size, atime, mtime, drop_privileges, drop_setgid: false };
@@ -182,7 +182,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
     }
 
@@ -197,7 +197,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let node = NewNode { mode, umask, rdev, ..NewNode::default() };
         self.send_entry(self.make(parent, Some(name), owner, node), reply);
     }
@@ -224,7 +224,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let node = NewNode { mode: libc::S_IFLNK | 0o777, target: target.as_os_str().as_bytes(), ..NewNode::default() };
         self.send_entry(self.make(parent, Some(name), owner, node), reply);
     }
@@ -241,7 +241,7 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
         self.send_created(made, reply);
     }
@@ -257,25 +257,25 @@ impl Filesystem for Adapter {
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
         self.send_created(made, reply);
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let ino = Ino(ino.0);
         let linked = self.fs.link(ino, Ino(parent.0), name.as_bytes()).inspect(|_| self.fs.remember(ino));
-        self.send_entry(linked.map(|inode| (ino, inode)), reply);
+        self.send_entry(linked.map(|inode| Node { ino, inode }), reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), false), |()| reply.ok());
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.remove(Ino(parent.0), name.as_bytes(), true), |()| reply.ok());
     }
 
@@ -290,7 +290,7 @@ impl Filesystem for Adapter {
         whiteout_owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let whiteout = whiteout_owner.filter(|_| flags.bits() & libc::RENAME_WHITEOUT != 0);
         let whiteout =
             whiteout.map(|Owner { uid, gid }| NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() });
@@ -305,12 +305,12 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         self.open_anything(self.caching.skips_open, InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         self.open_anything(self.caching.skips_opendir, InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
     }
 
@@ -324,12 +324,12 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         reply.ok();
     }
 
     fn flush(&self, request: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         reply.error(Errno::ENOSYS);
     }
 
@@ -344,7 +344,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.read(Ino(ino.0), offset, len), |bytes| reply.data(&bytes));
     }
 
@@ -360,7 +360,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let unprivileged = flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
         let written = self.fs.write(Ino(ino.0), offset, data, unprivileged).map_err(errno);
         // The kernel follows a write under `O_DSYNC` with `fsync`, but not a direct one from `io_submit`.
@@ -373,22 +373,22 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take_awaited(request);
+        let _serving = self.dispatcher.serve_awaited(request);
         self.sync(reply);
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turns.take_awaited(request);
+        let _serving = self.dispatcher.serve_awaited(request);
         self.sync(reply);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _turn = self.turns.take_awaited(request);
+        let _serving = self.dispatcher.serve_awaited(request);
         self.sync(reply);
     }
 
     fn readdir(&self, request: &Request, directory: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 32), |entries| {
             entries.iter().any(|entry| {
                 reply.add(INodeNo(entry.ino.0), entry.position, file_type(entry.kind()), OsStr::from_bytes(&entry.name))
@@ -405,7 +405,7 @@ impl Filesystem for Adapter {
         position: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 160), |entries| {
             for entry in entries {
                 // An entry whose inode cannot be read is still listed. An impossible size makes the kernel
@@ -429,7 +429,7 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.usage(), |usage| {
             let (used, free, inodes_free) =
                 (usage.used.div_ceil(BLOCK.into()), usage.free / u64::from(BLOCK), usage.free / 256);
@@ -456,7 +456,7 @@ impl Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let how = match flags {
             0 => XattrWrite::Any,
             libc::XATTR_CREATE => XattrWrite::Create,
@@ -471,13 +471,13 @@ impl Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.set_xattr(Ino(ino.0), name.as_bytes(), None, XattrWrite::Replace, |_| true), |()| reply
             .ok());
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), |value| match value {
             Some(value) => send_xattr(&value, room, reply),
             // This tells `ls -l` not to ask again for each file.
@@ -487,7 +487,7 @@ impl Filesystem for Adapter {
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.xattr_names(Ino(ino.0)), |names| {
             let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
             send_xattr(&visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room, reply);
@@ -504,7 +504,7 @@ impl Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let (ino, keep_size) = (Ino(ino.0), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let done = match mode & !libc::FALLOC_FL_KEEP_SIZE {
             0 => self.fs.allocate(ino, offset, len, keep_size),
@@ -516,7 +516,7 @@ impl Filesystem for Adapter {
     }
 
     fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         self.mappings.run(move |pages| {
             answer!(reply, pages.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64))
@@ -536,7 +536,7 @@ impl Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turns.take(request);
+        let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.copy_range((Ino(source.0), from), (Ino(target.0), to), len), |done| reply
             .written(done as u32));
     }

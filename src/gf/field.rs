@@ -3,7 +3,8 @@
 
 use std::fmt::Debug;
 
-use super::Simd;
+use super::product::PRODUCTS;
+use super::simd::Simd;
 
 pub trait Field: Copy + Debug + Eq + Send + Sync + 'static {
     const ORDER: usize;
@@ -48,29 +49,6 @@ pub trait Field: Copy + Debug + Eq + Send + Sync + 'static {
 /// GF(2)\[x\] modulo x⁸ + x⁴ + x³ + x² + 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Gf256;
-
-/// Shift-and-add multiplication: the reference from which every table is made.
-pub(super) const fn multiply(mut a: u8, mut b: u8) -> u8 {
-    let mut product = 0;
-    while b != 0 {
-        if b & 1 == 1 {
-            product ^= a;
-        }
-        a = (a << 1) ^ if a & 0x80 == 0 { 0 } else { 0x1d };
-        b >>= 1;
-    }
-    product
-}
-
-pub(super) static PRODUCTS: [[u8; 256]; 256] = {
-    let mut table = [[0; 256]; 256];
-    let mut i = 0;
-    while i < 256 * 256 {
-        table[i / 256][i % 256] = multiply((i / 256) as u8, i as u8);
-        i += 1;
-    }
-    table
-};
 
 impl Field for Gf256 {
     const ORDER: usize = 256;

@@ -4,13 +4,15 @@ mod field;
 mod kernel;
 mod matrix;
 mod plan;
+mod product;
 pub mod reed_solomon;
+mod simd;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
 #[cfg(test)]
 pub use field::Prime;
 pub use field::{Field, Gf256};
-pub use kernel::Simd;
 pub use matrix::Matrix;
 pub use plan::{Plan, PlanBuilder, Var};
+pub use simd::Simd;

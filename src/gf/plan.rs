@@ -226,7 +226,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::gf::field::multiply;
+    use crate::gf::product::multiply;
 
     fn reference(matrix: &Matrix<Gf256>, rows: &[Vec<u8>]) -> Vec<Vec<u8>> {
         let byte =

@@ -3,8 +3,8 @@
 
 use std::arch::x86_64::*;
 
-use super::field::multiply;
-use super::kernel::{Job, Lanes, Simd, run};
+use super::kernel::{Job, Kernel, Lanes, run};
+use super::product::multiply;
 
 /// The products with each low nibble, and with each high one.
 static NIBBLES: [[__m128i; 2]; 256] = {
@@ -152,15 +152,15 @@ lanes! {
     |sum, x, f| _mm512_xor_si512(sum, _mm512_gf2p8affine_epi64_epi8::<0>(x, f))
 }
 
-pub(super) fn detect() -> impl Iterator<Item = Simd> {
+pub(super) fn detect() -> impl Iterator<Item = Kernel> {
     let gfni = is_x86_feature_detected!("gfni");
     let wide = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
     let narrow = is_x86_feature_detected!("avx2");
     [
-        (gfni && wide).then_some(Simd { name: "GFNI with AVX-512", entry: gfni_avx512 }),
-        (gfni && narrow).then_some(Simd { name: "GFNI with AVX2", entry: gfni_avx2 }),
-        wide.then_some(Simd { name: "AVX-512", entry: avx512 }),
-        narrow.then_some(Simd { name: "AVX2", entry: avx2 }),
+        (gfni && wide).then_some(Kernel { name: "GFNI with AVX-512", entry: gfni_avx512 }),
+        (gfni && narrow).then_some(Kernel { name: "GFNI with AVX2", entry: gfni_avx2 }),
+        wide.then_some(Kernel { name: "AVX-512", entry: avx512 }),
+        narrow.then_some(Kernel { name: "AVX2", entry: avx2 }),
     ]
     .into_iter()
     .flatten()

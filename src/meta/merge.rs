@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::page::Draft;
 use super::{Changes, PAGE, Page, Pointer};
-use crate::error::Result;
-use crate::wire::{self, MALFORMED};
+use crate::base::error::Result;
+use crate::base::wire::{self, MALFORMED};
 
 pub trait PageStore {
     fn load(&self, pointer: &Pointer) -> Result<Arc<Page>>;

@@ -3,9 +3,9 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::base::error::Result;
+use crate::base::wire::{self, MALFORMED};
 use crate::crypto::{self, Digest};
-use crate::error::Result;
-use crate::wire::{self, MALFORMED};
 
 /// Pages are filled to about this size. One with a long value is longer.
 pub const PAGE: usize = 16 << 10;

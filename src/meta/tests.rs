@@ -5,8 +5,8 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::base::error::{Error, Result};
 use crate::crypto::digest;
-use crate::error::{Error, Result};
 
 #[derive(Default)]
 struct Memory {

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::{Page, Pointer};
-use crate::error::Error;
-use crate::wire::MALFORMED;
+use crate::base::error::Error;
+use crate::base::wire::MALFORMED;
 
 pub type Key = SmallVec<[u8; 24]>;
 pub type Value = Box<[u8]>;

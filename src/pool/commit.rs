@@ -14,9 +14,9 @@ use super::segment::Descriptor;
 use super::sighting::Standing;
 use super::state::{Seat, State};
 use crate::backing::{Backing, Batch, Lane, Name};
+use crate::base::error::{Error, Result};
+use crate::base::text::unix_time;
 use crate::crypto::MasterKey;
-use crate::error::{Error, Result};
-use crate::text::unix_time;
 
 /// The slot to give up for `commit`: a damaged one, an abandoned one, or else the older.
 pub fn slot_for(slots: &[Option<RootFile>; 2], commit: CommitId) -> usize {
@@ -42,7 +42,7 @@ fn store(
 ) -> io::Result<Stored> {
     let ceiling = seat.ceiling.max(file.root.commit);
     let is_rival = |other: &RootFile| other.root.commit > ceiling && other.root.commit.term != file.promised;
-    with_roots(backing, seat.grip, key, stamp, |fenced, mut roots| {
+    with_roots(backing, seat.expected, key, stamp, |fenced, mut roots| {
         if roots.iter().flatten().any(|other| other.deposes(file.promised) || is_rival(other)) {
             return Ok(Stored { roots, stamp, refused: true });
         }

@@ -8,13 +8,13 @@ use super::root::{CommitId, Root, RootFile, Term};
 use super::roster::{BackingId, Chores, Duty, MAX_MEMBERS, Member, MemberId, Roster};
 use super::sighting::Sighting;
 use super::watch::inspect;
-use super::{Given, home_of};
-use crate::backing::{Lane, Name};
+use super::{Given, shard_dir_of};
+use crate::backing::{Lane, Name, Overview};
+use crate::base::error::{Context, Error, Result};
+use crate::base::set::Small;
+use crate::base::text::{shown, unix_time};
 use crate::code::Params;
 use crate::crypto::{Entropy, MasterKey, Sharing};
-use crate::error::{Context, Error, Result};
-use crate::set::Small;
-use crate::text::{shown, unix_time};
 
 /// Refuses a backing that holds anything. One that does not exist yet is fine.
 pub fn check_empty(given: &Given) -> Result<()> {
@@ -22,10 +22,10 @@ pub fn check_empty(given: &Given) -> Result<()> {
     match given.drive.run(Lane::Ordered, |backing| backing.look()) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
         Err(error) => Err(error).cannot(format_args!("use {path}")),
-        Ok((_, contents)) if contents.is_empty() => Ok(()),
-        Ok((_, contents)) if contents.other_files && contents.homes.is_empty() => Err(Error::Failed(format!(
-            "{path} holds other files\nGive an empty or new directory. Nothing was changed."
-        ))),
+        Ok(Overview { contents, .. }) if contents.is_empty() => Ok(()),
+        Ok(Overview { contents, .. }) if contents.other_files && contents.shard_dirs.is_empty() => Err(Error::Failed(
+            format!("{path} holds other files\nGive an empty or new directory. Nothing was changed."),
+        )),
         Ok(_) => Err(Error::Failed(format!(
             "{path} already belongs to a pool\nGive an empty or new directory. Nothing was changed."
         ))),
@@ -53,7 +53,7 @@ pub fn label(
     let labels = Name::LABELS.map(|name| (name, label.clone()));
     let roots = Name::ROOTS.map(|name| (name, file.seal(key, entropy)));
     let cure = Cure {
-        home: home_of(key.pool_id()),
+        shard_dir: shard_dir_of(key.pool_id()),
         stamp: seen.stamp,
         files: labels.into_iter().chain(roots).collect(),
         try_a_shard: false,
@@ -114,11 +114,11 @@ pub fn create(
 /// Leaves a backing empty again, so that `init` can be tried anew. The error that led here is the
 /// one worth reporting.
 fn undo(given: &Given, key: &MasterKey) {
-    let home = home_of(key.pool_id());
+    let shard_dir = shard_dir_of(key.pool_id());
     let _ = given.drive.run(Lane::Ordered, move |backing| {
         for name in Name::ROOTS.into_iter().chain(Name::LABELS) {
-            backing.delete(backing.probe(home)?.0.grip(home), name)?;
+            backing.delete(backing.probe(shard_dir)?.stamp.as_expected(shard_dir), name)?;
         }
-        backing.unfurnish(backing.probe(home)?.0.grip(home))
+        backing.remove_subdirs(backing.probe(shard_dir)?.stamp.as_expected(shard_dir))
     });
 }

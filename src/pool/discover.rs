@@ -10,9 +10,9 @@ use super::seating::NOT_MOUNTED;
 use super::sighting::Sighting;
 use super::watch::inspect;
 use crate::backing::Place;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 use crate::crypto::{MasterKey, PoolId, Share, Unlocker};
-use crate::error::{Error, Result};
-use crate::text::shown;
 
 pub const NO_POOL: &str = "no pool was found on these backings";
 
@@ -223,7 +223,7 @@ impl Discovery {
         match &self.sightings[i] {
             Err(why) => !["not there", "not a directory"].contains(&why.as_str()),
             Ok(seen) if seen.contents.is_empty() => self.given.len() > 1,
-            Ok(seen) => seen.contents.labels_or_roots || !seen.contents.homes.is_empty(),
+            Ok(seen) => seen.contents.labels_or_roots || !seen.contents.shard_dirs.is_empty(),
         }
     }
 
@@ -233,7 +233,9 @@ impl Discovery {
             Ok(seen) if seen.labels.iter().any(Option::is_some) => "belongs to another pool",
             Ok(seen) if recorded.is_some_and(|place| place.mountpoint != seen.place.mountpoint) => NOT_MOUNTED,
             Ok(seen) if seen.contents.is_empty() => "empty",
-            Ok(seen) if seen.contents.labels_or_roots || !seen.contents.homes.is_empty() => "its labels are damaged",
+            Ok(seen) if seen.contents.labels_or_roots || !seen.contents.shard_dirs.is_empty() => {
+                "its labels are damaged"
+            }
             Ok(_) => "holds other files",
         }
     }

@@ -1,7 +1,7 @@
 //! From a payload to its shards. Each column is sealed, coded and tagged while it is in the cache.
 
 use super::segment::{BLOCK, SEALED_BLOCK, Stripe};
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
 use crate::crypto::{Entropy, TAG};
 
 impl Stripe {

@@ -10,7 +10,7 @@ use super::Pool;
 use super::root::{RootFile, Term};
 use super::roster::Members;
 use super::sighting::read_roots;
-use crate::backing::{self, Backing, Batch, Grip, Lane, PATIENCE};
+use crate::backing::{self, Backing, Batch, Expected, Lane, PATIENCE};
 use crate::crypto::MasterKey;
 
 /// Our own commits change the roots too.
@@ -24,20 +24,20 @@ pub fn is_superseded(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<Superseded>())
 }
 
-/// Runs `change` with the roots, and a grip that is fenced by them. `stamp` is any earlier one of the roots.
+/// Runs `change` with the roots, and a expected that is fenced by them. `stamp` is any earlier one of the roots.
 pub fn with_roots<T>(
     backing: &dyn Backing,
-    grip: Grip,
+    expected: Expected,
     key: &MasterKey,
     mut stamp: u64,
-    change: impl Fn(Grip, [Option<RootFile>; 2]) -> io::Result<T>,
+    change: impl Fn(Expected, [Option<RootFile>; 2]) -> io::Result<T>,
 ) -> io::Result<T> {
     for _ in 0..ATTEMPTS {
-        let outcome = change(grip.fenced(stamp), read_roots(backing, grip, key)?);
+        let outcome = change(expected.fenced(stamp), read_roots(backing, expected, key)?);
         if !outcome.as_ref().is_err_and(backing::is_moved) {
             return outcome;
         }
-        let now = backing.roots_stamp(grip)?;
+        let now = backing.roots_stamp(expected)?;
         if now == stamp {
             return outcome;
         }
@@ -62,8 +62,13 @@ impl Guard {
     }
 
     /// Runs `change`, perhaps more than once, unless a later writer has claimed the backing.
-    pub fn run(&self, backing: &dyn Backing, grip: Grip, change: impl Fn(Grip) -> io::Result<()>) -> io::Result<()> {
-        with_roots(backing, grip, &self.key, backing.roots_stamp(grip)?, |fenced, roots| {
+    pub fn run(
+        &self,
+        backing: &dyn Backing,
+        expected: Expected,
+        change: impl Fn(Expected) -> io::Result<()>,
+    ) -> io::Result<()> {
+        with_roots(backing, expected, &self.key, backing.roots_stamp(expected)?, |fenced, roots| {
             self.check(&roots)?;
             change(fenced)
         })
@@ -85,7 +90,7 @@ impl Pool {
         for (member, seat) in seats {
             let guard = self.guard();
             batch.submit(member, &seat.drive, Lane::Bulk, move |backing| {
-                guard.check(&read_roots(backing, seat.grip, &guard.key)?)
+                guard.check(&read_roots(backing, seat.expected, &guard.key)?)
             });
         }
         let results = batch.finish(|_| true);

@@ -7,10 +7,10 @@ use super::Pool;
 use super::segment::{Descriptor, Stripe};
 use super::state::Seat;
 use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE};
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
+use crate::base::set::Small;
 use crate::code::{Role, Roles};
 use crate::crypto::TAG;
-use crate::set::Small;
 
 /// A drive this much slower than its peers is read only when it is needed.
 const SLOW_FACTOR: u32 = 4;
@@ -169,7 +169,7 @@ impl<'a> Gather<'a> {
                 _ => spans.push(start..start + span.len() as u64),
             }
         }
-        let (id, grip) = (descriptor.id, seat.grip);
+        let (id, expected) = (descriptor.id, seat.expected);
         let mut buffer = Buffer::new(rows.len() * span.len());
         // Background work must see the file that is there now, not one that is still open.
         if self.lane == Lane::Read && seat.drive.backing().read_now(id, &spans, &mut buffer) {
@@ -177,7 +177,7 @@ impl<'a> Gather<'a> {
             return self.rows.insert(rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::new).submit(role, &seat.drive, self.lane, move |backing| {
-            let count = backing.read(grip, Name::Shard(id), &spans, &mut buffer)?;
+            let count = backing.read(expected, Name::Shard(id), &spans, &mut buffer)?;
             Ok((rows, buffer, count))
         });
     }

@@ -8,12 +8,12 @@ use super::root::RootFile;
 use super::roster::{MemberId, Roster};
 use super::sighting::{Sighting, Site, Standing};
 use super::state::State;
-use super::{Pool, home_of};
-use crate::backing::{self, Backing, Batch, Home, Lane, Name, PATIENCE, SegmentId, Stamp};
+use super::{Pool, shard_dir_of};
+use crate::backing::{self, Backing, Batch, Lane, Name, PATIENCE, SegmentId, ShardDir, Stamp};
 
 /// What one backing needs.
 pub struct Cure {
-    pub home: Home,
+    pub shard_dir: ShardDir,
     /// What was seen when this was decided.
     pub stamp: Stamp,
     pub files: Vec<(Name, Vec<u8>)>,
@@ -23,26 +23,28 @@ pub struct Cure {
 
 impl Cure {
     pub fn apply(&self, backing: &dyn Backing) -> io::Result<()> {
-        let mut grip = self.stamp.grip(self.home);
+        let mut expected = self.stamp.as_expected(self.shard_dir);
         // Our own steps change the layout, but never the directory.
-        let regrip = |grip: &mut backing::Grip| backing.probe(self.home).map(|(stamp, _)| grip.layout = stamp.layout);
-        if !self.stamp.shelved {
-            backing.furnish(grip)?;
-            regrip(&mut grip)?;
+        let refresh = |expected: &mut backing::Expected| {
+            backing.probe(self.shard_dir).map(|probe| expected.layout = probe.stamp.layout)
+        };
+        if !self.stamp.has_subdirs {
+            backing.make_subdirs(expected)?;
+            refresh(&mut expected)?;
         }
         // Another writer's promise or commit may have come since.
-        grip = grip.fenced(self.stamp.roots);
+        expected = expected.fenced(self.stamp.roots);
         for (name, bytes) in &self.files {
             if let Name::Root(_) = name {
-                grip = grip.fenced(backing.overwrite(grip, *name, 0, bytes)?);
+                expected = expected.fenced(backing.overwrite(expected, *name, 0, bytes)?);
             } else {
-                backing.put(grip, *name, bytes)?;
-                regrip(&mut grip)?;
+                backing.put(expected, *name, bytes)?;
+                refresh(&mut expected)?;
             }
         }
         if self.try_a_shard {
             let name = Name::Shard(SegmentId::default());
-            backing.put(grip, name, &[0; 512]).and_then(|()| backing.delete(grip, name))?;
+            backing.put(expected, name, &[0; 512]).and_then(|()| backing.delete(expected, name))?;
         }
         Ok(())
     }
@@ -130,8 +132,8 @@ impl Pool {
             files.push((Name::ROOTS[slot], file.seal(&self.key, &self.entropy)));
         }
         let try_a_shard = state.presence.get(&member).is_some_and(|presence| presence.broken.is_some());
-        (try_a_shard || !files.is_empty() || !seen.stamp.shelved).then_some(Cure {
-            home: home_of(self.id),
+        (try_a_shard || !files.is_empty() || !seen.stamp.has_subdirs).then_some(Cure {
+            shard_dir: shard_dir_of(self.id),
             stamp: seen.stamp,
             files,
             try_a_shard,

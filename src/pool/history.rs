@@ -13,9 +13,9 @@ use super::state::State;
 use super::watch::inspect;
 use super::{Pool, Settings};
 use crate::backing::PATIENCE;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 use crate::crypto::Entropy;
-use crate::error::{Error, Result};
-use crate::text::shown;
 
 /// How often an opening is tried that another writer overtakes.
 const OPENINGS: usize = 8;

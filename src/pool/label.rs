@@ -7,9 +7,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::roster::{BackingId, Duty, MemberId, Roster};
 use crate::backing::Place;
+use crate::base::set::Small;
+use crate::base::wire;
 use crate::crypto::{MasterKey, PoolId, SIGNATURE, Share};
-use crate::set::Small;
-use crate::wire;
 
 const MAGIC: [u8; 8] = *b"regenfs\0";
 

@@ -18,10 +18,10 @@ use super::root::CommitId;
 use super::roster::{MemberId, Members};
 use super::segment::Descriptor;
 use crate::backing::{self, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
+use crate::base::error::{Error, Result};
+use crate::base::set::Small;
+use crate::base::wire;
 use crate::code::Roles;
-use crate::error::{Error, Result};
-use crate::set::Small;
-use crate::wire;
 
 const CAPACITY: usize = 2 << 20;
 /// Records start on disk blocks of their own, so that a torn write spares those before.
@@ -115,7 +115,7 @@ impl Pool {
                 .for_each(|role| bytes.extend_from_slice(&shards[role.index()]));
             bytes.resize(padded, 0);
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
-                let fenced = seat.grip.fenced(roots);
+                let fenced = seat.expected.fenced(roots);
                 // Where no lock holds off a later writer, it still reads the log after it has changed the roots.
                 fenced.check_fence(backing.overwrite(fenced, Name::Log, cursor.offset as u64, &bytes)?)
             });
@@ -166,7 +166,7 @@ impl Pool {
         for (member, seat) in seats {
             let guard = self.guard();
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
-                guard.run(backing, seat.grip, |fenced| backing.delete(fenced, Name::Log))
+                guard.run(backing, seat.expected, |fenced| backing.delete(fenced, Name::Log))
             });
         }
         // A log that stays is harmless.
@@ -185,11 +185,15 @@ impl Pool {
         for (member, seat) in seats {
             batch.submit(member, &seat.drive, Lane::Ordered, move |backing| {
                 let mut bytes = vec![0; CAPACITY];
-                let count =
-                    match backing.read(seat.grip, Name::Log, std::slice::from_ref(&(0..CAPACITY as u64)), &mut bytes) {
-                        Err(error) if error.kind() == std::io::ErrorKind::NotFound => 0,
-                        read => read?,
-                    };
+                let count = match backing.read(
+                    seat.expected,
+                    Name::Log,
+                    std::slice::from_ref(&(0..CAPACITY as u64)),
+                    &mut bytes,
+                ) {
+                    Err(error) if error.kind() == std::io::ErrorKind::NotFound => 0,
+                    read => read?,
+                };
                 Ok(Arc::from(&bytes[..count.min(CAPACITY)]))
             });
         }

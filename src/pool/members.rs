@@ -12,10 +12,10 @@ use super::state::State;
 use super::watch::inspect;
 use super::{Given, Pool};
 use crate::backing::{Batch, Lane, Name, PATIENCE};
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 use crate::code::Params;
 use crate::crypto::Sharing;
-use crate::error::{Error, Result};
-use crate::text::shown;
 
 /// A drive that is here but does not work gets at least this long, since it may be spinning up.
 const FAILING_GRACE: Duration = Duration::from_secs(120);
@@ -317,7 +317,7 @@ impl Pool {
             let bytes = Label::write(&self.key, &Body::of(&self.key, &roster, member));
             let guard = self.guard();
             batch.submit((member, seat.site), &seat.drive, Lane::Ordered, move |backing| {
-                guard.run(backing, seat.grip, |fenced| backing.put(fenced, Name::LABELS[1], &bytes))
+                guard.run(backing, seat.expected, |fenced| backing.put(fenced, Name::LABELS[1], &bytes))
             });
         }
         let results = batch.finish(|_| true);

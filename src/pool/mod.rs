@@ -48,9 +48,9 @@ pub use root::RootFile;
 pub use roster::{Duty, MemberId, Members, Roster, Voters};
 pub use segment::{Descriptor, Stripe};
 pub use shards::Reservation;
-pub use verdict::Doubt;
+pub use verdict::DecodeError;
 
-use crate::backing::{Drive, Home, SegmentId};
+use crate::backing::{Drive, SegmentId, ShardDir};
 use crate::code::{Code, Params};
 use crate::crypto::{Entropy, MasterKey, PoolId, SegmentKeys};
 use state::State;
@@ -98,8 +98,8 @@ pub struct Pool {
     recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
 }
 
-fn home_of(pool: PoolId) -> Home {
-    Home(std::array::from_fn(|i| pool.0[i]))
+fn shard_dir_of(pool: PoolId) -> ShardDir {
+    ShardDir(std::array::from_fn(|i| pool.0[i]))
 }
 
 impl Pool {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::gather::Rows;
 use super::segment::{BLOCK, SEALED_BLOCK, Stripe};
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
 use crate::code::Decoder;
 use crate::crypto::TAG;
 

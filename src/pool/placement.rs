@@ -6,8 +6,8 @@ use super::Pool;
 use super::roster::{MAX_MEMBERS, MemberId, Members};
 use super::state::State;
 use crate::backing::{GIVE_UP, Space};
+use crate::base::set::Small;
 use crate::code::Params;
-use crate::set::Small;
 
 /// Running accounts that keep members even over many segments.
 pub struct Balance {

@@ -10,10 +10,10 @@ use super::Pool;
 use super::gather::Gather;
 use super::opener::Opener;
 use super::segment::Stripe;
-use super::verdict::Doubt;
+use super::verdict::DecodeError;
 use crate::backing::{GIVE_UP, Lane, PATIENCE};
+use crate::base::error::{Error, Result};
 use crate::code::{Decoder, Have, Roles};
-use crate::error::{Error, Result};
 
 const UNREADABLE: Error = Error::Unreadable("a segment");
 
@@ -28,7 +28,7 @@ impl Pool {
     pub fn read(&self, stripe: &Stripe, offset: u64, into: &mut [u8]) -> Result<()> {
         let descriptor = &stripe.descriptor;
         if offset.saturating_add(into.len() as u64) > descriptor.len.into() {
-            return Err(crate::wire::MALFORMED);
+            return Err(crate::base::wire::MALFORMED);
         }
         if into.is_empty() {
             return Ok(());
@@ -111,7 +111,7 @@ impl Pool {
         // A backing that has only moved to another of the given paths is found again by this.
         self.watch_if_unsure();
         let mut gather = Gather::new(self, stripe, piece.columns.clone(), Lane::Read);
-        let (mut bad, mut outcome) = (Roles::EMPTY, Err(Doubt::TooFew));
+        let (mut bad, mut outcome) = (Roles::EMPTY, Err(DecodeError::TooFew));
         for patience in [PATIENCE, GIVE_UP] {
             if outcome.is_err() {
                 gather.everything(patience);

@@ -75,9 +75,10 @@ impl State {
                 site.and_then(Site::why_apart).unwrap_or("not among the given paths".to_owned()),
             ),
             (Some((presence, _)), _) => match &presence.broken {
-                Some(why) => {
-                    (BackingState::Failing, format!("cannot be written: {}", crate::text::lower_first(why.clone())))
-                }
+                Some(why) => (
+                    BackingState::Failing,
+                    format!("cannot be written: {}", crate::base::text::lower_first(why.clone())),
+                ),
                 None if presence.is_troubled() => (BackingState::Failing, "gives read errors".to_owned()),
                 None if member.duty == Duty::Spare => (BackingState::Spare, String::new()),
                 None if member.duty != Duty::Active => (BackingState::Ok, String::new()),

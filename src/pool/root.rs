@@ -7,8 +7,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::roster::{BackingId, Roster, Voters};
 use super::segment::Descriptor;
+use crate::base::wire;
 use crate::crypto::{Entropy, MasterKey};
-use crate::wire;
 
 /// A root remembers how this many earlier terms ended.
 const LINEAGE: usize = 64;

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::backing::{Place, SegmentId};
+use crate::base::set::{Set, Small};
 use crate::code::Params;
 use crate::crypto::Sharing;
-use crate::set::{Set, Small};
 
 pub const MAX_MEMBERS: usize = 64;
 

@@ -4,13 +4,13 @@
 use std::cmp::Reverse;
 use std::time::Instant;
 
-use super::home_of;
 use super::roster::{BackingId, Duty, MemberId, Members, Voters};
+use super::shard_dir_of;
 use super::sighting::{STEADY, Sighting, Site, Standing};
 use super::state::{Seat, State};
 use crate::backing::PATIENCE;
+use crate::base::text::shown;
 use crate::crypto::PoolId;
-use crate::text::shown;
 
 pub const NOT_MOUNTED: &str = "not mounted";
 const FORKED: &str = "from a copy of this pool that was written apart";
@@ -64,8 +64,8 @@ impl State {
             return Standing::Apart("written in a newer format");
         }
         let claims = seen.claims(pool);
-        let strange_home = seen.contents.homes.iter().any(|&home| home != home_of(pool));
-        if claims.is_empty() && (strange_home || seen.labels.iter().any(Option::is_some)) {
+        let strange_dir = seen.contents.shard_dirs.iter().any(|&shard_dir| shard_dir != shard_dir_of(pool));
+        if claims.is_empty() && (strange_dir || seen.labels.iter().any(Option::is_some)) {
             return Standing::Apart("belongs to another pool");
         }
         let evidence = |&backing: &BackingId| {
@@ -74,13 +74,13 @@ impl State {
             (claims.iter().filter(|&&other| other == backing).count() + usize::from(at_home), member.is_some())
         };
         let Some(backing) = claims.iter().copied().max_by_key(evidence) else {
-            let strange = seen.contents.other_files && seen.contents.homes.is_empty();
+            let strange = seen.contents.other_files && seen.contents.shard_dirs.is_empty();
             return Standing::Apart(if strange { "holds other files" } else { UNLABELLED });
         };
         match self.roster.member_with(backing) {
             None if self.roster.removed.contains(&backing) => Standing::Apart("removed from this pool"),
             None => Standing::Apart("not a member of this pool"),
-            Some(_) if site.calm < STEADY && !(seen.stamp.shelved && seen.is_labelled_as(pool, backing)) => {
+            Some(_) if site.calm < STEADY && !(seen.stamp.has_subdirs && seen.is_labelled_as(pool, backing)) => {
                 Standing::Apart(CHANGING)
             }
             Some(member) => Standing::Member(member),
@@ -120,7 +120,7 @@ impl State {
     fn find_vacancies(&self, standings: &mut [Standing], mut taken: Members, pool: PoolId) {
         for (site, standing) in self.sites.iter().zip(standings) {
             let (Ok(seen), Standing::Apart(why @ (UNLABELLED | CLONE))) = (&site.sighting, *standing) else { continue };
-            let ours = seen.contents.homes.contains(&home_of(pool));
+            let ours = seen.contents.shard_dirs.contains(&shard_dir_of(pool));
             let absent = || self.roster.members.iter().filter(|(id, _)| !taken.contains(**id));
             let by_path = absent().find(|(_, member)| site.is_at(&member.place));
             // A whole pool may have moved before this backing lost its labels.
@@ -145,16 +145,21 @@ impl State {
         let index = self.sites.iter().position(holds);
         let seat = index.and_then(|index| {
             let (site, seen) = (&self.sites[index], self.sites[index].sighting.as_ref().ok()?);
-            let (drive, grip) = (site.given.drive.clone(), seen.stamp.grip(home_of(pool)));
+            let (drive, expected) = (site.given.drive.clone(), seen.stamp.as_expected(shard_dir_of(pool)));
             // Shards vouch for themselves, so a backing that has lost only its labels and roots can still be read.
             let (is_known, has_shards) =
-                (site.standing == Standing::Member(member), seen.contents.homes.contains(&grip.home));
-            let seat =
-                Seat { site: index, drive, grip, ceiling: seen.best_commit(), fit: is_known && seen.stamp.shelved };
+                (site.standing == Standing::Member(member), seen.contents.shard_dirs.contains(&expected.shard_dir));
+            let seat = Seat {
+                site: index,
+                drive,
+                expected,
+                ceiling: seen.best_commit(),
+                fit: is_known && seen.stamp.has_subdirs,
+            };
             (is_known || (has_shards && seen.claims(pool).is_empty())).then_some(seat)
         });
         let presence = self.presence.entry(member).or_default();
-        let key = |seat: &Option<Seat>| seat.as_ref().map(|seat| (seat.site, seat.grip, seat.fit));
+        let key = |seat: &Option<Seat>| seat.as_ref().map(|seat| (seat.site, seat.expected, seat.fit));
         if key(&presence.seat) != key(&seat) {
             self.changes += 1;
             presence.broken = None;
@@ -178,10 +183,10 @@ impl State {
             return;
         };
         entry.place = seen.place.clone();
-        let blank = !seen.contents.labels_or_roots && seen.contents.homes.is_empty();
+        let blank = !seen.contents.labels_or_roots && seen.contents.shard_dirs.is_empty();
         let roots_are_sound =
             seen.roots.iter().all(|slot| slot.as_ref().is_some_and(|file| file.holder == entry.backing));
-        let sound = seen.stamp.shelved && seen.is_labelled_as(pool, entry.backing) && roots_are_sound;
+        let sound = seen.stamp.has_subdirs && seen.is_labelled_as(pool, entry.backing) && roots_are_sound;
         let missed = entry.duty != Duty::Spare && (!sound || seen.best_commit() < self.root.commit);
         if blank {
             self.presence.entry(member).or_default().blank = entry.duty != Duty::Spare;

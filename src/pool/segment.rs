@@ -11,9 +11,9 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
 use crate::backing::SegmentId;
+use crate::base::set::Small;
 use crate::code::{Code, Params, Role, Roles};
 use crate::crypto::{self, Digest, SegmentKeys, TAG};
-use crate::set::Small;
 
 pub const SEALED_BLOCK: usize = 8192;
 pub const BLOCK: usize = SEALED_BLOCK - TAG;

@@ -11,10 +11,10 @@ use super::fence::Guard;
 use super::roster::{MemberId, Members};
 use super::segment::Descriptor;
 use super::state::Seat;
-use crate::backing::{self, Backing, Batch, Grip, Lane, Name, PATIENCE, SegmentId};
-use crate::buffer::Buffer;
+use crate::backing::{self, Backing, Batch, Expected, Lane, Name, PATIENCE, SegmentId};
+use crate::base::buffer::Buffer;
+use crate::base::error::{Error, Result};
 use crate::code::{Params, Regeneration, Roles};
-use crate::error::{Error, Result};
 
 const LARGE_SHARD: usize = 256 << 10;
 
@@ -34,12 +34,12 @@ impl Drop for Reservation {
 fn guarded(
     guard: Option<Guard>,
     backing: &dyn Backing,
-    grip: Grip,
-    change: impl Fn(Grip) -> io::Result<()>,
+    expected: Expected,
+    change: impl Fn(Expected) -> io::Result<()>,
 ) -> io::Result<()> {
     match guard {
-        Some(guard) => guard.run(backing, grip, change),
-        None => change(grip),
+        Some(guard) => guard.run(backing, expected, change),
+        None => change(expected),
     }
 }
 
@@ -110,9 +110,9 @@ impl Pool {
             let Some(seat) = self.seat(member) else { continue };
             let guard = guard.clone();
             batch.submit((member, seat.site, shard.len() as u64), &seat.drive, Lane::Write, move |backing| {
-                guarded(guard, backing, seat.grip, |grip| backing.put(grip, Name::Shard(id), &shard))?;
+                guarded(guard, backing, seat.expected, |expected| backing.put(expected, Name::Shard(id), &shard))?;
                 if shard.len() >= LARGE_SHARD && !hot.contains(member) {
-                    backing.uncache(seat.grip, id);
+                    backing.uncache(seat.expected, id);
                 }
                 Ok(())
             });
@@ -172,10 +172,10 @@ impl Pool {
             let Some(seat) = self.seat(member).filter(|_| writable.contains(member)) else { continue };
             // Short jobs, so that a drive that is busy deleting does not look stalled.
             for ids in ids.chunks(16).map(<[SegmentId]>::to_vec) {
-                let (guard, grip) = (guard.clone(), seat.grip);
+                let (guard, expected) = (guard.clone(), seat.expected);
                 batch.submit(member, &seat.drive, Lane::Write, move |backing| {
-                    guarded(guard, backing, grip, |grip| {
-                        ids.iter().try_for_each(|&id| backing.delete(grip, Name::Shard(id)))
+                    guarded(guard, backing, expected, |expected| {
+                        ids.iter().try_for_each(|&id| backing.delete(expected, Name::Shard(id)))
                     })
                 });
             }
@@ -187,8 +187,8 @@ impl Pool {
         }
     }
 
-    /// The shards on one shelf of each member that answers, sorted.
-    pub fn list(&self, shelf: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
+    /// The shards in one subdirectory of each member that answers, sorted.
+    pub fn list(&self, subdir: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
         let (mut batch, may_delete) = (Batch::new(), self.may_delete());
         let state = self.state.lock();
         // A successor's unfinished files are too young to be tidied, so the roots need not be read again.
@@ -198,9 +198,9 @@ impl Pool {
             batch.submit(member, &seat.drive, Lane::Bulk, move |backing| {
                 let tidy = may_delete && seat.fit && is_ours;
                 let mut ids = backing
-                    .list(seat.grip, shelf, tidy)
+                    .list(seat.expected, subdir, tidy)
                     .or_else(|error| if seat.fit { Err(error) } else { Ok(Vec::new()) })?;
-                ids.retain(|id| id.shelf() == shelf);
+                ids.retain(|id| id.subdir() == subdir);
                 ids.sort_unstable();
                 ids.dedup();
                 Ok(ids)
@@ -234,7 +234,7 @@ impl Pool {
             let (id, projection) = (descriptor.id, helper.projection.clone());
             let mut sent = Buffer::new(projection.height() * descriptor.row_len());
             batch.submit(position, &seat.drive, Lane::Bulk, move |backing| {
-                backing.project(seat.grip, id, &projection, &mut sent).map(|()| sent)
+                backing.project(seat.expected, id, &projection, &mut sent).map(|()| sent)
             });
         }
         batch.finish(|_| true).into_iter().filter_map(|(position, sent)| Some((position, sent.ok()?))).collect()

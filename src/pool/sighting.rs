@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use super::label::{Body, Label};
 use super::root::{CommitId, RootFile};
 use super::roster::{BackingId, MemberId};
-use super::{Given, home_of};
-use crate::backing::{Backing, Contents, Grip, Home, Name, Place, Space, Stamp};
+use super::{Given, shard_dir_of};
+use crate::backing::{Backing, Contents, Expected, Name, Place, ShardDir, Space, Stamp};
 use crate::crypto::{MasterKey, PoolId};
 
 /// Labels and roots are nearly always this short, and never longer than the second.
@@ -29,13 +29,13 @@ pub struct Sighting {
 /// The start of a file, zero-padded, as soon as `parse` accepts it. `None` if it is absent or damaged.
 fn read_record<T>(
     backing: &dyn Backing,
-    grip: Grip,
+    expected: Expected,
     name: Name,
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> io::Result<Option<T>> {
     for size in READ_SIZES {
         let mut bytes = vec![0; size];
-        let count = match backing.read(grip, name, std::slice::from_ref(&(0..size as u64)), &mut bytes) {
+        let count = match backing.read(expected, name, std::slice::from_ref(&(0..size as u64)), &mut bytes) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => break,
             read => read?,
         };
@@ -50,29 +50,32 @@ fn read_record<T>(
 /// One unreadable slot is damage. Two are an error, since they say nothing of whose backing this is.
 fn read_slots<T>(
     backing: &dyn Backing,
-    grip: Grip,
+    expected: Expected,
     names: [Name; 2],
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> io::Result<[Option<T>; 2]> {
-    match names.map(|name| read_record(backing, grip, name, &parse)) {
+    match names.map(|name| read_record(backing, expected, name, &parse)) {
         [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
         slots => Ok(slots.map(|slot| slot.ok().flatten())),
     }
 }
 
-pub fn read_roots(backing: &dyn Backing, grip: Grip, key: &MasterKey) -> io::Result<[Option<RootFile>; 2]> {
-    read_slots(backing, grip, Name::ROOTS, |bytes| RootFile::open(key, bytes))
+pub fn read_roots(backing: &dyn Backing, expected: Expected, key: &MasterKey) -> io::Result<[Option<RootFile>; 2]> {
+    read_slots(backing, expected, Name::ROOTS, |bytes| RootFile::open(key, bytes))
 }
 
 impl Sighting {
     /// Without the key there are no roots to be seen.
     pub fn take(backing: &dyn Backing, pool: Option<(PoolId, &MasterKey)>) -> io::Result<Sighting> {
-        let home = pool.map_or(Home::default(), |(id, _)| home_of(id));
+        let shard_dir = pool.map_or(ShardDir::default(), |(id, _)| shard_dir_of(id));
         // The stamp comes first, so that any change after it shows in the next one.
-        let (stamp, space) = backing.probe(home)?;
-        let (place, contents) = backing.look()?;
-        let labels = read_slots(backing, stamp.grip(home), Name::LABELS, Label::parse)?;
-        let roots = pool.map(|(_, key)| read_roots(backing, stamp.grip(home), key)).transpose()?.unwrap_or_default();
+        let crate::backing::Probe { stamp, space } = backing.probe(shard_dir)?;
+        let crate::backing::Overview { place, contents } = backing.look()?;
+        let labels = read_slots(backing, stamp.as_expected(shard_dir), Name::LABELS, Label::parse)?;
+        let roots = pool
+            .map(|(_, key)| read_roots(backing, stamp.as_expected(shard_dir), key))
+            .transpose()?
+            .unwrap_or_default();
         Ok(Sighting { place, contents, stamp, space, labels, roots })
     }
 

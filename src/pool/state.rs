@@ -13,10 +13,10 @@ use super::roster::{MemberId, Members, Roster, Voters, quorum};
 use super::segment::Descriptor;
 use super::sighting::Site;
 use super::{Given, Pool};
-use crate::backing::{self, Drive, GIVE_UP, Grip, PATIENCE, SegmentId};
+use crate::backing::{self, Drive, Expected, GIVE_UP, PATIENCE, SegmentId};
+use crate::base::error::{Error, Result, reason};
+use crate::base::text::shown;
 use crate::code::Roles;
-use crate::error::{Error, Result, reason};
-use crate::text::shown;
 
 /// How long a read error keeps a backing `failing`.
 const TROUBLE: Duration = Duration::from_secs(10);
@@ -27,10 +27,10 @@ const MAX_SUSPECTS: usize = 4096;
 pub struct Seat {
     pub site: usize,
     pub drive: Arc<Drive>,
-    pub grip: Grip,
+    pub expected: Expected,
     /// The highest root that it held when it was seated. A higher one is another writer's.
     pub ceiling: CommitId,
-    /// It has all its shelves, and a label or root that says whose it is.
+    /// It has all its subdirs, and a label or root that says whose it is.
     pub fit: bool,
 }
 
@@ -294,7 +294,7 @@ impl Pool {
         self.state.lock().suspects.clone()
     }
 
-    pub fn acquit(&self, id: SegmentId) {
+    pub fn clear_suspect(&self, id: SegmentId) {
         self.state.lock().suspects.remove(&id);
     }
 }

@@ -9,14 +9,14 @@ use crate::code::{Have, Roles};
 
 /// Why a column cannot be decoded.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Doubt {
+pub enum DecodeError {
     TooFew,
     /// Rows with valid tags contradict each other, and the liars cannot be proved.
     Disputed,
 }
 
-pub struct Verdict {
-    pub trusted: Result<Have, Doubt>,
+pub struct ColumnCheck {
+    pub trusted: Result<Have, DecodeError>,
     /// Roles with a bad tag in this column, or proved to lie in it.
     pub bad: Roles,
 }
@@ -27,7 +27,7 @@ impl Stripe {
     }
 
     /// What is trusted stays right even if `liars` more roles have forged their tags.
-    pub fn judge(&self, rows: &Rows, column: usize, liars: usize) -> Verdict {
+    pub fn check_column(&self, rows: &Rows, column: usize, liars: usize) -> ColumnCheck {
         let (code, params) = (&self.code, self.descriptor.params);
         let (mut sound, mut bad, mut whole) = (Vec::new(), Roles::EMPTY, code.all_roles());
         for row in 0..params.rows() {
@@ -47,16 +47,16 @@ impl Stripe {
                     bad = bad | found;
                     Ok(Have::Roles((whole - found).first(params.k())))
                 }
-                None => Err(Doubt::Disputed),
+                None => Err(DecodeError::Disputed),
             }
         } else if liars > 0 || sound.is_empty() {
-            Err(Doubt::TooFew)
+            Err(DecodeError::TooFew)
         } else {
             // No k shards are whole here, but their sound slices together may still do.
             let have = Have::Rows(sound);
-            if code.contradiction(have.clone(), slice).is_some() { Err(Doubt::Disputed) } else { Ok(have) }
+            if code.contradiction(have.clone(), slice).is_some() { Err(DecodeError::Disputed) } else { Ok(have) }
         };
-        Verdict { trusted, bad }
+        ColumnCheck { trusted, bad }
     }
 
     /// Judges every column of `rows`, and feeds `symbols` of it to `opener`. Adds the roles found bad to `bad`.
@@ -67,12 +67,12 @@ impl Stripe {
         liars: usize,
         opener: &mut Opener,
         bad: &mut Roles,
-    ) -> Result<(), Doubt> {
+    ) -> Result<(), DecodeError> {
         for column in rows.columns() {
-            let verdict = self.judge(rows, column, liars);
-            *bad = *bad | verdict.bad;
-            let decoder = self.code.decoder(verdict.trusted?, symbols.clone()).ok_or(Doubt::TooFew)?;
-            opener.feed(&decoder, rows, column).then_some(()).ok_or(Doubt::Disputed)?;
+            let check = self.check_column(rows, column, liars);
+            *bad = *bad | check.bad;
+            let decoder = self.code.decoder(check.trusted?, symbols.clone()).ok_or(DecodeError::TooFew)?;
+            opener.feed(&decoder, rows, column).then_some(()).ok_or(DecodeError::Disputed)?;
         }
         Ok(())
     }

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use super::sighting::{STEADY, Sighting, Site, Standing};
 use super::state::Presence;
-use super::{Given, Members, Pool, home_of};
+use super::{Given, Members, Pool, shard_dir_of};
 use crate::backing::{Batch, GIVE_UP, Lane, Stamp};
+use crate::base::error::reason;
+use crate::base::text::lower_first;
 use crate::crypto::{MasterKey, PoolId};
-use crate::error::reason;
-use crate::text::lower_first;
 
 /// A probe that takes longer is picked up by a later round.
 const PROBE_WAIT: Duration = Duration::from_millis(200);
@@ -90,7 +90,7 @@ impl Pool {
     }
 
     fn probe(&self) {
-        let (mut batch, home) = (Batch::new(), home_of(self.id));
+        let (mut batch, shard_dir) = (Batch::new(), shard_dir_of(self.id));
         let mut state = self.state.lock();
         let unsure = std::mem::take(&mut state.unsure);
         let due = |site: &mut Site| {
@@ -110,7 +110,7 @@ impl Pool {
             drive.backing().rest();
             if !drive.is_busy(Lane::Probe) {
                 batch.submit((), &drive, Lane::Probe, move |backing| {
-                    let answer = backing.probe(home);
+                    let answer = backing.probe(shard_dir).map(|probe| (probe.stamp, probe.space));
                     *slot.lock() = Some((answer, spent));
                     Ok(())
                 });

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use super::Shards;
 use crate::backing::Lane;
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
 use crate::code::{Have, Roles};
-use crate::pool::{Doubt, Gather, Pool, Rows, Stripe};
+use crate::pool::{DecodeError, Gather, Pool, Rows, Stripe};
 
 pub struct Examination {
     pub rows: Rows,
@@ -32,11 +32,11 @@ pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) 
 
     let (mut bad, mut curable, mut disputed) = (Roles::EMPTY, Roles::EMPTY, false);
     let mut judge = |column: usize| {
-        let verdict = stripe.judge(&rows, column, pool.settings().liars);
-        disputed |= verdict.trusted == Err(Doubt::Disputed);
-        let have = verdict.trusted.ok().filter(|have| code.rebuild_reads(have.clone(), code.all_roles()).is_some());
-        bad = bad | verdict.bad;
-        curable = curable | if have.is_some() { verdict.bad | failed | wanted } else { Roles::EMPTY };
+        let check = stripe.check_column(&rows, column, pool.settings().liars);
+        disputed |= check.trusted == Err(DecodeError::Disputed);
+        let have = check.trusted.ok().filter(|have| code.rebuild_reads(have.clone(), code.all_roles()).is_some());
+        bad = bad | check.bad;
+        curable = curable | if have.is_some() { check.bad | failed | wanted } else { Roles::EMPTY };
         have
     };
     let trusted: Vec<Option<Have>> = rows.columns().map(&mut judge).collect();

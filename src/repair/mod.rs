@@ -2,20 +2,10 @@
 //! so repair never spreads a lie. `service` decides which segments, and when.
 
 mod examine;
+mod outcome;
 mod rebuild;
 
 pub use examine::examine;
 pub use rebuild::rebuild;
 
-use crate::buffer::Buffer;
-use crate::code::Role;
-
-pub type Shards = Vec<(Role, Buffer)>;
-
-#[derive(Clone, Copy, Default)]
-pub struct Traffic {
-    /// From drives.
-    pub read: u64,
-    /// What helpers handed over.
-    pub transferred: u64,
-}
+pub use outcome::{Shards, Traffic};

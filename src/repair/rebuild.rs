@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 
 use super::{Shards, Traffic, examine};
 use crate::backing::{Lane, PATIENCE};
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
+use crate::base::set::Small;
 use crate::code::{Family, Have, Regeneration, Role, Roles};
 use crate::pool::{Gather, Pool, Rows, Stripe};
-use crate::set::Small;
 
 struct Job<'a> {
     pool: &'a Pool,

@@ -5,12 +5,13 @@
 
 use std::time::Duration;
 
+use super::board::Stopped;
 use super::{Health, Service, Status};
+use crate::base::error::Error;
+use crate::base::text::{counted, quoted, quoted_list, shown, size};
 use crate::code::Params;
-use crate::error::Error;
 use crate::pool::{BackingReport, BackingState, Duty};
 use crate::store::AtRisk;
-use crate::text::{counted, quoted, quoted_list, shown, size};
 
 /// A pool counts as full with less free than this, or than a thousandth of what it holds.
 const NEARLY_NOTHING: u64 = 2 << 20;
@@ -45,7 +46,7 @@ impl Service {
         Error::with_exit_code(error.exit_code(), format!("{error}\n{} Nothing was changed.", self.status().summary))
     }
 
-    /// `stopped` says that the keeper has work left which it cannot do.
+    /// `stopped` says that maintenance has work left which it cannot do.
     pub(super) fn summary(&self, status: &Status, backings: &[BackingReport], stopped: Option<Stopped>) -> String {
         let margin = match status.can_lose {
             0 => "no further backing may be lost".to_owned(),
@@ -179,11 +180,4 @@ impl Service {
             ),
         }
     }
-}
-
-/// Work that the keeper has left, and cannot do.
-#[derive(Clone, Copy)]
-pub struct Stopped {
-    /// If it is a reshape, the code that it started from.
-    pub old_code: Option<Params>,
 }

@@ -5,41 +5,21 @@ use std::collections::BTreeMap;
 use std::time::Instant;
 
 use super::Service;
-use super::keeper::Keeper;
+use super::agenda::{Agenda, Pass};
+use super::progress::TaskKind;
 use super::space::capacities;
 use crate::backing::SegmentId;
+use crate::base::error::Result;
 use crate::code::Params;
-use crate::error::Result;
 use crate::pool::{Descriptor, MemberId, Members, fair_shares};
 
 const BATCH: usize = 64;
 
-/// The pass under way.
-#[derive(Default)]
-pub struct Pass {
-    /// What it is for: a code, and the members to spread over.
-    goal: Option<(Params, Members)>,
-    from: Option<SegmentId>,
-    /// It has met segments that needed work, and has got some done.
-    met: bool,
-    helped: bool,
-    /// The last pass got nowhere, so the next waits for a survey.
-    stuck: bool,
-    /// Bytes that each member holds beyond its share.
-    excess: BTreeMap<MemberId, i64>,
-}
-
-impl Pass {
-    pub fn unstick(&mut self) {
-        self.stuck = false;
-    }
-}
-
 impl Service {
     /// One step. Says whether it did anything.
-    pub(super) fn do_chores(&self, keeper: &mut Keeper) -> bool {
+    pub(super) fn do_chores(&self, agenda: &mut Agenda) -> bool {
         let (pool, roster) = (self.pool(), self.pool().roster());
-        let is_ready = pool.check_writable().is_ok() && self.board.lock().census.lost == 0 && !keeper.pass.stuck;
+        let is_ready = pool.check_writable().is_ok() && self.board.lock().census.lost == 0 && !agenda.pass.stuck;
         let can_balance = roster.chores.rebalance && (roster.active() - pool.writable()).is_empty();
         if !is_ready || !(roster.chores.reshape || can_balance) {
             return false;
@@ -48,36 +28,36 @@ impl Service {
         let step = if roster.chores.reshape && roster.sharing.threshold != roster.params.k {
             // A reshape that had to form its quorum first shares the key afterwards.
             self.fs.store().after_commit(|| pool.set_params(pool.params()))
-        } else if keeper.pass.goal != goal {
+        } else if agenda.pass.goal != goal {
             self.fs.store().settle().map(|()| {
-                keeper.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
+                agenda.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
             })
         } else if roster.chores.reshape {
-            self.reshape_step(keeper, roster.params)
+            self.reshape_step(agenda, roster.params)
         } else {
-            self.rebalance_step(keeper)
+            self.rebalance_step(agenda)
         };
         if let Err(error) = step {
             log::warn!("cannot go on moving data: {error}");
-            keeper.pass = Pass { stuck: true, ..Pass::default() };
-            keeper.retry_soon();
+            agenda.pass = Pass { stuck: true, ..Pass::default() };
+            agenda.retry_soon();
         }
         true
     }
 
     fn next_batch(&self, pass: &Pass) -> Result<Vec<Descriptor>> {
-        pass.from.map_or(Ok(Vec::new()), |from| self.fs.store().snapshot().segments(from, BATCH))
+        pass.from.map_or(Ok(Vec::new()), |from| self.fs.store().commit_view().segments(from, BATCH))
     }
 
-    fn reshape_step(&self, keeper: &mut Keeper, params: Params) -> Result<()> {
-        let (started, store, pass) = (Instant::now(), self.fs.store(), &mut keeper.pass);
+    fn reshape_step(&self, agenda: &mut Agenda, params: Params) -> Result<()> {
+        let (started, store, pass) = (Instant::now(), self.fs.store(), &mut agenda.pass);
         let batch = self.next_batch(pass)?;
         if batch.is_empty() {
             // Only a pass that finds nothing to do proves that all is done.
             if !pass.met {
                 self.pool().update_chores(|chores, now| chores.reshape &= now != params);
             }
-            keeper.progressed |= pass.helped || !pass.met;
+            agenda.progressed |= pass.helped || !pass.met;
             *pass = Pass { stuck: pass.met && !pass.helped, ..Pass::default() };
             return Ok(());
         }
@@ -95,40 +75,40 @@ impl Service {
         if !ids.is_empty() {
             pass.met = true;
             store.rewrite(&ids)?;
-            pass.helped |= ids.iter().any(|&id| matches!(store.snapshot().segment(id), Ok(None)));
+            pass.helped |= ids.iter().any(|&id| matches!(store.commit_view().segment(id), Ok(None)));
             store.outlast_readers();
-            while store.bury() {}
+            while store.delete_dead() {}
             let mut board = self.board.lock();
             board.is_stopped &= !pass.helped;
             board.census.bytes_in_old_codes = board.census.bytes_in_old_codes.saturating_sub(stored);
             let remaining = board.census.bytes_in_old_codes;
-            board.advance("reshape", stored, remaining);
+            board.advance(TaskKind::Reshape, stored, remaining);
             drop(board);
-            self.pace(keeper, started, stored);
+            self.pace(agenda, started, stored);
         }
         Ok(())
     }
 
     fn excess(&self) -> BTreeMap<MemberId, i64> {
-        let (pool, snapshot) = (self.pool(), self.fs.store().snapshot());
+        let (pool, view) = (self.pool(), self.fs.store().commit_view());
         let (members, sizes): (Vec<MemberId>, Vec<u64>) =
-            capacities(pool, &snapshot, pool.roster().active()).into_iter().unzip();
+            capacities(pool, &view, pool.roster().active()).into_iter().unzip();
         let shares = fair_shares(&sizes, pool.params().n().min(sizes.len()));
-        let held: u64 = members.iter().map(|&member| snapshot.bytes_on(member)).sum();
+        let held: u64 = members.iter().map(|&member| view.bytes_on(member)).sum();
         let fullness = held as f64 / shares.iter().sum::<u64>().max(1) as f64;
         members
             .into_iter()
             .zip(shares)
-            .map(|(member, share)| (member, snapshot.bytes_on(member) as i64 - (share as f64 * fullness) as i64))
+            .map(|(member, share)| (member, view.bytes_on(member) as i64 - (share as f64 * fullness) as i64))
             .collect()
     }
 
-    fn rebalance_step(&self, keeper: &mut Keeper) -> Result<()> {
-        let (started, pass, snapshot) = (Instant::now(), &mut keeper.pass, self.fs.store().snapshot());
+    fn rebalance_step(&self, agenda: &mut Agenda) -> Result<()> {
+        let (started, pass, view) = (Instant::now(), &mut agenda.pass, self.fs.store().commit_view());
         let batch = self.next_batch(pass)?;
         if batch.is_empty() {
             self.pool().update_chores(|chores, _| chores.rebalance = false);
-            (keeper.pass, keeper.progressed) = (Pass::default(), true);
+            (agenda.pass, agenda.progressed) = (Pass::default(), true);
             return Ok(());
         }
         for descriptor in batch {
@@ -144,11 +124,11 @@ impl Service {
             pass.excess.entry(from).and_modify(|excess| *excess -= stored as i64);
             pass.excess.entry(to).and_modify(|excess| *excess += stored as i64);
             let remaining = pass.excess.values().map(|&excess| excess.min(0).unsigned_abs()).sum();
-            self.board.lock().advance("rebalance", stored, remaining);
+            self.board.lock().advance(TaskKind::Rebalance, stored, remaining);
             // The next survey deletes the shard from where it was.
-            keeper.progressed |= stored > 0;
-            drop(snapshot);
-            self.pace(keeper, started, stored);
+            agenda.progressed |= stored > 0;
+            drop(view);
+            self.pace(agenda, started, stored);
             break;
         }
         Ok(())

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::advice::describe_loss;
 use super::{ReshapePlan, ScrubReport, Service, Status};
 use crate::backing::{Lane, is_url};
+use crate::base::error::{Error, Result};
 use crate::code;
-use crate::error::{Error, Result};
 use crate::pool::{Given, Members};
 
 /// How long `status` waits for a survey that is under way.
@@ -88,15 +88,15 @@ impl Service {
         let pool = self.pool();
         pool.glance();
         let mut board = self.board.lock();
-        let is_stale = |board: &mut super::Board| {
+        let is_stale = |board: &mut super::board::Board| {
             let has_news = board.census.changes != pool.changes() && board.repair.bytes_remaining == 0;
             !board.stopping && (board.surveys == 0 || has_news)
         };
         if is_stale(&mut board) {
-            self.bell.notify_all();
+            self.board_changed.notify_all();
             // Without a mount there is time, and no second chance.
             let limit = if self.options.mountpoint.is_some() { SURVEY_WAIT } else { Duration::from_secs(3600) };
-            self.bell.wait_while_for(&mut board, is_stale, limit);
+            self.board_changed.wait_while_for(&mut board, is_stale, limit);
         }
         drop(board);
         self.status()

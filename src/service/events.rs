@@ -5,12 +5,10 @@ use std::process::{Command, Stdio};
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::time::Duration;
 
-use serde::Serialize;
-
-use super::{Health, Options, Status};
-use crate::polling::poll;
+use super::{Health, Options, Status, word};
+use crate::base::clock::poll;
+use crate::base::text::shown;
 use crate::pool::BackingState;
-use crate::text::shown;
 
 const QUEUE: usize = 64;
 const TIME_LIMIT: Duration = Duration::from_secs(60);
@@ -20,11 +18,6 @@ type Details = Vec<(&'static str, String)>;
 pub struct Events {
     last: Option<Status>,
     hook: Option<SyncSender<Details>>,
-}
-
-/// A state as JSON spells it.
-pub fn word(state: impl Serialize) -> String {
-    serde_json::to_value(state).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
 }
 
 fn run(command: &str, details: Details) -> std::io::Result<()> {

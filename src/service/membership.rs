@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::Service;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::text::{quoted, shown, size};
 use crate::pool::{Duty, Given, MemberId, Members, Voters};
-use crate::text::{quoted, shown, size};
 
 impl Service {
     /// Also takes in a member that the mount was not told of, and keeps one that is leaving.
@@ -46,7 +46,7 @@ impl Service {
         if heir == member {
             return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
         }
-        let needed = self.fs.store().snapshot().bytes_on(member);
+        let needed = self.fs.store().commit_view().bytes_on(member);
         if let Some(&(_, space)) = pool.spaces(Members::of(heir)).iter().find(|(_, space)| space.free < needed) {
             let (free, needed, undo) = (size(space.free), size(needed), self.command("remove", &quoted(&path)));
             self.fs.store().commit()?;
@@ -120,11 +120,11 @@ impl Service {
     }
 
     pub(super) fn wait_until_gone(&self, member: MemberId, path: &Path) -> Result<()> {
-        self.wait_for_keeper();
+        self.wait_for_maintenance();
         if self.pool().roster().leaving().contains(member) {
             // Its last shards may have waited for a commit.
             self.flush()?;
-            self.wait_for_keeper();
+            self.wait_for_maintenance();
         }
         self.flush()?;
         let roster = self.pool().roster();

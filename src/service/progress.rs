@@ -5,15 +5,21 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::Board;
-
 /// No estimate is made from less than this.
 const WARM_UP: Duration = Duration::from_secs(1);
 
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TaskKind {
+    Repair,
+    Scrub,
+    Reshape,
+    Rebalance,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Task {
-    /// `repair`, `scrub`, `reshape` or `rebalance`.
-    pub name: String,
+    pub name: TaskKind,
     pub bytes_done: u64,
     pub bytes_total: u64,
     pub bytes_per_second: u64,
@@ -27,20 +33,14 @@ pub struct Progress {
     head_start: u64,
 }
 
-impl Board {
-    pub(super) fn advance(&mut self, name: &str, bytes: u64, remaining: u64) {
-        self.progress.take_if(|progress| progress.task.name != name);
-        let Progress { task, started, head_start } = self.progress.get_or_insert_with(|| Progress {
-            task: Task {
-                name: name.to_owned(),
-                bytes_done: 0,
-                bytes_total: 0,
-                bytes_per_second: 0,
-                seconds_left: None,
-            },
-            started: Instant::now(),
-            head_start: bytes,
-        });
+impl Progress {
+    pub fn new(name: TaskKind, head_start: u64) -> Progress {
+        let task = Task { name, bytes_done: 0, bytes_total: 0, bytes_per_second: 0, seconds_left: None };
+        Progress { task, started: Instant::now(), head_start }
+    }
+
+    pub fn advance(&mut self, bytes: u64, remaining: u64) {
+        let Progress { task, started, head_start } = self;
         task.bytes_done += bytes;
         let before = std::mem::replace(&mut task.bytes_total, task.bytes_done + remaining);
         if started.elapsed() >= WARM_UP {

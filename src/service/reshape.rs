@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::Service;
+use crate::base::error::{Error, Result};
+use crate::base::text::{counted, size};
 use crate::code::{Family, Params, Request};
-use crate::error::{Error, Result};
-use crate::text::{counted, size};
 
 #[derive(Serialize, Deserialize)]
 pub struct ReshapePlan {
@@ -116,7 +116,7 @@ impl Service {
     }
 
     pub(super) fn wait_for_reshape(&self) -> Result<()> {
-        self.wait_for_keeper();
+        self.wait_for_maintenance();
         self.flush()?;
         if self.pool().roster().chores.reshape {
             return Err(self.unfinished("some data is still in the old code"));

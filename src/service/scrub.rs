@@ -5,55 +5,22 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
-
-use super::keeper::Keeper;
-use super::status::Health;
-use super::{Board, Service};
+use super::agenda::Agenda;
+use super::progress::TaskKind;
+use super::{ScrubReport, Service};
 use crate::backing::SegmentId;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::text::{unicode, unix_time};
 use crate::fs::{Ino, Kind, Visit};
-use crate::pool::{BackingReport, Duty, Members, Roster};
+use crate::pool::{BackingReport, Members};
 use crate::store::Located;
-use crate::text::{unicode, unix_time};
 
 /// A report names at most this many files.
 const MAX_LOST_FILES: usize = 100_000;
 
-#[derive(Default)]
-pub struct Tally {
-    /// In the pass under way, or else the last.
-    bytes_checked: u64,
-    passes: u64,
-    /// Shards written since the last report.
-    pub repaired: u64,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct ScrubReport {
-    pub bytes_checked: u64,
-    pub repaired: u64,
-    pub corrupt_backings: Vec<String>,
-    pub lost_files: Vec<String>,
-    pub state: Health,
-    /// Something cannot be recovered, whether or not a file could be named.
-    pub data_lost: bool,
-}
-
-impl Board {
-    /// Whether a scrub is under way on a pool that has shown damage since the last report.
-    pub(super) fn scrubs_damage(&self, roster: &Roster, backings: &[BackingReport]) -> bool {
-        let is_unreported = |backing: &BackingReport| {
-            backing.member.duty != Duty::Spare
-                && backing.corrupt_found > self.reported.get(&backing.id).copied().unwrap_or(0)
-        };
-        roster.chores.scrub_from.is_some() && backings.iter().any(is_unreported)
-    }
-}
-
 impl Service {
     /// Examines the next segment, if a scrub is under way or due. Says whether it did anything.
-    pub(super) fn scrub_step(&self, keeper: &mut Keeper) -> bool {
+    pub(super) fn scrub_step(&self, agenda: &mut Agenda) -> bool {
         let (pool, started) = (self.pool(), Instant::now());
         let chores = pool.roster().chores;
         let Some(from) = chores.scrub_from else {
@@ -71,8 +38,8 @@ impl Service {
             let mut board = self.board.lock();
             (board.scrub.bytes_checked, board.progress) = (0, None);
         }
-        let (next, bytes) = match self.fs.store().snapshot().segments(from, 1).map(|mut found| found.pop()) {
-            Ok(Some(descriptor)) => (descriptor.id.next(), self.mend(keeper, descriptor.id)),
+        let (next, bytes) = match self.fs.store().commit_view().segments(from, 1).map(|mut found| found.pop()) {
+            Ok(Some(descriptor)) => (descriptor.id.next(), self.mend(agenda, descriptor.id)),
             Ok(None) => (None, 0),
             // Step over the unreadable part of the ledger.
             Err(_) => (u128::from_be_bytes(from.0).checked_add(1 << 116).map(|next| SegmentId(next.to_be_bytes())), 0),
@@ -82,12 +49,12 @@ impl Service {
         let so_far = board
             .progress
             .as_ref()
-            .filter(|progress| progress.task.name == "scrub")
+            .filter(|progress| progress.task.name == TaskKind::Scrub)
             .map(|progress| progress.task.bytes_done);
         let step =
             bytes + if so_far.is_none() && from != SegmentId::default() { board.census.bytes_scrubbed } else { 0 };
         let remaining = board.census.bytes_stored.saturating_sub(so_far.unwrap_or(0) + step);
-        board.advance("scrub", step, remaining);
+        board.advance(TaskKind::Scrub, step, remaining);
         pool.update_chores(|chores, _| {
             // Otherwise someone has started it anew meanwhile.
             if chores.scrub_from == Some(from) {
@@ -98,21 +65,21 @@ impl Service {
         });
         drop(board);
         if next.is_none() {
-            self.bell.notify_all();
+            self.board_changed.notify_all();
         }
-        self.pace(keeper, started, bytes);
+        self.pace(agenda, started, bytes);
         true
     }
 
-    /// Waits until the keeper has done all that it can, with the scrub that any damage has started.
+    /// Waits until maintenance has done all that it can, with the scrub that any damage has started.
     pub(super) fn wait_for_repair(&self) {
-        self.wait_for_keeper();
+        self.wait_for_maintenance();
         let (pool, mut board) = (self.pool(), self.board.lock());
         let passes = board.scrub.passes;
         if board.scrubs_damage(&pool.roster(), &pool.backings()) {
-            self.bell.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
+            self.board_changed.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
             drop(board);
-            self.wait_for_keeper();
+            self.wait_for_maintenance();
         }
     }
 
@@ -121,16 +88,16 @@ impl Service {
     pub(super) fn scrub(&self) -> Result<ScrubReport> {
         let pool = self.pool();
         pool.recheck();
-        self.wait_for_keeper();
-        let keeper = self.keeper.lock();
+        self.wait_for_maintenance();
+        let agenda = self.agenda.lock();
         let mut board = self.board.lock();
         let passes = board.scrub.passes;
         pool.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
-        drop(keeper);
-        self.bell.notify_all();
-        self.bell.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
+        drop(agenda);
+        self.board_changed.notify_all();
+        self.board_changed.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
         drop(board);
-        self.wait_for_keeper();
+        self.wait_for_maintenance();
 
         let (status, backings) = (self.status(), pool.backings());
         let mut board = self.board.lock();
@@ -145,7 +112,7 @@ impl Service {
         corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
         let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
         let lost: BTreeMap<SegmentId, Vec<Range<u64>>> =
-            board.wounds.iter().map(|(&id, wound)| (id, wound.lost.clone())).collect();
+            board.damaged.iter().map(|(&id, damage)| (id, damage.lost.clone())).collect();
         let (bytes_checked, repaired) = (board.scrub.bytes_checked, std::mem::take(&mut board.scrub.repaired));
         drop(board);
         let lost_files = if status.data_lost { self.files_hit(&lost)? } else { Vec::new() };
@@ -168,11 +135,11 @@ impl Service {
         let is_hit = |ino: Ino| {
             let mut next = Some(0);
             while let Some(offset) = next {
-                let (places, after) = self.fs.places(ino, offset)?;
-                if places.iter().any(is_lost) {
+                let places = self.fs.places(ino, offset)?;
+                if places.found.iter().any(is_lost) {
                     return Ok(true);
                 }
-                next = after;
+                next = places.next;
             }
             Ok::<bool, Error>(false)
         };

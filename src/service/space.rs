@@ -2,10 +2,10 @@
 
 use super::Service;
 use crate::backing::{SegmentId, Space};
+use crate::base::error::Result;
 use crate::code::{Family, Params};
-use crate::error::Result;
 use crate::pool::{MemberId, Members, Pool, fair_shares, reserve_of};
-use crate::store::Snapshot;
+use crate::store::CommitView;
 
 const BATCH: usize = 512;
 
@@ -31,11 +31,11 @@ impl Fit {
 
 /// What each of `members` could hold of this pool, were it emptied of it. Backings on one device
 /// share evenly.
-pub fn capacities(pool: &Pool, snapshot: &Snapshot, members: Members) -> Vec<(MemberId, u64)> {
+pub fn capacities(pool: &Pool, view: &CommitView, members: Members) -> Vec<(MemberId, u64)> {
     let (spaces, holders) = (pool.spaces(members), pool.spaces(pool.roster().holders()));
     let capacity = |&(member, space): &(MemberId, Space)| {
         let held: u64 =
-            holders.iter().filter(|other| other.1.device == space.device).map(|other| snapshot.bytes_on(other.0)).sum();
+            holders.iter().filter(|other| other.1.device == space.device).map(|other| view.bytes_on(other.0)).sum();
         let sharers = spaces.iter().filter(|other| other.1.device == space.device).count() as u64;
         (member, (held / sharers + space.free).saturating_sub(reserve_of(space.size)))
     };
@@ -44,7 +44,7 @@ pub fn capacities(pool: &Pool, snapshot: &Snapshot, members: Members) -> Vec<(Me
 
 impl Service {
     fn sizes_of(&self, members: Members) -> Vec<u64> {
-        capacities(self.pool(), &self.fs.store().snapshot(), members).into_iter().map(|(_, size)| size).collect()
+        capacities(self.pool(), &self.fs.store().commit_view(), members).into_iter().map(|(_, size)| size).collect()
     }
 
     /// The live data in a code, against what `members` can hold of such stripes.
@@ -73,16 +73,16 @@ impl Service {
     /// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has
     /// none of its segment, so the sum of the free space does not tell.
     pub(super) fn bytes_without_room(&self, member: MemberId, others: Members) -> Result<u64> {
-        let snapshot = self.fs.store().snapshot();
+        let view = self.fs.store().commit_view();
         let spaces = self.pool().spaces(others).into_iter();
         let mut room: Vec<(MemberId, u64)> =
             spaces.map(|(other, space)| (other, space.free.saturating_sub(reserve_of(space.size)))).collect();
-        if room.iter().all(|&(_, free)| free >= snapshot.bytes_on(member)) {
+        if room.iter().all(|&(_, free)| free >= view.bytes_on(member)) {
             return Ok(0);
         }
         let (mut from, mut homeless) = (Some(SegmentId::default()), 0);
         while let Some(start) = from {
-            let batch = snapshot.segments(start, BATCH)?;
+            let batch = view.segments(start, BATCH)?;
             for descriptor in batch.iter().filter(|descriptor| descriptor.members().contains(member)) {
                 let len = (descriptor.shard_len() as u64).next_multiple_of(4096);
                 let candidates = room.iter_mut().filter(|(other, _)| !descriptor.members().contains(*other));

@@ -1,109 +1,11 @@
-//! The state of a pool, as `status --json` prints it. Scripts depend on these names.
+//! Works out the state of a pool from what its members and maintenance know.
 
-use serde::{Deserialize, Serialize};
-
-use super::advice::Stopped;
-use super::progress::Task;
-use super::{Board, Service};
-use crate::backing::ConditionalWrites;
+use super::Service;
+use super::board::{Board, Stopped};
+use super::report::{Backing, Code, Health, Ignored, Status};
+use super::survey::Holding;
+use crate::base::text::unicode;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
-use crate::text::unicode;
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Health {
-    Healthy,
-    Degraded,
-    Repairing,
-    ReadOnly,
-    Unavailable,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Code {
-    pub name: String,
-    pub n: usize,
-    pub k: usize,
-    pub d: usize,
-    pub t: usize,
-    pub secrecy: [u8; 2],
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Backing {
-    pub path: String,
-    pub state: BackingState,
-    pub corrupt_found: u64,
-    /// These two outlast a remount.
-    pub corrupt_total: u64,
-    pub io_errors_total: u64,
-    pub bytes_used: u64,
-    pub bytes_free: u64,
-    pub note: String,
-    /// Of a bucket that this mount has written to.
-    #[serde(default)]
-    pub conditional_writes: Option<ConditionalWrites>,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Repair {
-    pub bytes_rebuilt: u64,
-    pub bytes_remaining: u64,
-    pub bytes_read: u64,
-    pub bytes_transferred: u64,
-    /// What Reed–Solomon would have read for the same.
-    pub bytes_reed_solomon: u64,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Ignored {
-    pub path: String,
-    pub reason: String,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Status {
-    pub state: Health,
-    /// Of the daemon. None if the pool is not mounted.
-    pub pid: Option<u32>,
-    pub code: Code,
-    pub can_lose: usize,
-    pub backings: Vec<Backing>,
-    pub repair: Repair,
-    pub summary: String,
-    pub data_lost: bool,
-    pub task: Option<Task>,
-    /// Given paths that are left alone.
-    pub ignored: Vec<Ignored>,
-    pub pool: String,
-    pub mountpoint: Option<String>,
-    pub log: Option<String>,
-    pub bytes_used: u64,
-    pub bytes_free: u64,
-    /// Seconds since 1970.
-    pub last_scrub: u64,
-}
-
-impl Status {
-    pub fn exit_code(&self) -> u8 {
-        exit_code(self.state, self.data_lost)
-    }
-}
-
-pub fn exit_code(state: Health, data_lost: bool) -> u8 {
-    match state {
-        _ if data_lost => 4,
-        Health::Unavailable => 4,
-        Health::Healthy => 0,
-        _ => 3,
-    }
-}
-
-impl super::ScrubReport {
-    pub fn exit_code(&self) -> u8 {
-        exit_code(self.state, self.data_lost)
-    }
-}
 
 impl Service {
     /// The spare shards of the worst segment, or of the key. Negative if it is out of reach.
@@ -114,25 +16,25 @@ impl Service {
         // Those that may lack something that the census does not know of.
         let has_news =
             |member: &_| !census.surveyed.contains(*member) || census.misses.get(member) != misses.get(member);
-        let doubtful: Members = readable
+        let unconfirmed: Members = readable
             .iter()
             .filter(|member| roster.members.get(member).is_some_and(|entry| entry.behind) && has_news(member))
             .collect();
-        let sure = readable - doubtful;
+        let sure = readable - unconfirmed;
         let unseen = readable - census.surveyed;
-        let held = |&(k, holders, members): &(usize, Members, Members)| spare((holders | (members & unseen)) & sure, k);
+        let held = |&Holding { k, holders, members }: &Holding| spare((holders | (members & unseen)) & sure, k);
         let placed = if census.changes == pool.changes() { roster.active() } else { roster.holders() };
         let newest = roster.params.can_lose() as isize - (placed - sure).len() as isize;
         let key = spare((readable & roster.holders()) - pool.shareless(), roster.sharing.threshold.into());
-        let wounds = board.wounds.values().map(|wound| spare(wound.good & readable, wound.k).max(0));
-        // A doubt lowers what we promise, but is no proof of loss.
+        let damaged = board.damaged.values().map(|damage| spare(damage.good & readable, damage.k).max(0));
+        // Uncertainty lowers what we promise, but is no proof of loss.
         census
             .holdings
             .iter()
             .map(held)
             .chain([newest])
             .map(|margin| margin.max(0))
-            .chain(wounds)
+            .chain(damaged)
             .chain([key])
             .min()
             .unwrap_or(key)
@@ -149,10 +51,10 @@ impl Service {
         let is_checking = board.census.changes != pool.changes() || board.surveys == 0;
         let catches_up =
             holding().any(|backing| matches!(backing.state, BackingState::Stale | BackingState::Rebuilding));
-        let has_suspects = pool.suspects().keys().any(|id| !board.wounds.contains_key(id));
+        let has_suspects = pool.suspects().keys().any(|id| !board.damaged.contains_key(id));
         let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
-            && board.wounds.is_empty()
+            && board.damaged.is_empty()
             && board.census.lost == 0;
         let moves = roster.chores.reshape || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
         let is_stopped = self.stopped(board, roster).is_some();
@@ -179,7 +81,7 @@ impl Service {
 
     pub fn status(&self) -> Status {
         let (pool, store) = (self.pool(), self.fs.store());
-        let (snapshot, bytes_used, bytes_free) = (store.snapshot(), store.used_bytes(), self.fs.free_bytes());
+        let (view, bytes_used, bytes_free) = (store.commit_view(), store.used_bytes(), self.fs.free_bytes());
         let board = self.board.lock();
         let (roster, backings) = (pool.roster(), pool.backings());
         let margin = self.margin(&board, &roster);
@@ -189,7 +91,7 @@ impl Service {
             corrupt_found: report.corrupt_found,
             corrupt_total: report.member.corrupt,
             io_errors_total: report.member.io_errors,
-            bytes_used: snapshot.bytes_on(report.id),
+            bytes_used: view.bytes_on(report.id),
             bytes_free: report.space.free,
             note: report.note.clone(),
             conditional_writes: report.conditional_writes,

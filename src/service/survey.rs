@@ -1,13 +1,13 @@
 //! Compares what the backings list with what the ledger says. Nothing records which shards are
 //! missing, so nothing can be wrong about it, and repair resumes wherever it stopped.
 
-use std::collections::{BTreeMap, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 
-use crate::backing::{SHELVES, SegmentId};
+use crate::backing::{SUBDIRS, SegmentId};
+use crate::base::error::{Error, Result};
 use crate::code::Params;
-use crate::error::{Error, Result};
 use crate::pool::{Descriptor, MemberId, Members, Roster};
-use crate::store::{Snapshot, Store};
+use crate::store::{CommitView, Store};
 
 /// The worst segments are repaired first, this many between two surveys.
 const MAX_TASKS: usize = 1 << 16;
@@ -23,6 +23,15 @@ pub struct Job {
     pub bytes: u64,
 }
 
+/// How some segments are held.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Holding {
+    pub k: usize,
+    pub holders: Members,
+    /// Those that should hold them.
+    pub members: Members,
+}
+
 #[derive(Clone, Default)]
 pub struct Census {
     /// The pool's counts when the survey began.
@@ -30,8 +39,7 @@ pub struct Census {
     pub misses: BTreeMap<MemberId, u64>,
     /// The members that answered throughout.
     pub surveyed: Members,
-    /// For each k, the sets of members that hold a segment, each with the set that should.
-    pub holdings: std::collections::BTreeSet<(usize, Members, Members)>,
+    pub holdings: BTreeSet<Holding>,
     pub lacking: Members,
     /// The members that some segment names.
     pub named: Members,
@@ -54,12 +62,12 @@ pub struct Survey {
     pub tasks: Vec<Job>,
 }
 
-/// Calls `visit` on the segments of one shelf.
-fn each_segment(snapshot: &Snapshot, shelf: u8, mut visit: impl FnMut(&Descriptor)) -> Result<()> {
-    let mut from = Some(SegmentId::first_on(shelf));
-    while let Some(start) = from.filter(|start| start.shelf() == shelf) {
-        let batch = snapshot.segments(start, BATCH)?;
-        batch.iter().filter(|descriptor| descriptor.id.shelf() == shelf).for_each(&mut visit);
+/// Calls `visit` on the segments of one subdir.
+fn each_segment(view: &CommitView, subdir: u8, mut visit: impl FnMut(&Descriptor)) -> Result<()> {
+    let mut from = Some(SegmentId::first_in(subdir));
+    while let Some(start) = from.filter(|start| start.subdir() == subdir) {
+        let batch = view.segments(start, BATCH)?;
+        batch.iter().filter(|descriptor| descriptor.id.subdir() == subdir).for_each(&mut visit);
         from = batch.get(BATCH - 1).and_then(|last| last.id.next());
     }
     Ok(())
@@ -70,17 +78,17 @@ pub fn survey(store: &Store, mut census: Census, sweep: bool) -> Survey {
     let pool = store.pool();
     let (roster, writable, mut tasks, mut leftovers) = (pool.roster(), pool.writable(), BinaryHeap::new(), Vec::new());
     census.surveyed = roster.with_duty(|_| true);
-    for shelf in 0..SHELVES {
-        // The snapshot comes first, and keeps what it names from being deleted meanwhile.
-        let snapshot = store.snapshot();
+    for subdir in 0..SUBDIRS {
+        // The view comes first, and keeps what it names from being deleted meanwhile.
+        let view = store.commit_view();
         let mut listed: BTreeMap<MemberId, Vec<(SegmentId, bool)>> = pool
-            .list(shelf)
+            .list(subdir)
             .into_iter()
             .map(|(member, ids)| (member, ids.into_iter().map(|id| (id, false)).collect()))
             .collect();
         let answered: Members = listed.keys().copied().collect();
         census.surveyed = census.surveyed & answered;
-        let walked = each_segment(&snapshot, shelf, |descriptor| {
+        let walked = each_segment(&view, subdir, |descriptor| {
             let mut holds = |member: &MemberId| {
                 let Some(ids) = listed.get_mut(member) else { return false };
                 ids.binary_search_by_key(&descriptor.id, |entry| entry.0).map(|i| ids[i].1 = true).is_ok()
@@ -119,7 +127,7 @@ impl Census {
         liars: usize,
     ) -> Option<Job> {
         let (members, k, active) = (descriptor.members(), descriptor.params.k(), roster.active());
-        self.holdings.insert((k, holders, members));
+        self.holdings.insert(Holding { k, holders, members });
         self.named = self.named | members;
         self.lacking = self.lacking | ((members & answered & active) - holders);
         self.bytes_stored += descriptor.stored();
@@ -139,7 +147,7 @@ impl Census {
     }
 }
 
-/// The order of the checks matters. A shard that is no longer reserved is in the latest snapshot,
+/// The order of the checks matters. A shard that is no longer reserved is in the latest view,
 /// or in a failed commit, which forbids deleting, or it is needed by nobody but older readers.
 fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
     let pool = store.pool();
@@ -147,11 +155,11 @@ fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
     if leftovers.is_empty() || !pool.may_delete() {
         return;
     }
-    let snapshot = store.snapshot();
+    let view = store.commit_view();
     leftovers.retain(|&(member, id)| {
-        snapshot.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
+        view.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
     });
-    drop(snapshot);
+    drop(view);
     if !leftovers.is_empty() && store.outlast_readers() && pool.is_still_the_writer() {
         pool.delete(leftovers);
     }
@@ -164,7 +172,7 @@ pub fn check_complete(store: &Store) -> Result<()> {
         return Ok(());
     }
     let (lagging, liars) = (pool.lagging(), pool.settings().liars);
-    let could_return = |&(k, holders, members): &(usize, Members, Members)| {
+    let could_return = |&Holding { k, holders, members }: &Holding| {
         holders.len() < k + liars && (holders | (members & lagging)).len() >= k + liars
     };
     match survey(store, Census::default(), false).census.holdings.iter().any(could_return) {

@@ -10,7 +10,9 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use crate::backing::{self, Backing, Contents, Grip, Home, Name, Place, SegmentId, Space, Stamp};
+use crate::backing::{
+    self, Backing, Contents, Expected, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, Stamp,
+};
 
 const SECTOR: usize = 512;
 
@@ -20,7 +22,7 @@ pub type Files = BTreeMap<Name, Arc<Vec<u8>>>;
 #[derive(Clone, Default)]
 pub struct Image {
     pub files: Files,
-    pub home: Option<Home>,
+    pub shard_dir: Option<ShardDir>,
 }
 
 #[derive(Clone, Default)]
@@ -161,29 +163,33 @@ impl Disk {
         }
     }
 
-    fn reach(&self, grip: Option<Grip>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
+    fn reach(&self, expected: Option<Expected>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
         let interruption = self.interruption.lock().clone();
         interruption.inspect(|interrupt| interrupt());
         let state = self.state.lock();
-        if state.absent || state.is_dark() || grip.is_some_and(|grip| grip.directory != state.directory) {
+        if state.absent || state.is_dark() || expected.is_some_and(|expected| expected.directory != state.directory) {
             Err(backing::moved())
         } else if writing && state.refuses_writes {
             Err(io::ErrorKind::ReadOnlyFilesystem.into())
         } else {
-            grip.filter(|_| writing).map_or(Ok(()), |grip| grip.check_fence(state.root_writes)).map(|()| state)
+            expected
+                .filter(|_| writing)
+                .map_or(Ok(()), |expected| expected.check_fence(state.root_writes))
+                .map(|()| state)
         }
     }
 }
 
 impl Backing for Disk {
-    fn look(&self) -> io::Result<(Place, Contents)> {
+    fn look(&self) -> io::Result<Overview> {
         let image = &self.reach(None, false)?.image;
-        let labels_or_roots = image.files.keys().any(|name| name.shelf().is_none());
-        let contents = Contents { homes: image.home.into_iter().collect(), labels_or_roots, other_files: false };
-        Ok((Place { path: self.path().into(), mountpoint: "/sim".into() }, contents))
+        let labels_or_roots = image.files.keys().any(|name| name.subdir().is_none());
+        let contents =
+            Contents { shard_dirs: image.shard_dir.into_iter().collect(), labels_or_roots, other_files: false };
+        Ok(Overview { place: Place { path: self.path().into(), mountpoint: "/sim".into() }, contents })
     }
 
-    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+    fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let state = self.reach(None, false)?;
         let labels = Name::LABELS.iter().filter_map(|name| state.image.files.get(name)).flat_map(|label| label.iter());
         let stamp = Stamp {
@@ -192,26 +198,25 @@ impl Backing for Disk {
             labels: labels.fold(0, |sum: u64, &byte| sum.wrapping_mul(31).wrapping_add(byte.into())),
             roots: state.root_writes,
             shards: state.image.files.len() as u64,
-            shelved: state.image.home == Some(home),
+            has_subdirs: state.image.shard_dir == Some(shard_dir),
         };
-        Ok((
-            stamp,
-            Space { size: state.size, free: state.size.saturating_sub(state.used()), device: self.number as u64 },
-        ))
+        let space =
+            Space { size: state.size, free: state.size.saturating_sub(state.used()), device: self.number as u64 };
+        Ok(Probe { stamp, space })
     }
 
     fn create(&self) -> io::Result<()> {
         self.reach(None, true).map(|_| ())
     }
 
-    fn furnish(&self, grip: Grip) -> io::Result<()> {
-        let mut state = self.reach(Some(grip), true)?;
-        state.step().map(|()| state.image.home = Some(grip.home))
+    fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
+        let mut state = self.reach(Some(expected), true)?;
+        state.step().map(|()| state.image.shard_dir = Some(expected.shard_dir))
     }
 
-    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+    fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
         self.take_time(into.len());
-        let state = self.reach(Some(grip), false)?;
+        let state = self.reach(Some(expected), false)?;
         if state.refuses_reads || state.unreadable == Some(name) {
             return Err(rustix::io::Errno::IO.into());
         }
@@ -221,14 +226,14 @@ impl Backing for Disk {
             .sum())
     }
 
-    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
+    fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
         let copy = bytes.to_vec();
         self.take_time(bytes.len());
-        self.reach(Some(grip), true)?.write(name, copy)
+        self.reach(Some(expected), true)?.write(name, copy)
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
-        let mut state = self.reach(Some(grip), true)?;
+    fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+        let mut state = self.reach(Some(expected), true)?;
         let mut file = state
             .image
             .files
@@ -241,16 +246,16 @@ impl Backing for Disk {
         state.write(name, file).map(|()| state.root_writes)
     }
 
-    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
-        let mut state = self.reach(Some(grip), true)?;
+    fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
+        let mut state = self.reach(Some(expected), true)?;
         state.step().map(|()| state.set(name, None))
     }
 
-    fn list(&self, grip: Grip, shelf: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let state = self.reach(Some(grip), false)?;
-        let on_shelf = |(name, _): (&Name, _)| {
-            if let Name::Shard(id) = *name { Some(id).filter(|id| id.shelf() == shelf) } else { None }
+    fn list(&self, expected: Expected, subdir: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let state = self.reach(Some(expected), false)?;
+        let in_subdir = |(name, _): (&Name, _)| {
+            if let Name::Shard(id) = *name { Some(id).filter(|id| id.subdir() == subdir) } else { None }
         };
-        Ok(state.image.files.range(Name::Shard(SegmentId::first_on(shelf))..).map_while(on_shelf).collect())
+        Ok(state.image.files.range(Name::Shard(SegmentId::first_in(subdir))..).map_while(in_subdir).collect())
     }
 }

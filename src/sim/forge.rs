@@ -1,16 +1,16 @@
 //! The attacker who has the key.
 
 use crate::backing::SegmentId;
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
+use crate::base::error::{Error, Result};
 use crate::crypto::{Entropy, MasterKey};
-use crate::error::{Error, Result};
 use crate::pool::{Format, Label, Members};
 use crate::store::Store;
 
 /// Gives every shard on `victims` random contents under valid tags, and returns their number.
 pub fn forge(store: &Store, victims: Members, entropy: &Entropy) -> Result<usize> {
     let (pool, mut forged) = (store.pool(), 0);
-    for descriptor in store.snapshot().segments(SegmentId::default(), usize::MAX)? {
+    for descriptor in store.commit_view().segments(SegmentId::default(), usize::MAX)? {
         let stripe = pool.stripe(descriptor.clone());
         let lie = |role| {
             let mut shard = Buffer::new(descriptor.shard_len());

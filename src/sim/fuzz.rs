@@ -7,9 +7,9 @@ use super::disk::Disk;
 use super::model::{self, Op};
 use super::rig;
 use crate::backing::Name;
+use crate::base::error::Result;
 use crate::code::{Family, Params};
 use crate::crypto::{self, Entropy, MasterKey};
-use crate::error::Result;
 use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
 use crate::pool::{Label, Settings};
@@ -178,6 +178,6 @@ pub fn fuzz(input: &[u8]) {
     let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight));
     for _ in 0..6 {
         fs.pool().watch();
-        let _ = (service.keep(true), service.tidy(true), service.status());
+        let _ = (service.maintain(true), service.tidy(true), service.status());
     }
 }

@@ -27,9 +27,9 @@ fn rotten_file(service: &Service, disk: &Disk) -> (Ino, SegmentId) {
 }
 
 fn ask_for_a_look(service: &Service, id: SegmentId) {
-    let descriptor = service.fs().store().snapshot().segment(id).unwrap().unwrap();
+    let descriptor = service.fs().store().commit_view().segment(id).unwrap().unwrap();
     service.fs().pool().suspect(&descriptor, Roles::EMPTY, Roles::EMPTY);
-    service.keep(true);
+    service.maintain(true);
 }
 
 fn assert_whole(disks: &[Arc<Disk>], ino: Ino) {
@@ -120,14 +120,14 @@ fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
         disks[roomier].state.lock().size += 64 << 20;
         fs.pool().watch();
         service.request_survey();
-        (0..100).take_while(|_| service.keep(true)).count();
+        (0..100).take_while(|_| service.maintain(true)).count();
     }
     assert!(fs.store().commit().is_err());
     disks.iter().for_each(|disk| disk.state.lock().size = 64 << 20);
     fs.pool().watch();
-    while service.keep(true) {}
+    while service.maintain(true) {}
     fs.store().commit().unwrap();
     fs.pool().update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
-    while service.keep(true) {}
+    while service.maintain(true) {}
     assert!(service.status().backings.iter().all(|backing| backing.corrupt_found == 0));
 }

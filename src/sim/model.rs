@@ -8,7 +8,7 @@ use rand::seq::IteratorRandom;
 use rand::{Rng, RngExt};
 use rustix::io::Errno;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::fs::{Fs, Ino, Kind, NewNode, Rename, Update, Visit, XattrWrite};
 
 const XATTR: &[u8] = b"user.sim";
@@ -217,7 +217,7 @@ impl Model {
 fn find(fs: &Fs, path: &str) -> Result<Ino> {
     path.split('/')
         .skip(1)
-        .try_fold(Ino::ROOT, |directory, name| Ok(fs.lookup(directory, name.as_bytes())?.ok_or(Errno::NOENT)?.0))
+        .try_fold(Ino::ROOT, |directory, name| Ok(fs.lookup(directory, name.as_bytes())?.ok_or(Errno::NOENT)?.ino))
 }
 
 fn entry<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {
@@ -229,7 +229,7 @@ pub fn apply(fs: &Fs, op: &Op) -> Result<()> {
         Op::Create(path, mode) => {
             let (parent, name) = entry(fs, path)?;
             fs.create(parent, Some(name), NewNode { mode: *mode, target: path.as_bytes(), ..NewNode::default() })
-                .map(|(ino, _)| fs.forget(ino, 1))
+                .map(|node| fs.forget(node.ino, 1))
         }
         Op::Link(from, to) => {
             entry(fs, to).and_then(|(parent, name)| fs.link(find(fs, from)?, parent, name)).map(|_| ())
@@ -260,7 +260,7 @@ pub fn listing(fs: &Fs, limit: u32) -> Result<Listing> {
     fs.walk(Ino::ROOT, |path, visit| {
         match visit {
             Visit::Node(Ino::ROOT, _) | Visit::Leave(..) => {}
-            Visit::Unreadable => return Err(crate::error::Error::Unreadable("a directory")),
+            Visit::Unreadable => return Err(crate::base::error::Error::Unreadable("a directory")),
             Visit::Node(ino, inode) => {
                 let data = match inode.kind() {
                     Kind::RegularFile => fs.read(ino, 0, limit)?.to_vec(),

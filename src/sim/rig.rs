@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::disk::Disk;
 use crate::backing::Drive;
+use crate::base::error::Result;
 use crate::code::{Params, Request};
 use crate::crypto::Entropy;
-use crate::error::Result;
 use crate::fs::{DEFAULT_CACHE, Fs};
 use crate::pool::{self, Discovery, Given, Settings};
 use crate::service::{Options, Service, check_complete};
@@ -50,7 +50,7 @@ pub fn settle(service: &Service) -> bool {
     service.request_survey();
     for _ in 0..5000 {
         let changes = pool.changes();
-        if service.keep(true) {
+        if service.maintain(true) {
             calm = 0;
             continue;
         }

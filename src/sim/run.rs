@@ -1,4 +1,4 @@
-//! One run of the simulator: random operations and faults from a seed, then calm, then the verdict.
+//! One run of the simulator: random operations and faults from a seed, then calm, then the check.
 //!
 //! Faults stay within what the pool promises to survive. So no read may be wrong, and after a power
 //! cut the filesystem must equal the model at some moment since the last `fsync`.
@@ -15,9 +15,9 @@ use super::disk::{Disk, Image};
 use super::model::{self, Model};
 use super::rig;
 use crate::backing::{Name, SegmentId};
+use crate::base::error::Error;
 use crate::code::Params;
 use crate::crypto::Entropy;
-use crate::error::Error;
 use crate::pool::Settings;
 use crate::service::{Health, Service};
 use crate::store::Urgency;
@@ -81,7 +81,7 @@ pub fn random_params(n: usize, rng: &mut StdRng) -> Params {
 }
 
 impl Run {
-    fn start(seed: u64, skips_sync: Option<fn(Name) -> bool>) -> crate::error::Result<Run> {
+    fn start(seed: u64, skips_sync: Option<fn(Name) -> bool>) -> crate::base::error::Result<Run> {
         let (mut rng, entropy) = (StdRng::seed_from_u64(seed), Arc::new(Entropy::seeded(seed)));
         let usual = Params { family: crate::code::Family::Msr, n: 6, k: 3, d: 5, l: 0, m: 0 };
         let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(3..=7), &mut rng) };
@@ -150,14 +150,14 @@ impl Run {
             58..72 => self.acknowledge(store.sync()),
             72..78 => self.acknowledge(store.commit()),
             78..85 => service.fs().pool().watch(),
-            85..94 => (0..4).for_each(|_| _ = service.keep(true)),
+            85..94 => (0..4).for_each(|_| _ = service.maintain(true)),
             94..98 => _ = service.tidy(true),
             _ => _ = store.compact(Urgency::Tight),
         }
         Ok(())
     }
 
-    pub fn acknowledge(&mut self, outcome: crate::error::Result<()>) {
+    pub fn acknowledge(&mut self, outcome: crate::base::error::Result<()>) {
         // Until a mount has committed once, what it shows may itself not be durable.
         if outcome.is_ok() && self.service.fs().pool().may_delete() {
             self.possible = vec![self.model.clone()];
@@ -273,10 +273,10 @@ impl Run {
         self.heal()?;
         self.verify()?;
 
-        let (fs, snapshot) = (self.service.fs(), self.service.fs().store().snapshot());
-        let (inodes, live) = (fs.usage().map(|usage| usage.inodes), snapshot.live_bytes());
+        let (fs, view) = (self.service.fs(), self.service.fs().store().commit_view());
+        let (inodes, live) = (fs.usage().map(|usage| usage.inodes), view.live_bytes());
         ensure(matches!(inodes, Ok(1)) && live < 400, || format!("{inodes:?} inodes and {live} bytes stay in use"))?;
-        let needed = snapshot.segments(SegmentId::default(), usize::MAX).map_err(|error| error.to_string())?;
+        let needed = view.segments(SegmentId::default(), usize::MAX).map_err(|error| error.to_string())?;
         let members: Vec<_> = fs.pool().backings().into_iter().map(|backing| backing.path).collect();
         let shards = |disk: &Arc<Disk>| {
             disk.state.lock().image.files.keys().filter(|name| matches!(name, Name::Shard(_))).count()

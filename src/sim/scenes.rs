@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::disk::{Disk, Files};
 use super::rig;
 use crate::backing::{Name, SegmentId};
+use crate::base::error::{Error, Result};
 use crate::code::Request;
 use crate::crypto::Entropy;
-use crate::error::{Error, Result};
 use crate::fs::{Fs, Ino, NewNode};
 use crate::service::Service;
 
@@ -29,8 +29,7 @@ pub fn plain(count: usize) -> Vec<Arc<Disk>> {
 }
 
 pub fn make(fs: &Fs, name: &str, bytes: &[u8]) -> Result<Ino> {
-    let (ino, _) =
-        fs.create(Ino::ROOT, Some(name.as_bytes()), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
+    let ino = fs.create(Ino::ROOT, Some(name.as_bytes()), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?.ino;
     fs.forget_all();
     fs.write(ino, 0, bytes, false).map(|()| ino)
 }
@@ -46,7 +45,7 @@ pub fn fill(fs: &Fs, ino: Ino) {
 }
 
 pub fn segment_of(fs: &Fs, ino: Ino) -> SegmentId {
-    fs.places(ino, 0).unwrap().0[0].descriptor.id
+    fs.places(ino, 0).unwrap().found[0].descriptor.id
 }
 
 pub fn shards(disk: &Disk) -> Vec<Name> {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::rig;
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::fs::{Ino, NewNode};
 
 /// As the kernel asks.
@@ -21,7 +21,7 @@ fn measure(rate: Option<f64>, latency: Duration, len: usize) -> Result<[f64; 2]>
     let fs = service.fs();
     service.start();
     disks.iter().for_each(|disk| disk.state.lock().rate = rate);
-    let (ino, _) = fs.create(Ino::ROOT, Some(b"large"), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?;
+    let ino = fs.create(Ino::ROOT, Some(b"large"), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?.ino;
     let speed = |each: &dyn Fn(u64) -> Result<()>| {
         let started = Instant::now();
         (0..len as u64)
@@ -47,7 +47,7 @@ mod tests {
         let disks = rig::threaded_pool().unwrap();
         let service = rig::open_by_default(&disks).unwrap();
         let (fs, node) = (service.fs(), NewNode { mode: libc::S_IFREG, ..NewNode::default() });
-        let (ino, _) = fs.create(Ino::ROOT, Some(b"file"), node).unwrap();
+        let ino = fs.create(Ino::ROOT, Some(b"file"), node).unwrap().ino;
         // Two segments, so that every drive is the first choice for one.
         for offset in [0, 1 << 30] {
             fs.write(ino, offset, &[7; REQUEST], false).and_then(|()| fs.store().commit()).unwrap();

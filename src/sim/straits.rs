@@ -3,8 +3,8 @@
 use super::disk::Disk;
 use super::rig;
 use super::scenes::*;
+use crate::base::error::Error;
 use crate::code::Request;
-use crate::error::Error;
 use crate::fs::{Ino, Update};
 use crate::service::Health;
 
@@ -32,7 +32,7 @@ fn a_full_pool_with_a_lost_file_keeps_the_room_to_delete_it() {
     fs.store().commit().unwrap();
     lose(&disks, segment_of(fs, lost));
     service.request_survey();
-    while service.keep(true) {}
+    while service.maintain(true) {}
     assert!(service.status().data_lost);
     let (before, large) = (shards(&disks[0]), make(fs, "large", b"").unwrap());
     fill(fs, large);

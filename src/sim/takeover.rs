@@ -33,7 +33,7 @@ impl Run {
 
     /// On each disk, all but the shards that the present mount's commit does not name.
     fn files_in_use(&self) -> Outcome<Vec<Files>> {
-        let segments = self.service.fs().store().snapshot().segments(SegmentId::default(), usize::MAX);
+        let segments = self.service.fs().store().commit_view().segments(SegmentId::default(), usize::MAX);
         let segments = segments.map_err(|error| error.to_string())?;
         let is_in_use = |name: &Name| match name {
             Name::Shard(id) => segments.iter().any(|descriptor| descriptor.id == *id),
@@ -55,7 +55,7 @@ fn go_on(superseded: &Service, op: &model::Op, choice: u32) -> Outcome {
         }
         3 => {
             superseded.request_survey();
-            (0..4).for_each(|_| _ = superseded.keep(true));
+            (0..4).for_each(|_| _ = superseded.maintain(true));
         }
         4 => _ = superseded.tidy(true),
         _ => fs.pool().watch(),
@@ -79,7 +79,7 @@ mod tests {
     type Action = fn(&[Arc<Disk>], &Service) -> bool;
 
     fn read(service: &Service, name: &str) -> Option<Vec<u8>> {
-        let (ino, _) = service.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap()?;
+        let ino = service.fs().lookup(Ino::ROOT, name.as_bytes()).unwrap()?.ino;
         Some(service.fs().read(ino, 0, 99).unwrap().to_vec())
     }
 
@@ -112,8 +112,7 @@ mod tests {
             let next = rig::open_by_default(&disks).unwrap();
             for (disk, files) in disks.iter().zip(left) {
                 for (name, bytes) in files {
-                    let is_garbage =
-                        matches!(name, Name::Shard(id) if next.fs().store().snapshot().segment(id).unwrap().is_none());
+                    let is_garbage = matches!(name, Name::Shard(id) if next.fs().store().commit_view().segment(id).unwrap().is_none());
                     assert!(
                         is_garbage || disk.state.lock().image.files.get(&name) == Some(&bytes),
                         "{name:?} at {held_at}"
@@ -145,7 +144,7 @@ mod tests {
     fn a_superseded_survey_never_takes_the_successor_s_shards_for_leftovers() {
         is_harmless_wherever_it_is_held_up(|_, service| {
             service.request_survey();
-            (0..20).for_each(|_| _ = service.keep(true));
+            (0..20).for_each(|_| _ = service.maintain(true));
             false
         });
     }

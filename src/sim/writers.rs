@@ -6,7 +6,7 @@ use super::disk::Disk;
 use super::rig;
 use super::scenes::make;
 use crate::backing::Name;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::fs::{Fs, Ino};
 
 fn open(disks: &[Arc<Disk>]) -> Result<Arc<Fs>> {

@@ -2,9 +2,10 @@
 
 use std::sync::atomic::Ordering;
 
-use super::tail::{COMMIT_WEIGHT, Contents, RETRY, Sealed};
+use super::tail::{Contents, Sealed};
+use super::writing::{COMMIT_WEIGHT, RETRY};
 use super::{State, Store};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::meta::PAGE;
 
 const MAX_UNWRITTEN: usize = 3;
@@ -53,7 +54,7 @@ impl Store {
     /// Payload bytes that are in use, committed or not.
     pub fn used_bytes(&self) -> u64 {
         let state = self.state.lock();
-        state.snapshot.live_bytes().saturating_add(state.tail.end() - state.snapshot.checkpoint.data_end)
+        state.view.live_bytes().saturating_add(state.tail.end() - state.view.checkpoint.data_end)
     }
 
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
@@ -61,7 +62,7 @@ impl Store {
         self.pool.check_writable()?;
         let mut state = self.state.lock();
         while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
-            crate::waiting::announce();
+            crate::base::blocking::announce();
             let is_full =
                 |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
             if state.sealed.iter().any(is_full) {

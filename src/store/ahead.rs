@@ -9,18 +9,17 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::read::Bytes;
-use super::snapshot::{Located, Snapshot};
-use super::{Span, Store};
+use super::commit_view::{CommitView, Located};
+use super::{Bytes, Span};
 use crate::backing::SegmentId;
-use crate::buffer::Buffer;
+use crate::base::buffer::Buffer;
 
 /// Where drives answer at once, reading further ahead than this only pushes chunks out of the CPU's caches.
 const NEAR: u64 = 4 << 20;
 const ABANDONED: Duration = Duration::from_secs(2);
 
 enum Stage {
-    Queued(Located, Arc<Snapshot>),
+    Queued(Located, Arc<CommitView>),
     Loading,
     Ready(Arc<Buffer>),
 }
@@ -94,11 +93,11 @@ impl ReadAhead {
             let chunk = chunks.by_start.get_mut(&start)?;
             match &chunk.stage {
                 Stage::Queued(..) => {
-                    crate::waiting::announce();
+                    crate::base::blocking::announce();
                     self.load(&mut chunks, start);
                 }
                 Stage::Loading => {
-                    crate::waiting::announce();
+                    crate::base::blocking::announce();
                     self.loaded.wait(&mut chunks);
                 }
                 Stage::Ready(buffer) => {
@@ -120,11 +119,11 @@ impl ReadAhead {
         else {
             return;
         };
-        let Stage::Queued(place, snapshot) = std::mem::replace(&mut chunk.stage, Stage::Loading) else { return };
+        let Stage::Queued(place, view) = std::mem::replace(&mut chunk.stage, Stage::Loading) else { return };
         chunks.loading.push(place.descriptor.id);
         let loaded = MutexGuard::unlocked(chunks, || {
             let mut buffer = Buffer::new(place.span.len as usize);
-            snapshot.read(&place, &mut buffer).map(|()| Arc::new(buffer))
+            view.read(&place, &mut buffer).map(|()| Arc::new(buffer))
         });
         if let Some(own) = chunks.loading.iter().position(|&id| id == place.descriptor.id) {
             chunks.loading.swap_remove(own);
@@ -138,7 +137,7 @@ impl ReadAhead {
     }
 
     /// Says whether there was room.
-    fn request(&self, place: Located, snapshot: &Arc<Snapshot>) -> bool {
+    fn request(&self, place: Located, view: &Arc<CommitView>) -> bool {
         let mut chunks = self.chunks.lock();
         let Span { start, len } = place.span;
         if chunks.holding(start).is_some() || chunks.by_start.range(start..place.span.end()).next().is_some() {
@@ -151,31 +150,28 @@ impl ReadAhead {
         }
         chunks.bytes += len as usize;
         chunks.queue.push_back((start, place.descriptor.id));
-        chunks.by_start.insert(
-            start,
-            Chunk { len, unread: len, stage: Stage::Queued(place, snapshot.clone()), used: Instant::now() },
-        );
+        chunks
+            .by_start
+            .insert(start, Chunk { len, unread: len, stage: Stage::Queued(place, view.clone()), used: Instant::now() });
         self.queued.notify_one();
         true
     }
-}
 
-impl Store {
     /// How far one reader may be read ahead of.
-    pub fn read_ahead_limit(&self) -> u64 {
-        (self.ahead.budget as u64 * 7 / 8).min(if self.pool.has_slow_reads() { u64::MAX } else { NEAR })
+    pub fn limit(&self, are_drives_slow: bool) -> u64 {
+        (self.budget as u64 * 7 / 8).min(if are_drives_slow { u64::MAX } else { NEAR })
     }
 
     /// Starts to load the chunks that cover `wanted`, as far as they lie within `extent`. Says
     /// whether there was room for all.
-    pub fn read_ahead(&self, snapshot: &Arc<Snapshot>, wanted: Span, extent: Span) -> bool {
-        for range in snapshot.ranges_under(wanted).unwrap_or_default() {
+    pub fn start(&self, view: &Arc<CommitView>, wanted: Span, extent: Span) -> bool {
+        for range in view.ranges_under(wanted).unwrap_or_default() {
             let (range, chunk) = (range.within(extent), range.descriptor.chunk_len());
             let needed = range.within(wanted);
             for index in needed.offset / chunk..(needed.offset + u64::from(needed.span.len)).div_ceil(chunk) {
                 let from = (index * chunk).max(range.offset);
                 let cell = range.span.part(from - range.offset, (index + 1) * chunk - from);
-                if !self.ahead.request(range.within(cell), snapshot) {
+                if !self.request(range.within(cell), view) {
                     return false;
                 }
             }
@@ -185,19 +181,19 @@ impl Store {
 
     /// Drops the chunks that their reader never came for.
     pub fn drop_abandoned_chunks(&self) {
-        let mut chunks = self.ahead.chunks.lock();
+        let mut chunks = self.chunks.lock();
         while chunks.loading.is_empty() && chunks.evict(ABANDONED) {}
     }
 
     /// The life of one of the `threads` that read ahead. Half of them work on one segment, and the
     /// others on the next, whose rows lie on other drives.
     pub fn run_reader(&self, threads: usize) {
-        let mut chunks = self.ahead.chunks.lock();
+        let mut chunks = self.chunks.lock();
         while !chunks.stopping {
             let is_free = |id: SegmentId| chunks.loading.iter().filter(|&&other| other == id).count() < threads / 2;
             match chunks.queue.iter().position(|&(_, id)| is_free(id)).and_then(|next| chunks.queue.remove(next)) {
-                Some((start, _)) => self.ahead.load(&mut chunks, start),
-                None => self.ahead.queued.wait(&mut chunks),
+                Some((start, _)) => self.load(&mut chunks, start),
+                None => self.queued.wait(&mut chunks),
             }
         }
     }

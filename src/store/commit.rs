@@ -8,18 +8,20 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::commit_view::{Checkpoint, CommitView, LedgerSegment};
+use super::draft::{self, Draft, Finished};
 use super::journal::Journal;
-use super::ledger::{self, Draft, Edit, Fresh};
+use super::ledger::{Edit, Fresh};
 use super::pages::{FilesPages, LedgerPages, Output};
-use super::snapshot::{Checkpoint, LedgerSegment, Snapshot};
-use super::tail::{COMMIT_WEIGHT, Contents};
+use super::tail::{Contents, Sealed};
+use super::writing::COMMIT_WEIGHT;
 use super::{Batch, Position, Span, State, Store};
 use crate::backing::SegmentId;
+use crate::base::error::{Error, Result};
+use crate::base::wire::{self, MALFORMED};
 use crate::code::Role;
-use crate::error::{Error, Result};
 use crate::meta;
 use crate::pool::{Descriptor, MemberId};
-use crate::wire::{self, MALFORMED};
 
 /// `sync` never reaches a FUSE daemon, so changes are committed this long after the last,
 const QUIET: Duration = Duration::from_millis(200);
@@ -34,7 +36,7 @@ struct Prepared {
     checkpoint: Checkpoint,
     dead: Vec<(MemberId, SegmentId)>,
     replaced_pages: Vec<meta::Pointer>,
-    /// They stay reserved until the new snapshot lists them.
+    /// They stay reserved until the new view lists them.
     segments: Vec<Fresh>,
 }
 
@@ -103,7 +105,7 @@ impl Store {
         self.commit_holding(&self.committing.lock())
     }
 
-    /// Commits, so that every segment that was begun before now is in the snapshot, or never will be.
+    /// Commits, so that every segment that was begun before now is in the view, or never will be.
     pub fn settle(&self) -> Result<()> {
         let _tidying = self.tidying.lock();
         self.commit()
@@ -128,21 +130,21 @@ impl Store {
     fn commit_once(&self) -> Result<()> {
         if !self.has_changes() {
             // The log of a clean store is empty, so a root alone loses nothing.
-            let head = self.snapshot().checkpoint.segments.last().map(|head| head.descriptor.clone());
+            let head = self.commit_view().checkpoint.segments.last().map(|head| head.descriptor.clone());
             return head.filter(|_| self.pool.wants_commit()).map_or(Ok(()), |head| self.pool.commit(&head));
         }
         self.pool.claim()?;
         let mut state = self.state.lock();
         let (batch, version, data_end) = (state.freeze(), state.version, state.tail.end());
         self.write_up_to(&mut state, data_end)?;
-        let written = |sealed: &super::Sealed| match &sealed.contents {
+        let written = |sealed: &Sealed| match &sealed.contents {
             Contents::Written(fresh) if sealed.start < data_end => Some((sealed.start, fresh.descriptor.clone())),
             _ => None,
         };
-        let (data, snapshot) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.snapshot.clone());
+        let (data, view) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.view.clone());
         drop(state);
 
-        let prepared = self.prepare(&snapshot, &batch, &data, data_end);
+        let prepared = self.prepare(&view, &batch, &data, data_end);
         self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
         let prepared = prepared?;
         self.pool.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
@@ -151,8 +153,8 @@ impl Store {
         if let Some(young) = &mut state.danger {
             young.extend(prepared.segments.iter().map(|fresh| fresh.descriptor.id));
         }
-        state.graveyard.push_back((Arc::downgrade(&snapshot), prepared.dead));
-        state.snapshot = Arc::new(snapshot.successor(prepared.checkpoint));
+        state.pending_deletions.push_back((Arc::downgrade(&view), prepared.dead));
+        state.view = Arc::new(view.successor(prepared.checkpoint));
         state.sealed.retain(|sealed| sealed.start >= data_end);
         (state.frozen, state.durable) = (None, Position { version, data_end });
         drop(state);
@@ -162,17 +164,17 @@ impl Store {
 
     fn prepare(
         &self,
-        snapshot: &Snapshot,
+        view: &CommitView,
         batch: &Batch,
         data: &[(u64, Arc<Descriptor>)],
         data_end: u64,
     ) -> Result<Prepared> {
-        let before = &snapshot.checkpoint;
-        let mut pages = FilesPages { snapshot, output: Output::new(self), end: before.pages_end, released: Vec::new() };
+        let before = &view.checkpoint;
+        let mut pages = FilesPages { view, output: Output::new(self), end: before.pages_end, released: Vec::new() };
         let files = meta::merge(before.files, &batch.files, &mut pages)?;
         pages.output.flush()?;
 
-        let mut draft = Draft::new(snapshot);
+        let mut draft = Draft::new(view);
         data.iter().for_each(|(start, descriptor)| draft.add(descriptor, *start));
         let mut start = before.pages_end;
         for fresh in &pages.output.written {
@@ -181,9 +183,9 @@ impl Store {
         }
         batch.references.iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
         pages.released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
-        let mut ledger = LedgerPages::new(snapshot, Output::new(self));
+        let mut ledger = LedgerPages::new(view, Output::new(self));
         let strays = apply_edits(&batch.edits, &mut draft, &mut ledger.segments)?;
-        let (changes, totals, mut dead) = draft.finish();
+        let Finished { changes, totals, mut dead } = draft.finish();
         let root = meta::merge(before.ledger, &changes, &mut ledger)?;
 
         let (mut segments, emptied): (Vec<_>, Vec<_>) =
@@ -222,9 +224,9 @@ impl Store {
         let state = self.state.lock();
         let mut edits = state.open.edits.iter().chain(state.frozen.iter().flat_map(|batch| &batch.edits));
         let is_moving = edits.any(|edit| matches!(edit, Edit::Placed(id, ..) if *id == descriptor.id));
-        let snapshot = state.snapshot.clone();
+        let view = state.view.clone();
         drop(state);
-        !is_moving && matches!(snapshot.segment(descriptor.id), Ok(Some(now)) if now.placement == descriptor.placement)
+        !is_moving && matches!(view.segment(descriptor.id), Ok(Some(now)) if now.placement == descriptor.placement)
     }
 
     /// The life of the thread that commits when nobody asks.
@@ -272,7 +274,7 @@ fn apply_edits(
         match *edit {
             Edit::Copied(ref fresh, ref spans) => draft.redirect(&fresh.descriptor, spans)?,
             Edit::Placed(id, role, member) => match segments.iter_mut().find(|segment| segment.descriptor.id == id) {
-                Some(segment) => ledger::place(&mut segment.descriptor, role, member),
+                Some(segment) => draft::place(&mut segment.descriptor, role, member),
                 None => strays.extend((!draft.place(id, role, member)?).then_some((member, id))),
             },
             Edit::Refresh => {}

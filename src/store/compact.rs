@@ -1,13 +1,13 @@
 //! Space reclaim: copies the live bytes of sparse or tiny segments into new ones. The old ones
 //! then die like any other. Changing a segment's code is the same copy.
 
+use super::commit_view::CommitView;
 use super::ledger::{self, Edit, Kind, LISTED_SPAN, Origin, Record, TINY_CLASS};
 use super::pages::Output;
-use super::snapshot::Snapshot;
 use super::{Span, Store};
 use crate::backing::SegmentId;
-use crate::error::{Error, Result};
-use crate::wire::{self, MALFORMED};
+use crate::base::error::{Error, Result};
+use crate::base::wire::{self, MALFORMED};
 
 const MAX_VICTIMS: usize = 256;
 
@@ -41,7 +41,7 @@ impl Store {
         self.commit()?;
         loop {
             self.outlast_readers();
-            while self.bury() {}
+            while self.delete_dead() {}
             self.pool.watch();
             let room = self.pool.room();
             if room.free > room.reserve || !self.compact(Urgency::Tight)? {
@@ -59,8 +59,8 @@ impl Store {
     }
 
     fn victims(&self, kind: Kind, urgency: Urgency) -> Result<Vec<SegmentId>> {
-        let snapshot = self.snapshot();
-        let tally = snapshot.checkpoint.totals.kinds[kind as usize];
+        let view = self.commit_view();
+        let tally = view.checkpoint.totals.kinds[kind as usize];
         let (sparse_below, tiny_from) = match urgency {
             Urgency::Busy => (if tally.dead() > tally.live.saturating_add(256 << 20) { 8 } else { 0 }, 128),
             Urgency::Idle if tally.dead() < 256 << 10 => (0, 16),
@@ -70,8 +70,8 @@ impl Store {
         let capacity = self.largest_segment(self.pool.params()) as u64;
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live) = (Vec::new(), 0);
-            for id in ledger::untidy(&snapshot.ledger(None), kind, classes, MAX_VICTIMS)? {
-                live += u64::from(snapshot.record(id)?.ok_or(MALFORMED)?.live);
+            for id in ledger::untidy(&view.ledger(None), kind, classes, MAX_VICTIMS)? {
+                live += u64::from(view.record(id)?.ok_or(MALFORMED)?.live);
                 if live > capacity && !chosen.is_empty() {
                     break;
                 }
@@ -89,13 +89,13 @@ impl Store {
     }
 
     fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
-        let snapshot = self.snapshot();
+        let view = self.commit_view();
         let mut copiers = [(); 2].map(|()| Copier { store: self, output: Output::new(self), spans: Vec::new() });
         let mut copied = false;
         for &id in victims {
-            let Some(record) = snapshot.record(id)? else { continue };
+            let Some(record) = view.record(id)? else { continue };
             let copier = &mut copiers[record.kind as usize];
-            match live_bytes(self, &snapshot, &record) {
+            match live_bytes(self, &view, &record) {
                 Ok(pieces) => {
                     pieces.iter().try_for_each(|(span, bytes)| copier.add(*span, bytes)).map(|()| copied = true)?
                 }
@@ -105,13 +105,13 @@ impl Store {
             }
         }
         copiers.iter_mut().try_for_each(Copier::flush)?;
-        drop(snapshot);
+        drop(view);
         self.commit().map(|()| copied)
     }
 }
 
 /// What is live in a segment, in runs.
-fn live_bytes(store: &Store, snapshot: &Snapshot, record: &Record) -> Result<Vec<(Span, Vec<u8>)>> {
+fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(Span, Vec<u8>)>> {
     let stripe = store.pool.stripe(record.descriptor.clone());
     let spans: Vec<Span> = match record.origin {
         Origin::Run(start) => vec![Span { start, len: record.written() }],
@@ -124,7 +124,7 @@ fn live_bytes(store: &Store, snapshot: &Snapshot, record: &Record) -> Result<Vec
     let mut runs: Vec<(Span, u32)> = Vec::new();
     for span in spans {
         for range in
-            ledger::ranges(&snapshot.ledger(None), span)?.iter().filter(|range| range.segment == record.descriptor.id)
+            ledger::ranges(&view.ledger(None), span)?.iter().filter(|range| range.segment == record.descriptor.id)
         {
             match runs.last_mut() {
                 Some((run, offset)) if run.end() == range.span.start && *offset + run.len == range.offset => {

@@ -7,20 +7,18 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::snapshot::Snapshot;
 use super::{PAGES, Span};
 use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::base::wire::{self, MALFORMED};
 use crate::code::Role;
-use crate::error::Result;
-use crate::meta::{Changes, Key, Page, Pointer, View};
+use crate::meta::{Key, Page, Pointer, View};
 use crate::pool::{Descriptor, MemberId, Reservation};
-use crate::set::Small;
-use crate::wire::{self, MALFORMED};
 
-const SEGMENT: u8 = 0;
+pub const SEGMENT: u8 = 0;
 const RANGE: u8 = 1;
 /// An index of the segments worth rewriting, by kind and class.
-const UNTIDY: u8 = 2;
+pub const UNTIDY: u8 = 2;
 
 /// Classes below this are sixteenths of a segment that are live.
 pub const TINY_CLASS: u8 = 15;
@@ -59,17 +57,17 @@ pub struct Record {
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-struct StoredRange {
-    len: u32,
-    references: u32,
-    segment: SegmentId,
-    offset: u32,
+pub struct StoredRange {
+    pub len: u32,
+    pub references: u32,
+    pub segment: SegmentId,
+    pub offset: u32,
 }
 
 #[derive(Clone, Copy)]
 pub struct Range {
     pub span: Span,
-    references: u32,
+    pub references: u32,
     pub segment: SegmentId,
     pub offset: u32,
 }
@@ -120,7 +118,7 @@ impl Record {
         self.descriptor.len.saturating_sub(listed.saturating_mul(LISTED_SPAN))
     }
 
-    fn class(&self) -> Option<u8> {
+    pub fn class(&self) -> Option<u8> {
         let sixteenths = u64::from(self.live) * 16 / u64::from(self.written().max(1));
         let tiny = self.descriptor.stored() < TINY;
         if sixteenths < TINY_CLASS.into() { Some(sixteenths as u8) } else { tiny.then_some(TINY_CLASS) }
@@ -146,12 +144,12 @@ impl Totals {
     }
 }
 
-fn key(prefix: &[u8], rest: &[u8]) -> Key {
+pub fn key(prefix: &[u8], rest: &[u8]) -> Key {
     prefix.iter().chain(rest).copied().collect()
 }
 
 /// Ranges are filed under their end, so that a scan from an address finds the one that holds it.
-fn range_key(end: u64) -> Key {
+pub fn range_key(end: u64) -> Key {
     key(&[RANGE], &end.to_be_bytes())
 }
 
@@ -202,135 +200,4 @@ pub fn untidy(
         Ok(found.len() < limit)
     })?;
     Ok(found)
-}
-
-/// The ledger as a commit changes it.
-pub struct Draft<'a> {
-    snapshot: &'a Snapshot,
-    changes: Changes,
-    /// The records that have been touched, as they are now.
-    records: BTreeMap<SegmentId, Record>,
-    totals: Totals,
-}
-
-impl<'a> Draft<'a> {
-    pub fn new(snapshot: &'a Snapshot) -> Draft<'a> {
-        Draft {
-            snapshot,
-            changes: Changes::default(),
-            records: BTreeMap::new(),
-            totals: snapshot.checkpoint.totals.clone(),
-        }
-    }
-
-    /// Takes a record out of the totals and the index, until [`Self::finish`] files it again.
-    fn touch(&mut self, id: SegmentId) -> Result<Option<&mut Record>> {
-        if !self.records.contains_key(&id)
-            && let Some(record) = self.snapshot.record(id)?
-        {
-            self.totals.count(&record, -1);
-            record
-                .class()
-                .inspect(|&class| self.changes.overrule(key(&[UNTIDY, record.kind as u8, class], &id.0), None));
-            self.records.insert(id, record);
-        }
-        Ok(self.records.get_mut(&id))
-    }
-
-    fn put(&mut self, Range { span, references, segment, offset }: Range) {
-        self.changes.overrule(
-            range_key(span.end()),
-            Some(wire::encode(&StoredRange { len: span.len, references, segment, offset }).into()),
-        );
-    }
-
-    /// Calls `change` on each live part of `span`. A part that is left without references dies.
-    fn update(&mut self, span: Span, change: impl Fn(&mut Range)) -> Result<()> {
-        let found = ranges(&self.snapshot.ledger(Some(&self.changes)), span)?;
-        for range in found {
-            let cut = |from: u64, to: u64| {
-                let skip = from - range.span.start;
-                Range { span: range.span.part(skip, to - from), offset: range.offset + skip as u32, ..range }
-            };
-            let (start, end) = (span.start.max(range.span.start), span.end().min(range.span.end()));
-            for rest in [cut(range.span.start, start), cut(end, range.span.end())] {
-                if rest.span.len > 0 {
-                    self.put(rest);
-                }
-            }
-            let mut part = cut(start, end);
-            change(&mut part);
-            let before = self.touch(range.segment)?.ok_or(MALFORMED)?;
-            before.live = before.live.saturating_sub(part.span.len);
-            if part.references == 0 {
-                self.changes.overrule(range_key(end), None);
-            } else {
-                let after = self.touch(part.segment)?.ok_or(MALFORMED)?;
-                after.live = after.live.saturating_add(part.span.len);
-                self.put(part);
-            }
-        }
-        Ok(())
-    }
-
-    /// A segment of new bytes, each with one reference.
-    pub fn add(&mut self, descriptor: &Descriptor, start: u64) {
-        let span = Span { start, len: descriptor.len };
-        self.records.insert(
-            descriptor.id,
-            Record { descriptor: descriptor.clone(), kind: Kind::of(span), origin: Origin::Run(start), live: span.len },
-        );
-        self.put(Range { span, references: 1, segment: descriptor.id, offset: 0 });
-    }
-
-    /// A count that has reached its limit stays there: that leaks space, but no data.
-    pub fn refer(&mut self, span: Span, gained: bool) -> Result<()> {
-        self.update(span, |range| match range.references {
-            u32::MAX => {}
-            count => range.references = if gained { count + 1 } else { count.saturating_sub(1) },
-        })
-    }
-
-    /// Points what is still live of `spans` at their copy. The bytes at an address never change, so
-    /// it does not matter what has happened to them since they were copied.
-    pub fn redirect(&mut self, descriptor: &Descriptor, spans: &[Span]) -> Result<()> {
-        let (kind, origin) = (Kind::of(*spans.first().ok_or(MALFORMED)?), Origin::Listed(spans.len() as u32));
-        self.records.insert(descriptor.id, Record { descriptor: descriptor.clone(), kind, origin, live: 0 });
-        let mut offset = 0;
-        for span in spans {
-            self.update(*span, |range| {
-                (range.segment, range.offset) = (descriptor.id, offset + (range.span.start - span.start) as u32)
-            })?;
-            offset += span.len;
-        }
-        Ok(())
-    }
-
-    /// Says whether the ledger has that segment.
-    pub fn place(&mut self, id: SegmentId, role: Role, member: MemberId) -> Result<bool> {
-        Ok(self.touch(id)?.map(|record| place(&mut record.descriptor, role, member)).is_some())
-    }
-
-    /// The changes to the tree, the new totals, and the segments that have died.
-    pub fn finish(mut self) -> (Changes, Totals, Vec<Descriptor>) {
-        let mut dead = Vec::new();
-        for (id, record) in self.records {
-            self.changes.overrule(key(&[SEGMENT], &id.0), (record.live > 0).then(|| wire::encode(&record).into()));
-            if record.live == 0 {
-                dead.push(record.descriptor);
-                continue;
-            }
-            self.totals.count(&record, 1);
-            record.class().inspect(|&class| {
-                self.changes.overrule(key(&[UNTIDY, record.kind as u8, class], &id.0), Some([].into()))
-            });
-        }
-        (self.changes, self.totals, dead)
-    }
-}
-
-pub fn place(descriptor: &mut Descriptor, role: Role, member: MemberId) {
-    if !descriptor.members().contains(member) {
-        descriptor.placement[role.index()] = member;
-    }
 }

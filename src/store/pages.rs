@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use super::commit_view::{CommitView, LedgerSegment};
 use super::ledger::Fresh;
-use super::snapshot::{LedgerSegment, Snapshot};
 use super::{Span, Store};
 use crate::backing::SegmentId;
+use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto;
-use crate::error::Result;
 use crate::meta::{Page, PageStore, Pointer};
 use crate::pool::Reservation;
 
@@ -75,7 +75,7 @@ impl Drop for Output<'_> {
 
 /// The files tree's pages are found by address.
 pub struct FilesPages<'a> {
-    pub snapshot: &'a Snapshot,
+    pub view: &'a CommitView,
     pub output: Output<'a>,
     pub end: u64,
     pub released: Vec<Pointer>,
@@ -83,7 +83,7 @@ pub struct FilesPages<'a> {
 
 impl PageStore for FilesPages<'_> {
     fn load(&self, pointer: &Pointer) -> Result<Arc<Page>> {
-        self.snapshot.files_page(pointer)
+        self.view.files_page(pointer)
     }
 
     fn store(&mut self, page: Page) -> Result<Pointer> {
@@ -99,15 +99,15 @@ impl PageStore for FilesPages<'_> {
 
 /// The ledger's pages are found by segment, and are compacted by being written anew.
 pub struct LedgerPages<'a> {
-    snapshot: &'a Snapshot,
+    view: &'a CommitView,
     pub output: Output<'a>,
     pub segments: Vec<LedgerSegment>,
     vacated: Vec<SegmentId>,
 }
 
 impl<'a> LedgerPages<'a> {
-    pub fn new(snapshot: &'a Snapshot, output: Output<'a>) -> Self {
-        let segments = snapshot.checkpoint.segments.clone();
+    pub fn new(view: &'a CommitView, output: Output<'a>) -> Self {
+        let segments = view.checkpoint.segments.clone();
         let crowded = segments.iter().filter(|segment| segment.live < SMALL).count() > MAX_SMALL_SEGMENTS;
         let is_untidy = |LedgerSegment { descriptor, live }: &&LedgerSegment| {
             let sparse = descriptor.len > SMALL && *live < descriptor.len / 2;
@@ -120,13 +120,13 @@ impl<'a> LedgerPages<'a> {
         };
         let vacated =
             segments.iter().filter(is_untidy).take_while(has_room).map(|segment| segment.descriptor.id).collect();
-        LedgerPages { snapshot, output, segments, vacated }
+        LedgerPages { view, output, segments, vacated }
     }
 }
 
 impl PageStore for LedgerPages<'_> {
     fn load(&self, pointer: &Pointer) -> Result<Arc<Page>> {
-        self.snapshot.ledger_page(pointer)
+        self.view.ledger_page(pointer)
     }
 
     fn store(&mut self, page: Page) -> Result<Pointer> {

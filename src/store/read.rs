@@ -1,35 +1,17 @@
 //! Reading by address. A transaction notes where the bytes are; they are fetched outside the lock.
 
-use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use super::snapshot::{Located, Snapshot};
+use super::ahead::ReadAhead;
+use super::commit_view::{CommitView, Located};
 use super::tail::Contents;
-use super::{Span, Store, Txn};
-use crate::buffer::Buffer;
-use crate::error::Result;
-use crate::wire::MALFORMED;
+use super::{Bytes, Span, Store, Txn};
+use crate::base::buffer::Buffer;
+use crate::base::error::Result;
+use crate::base::wire::MALFORMED;
 
 /// Decoding this much takes long enough for other requests to be served beside it.
 const LONG_READ: usize = 64 << 10;
-
-/// Part of a buffer that others may hold too.
-pub struct Bytes(pub(super) Arc<Buffer>, pub(super) Range<usize>);
-
-impl Deref for Bytes {
-    type Target = [u8];
-
-    fn deref(&self) -> &[u8] {
-        &self.0[self.1.clone()]
-    }
-}
-
-impl From<Buffer> for Bytes {
-    fn from(buffer: Buffer) -> Bytes {
-        let all = 0..buffer.len();
-        Bytes(Arc::new(buffer), all)
-    }
-}
 
 enum Source {
     Zeros(usize),
@@ -40,7 +22,7 @@ enum Source {
 
 /// Bytes to be read, in order. They stay where they are while this lives.
 pub struct Reading {
-    snapshot: Arc<Snapshot>,
+    view: Arc<CommitView>,
     sources: Vec<Source>,
     len: usize,
 }
@@ -54,7 +36,7 @@ impl Reading {
 
 impl Txn<'_, '_> {
     pub fn reading(&self) -> Reading {
-        Reading { snapshot: self.state.snapshot.clone(), sources: Vec::new(), len: 0 }
+        Reading { view: self.state.view.clone(), sources: Vec::new(), len: 0 }
     }
 
     pub fn push_span(&self, reading: &mut Reading, span: Span) -> Result<()> {
@@ -67,7 +49,7 @@ impl Txn<'_, '_> {
             let (from, to) = (span.start.max(start), span.end().min(start + len));
             (from < to).then(|| (from - start) as usize..(to - start) as usize)
         };
-        let committed = overlap(0, state.snapshot.checkpoint.data_end);
+        let committed = overlap(0, state.view.checkpoint.data_end);
         reading.sources.extend(committed.map(|part| Source::Committed(span.part(0, part.len() as u64))));
         for sealed in state
             .sealed
@@ -92,20 +74,24 @@ impl Txn<'_, '_> {
         Ok(())
     }
 
-    /// The committed part of `span`, for [`Store::read_ahead`].
+    /// The committed part of `span`, for [`ReadAhead::start`].
     pub fn committed(&self, span: Span) -> Option<Span> {
-        let len = self.state.snapshot.checkpoint.data_end.saturating_sub(span.start).min(span.len.into());
+        let len = self.state.view.checkpoint.data_end.saturating_sub(span.start).min(span.len.into());
         (len > 0).then(|| span.part(0, len))
     }
 
-    pub fn snapshot(&self) -> Arc<Snapshot> {
-        self.state.snapshot.clone()
+    pub fn commit_view(&self) -> Arc<CommitView> {
+        self.state.view.clone()
     }
 }
 
 impl Store {
+    pub fn ahead(&self) -> &ReadAhead {
+        &self.ahead
+    }
+
     pub fn read(&self, reading: Reading) -> Result<Bytes> {
-        let Reading { snapshot, sources, len } = reading;
+        let Reading { view, sources, len } = reading;
         let mut parts = Vec::with_capacity(sources.len());
         for source in sources {
             let Source::Committed(mut span) = source else {
@@ -117,14 +103,14 @@ impl Store {
                 parts.push(Source::Memory(bytes));
             }
             if span.len > 0 {
-                parts.extend(snapshot.locate(span)?.into_iter().map(Source::Written));
+                parts.extend(view.locate(span)?.into_iter().map(Source::Written));
             }
         }
         if let [Source::Memory(bytes)] = &parts[..] {
             return Ok(Bytes(bytes.0.clone(), bytes.1.clone()));
         }
         if len > LONG_READ {
-            crate::waiting::announce();
+            crate::base::blocking::announce();
         }
         let mut buffer = Buffer::new(len);
         let mut rest = &mut buffer[..];
@@ -133,7 +119,7 @@ impl Store {
             match part {
                 Source::Zeros(len) => next(len)?.fill(0),
                 Source::Memory(bytes) => next(bytes.len())?.copy_from_slice(&bytes),
-                Source::Written(place) => snapshot.read(&place, next(place.span.len as usize)?)?,
+                Source::Written(place) => view.read(&place, next(place.span.len as usize)?)?,
                 Source::Committed(_) => unreachable!("located above"),
             }
         }

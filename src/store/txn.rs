@@ -7,9 +7,9 @@ use std::time::Instant;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
-use super::tail::COMMIT_WEIGHT;
+use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::meta::{Change, Key, Page, PageCache, Pointer, Value, View};
 
 /// Why a transaction did not get to its end.
@@ -51,7 +51,7 @@ impl<'d> Txn<'_, 'd> {
         let load = move |pointer: &Pointer| {
             self.pages.get(&pointer.hash).or_else(|| fetched(pointer)).ok_or(Stop::Needs(*pointer))
         };
-        View { layers, root: self.state.snapshot.checkpoint.files, load }
+        View { layers, root: self.state.view.checkpoint.files, load }
     }
 
     pub fn get<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Step<Option<T>> {
@@ -142,10 +142,10 @@ impl Store {
             for (key, old) in undo.into_iter().rev() {
                 state.open.files.set(key, old);
             }
-            let snapshot = state.snapshot.clone();
+            let view = state.view.clone();
             drop(state);
             match stop {
-                Stop::Needs(pointer) => fetched.push((pointer, snapshot.files_page(&pointer)?)),
+                Stop::Needs(pointer) => fetched.push((pointer, view.files_page(&pointer)?)),
                 Stop::Failed(error) => return Err(error),
             }
         }

@@ -8,8 +8,10 @@ mod code;
 #[path = "../../../src/gf/mod.rs"]
 mod gf;
 #[allow(dead_code)]
-#[path = "../../../src/set.rs"]
-mod set;
+#[path = "../../../src/base"]
+mod base {
+    pub mod set;
+}
 
 use std::time::{Duration, Instant};
 

@@ -7,16 +7,16 @@ use crate::backing::ConditionalWrites;
 
 /// What was read, and so what a write may demand.
 #[derive(Clone, Default)]
-pub enum Expected {
+pub enum Version {
     #[default]
     Anything,
     Absent,
     ETag(String),
 }
 
-impl Expected {
-    pub fn from_e_tag(e_tag: Option<String>) -> Expected {
-        e_tag.map_or(Expected::Anything, Expected::ETag)
+impl Version {
+    pub fn from_e_tag(e_tag: Option<String>) -> Version {
+        e_tag.map_or(Version::Anything, Version::ETag)
     }
 }
 
@@ -68,11 +68,11 @@ impl Conditions {
     }
 
     /// As much of the demand as the bucket can check.
-    pub fn mode(self, expected: &Expected) -> PutMode {
-        match (expected, self.if_match) {
-            (Expected::Absent, _) if self.if_absent => PutMode::Create,
-            (Expected::ETag(e_tag), ConditionalWrites::Yes) => if_match(e_tag),
-            (Expected::ETag(e_tag), ConditionalWrites::Unquoted) => if_match(e_tag.trim_matches('"')),
+    pub fn mode(self, version: &Version) -> PutMode {
+        match (version, self.if_match) {
+            (Version::Absent, _) if self.if_absent => PutMode::Create,
+            (Version::ETag(e_tag), ConditionalWrites::Yes) => if_match(e_tag),
+            (Version::ETag(e_tag), ConditionalWrites::Unquoted) => if_match(e_tag.trim_matches('"')),
             _ => PutMode::Overwrite,
         }
     }

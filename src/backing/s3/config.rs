@@ -10,7 +10,7 @@ use object_store::{ClientOptions, RetryConfig};
 
 use super::credentials::Credentials;
 use super::profile::Profile;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 const FORM: &str = "Write s3://bucket/prefix, and optionally ?profile=NAME&endpoint=URL&region=REGION&metadata=true.";
 

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::profile::{Profile, Settings};
-use crate::error::{Context, Error, Result};
-use crate::polling::poll;
+use crate::base::clock::poll;
+use crate::base::error::{Context, Error, Result};
 
 /// Keys in a file say nothing of their end, so the file is read again this often.
 const REREAD: Duration = Duration::from_secs(60);

@@ -24,11 +24,11 @@ use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
 use super::{
-    Backing, ConditionalWrites, Contents, Grip, Home, MAX_ENTRIES, Name, Place, SegmentId, Space, Stamp, fingerprint,
-    moved, parts,
+    Backing, ConditionalWrites, Contents, Expected, MAX_ENTRIES, Name, Overview, Place, Probe, SegmentId, ShardDir,
+    Space, Stamp, fingerprint, moved, parts,
 };
-use crate::text::shown;
-use conditions::{Conditions, Expected};
+use crate::base::text::shown;
+use conditions::{Conditions, Version};
 
 /// Each probe is a paid request.
 const PROBE_EVERY: Duration = Duration::from_secs(600);
@@ -47,12 +47,12 @@ pub struct S3 {
     bucket: config::Bucket,
     backoff: Backoff,
     /// For each thread that has read a root, the condition under which it may write it.
-    roots: Mutex<HashMap<(ThreadId, bool), Expected>>,
+    roots: Mutex<HashMap<(ThreadId, bool), Version>>,
     conditions: OnceLock<Conditions>,
 }
 
 impl S3 {
-    pub fn new(url: &str) -> crate::error::Result<S3> {
+    pub fn new(url: &str) -> crate::base::error::Result<S3> {
         Ok(S3 {
             url: url.to_owned(),
             bucket: config::connect(url)?,
@@ -67,8 +67,10 @@ impl S3 {
             .expect("the prefix was checked, and the rest is ours")
     }
 
-    fn object(&self, home: Home, name: Name) -> Path {
-        self.path(&name.shelf().map_or(name.file(), |shelf| format!("{}/{shelf:x}/{}", home.name(), name.file())))
+    fn object(&self, shard_dir: ShardDir, name: Name) -> Path {
+        self.path(
+            &name.subdir().map_or(name.file(), |subdir| format!("{}/{subdir:x}/{}", shard_dir.name(), name.file())),
+        )
     }
 
     /// The client retries throttled and failed requests itself.
@@ -118,20 +120,20 @@ impl S3 {
     }
 
     /// Only labels, roots and the marker are guarded like this: a shard's name is the pool's own.
-    fn check_grip(&self, grip: Grip) -> io::Result<()> {
-        let stamp = self.probe(grip.home)?.0;
-        if stamp.layout == grip.layout { grip.check_fence(stamp.roots) } else { Err(moved()) }
+    fn check_expected(&self, expected: Expected) -> io::Result<()> {
+        let stamp = self.probe(expected.shard_dir)?.stamp;
+        if stamp.layout == expected.layout { expected.check_fence(stamp.roots) } else { Err(moved()) }
     }
 
-    fn marker(&self, home: Home) -> Path {
-        self.path(&format!("{}/{MARKER}", home.name()))
+    fn marker(&self, shard_dir: ShardDir) -> Path {
+        self.path(&format!("{}/{MARKER}", shard_dir.name()))
     }
 
-    fn conditions(&self, home: Home) -> io::Result<Conditions> {
+    fn conditions(&self, shard_dir: ShardDir) -> io::Result<Conditions> {
         if let Some(&known) = self.conditions.get() {
             return Ok(known);
         }
-        let found = self.run(Conditions::probe(&self.bucket.store, &self.marker(home), MARKER_TEXT))?;
+        let found = self.run(Conditions::probe(&self.bucket.store, &self.marker(shard_dir), MARKER_TEXT))?;
         if found.if_match == ConditionalWrites::No {
             log::info!("{} takes no conditional writes", shown(&self.url));
         }
@@ -170,15 +172,15 @@ impl S3 {
             .or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
     }
 
-    fn note_root(&self, name: Name, expected: Expected) {
+    fn note_root(&self, name: Name, version: Version) {
         if let Name::Root(slot) = name {
-            self.roots.lock().insert((std::thread::current().id(), slot), expected);
+            self.roots.lock().insert((std::thread::current().id(), slot), version);
         }
     }
 }
 
 impl Backing for S3 {
-    fn look(&self) -> io::Result<(Place, Contents)> {
+    fn look(&self) -> io::Result<Overview> {
         let (top, mut contents) = (self.top()?, Contents::default());
         let paths = top
             .objects
@@ -187,25 +189,25 @@ impl Backing for S3 {
             .chain(&top.common_prefixes)
             .filter(|path| **path != self.path(""));
         paths.filter_map(Path::filename).for_each(|name| contents.note(name.as_bytes()));
-        Ok((Place { path: self.url.clone().into(), mountpoint: Vec::new() }, contents))
+        Ok(Overview { place: Place { path: self.url.clone().into(), mountpoint: Vec::new() }, contents })
     }
 
-    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
+    fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let top = self.top()?;
         let version = |name: Name| {
-            let object = top.objects.iter().find(|object| object.location == self.object(home, name))?;
+            let object = top.objects.iter().find(|object| object.location == self.object(shard_dir, name))?;
             Some((object.size, &object.e_tag, object.last_modified))
         };
-        let shelved = top.common_prefixes.contains(&self.path(&home.name()));
+        let has_subdirs = top.common_prefixes.contains(&self.path(&shard_dir.name()));
         let stamp = Stamp {
             directory: fingerprint((&self.bucket.identity, &self.bucket.prefix)),
-            layout: fingerprint((shelved, Name::LABELS.map(version))),
+            layout: fingerprint((has_subdirs, Name::LABELS.map(version))),
             labels: fingerprint((top.objects.len(), &top.common_prefixes)),
             roots: fingerprint(Name::ROOTS.map(version)),
             shards: 0,
-            shelved,
+            has_subdirs,
         };
-        Ok((stamp, Space::unlimited(fingerprint(&self.bucket.identity))))
+        Ok(Probe { stamp, space: Space::unlimited(fingerprint(&self.bucket.identity)) })
     }
 
     fn probe_interval(&self) -> Duration {
@@ -221,43 +223,43 @@ impl Backing for S3 {
         self.top().map(|_| ())
     }
 
-    fn furnish(&self, grip: Grip) -> io::Result<()> {
-        self.check_grip(grip)?;
-        self.upload(&self.marker(grip.home), MARKER_TEXT, PutMode::Overwrite).map(|_| ())
+    fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
+        self.check_expected(expected)?;
+        self.upload(&self.marker(expected.shard_dir), MARKER_TEXT, PutMode::Overwrite).map(|_| ())
     }
 
-    fn unfurnish(&self, grip: Grip) -> io::Result<()> {
-        self.remove(&self.marker(grip.home))
+    fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
+        self.remove(&self.marker(expected.shard_dir))
     }
 
-    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let path = self.object(grip.home, name);
+    fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let path = self.object(expected.shard_dir, name);
         let requests = stream::iter(parts(spans, into)).map(|(offset, part)| self.read_part(&path, offset, part));
         let answers: Vec<(usize, Option<String>)> = self
             .run(requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
-            .inspect_err(|_| self.note_root(name, Expected::Absent))?;
-        self.note_root(name, Expected::from_e_tag(answers.first().and_then(|answer| answer.1.clone())));
+            .inspect_err(|_| self.note_root(name, Version::Absent))?;
+        self.note_root(name, Version::from_e_tag(answers.first().and_then(|answer| answer.1.clone())));
         Ok(answers.iter().map(|answer| answer.0).sum())
     }
 
-    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
-        if name.shelf().is_none() {
-            self.check_grip(grip)?;
+    fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
+        if name.subdir().is_none() {
+            self.check_expected(expected)?;
         }
-        self.upload(&self.object(grip.home, name), bytes, PutMode::Overwrite).map(|_| ())
+        self.upload(&self.object(expected.shard_dir, name), bytes, PutMode::Overwrite).map(|_| ())
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+    fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         let (Name::Root(slot), 0) = (name, offset) else { return Err(ErrorKind::Unsupported.into()) };
-        self.check_grip(grip)?;
-        let expected = self.roots.lock().get(&(std::thread::current().id(), slot)).cloned().unwrap_or_default();
-        let mode = self.conditions(grip.home)?.mode(&expected);
-        let stored = self.upload(&self.object(grip.home, name), bytes, mode);
+        self.check_expected(expected)?;
+        let version = self.roots.lock().get(&(std::thread::current().id(), slot)).cloned().unwrap_or_default();
+        let mode = self.conditions(expected.shard_dir)?.mode(&version);
+        let stored = self.upload(&self.object(expected.shard_dir, name), bytes, mode);
         if stored.as_ref().is_err_and(|error| error.kind() == ErrorKind::StaleNetworkFileHandle) {
             log::warn!("{} refused a root, since it had changed after it was read", shown(&self.url));
         }
-        self.note_root(name, Expected::from_e_tag(stored?));
-        self.roots_stamp(grip)
+        self.note_root(name, Version::from_e_tag(stored?));
+        self.roots_stamp(expected)
     }
 
     fn conditional_writes(&self) -> Option<ConditionalWrites> {
@@ -268,12 +270,12 @@ impl Backing for S3 {
         false
     }
 
-    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
-        self.remove(&self.object(grip.home, name))
+    fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
+        self.remove(&self.object(expected.shard_dir, name))
     }
 
-    fn list(&self, grip: Grip, shelf: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let prefix = self.path(&format!("{}/{shelf:x}", grip.home.name()));
+    fn list(&self, expected: Expected, subdir: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let prefix = self.path(&format!("{}/{subdir:x}", expected.shard_dir.name()));
         let (mut ids, mut listing, mut room) = (Vec::new(), self.bucket.store.list(Some(&prefix)), MAX_ENTRIES);
         loop {
             let paths: Vec<Path> = self.run(listing.take(room).map_ok(|object| object.location).try_collect())?;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use crate::error::{Error, Result};
-use crate::text::shown;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 
 pub type Settings = BTreeMap<String, String>;
 

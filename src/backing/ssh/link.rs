@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use super::protocol::{self, Call, GREETING};
 use crate::backing::backoff::unreachable;
-use crate::buffer::Buffer;
-use crate::error::reason;
-use crate::text::shown;
+use crate::base::buffer::Buffer;
+use crate::base::error::reason;
+use crate::base::text::shown;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const CALL_TIMEOUT: Duration = Duration::from_secs(90);
@@ -124,7 +124,7 @@ impl Link {
             });
             let Some(link) = link.upgrade() else { return };
             match frame {
-                Ok((id, head, bulk)) => {
+                Ok(protocol::Frame { id, head, bulk }) => {
                     _ = link.calls.lock().waiting.remove(&id).map(|(_, caller)| caller.send((head, bulk)))
                 }
                 Err(error) => {

@@ -18,9 +18,9 @@ pub use serve::serve;
 pub use target::unescape;
 
 use super::backoff::{Backoff, unreachable};
-use super::{Backing, Contents, Grip, Home, Name, Place, SegmentId, Space, Stamp, fill, fingerprint};
-use crate::buffer::Buffer;
-use crate::error::Result;
+use super::{Backing, Expected, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill, fingerprint};
+use crate::base::buffer::Buffer;
+use crate::base::error::Result;
 use crate::gf::{Gf256, Matrix};
 use link::Link;
 use protocol::{Call, MAX_BULK};
@@ -71,26 +71,27 @@ impl Ssh {
     }
 
     /// Checks a fence from here, if the far end does not. That leaves a moment between check and write.
-    fn check_fence(&self, grip: Grip) -> io::Result<()> {
-        if grip.fence.is_none() || self.link()?.honours_fences()? {
+    fn check_fence(&self, expected: Expected) -> io::Result<()> {
+        if expected.fence.is_none() || self.link()?.honours_fences()? {
             return Ok(());
         }
-        grip.check_fence(self.roots_stamp(grip)?)
+        expected.check_fence(self.roots_stamp(expected)?)
     }
 }
 
 impl Backing for Ssh {
-    fn look(&self) -> io::Result<(Place, Contents)> {
-        let (mut place, contents): (Place, Contents) = self.call(Call::Look)?;
+    fn look(&self) -> io::Result<Overview> {
+        let Overview { mut place, contents } = self.call(Call::Look)?;
         // It goes into every root.
         place.mountpoint.truncate(1024);
-        Ok((Place { path: self.url.clone().into(), ..place }, contents))
+        Ok(Overview { place: Place { path: self.url.clone().into(), ..place }, contents })
     }
 
-    fn probe(&self, home: Home) -> io::Result<(Stamp, Space)> {
-        let (stamp, space): (Stamp, Space) = self.call(Call::Probe(home))?;
+    fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
+        let Probe { stamp, space } = self.call(Call::Probe(shard_dir))?;
         let [size, free] = [space.size, space.free].map(|bytes| bytes.min(1 << 56));
-        Ok((stamp, Space { size, free, device: fingerprint((&self.target.host, self.target.port, space.device)) }))
+        let device = fingerprint((&self.target.host, self.target.port, space.device));
+        Ok(Probe { stamp, space: Space { size, free, device } })
     }
 
     fn probe_interval(&self) -> Duration {
@@ -106,16 +107,16 @@ impl Backing for Ssh {
         self.call(Call::Create)
     }
 
-    fn furnish(&self, grip: Grip) -> io::Result<()> {
-        self.call(Call::Furnish(grip))
+    fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
+        self.call(Call::MakeSubdirs(expected))
     }
 
-    fn unfurnish(&self, grip: Grip) -> io::Result<()> {
-        self.call(Call::Unfurnish(grip))
+    fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
+        self.call(Call::RemoveSubdirs(expected))
     }
 
-    fn read(&self, grip: Grip, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let (count, bytes): (u64, _) = self.exchange(Call::Read(grip, name, spans.to_vec()), &[], into.len())?;
+    fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let (count, bytes): (u64, _) = self.exchange(Call::Read(expected, name, spans.to_vec()), &[], into.len())?;
         fill(into, &bytes);
         Ok(into.len().min(count as usize))
     }
@@ -124,40 +125,49 @@ impl Backing for Ssh {
         true
     }
 
-    fn project(&self, grip: Grip, id: SegmentId, projection: &Matrix<Gf256>, into: &mut [u8]) -> io::Result<()> {
+    fn project(
+        &self,
+        expected: Expected,
+        id: SegmentId,
+        projection: &Matrix<Gf256>,
+        into: &mut [u8],
+    ) -> io::Result<()> {
         let rows = projection.rows().map(<[u8]>::to_vec).collect();
-        let ((), bytes) =
-            self.exchange(Call::Project(grip, id, rows, (into.len() / projection.height()) as u32), &[], into.len())?;
+        let ((), bytes) = self.exchange(
+            Call::Project(expected, id, rows, (into.len() / projection.height()) as u32),
+            &[],
+            into.len(),
+        )?;
         fill(into, &bytes);
         Ok(())
     }
 
-    fn put(&self, grip: Grip, name: Name, bytes: &[u8]) -> io::Result<()> {
-        self.check_fence(grip)?;
-        self.exchange(Call::Put(grip, name), bytes, 0).map(|((), _)| ())
+    fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
+        self.check_fence(expected)?;
+        self.exchange(Call::Put(expected, name), bytes, 0).map(|((), _)| ())
     }
 
-    fn overwrite(&self, grip: Grip, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
-        let call = Call::Overwrite(grip, name, offset);
+    fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
+        let call = Call::Overwrite(expected, name, offset);
         if self.link()?.honours_fences()? {
             return self.exchange(call, bytes, 0).map(|(roots, _)| roots);
         }
-        self.check_fence(grip)?;
+        self.check_fence(expected)?;
         self.exchange::<()>(call, bytes, 0)?;
-        self.roots_stamp(grip)
+        self.roots_stamp(expected)
     }
 
-    fn roots_stamp(&self, grip: Grip) -> io::Result<u64> {
-        self.call(Call::RootsStamp(grip))
+    fn roots_stamp(&self, expected: Expected) -> io::Result<u64> {
+        self.call(Call::RootsStamp(expected))
     }
 
-    fn delete(&self, grip: Grip, name: Name) -> io::Result<()> {
-        self.check_fence(grip)?;
-        self.call(Call::Delete(grip, name))
+    fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
+        self.check_fence(expected)?;
+        self.call(Call::Delete(expected, name))
     }
 
-    fn list(&self, grip: Grip, shelf: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let ((), ids) = self.exchange(Call::List(grip, shelf, tidy), &[], MAX_BULK)?;
+    fn list(&self, expected: Expected, subdir: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
+        let ((), ids) = self.exchange(Call::List(expected, subdir, tidy), &[], MAX_BULK)?;
         Ok(ids.as_chunks().0.iter().map(|&id| SegmentId(id)).collect())
     }
 }

@@ -8,10 +8,10 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::backing::{Grip, Home, Name, SegmentId};
-use crate::buffer::Buffer;
-use crate::error::reason;
-use crate::wire;
+use crate::backing::{Expected, Name, SegmentId, ShardDir};
+use crate::base::buffer::Buffer;
+use crate::base::error::reason;
+use crate::base::wire;
 
 /// It ends with the protocol's version.
 pub const GREETING: &str = "regenfs serve 1\n";
@@ -33,40 +33,40 @@ const KINDS: [ErrorKind; 7] = [
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Call {
     Look,
-    Probe(Home),
+    Probe(ShardDir),
     Create,
-    Furnish(Grip),
-    Unfurnish(Grip),
-    Read(Grip, Name, Vec<Range<u64>>),
+    MakeSubdirs(Expected),
+    RemoveSubdirs(Expected),
+    Read(Expected, Name, Vec<Range<u64>>),
     /// With the projection's rows, and the length of a stored row.
-    Project(Grip, SegmentId, Vec<Vec<u8>>, u32),
-    Put(Grip, Name),
-    Overwrite(Grip, Name, u64),
-    RootsStamp(Grip),
-    Delete(Grip, Name),
-    List(Grip, u8, bool),
+    Project(Expected, SegmentId, Vec<Vec<u8>>, u32),
+    Put(Expected, Name),
+    Overwrite(Expected, Name, u64),
+    RootsStamp(Expected),
+    Delete(Expected, Name),
+    List(Expected, u8, bool),
     /// Succeeds where the calls that write honour a fence, which follows them in the head, and where
     /// `Overwrite` answers with the roots' stamp. The first release's far end knows none of that.
     Fences,
 }
 
 impl Call {
-    fn grip_of_write(&mut self) -> Option<&mut Grip> {
+    fn expected_by_write(&mut self) -> Option<&mut Expected> {
         match self {
-            Call::Put(grip, ..) | Call::Overwrite(grip, ..) | Call::Delete(grip, ..) => Some(grip),
+            Call::Put(expected, ..) | Call::Overwrite(expected, ..) | Call::Delete(expected, ..) => Some(expected),
             _ => None,
         }
     }
 
     pub fn encode(mut self) -> Vec<u8> {
-        let fence = self.grip_of_write().and_then(|grip| grip.fence);
+        let fence = self.expected_by_write().and_then(|expected| expected.fence);
         wire::encode(&(self, fence))
     }
 
     pub fn decode(mut head: &[u8]) -> io::Result<Call> {
         let mut call = Call::deserialize(&mut head)?;
-        if let Some(grip) = call.grip_of_write().filter(|_| !head.is_empty()) {
-            grip.fence = Option::deserialize(&mut head)?;
+        if let Some(expected) = call.expected_by_write().filter(|_| !head.is_empty()) {
+            expected.fence = Option::deserialize(&mut head)?;
         }
         Ok(call)
     }
@@ -84,10 +84,16 @@ pub fn parse_reply<T: BorshDeserialize>(head: &[u8]) -> Option<io::Result<T>> {
     let error = |(kind, text): (u8, String)| {
         io::Error::new(
             *KINDS.get(usize::from(kind)).unwrap_or(&KINDS[0]),
-            crate::text::shown(text.chars().take(200).collect::<String>()),
+            crate::base::text::shown(text.chars().take(200).collect::<String>()),
         )
     };
     Some(wire::decode::<Result<T, (u8, String)>>(head).ok()?.map_err(error))
+}
+
+pub struct Frame {
+    pub id: u32,
+    pub head: Vec<u8>,
+    pub bulk: Buffer,
 }
 
 pub fn write_frame(to: &mut impl Write, id: u32, head: &[u8], bulk: &[u8]) -> io::Result<()> {
@@ -96,7 +102,7 @@ pub fn write_frame(to: &mut impl Write, id: u32, head: &[u8], bulk: &[u8]) -> io
 }
 
 /// `most` says how many bulk bytes the frame with some id may have, if there may be such a frame.
-pub fn read_frame(from: &mut impl Read, most: impl FnOnce(u32) -> Option<usize>) -> io::Result<(u32, Vec<u8>, Buffer)> {
+pub fn read_frame(from: &mut impl Read, most: impl FnOnce(u32) -> Option<usize>) -> io::Result<Frame> {
     let mut lengths = [0; 12];
     from.read_exact(&mut lengths)?;
     let (id, head_len, bulk_len): (u32, u32, u32) = borsh::from_slice(&lengths)?;
@@ -105,5 +111,5 @@ pub fn read_frame(from: &mut impl Read, most: impl FnOnce(u32) -> Option<usize>)
     }
     let (mut head, mut bulk) = (vec![0; head_len as usize], Buffer::new(bulk_len as usize));
     from.read_exact(&mut head)?;
-    from.read_exact(&mut bulk).map(|()| (id, head, bulk))
+    from.read_exact(&mut bulk).map(|()| Frame { id, head, bulk })
 }

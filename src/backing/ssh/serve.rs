@@ -9,8 +9,8 @@ use std::path::Path;
 use parking_lot::Mutex;
 
 use super::protocol::{self, Call, GREETING, MAX_BULK, reply};
-use crate::backing::{Backing, Grip, Local, Name, SHELVES};
-use crate::buffer::Buffer;
+use crate::backing::{Backing, Expected, Local, Name, SUBDIRS};
+use crate::base::buffer::Buffer;
 use crate::gf::{Matrix, Plan};
 
 /// Calls that are worked on at once.
@@ -24,18 +24,18 @@ fn invalid() -> io::Error {
 }
 
 /// What follows the end of a file is not sent.
-fn read(backing: &Local, grip: Grip, name: Name, spans: &[Range<u64>]) -> io::Result<(u64, Buffer)> {
+fn read(backing: &Local, expected: Expected, name: Name, spans: &[Range<u64>]) -> io::Result<(u64, Buffer)> {
     let add =
         |sum: u64, span: &Range<u64>| sum.checked_add(span.end.checked_sub(span.start).filter(|_| span.end < 1 << 40)?);
     let mut bytes =
         Buffer::new(spans.iter().try_fold(0, add).filter(|&len| len <= MAX_BULK as u64).ok_or_else(invalid)? as usize);
-    let count = backing.read(grip, name, spans, &mut bytes)?;
+    let count = backing.read(expected, name, spans, &mut bytes)?;
     let zeros = bytes[count..].iter().rev().take_while(|&&byte| byte == 0).count();
     bytes.truncate(bytes.len() - zeros);
     Ok((count as u64, bytes))
 }
 
-fn project(backing: &Local, grip: Grip, name: Name, rows: &[Vec<u8>], len: usize) -> io::Result<((), Buffer)> {
+fn project(backing: &Local, expected: Expected, name: Name, rows: &[Vec<u8>], len: usize) -> io::Result<((), Buffer)> {
     let width = rows.first().map_or(0, Vec::len);
     if len == 0
         || rows.len() * len > MAX_BULK
@@ -46,7 +46,7 @@ fn project(backing: &Local, grip: Grip, name: Name, rows: &[Vec<u8>], len: usize
     }
     let plan = Plan::from_matrix(&Matrix::from_rows(width, rows));
     let spans: Vec<Range<u64>> = plan.reads().iter().map(|row| (row * len) as u64..((row + 1) * len) as u64).collect();
-    let (count, stored) = read(backing, grip, name, &spans)?;
+    let (count, stored) = read(backing, expected, name, &spans)?;
     if count as usize != spans.len() * len {
         return Err(ErrorKind::NotFound.into());
     }
@@ -65,27 +65,29 @@ fn with_bulk(outcome: io::Result<(impl borsh::BorshSerialize, Buffer)>) -> (Vec<
 
 fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
     let head = match Call::decode(head) {
-        Ok(Call::Read(grip, name, spans)) => return with_bulk(read(backing, grip, name, &spans)),
-        Ok(Call::Project(grip, id, rows, len)) => {
-            return with_bulk(project(backing, grip, Name::Shard(id), &rows, len as usize));
+        Ok(Call::Read(expected, name, spans)) => return with_bulk(read(backing, expected, name, &spans)),
+        Ok(Call::Project(expected, id, rows, len)) => {
+            return with_bulk(project(backing, expected, Name::Shard(id), &rows, len as usize));
         }
-        Ok(Call::List(grip, shelf @ ..SHELVES, tidy)) => {
+        Ok(Call::List(expected, subdir @ ..SUBDIRS, tidy)) => {
             return with_bulk(
                 backing
-                    .list(grip, shelf, tidy)
+                    .list(expected, subdir, tidy)
                     .map(|ids| ((), ids.iter().flat_map(|id| id.0).collect::<Vec<u8>>().into())),
             );
         }
         Ok(Call::Fences) => reply(Ok(())),
         Ok(Call::Look) => reply(backing.look()),
-        Ok(Call::Probe(home)) => reply(backing.probe(home)),
+        Ok(Call::Probe(shard_dir)) => reply(backing.probe(shard_dir)),
         Ok(Call::Create) => reply(backing.create()),
-        Ok(Call::Furnish(grip)) => reply(backing.furnish(grip)),
-        Ok(Call::Unfurnish(grip)) => reply(backing.unfurnish(grip)),
-        Ok(Call::Put(grip, name)) => reply(backing.put(grip, name, bulk)),
-        Ok(Call::Overwrite(grip, name, offset @ ..MAX_OFFSET)) => reply(backing.overwrite(grip, name, offset, bulk)),
-        Ok(Call::RootsStamp(grip)) => reply(backing.roots_stamp(grip)),
-        Ok(Call::Delete(grip, name)) => reply(backing.delete(grip, name)),
+        Ok(Call::MakeSubdirs(expected)) => reply(backing.make_subdirs(expected)),
+        Ok(Call::RemoveSubdirs(expected)) => reply(backing.remove_subdirs(expected)),
+        Ok(Call::Put(expected, name)) => reply(backing.put(expected, name, bulk)),
+        Ok(Call::Overwrite(expected, name, offset @ ..MAX_OFFSET)) => {
+            reply(backing.overwrite(expected, name, offset, bulk))
+        }
+        Ok(Call::RootsStamp(expected)) => reply(backing.roots_stamp(expected)),
+        Ok(Call::Delete(expected, name)) => reply(backing.delete(expected, name)),
         Ok(Call::List(..) | Call::Overwrite(..)) | Err(_) => reply(Err::<(), _>(invalid())),
     };
     (head, Buffer::new(0))
@@ -104,7 +106,7 @@ pub fn serve(directory: &Path) -> io::Result<()> {
     };
     let work = || {
         std::iter::from_fn(next).try_for_each(|frame| {
-            let (id, head, bulk) = frame?;
+            let protocol::Frame { id, head, bulk } = frame?;
             let (head, bulk) = answer(&backing, &head, &bulk);
             protocol::write_frame(&mut *output.lock(), id, &head, &bulk)
         })
@@ -121,7 +123,7 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::backing::{Contents, Home, Place, SegmentId};
+    use crate::backing::{Overview, SegmentId, ShardDir};
 
     proptest! {
         #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..ProptestConfig::default() })]
@@ -131,21 +133,21 @@ mod tests {
             println!("seed 9");
             let top = tempfile::tempdir().unwrap();
             let backing = Local::new(&top.path().join("served"));
-            let (grip, id) = (|| backing.probe(Home::default()).unwrap().0.grip(Home::default()), SegmentId::default());
-            backing.create().and_then(|()| backing.furnish(grip())).and_then(|()| backing.put(grip(), Name::Shard(id), &[7; 64])).unwrap();
+            let (expected, id) = (|| backing.probe(ShardDir::default()).unwrap().stamp.as_expected(ShardDir::default()), SegmentId::default());
+            backing.create().and_then(|()| backing.make_subdirs(expected())).and_then(|()| backing.put(expected(), Name::Shard(id), &[7; 64])).unwrap();
             let calls = [
-                Call::Read(grip(), Name::Shard(id), vec![0..9, 20..30]),
-                Call::Project(grip(), id, vec![vec![1, 2], vec![0, 3]], 32),
-                Call::Put(grip(), Name::Shard(id)),
-                Call::Overwrite(grip(), Name::Log, 0),
-                Call::List(grip(), 0, true),
+                Call::Read(expected(), Name::Shard(id), vec![0..9, 20..30]),
+                Call::Project(expected(), id, vec![vec![1, 2], vec![0, 3]], 32),
+                Call::Put(expected(), Name::Shard(id)),
+                Call::Overwrite(expected(), Name::Log, 0),
+                Call::List(expected(), 0, true),
             ];
             let mut call = calls.into_iter().nth(kind).unwrap().encode();
             let len = call.len();
             patch.iter().for_each(|&(at, byte)| call[at % len] = byte);
             prop_assert!(protocol::parse_reply::<()>(&answer(&backing, &call, b"bulk").0).is_some());
             prop_assert_eq!(top.path().read_dir().unwrap().count(), 1);
-            protocol::parse_reply::<(Place, Contents)>(&call);
+            protocol::parse_reply::<Overview>(&call);
         }
     }
 }

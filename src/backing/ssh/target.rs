@@ -5,8 +5,8 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::Command;
 
-use crate::error::{Error, Result};
-use crate::text::shown;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
 
 /// These override the user's configuration, which is made for logging in.
 const OPTIONS: [&str; 10] = [

@@ -1,13 +1,15 @@
-//! The keeper restores redundancy: it surveys, rebuilds and moves shards, the worst off first, and
+//! Maintenance restores redundancy: it surveys, rebuilds and moves shards, the worst off first, and
 //! examines what reads have found damaged. With that done, it turns to the chores.
 //!
-//! Only the keeper moves shards and deletes leftovers, so the one cannot overtake the other.
+//! Only maintenance moves shards and deletes leftovers, so the one cannot overtake the other.
 
 use std::time::{Duration, Instant};
 
-use super::chores::Pass;
+use super::Service;
+use super::agenda::{Agenda, FIRST_RETRY, LAST_RETRY};
+use super::board::Damage;
+use super::progress::TaskKind;
 use super::survey::{self, Census, Job};
-use super::{Service, Wound};
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::code::{Role, Roles};
 use crate::pool::{Descriptor, MemberId, Members};
@@ -16,56 +18,34 @@ use crate::repair::{self, Traffic};
 /// Segments that are rebuilt side by side, while nothing else needs the drives.
 const PARALLEL: usize = 2;
 const TASKS_A_STEP: usize = 8;
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LAST_RETRY: Duration = Duration::from_secs(300);
 /// Repair yields for this long after the filesystem was used.
 const FOREGROUND: Duration = Duration::from_millis(250);
 
-#[derive(Default)]
-pub struct Keeper {
-    tasks: Vec<Job>,
-    /// Shards were stored since the last survey.
-    pub progressed: bool,
-    /// When to look again at what could not be done, and how long that was put off.
-    retry: Option<(Instant, Duration)>,
-    /// Surveys take at most a fifth of the time.
-    rest_until: Option<Instant>,
-    round: u64,
-    pub pass: Pass,
-    activity: (u64, Option<Instant>),
-}
-
-impl Keeper {
-    pub fn retry_soon(&mut self) {
-        self.retry.get_or_insert_with(|| (Instant::now() + FIRST_RETRY, FIRST_RETRY));
-    }
-}
-
 impl Service {
     /// One step. Says whether it did anything. `eager` ignores the clock, and uses no threads.
-    pub fn keep(&self, eager: bool) -> bool {
-        let keeper = &mut *self.keeper.lock();
+    pub fn maintain(&self, eager: bool) -> bool {
+        let agenda = &mut *self.agenda.lock();
         let (wanted, surveys, changes) = {
             let board = self.board.lock();
             (board.rounds_wanted, board.surveys, board.census.changes)
         };
         let has_passed = |time: Instant| eager || time <= Instant::now();
-        let is_stale = changes != self.pool().changes() || (keeper.progressed && keeper.tasks.is_empty());
-        let is_rested = keeper.rest_until.is_none_or(has_passed)
-            || (keeper.tasks.is_empty() && wanted > self.board.lock().rounds_done);
-        let is_due = !eager && keeper.tasks.is_empty() && keeper.retry.is_some_and(|(at, _)| has_passed(at));
-        if surveys == 0 || wanted > keeper.round || ((is_stale || is_due) && is_rested) {
-            keeper.round = wanted;
-            self.take_stock(keeper);
+        let is_stale = changes != self.pool().changes() || (agenda.progressed && agenda.tasks.is_empty());
+        let is_rested = agenda.rest_until.is_none_or(has_passed)
+            || (agenda.tasks.is_empty() && wanted > self.board.lock().rounds_done);
+        let is_due = !eager && agenda.tasks.is_empty() && agenda.retry.is_some_and(|(at, _)| has_passed(at));
+        if surveys == 0 || wanted > agenda.round || ((is_stale || is_due) && is_rested) {
+            agenda.round = wanted;
+            self.run_survey(agenda);
             return true;
         }
-        if self.work_on_tasks(keeper, eager) || self.examine_a_suspect(keeper) || self.do_chores(keeper) {
+        if self.work_on_tasks(agenda, eager) || self.examine_a_suspect(agenda) || self.do_chores(agenda) {
             return true;
         }
         if !is_stale {
             self.end_round(wanted);
         }
-        let scrubbed = self.scrub_step(keeper);
+        let scrubbed = self.scrub_step(agenda);
         self.board.lock().progress.take_if(|_| !scrubbed && !is_stale);
         scrubbed
     }
@@ -78,33 +58,33 @@ impl Service {
             census.bytes_to_repair > 0 || roster.chores.reshape || !(roster.leaving() & census.named).is_empty();
         board.is_stopped = is_open && census.changes == self.pool().changes();
         if std::mem::replace(&mut board.rounds_done, round) != round {
-            self.bell.notify_all();
+            self.board_changed.notify_all();
         }
     }
 
-    /// Returns the round in which the keeper will do it.
+    /// Returns the round in which maintenance will do it.
     pub fn request_survey(&self) -> u64 {
         let mut board = self.board.lock();
         board.rounds_wanted += 1;
-        self.bell.notify_all();
+        self.board_changed.notify_all();
         board.rounds_wanted
     }
 
-    /// Has the keeper survey anew, and waits until it has done all that it can.
-    pub(super) fn wait_for_keeper(&self) {
+    /// Has maintenance survey anew, and waits until it has done all that it can.
+    pub(super) fn wait_for_maintenance(&self) {
         let round = self.request_survey();
         let mut board = self.board.lock();
-        self.bell.wait_while(&mut board, |board| board.rounds_done < round && !board.stopping);
+        self.board_changed.wait_while(&mut board, |board| board.rounds_done < round && !board.stopping);
     }
 
-    fn take_stock(&self, keeper: &mut Keeper) {
+    fn run_survey(&self, agenda: &mut Agenda) {
         let (pool, store) = (self.pool(), self.fs.store());
         let census = Census { changes: pool.changes(), misses: pool.misses(), ..Census::default() };
         let settled = !pool.settings().read_only && store.settle().is_ok();
         let (started, was_endangered) =
-            (Instant::now(), self.board.lock().wounds.values().any(|wound| !wound.lost.is_empty()));
+            (Instant::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
         let survey::Survey { census, tasks } = survey::survey(store, census, settled && !was_endangered);
-        keeper.rest_until = Some(Instant::now() + started.elapsed() * 4);
+        agenda.rest_until = Some(Instant::now() + started.elapsed() * 4);
 
         if settled && !census.partial && census.changes == pool.changes() {
             pool.release(pool.roster().leaving() - census.named);
@@ -119,18 +99,18 @@ impl Service {
         let is_behind = readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind));
         let is_open =
             is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
-        let progressed = std::mem::take(&mut keeper.progressed) || census.changes != board.census.changes;
-        let delay = keeper.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
+        let progressed = std::mem::take(&mut agenda.progressed) || census.changes != board.census.changes;
+        let delay = agenda.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
         board.is_stopped &= !progressed;
-        keeper.tasks = tasks;
-        keeper.pass.unstick();
-        let is_open = is_open || !board.wounds.is_empty() || (!settled && !pool.settings().read_only);
-        keeper.retry = is_open.then(|| (Instant::now() + delay, delay));
+        agenda.tasks = tasks;
+        agenda.pass.unstick();
+        let is_open = is_open || !board.damaged.is_empty() || (!settled && !pool.settings().read_only);
+        agenda.retry = is_open.then(|| (Instant::now() + delay, delay));
         board.repair.bytes_remaining = census.bytes_to_repair;
         (board.census, board.surveys) = (census, board.surveys + 1);
         drop(board);
         self.note_danger();
-        self.bell.notify_all();
+        self.board_changed.notify_all();
     }
 
     fn note_danger(&self) {
@@ -138,8 +118,8 @@ impl Service {
         self.fs.store().set_endangered(endangered);
     }
 
-    fn foreground_is_busy(&self, keeper: &mut Keeper) -> bool {
-        let (count, seen) = &mut keeper.activity;
+    fn foreground_is_busy(&self, agenda: &mut Agenda) -> bool {
+        let (count, seen) = &mut agenda.activity;
         if std::mem::replace(count, self.fs.store().activity()) != *count {
             *seen = Some(Instant::now());
         }
@@ -147,13 +127,13 @@ impl Service {
     }
 
     /// Keeps background work within `--repair-limit`, and to half the time while programs are busy.
-    pub(super) fn pace(&self, keeper: &mut Keeper, started: Instant, bytes: u64) {
+    pub(super) fn pace(&self, agenda: &mut Agenda, started: Instant, bytes: u64) {
         let took = started.elapsed();
         let allowed = self
             .options
             .repair_limit
             .map_or(Duration::ZERO, |rate| Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
-        let yields = self.foreground_is_busy(keeper) && self.options.mountpoint.is_some();
+        let yields = self.foreground_is_busy(agenda) && self.options.mountpoint.is_some();
         let rest =
             allowed.saturating_sub(took).max(if yields { took.min(Duration::from_secs(1)) } else { Duration::ZERO });
         if !rest.is_zero() {
@@ -161,13 +141,13 @@ impl Service {
         }
     }
 
-    fn work_on_tasks(&self, keeper: &mut Keeper, eager: bool) -> bool {
-        if keeper.tasks.is_empty() {
+    fn work_on_tasks(&self, agenda: &mut Agenda, eager: bool) -> bool {
+        if agenda.tasks.is_empty() {
             return false;
         }
-        let gently = eager || self.options.repair_limit.is_some() || self.foreground_is_busy(keeper);
-        let count = keeper.tasks.len().min(if gently { 1 } else { TASKS_A_STEP });
-        let batch = parking_lot::Mutex::new(keeper.tasks.split_off(keeper.tasks.len() - count));
+        let gently = eager || self.options.repair_limit.is_some() || self.foreground_is_busy(agenda);
+        let count = agenda.tasks.len().min(if gently { 1 } else { TASKS_A_STEP });
+        let batch = parking_lot::Mutex::new(agenda.tasks.split_off(agenda.tasks.len() - count));
         let work = || {
             let next = || batch.lock().pop();
             std::iter::from_fn(next).map(|task| self.work_on(task)).sum::<u64>()
@@ -177,22 +157,22 @@ impl Service {
             let helpers: Vec<_> = (1..count.min(PARALLEL)).map(|_| scope.spawn(work)).collect();
             work() + helpers.into_iter().map(|helper| helper.join().expect("a repair thread panicked")).sum::<u64>()
         });
-        keeper.progressed |= stored > 0;
-        self.pace(keeper, started, stored);
+        agenda.progressed |= stored > 0;
+        self.pace(agenda, started, stored);
         true
     }
 
     /// Returns the bytes stored.
     fn work_on(&self, task: Job) -> u64 {
-        let snapshot = self.fs.store().snapshot();
-        let descriptor = snapshot.segment(task.id).ok().flatten();
+        let view = self.fs.store().commit_view();
+        let descriptor = view.segment(task.id).ok().flatten();
         let stored = descriptor.map_or(0, |descriptor| {
             self.deliver(&descriptor, task.holders, &self.destinations(&descriptor, task.holders))
         });
         let mut board = self.board.lock();
         board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(task.bytes);
         let remaining = board.repair.bytes_remaining;
-        board.advance("repair", task.bytes, remaining);
+        board.advance(TaskKind::Repair, task.bytes, remaining);
         stored
     }
 
@@ -247,24 +227,24 @@ impl Service {
         shards as u64 * len
     }
 
-    fn examine_a_suspect(&self, keeper: &mut Keeper) -> bool {
+    fn examine_a_suspect(&self, agenda: &mut Agenda) -> bool {
         let suspects = self.pool().suspects();
         let board = self.board.lock();
-        let is_fresh = |id: &SegmentId| board.wounds.get(id).is_none_or(|wound| wound.survey < board.surveys);
-        let Some(id) = suspects.keys().chain(board.wounds.keys()).copied().find(is_fresh) else { return false };
+        let is_fresh = |id: &SegmentId| board.damaged.get(id).is_none_or(|damage| damage.survey < board.surveys);
+        let Some(id) = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh) else { return false };
         drop(board);
         let started = Instant::now();
-        let bytes = self.mend(keeper, id);
-        self.pace(keeper, started, bytes);
+        let bytes = self.mend(agenda, id);
+        self.pace(agenda, started, bytes);
         true
     }
 
     /// Examines a segment, and rewrites its bad shards. Returns the bytes read.
-    pub(super) fn mend(&self, keeper: &mut Keeper, id: SegmentId) -> u64 {
-        let (pool, snapshot) = (self.pool(), self.fs.store().snapshot());
-        let (mut wound, mut bytes_read) = (None, 0);
+    pub(super) fn mend(&self, agenda: &mut Agenda, id: SegmentId) -> u64 {
+        let (pool, view) = (self.pool(), self.fs.store().commit_view());
+        let (mut damage, mut bytes_read) = (None, 0);
         // A suspect that is in no commit yet is left to the next read or scrub.
-        if let Ok(Some(descriptor)) = snapshot.segment(id) {
+        if let Ok(Some(descriptor)) = view.segment(id) {
             let found = repair::examine(pool, &pool.stripe(descriptor.clone()), Roles::EMPTY, GIVE_UP);
             let took =
                 pool.put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
@@ -276,28 +256,32 @@ impl Service {
             if !found.lost.is_empty()
                 || !((descriptor.members() & pool.readable() & pool.roster().active()) - good).is_empty()
             {
-                wound =
-                    Some(Wound { k: descriptor.params.k(), good, lost: found.lost, survey: self.board.lock().surveys });
+                damage = Some(Damage {
+                    k: descriptor.params.k(),
+                    good,
+                    lost: found.lost,
+                    survey: self.board.lock().surveys,
+                });
             }
         }
-        drop(snapshot);
+        drop(view);
         // If only dead bytes are lost, copying out the live ones ends the matter.
-        let is_lost = wound.as_ref().is_some_and(|wound| !wound.lost.is_empty());
-        let is_new = !self.board.lock().wounds.contains_key(&id);
+        let is_lost = damage.as_ref().is_some_and(|damage| !damage.lost.is_empty());
+        let is_new = !self.board.lock().damaged.contains_key(&id);
         if is_lost && pool.check_writable().is_ok() && self.fs.store().rewrite(&[id]).unwrap_or(false) {
-            wound = None;
+            damage = None;
         }
-        match wound {
-            Some(wound) => {
+        match damage {
+            Some(damage) => {
                 if is_lost && is_new {
                     log::error!("part of segment {id:?} cannot be recovered; `regenfs scrub` names the files");
                 }
-                self.board.lock().wounds.insert(id, wound);
-                keeper.retry_soon();
+                self.board.lock().damaged.insert(id, damage);
+                agenda.retry_soon();
             }
             None => {
-                keeper.progressed |= self.board.lock().wounds.remove(&id).is_some();
-                pool.acquit(id);
+                agenda.progressed |= self.board.lock().damaged.remove(&id).is_some();
+                pool.clear_suspect(id);
             }
         }
         self.note_danger();

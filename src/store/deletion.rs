@@ -1,4 +1,4 @@
-//! Deleting dead segments, once no reader's snapshot can reach them.
+//! Deleting dead segments, once no reader's view can reach them.
 
 use std::time::{Duration, Instant};
 
@@ -8,15 +8,15 @@ const DELETIONS_AT_ONCE: usize = 1024;
 
 impl Store {
     /// Deletes dead segments that no reader uses any more. Says whether it dealt with any.
-    pub fn bury(&self) -> bool {
+    pub fn delete_dead(&self) -> bool {
         let (mut state, mut shards) = (self.state.lock(), Vec::new());
-        while let Some((snapshot, dead)) = state.graveyard.front_mut().filter(|_| self.pool.may_delete()) {
-            if snapshot.strong_count() > 0 || shards.len() >= DELETIONS_AT_ONCE {
+        while let Some((view, dead)) = state.pending_deletions.front_mut().filter(|_| self.pool.may_delete()) {
+            if view.strong_count() > 0 || shards.len() >= DELETIONS_AT_ONCE {
                 break;
             }
             shards.extend(dead.drain(dead.len().saturating_sub(DELETIONS_AT_ONCE)..));
             if dead.is_empty() {
-                state.graveyard.pop_front();
+                state.pending_deletions.pop_front();
             }
         }
         let any = !shards.is_empty();
@@ -32,11 +32,11 @@ impl Store {
         any
     }
 
-    /// Waits a little for readers of snapshots before the current one, and says whether they are gone.
+    /// Waits a little for readers of views before the current one, and says whether they are gone.
     pub fn outlast_readers(&self) -> bool {
-        let older: Vec<_> = self.state.lock().graveyard.iter().map(|(snapshot, _)| snapshot.clone()).collect();
+        let older: Vec<_> = self.state.lock().pending_deletions.iter().map(|(view, _)| view.clone()).collect();
         let deadline = Instant::now() + Duration::from_secs(2);
-        while older.iter().any(|snapshot| snapshot.strong_count() > 0) {
+        while older.iter().any(|view| view.strong_count() > 0) {
             if Instant::now() > deadline {
                 return false;
             }

@@ -7,10 +7,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::ledger::{self, Record, Totals};
 use super::{PAGES, Span};
 use crate::backing::SegmentId;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::wire::{self, MALFORMED};
 use crate::meta::{Changes, Page, PageCache, Pointer, View};
 use crate::pool::{Descriptor, Pool};
-use crate::wire::{self, MALFORMED};
 
 /// A segment that holds pages of the ledger. The ledger cannot list those, so the checkpoint does.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
@@ -34,7 +34,7 @@ pub struct Checkpoint {
     pub head_live: u32,
 }
 
-pub struct Snapshot {
+pub struct CommitView {
     pool: Arc<Pool>,
     pages: Arc<PageCache>,
     pub(super) checkpoint: Checkpoint,
@@ -73,8 +73,8 @@ impl Checkpoint {
     }
 }
 
-impl Snapshot {
-    pub(super) fn open(pool: Arc<Pool>, pages: Arc<PageCache>) -> Result<Snapshot> {
+impl CommitView {
+    pub(super) fn open(pool: Arc<Pool>, pages: Arc<PageCache>) -> Result<CommitView> {
         let blank = || Checkpoint {
             files: None,
             ledger: None,
@@ -89,11 +89,11 @@ impl Snapshot {
             .map(|head| Checkpoint::read(&pool, head))
             .transpose()
             .map_err(|_| Error::Unreadable("its checkpoint"))?;
-        Ok(Snapshot { checkpoint: checkpoint.unwrap_or_else(blank), pool, pages })
+        Ok(CommitView { checkpoint: checkpoint.unwrap_or_else(blank), pool, pages })
     }
 
-    pub(super) fn successor(&self, checkpoint: Checkpoint) -> Snapshot {
-        Snapshot { pool: self.pool.clone(), pages: self.pages.clone(), checkpoint }
+    pub(super) fn successor(&self, checkpoint: Checkpoint) -> CommitView {
+        CommitView { pool: self.pool.clone(), pages: self.pages.clone(), checkpoint }
     }
 
     fn page(&self, pointer: &Pointer, read: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<Arc<Page>> {

@@ -12,7 +12,7 @@ use fuser::Request;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::waiting;
+use crate::base::blocking;
 
 /// How long the listener stays awake for a next request.
 const LINGER: Duration = Duration::from_micros(100);
@@ -37,7 +37,7 @@ struct State {
     ended: bool,
 }
 
-pub struct Turns {
+pub struct Dispatcher {
     state: Mutex<State>,
     wanted: Condvar,
     pub connection: OnceLock<OwnedFd>,
@@ -46,10 +46,10 @@ pub struct Turns {
 }
 
 /// Lives as long as a request is being served.
-pub struct Turn<'a>(&'a Turns);
+pub struct Serving<'a>(&'a Dispatcher);
 
 /// Lives as long as a serving thread. One ends when the connection does, and the others have to learn of that.
-struct Server(Arc<Turns>);
+struct Server(Arc<Dispatcher>);
 
 impl Server {
     fn let_another_listen(&self) {
@@ -68,8 +68,8 @@ impl Drop for Server {
     }
 }
 
-impl Turns {
-    pub fn new() -> Arc<Turns> {
+impl Dispatcher {
+    pub fn new() -> Arc<Dispatcher> {
         let state = Mutex::new(State {
             listening: 0,
             latest: Instant::now(),
@@ -80,21 +80,21 @@ impl Turns {
             ended: false,
         });
         let lingers = std::thread::available_parallelism().is_ok_and(|cores| cores.get() > 1);
-        Arc::new(Turns { state, wanted: Condvar::new(), connection: OnceLock::new(), lingers })
+        Arc::new(Dispatcher { state, wanted: Condvar::new(), connection: OnceLock::new(), lingers })
     }
 
-    pub fn take(self: &Arc<Self>, request: &Request) -> Turn<'_> {
+    pub fn serve(self: &Arc<Self>, request: &Request) -> Serving<'_> {
         self.enter(request.pid(), false)
     }
 
     /// For a request that its caller waits for. If that caller is alone, waking another listener
     /// would only add to the wait, so that is left to [`HELD_UP`].
-    pub fn take_awaited(self: &Arc<Self>, request: &Request) -> Turn<'_> {
+    pub fn serve_awaited(self: &Arc<Self>, request: &Request) -> Serving<'_> {
         self.enter(request.pid(), true)
     }
 
-    fn enter(self: &Arc<Self>, caller: u32, is_awaited: bool) -> Turn<'_> {
-        let is_new = waiting::listen(|| {
+    fn enter(self: &Arc<Self>, caller: u32, is_awaited: bool) -> Serving<'_> {
+        let is_new = blocking::listen(|| {
             let server = Server(self.clone());
             move || server.let_another_listen()
         });
@@ -110,7 +110,7 @@ impl Turns {
         if state.listening == 0 && !state.has_lookout {
             self.wanted.notify_one();
         }
-        Turn(self)
+        Serving(self)
     }
 
     /// Returns when no other thread listens, or is about to. Says whether it had to wait for that.
@@ -143,7 +143,7 @@ impl Turns {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Serving<'_> {
     fn drop(&mut self) {
         if !self.0.wait() {
             self.0.linger();
@@ -160,33 +160,33 @@ mod tests {
     const LIMIT: Duration = Duration::from_secs(60);
 
     /// A thread that serves a request, and reports when it may listen again.
-    fn serve_one(turns: &Arc<Turns>) -> mpsc::Receiver<()> {
-        let (turns, (listens, report)) = (turns.clone(), mpsc::channel());
+    fn serve_one(dispatcher: &Arc<Dispatcher>) -> mpsc::Receiver<()> {
+        let (dispatcher, (listens, report)) = (dispatcher.clone(), mpsc::channel());
         std::thread::spawn(move || {
-            drop(turns.enter(1, false));
+            drop(dispatcher.enter(1, false));
             listens.send(())
         });
         report
     }
 
-    fn wait_for_a_lookout(turns: &Turns) {
+    fn wait_for_a_lookout(dispatcher: &Dispatcher) {
         let started = Instant::now();
-        while !turns.state.lock().has_lookout {
+        while !dispatcher.state.lock().has_lookout {
             assert!(started.elapsed() < LIMIT);
-            turns.state.lock().latest = Instant::now();
-            turns.wanted.notify_all();
+            dispatcher.state.lock().latest = Instant::now();
+            dispatcher.wanted.notify_all();
             std::thread::yield_now();
         }
     }
 
     #[test]
     fn waiting_threads_end_with_the_listener() {
-        let turns = Turns::new();
+        let dispatcher = Dispatcher::new();
         let waiting = std::thread::scope(|scope| {
             let listen = || {
-                drop(turns.enter(1, false));
-                let waiting = serve_one(&turns);
-                wait_for_a_lookout(&turns);
+                drop(dispatcher.enter(1, false));
+                let waiting = serve_one(&dispatcher);
+                wait_for_a_lookout(&dispatcher);
                 waiting
             };
             scope.spawn(listen).join().unwrap()
@@ -196,14 +196,14 @@ mod tests {
 
     #[test]
     fn a_lone_caller_s_long_wait_still_lets_another_thread_listen() {
-        let turns = Turns::new();
-        drop(turns.enter(1, false));
-        let waiting = serve_one(&turns);
-        wait_for_a_lookout(&turns);
-        turns.state.lock().caller.1 -= ALONE;
-        let _turn = turns.enter(1, true);
-        assert!(turns.state.lock().is_patient);
-        waiting::announce();
+        let dispatcher = Dispatcher::new();
+        drop(dispatcher.enter(1, false));
+        let waiting = serve_one(&dispatcher);
+        wait_for_a_lookout(&dispatcher);
+        dispatcher.state.lock().caller.1 -= ALONE;
+        let _serving = dispatcher.enter(1, true);
+        assert!(dispatcher.state.lock().is_patient);
+        blocking::announce();
         waiting.recv_timeout(LIMIT).unwrap();
     }
 }

@@ -2,7 +2,7 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 pub fn encode(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(128);

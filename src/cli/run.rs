@@ -1,0 +1,74 @@
+//! From the process's arguments to the command that they name.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::CommandFactory;
+
+use super::args::{self, Cli, Command};
+use super::target::{self, Target};
+use super::{bench, daemon, export, generator, init, logging, mount, paths, plan, say, setup, status, unmount};
+use crate::backing;
+use crate::base::error::{Context, Error, Result};
+use crate::service::Request;
+
+/// Runs the `regenfs` command with this process's arguments.
+pub fn main() -> ExitCode {
+    daemon::note_inherited();
+    logging::start();
+    daemon::harden();
+    let arguments: Vec<OsString> = std::env::args_os().collect();
+    let name = arguments.first().and_then(|name| Path::new(name).file_name()?.to_str());
+    let outcome = match (name, arguments.get(1)) {
+        (Some(setup::UMOUNT_HELPER), _) => Ok(unmount::as_helper(&arguments[1..])),
+        (Some(setup::GENERATOR), Some(directory)) => generator::generate(directory.as_ref()),
+        _ => run(args::parse(arguments)),
+    };
+    ExitCode::from(outcome.unwrap_or_else(|error| {
+        log::error!("{error}");
+        error.exit_code()
+    }))
+}
+
+fn run(command: Command) -> Result<u8> {
+    let absolute = |path: &Path| paths::absolute(path).map(PathBuf::into_os_string);
+    match command {
+        Command::Init(args) => init::init(&args),
+        Command::Mount(args) => mount::mount(&args),
+        Command::Unmount { force: false, mountpoint } => unmount::unmount(&mountpoint),
+        Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
+        Command::Status(args) => status::status(&args),
+        Command::Scrub { json, pool } => target::scrub(&pool, json),
+        Command::Repair { pool } => Target::open(&pool.paths, &pool.key, false)?.conclude(Request::Repair),
+        Command::Replace { mountpoint, old, new } => {
+            Target::mounted(&mountpoint)?.change(Request::Replace { old: absolute(&old)?, new: absolute(&new)? })
+        }
+        Command::Add { spare, mountpoint, dir } => {
+            Target::mounted(&mountpoint)?.change(Request::Add { path: absolute(&dir)?, spare })
+        }
+        Command::Remove { mountpoint, dir } => {
+            Target::mounted(&mountpoint)?.change(Request::Remove { path: absolute(&dir)? })
+        }
+        Command::Reshape { code, dry_run, yes, mountpoint } => {
+            target::reshape(&mountpoint, code.request(), dry_run, yes)
+        }
+        Command::Setup => setup::setup(),
+        Command::Export(args) => export::export(&args),
+        Command::Passwd(args) => init::passwd(&args),
+        Command::Plan(args) => plan::plan(&args),
+        Command::Bench => bench::bench(),
+        Command::Serve { escaped, dir, .. } => {
+            let dir = if escaped { backing::unescape(&dir) } else { Some(dir) };
+            backing::serve(dir.ok_or(Error::Usage("the path is not escaped as --escaped says".into()))?.as_ref())
+                .cannot("serve")
+                .map(|()| 0)
+        }
+        Command::Manual { dir } => clap_mangen::generate_to(Cli::command(), dir).cannot("write the manual").map(|()| 0),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "regenfs", &mut script);
+            say(String::from_utf8_lossy(&script)).map(|()| 0)
+        }
+    }
+}

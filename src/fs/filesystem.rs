@@ -1,0 +1,89 @@
+//! An open filesystem, and how a change to it is admitted.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use parking_lot::Mutex;
+
+use super::inode::{self, Inode};
+use super::keys::Ino;
+use super::lookups::Lookups;
+use super::streams::Streams;
+use crate::base::error::{Error, Result};
+use crate::pool::Pool;
+use crate::store::{Admission, Need, Step, Store, Txn};
+
+pub const DEFAULT_CACHE: usize = 64 << 20;
+
+pub struct Fs {
+    pub(super) store: Store,
+    /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
+    pub(super) name_key: zeroize::Zeroizing<[u8; 32]>,
+    pub(super) lookups: Mutex<Lookups>,
+    pub(super) may_have_orphans: AtomicBool,
+    pub(super) streams: Mutex<Streams>,
+}
+
+pub struct Usage {
+    pub used: u64,
+    pub free: u64,
+    pub inodes: u64,
+}
+
+impl Fs {
+    /// Nothing is written yet, not even a new pool's root directory.
+    pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Fs> {
+        let is_new = pool.head().is_none();
+        let name_key = pool.key().derive("names", &[]);
+        let store = Store::open(pool, cache)?;
+        let fs =
+            Fs { store, name_key, lookups: Mutex::default(), may_have_orphans: true.into(), streams: Mutex::default() };
+        if is_new {
+            let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+            let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
+            fs.store.transact(|txn| inode::allocate(txn).and_then(|ino| root.save(txn, ino)))?;
+            fs.store.count_as_durable();
+        }
+        fs.inode(Ino::ROOT).map_err(|_| Error::Unreadable("its root directory"))?;
+        Ok(fs)
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        self.store.pool()
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.store.transact(|txn| Inode::load(txn, ino))
+    }
+
+    /// Most dead bytes count as free, since a writer that needs them has them reclaimed.
+    pub fn free_bytes(&self) -> u64 {
+        self.store.free_bytes().saturating_add(self.store.commit_view().dead_bytes() / 8 * 7)
+    }
+
+    pub fn usage(&self) -> Result<Usage> {
+        let inodes = self.store.transact(|txn| inode::Counters::load(txn))?.inodes;
+        Ok(Usage { used: self.store.used_bytes(), free: self.free_bytes(), inodes })
+    }
+
+    /// Runs a transaction that changes something.
+    pub(super) fn change<'d, T>(&self, need: Need, work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
+        let _admission = self.admit(need)?;
+        self.store.transact(work)
+    }
+
+    fn admit(&self, need: Need) -> Result<Admission<'_>> {
+        match self.store.admit(need) {
+            Err(Error::Full) if need != Need::Shrink => {
+                self.reap()?;
+                self.store.reclaim()?;
+                self.store.admit(need)
+            }
+            admitted => admitted,
+        }
+    }
+}

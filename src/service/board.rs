@@ -1,0 +1,75 @@
+//! What maintenance has found and done, for others to read.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::progress::{Progress, TaskKind};
+use super::report::Repair;
+use super::survey::Census;
+use crate::backing::SegmentId;
+use crate::code::Params;
+use crate::pool::{BackingReport, Duty, MemberId, Members, Roster};
+
+/// Work that maintenance has left, and cannot do.
+#[derive(Clone, Copy)]
+pub struct Stopped {
+    /// If it is a reshape, the code that it started from.
+    pub old_code: Option<Params>,
+}
+
+#[derive(Default)]
+pub struct Tally {
+    /// In the pass under way, or else the last.
+    pub bytes_checked: u64,
+    pub passes: u64,
+    /// Shards written since the last report.
+    pub repaired: u64,
+}
+
+/// A segment that an examination could not make whole.
+#[derive(Clone)]
+pub struct Damage {
+    pub k: usize,
+    pub good: Members,
+    pub lost: Vec<Range<u64>>,
+    /// The survey after which it was examined.
+    pub survey: u64,
+}
+
+#[derive(Default)]
+pub struct Board {
+    pub census: Census,
+    pub surveys: u64,
+    pub damaged: BTreeMap<SegmentId, Damage>,
+    pub repair: Repair,
+    pub progress: Option<Progress>,
+    pub scrub: Tally,
+    /// Each member's `corrupt_found` when the last scrub was reported.
+    pub reported: BTreeMap<MemberId, u64>,
+    /// Someone who waits for maintenance raises the first, and it catches up when it has nothing left to do.
+    pub rounds_wanted: u64,
+    pub rounds_done: u64,
+    /// Shards are still to be rebuilt, moved or re-encoded, and the last try got nowhere.
+    pub is_stopped: bool,
+    pub stopping: bool,
+}
+
+impl Board {
+    pub fn has_loss(&self) -> bool {
+        self.census.lost > 0 || self.census.partial || self.damaged.values().any(|damage| !damage.lost.is_empty())
+    }
+
+    pub fn advance(&mut self, kind: TaskKind, bytes: u64, remaining: u64) {
+        self.progress.take_if(|progress| progress.task.name != kind);
+        self.progress.get_or_insert_with(|| Progress::new(kind, bytes)).advance(bytes, remaining);
+    }
+
+    /// Whether a scrub is under way on a pool that has shown damage since the last report.
+    pub fn scrubs_damage(&self, roster: &Roster, backings: &[BackingReport]) -> bool {
+        let is_unreported = |backing: &BackingReport| {
+            backing.member.duty != Duty::Spare
+                && backing.corrupt_found > self.reported.get(&backing.id).copied().unwrap_or(0)
+        };
+        roster.chores.scrub_from.is_some() && backings.iter().any(is_unreported)
+    }
+}

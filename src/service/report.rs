@@ -1,0 +1,119 @@
+//! What `status --json` and `scrub --json` print. Scripts depend on these names.
+
+use serde::{Deserialize, Serialize};
+
+use super::progress::Task;
+use crate::backing::ConditionalWrites;
+use crate::pool::BackingState;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    Repairing,
+    ReadOnly,
+    Unavailable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Code {
+    pub name: String,
+    pub n: usize,
+    pub k: usize,
+    pub d: usize,
+    pub t: usize,
+    pub secrecy: [u8; 2],
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Backing {
+    pub path: String,
+    pub state: BackingState,
+    pub corrupt_found: u64,
+    /// These two outlast a remount.
+    pub corrupt_total: u64,
+    pub io_errors_total: u64,
+    pub bytes_used: u64,
+    pub bytes_free: u64,
+    pub note: String,
+    /// Of a bucket that this mount has written to.
+    #[serde(default)]
+    pub conditional_writes: Option<ConditionalWrites>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Repair {
+    pub bytes_rebuilt: u64,
+    pub bytes_remaining: u64,
+    pub bytes_read: u64,
+    pub bytes_transferred: u64,
+    /// What Reed–Solomon would have read for the same.
+    pub bytes_reed_solomon: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ignored {
+    pub path: String,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub state: Health,
+    /// Of the daemon. None if the pool is not mounted.
+    pub pid: Option<u32>,
+    pub code: Code,
+    pub can_lose: usize,
+    pub backings: Vec<Backing>,
+    pub repair: Repair,
+    pub summary: String,
+    pub data_lost: bool,
+    pub task: Option<Task>,
+    /// Given paths that are left alone.
+    pub ignored: Vec<Ignored>,
+    pub pool: String,
+    pub mountpoint: Option<String>,
+    pub log: Option<String>,
+    pub bytes_used: u64,
+    pub bytes_free: u64,
+    /// Seconds since 1970.
+    pub last_scrub: u64,
+}
+
+impl Status {
+    pub fn exit_code(&self) -> u8 {
+        exit_code(self.state, self.data_lost)
+    }
+}
+
+pub fn exit_code(state: Health, data_lost: bool) -> u8 {
+    match state {
+        _ if data_lost => 4,
+        Health::Unavailable => 4,
+        Health::Healthy => 0,
+        _ => 3,
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub bytes_checked: u64,
+    pub repaired: u64,
+    pub corrupt_backings: Vec<String>,
+    pub lost_files: Vec<String>,
+    pub state: Health,
+    /// Something cannot be recovered, whether or not a file could be named.
+    pub data_lost: bool,
+}
+
+impl ScrubReport {
+    pub fn exit_code(&self) -> u8 {
+        exit_code(self.state, self.data_lost)
+    }
+}
+
+/// A state as JSON spells it.
+pub fn word(state: impl Serialize) -> String {
+    serde_json::to_value(state).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
+}

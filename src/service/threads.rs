@@ -1,0 +1,126 @@
+//! The background threads: their start, their loops and their end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::{Service, events};
+use crate::base::buffer::Buffer;
+use crate::base::error::Result;
+use crate::store::Urgency;
+
+const TICK: Duration = Duration::from_millis(500);
+/// A pool that has not been changed for this long is idle.
+const IDLE: Duration = Duration::from_millis(1500);
+const WRITERS: usize = 3;
+/// Threads that read ahead, without and with the latency of a network to hide.
+const READERS: [usize; 2] = [6, 27];
+
+impl Service {
+    /// Starts the threads.
+    pub fn start(self: &Arc<Self>) {
+        self.pool().watch();
+        if !self.pool().settings().read_only {
+            self.spawn("commit", 1, |service| service.fs.store().run_committer());
+            self.spawn("write", WRITERS, |service| service.fs.store().run_writer());
+        }
+        self.spawn("read-ahead", self.readers(), |service| service.fs.store().ahead().run_reader(service.readers()));
+        self.spawn("watch", 1, Service::run_watcher);
+        self.spawn("maintain", 1, Service::run_maintenance);
+        self.spawn("tidy", 1, Service::run_tidying);
+    }
+
+    fn readers(&self) -> usize {
+        READERS[usize::from(self.pool().has_remote())]
+    }
+
+    fn spawn(self: &Arc<Self>, name: &str, count: usize, life: fn(&Service)) {
+        for _ in 0..count {
+            let service = self.clone();
+            self.threads.lock().push(
+                std::thread::Builder::new()
+                    .name(name.into())
+                    .spawn(move || life(&service))
+                    .expect("cannot start a thread"),
+            );
+        }
+    }
+
+    /// Makes everything durable, and frees what can be freed quickly.
+    pub fn flush(&self) -> Result<()> {
+        let store = self.fs.store();
+        if self.pool().settings().read_only {
+            return Ok(());
+        }
+        // What the log holds is safe without a commit, and so is a roster that merely counts errors.
+        store.commit().or_else(|error| if store.is_durable() { Ok(()) } else { Err(error) })?;
+        while store.delete_dead() {}
+        self.pool().discard_log();
+        Ok(())
+    }
+
+    /// Ends the background work. What it was doing resumes when the pool is next opened.
+    pub fn stop(&self) {
+        self.board.lock().stopping = true;
+        self.board_changed.notify_all();
+        self.fs.store().stop();
+        for thread in std::mem::take(&mut *self.threads.lock()) {
+            thread.join().expect("a background thread panicked");
+        }
+    }
+
+    fn run_watcher(&self) {
+        let mut events = events::Events::new(&self.options);
+        loop {
+            self.pool().watch();
+            if self.board.lock().surveys > 0 {
+                events.observe(self.status());
+            }
+            if !self.pause(TICK) {
+                break;
+            }
+        }
+    }
+
+    fn run_maintenance(&self) {
+        loop {
+            let busy = self.maintain(false);
+            let mut board = self.board.lock();
+            if board.stopping {
+                break;
+            } else if !busy && board.rounds_wanted == board.rounds_done {
+                self.board_changed.wait_for(&mut board, TICK / 2);
+            }
+        }
+    }
+
+    fn run_tidying(&self) {
+        let (mut activity, mut active_at, mut trimmed, mut busy) = (0, Instant::now(), false, false);
+        while self.pause(if busy { Duration::ZERO } else { TICK }) {
+            let outcome = self.tidy(self.fs.store().last_change().elapsed() > IDLE);
+            busy = outcome.inspect_err(|error| log::debug!("cannot tidy up: {error}")).unwrap_or(false);
+            self.fs.store().ahead().drop_abandoned_chunks();
+            if std::mem::replace(&mut activity, self.fs.store().activity()) != activity
+                || busy
+                || self.board.lock().progress.is_some()
+            {
+                (active_at, trimmed) = (Instant::now(), false);
+            } else if active_at.elapsed() > 4 * IDLE && !std::mem::replace(&mut trimmed, true) {
+                Buffer::trim();
+            }
+        }
+    }
+
+    /// One step of giving space back. Says whether there may be more to do at once.
+    pub fn tidy(&self, idle: bool) -> Result<bool> {
+        let (store, pool) = (self.fs.store(), self.pool());
+        pool.check_writable()?;
+        self.fs.reap_if_needed()?;
+        let deleted = store.delete_dead();
+        if idle {
+            pool.discard_log();
+        }
+        // What is rewritten while a member is away has to be repaired when it returns.
+        let is_whole = (pool.roster().active() - pool.writable()).is_empty();
+        Ok(store.compact(if idle && is_whole { Urgency::Idle } else { Urgency::Busy })? || deleted)
+    }
+}

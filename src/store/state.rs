@@ -1,0 +1,171 @@
+//! An open store, and all that it holds in memory.
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use super::ahead::ReadAhead;
+use super::commit_view::CommitView;
+use super::journal::Journal;
+use super::ledger::Edit;
+use super::span::Span;
+use super::tail::{Sealed, Tail};
+use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::meta::{Changes, PageCache};
+use crate::pool::{MemberId, Pool};
+
+/// Those that a commit has let go of.
+type DeadShards = Vec<(MemberId, SegmentId)>;
+
+/// What one commit will make durable.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) files: Changes,
+    /// References gained (true) and lost, in order.
+    pub(super) references: Vec<(Span, bool)>,
+    pub(super) edits: Vec<Edit>,
+    /// The pages that it will rewrite.
+    pub(super) touched: HashSet<u64>,
+}
+
+/// A moment between two transactions.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub(super) version: u64,
+    pub(super) data_end: u64,
+}
+
+pub(super) struct State {
+    pub(super) view: Arc<CommitView>,
+    pub(super) open: Batch,
+    /// Being committed, or left by a commit that failed.
+    pub(super) frozen: Option<Arc<Batch>>,
+    pub(super) tail: Tail,
+    /// The data between the view's and the tail.
+    pub(super) sealed: VecDeque<Sealed>,
+    pub(super) journal: Journal,
+    /// Counts transactions that changed something.
+    pub(super) version: u64,
+    pub(super) durable: Position,
+    /// When `version` last moved ahead of `durable`.
+    pub(super) at_risk_since: Instant,
+    /// Counts all transactions.
+    pub(super) activity: u64,
+    /// When the first and the latest uncommitted change were made.
+    pub(super) dirty: Option<(Instant, Instant)>,
+    pub(super) last_change: Instant,
+    /// Replaced views, oldest first, with the shards to delete once no reader uses them.
+    pub(super) pending_deletions: VecDeque<(Weak<CommitView>, DeadShards)>,
+    /// While some live data cannot be read: the segments of pages that commits have written since.
+    /// Only those are deleted, or else a full pool's reserve would run out.
+    pub(super) danger: Option<HashSet<SegmentId>>,
+    pub(super) is_blocked: bool,
+    /// Threads of their own write sealed data.
+    pub(super) has_writers: bool,
+    /// No more changes are taken.
+    pub(super) closed: bool,
+    pub(super) stopping: bool,
+}
+
+impl State {
+    pub(super) fn position(&self) -> Position {
+        Position { version: self.version, data_end: self.tail.end() }
+    }
+}
+
+pub struct Store {
+    pub(super) pool: Arc<Pool>,
+    pub(super) pages: Arc<PageCache>,
+    pub(super) ahead: ReadAhead,
+    pub(super) tidying: Mutex<()>,
+    pub(super) committing: Mutex<()>,
+    pub(super) state: Mutex<State>,
+    /// The bytes of all [`Admission`]s. It grows only under the lock of `state`.
+    pub(super) admitted: AtomicU64,
+    /// Sealed data has come or gone.
+    pub(super) sealed_changed: Condvar,
+    /// A commit may be due sooner than was thought.
+    pub(super) commit_wanted: Condvar,
+}
+
+impl Store {
+    /// Opens the pool's commit, and lays what its log holds over it. Nothing is written.
+    pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Store> {
+        let pages = Arc::new(PageCache::new(cache / 2));
+        let view = Arc::new(CommitView::open(pool.clone(), pages.clone())?);
+        let data_end = view.checkpoint.data_end;
+        let state = State {
+            view,
+            open: Batch::default(),
+            frozen: None,
+            tail: Tail::at(data_end),
+            sealed: VecDeque::new(),
+            journal: Journal::at(data_end),
+            version: 0,
+            durable: Position { version: 0, data_end },
+            at_risk_since: Instant::now(),
+            activity: 0,
+            dirty: None,
+            last_change: Instant::now(),
+            pending_deletions: VecDeque::new(),
+            danger: None,
+            is_blocked: false,
+            has_writers: false,
+            closed: false,
+            stopping: false,
+        };
+        let store = Store {
+            pool,
+            pages,
+            ahead: ReadAhead::new(cache / 2),
+            tidying: Mutex::default(),
+            committing: Mutex::default(),
+            state: Mutex::new(state),
+            admitted: AtomicU64::new(0),
+            sealed_changed: Condvar::new(),
+            commit_wanted: Condvar::new(),
+        };
+        store.pool.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
+        Ok(store)
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    /// The latest commit. Its segments are not deleted while it is held.
+    pub fn commit_view(&self) -> Arc<CommitView> {
+        self.state.lock().view.clone()
+    }
+
+    pub fn last_change(&self) -> Instant {
+        self.state.lock().last_change
+    }
+
+    /// Changes whenever the filesystem is used.
+    pub fn activity(&self) -> u64 {
+        self.state.lock().activity
+    }
+
+    pub fn set_endangered(&self, endangered: bool) {
+        let danger = &mut self.state.lock().danger;
+        *danger = endangered.then(|| danger.take().unwrap_or_default());
+    }
+
+    /// Refuses changes from now on, so that the next commit is the last that matters.
+    pub fn close(&self) {
+        self.state.lock().closed = true;
+    }
+
+    /// Ends the `run_` loops.
+    pub fn stop(&self) {
+        self.state.lock().stopping = true;
+        self.sealed_changed.notify_all();
+        self.commit_wanted.notify_all();
+        self.ahead.stop();
+    }
+}

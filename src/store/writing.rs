@@ -1,0 +1,122 @@
+//! From the tail to segments: appending, sealing, and the threads that write.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::MutexGuard;
+
+use super::ledger::Fresh;
+use super::state::{State, Store};
+use super::tail::{Contents, Sealed, Tail};
+use crate::base::buffer::Buffer;
+use crate::base::error::Result;
+use crate::code::Params;
+use crate::pool::Descriptor;
+
+/// Uncommitted changes of this weight make a commit due. At twice that, writers wait for it.
+pub const COMMIT_WEIGHT: usize = 12 << 20;
+/// A young pool's segments are this small, and grow with it. That evens out roles sooner.
+const FIRST_CAPACITY: u64 = 2 << 20;
+pub const RETRY: Duration = Duration::from_millis(250);
+
+impl State {
+    pub(super) fn seal(&mut self) {
+        let Tail { start, len, buffer } = {
+            let end = self.tail.end();
+            std::mem::replace(&mut self.tail, Tail::at(end))
+        };
+        if let Some((mut bytes, params)) = buffer {
+            bytes.truncate(len);
+            self.sealed.push_back(Sealed {
+                start,
+                len,
+                contents: Contents::Waiting { bytes: Arc::new(bytes), params, taken: false, failure: None },
+            });
+        }
+    }
+
+    pub(super) fn unwritten(&self) -> impl Iterator<Item = &Sealed> {
+        self.sealed.iter().filter(|sealed| matches!(sealed.contents, Contents::Waiting { .. }))
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        self.open.files.weight() + 24 * self.open.references.len()
+    }
+}
+
+impl Store {
+    /// The reserve must hold a segment twice over, or a full pool could not compact.
+    pub(super) fn largest_segment(&self, params: Params) -> usize {
+        Descriptor::capacity(params).min((self.pool.room().reserve as usize / 2).max(128 << 10))
+    }
+
+    pub(super) fn append(&self, state: &mut State, mut data: &[u8]) {
+        while !data.is_empty() {
+            let grown = (state.view.live_bytes() + state.tail.start - state.view.checkpoint.data_end) / 4;
+            let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
+                let params = self.pool.params();
+                let capacity = self.largest_segment(params).min(1 << grown.max(FIRST_CAPACITY).ilog2());
+                (Buffer::new(capacity), params)
+            });
+            let part = data.split_off(..data.len().min(buffer.len() - state.tail.len)).unwrap_or_default();
+            buffer[state.tail.len..][..part.len()].copy_from_slice(part);
+            state.tail.len += part.len();
+            if state.tail.len == buffer.len() {
+                state.seal();
+                self.sealed_changed.notify_all();
+            }
+        }
+    }
+
+    /// Writes the oldest sealed data below `end` that nobody else is writing. `None` if there is none.
+    pub(super) fn write_next(&self, state: &mut MutexGuard<State>, end: u64) -> Result<Option<()>> {
+        let next =
+            state.sealed.iter_mut().filter(|sealed| sealed.start < end).find_map(|sealed| match &mut sealed.contents {
+                Contents::Waiting { bytes, params, taken, .. } if !*taken => {
+                    *taken = true;
+                    Some((sealed.start, bytes.clone(), *params))
+                }
+                _ => None,
+            });
+        let Some((start, bytes, params)) = next else { return Ok(None) };
+        let written = MutexGuard::unlocked(state, || {
+            let reservation = self.pool.reserve();
+            let descriptor =
+                self.pool.write(&reservation, params, &bytes).inspect_err(|_| self.pool.watch_if_unsure())?;
+            Ok(Fresh { descriptor: Arc::new(descriptor), _reservation: reservation })
+        });
+        let failure = written.as_ref().err().cloned();
+        if let Some(sealed) = state.sealed.iter_mut().find(|sealed| sealed.start == start) {
+            sealed.contents = written.map_or_else(
+                |error| Contents::Waiting { bytes, params, taken: false, failure: Some(error) },
+                Contents::Written,
+            );
+        }
+        self.sealed_changed.notify_all();
+        failure.map_or(Ok(Some(())), Err)
+    }
+
+    /// Returns once all data below `end` is in segments.
+    pub(super) fn write_up_to(&self, state: &mut MutexGuard<State>, end: u64) -> Result<()> {
+        while state.unwritten().any(|sealed| sealed.start < end) {
+            if self.write_next(state, end)?.is_none() {
+                self.sealed_changed.wait(state);
+            }
+        }
+        Ok(())
+    }
+
+    /// The life of a writer thread.
+    pub fn run_writer(&self) {
+        let mut state = self.state.lock();
+        state.has_writers = true;
+        while !state.stopping {
+            match self.write_next(&mut state, u64::MAX) {
+                Ok(Some(())) => {}
+                Ok(None) => self.sealed_changed.wait(&mut state),
+                Err(_) => MutexGuard::unlocked(&mut state, || std::thread::sleep(RETRY)),
+            }
+        }
+        state.has_writers = false;
+    }
+}
