@@ -26,7 +26,7 @@ struct Forge {
 
 fn main() -> ExitCode {
     let Forge { passfile, passcommand, victim, dirs } = Forge::parse();
-    match regenfs::harness::forge(&dirs, &victim, passfile.as_deref(), passcommand) {
+    match regenfs::harness::forge_backings(&dirs, &victim, passfile.as_deref(), passcommand) {
         Ok(shards) => {
             println!("forged {shards} shards");
             ExitCode::SUCCESS

@@ -3,9 +3,10 @@
 //! Its interface is the `regenfs` command; the library offers only [`main`]. The modules are listed
 //! from the top layer down, and each imports only from those after it.
 
-mod cli;
-
+#[cfg(feature = "harness")]
 mod sim;
+
+mod cli;
 
 mod fuse;
 
@@ -35,8 +36,8 @@ pub use cli::main;
 
 /// For this repository's own examples, tests and benchmarks. It is no part of the interface, and
 /// may change in any release.
+#[cfg(feature = "harness")]
 #[doc(hidden)]
 pub mod harness {
-    pub use crate::cli::forge;
-    pub use crate::sim::{drive_speeds, fuzz, label_of_format, simulate};
+    pub use crate::sim::{drive_costs, drive_speeds, forge_backings, fuzz, label_of_format, simulate};
 }

@@ -1,6 +1,6 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
-//! The parts are `peers`, `codes`, `rebuild`, `drives`, `remote`, `scale` and `million`. It works
+//! The parts are `peers`, `codes`, `rebuild`, `drives`, `costs`, `remote`, `scale` and `million`. It works
 //! under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod goals;
@@ -99,11 +99,12 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 7] = [
+    let parts: [Part; 8] = [
         ("peers", peers),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),
         ("drives", goals::drives),
+        ("costs", |_| println!("Simulated drives:\n\n{}", regenfs::harness::drive_costs())),
         ("remote", latency::remote),
         ("scale", goals::scale),
         ("million", goals::million),

@@ -3,11 +3,14 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::drive::{Delivery, Job};
 use super::{Backing, Drive, GIVE_UP, Lane, PATIENCE};
+use crate::base::{blocking, clock};
 
 /// How often a waiting caller looks whether a drive has stalled.
 const GLANCE: Duration = Duration::from_millis(50);
@@ -16,19 +19,19 @@ struct Inbox<T> {
     results: VecDeque<(usize, io::Result<T>)>,
     /// The caller is woken once there are this many, since waking costs more than a short job.
     awaited: usize,
-    cancelled: bool,
 }
 
 /// Each job is known by a key. Dropping the batch cancels those that have not started.
 pub struct Batch<K, T> {
     jobs: Vec<Option<(K, Arc<Drive>)>>,
     inbox: Arc<(Mutex<Inbox<T>>, Condvar)>,
+    is_cancelled: Arc<AtomicBool>,
 }
 
 impl<K: Copy, T: Send + 'static> Batch<K, T> {
     pub fn new() -> Self {
-        let inbox = Inbox { results: VecDeque::new(), awaited: 0, cancelled: false };
-        Self { jobs: Vec::new(), inbox: Arc::new((Mutex::new(inbox), Condvar::new())) }
+        let inbox = Inbox { results: VecDeque::new(), awaited: 0 };
+        Self { jobs: Vec::new(), inbox: Arc::new((Mutex::new(inbox), Condvar::new())), is_cancelled: Arc::default() }
     }
 
     pub fn submit(
@@ -40,21 +43,20 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
     ) {
         let (number, shared) = (self.jobs.len(), self.inbox.clone());
         self.jobs.push(Some((key, drive.clone())));
-        let run = move |backing: &dyn Backing| {
-            let (inbox, arrived) = &*shared;
-            if inbox.lock().cancelled {
-                return;
-            }
+        let run = move |backing: &dyn Backing| -> Delivery {
             let result = job(backing);
-            let mut inbox = inbox.lock();
-            inbox.results.push_back((number, result));
-            let is_awaited = inbox.results.len() >= inbox.awaited;
-            drop(inbox);
-            if is_awaited {
-                arrived.notify_one();
-            }
+            Box::new(move || {
+                let (inbox, arrived) = &*shared;
+                let mut inbox = inbox.lock();
+                inbox.results.push_back((number, result));
+                let is_awaited = inbox.results.len() >= inbox.awaited;
+                drop(inbox);
+                if is_awaited {
+                    arrived.notify_one();
+                }
+            })
         };
-        drive.submit(lane, Box::new(run));
+        drive.submit(lane, Job { is_cancelled: self.is_cancelled.clone(), run: Box::new(run) });
     }
 
     pub fn outstanding(&self) -> impl Iterator<Item = K> {
@@ -73,10 +75,11 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
     /// The first result, once `count` are there or the time is up.
     fn first_of(&mut self, count: usize, timeout: Duration) -> Option<(K, io::Result<T>)> {
         self.outstanding().next()?;
-        crate::base::blocking::announce();
+        blocking::announce();
         let (inbox, arrived) = &*self.inbox;
+        let has_waited = clock::wait_virtually(timeout, || !inbox.lock().results.is_empty());
         let mut inbox = inbox.lock();
-        if inbox.results.is_empty() {
+        if inbox.results.is_empty() && !has_waited {
             inbox.awaited = count;
             arrived.wait_while_for(&mut inbox, |inbox| inbox.results.len() < count, timeout);
         }
@@ -107,7 +110,7 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
 
 impl<K, T> Drop for Batch<K, T> {
     fn drop(&mut self) {
-        self.inbox.0.lock().cancelled = true;
+        self.is_cancelled.store(true, Ordering::Relaxed);
     }
 }
 

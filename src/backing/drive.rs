@@ -3,12 +3,14 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Backing;
 
+use crate::base::clock;
 /// A drive whose job has taken this long is stalled: work that can do without it goes on.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// Work that cannot do without a drive waits this long, which outlasts any spin-up.
@@ -33,7 +35,25 @@ const THREADS: [[usize; 5]; 2] = [[6, 3, 2, 1, 1], [14, 3, 4, 1, 1]];
 /// A whole shard may take this much longer over a thin line before that counts as a stall.
 const TRANSFER: Duration = Duration::from_secs(12);
 
-type Job = Box<dyn FnOnce(&dyn Backing) + Send>;
+/// Hands a job's result to whoever waits for it.
+pub type Delivery = Box<dyn FnOnce()>;
+
+pub(super) struct Job {
+    /// Once set, the job is not started.
+    pub is_cancelled: Arc<AtomicBool>,
+    pub run: Box<dyn FnOnce(&dyn Backing) -> Delivery + Send>,
+}
+
+/// Takes the place of a drive's threads, in the simulator. It decides when a job runs, and when it ends.
+pub trait Scheduler: Send + Sync {
+    fn schedule(self: Arc<Self>, lane: Lane, job: Box<dyn FnOnce() -> Delivery>);
+}
+
+pub struct Delays {
+    /// Of recent reads.
+    pub latency: Duration,
+    pub stalled_for: Duration,
+}
 
 #[derive(Default)]
 struct Queue {
@@ -66,23 +86,21 @@ struct Shared {
     backing: Arc<dyn Backing>,
     work: Mutex<Work>,
     wake: [Condvar; 5],
+    scheduler: Option<Arc<dyn Scheduler>>,
 }
 
 pub struct Drive {
     shared: Arc<Shared>,
-    threaded: bool,
 }
 
 impl Drive {
     pub fn new(backing: Arc<dyn Backing>) -> Arc<Drive> {
-        Self::with_threads(backing, true)
+        Self::with_scheduler(backing, None)
     }
 
-    /// Without threads, jobs run at once in their caller, as the simulator needs.
-    pub fn with_threads(backing: Arc<dyn Backing>, threaded: bool) -> Arc<Drive> {
+    pub fn with_scheduler(backing: Arc<dyn Backing>, scheduler: Option<Arc<dyn Scheduler>>) -> Arc<Drive> {
         Arc::new(Drive {
-            shared: Arc::new(Shared { backing, work: Mutex::default(), wake: Default::default() }),
-            threaded,
+            shared: Arc::new(Shared { backing, work: Mutex::default(), wake: Default::default(), scheduler }),
         })
     }
 
@@ -92,7 +110,7 @@ impl Drive {
     }
 
     pub fn stalled_for(&self) -> Duration {
-        self.shared.work.lock().stalled_for(Instant::now())
+        self.shared.work.lock().stalled_for(clock::now())
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -104,15 +122,14 @@ impl Drive {
         queue.threads > queue.idle || !queue.jobs.is_empty()
     }
 
-    /// How long recent reads took, and [`Self::stalled_for`], as of `now`.
-    pub fn delays(&self, now: Instant) -> (Duration, Duration) {
+    pub fn delays(&self, now: Instant) -> Delays {
         let work = self.shared.work.lock();
-        (work.recent_latency(now).unwrap_or_default(), work.stalled_for(now))
+        Delays { latency: work.recent_latency(now).unwrap_or_default(), stalled_for: work.stalled_for(now) }
     }
 
     /// A read has `waited` in vain. The next ones should not have to wait for its answer to learn that.
     pub fn note_late(&self, waited: Duration) {
-        let (mut work, now) = (self.shared.work.lock(), Instant::now());
+        let (mut work, now) = (self.shared.work.lock(), clock::now());
         work.latency = Some((work.recent_latency(now).unwrap_or_default().max(waited), now));
     }
 
@@ -125,10 +142,6 @@ impl Drive {
     pub(super) fn submit(&self, lane: Lane, job: Job) {
         let mut work = self.shared.work.lock();
         work.writes += u64::from(matches!(lane, Lane::Write | Lane::Ordered));
-        if !self.threaded {
-            drop(work);
-            return job(self.backing());
-        }
         let queue = &mut work.queues[lane as usize];
         queue.jobs.push_back(job);
         if queue.jobs.len() > queue.idle
@@ -136,10 +149,15 @@ impl Drive {
         {
             queue.threads += 1;
             let shared = self.shared.clone();
-            std::thread::Builder::new()
-                .name("drive".into())
-                .spawn(move || shared.serve(lane))
-                .expect("cannot start a thread");
+            match self.shared.scheduler.clone() {
+                Some(scheduler) => return shared.schedule_next(scheduler, lane, work),
+                None => {
+                    _ = std::thread::Builder::new()
+                        .name("drive".into())
+                        .spawn(move || shared.serve(lane))
+                        .expect("cannot start a thread")
+                }
+            }
         }
         drop(work);
         self.shared.wake[lane as usize].notify_one();
@@ -155,28 +173,66 @@ impl Drop for Drive {
     }
 }
 
+/// When a job began, and since when it counts as waiting.
+#[derive(Clone, Copy)]
+struct Started {
+    at: Instant,
+    since: Instant,
+}
+
 impl Shared {
+    fn start_next(&self, work: &mut Work, lane: Lane) -> Option<(Job, Started)> {
+        let jobs = &mut work.queues[lane as usize].jobs;
+        let job = std::iter::from_fn(|| jobs.pop_front()).find(|job| !job.is_cancelled.load(Ordering::Relaxed))?;
+        let (at, is_transfer) = (clock::now(), self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk));
+        let since = at + if is_transfer { TRANSFER } else { Duration::ZERO };
+        work.running.push(since);
+        Some((job, Started { at, since }))
+    }
+
+    fn finish(work: &mut Work, lane: Lane, started: Started) {
+        if let Some(own) = work.running.iter().position(|&other| other == started.since) {
+            work.running.remove(own);
+        }
+        if lane == Lane::Read {
+            let now = clock::now();
+            let took = now - started.at;
+            work.latency = Some((work.recent_latency(now).map_or(took, |before| (before * 3 + took) / 4), now));
+        }
+    }
+
     fn serve(&self, lane: Lane) {
         let mut work = self.work.lock();
         while !work.closed {
-            let Some(job) = work.queues[lane as usize].jobs.pop_front() else {
+            let Some((job, started)) = self.start_next(&mut work, lane) else {
                 work.queues[lane as usize].idle += 1;
                 self.wake[lane as usize].wait(&mut work);
                 work.queues[lane as usize].idle -= 1;
                 continue;
             };
-            let started = Instant::now();
-            let is_transfer = self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk);
-            let since = started + if is_transfer { TRANSFER } else { Duration::ZERO };
-            work.running.push(since);
-            MutexGuard::unlocked(&mut work, || job(&*self.backing));
-            if let Some(own) = work.running.iter().position(|&other| other == since) {
-                work.running.remove(own);
-            }
-            if lane == Lane::Read {
-                let (took, now) = (started.elapsed(), Instant::now());
-                work.latency = Some((work.recent_latency(now).map_or(took, |before| (before * 3 + took) / 4), now));
-            }
+            MutexGuard::unlocked(&mut work, || (job.run)(&*self.backing)());
+            Self::finish(&mut work, lane, started);
         }
+    }
+
+    /// What [`Self::serve`] does, one job at a time. It stands for a thread until its lane is empty.
+    fn schedule_next(self: &Arc<Self>, scheduler: Arc<dyn Scheduler>, lane: Lane, mut work: MutexGuard<Work>) {
+        let next = if work.closed { None } else { self.start_next(&mut work, lane) };
+        let Some((job, started)) = next else {
+            work.queues[lane as usize].threads -= 1;
+            return;
+        };
+        drop(work);
+        let (shared, again) = (self.clone(), scheduler.clone());
+        let run = move || -> Delivery {
+            let deliver = (job.run)(&*shared.backing);
+            Box::new(move || {
+                deliver();
+                let mut work = shared.work.lock();
+                Self::finish(&mut work, lane, started);
+                shared.schedule_next(again, lane, work);
+            })
+        };
+        scheduler.schedule(lane, Box::new(run));
     }
 }

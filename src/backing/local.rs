@@ -21,6 +21,7 @@ use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Statx, S
 use rustix::io::Errno;
 
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
+use super::own_roots::OwnRoots;
 use super::sectors::{MAX_GAPS, PAGE, read_spans};
 use super::{
     Backing, Contents, Expected, MAX_ENTRIES, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir, Space, Stamp,
@@ -41,6 +42,7 @@ pub struct Local {
     /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
+    own_roots: Mutex<OwnRoots>,
     /// A directory's identity, and its [`Self::storage`].
     storage: Mutex<Option<(u64, u64)>>,
     /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
@@ -84,11 +86,12 @@ fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
     }
 }
 
-fn lock_roots(top: &OwnedFd, expected: Expected) -> io::Result<OwnedFd> {
-    let shard_dir = subdirectory(top, &expected.shard_dir.name())?;
+/// The roots stay as they are while the result lives.
+fn lock_roots(top: &OwnedFd, shard_dir: ShardDir) -> io::Result<OwnedFd> {
+    let directory = subdirectory(top, &shard_dir.name())?;
     // A filesystem without locks still gets the check.
-    let _ = rustix::io::retry_on_intr(|| fs::flock(&shard_dir, FlockOperation::LockExclusive));
-    expected.check_fence(roots(top)?).map(|()| shard_dir)
+    let _ = rustix::io::retry_on_intr(|| fs::flock(&directory, FlockOperation::LockExclusive));
+    Ok(directory)
 }
 
 fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Result<()> {
@@ -150,6 +153,7 @@ impl Local {
             path: path.to_owned(),
             open: Some(OpenFiles::new()),
             device: Mutex::default(),
+            own_roots: Mutex::default(),
             storage: Mutex::default(),
             opened,
         }
@@ -187,7 +191,11 @@ impl Local {
 
     /// Checks the fence, and keeps the roots as they are until the result is dropped.
     fn pass_fence(&self, expected: Expected) -> io::Result<Option<OwnedFd>> {
-        expected.fence.map(|_| lock_roots(&self.open_top(expected, false)?, expected)).transpose()
+        let Some(fence) = expected.fence else { return Ok(None) };
+        let top = self.open_top(expected, false)?;
+        let lock = lock_roots(&top, expected.shard_dir)?;
+        let now = roots(&top)?;
+        if self.own_roots.lock().is_unbroken(fence, now) { Ok(Some(lock)) } else { Err(moved()) }
     }
 
     fn predates_us(&self, directory: &OwnedFd, name: &[u8]) -> bool {
@@ -380,9 +388,15 @@ impl Backing for Local {
 
     fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         let top = self.open_top(expected, false)?;
-        let _lock = lock_roots(&top, expected)?;
+        let _lock = lock_roots(&top, expected.shard_dir)?;
+        let before = roots(&top)?;
+        expected.check_fence(before)?;
         self.write_in_place(expected.unfenced(), name, offset, bytes)?;
-        roots(&top)
+        let after = roots(&top)?;
+        if let Name::Root(_) = name {
+            self.own_roots.lock().note_write(before, after);
+        }
+        Ok(after)
     }
 
     fn hold(&self) -> Option<OwnedFd> {

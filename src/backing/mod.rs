@@ -11,6 +11,7 @@ mod interface;
 mod local;
 mod names;
 mod open_files;
+mod own_roots;
 #[cfg(feature = "s3")]
 mod s3;
 mod sectors;
@@ -18,7 +19,9 @@ mod ssh;
 
 pub use address::{backing_at, is_url};
 pub use batch::Batch;
-pub use drive::{Drive, GIVE_UP, Lane, PATIENCE};
+pub use drive::{Delays, Drive, GIVE_UP, Lane, PATIENCE};
+#[cfg(feature = "harness")]
+pub use drive::{Delivery, Scheduler};
 pub use interface::{
     Backing, ConditionalWrites, Expected, Overview, Place, Probe, Space, Stamp, fill, is_full, is_moved, moved, parts,
 };

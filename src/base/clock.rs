@@ -1,15 +1,63 @@
-//! Waiting, for a limited time, for what sends no signal.
+//! Time, and waiting for it to pass. All below the command line ask here, so that the simulator can put
+//! a virtual clock in the real one's place.
 
 use std::time::{Duration, Instant};
 
+#[cfg(feature = "harness")]
+use super::virtual_time;
+
+#[cfg(not(feature = "harness"))]
+mod virtual_time {
+    pub fn now() -> Option<std::time::Instant> {
+        None
+    }
+
+    pub fn unix_time() -> Option<u64> {
+        None
+    }
+
+    pub fn run_until(_: std::time::Duration, _: impl Fn() -> bool) -> bool {
+        false
+    }
+}
+
+pub fn now() -> Instant {
+    virtual_time::now().unwrap_or_else(Instant::now)
+}
+
+pub fn since(earlier: Instant) -> Duration {
+    now().saturating_duration_since(earlier)
+}
+
+/// Seconds since 1970.
+pub fn unix_time() -> u64 {
+    virtual_time::unix_time().unwrap_or_else(|| std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs()))
+}
+
+/// Then this thread is the only one, and must not wait for another.
+pub fn is_virtual() -> bool {
+    virtual_time::now().is_some()
+}
+
+/// On a virtual clock, lets time pass until `is_done` or `limit`. Says whether the clock is virtual.
+pub fn wait_virtually(limit: Duration, is_done: impl Fn() -> bool) -> bool {
+    virtual_time::run_until(limit, is_done)
+}
+
+pub fn sleep(time: Duration) {
+    if !wait_virtually(time, || false) {
+        std::thread::sleep(time);
+    }
+}
+
 /// Asks `done` after each `pause`, a last time once `limit` has passed, and returns its last answer.
 pub fn poll<E>(limit: Duration, pause: Duration, mut done: impl FnMut() -> Result<bool, E>) -> Result<bool, E> {
-    let deadline = Instant::now() + limit;
-    while Instant::now() < deadline {
+    let deadline = now() + limit;
+    while now() < deadline {
         if done()? {
             return Ok(true);
         }
-        std::thread::sleep(pause);
+        sleep(pause);
     }
     done()
 }

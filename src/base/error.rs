@@ -15,6 +15,12 @@ pub enum Error {
     /// Too few backings, or a commit whose data is not at hand.
     #[error("{0}")]
     TooFew(String),
+    /// None of the given paths holds a label. They `may_be_absent` backings, or else are surely wrong paths.
+    #[error("{text}")]
+    NoPool { text: String, may_be_absent: bool },
+    /// The commit opens, but some of its files would not.
+    #[error("some of its data is not on enough of the backings here")]
+    Incomplete,
     #[error("{0}")]
     Passphrase(String),
     /// Stored bytes that are damaged, absent or disputed beyond what the code corrects.
@@ -35,7 +41,14 @@ impl Error {
     pub fn exit_code(&self) -> u8 {
         match self {
             Error::Usage(_) => 2,
-            Error::TooFew(_) | Error::Unreadable(_) | Error::NotDurable => 4,
+            Error::TooFew(_) | Error::Incomplete | Error::Unreadable(_) | Error::NotDurable => 4,
+            Error::NoPool { may_be_absent, .. } => {
+                if *may_be_absent {
+                    4
+                } else {
+                    1
+                }
+            }
             Error::Passphrase(_) => 5,
             Error::Posix(_) | Error::ReadOnly(_) | Error::Full | Error::Failed(_) => 1,
         }

@@ -15,7 +15,7 @@ use indicatif::ProgressBar;
 use rustix::fs::{self as os, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, Uid, XattrFlags};
 use rustix::io::Errno;
 
-use super::open::{How, distinct, open};
+use super::open::{Exclusive, How, Listed, distinct, open};
 use super::target::progress_bar;
 use super::{args, paths, say};
 use crate::base::error::{Context, Error, Result};
@@ -42,7 +42,7 @@ struct Exporter<'a> {
 }
 
 pub fn export(args: &args::Export) -> Result<u8> {
-    let (backings, real) = distinct(&args.dirs)?;
+    let Listed { paths: backings, real } = distinct(&args.dirs)?;
     let destination = paths::real(&[paths::absolute(&args.to)?]).remove(0);
     paths::check_apart(("destination", &destination), &real)?;
     if destination
@@ -56,10 +56,12 @@ pub fn export(args: &args::Export) -> Result<u8> {
     }
     let mut how = How::offline(true);
     (how.settings.rewind, how.settings.liars) = (args.rewind, args.liars);
-    let (fs, _locks) = open(&backings, &args.key, how)?.unmounted()?;
-    let missing = fs.pool().backings().into_iter().filter(|backing| backing.state == BackingState::Missing);
-    let unused = missing.map(|backing| (backing.path, backing.note)).chain(fs.pool().strangers());
-    unused.for_each(|(path, why)| log::warn!("going on without {}: {why}", shown(path)));
+    let Exclusive { fs, locks: _locks } = open(&backings, &args.key, how)?.unmounted()?;
+    let missing = fs.pool().members.backings().into_iter().filter(|backing| backing.state == BackingState::Missing);
+    let ignored = fs.pool().members.ignored_paths().into_iter().map(|ignored| (ignored.path, ignored.problem));
+    for (path, problem) in missing.filter_map(|backing| Some((backing.path, backing.problem?))).chain(ignored) {
+        log::warn!("going on without {}: {problem}", shown(path));
+    }
     let (top, prefix) = find(&fs, args.path.as_deref().unwrap_or(Path::new("")))?;
 
     let cannot_create = format!("create {}", shown(&args.to));

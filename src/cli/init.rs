@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use super::args::{Init, Passwd};
-use super::open::{How, distinct, open};
+use super::open::{Exclusive, How, distinct, open};
 use super::{drives, passphrase, paths, say};
 use crate::backing::is_url;
 use crate::base::error::{Error, Result};
@@ -60,9 +60,9 @@ fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
 }
 
 pub fn passwd(args: &Passwd) -> Result<u8> {
-    let (fs, _locks) =
-        open(&distinct(&args.dirs)?.0, &args.key, How { takes_over: false, ..How::offline(false) })?.unmounted()?;
-    if !fs.pool().has_quorum() {
+    let Exclusive { fs, locks: _locks } =
+        open(&distinct(&args.dirs)?.paths, &args.key, How { takes_over: false, ..How::offline(false) })?.unmounted()?;
+    if !fs.pool().members.has_quorum() {
         return Err(Error::TooFew("too few backings take writes to change the passphrase\nAttach the others and try again. Nothing was changed.".into()));
     }
     let new = match &args.new_passfile {
@@ -80,7 +80,7 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
         log::warn!(
             "these backings are absent, and still hold their share of the key under the old passphrase until they are next mounted: {}\nUntil then they do not count towards the {k} that open the pool with the new one.\nAny {k} such shares, from old copies too, give the key to whoever knows the old passphrase.",
             absent.join(" "),
-            k = fs.pool().params().k()
+            k = fs.pool().members.params().k()
         );
     }
     Ok(0)

@@ -3,6 +3,7 @@
 //! A lock is an abstract socket named after a backing's directory. It holds nothing open on the
 //! drive, and goes with its process. Between machines the roots' terms do this job.
 
+use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
@@ -41,7 +42,7 @@ fn mount_of(pid: u32) -> Result<Option<PathBuf>> {
     Ok(regenfs_mounts()?.into_iter().find(is_theirs).map(|mount| mount.point))
 }
 
-pub fn acquire(pools: &[(PoolId, Vec<u64>)]) -> Result<Locked> {
+pub fn acquire(pools: &BTreeMap<PoolId, Vec<u64>>) -> Result<Locked> {
     let name = |pool: &PoolId, directory: &u64| format!("regenfs/lock/{}-{directory:016x}", pool.short());
     let mut names: Vec<String> = pools
         .iter()

@@ -30,6 +30,10 @@ mod target;
 mod units;
 mod unmount;
 
-pub use open::forge;
 use output::{say, say_json};
 pub use run::main;
+#[cfg(feature = "harness")]
+pub use {
+    args::Key,
+    open::{How, distinct, open},
+};

@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, Sender};
 use super::control::Server;
 use super::daemon::{self, Fork, Parent};
 use super::mountpoint::{clear_if_dead, mount_at};
-use super::open::{How, distinct, open};
+use super::open::{Exclusive, How, Listed, distinct, open};
 use super::shutdown::{self, Event, GRACE};
 use super::{args, confirm, logging, mount_options, paths};
 use crate::backing::{Backing, Local, Name};
@@ -78,7 +78,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         Some(Fork::Child(parent)) => Some(parent),
         None => None,
     };
-    let (mountpoint, (backings, real)) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
+    let (mountpoint, Listed { paths: backings, real }) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
     [&real, &backings].iter().try_for_each(|paths| paths::check_apart(("mountpoint", &mountpoint), paths))?;
     if args.is_from_fstab {
         confirm::warn(&warnings_about(&mountpoint));
@@ -88,8 +88,10 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let read_only = named.iter().any(|option| option == "ro");
     let settings =
         Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
-    let how = How { settings, cache: args.cache as usize, whole: !args.incomplete, takes_over: !read_only };
-    let (fs, locks) = open(&backings, &args.key, how)?.unmounted()?;
+    // A mount that is going to fail must not depose one that works.
+    let takes_over = !read_only && options.look_allowed();
+    let how = How { settings, cache: args.cache as usize, whole: !args.incomplete, takes_over };
+    let Exclusive { fs, locks } = open(&backings, &args.key, how)?.unmounted()?;
 
     let log = if args.foreground {
         "standard error".to_owned()
@@ -137,7 +139,7 @@ fn listen(
     let (service, mountpoint) = (service.clone(), mountpoint.to_owned());
     let execute = move |request: &_| {
         service.execute(request, |path| {
-            let real = paths::real(&[&[path.to_owned()], &service.fs().pool().paths()[..]].concat());
+            let real = paths::real(&[&[path.to_owned()], &service.fs().pool().members.paths()[..]].concat());
             paths::check_apart(("mountpoint", &mountpoint), &real[..1])?;
             // A path that was given before may be a spare's, or that of the member it replaces.
             paths::check_apart(

@@ -1,7 +1,7 @@
 //! From a list of backings and a key to an open filesystem.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::args::Key;
@@ -13,7 +13,7 @@ use crate::base::error::{Error, Result};
 use crate::base::text::{quoted, quoted_list, shown};
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Fs};
-use crate::pool::{Discovery, NO_POOL, Settings};
+use crate::pool::{Discovery, Settings};
 use crate::service::{Reply, Request, check_complete};
 
 #[derive(Clone, Copy)]
@@ -43,15 +43,21 @@ impl How {
     }
 }
 
+/// A pool that this process has to itself, while `locks` lives.
+pub struct Exclusive {
+    pub fs: Arc<Fs>,
+    pub locks: Locks,
+}
+
 pub enum Opened {
-    Here(Arc<Fs>, Locks),
+    Here(Exclusive),
     MountedOn(PathBuf),
 }
 
 impl Opened {
-    pub fn unmounted(self) -> Result<(Arc<Fs>, Locks)> {
+    pub fn unmounted(self) -> Result<Exclusive> {
         match self {
-            Opened::Here(fs, locks) => Ok((fs, locks)),
+            Opened::Here(pool) => Ok(pool),
             Opened::MountedOn(mountpoint) => Err(Error::Failed(format!(
                 "these backings are already mounted on {}\nUse that mount, or run `regenfs unmount {}` first. Nothing was changed.",
                 shown(&mountpoint),
@@ -61,17 +67,28 @@ impl Opened {
     }
 }
 
-/// The backings, each once, and where they really are.
-pub fn distinct(arguments: &[OsString]) -> Result<(Vec<PathBuf>, Vec<PathBuf>)> {
-    let paths = paths::backings(arguments)?;
-    let real = paths::real(&paths);
-    Ok((0..paths.len()).filter(|&i| !real[..i].contains(&real[i])).map(|i| (paths[i].clone(), real[i].clone())).unzip())
+/// The backings, each once.
+pub struct Listed {
+    pub paths: Vec<PathBuf>,
+    /// With their links followed.
+    pub real: Vec<PathBuf>,
+}
+
+pub fn distinct(arguments: &[OsString]) -> Result<Listed> {
+    let (paths, mut listed) = (paths::backings(arguments)?, Listed { paths: Vec::new(), real: Vec::new() });
+    for (real, path) in paths::real(&paths).into_iter().zip(paths) {
+        if !listed.real.contains(&real) {
+            listed.paths.push(path);
+            listed.real.push(real);
+        }
+    }
+    Ok(listed)
 }
 
 /// A mountpoint, or a path within one, is easily given where backings are wanted.
 fn explain_mountpoint(paths: &[PathBuf], error: Error) -> Error {
     let within = paths.iter().find_map(|path| Some((path, mount_holding(path).ok()??)));
-    let Some((path, mount)) = within.filter(|_| error.to_string().starts_with(NO_POOL)) else { return error };
+    let Some((path, mount)) = within.filter(|_| matches!(error, Error::NoPool { .. })) else { return error };
     let status = Connection::to(&mount, None).and_then(|mut connection| connection.call(&Request::Status).ok());
     let backings = match status {
         Some(Reply::Status(status)) => quoted_list(status.backings.iter().map(|backing| &backing.path)),
@@ -92,7 +109,7 @@ fn take_over(fs: &Fs) -> Result<()> {
     if fs.store().commit().is_err() {
         pool.recheck();
     }
-    if pool.is_outdated() { pool.check_writable() } else { Ok(()) }
+    if pool.members.is_outdated() { pool.members.check_writable() } else { Ok(()) }
 }
 
 pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
@@ -118,23 +135,9 @@ pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
     if passphrase.is_some() && !fs.pool().has_passphrase() {
         log::warn!(
             "warning: this pool has no passphrase, so the one given is not used, and any {} backings open it\nWhile it is not mounted, `regenfs passwd {}` sets one.",
-            fs.pool().params().k(),
+            fs.pool().members.params().k(),
             quoted_list(backings)
         );
     }
-    Ok(Opened::Here(Arc::new(fs), locks))
-}
-
-/// Plays the attacker who has the key: on each victim, every shard gets wrong contents under valid tags.
-pub fn forge(
-    dirs: &[OsString],
-    victims: &[PathBuf],
-    passfile: Option<&Path>,
-    passcommand: Option<OsString>,
-) -> Result<usize> {
-    let key = Key { passfile: passfile.map(Path::to_owned), passcommand };
-    let all: Vec<OsString> = dirs.iter().cloned().chain(victims.iter().map(Into::into)).collect();
-    let (fs, _locks) = open(&distinct(&all)?.0, &key, How::offline(false))?.unmounted()?;
-    let member = |victim: &PathBuf| fs.pool().member_at(&paths::real(&[paths::absolute(victim)?])[0]);
-    crate::sim::forge(fs.store(), victims.iter().map(member).collect::<Result<_>>()?, &Entropy::System)
+    Ok(Opened::Here(Exclusive { fs: Arc::new(fs), locks }))
 }

@@ -7,7 +7,7 @@ use super::{args, say, say_json};
 use crate::base::error::{Error, Result};
 use crate::base::text::size;
 use crate::code::{Family, Params, Request};
-use crate::pool::Pool;
+use crate::pool::usable_bytes;
 
 #[derive(Serialize)]
 struct Figures {
@@ -44,7 +44,7 @@ fn figures(params: Params, sizes: &[u64]) -> Figures {
         can_lie: params.locatable(params.n()),
         secrecy: [params.l, params.m],
         repair_symbols: params.repair_symbols(),
-        usable_bytes: (!sizes.is_empty()).then(|| Pool::usable(sizes, params)),
+        usable_bytes: (!sizes.is_empty()).then(|| usable_bytes(sizes, params)),
     }
 }
 

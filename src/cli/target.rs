@@ -11,13 +11,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::control::{Connection, unexpected};
 use super::lock::Locks;
 use super::mountpoint::{mount_at, mount_holding, mounted_at};
-use super::open::{How, Opened, distinct, open};
+use super::open::{Exclusive, How, Opened, distinct, open};
 use super::{args, boot, confirm, drives, paths, say, say_json, table};
 use crate::base::error::{Error, Result};
 use crate::base::mount_table::Mount;
 use crate::base::text::{counted, shown, size};
 use crate::code;
-use crate::pool::{BackingState, NO_POOL};
+use crate::pool::BackingState;
 use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
 
 pub const REFRESH: Duration = Duration::from_millis(400);
@@ -45,7 +45,7 @@ impl Target {
         {
             return Ok(Target::Mounted(mount));
         }
-        let backings = distinct(paths)?.0;
+        let backings = distinct(paths)?.paths;
         // One directory is never a pool, so it stands for the mount that it lies in.
         if let [path] = &backings[..]
             && let Some(mount) = mount_holding(path)?
@@ -55,18 +55,20 @@ impl Target {
         }
         match open(&backings, key, How::offline(read_only)) {
             Ok(Opened::MountedOn(mountpoint)) => Target::mounted(&mountpoint),
-            Ok(Opened::Here(fs, locks)) => {
+            Ok(Opened::Here(Exclusive { fs, locks })) => {
                 let service = Service::new(fs, Options::default());
                 service.start();
                 Ok(Target::Here { service, _locks: locks })
             }
-            Err(Error::Failed(text)) if backings.len() == 1 && text.starts_with(NO_POOL) => {
-                Err(Error::Failed(format!(
-                    "no pool is mounted on {}, and it {}\nGive a mountpoint, or the backings of a pool. `regenfs status` lists your mounts.",
-                    shown(&backings[0]),
-                    if text.contains("(not there)") { "does not exist" } else { "is no backing" }
-                )))
-            }
+            Err(Error::NoPool { may_be_absent: false, .. }) if backings.len() == 1 => Err(Error::Failed(format!(
+                "no pool is mounted on {}, and it {}\nGive a mountpoint, or the backings of a pool. `regenfs status` lists your mounts.",
+                shown(&backings[0]),
+                if !backings[0].exists() && !crate::backing::is_url(&backings[0]) {
+                    "does not exist"
+                } else {
+                    "is no backing"
+                }
+            ))),
             Err(error) => Err(error),
         }
     }

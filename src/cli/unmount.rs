@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::control::{self, Connection};
-use super::mountpoint::{clear_if_dead, cut_off, detach, mounted_at};
+use super::mountpoint::{clear_if_dead, cut_off, detach, mount_at, mounted_at};
 use super::say;
 use crate::base::clock::poll;
 use crate::base::error::{Error, Result};
@@ -72,8 +72,13 @@ pub fn force(path: &Path) -> Result<u8> {
     connection.call(&Request::Abandon)?;
     let Reply::Text(given_up) = connection.reply()? else { return Err(control::unexpected()) };
     await_end_of(connection.pid);
+    if mount_at(&mount.point)?.is_some_and(|left| left.device == mount.device) {
+        cut_off(&mount)?;
+    }
     match given_up.as_str() {
-        "" => say("Unmounted. Everything is durable, and nothing was given up."),
+        "" => say(
+            "Unmounted. All that the pool had accepted is durable, and nothing was given up.\nA program that still uses it loses what it has changed in a mapping, and now gets errors.",
+        ),
         _ => say(format_args!("Unmounted, giving up {given_up}. All that is older is safe.")),
     }?;
     Ok(0)

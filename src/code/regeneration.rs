@@ -17,6 +17,7 @@ pub struct Regeneration {
     pub plan: Plan,
     pub checks: usize,
     /// Rows that newcomers pass to each other.
+    #[cfg_attr(not(test), expect(dead_code, reason = "the tests check it against the paper"))]
     pub exchanged: usize,
 }
 

@@ -13,6 +13,7 @@ use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
 use super::{Entropy, MasterKey};
+use crate::base::sabotage::{self, Bug};
 
 pub const TAG: usize = 16;
 const SALT: usize = 16;
@@ -75,12 +76,6 @@ impl Drop for Cipher {
     }
 }
 
-#[cfg(test)]
-thread_local! {
-    /// The bug that shows the simulator to bite.
-    pub static ACCEPT_ANY_TAG: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
-}
-
 pub struct SegmentKeys {
     blocks: Cipher,
     tag_key: Zeroizing<[u8; 32]>,
@@ -127,8 +122,7 @@ impl SegmentKeys {
 
     #[must_use]
     pub fn slice_is_sound(&self, row: usize, column: usize, slice: &[u8]) -> bool {
-        #[cfg(test)]
-        if ACCEPT_ANY_TAG.get() {
+        if sabotage::is_on(Bug::AcceptsAnyTag) {
             return true;
         }
         let (bytes, tag) = slice.split_at(slice.len() - TAG);

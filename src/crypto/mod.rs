@@ -8,8 +8,6 @@ mod entropy;
 mod keys;
 mod sharing;
 
-#[cfg(test)]
-pub use cipher::ACCEPT_ANY_TAG;
 pub use cipher::{Digest, SegmentKeys, TAG, digest};
 pub use entropy::Entropy;
 pub use keys::{MasterKey, PoolId, SIGNATURE};

@@ -48,7 +48,9 @@ impl Fs {
             Ok((reading, range, size))
         })?;
         let ahead = (size > RUN_UP)
-            .then(|| self.streams.lock().follow(ino, &range, self.store.ahead().limit(self.pool().has_slow_reads())))
+            .then(|| {
+                self.streams.lock().follow(ino, &range, self.store.ahead().limit(self.pool().members.has_slow_reads()))
+            })
             .flatten();
         if let Some(ahead) = ahead.filter(|ahead| ahead.start < size) {
             self.read_ahead(ino, range.end, ahead);

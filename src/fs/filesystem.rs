@@ -10,6 +10,7 @@ use super::keys::Ino;
 use super::lookups::Lookups;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
+use crate::base::sabotage::{self, Bug};
 use crate::pool::Pool;
 use crate::store::{Admission, Need, Step, Store, Txn};
 
@@ -33,7 +34,7 @@ pub struct Usage {
 impl Fs {
     /// Nothing is written yet, not even a new pool's root directory.
     pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Fs> {
-        let is_new = pool.head().is_none();
+        let is_new = pool.commits.head().is_none();
         let name_key = pool.key().derive("names", &[]);
         let store = Store::open(pool, cache)?;
         let fs =
@@ -78,7 +79,7 @@ impl Fs {
 
     fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
-            Err(Error::Full) if need != Need::Shrink => {
+            Err(Error::Full) if need != Need::Shrink && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {
                 self.reap()?;
                 self.store.reclaim()?;
                 self.store.admit(need)

@@ -61,6 +61,20 @@ impl KernelOptions {
         true
     }
 
+    /// Whether nothing is known to stand in the way. An ordinary user needs the helper, and its leave to let others in.
+    pub fn look_allowed(&self) -> bool {
+        let in_path = |name: &str| {
+            std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default()).any(|top| top.join(name).exists())
+        };
+        let lets_others_in = || {
+            std::fs::read_to_string("/etc/fuse.conf")
+                .is_ok_and(|text| text.lines().any(|line| line.trim() == "user_allow_other"))
+        };
+        rustix::process::geteuid().is_root()
+            || ((in_path("fusermount3") || in_path("fusermount"))
+                && (self.0.acl == SessionACL::Owner || lets_others_in()))
+    }
+
     /// As mount(2) takes them.
     pub fn flags(&self) -> MountFlags {
         let has = |option: MountOption| self.0.mount_options.contains(&option);

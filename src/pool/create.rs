@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use super::heal::Cure;
-use super::label::{Body, Label};
-use super::root::{CommitId, Root, RootFile, Term};
-use super::roster::{BackingId, Chores, Duty, MAX_MEMBERS, Member, MemberId, Roster};
-use super::sighting::Sighting;
-use super::watch::inspect;
-use super::{Given, shard_dir_of};
+use super::commits::Fix;
+use super::context::shard_dir_of;
+use super::members::{Given, Scan};
+use super::records::{
+    BackingId, Body, Chores, CommitId, Duty, Label, MAX_MEMBERS, Member, MemberId, Root, RootFile, Roster, Term,
+};
 use crate::backing::{Lane, Name, Overview};
+use crate::base::clock::unix_time;
 use crate::base::error::{Context, Error, Result};
 use crate::base::set::Small;
-use crate::base::text::{shown, unix_time};
+use crate::base::text::shown;
 use crate::code::Params;
 use crate::crypto::{Entropy, MasterKey, Sharing};
 
@@ -33,16 +33,15 @@ pub fn check_empty(given: &Given) -> Result<()> {
 }
 
 /// Makes the directory if need be, and looks at it.
-pub fn prepare(given: &Given, key: &Arc<MasterKey>) -> Result<Sighting> {
+pub fn prepare(given: &Given, key: &Arc<MasterKey>) -> Result<Scan> {
     given.drive.run(Lane::Ordered, |backing| backing.create()).cannot(format_args!("create {}", shown(&given.path)))?;
-    let seen = inspect(std::slice::from_ref(given), Some((key.pool_id(), key)), 1).remove(0);
-    seen.map_err(|why| Error::Failed(format!("cannot use {}: {why}", shown(&given.path))))
+    given.scan(key).map_err(|why| Error::Failed(format!("cannot use {}: {why}", shown(&given.path))))
 }
 
 /// Writes the labels and roots of `member`.
 pub fn label(
     given: &Given,
-    seen: &Sighting,
+    scan: &Scan,
     key: &MasterKey,
     entropy: &Entropy,
     (roster, member): (&Roster, MemberId),
@@ -52,15 +51,15 @@ pub fn label(
     let file = RootFile { holder: roster.members[&member].backing, promised: root.commit.term, root: root.clone() };
     let labels = Name::LABELS.map(|name| (name, label.clone()));
     let roots = Name::ROOTS.map(|name| (name, file.seal(key, entropy)));
-    let cure = Cure {
+    let fix = Fix {
         shard_dir: shard_dir_of(key.pool_id()),
-        stamp: seen.stamp,
+        stamp: scan.stamp,
         files: labels.into_iter().chain(roots).collect(),
         try_a_shard: false,
     };
     given
         .drive
-        .run(Lane::Ordered, move |backing| cure.apply(backing))
+        .run(Lane::Ordered, move |backing| fix.apply(backing))
         .cannot(format_args!("write to {}", shown(&given.path)))
 }
 
@@ -79,17 +78,17 @@ pub fn create(
     given.iter().try_for_each(check_empty)?;
     let key = Arc::new(MasterKey::generate(entropy));
     let sharing = Sharing::new(&key, 0, params.k, passphrase()?.as_deref().map(Vec::as_slice), entropy);
-    let sightings: Vec<Sighting> = given.iter().map(|given| prepare(given, &key)).collect::<Result<_>>()?;
-    if let Some(twin) = (0..given.len())
-        .find(|&i| sightings[..i].iter().any(|other| other.stamp.directory == sightings[i].stamp.directory))
+    let scans: Vec<Scan> = given.iter().map(|given| prepare(given, &key)).collect::<Result<_>>()?;
+    if let Some(twin) =
+        (0..given.len()).find(|&i| scans[..i].iter().any(|other| other.stamp.directory == scans[i].stamp.directory))
     {
         return Err(Error::Usage(format!("{} is the same directory as another backing", shown(&given[twin].path))));
     }
-    let member = |(i, seen): (usize, &Sighting)| {
+    let member = |(i, scan): (usize, &Scan)| {
         let duty = if i + spares < given.len() { Duty::Active } else { Duty::Spare };
-        (MemberId::new(i), Member::new(BackingId(entropy.array()), seen.place.clone(), duty))
+        (MemberId::new(i), Member::new(BackingId(entropy.array()), scan.place.clone(), duty))
     };
-    let members = sightings.iter().enumerate().map(member).collect();
+    let members = scans.iter().enumerate().map(member).collect();
     let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
     let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
     let roster = Roster { params, sharing, members, removed: Vec::new(), chores };
@@ -102,13 +101,13 @@ pub fn create(
         former: Vec::new(),
         head: None,
     };
-    for (i, seen) in sightings.iter().enumerate() {
-        if let Err(error) = label(&given[i], seen, &key, entropy, (&root.roster, MemberId::new(i)), &root) {
+    for (i, scan) in scans.iter().enumerate() {
+        if let Err(error) = label(&given[i], scan, &key, entropy, (&root.roster, MemberId::new(i)), &root) {
             given[..=i].iter().for_each(|given| undo(given, &key));
             return Err(error);
         }
     }
-    Ok(sightings.iter().map(|seen| seen.space.device).collect())
+    Ok(scans.iter().map(|scan| scan.space.device).collect())
 }
 
 /// Leaves a backing empty again, so that `init` can be tried anew. The error that led here is the

@@ -1,25 +1,19 @@
 //! From a list of backings to a pool's key: whose they are, and whether they are enough.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::Given;
-use super::label::Format;
-use super::roster::MemberId;
-use super::seating::NOT_MOUNTED;
-use super::sighting::Sighting;
-use super::watch::inspect;
+use super::members::{Given, Reason, Scan, ScanError, ScanResult, scan_all};
+use super::records::{Format, MemberId};
 use crate::backing::Place;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
 use crate::crypto::{MasterKey, PoolId, Share, Unlocker};
 
-pub const NO_POOL: &str = "no pool was found on these backings";
-
 /// What the labels say, before any key is known.
 pub struct Discovery {
     given: Vec<Given>,
-    sightings: Vec<Result<Sighting, String>>,
+    scans: Vec<ScanResult>,
     /// Those with enough shares here.
     pools: Vec<PoolId>,
 }
@@ -44,14 +38,14 @@ impl Discovery {
     /// `patient` is as in [`super::Settings`].
     pub fn of(given: Vec<Given>, patient: bool) -> Result<Discovery> {
         let enough = if patient { usize::MAX } else { given.len() / 2 + 1 };
-        let mut discovery = Discovery { sightings: inspect(&given, None, enough), given, pools: Vec::new() };
+        let mut discovery = Discovery { scans: scan_all(&given, None, enough), given, pools: Vec::new() };
         if discovery.complete_pools().is_empty() && discovery.given.iter().any(|given| given.drive.is_stalled()) {
-            discovery.sightings = inspect(&discovery.given, None, usize::MAX);
+            discovery.scans = scan_all(&discovery.given, None, usize::MAX);
         }
         discovery.pools = discovery.complete_pools();
         let is_rival = |pool: PoolId| discovery.pools.is_empty() || discovery.pools.contains(&pool);
-        for (given, seen) in discovery.seen() {
-            if let Some(format) = seen
+        for (given, scan) in discovery.scanned() {
+            if let Some(format) = scan
                 .labels
                 .iter()
                 .flatten()
@@ -64,12 +58,12 @@ impl Discovery {
         if discovery.pools.is_empty() { Err(discovery.too_few()) } else { Ok(discovery) }
     }
 
-    fn seen(&self) -> impl Iterator<Item = (&Given, &Sighting)> {
-        self.given.iter().zip(&self.sightings).filter_map(|(given, seen)| Some((given, seen.as_ref().ok()?)))
+    fn scanned(&self) -> impl Iterator<Item = (&Given, &Scan)> {
+        self.given.iter().zip(&self.scans).filter_map(|(given, scan)| Some((given, scan.as_ref().ok()?)))
     }
 
     fn all_pools(&self) -> BTreeSet<PoolId> {
-        self.seen().flat_map(|(_, seen)| seen.labels.iter().flatten().map(|label| label.pool)).collect()
+        self.scanned().flat_map(|(_, scan)| scan.labels.iter().flatten().map(|label| label.pool)).collect()
     }
 
     fn complete_pools(&self) -> Vec<PoolId> {
@@ -83,7 +77,7 @@ impl Discovery {
         let mut groups: Vec<Vec<&Share>> = Vec::new();
         let kin =
             |a: &Share, b: &Share| (a.epoch, a.threshold, a.salt, a.lock) == (b.epoch, b.threshold, b.salt, b.lock);
-        for share in self.seen().flat_map(|(_, seen)| seen.bodies(pool)).filter_map(|body| body.share.as_ref()) {
+        for share in self.scanned().flat_map(|(_, scan)| scan.bodies(pool)).filter_map(|body| body.share.as_ref()) {
             match groups.iter_mut().find(|group| kin(group[0], share)) {
                 Some(group) if group.iter().any(|known| known.x == share.x) => {}
                 Some(group) => group.push(share),
@@ -99,11 +93,11 @@ impl Discovery {
     }
 
     /// The pools here, each with its backings' directories.
-    pub fn directories(&self) -> Vec<(PoolId, Vec<u64>)> {
+    pub fn directories(&self) -> BTreeMap<PoolId, Vec<u64>> {
         let of = |pool: PoolId| {
-            self.seen()
-                .filter(|(_, seen)| seen.bodies(pool).next().is_some())
-                .map(|(_, seen)| seen.stamp.directory)
+            self.scanned()
+                .filter(|(_, scan)| scan.bodies(pool).next().is_some())
+                .map(|(_, scan)| scan.stamp.directory)
                 .collect()
         };
         self.pools.iter().map(|&pool| (pool, of(pool))).collect()
@@ -158,27 +152,24 @@ impl Discovery {
     }
 
     fn paths_of(&self, pool: PoolId) -> Vec<String> {
-        let has_share = |seen: &Sighting| seen.bodies(pool).any(|body| body.share.is_some());
-        self.seen().filter(|(_, seen)| has_share(seen)).map(|(given, _)| shown(&given.path)).collect()
+        let has_share = |scan: &Scan| scan.bodies(pool).any(|body| body.share.is_some());
+        self.scanned().filter(|(_, scan)| has_share(scan)).map(|(given, _)| shown(&given.path)).collect()
     }
 
     fn too_few(&self) -> Error {
         let best = self.all_pools().into_iter().max_by_key(|&pool| self.paths_of(pool).len());
         let bodies: Vec<_> =
-            self.seen().flat_map(|(_, seen)| best.into_iter().flat_map(|pool| seen.bodies(pool))).collect();
+            self.scanned().flat_map(|(_, scan)| best.into_iter().flat_map(|pool| scan.bodies(pool))).collect();
         let (Some(pool), Some(body)) = (best, bodies.first()) else {
             let lines: Vec<String> = (0..self.given.len())
                 .map(|i| format!("  {} ({})\n", shown(&self.given[i].path), self.why_not(i, None)))
                 .collect();
             let text = format!(
-                "{NO_POOL}\n{}Check the paths, and that the drives are mounted. Nothing was changed.",
+                "no pool was found on these backings\n{}Check the paths, and that the drives are mounted. Nothing was changed.",
                 lines.concat()
             );
-            return if (0..self.given.len()).any(|i| self.may_be_a_backing(i)) {
-                Error::TooFew(text)
-            } else {
-                Error::Failed(text)
-            };
+            let may_be_absent = (0..self.given.len()).any(|i| self.may_be_a_backing(i));
+            return Error::NoPool { text, may_be_absent };
         };
         let largest = self.sharings(pool).into_iter().max_by_key(Vec::len).unwrap_or_default();
         let is_here = |member: MemberId| bodies.iter().any(|body| body.member == member);
@@ -189,9 +180,9 @@ impl Discovery {
             .given
             .iter()
             .enumerate()
-            .filter(|(i, _)| !self.sightings[*i].as_ref().is_ok_and(|seen| seen.bodies(pool).next().is_some()))
+            .filter(|(i, _)| !self.scans[*i].as_ref().is_ok_and(|scan| scan.bodies(pool).next().is_some()))
         {
-            let path = self.sightings[i].as_ref().map_or(given.path.clone(), |seen| seen.place.path());
+            let path = self.scans[i].as_ref().map_or(given.path.clone(), |scan| scan.place.path());
             missing.push(format!(
                 "{} ({})",
                 shown(&given.path),
@@ -220,23 +211,30 @@ impl Discovery {
 
     /// A path without a label may be a damaged backing, a host that is down, or a drive's bare mountpoint.
     fn may_be_a_backing(&self, i: usize) -> bool {
-        match &self.sightings[i] {
-            Err(why) => !["not there", "not a directory"].contains(&why.as_str()),
-            Ok(seen) if seen.contents.is_empty() => self.given.len() > 1,
-            Ok(seen) => seen.contents.labels_or_roots || !seen.contents.shard_dirs.is_empty(),
+        match &self.scans[i] {
+            Err(ScanError::NotADirectory) => false,
+            Err(ScanError::Other(_)) => true,
+            Err(ScanError::NotThere) => self.given.len() > 1,
+            Ok(scan) if scan.contents.is_empty() => self.given.len() > 1,
+            Ok(scan) => scan.contents.labels_or_roots || !scan.contents.shard_dirs.is_empty(),
         }
     }
 
-    fn why_not(&self, i: usize, recorded: Option<&Place>) -> &str {
-        match &self.sightings[i] {
-            Err(why) => why,
-            Ok(seen) if seen.labels.iter().any(Option::is_some) => "belongs to another pool",
-            Ok(seen) if recorded.is_some_and(|place| place.mountpoint != seen.place.mountpoint) => NOT_MOUNTED,
-            Ok(seen) if seen.contents.is_empty() => "empty",
-            Ok(seen) if seen.contents.labels_or_roots || !seen.contents.shard_dirs.is_empty() => {
-                "its labels are damaged"
-            }
-            Ok(_) => "holds other files",
+    fn why_not(&self, i: usize, recorded: Option<&Place>) -> String {
+        let scan = match &self.scans[i] {
+            Ok(scan) => scan,
+            Err(error) => return error.to_string(),
+        };
+        if scan.labels.iter().any(Option::is_some) {
+            Reason::OtherPool.to_string()
+        } else if recorded.is_some_and(|place| place.mountpoint != scan.place.mountpoint) {
+            Reason::NotMounted.to_string()
+        } else if scan.contents.is_empty() {
+            "empty".into()
+        } else if scan.contents.labels_or_roots || !scan.contents.shard_dirs.is_empty() {
+            "its labels are damaged".into()
+        } else {
+            Reason::OtherFiles.to_string()
         }
     }
 }

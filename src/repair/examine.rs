@@ -23,7 +23,7 @@ pub struct Examination {
 /// Also makes the shards of `wanted`, whatever their state. Drives that stall for `patience` are left out.
 pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) -> Examination {
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
-    let mut gather = Gather::new(pool, stripe, 0..descriptor.columns(), Lane::Bulk);
+    let mut gather = Gather::new(&pool.members, stripe, 0..descriptor.columns(), Lane::Bulk);
     gather.everything(patience);
     let unread = gather.unread();
     let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
@@ -51,11 +51,11 @@ pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) 
             .iter()
             .any(|(role, shard)| stripe.is_original(*role, shard.chunks(descriptor.row_len())) == Some(false));
     // A shard with gaps would pass for whole, so it is written only when nothing better can come.
-    let may_return = !((descriptor.members() & pool.roster().expected()) - pool.readable()).is_empty();
+    let may_return = !((descriptor.members() & pool.members.roster().expected()) - pool.members.readable()).is_empty();
     // Nor does it replace one that may have there what could not be read just now.
     shards.retain(|(role, _)| !disputed && (whole || !(may_return || unread.contains(*role))));
     if !(bad | absent).is_empty() {
-        pool.suspect(descriptor, bad, absent);
+        pool.segments.suspect(descriptor, bad, absent);
     }
     let lost = rows
         .columns()

@@ -27,7 +27,7 @@ type Sent = BTreeMap<usize, Buffer>;
 /// The shards of `wanted`, from those of `present`. A role in both is copied. Empty if they cannot be had.
 pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traffic: &mut Traffic) -> Shards {
     let (descriptor, code, liars) = (&stripe.descriptor, &stripe.code, pool.settings().liars);
-    let mut job = Job { pool, stripe, wanted, computing: descriptor.roles_of(pool.computing()), traffic };
+    let mut job = Job { pool, stripe, wanted, computing: descriptor.roles_of(pool.members.computing()), traffic };
     let verifiable = !descriptor.digests.is_empty();
     let sources = if (wanted - present).is_empty() { wanted } else { present.first(descriptor.params.k()) };
     let decoding = code.rebuild_reads(Have::Roles(sources), wanted).filter(|_| verifiable && liars == 0);
@@ -71,7 +71,7 @@ impl Job<'_> {
     }
 
     fn fetch(&mut self, rows: Vec<usize>, also: impl FnOnce()) -> Option<Rows> {
-        let mut gather = Gather::new(self.pool, self.stripe, 0..self.stripe.descriptor.columns(), Lane::Bulk);
+        let mut gather = Gather::new(&self.pool.members, self.stripe, 0..self.stripe.descriptor.columns(), Lane::Bulk);
         gather.ask(rows.iter().copied());
         also();
         gather.wait_for_all(PATIENCE);
@@ -112,8 +112,11 @@ impl Job<'_> {
     }
 
     fn decode(&mut self, sources: Roles, reads: Vec<usize>) -> Option<Shards> {
-        self.count(0, (reads.len() * self.stripe.descriptor.row_len()) as u64);
-        let rows = self.fetch(reads, || ())?;
+        let before = self.traffic.read;
+        let rows = self.fetch(reads, || ());
+        // Rows that are decoded are handed over as they were read.
+        self.count(0, self.traffic.read - before);
+        let rows = rows?;
         self.make(0, |outputs| {
             _ = self.stripe.code.rebuild(Have::Roles(sources), self.wanted, |row| rows.row(row), outputs)
         })
@@ -129,8 +132,8 @@ impl Job<'_> {
 
     fn collect(&mut self, how: &Regeneration) -> Option<Sent> {
         let (pool, descriptor, computing) = (self.pool, &self.stripe.descriptor, self.computing);
-        let (far, near): (Vec<_>, Vec<_>) =
-            how.helpers.iter().enumerate().partition(|(_, helper)| computing.contains(helper.role));
+        let near: Vec<_> =
+            how.helpers.iter().enumerate().filter(|(_, helper)| !computing.contains(helper.role)).collect();
         let alpha = descriptor.params.alpha();
         let mut reads: Vec<usize> = near
             .iter()
@@ -138,13 +141,18 @@ impl Job<'_> {
             .collect();
         reads.sort_unstable();
         let mut sent = Sent::new();
-        let rows = self.fetch(reads, || sent = pool.project(descriptor, how, descriptor.members_of(computing)))?;
-        sent.extend(near.iter().map(|&(position, _)| (position, self.project(how, position, &rows))));
-        let read_afar: usize = far.iter().map(|(_, helper)| helper.plan.reads().len()).sum();
-        self.count(
-            (read_afar * descriptor.row_len()) as u64,
-            ((how.rows_sent() + how.exchanged) * descriptor.row_len()) as u64,
-        );
+        let rows =
+            self.fetch(reads, || sent = pool.segments.project(descriptor, how, descriptor.members_of(computing)));
+        for (&position, bytes) in &sent {
+            let read_afar = how.helpers[position].plan.reads().len() * descriptor.row_len();
+            self.count(read_afar as u64, bytes.len() as u64);
+        }
+        let rows = rows?;
+        for &(position, _) in &near {
+            let bytes = self.project(how, position, &rows);
+            self.count(0, bytes.len() as u64);
+            sent.insert(position, bytes);
+        }
         (sent.len() == how.helpers.len()).then_some(sent)
     }
 
@@ -173,8 +181,8 @@ impl Job<'_> {
             let checks = how.plan.compute(descriptor.row_len(), row).split_off(descriptor.params.alpha()).concat();
             let Some(at) = self.alarm(&checks) else {
                 let shards = self.make(how.checks, |outputs| how.plan.apply(row, outputs))?;
-                (liars & self.computing).iter().for_each(|role| self.pool.distrust(descriptor.member(role)));
-                self.pool.suspect(descriptor, liars - self.computing, Roles::EMPTY);
+                (liars & self.computing).iter().for_each(|role| self.pool.members.distrust(descriptor.member(role)));
+                self.pool.segments.suspect(descriptor, liars - self.computing, Roles::EMPTY);
                 return Some(shards);
             };
             let bytes: Vec<(Role, u8)> = (present - liars).iter().map(|role| (role, by_role[&role][at])).collect();
@@ -188,7 +196,7 @@ impl Job<'_> {
         for (&position, theirs) in sent {
             let role = how.helpers[position].role;
             if (good & self.computing).contains(role) && self.project(how, position, rows)[..] != theirs[..] {
-                self.pool.distrust(self.stripe.descriptor.member(role));
+                self.pool.members.distrust(self.stripe.descriptor.member(role));
             }
         }
     }

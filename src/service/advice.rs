@@ -32,13 +32,12 @@ fn paths_of<'a>(backings: impl IntoIterator<Item = &'a BackingReport>) -> String
 impl Service {
     /// A command on this pool, in backquotes. `operands` follow the pool.
     pub(super) fn command(&self, verb: &str, operands: &str) -> String {
-        let pool = self.options.mountpoint.as_ref().map_or_else(|| quoted_list(self.pool().paths()), quoted);
+        let pool = self.options.mountpoint.as_ref().map_or_else(|| quoted_list(self.pool().members.paths()), quoted);
         format!("`{}`", format!("regenfs {verb} {pool} {operands}").trim_end())
     }
 
     pub(super) fn reshape_command(&self, params: Params) -> String {
-        let consent = if self.pool().has_quorum() { "" } else { " --yes" };
-        self.command(&format!("reshape{consent} {}", params.flags(self.pool().roster().active().len())), "")
+        self.command(&format!("reshape {}", params.flags(self.pool().members.roster().active().len())), "")
     }
 
     /// A refusal that the pool's state explains, with the way out of that state.
@@ -54,10 +53,10 @@ impl Service {
             count => format!("any {} may be lost", counted(count, "more backing")),
         };
         let unlisted: Vec<&BackingReport> =
-            backings.iter().filter(|backing| backing.is_unlisted && is_down(backing)).collect();
+            backings.iter().filter(|backing| backing.is_unlisted() && is_down(backing)).collect();
         let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
         match status.state {
-            _ if self.pool().is_outdated() => self.after_takeover(),
+            _ if self.pool().members.is_outdated() => self.after_takeover(),
             Health::Unavailable if unlisted.is_empty() => {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
             }
@@ -131,13 +130,14 @@ impl Service {
             format!("{repair} brings the backings up to date")
         } else if down.is_empty() {
             self.what_has_stopped(backings, stopped)
-        } else if has_spare && is_mounted && self.pool().has_quorum() {
+        } else if has_spare && is_mounted && self.pool().members.has_quorum() {
             format!("{are_down}, and a spare will take over unless it returns ({repair} does it now)")
         } else if has_spare {
             format!("{are_down}, so {attach}, or let a spare take over with {repair}")
         } else if is_mounted {
             let replace = self.command("replace", &format!("{} NEW_DIRECTORY", quoted(&down[0].path)));
-            let without = self.way_to_do_without(down[0]).map(|step| format!(". With no drive to be had, {step}"));
+            let without =
+                self.way_to_do_without(down[0]).map(|step| format!(". If it is dead and no drive can be had, {step}"));
             format!("{are_down}, so {attach}, or put in a new drive with {replace}{}", without.unwrap_or_default())
         } else {
             format!(
@@ -148,13 +148,14 @@ impl Service {
     }
 
     fn way_to_do_without(&self, dead: &BackingReport) -> Option<String> {
-        let (pool, roster) = (self.pool(), self.pool().roster());
-        let usable = (roster.active() & pool.writable()) - crate::pool::Members::of(dead.id);
-        if pool.has_quorum() && usable.len() >= roster.params.n() && self.fit(roster.params, usable).fits() {
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let usable = (roster.active() & pool.members.writable()) - crate::pool::Members::of(dead.id);
+        if pool.members.has_quorum() && usable.len() >= roster.params.n() && self.fit(roster.params, usable).fits() {
             return Some(format!("{} takes it out", self.command("remove", &quoted(&dead.path))));
         }
         let params = self.code_for(usable).filter(|_| usable.len() >= roster.params.k())?;
-        Some(format!("{} shrinks the pool onto the others", self.reshape_command(params)))
+        let asks = if pool.members.has_quorum() { "" } else { ", after asking; a script has to add --yes" };
+        Some(format!("{} shrinks the pool onto the others{asks}", self.reshape_command(params)))
     }
 
     fn what_has_stopped(&self, backings: &[BackingReport], stopped: Option<Stopped>) -> String {
@@ -163,7 +164,7 @@ impl Service {
             backings.iter().filter(|backing| matches!(backing.member.duty, Duty::Leaving { .. })).collect();
         let cure =
             format!("for lack of room or because of errors; delete files or add a backing, and then run {repair}");
-        let active = self.pool().roster().active().len();
+        let active = self.pool().members.roster().active().len();
         match (stopped, leaving.iter().find(|backing| backing.state == BackingState::Ok)) {
             (Some(Stopped { old_code: Some(old) }), _) if old.n() <= active => {
                 format!("the reshape has stopped, {cure}. {} calls it off", self.reshape_command(old))

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::survey::Job;
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::code::Params;
 use crate::pool::{MemberId, Members};
 
@@ -48,6 +49,6 @@ pub struct Agenda {
 
 impl Agenda {
     pub fn retry_soon(&mut self) {
-        self.retry.get_or_insert_with(|| (Instant::now() + FIRST_RETRY, FIRST_RETRY));
+        self.retry.get_or_insert_with(|| (clock::now() + FIRST_RETRY, FIRST_RETRY));
     }
 }

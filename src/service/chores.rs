@@ -2,13 +2,13 @@
 //! again after a restart; what is done already costs nothing the second time.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
 
 use super::Service;
 use super::agenda::{Agenda, Pass};
 use super::progress::TaskKind;
 use super::space::capacities;
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::pool::{Descriptor, MemberId, Members, fair_shares};
@@ -18,16 +18,17 @@ const BATCH: usize = 64;
 impl Service {
     /// One step. Says whether it did anything.
     pub(super) fn do_chores(&self, agenda: &mut Agenda) -> bool {
-        let (pool, roster) = (self.pool(), self.pool().roster());
-        let is_ready = pool.check_writable().is_ok() && self.board.lock().census.lost == 0 && !agenda.pass.stuck;
-        let can_balance = roster.chores.rebalance && (roster.active() - pool.writable()).is_empty();
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let is_ready =
+            pool.members.check_writable().is_ok() && self.board.lock().census.lost == 0 && !agenda.pass.stuck;
+        let can_balance = roster.chores.rebalance && (roster.active() - pool.members.writable()).is_empty();
         if !is_ready || !(roster.chores.reshape || can_balance) {
             return false;
         }
         let goal = Some((roster.params, roster.active()));
         let step = if roster.chores.reshape && roster.sharing.threshold != roster.params.k {
             // A reshape that had to form its quorum first shares the key afterwards.
-            self.fs.store().after_commit(|| pool.set_params(pool.params()))
+            self.fs.store().after_commit(|| pool.set_params(pool.members.params()))
         } else if agenda.pass.goal != goal {
             self.fs.store().settle().map(|()| {
                 agenda.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
@@ -50,12 +51,12 @@ impl Service {
     }
 
     fn reshape_step(&self, agenda: &mut Agenda, params: Params) -> Result<()> {
-        let (started, store, pass) = (Instant::now(), self.fs.store(), &mut agenda.pass);
+        let (started, store, pass) = (clock::now(), self.fs.store(), &mut agenda.pass);
         let batch = self.next_batch(pass)?;
         if batch.is_empty() {
             // Only a pass that finds nothing to do proves that all is done.
             if !pass.met {
-                self.pool().update_chores(|chores, now| chores.reshape &= now != params);
+                self.pool().members.update_chores(|chores, now| chores.reshape &= now != params);
             }
             agenda.progressed |= pass.helped || !pass.met;
             *pass = Pass { stuck: pass.met && !pass.helped, ..Pass::default() };
@@ -68,7 +69,7 @@ impl Service {
                 ids.push(descriptor.id);
                 (payload, stored) = (payload + descriptor.len as usize, stored + descriptor.stored());
             }
-            if payload >= Descriptor::capacity(params).min(self.pool().room().reserve as usize / 2) {
+            if payload >= Descriptor::capacity(params).min(self.pool().segments.room().reserve as usize / 2) {
                 break;
             }
         }
@@ -92,8 +93,8 @@ impl Service {
     fn excess(&self) -> BTreeMap<MemberId, i64> {
         let (pool, view) = (self.pool(), self.fs.store().commit_view());
         let (members, sizes): (Vec<MemberId>, Vec<u64>) =
-            capacities(pool, &view, pool.roster().active()).into_iter().unzip();
-        let shares = fair_shares(&sizes, pool.params().n().min(sizes.len()));
+            capacities(pool, &view, pool.members.roster().active()).into_iter().unzip();
+        let shares = fair_shares(&sizes, pool.members.params().n().min(sizes.len()));
         let held: u64 = members.iter().map(|&member| view.bytes_on(member)).sum();
         let fullness = held as f64 / shares.iter().sum::<u64>().max(1) as f64;
         members
@@ -104,10 +105,10 @@ impl Service {
     }
 
     fn rebalance_step(&self, agenda: &mut Agenda) -> Result<()> {
-        let (started, pass, view) = (Instant::now(), &mut agenda.pass, self.fs.store().commit_view());
+        let (started, pass, view) = (clock::now(), &mut agenda.pass, self.fs.store().commit_view());
         let batch = self.next_batch(pass)?;
         if batch.is_empty() {
-            self.pool().update_chores(|chores, _| chores.rebalance = false);
+            self.pool().members.update_chores(|chores, _| chores.rebalance = false);
             (agenda.pass, agenda.progressed) = (Pass::default(), true);
             return Ok(());
         }

@@ -8,10 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::advice::describe_loss;
 use super::{ReshapePlan, ScrubReport, Service, Status};
-use crate::backing::{Lane, is_url};
 use crate::base::error::{Error, Result};
 use crate::code;
-use crate::pool::{Given, Members};
+use crate::pool::Given;
 
 /// How long `status` waits for a survey that is under way.
 const SURVEY_WAIT: Duration = Duration::from_millis(700);
@@ -65,11 +64,12 @@ impl Service {
             Request::Scrub => return self.scrub().map(Reply::Scrub),
             Request::PlanReshape(code) => return self.plan_reshape(code).map(Reply::Plan),
             Request::Flush | Request::AwaitExit => self.flush_for_unmount()?,
-            Request::CheckWritable if pool.settings().read_only => pool.check_writable()?,
+            Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,
             Request::CheckWritable | Request::Abandon => return Ok(Reply::Text(String::new())),
             Request::Repair => {
                 pool.recheck();
-                pool.engage_spares_now(self.unlisted_and_gone(open));
+                self.look_for_unlisted();
+                pool.members.engage_spares_now();
                 self.wait_for_repair();
             }
             Request::Add { path, spare } => self.add(open(path.as_ref())?, *spare)?,
@@ -86,10 +86,10 @@ impl Service {
 
     fn fresh_status(&self) -> Status {
         let pool = self.pool();
-        pool.glance();
+        pool.members.glance();
         let mut board = self.board.lock();
         let is_stale = |board: &mut super::board::Board| {
-            let has_news = board.census.changes != pool.changes() && board.repair.bytes_remaining == 0;
+            let has_news = board.census.changes != pool.members.changes() && board.repair.bytes_remaining == 0;
             !board.stopping && (board.surveys == 0 || has_news)
         };
         if is_stale(&mut board) {
@@ -102,16 +102,6 @@ impl Service {
         self.status()
     }
 
-    /// The members that were not listed, and are not where they were either. Only local paths are looked at.
-    fn unlisted_and_gone(&self, open: impl Fn(&Path) -> Result<Given>) -> Members {
-        let is_gone = |path: &Path| {
-            let contents = open(path).map(|given| given.drive.run(Lane::Read, |backing| backing.look()));
-            matches!(contents, Ok(Err(error)) if error.kind() == std::io::ErrorKind::NotFound)
-        };
-        let unlisted = self.pool().backings().into_iter().filter(|backing| backing.is_unlisted);
-        unlisted.filter(|backing| !is_url(&backing.path) && is_gone(&backing.path)).map(|backing| backing.id).collect()
-    }
-
     /// For work that has stopped short of its end.
     pub(super) fn unfinished(&self, what: &str) -> Error {
         Error::Failed(format!("{what}\n{}", self.status().summary))
@@ -120,7 +110,7 @@ impl Service {
     fn flush_for_unmount(&self) -> Result<()> {
         let Err(error) = self.flush() else { return Ok(()) };
         let step = match &error {
-            _ if self.pool().is_outdated() => {
+            _ if self.pool().members.is_outdated() => {
                 "Another mount has taken the pool over, so copy what you need out of this one"
             }
             Error::Full => "Make room on the backings and try again",

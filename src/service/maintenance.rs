@@ -11,6 +11,7 @@ use super::board::Damage;
 use super::progress::TaskKind;
 use super::survey::{self, Census, Job};
 use crate::backing::{GIVE_UP, SegmentId};
+use crate::base::clock;
 use crate::code::{Role, Roles};
 use crate::pool::{Descriptor, MemberId, Members};
 use crate::repair::{self, Traffic};
@@ -21,16 +22,22 @@ const TASKS_A_STEP: usize = 8;
 /// Repair yields for this long after the filesystem was used.
 const FOREGROUND: Duration = Duration::from_millis(250);
 
+/// Shards of one segment that were stored.
+struct Made {
+    copied: usize,
+    rebuilt: usize,
+}
+
 impl Service {
-    /// One step. Says whether it did anything. `eager` ignores the clock, and uses no threads.
+    /// One step. Says whether it did anything. `eager` takes no rest between surveys, and waits for no retry.
     pub fn maintain(&self, eager: bool) -> bool {
         let agenda = &mut *self.agenda.lock();
         let (wanted, surveys, changes) = {
             let board = self.board.lock();
             (board.rounds_wanted, board.surveys, board.census.changes)
         };
-        let has_passed = |time: Instant| eager || time <= Instant::now();
-        let is_stale = changes != self.pool().changes() || (agenda.progressed && agenda.tasks.is_empty());
+        let has_passed = |time: Instant| eager || time <= clock::now();
+        let is_stale = changes != self.pool().members.changes() || (agenda.progressed && agenda.tasks.is_empty());
         let is_rested = agenda.rest_until.is_none_or(has_passed)
             || (agenda.tasks.is_empty() && wanted > self.board.lock().rounds_done);
         let is_due = !eager && agenda.tasks.is_empty() && agenda.retry.is_some_and(|(at, _)| has_passed(at));
@@ -39,7 +46,7 @@ impl Service {
             self.run_survey(agenda);
             return true;
         }
-        if self.work_on_tasks(agenda, eager) || self.examine_a_suspect(agenda) || self.do_chores(agenda) {
+        if self.work_on_tasks(agenda) || self.examine_a_suspect(agenda) || self.do_chores(agenda) {
             return true;
         }
         if !is_stale {
@@ -53,10 +60,10 @@ impl Service {
     /// All that can be done has been done. What is still open has therefore stopped.
     fn end_round(&self, round: u64) {
         let mut board = self.board.lock();
-        let (roster, census) = (self.pool().roster(), &board.census);
+        let (roster, census) = (self.pool().members.roster(), &board.census);
         let is_open =
             census.bytes_to_repair > 0 || roster.chores.reshape || !(roster.leaving() & census.named).is_empty();
-        board.is_stopped = is_open && census.changes == self.pool().changes();
+        board.is_stopped = is_open && census.changes == self.pool().members.changes();
         if std::mem::replace(&mut board.rounds_done, round) != round {
             self.board_changed.notify_all();
         }
@@ -79,23 +86,23 @@ impl Service {
 
     fn run_survey(&self, agenda: &mut Agenda) {
         let (pool, store) = (self.pool(), self.fs.store());
-        let census = Census { changes: pool.changes(), misses: pool.misses(), ..Census::default() };
+        let census = Census { changes: pool.members.changes(), misses: pool.members.misses(), ..Census::default() };
         let settled = !pool.settings().read_only && store.settle().is_ok();
         let (started, was_endangered) =
-            (Instant::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
+            (clock::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
         let survey::Survey { census, tasks } = survey::survey(store, census, settled && !was_endangered);
-        agenda.rest_until = Some(Instant::now() + started.elapsed() * 4);
+        agenda.rest_until = Some(clock::now() + clock::since(started) * 4);
 
-        if settled && !census.partial && census.changes == pool.changes() {
-            pool.release(pool.roster().leaving() - census.named);
+        if settled && !census.partial && census.changes == pool.members.changes() {
+            pool.release(pool.members.roster().leaving() - census.named);
         }
         let is_conclusive = !census.partial && (settled || !store.has_changes());
         // Under one lock with the census, so that `status` never sees the one without the other.
         let mut board = self.board.lock();
         if is_conclusive {
-            pool.caught_up(census.surveyed, census.lacking, &census.misses);
+            pool.members.note_survey(census.surveyed, census.lacking, &census.misses);
         }
-        let (roster, readable) = (pool.roster(), pool.readable());
+        let (roster, readable) = (pool.members.roster(), pool.members.readable());
         let is_behind = readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind));
         let is_open =
             is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
@@ -105,7 +112,7 @@ impl Service {
         agenda.tasks = tasks;
         agenda.pass.unstick();
         let is_open = is_open || !board.damaged.is_empty() || (!settled && !pool.settings().read_only);
-        agenda.retry = is_open.then(|| (Instant::now() + delay, delay));
+        agenda.retry = is_open.then(|| (clock::now() + delay, delay));
         board.repair.bytes_remaining = census.bytes_to_repair;
         (board.census, board.surveys) = (census, board.surveys + 1);
         drop(board);
@@ -121,14 +128,14 @@ impl Service {
     fn foreground_is_busy(&self, agenda: &mut Agenda) -> bool {
         let (count, seen) = &mut agenda.activity;
         if std::mem::replace(count, self.fs.store().activity()) != *count {
-            *seen = Some(Instant::now());
+            *seen = Some(clock::now());
         }
-        seen.is_some_and(|seen| seen.elapsed() < FOREGROUND)
+        seen.is_some_and(|seen| clock::since(seen) < FOREGROUND)
     }
 
     /// Keeps background work within `--repair-limit`, and to half the time while programs are busy.
     pub(super) fn pace(&self, agenda: &mut Agenda, started: Instant, bytes: u64) {
-        let took = started.elapsed();
+        let took = clock::since(started);
         let allowed = self
             .options
             .repair_limit
@@ -141,18 +148,18 @@ impl Service {
         }
     }
 
-    fn work_on_tasks(&self, agenda: &mut Agenda, eager: bool) -> bool {
+    fn work_on_tasks(&self, agenda: &mut Agenda) -> bool {
         if agenda.tasks.is_empty() {
             return false;
         }
-        let gently = eager || self.options.repair_limit.is_some() || self.foreground_is_busy(agenda);
+        let gently = clock::is_virtual() || self.options.repair_limit.is_some() || self.foreground_is_busy(agenda);
         let count = agenda.tasks.len().min(if gently { 1 } else { TASKS_A_STEP });
         let batch = parking_lot::Mutex::new(agenda.tasks.split_off(agenda.tasks.len() - count));
         let work = || {
             let next = || batch.lock().pop();
             std::iter::from_fn(next).map(|task| self.work_on(task)).sum::<u64>()
         };
-        let started = Instant::now();
+        let started = clock::now();
         let stored = std::thread::scope(|scope| {
             let helpers: Vec<_> = (1..count.min(PARALLEL)).map(|_| scope.spawn(work)).collect();
             work() + helpers.into_iter().map(|helper| helper.join().expect("a repair thread panicked")).sum::<u64>()
@@ -165,21 +172,26 @@ impl Service {
     /// Returns the bytes stored.
     fn work_on(&self, task: Job) -> u64 {
         let view = self.fs.store().commit_view();
-        let descriptor = view.segment(task.id).ok().flatten();
-        let stored = descriptor.map_or(0, |descriptor| {
-            self.deliver(&descriptor, task.holders, &self.destinations(&descriptor, task.holders))
-        });
+        let found = view.segment(task.id);
+        let stored = match &found {
+            Ok(Some(descriptor)) => {
+                self.deliver(descriptor, task.holders, &self.destinations(descriptor, task.holders))
+            }
+            _ => 0,
+        };
         let mut board = self.board.lock();
-        board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(task.bytes);
+        // What has failed remains. A segment that has been deleted meanwhile needs nothing any more.
+        let done = if matches!(found, Ok(None)) { task.bytes } else { stored.min(task.bytes) };
+        board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(done);
         let remaining = board.repair.bytes_remaining;
-        board.advance(TaskKind::Repair, task.bytes, remaining);
+        board.advance(TaskKind::Repair, done, remaining);
         stored
     }
 
     /// Where each shard that is missing, or on its way out, has to go.
     fn destinations(&self, descriptor: &Descriptor, holders: Members) -> Vec<(Role, MemberId)> {
-        let (pool, roster) = (self.pool(), self.pool().roster());
-        let usable = roster.active() & pool.writable();
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let usable = roster.active() & pool.members.writable();
         let mut vacant = usable - descriptor.members();
         let destination = |role: Role| {
             let member = descriptor.member(role);
@@ -188,7 +200,7 @@ impl Service {
             }
             let heirs =
                 std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
-            let roomiest = || pool.roomiest(vacant, descriptor.shard_len() as u64);
+            let roomiest = || pool.segments.roomiest(vacant, descriptor.shard_len() as u64);
             let target = heirs.into_iter().find(|&heir| vacant.contains(heir)).or_else(roomiest)?;
             vacant.remove(target);
             Some((role, target))
@@ -199,41 +211,47 @@ impl Service {
     /// Makes or copies shards and stores them. Returns the bytes stored.
     pub(super) fn deliver(&self, descriptor: &Descriptor, holders: Members, destinations: &[(Role, MemberId)]) -> u64 {
         let (pool, mut traffic) = (self.pool(), Traffic::default());
-        let (stripe, present) = (pool.stripe(descriptor.clone()), descriptor.roles_of(holders & pool.readable()));
+        let (stripe, present) =
+            (pool.segments.stripe(descriptor.clone()), descriptor.roles_of(holders & pool.members.readable()));
         // A move counts only once it is committed. Until then a second could put another role in its place.
-        let can_move = pool.check_writable().is_ok() && self.fs.store().is_placed_as(descriptor);
+        let can_move = pool.members.check_writable().is_ok() && self.fs.store().is_placed_as(descriptor);
         let is_possible = |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || can_move;
         let wanted: Roles = destinations.iter().filter(is_possible).map(|&(role, _)| role).collect();
         let groups = [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty());
         let shards = groups.flat_map(|roles| repair::rebuild(pool, &stripe, roles, present, &mut traffic));
         let address = |(role, shard)| Some((destinations.iter().find(|destination| destination.0 == role)?.1, shard));
-        let took = pool.put(descriptor.id, shards.filter_map(address).collect());
+        let took = pool.segments.put(descriptor.id, shards.filter_map(address).collect());
         for &(role, member) in
             destinations.iter().filter(|&&(role, member)| took.contains(member) && descriptor.member(role) != member)
         {
             self.fs.store().place(descriptor.id, role, member);
         }
-        self.count_repair(descriptor, took.len(), traffic)
+        let is_copy = |&&(role, member): &&(Role, MemberId)| took.contains(member) && present.contains(role);
+        let copied = destinations.iter().filter(is_copy).count();
+        self.count_repair(descriptor, Made { copied, rebuilt: took.len() - copied }, traffic)
     }
 
-    fn count_repair(&self, descriptor: &Descriptor, shards: usize, traffic: Traffic) -> u64 {
-        let (mut board, len) = (self.board.lock(), descriptor.shard_len() as u64);
+    /// Returns the bytes stored.
+    fn count_repair(&self, descriptor: &Descriptor, Made { copied, rebuilt }: Made, traffic: Traffic) -> u64 {
+        let (mut board, len, shards) = (self.board.lock(), descriptor.shard_len() as u64, (copied + rebuilt) as u64);
         board.is_stopped &= shards == 0;
-        board.scrub.repaired += shards as u64;
-        board.repair.bytes_rebuilt += shards as u64 * len;
+        board.scrub.repaired += shards;
+        board.repair.bytes_rebuilt += shards * len;
         board.repair.bytes_read += traffic.read;
         board.repair.bytes_transferred += traffic.transferred;
-        board.repair.bytes_reed_solomon += if shards > 0 { descriptor.params.k() as u64 * len } else { 0 };
-        shards as u64 * len
+        // That code too would copy a shard that is there, and would read k once for any number of others.
+        let would_read = copied + if rebuilt > 0 { descriptor.params.k() } else { 0 };
+        board.repair.bytes_reed_solomon += would_read as u64 * len;
+        shards * len
     }
 
     fn examine_a_suspect(&self, agenda: &mut Agenda) -> bool {
-        let suspects = self.pool().suspects();
+        let suspects = self.pool().segments.suspects();
         let board = self.board.lock();
         let is_fresh = |id: &SegmentId| board.damaged.get(id).is_none_or(|damage| damage.survey < board.surveys);
         let Some(id) = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh) else { return false };
         drop(board);
-        let started = Instant::now();
+        let started = clock::now();
         let bytes = self.mend(agenda, id);
         self.pace(agenda, started, bytes);
         true
@@ -245,16 +263,22 @@ impl Service {
         let (mut damage, mut bytes_read) = (None, 0);
         // A suspect that is in no commit yet is left to the next read or scrub.
         if let Ok(Some(descriptor)) = view.segment(id) {
-            let found = repair::examine(pool, &pool.stripe(descriptor.clone()), Roles::EMPTY, GIVE_UP);
-            let took =
-                pool.put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
+            let found = repair::examine(pool, &pool.segments.stripe(descriptor.clone()), Roles::EMPTY, GIVE_UP);
+            let took = pool
+                .segments
+                .put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
             bytes_read = found.bytes_read;
             if !took.is_empty() {
-                self.count_repair(&descriptor, took.len(), Traffic { read: bytes_read, transferred: bytes_read });
+                self.count_repair(
+                    &descriptor,
+                    Made { copied: 0, rebuilt: took.len() },
+                    Traffic { read: bytes_read, transferred: bytes_read },
+                );
             }
             let good = descriptor.members_of(found.good) | took;
             if !found.lost.is_empty()
-                || !((descriptor.members() & pool.readable() & pool.roster().active()) - good).is_empty()
+                || !((descriptor.members() & pool.members.readable() & pool.members.roster().active()) - good)
+                    .is_empty()
             {
                 damage = Some(Damage {
                     k: descriptor.params.k(),
@@ -268,7 +292,7 @@ impl Service {
         // If only dead bytes are lost, copying out the live ones ends the matter.
         let is_lost = damage.as_ref().is_some_and(|damage| !damage.lost.is_empty());
         let is_new = !self.board.lock().damaged.contains_key(&id);
-        if is_lost && pool.check_writable().is_ok() && self.fs.store().rewrite(&[id]).unwrap_or(false) {
+        if is_lost && pool.members.check_writable().is_ok() && self.fs.store().rewrite(&[id]).unwrap_or(false) {
             damage = None;
         }
         match damage {
@@ -281,7 +305,7 @@ impl Service {
             }
             None => {
                 agenda.progressed |= self.board.lock().damaged.remove(&id).is_some();
-                pool.clear_suspect(id);
+                pool.segments.clear_suspect(id);
             }
         }
         self.note_danger();

@@ -1,45 +1,64 @@
 //! `add`, `replace` and `remove`. Each checks first, and changes nothing if it refuses.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::Service;
+use crate::backing::{Drive, Lane, Local, is_url};
 use crate::base::error::{Error, Result};
 use crate::base::text::{quoted, shown, size};
 use crate::pool::{Duty, Given, MemberId, Members, Voters};
 
 impl Service {
+    /// A pattern leaves out a drive that has died, which then has to be replaced like a listed one. So the
+    /// local paths of unlisted members are looked at, and nothing more.
+    pub(super) fn look_for_unlisted(&self) {
+        let is_gone = |path: &Path| {
+            let found = Drive::new(Arc::new(Local::new(path))).run(Lane::Read, |backing| backing.look());
+            found.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+        };
+        let members = &self.pool().members;
+        let unlisted = members.backings().into_iter().filter(|backing| backing.is_unlisted() && !is_url(&backing.path));
+        members.set_gone(unlisted.filter(|backing| is_gone(&backing.path)).map(|backing| backing.id).collect());
+    }
+
     /// Also takes in a member that the mount was not told of, and keeps one that is leaving.
     pub fn add(&self, given: Given, as_spare: bool) -> Result<()> {
         let pool = self.pool();
-        if pool.attach(&given).is_some_and(|member| as_spare || !pool.roster().spares().contains(member)) {
-            return Ok(());
+        if let Some(member) = pool.attach(&given) {
+            // One that was drained for its absence is wanted back. One that the owner has asked to go is not.
+            let roster = pool.members.roster();
+            let is_idle = roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
+            if as_spare || !(is_idle & pool.members.writable()).contains(member) {
+                return Ok(());
+            }
         }
-        if !as_spare && let Err(error) = pool.check_writable() {
+        if !as_spare && let Err(error) = pool.members.check_writable() {
             return Err(self.refusal(error));
         }
-        let leaving = pool.roster().leaving() & pool.writable();
-        let kept = pool.member_at(&given.path).ok().filter(|&member| !as_spare && leaving.contains(member));
+        let leaving = pool.members.roster().leaving() & pool.members.writable();
+        let kept = pool.members.member_at(&given.path).ok().filter(|&member| !as_spare && leaving.contains(member));
         let member = kept.map_or_else(|| pool.enlist(given), Ok)?;
         if !as_spare {
-            pool.activate(member)?;
+            pool.members.activate(member)?;
         }
         // Without a quorum, a spare is recorded by the commit that `repair` then makes possible.
-        if pool.has_quorum() { self.fs.store().commit() } else { Ok(()) }
+        if pool.members.has_quorum() { self.fs.store().commit() } else { Ok(()) }
     }
 
     /// Starts it, and returns the member that is leaving.
     pub fn replace(&self, old: &Path, new: Given) -> Result<MemberId> {
         let pool = self.pool();
-        let member = pool.member_at(old)?;
-        let was_spare = pool.roster().members[&member].duty == Duty::Spare;
-        let was_active = pool.roster().active().contains(member);
+        let member = pool.members.member_at(old)?;
+        let was_spare = pool.members.roster().members[&member].duty == Duty::Spare;
+        let was_active = pool.members.roster().active().contains(member);
         if !was_active && !was_spare {
             let wait = self.command("repair", "");
             return Err(Error::Failed(format!("{} is being replaced already\n{wait} waits for that.", shown(old))));
         }
         let path = new.path.clone();
         // A drive that has failed leaves its path to the next.
-        if pool.member_at(&path).ok() != Some(member) {
+        if pool.members.member_at(&path).ok() != Some(member) {
             pool.attach(&new);
         }
         let heir = pool.enlist(new)?;
@@ -47,7 +66,7 @@ impl Service {
             return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
         }
         let needed = self.fs.store().commit_view().bytes_on(member);
-        if let Some(&(_, space)) = pool.spaces(Members::of(heir)).iter().find(|(_, space)| space.free < needed) {
+        if let Some(space) = pool.members.spaces(Members::of(heir)).into_values().find(|space| space.free < needed) {
             let (free, needed, undo) = (size(space.free), size(needed), self.command("remove", &quoted(&path)));
             self.fs.store().commit()?;
             return Err(Error::Failed(format!(
@@ -55,30 +74,29 @@ impl Service {
                 shown(&path)
             )));
         }
-        pool.retire(member, Some(heir).filter(|_| was_active))?;
+        pool.members.retire(member, Some(heir).filter(|_| was_active))?;
         // With several backings gone, it may take another replacement to make a quorum.
-        if pool.has_quorum() { self.fs.store().commit().map(|()| member) } else { Ok(member) }
+        if pool.members.has_quorum() { self.fs.store().commit().map(|()| member) } else { Ok(member) }
     }
 
     /// Starts it, and returns the member that is leaving.
     pub fn remove(&self, path: &Path) -> Result<MemberId> {
         let pool = self.pool();
-        let member = pool.member_at(path)?;
-        pool.check_writable().map_err(|error| self.refusal(error))?;
-        if pool.roster().active().contains(member) {
+        let member = pool.members.member_at(path)?;
+        pool.members.check_writable().map_err(|error| self.refusal(error))?;
+        if pool.members.roster().active().contains(member) {
             self.check_removal(member)?;
         }
-        pool.retire(member, None)?;
+        pool.members.retire(member, None)?;
         self.fs.store().commit().map(|()| member)
     }
 
     /// Refuses a removal that could not end.
     fn check_removal(&self, member: MemberId) -> Result<()> {
-        // What each backing holds is known as of the last commit.
-        self.fs.store().commit()?;
-        let (pool, roster) = (self.pool(), self.pool().roster());
+        self.measure_space()?;
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
         let rest = roster.active() - Members::of(member);
-        let (usable, n) = (rest & pool.writable(), roster.params.n());
+        let (usable, n) = (rest & pool.members.writable(), roster.params.n());
         let with_advice = |problem: String| {
             let step = match self.code_for(usable) {
                 Some(params) => format!("First run {}.", self.reshape_command(params)),
@@ -121,13 +139,13 @@ impl Service {
 
     pub(super) fn wait_until_gone(&self, member: MemberId, path: &Path) -> Result<()> {
         self.wait_for_maintenance();
-        if self.pool().roster().leaving().contains(member) {
+        if self.pool().members.roster().leaving().contains(member) {
             // Its last shards may have waited for a commit.
             self.flush()?;
             self.wait_for_maintenance();
         }
         self.flush()?;
-        let roster = self.pool().roster();
+        let roster = self.pool().members.roster();
         if roster.leaving().contains(member) {
             Err(self.unfinished(&format!("some shards of {} could not be moved", shown(path))))
         } else if roster.active().contains(member) {

@@ -56,23 +56,29 @@ fn losses(before: Params, after: Params, liars: usize) -> Vec<String> {
 
 impl Service {
     fn resolve(&self, request: &Request) -> Result<Params> {
-        request.resolve(self.pool().roster().active().len()).map_err(|impossible| Error::Usage(impossible.to_string()))
+        request
+            .resolve(self.pool().members.roster().active().len())
+            .map_err(|impossible| Error::Usage(impossible.to_string()))
     }
 
     pub(super) fn plan_reshape(&self, request: &Request) -> Result<ReshapePlan> {
-        let (pool, roster, params) = (self.pool(), self.pool().roster(), self.resolve(request)?);
-        let present = roster.active() & pool.writable();
-        let needs_force = !pool.has_quorum();
+        let (pool, roster, params) = (self.pool(), self.pool().members.roster(), self.resolve(request)?);
+        let present = roster.active() & pool.members.writable();
+        let needs_force = !pool.members.has_quorum();
         if present.len() < roster.params.k() || (needs_force && self.board.lock().has_loss()) {
-            pool.check_writable().map_err(|error| self.refusal(error))?;
+            pool.members.check_writable().map_err(|error| self.refusal(error))?;
         }
         if present.len() < params.n() {
             let (n, here) = (params.n(), present.len());
             return Err(self.refusal(Error::Failed(format!("this reshape needs {n} backings, and only {here} work"))));
         }
+        if params.k() + pool.settings().liars > params.n() {
+            return Err(Error::Usage(format!(
+                "under this mount's --liars, {params} could not be read\nGive a higher --tolerate. Nothing was changed."
+            )));
+        }
         if !needs_force {
-            // What each backing holds is known as of the last commit.
-            self.fs.store().commit()?;
+            self.measure_space()?;
         }
         let (after, now) = (self.fit(params, present), self.fit(roster.params, present));
         let text = if params == roster.params && !roster.chores.reshape {
@@ -102,8 +108,8 @@ impl Service {
     pub fn reshape(&self, request: &Request) -> Result<()> {
         self.plan_reshape(request)?;
         let (pool, params) = (self.pool(), self.resolve(request)?);
-        pool.check_writable().map_err(|error| self.refusal(error))?;
-        if params == pool.params() { Ok(()) } else { self.fs.store().after_commit(|| pool.set_params(params)) }
+        pool.members.check_writable().map_err(|error| self.refusal(error))?;
+        if params == pool.members.params() { Ok(()) } else { self.fs.store().after_commit(|| pool.set_params(params)) }
     }
 
     /// Starts it, also where only the backings that are left can agree to it.
@@ -111,14 +117,14 @@ impl Service {
         if !self.plan_reshape(request)?.needs_force {
             return self.reshape(request);
         }
-        self.pool().shrink_by_force(self.resolve(request)?)?;
+        self.pool().members.shrink_by_force(self.resolve(request)?)?;
         self.fs.store().commit()
     }
 
     pub(super) fn wait_for_reshape(&self) -> Result<()> {
         self.wait_for_maintenance();
         self.flush()?;
-        if self.pool().roster().chores.reshape {
+        if self.pool().members.roster().chores.reshape {
             return Err(self.unfinished("some data is still in the old code"));
         }
         Ok(())

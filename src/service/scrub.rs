@@ -3,14 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::time::Instant;
 
 use super::agenda::Agenda;
 use super::progress::TaskKind;
 use super::{ScrubReport, Service};
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::{unicode, unix_time};
+use crate::base::text::unicode;
 use crate::fs::{Ino, Kind, Visit};
 use crate::pool::{BackingReport, Members};
 use crate::store::Located;
@@ -21,16 +21,16 @@ const MAX_LOST_FILES: usize = 100_000;
 impl Service {
     /// Examines the next segment, if a scrub is under way or due. Says whether it did anything.
     pub(super) fn scrub_step(&self, agenda: &mut Agenda) -> bool {
-        let (pool, started) = (self.pool(), Instant::now());
-        let chores = pool.roster().chores;
+        let (pool, started) = (self.pool(), clock::now());
+        let chores = pool.members.roster().chores;
         let Some(from) = chores.scrub_from else {
             let is_due = self
                 .options
                 .scrub_every
-                .is_some_and(|every| unix_time() >= chores.scrubbed.saturating_add(every.as_secs().max(1)));
+                .is_some_and(|every| clock::unix_time() >= chores.scrubbed.saturating_add(every.as_secs().max(1)));
             if is_due && !pool.settings().read_only {
                 log::info!("starting a scheduled scrub");
-                pool.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+                pool.members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
             }
             return false;
         };
@@ -55,12 +55,12 @@ impl Service {
             bytes + if so_far.is_none() && from != SegmentId::default() { board.census.bytes_scrubbed } else { 0 };
         let remaining = board.census.bytes_stored.saturating_sub(so_far.unwrap_or(0) + step);
         board.advance(TaskKind::Scrub, step, remaining);
-        pool.update_chores(|chores, _| {
+        pool.members.update_chores(|chores, _| {
             // Otherwise someone has started it anew meanwhile.
             if chores.scrub_from == Some(from) {
                 chores.scrub_from = next;
                 board.scrub.passes += u64::from(next.is_none());
-                chores.scrubbed = if next.is_none() { unix_time() } else { chores.scrubbed };
+                chores.scrubbed = if next.is_none() { clock::unix_time() } else { chores.scrubbed };
             }
         });
         drop(board);
@@ -76,7 +76,7 @@ impl Service {
         self.wait_for_maintenance();
         let (pool, mut board) = (self.pool(), self.board.lock());
         let passes = board.scrub.passes;
-        if board.scrubs_damage(&pool.roster(), &pool.backings()) {
+        if board.scrubs_damage(&pool.members.roster(), &pool.members.backings()) {
             self.board_changed.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
             drop(board);
             self.wait_for_maintenance();
@@ -92,14 +92,14 @@ impl Service {
         let agenda = self.agenda.lock();
         let mut board = self.board.lock();
         let passes = board.scrub.passes;
-        pool.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+        pool.members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
         drop(agenda);
         self.board_changed.notify_all();
         self.board_changed.wait_while(&mut board, |board| board.scrub.passes == passes && !board.stopping);
         drop(board);
         self.wait_for_maintenance();
 
-        let (status, backings) = (self.status(), pool.backings());
+        let (status, backings) = (self.status(), pool.members.backings());
         let mut board = self.board.lock();
         if board.stopping {
             return Err(Error::Failed("the pool was unmounted; the scrub goes on at the next mount".into()));
@@ -108,7 +108,7 @@ impl Service {
             board.reported.insert(backing.id, backing.corrupt_found).unwrap_or(0) < backing.corrupt_found
         };
         let mut corrupt: Vec<_> = backings.iter().filter(is_named).collect();
-        let blamed = pool.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
+        let blamed = pool.segments.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
         corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
         let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
         let lost: BTreeMap<SegmentId, Vec<Range<u64>>> =

@@ -1,7 +1,9 @@
 //! Whether the data fits: in another code, or on fewer backings.
 
+use std::collections::BTreeMap;
+
 use super::Service;
-use crate::backing::{SegmentId, Space};
+use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::code::{Family, Params};
 use crate::pool::{MemberId, Members, Pool, fair_shares, reserve_of};
@@ -31,20 +33,31 @@ impl Fit {
 
 /// What each of `members` could hold of this pool, were it emptied of it. Backings on one device
 /// share evenly.
-pub fn capacities(pool: &Pool, view: &CommitView, members: Members) -> Vec<(MemberId, u64)> {
-    let (spaces, holders) = (pool.spaces(members), pool.spaces(pool.roster().holders()));
-    let capacity = |&(member, space): &(MemberId, Space)| {
-        let held: u64 =
-            holders.iter().filter(|other| other.1.device == space.device).map(|other| view.bytes_on(other.0)).sum();
-        let sharers = spaces.iter().filter(|other| other.1.device == space.device).count() as u64;
-        (member, (held / sharers + space.free).saturating_sub(reserve_of(space.size)))
-    };
-    spaces.iter().map(capacity).collect()
+pub fn capacities(pool: &Pool, view: &CommitView, members: Members) -> BTreeMap<MemberId, u64> {
+    let (spaces, holders) = (pool.members.spaces(members), pool.members.spaces(pool.members.roster().holders()));
+    let mut capacities = BTreeMap::new();
+    for (&member, space) in &spaces {
+        let neighbours = holders.iter().filter(|(_, other)| other.device == space.device);
+        let held: u64 = neighbours.map(|(&neighbour, _)| view.bytes_on(neighbour)).sum();
+        let sharers = spaces.values().filter(|other| other.device == space.device).count() as u64;
+        capacities.insert(member, (held / sharers + space.free).saturating_sub(reserve_of(space.size)));
+    }
+    capacities
 }
 
 impl Service {
+    /// What each backing holds is known as of the last commit, and its free space as of the last probe.
+    pub(super) fn measure_space(&self) -> Result<()> {
+        let store = self.fs.store();
+        store.commit()?;
+        store.outlast_readers();
+        while store.delete_dead() {}
+        self.pool().recheck();
+        Ok(())
+    }
+
     fn sizes_of(&self, members: Members) -> Vec<u64> {
-        capacities(self.pool(), &self.fs.store().commit_view(), members).into_iter().map(|(_, size)| size).collect()
+        capacities(self.pool(), &self.fs.store().commit_view(), members).into_values().collect()
     }
 
     /// The live data in a code, against what `members` can hold of such stripes.
@@ -54,8 +67,8 @@ impl Service {
 
     /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
     pub(super) fn code_for(&self, members: Members) -> Option<Params> {
-        let (now, used, sizes) = (self.pool().params(), self.fs.store().used_bytes(), self.sizes_of(members));
-        let mut options = Vec::new();
+        let (now, used, sizes) = (self.pool().members.params(), self.fs.store().used_bytes(), self.sizes_of(members));
+        let (liars, mut options) = (self.pool().settings().liars, Vec::new());
         for n in Params::MIN_N as u8..=members.len() as u8 {
             for k in 2..n {
                 let families =
@@ -67,14 +80,16 @@ impl Service {
             let overhead = (params.overhead() * 100.0) as u64;
             (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)
         });
-        options.into_iter().find(|&params| params != now && Fit::of(used, params, &sizes).fits())
+        options.into_iter().find(|&params| {
+            params != now && params.locatable(params.n()) >= liars && Fit::of(used, params, &sizes).fits()
+        })
     }
 
     /// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has
     /// none of its segment, so the sum of the free space does not tell.
     pub(super) fn bytes_without_room(&self, member: MemberId, others: Members) -> Result<u64> {
         let view = self.fs.store().commit_view();
-        let spaces = self.pool().spaces(others).into_iter();
+        let spaces = self.pool().members.spaces(others).into_iter();
         let mut room: Vec<(MemberId, u64)> =
             spaces.map(|(other, space)| (other, space.free.saturating_sub(reserve_of(space.size)))).collect();
         if room.iter().all(|&(_, free)| free >= view.bytes_on(member)) {

@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::agenda::Agenda;
 use super::board::Board;
+use crate::base::clock;
 use crate::fs::Fs;
 use crate::pool::Pool;
 
@@ -54,6 +55,9 @@ impl Service {
 
     /// Says whether to go on.
     pub(super) fn pause(&self, duration: Duration) -> bool {
+        if clock::wait_virtually(duration, || false) {
+            return true;
+        }
         let mut board = self.board.lock();
         self.board_changed.wait_while_for(&mut board, |board| !board.stopping, duration);
         !board.stopping

@@ -7,11 +7,21 @@ use super::survey::Holding;
 use crate::base::text::unicode;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
 
+fn note_on(report: &BackingReport) -> String {
+    let mut parts: Vec<String> = report.problem.iter().map(ToString::to_string).collect();
+    match report.member.duty {
+        Duty::Leaving { .. } => parts.push("its shards are being moved".into()),
+        Duty::Spare if report.state != BackingState::Spare => parts.push("holds no data".into()),
+        _ => {}
+    }
+    parts.join("; ")
+}
+
 impl Service {
     /// The spare shards of the worst segment, or of the key. Negative if it is out of reach.
     fn margin(&self, board: &Board, roster: &Roster) -> isize {
         let (pool, census) = (self.pool(), &board.census);
-        let (readable, misses) = (pool.readable(), pool.misses());
+        let (readable, misses) = (pool.members.readable(), pool.members.misses());
         let spare = |members: Members, k: usize| members.len() as isize - k as isize;
         // Those that may lack something that the census does not know of.
         let has_news =
@@ -23,9 +33,9 @@ impl Service {
         let sure = readable - unconfirmed;
         let unseen = readable - census.surveyed;
         let held = |&Holding { k, holders, members }: &Holding| spare((holders | (members & unseen)) & sure, k);
-        let placed = if census.changes == pool.changes() { roster.active() } else { roster.holders() };
+        let placed = if census.changes == pool.members.changes() { roster.active() } else { roster.holders() };
         let newest = roster.params.can_lose() as isize - (placed - sure).len() as isize;
-        let key = spare((readable & roster.holders()) - pool.shareless(), roster.sharing.threshold.into());
+        let key = spare((readable & roster.holders()) - pool.members.shareless(), roster.sharing.threshold.into());
         let damaged = board.damaged.values().map(|damage| spare(damage.good & readable, damage.k).max(0));
         // Uncertainty lowers what we promise, but is no proof of loss.
         census
@@ -41,17 +51,17 @@ impl Service {
     }
 
     fn stopped(&self, board: &Board, roster: &Roster) -> Option<Stopped> {
-        let is_stopped = board.is_stopped && board.census.changes == self.pool().changes();
+        let is_stopped = board.is_stopped && board.census.changes == self.pool().members.changes();
         is_stopped.then(|| Stopped { old_code: board.census.old_code.filter(|_| roster.chores.reshape) })
     }
 
     fn health(&self, board: &Board, roster: &Roster, backings: &[BackingReport], margin: isize) -> Health {
         let pool = self.pool();
         let holding = || backings.iter().filter(|backing| backing.member.duty != Duty::Spare);
-        let is_checking = board.census.changes != pool.changes() || board.surveys == 0;
+        let is_checking = board.census.changes != pool.members.changes() || board.surveys == 0;
         let catches_up =
             holding().any(|backing| matches!(backing.state, BackingState::Stale | BackingState::Rebuilding));
-        let has_suspects = pool.suspects().keys().any(|id| !board.damaged.contains_key(id));
+        let has_suspects = pool.segments.suspects().keys().any(|id| !board.damaged.contains_key(id));
         let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
             && board.damaged.is_empty()
@@ -61,9 +71,9 @@ impl Service {
         let is_busy = is_checking || board.progress.is_some();
         let has_work = board.repair.bytes_remaining > 0 || (catches_up && is_busy) || (moves && (is_whole || is_busy));
         let is_at_work = has_suspects || scrubs_damage || (has_work && !is_stopped);
-        if margin < 0 && !pool.is_outdated() {
+        if margin < 0 && !pool.members.is_outdated() {
             Health::Unavailable
-        } else if !pool.has_quorum() || self.fs.store().is_blocked() {
+        } else if !pool.members.has_quorum() || self.fs.store().is_blocked() {
             Health::ReadOnly
         } else if !pool.settings().read_only && is_at_work {
             Health::Repairing
@@ -83,7 +93,7 @@ impl Service {
         let (pool, store) = (self.pool(), self.fs.store());
         let (view, bytes_used, bytes_free) = (store.commit_view(), store.used_bytes(), self.fs.free_bytes());
         let board = self.board.lock();
-        let (roster, backings) = (pool.roster(), pool.backings());
+        let (roster, backings) = (pool.members.roster(), pool.members.backings());
         let margin = self.margin(&board, &roster);
         let backing = |report: &BackingReport| Backing {
             path: unicode(&report.path),
@@ -93,7 +103,7 @@ impl Service {
             io_errors_total: report.member.io_errors,
             bytes_used: view.bytes_on(report.id),
             bytes_free: report.space.free,
-            note: report.note.clone(),
+            note: note_on(report),
             conditional_writes: report.conditional_writes,
         };
         let params = roster.params;
@@ -112,12 +122,13 @@ impl Service {
             backings: backings.iter().map(backing).collect(),
             repair: board.repair,
             summary: String::new(),
-            data_lost: board.has_loss() && !pool.is_outdated(),
+            data_lost: board.has_loss() && !pool.members.is_outdated(),
             task: board.progress.as_ref().map(|progress| progress.task.clone()),
             ignored: pool
-                .strangers()
+                .members
+                .ignored_paths()
                 .into_iter()
-                .map(|(path, reason)| Ignored { path: unicode(&path), reason })
+                .map(|ignored| Ignored { path: unicode(&ignored.path), reason: ignored.problem.to_string() })
                 .collect(),
             pool: pool.id().short(),
             mountpoint: self.options.mountpoint.as_deref().map(unicode),

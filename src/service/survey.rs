@@ -76,7 +76,8 @@ fn each_segment(view: &CommitView, subdir: u8, mut visit: impl FnMut(&Descriptor
 /// With `sweep`, deletes the shards that nothing refers to, unless some data is out of reach.
 pub fn survey(store: &Store, mut census: Census, sweep: bool) -> Survey {
     let pool = store.pool();
-    let (roster, writable, mut tasks, mut leftovers) = (pool.roster(), pool.writable(), BinaryHeap::new(), Vec::new());
+    let (roster, writable, mut tasks, mut leftovers) =
+        (pool.members.roster(), pool.members.writable(), BinaryHeap::new(), Vec::new());
     census.surveyed = roster.with_duty(|_| true);
     for subdir in 0..SUBDIRS {
         // The view comes first, and keeps what it names from being deleted meanwhile.
@@ -151,8 +152,8 @@ impl Census {
 /// or in a failed commit, which forbids deleting, or it is needed by nobody but older readers.
 fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
     let pool = store.pool();
-    leftovers.retain(|&(_, id)| !pool.is_reserved(id));
-    if leftovers.is_empty() || !pool.may_delete() {
+    leftovers.retain(|&(_, id)| !pool.segments.is_reserved(id));
+    if leftovers.is_empty() || !pool.commits.may_delete() {
         return;
     }
     let view = store.commit_view();
@@ -160,23 +161,23 @@ fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
         view.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
     });
     drop(view);
-    if !leftovers.is_empty() && store.outlast_readers() && pool.is_still_the_writer() {
-        pool.delete(leftovers);
+    if !leftovers.is_empty() && store.outlast_readers() && pool.commits.is_still_the_writer() {
+        pool.segments.delete(leftovers);
     }
 }
 
 /// Fails if data is out of reach that absent or outdated backings would bring back.
 pub fn check_complete(store: &Store) -> Result<()> {
     let pool = store.pool();
-    if pool.is_surely_complete() {
+    if pool.members.is_surely_complete() {
         return Ok(());
     }
-    let (lagging, liars) = (pool.lagging(), pool.settings().liars);
+    let (lagging, liars) = (pool.members.lagging(), pool.settings().liars);
     let could_return = |&Holding { k, holders, members }: &Holding| {
         holders.len() < k + liars && (holders | (members & lagging)).len() >= k + liars
     };
     match survey(store, Census::default(), false).census.holdings.iter().any(could_return) {
-        true => Err(Error::Unreadable(crate::pool::SOME_DATA)),
+        true => Err(Error::Incomplete),
         false => Ok(()),
     }
 }

@@ -1,11 +1,13 @@
 //! The background threads: their start, their loops and their end.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Service, events};
 use crate::base::buffer::Buffer;
+use crate::base::clock;
 use crate::base::error::Result;
+use crate::base::sabotage::{self, Bug};
 use crate::store::Urgency;
 
 const TICK: Duration = Duration::from_millis(500);
@@ -30,7 +32,7 @@ impl Service {
     }
 
     fn readers(&self) -> usize {
-        READERS[usize::from(self.pool().has_remote())]
+        READERS[usize::from(self.pool().members.has_remote())]
     }
 
     fn spawn(self: &Arc<Self>, name: &str, count: usize, life: fn(&Service)) {
@@ -54,7 +56,7 @@ impl Service {
         // What the log holds is safe without a commit, and so is a roster that merely counts errors.
         store.commit().or_else(|error| if store.is_durable() { Ok(()) } else { Err(error) })?;
         while store.delete_dead() {}
-        self.pool().discard_log();
+        self.pool().commits.discard_log();
         Ok(())
     }
 
@@ -69,6 +71,9 @@ impl Service {
     }
 
     fn run_watcher(&self) {
+        if self.options.mountpoint.is_some() {
+            self.look_for_unlisted();
+        }
         let mut events = events::Events::new(&self.options);
         loop {
             self.pool().watch();
@@ -94,17 +99,17 @@ impl Service {
     }
 
     fn run_tidying(&self) {
-        let (mut activity, mut active_at, mut trimmed, mut busy) = (0, Instant::now(), false, false);
+        let (mut activity, mut active_at, mut trimmed, mut busy) = (0, clock::now(), false, false);
         while self.pause(if busy { Duration::ZERO } else { TICK }) {
-            let outcome = self.tidy(self.fs.store().last_change().elapsed() > IDLE);
+            let outcome = self.tidy(clock::since(self.fs.store().last_change()) > IDLE);
             busy = outcome.inspect_err(|error| log::debug!("cannot tidy up: {error}")).unwrap_or(false);
             self.fs.store().ahead().drop_abandoned_chunks();
             if std::mem::replace(&mut activity, self.fs.store().activity()) != activity
                 || busy
                 || self.board.lock().progress.is_some()
             {
-                (active_at, trimmed) = (Instant::now(), false);
-            } else if active_at.elapsed() > 4 * IDLE && !std::mem::replace(&mut trimmed, true) {
+                (active_at, trimmed) = (clock::now(), false);
+            } else if clock::since(active_at) > 4 * IDLE && !std::mem::replace(&mut trimmed, true) {
                 Buffer::trim();
             }
         }
@@ -113,14 +118,18 @@ impl Service {
     /// One step of giving space back. Says whether there may be more to do at once.
     pub fn tidy(&self, idle: bool) -> Result<bool> {
         let (store, pool) = (self.fs.store(), self.pool());
-        pool.check_writable()?;
+        pool.members.check_writable()?;
         self.fs.reap_if_needed()?;
         let deleted = store.delete_dead();
         if idle {
-            pool.discard_log();
+            pool.commits.discard_log();
         }
         // What is rewritten while a member is away has to be repaired when it returns.
-        let is_whole = (pool.roster().active() - pool.writable()).is_empty();
-        Ok(store.compact(if idle && is_whole { Urgency::Idle } else { Urgency::Busy })? || deleted)
+        let is_whole = (pool.members.roster().active() - pool.members.writable()).is_empty();
+        Ok(store.compact(if idle && is_whole && !sabotage::is_on(Bug::NeverCompacts) {
+            Urgency::Idle
+        } else {
+            Urgency::Busy
+        })? || deleted)
     }
 }

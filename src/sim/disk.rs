@@ -10,9 +10,12 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
+use super::mechanics::Mechanics;
 use crate::backing::{
-    self, Backing, Contents, Expected, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, Stamp,
+    self, Backing, Contents, Delivery, Expected, Lane, Name, Overview, Place, Probe, Scheduler, SegmentId, ShardDir,
+    Space, Stamp,
 };
+use crate::base::{clock, virtual_time};
 
 const SECTOR: usize = 512;
 
@@ -42,7 +45,8 @@ pub struct State {
     pub fuse: Option<u32>,
     /// The bug that shows the simulator to bite: these files are never synced.
     pub skips_sync: Option<fn(Name) -> bool>,
-    /// Bytes a second, and until when the drive is busy at that rate. Only benchmarks take time.
+    /// For a threaded disk, which takes real time: bytes a second, until when it is busy at that rate,
+    /// and what each request takes besides.
     pub rate: Option<f64>,
     busy_until: Option<Instant>,
     pub latency: Duration,
@@ -52,9 +56,10 @@ pub struct State {
 
 pub struct Disk {
     pub number: usize,
-    /// Its drive has threads, so a run with it does not repeat itself.
+    /// Its drive has threads, so a run with it does not repeat itself. Other disks are on the virtual clock.
     pub threaded: bool,
     pub state: Mutex<State>,
+    pub mechanics: Mutex<Mechanics>,
     /// Runs before each request, as if its caller had been held up there.
     pub interruption: Mutex<Option<Arc<dyn Fn() + Send + Sync>>>,
 }
@@ -70,7 +75,7 @@ impl State {
         self.fuse == Some(0)
     }
 
-    fn used(&self) -> u64 {
+    pub fn used(&self) -> u64 {
         self.image.files.values().map(|file| file.len() as u64).sum()
     }
 
@@ -130,9 +135,21 @@ impl State {
 }
 
 impl Disk {
+    fn with_state(number: usize, state: State, threaded: bool) -> Arc<Disk> {
+        if !threaded && !clock::is_virtual() {
+            virtual_time::start();
+        }
+        Arc::new(Disk {
+            number,
+            threaded,
+            state: Mutex::new(state),
+            mechanics: Mutex::default(),
+            interruption: Mutex::default(),
+        })
+    }
+
     fn blank(number: usize, size: u64, threaded: bool) -> Arc<Disk> {
-        let state = Mutex::new(State { size, directory: (number as u64) << 32, ..State::default() });
-        Arc::new(Disk { number, threaded, state, interruption: Mutex::default() })
+        Disk::with_state(number, State { size, directory: (number as u64) << 32, ..State::default() }, threaded)
     }
 
     pub fn new(number: usize, size: u64) -> Arc<Disk> {
@@ -144,14 +161,17 @@ impl Disk {
     }
 
     pub fn duplicate(&self) -> Arc<Disk> {
-        Arc::new(Disk { state: Mutex::new(self.state.lock().clone()), interruption: Mutex::default(), ..*self })
+        Disk::with_state(self.number, self.state.lock().clone(), self.threaded)
     }
 
     pub fn path(&self) -> String {
         format!("/sim/{}", self.number)
     }
 
-    fn take_time(&self, bytes: usize) {
+    fn take_real_time(&self, bytes: usize) {
+        if !self.threaded {
+            return;
+        }
         let (mut state, now) = (self.state.lock(), Instant::now());
         let start = state.busy_until.map_or(now, |busy| busy.max(now));
         let end = start + Duration::from_secs_f64(state.rate.map_or(0.0, |rate| bytes as f64 / rate));
@@ -177,6 +197,19 @@ impl Disk {
                 .map_or(Ok(()), |expected| expected.check_fence(state.root_writes))
                 .map(|()| state)
         }
+    }
+}
+
+impl Scheduler for Disk {
+    fn schedule(self: Arc<Self>, lane: Lane, job: Box<dyn FnOnce() -> Delivery>) {
+        let ready_at = move |disk: &Disk| disk.mechanics.lock().ready_at(lane);
+        virtual_time::at(ready_at(&self), move || {
+            if ready_at(&self) > clock::now() {
+                return self.schedule(lane, job);
+            }
+            let deliver = job();
+            virtual_time::at(ready_at(&self), deliver);
+        });
     }
 }
 
@@ -215,21 +248,28 @@ impl Backing for Disk {
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        self.take_time(into.len());
+        self.take_real_time(into.len());
         let state = self.reach(Some(expected), false)?;
         if state.refuses_reads || state.unreadable == Some(name) {
             return Err(rustix::io::Errno::IO.into());
         }
         let file = state.image.files.get(&name).ok_or(io::ErrorKind::NotFound)?;
-        Ok(backing::parts(spans, into)
-            .map(|(offset, part)| backing::fill(part, file.get(offset as usize..).unwrap_or_default()))
-            .sum())
+        let mut total = 0;
+        for (offset, part) in backing::parts(spans, into) {
+            let count = backing::fill(part, file.get(offset as usize..).unwrap_or_default());
+            self.mechanics.lock().read(name, offset, count);
+            total += count;
+        }
+        Ok(total)
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
         let copy = bytes.to_vec();
-        self.take_time(bytes.len());
-        self.reach(Some(expected), true)?.write(name, copy)
+        self.take_real_time(bytes.len());
+        let mut state = self.reach(Some(expected), true)?;
+        // The file, and then its directory.
+        self.mechanics.lock().write(name, 0, bytes.len(), 2);
+        state.write(name, copy)
     }
 
     fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
@@ -243,11 +283,13 @@ impl Backing for Disk {
             .ok_or_else(backing::moved)?;
         file.resize(file.len().max(offset as usize + bytes.len()), 0);
         file[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        self.mechanics.lock().write(name, offset, bytes.len(), 1);
         state.write(name, file).map(|()| state.root_writes)
     }
 
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
         let mut state = self.reach(Some(expected), true)?;
+        self.mechanics.lock().visit_directory(0);
         state.step().map(|()| state.set(name, None))
     }
 
@@ -256,6 +298,11 @@ impl Backing for Disk {
         let in_subdir = |(name, _): (&Name, _)| {
             if let Name::Shard(id) = *name { Some(id).filter(|id| id.subdir() == subdir) } else { None }
         };
-        Ok(state.image.files.range(Name::Shard(SegmentId::first_in(subdir))..).map_while(in_subdir).collect())
+        let ids: Vec<SegmentId> =
+            state.image.files.range(Name::Shard(SegmentId::first_in(subdir))..).map_while(in_subdir).collect();
+        let mut mechanics = self.mechanics.lock();
+        let names = ids.len() + mechanics.extra_names;
+        mechanics.visit_directory(names);
+        Ok(ids)
     }
 }

@@ -1,34 +1,63 @@
 //! What the simulator does to a pool.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
 use super::disk::{Disk, Image};
 use super::rig;
-use super::run::{Outcome, Run, ensure, random_params};
+use super::run::{Emergency, Outcome, Run, ensure, random_params};
 use crate::backing::Name;
+use crate::base::{clock, virtual_time};
 use crate::code::Request;
-use crate::pool::{BackingState, Members};
+use crate::pool::Members;
 
 const MAX_DISKS: usize = 11;
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Unplugged,
+    RefusesWrites,
+    RefusesReads,
+    Hangs,
+    Slow,
+    /// For a later `OldCopy`.
+    Copied,
+    OldCopy,
+    Emptied,
+    Rot,
+}
+
+impl Fault {
+    const ALL: [Fault; 13] = {
+        use Fault::*;
+        [
+            Unplugged,
+            Unplugged,
+            RefusesWrites,
+            RefusesReads,
+            Hangs,
+            Hangs,
+            Slow,
+            Copied,
+            OldCopy,
+            OldCopy,
+            Emptied,
+            Rot,
+            Rot,
+        ]
+    };
+}
 
 impl Run {
     pub fn reconnect(&mut self) {
         for disk in &self.disks {
             let mut state = disk.state.lock();
             (state.absent, state.refuses_reads, state.refuses_writes) = (false, false, false);
+            disk.mechanics.lock().slowness = Duration::ZERO;
         }
-    }
-
-    pub fn only_impaired_lag(&self) -> bool {
-        let is_impaired =
-            |path: &std::path::Path| self.impaired.iter().any(|&number| *self.disks[number].path() == *path);
-        let is_well = |state: BackingState| matches!(state, BackingState::Ok | BackingState::Spare);
-        let pool = self.service.fs().pool();
-        pool.roster().leaving().is_empty()
-            && pool.backings().iter().all(|backing| is_well(backing.state) || is_impaired(&backing.path))
     }
 
     pub fn fault(&mut self) -> Outcome {
@@ -39,35 +68,48 @@ impl Run {
         let has_room = self.impaired.len() + self.settings.liars < self.tolerance;
         let candidates = (0..self.disks.len()).filter(|number| has_room || self.impaired.contains(number));
         let Some(number) = candidates.choose(&mut self.rng) else { return Ok(()) };
-        let (disk, kind) = (self.disks[number].clone(), self.rng.random_range(0..10));
-        self.note(format_args!("fault {kind} on disk {number}"));
+        let (disk, kind) = (self.disks[number].clone(), *Fault::ALL.choose(&mut self.rng).expect("there are faults"));
+        self.note(format_args!("{kind:?} on disk {number}"));
         if self.settings.liars > 0 && self.impaired.is_empty() {
-            let victim = self.service.fs().pool().member_at(disk.path().as_ref()).map(Members::of);
+            let victim = self.service.fs().pool().members.member_at(disk.path().as_ref()).map(Members::of);
             // A victim that is full or absent is simply not forged.
-            let _ = victim.and_then(|victim| super::forge(self.service.fs().store(), victim, &self.entropy));
+            let _ = victim.and_then(|victim| super::forge::forge(self.service.fs().store(), victim, &self.entropy));
         }
         self.impaired.insert(number);
-        self.amnesia |= kind >= 5;
+        self.amnesia |= matches!(kind, Fault::OldCopy | Fault::Emptied | Fault::Rot);
         let mut state = disk.state.lock();
         match kind {
-            0 | 1 => state.absent ^= true,
-            2 => state.refuses_writes ^= true,
-            3 => state.refuses_reads ^= true,
-            4 => self.copies.push((number, state.image.clone())),
-            5 | 6 => self
-                .copies
-                .iter()
-                .filter(|copy| copy.0 == number)
-                .choose(&mut self.rng)
-                .into_iter()
-                .for_each(|copy| state.replace_with(copy.1.clone())),
-            7 => state.replace_with(Image::default()),
-            _ => {
+            Fault::Unplugged => state.absent ^= true,
+            Fault::RefusesWrites => state.refuses_writes ^= true,
+            Fault::RefusesReads => state.refuses_reads ^= true,
+            Fault::Hangs => {
+                let time = Duration::from_secs([2, 5, 30, 100][self.rng.random_range(0..4)]);
+                disk.mechanics.lock().hung_until = Some(clock::now() + time);
+            }
+            Fault::Slow => disk.mechanics.lock().slowness = Duration::from_millis(1 << self.rng.random_range(6..12)),
+            Fault::Copied => self.copies.push((number, state.image.clone())),
+            Fault::OldCopy => {
+                if let Some((_, image)) = self.copies.iter().filter(|copy| copy.0 == number).choose(&mut self.rng) {
+                    state.replace_with(image.clone());
+                }
+            }
+            Fault::Emptied => state.replace_with(Image::default()),
+            Fault::Rot => {
                 state.root_writes += 1;
                 self.rot(&mut state.image);
             }
         }
         Ok(())
+    }
+
+    /// Drives that have to spin up may delay work and miss writes, but must fail nothing.
+    pub fn spin_down(&mut self) -> Outcome {
+        if self.impaired.is_empty() {
+            let count = self.rng.random_range(1..=self.disks.len());
+            self.disks.sample(&mut self.rng, count).for_each(|disk| disk.mechanics.lock().is_spun_down = true);
+            self.fragile = true;
+        }
+        (0..6).try_for_each(|_| self.work())
     }
 
     fn rot(&mut self, image: &mut Image) {
@@ -95,13 +137,13 @@ impl Run {
         }
         let count = self.rng.random_range(1..=self.disks.len());
         self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
-        (self.blackout, self.fragile) = (true, true);
+        (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
         (0..8).try_for_each(|_| self.work())?;
         self.verify()?;
         self.reconnect();
-        self.blackout = false;
-        self.service.fs().pool().watch();
-        self.verify()
+        self.emergency = None;
+        self.pool().watch();
+        self.verify().map(|_| ())
     }
 
     /// Each disk loses power at a step of its own, since their writes run side by side.
@@ -119,6 +161,7 @@ impl Run {
             }
         }
         self.note(format_args!("the power fails"));
+        virtual_time::drop_events();
         self.disks.iter().for_each(|disk| disk.state.lock().restart(&mut self.rng));
         self.check_for_split_brain()?;
         self.remount()
@@ -167,12 +210,15 @@ impl Run {
             1 => service.replace(old.as_ref(), rig::given(&new)).map(|_| ()),
             2 => service.remove(old.as_ref()).map(|_| ()),
             _ => {
-                let params =
-                    random_params(self.rng.random_range(3..=pool.roster().active().len().min(7)), &mut self.rng);
+                let params = random_params(
+                    self.rng.random_range(3..=pool.members.roster().active().len().min(7)),
+                    &mut self.rng,
+                );
                 if params.can_lose() < 2 * self.settings.liars {
                     return;
                 }
                 self.tolerance = self.tolerance.min(params.can_lose());
+                self.codes.push(params);
                 let (k, d, width, secrecy) =
                     (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
                 service.reshape(&Request {
@@ -185,6 +231,6 @@ impl Run {
                 })
             }
         };
-        self.note(format_args!("change {choice} of {old}: {outcome:?}, now {}", pool.params()));
+        self.note(format_args!("change {choice} of {old}: {outcome:?}, now {}", pool.members.params()));
     }
 }

@@ -109,25 +109,25 @@ fn log_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<(
 }
 
 fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
-    let record = service.fs().pool().replay_log()?.concat();
-    service.fs().store().after_commit(|| Ok(_ = service.fs().pool().log(&patched(record, patch))))
+    let record = service.fs().pool().commits.replay_log()?.concat();
+    service.fs().store().after_commit(|| Ok(_ = service.fs().pool().commits.log(&patched(record, patch))))
 }
 
 /// The ledger's one page, and the checkpoint with that page's hash.
 fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let pool = service.fs().pool();
     service.fs().store().commit()?;
-    let head = pool.stripe(pool.head().expect("the sample has been committed"));
+    let head = pool.segments.stripe(pool.commits.head().expect("the sample has been committed"));
     let mut old = vec![0; head.descriptor.len as usize];
-    pool.read(&head, 0, &mut old)?;
+    pool.segments.read(&head, 0, &mut old)?;
     let page_len = old.len() - 4 - old.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
-    let (reservation, mut new) = (pool.reserve(), patched(old.clone(), patch));
+    let (reservation, mut new) = (pool.segments.reserve(), patched(old.clone(), patch));
     for (from, to) in
         [(crypto::digest(&old[..page_len]), crypto::digest(&new[..page_len])), (head.descriptor.id.0, reservation.id.0)]
     {
         old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
     }
-    pool.commit(&pool.write(&reservation, pool.params(), &new)?)
+    pool.commits.commit(&pool.write(&reservation, pool.members.params(), &new)?)
 }
 
 /// Inodes, entries, extents and attributes: keys and values alike.
@@ -162,7 +162,7 @@ pub fn fuzz(input: &[u8]) {
     let _ = TARGETS[usize::from(target) % TARGETS.len()](&disks, &open(&disks).expect("the sample pool opens"), patch);
     let Ok(service) = open(&disks) else { return };
     let fs = service.fs();
-    let _ = model::listing(fs, 1 << 16);
+    let _ = model::readable(fs, 1 << 16);
     for ino in (0..8).map(Ino) {
         let _ = (
             fs.seek(ino, 0, Seek::Hole),

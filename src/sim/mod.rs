@@ -1,26 +1,30 @@
-//! The product under attack: simulated backings, a deterministic simulator, fuzzing, and the forger.
+//! The product under attack: simulated drives, a deterministic simulator, fuzzing, and the forger.
+//! It is built only with the `harness` feature.
+//!
+//! A [run](run) does random operations to a pool and to a [model](model), among [faults](faults), a
+//! [takeover](takeover) and [disasters](disaster). Each error needs a [cause](causes), and once the faults
+//! stop, the pool has to [recover](recovery).
 
+mod causes;
+mod costs;
+mod disaster;
 mod disk;
 mod faults;
 mod forge;
 mod fuzz;
-#[cfg(test)]
-mod mending;
+mod mechanics;
 mod model;
+mod recovery;
 mod rig;
 mod run;
-#[cfg(test)]
-mod scenes;
+mod simulate;
 mod speeds;
-#[cfg(test)]
-mod straits;
 mod takeover;
 #[cfg(test)]
 mod tests;
-#[cfg(test)]
-mod writers;
 
-pub use forge::{forge, label_of_format};
+pub use costs::drive_costs;
+pub use forge::{forge_backings, label_of_format};
 pub use fuzz::fuzz;
-pub use run::simulate;
+pub use simulate::simulate;
 pub use speeds::drive_speeds;

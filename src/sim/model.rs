@@ -8,8 +8,8 @@ use rand::seq::IteratorRandom;
 use rand::{Rng, RngExt};
 use rustix::io::Errno;
 
-use crate::base::error::Result;
-use crate::fs::{Fs, Ino, Kind, NewNode, Rename, Update, Visit, XattrWrite};
+use crate::base::error::{Error, Result};
+use crate::fs::{Fs, Ino, Inode, Kind, NewNode, Rename, Update, Visit, XattrWrite};
 
 const XATTR: &[u8] = b"user.sim";
 
@@ -44,6 +44,17 @@ pub enum Op {
     Copy(String, usize, String, usize, usize),
     Chmod(String, u32),
     Xattr(String, Option<usize>),
+}
+
+impl Op {
+    /// The new bytes that it brings. `None` if it only takes away, or changes in place.
+    pub fn growth(&self) -> Option<u64> {
+        match self {
+            Op::Write(_, _, len, _) | Op::Xattr(_, Some(len)) => Some(*len as u64),
+            Op::Create(..) | Op::Link(..) | Op::Copy(..) => Some(0),
+            _ => None,
+        }
+    }
 }
 
 fn bytes(len: usize, seed: u64) -> Vec<u8> {
@@ -208,6 +219,13 @@ impl Model {
             .collect()
     }
 
+    /// At least as many as its files need, since it counts holes and shared bytes.
+    pub fn bytes(&self) -> u64 {
+        let linked: std::collections::BTreeSet<usize> = self.paths.values().copied().collect();
+        let of = |node: &Node| node.data.len() + node.xattr.as_ref().map_or(0, Vec::len);
+        linked.into_iter().map(|node| of(&self.nodes[node]) as u64).sum()
+    }
+
     /// What empties it.
     pub fn removals(&self) -> Vec<Op> {
         self.paths.keys().rev().map(|path| Op::Remove(path.clone(), self.kind(path) == Some(Kind::Directory))).collect()
@@ -254,26 +272,35 @@ pub fn apply(fs: &Fs, op: &Op) -> Result<()> {
     }
 }
 
-/// Reads everything, up to `limit` bytes of each file.
-pub fn listing(fs: &Fs, limit: u32) -> Result<Listing> {
-    let mut listing = Listing::new();
-    fs.walk(Ino::ROOT, |path, visit| {
+fn read_node(fs: &Fs, ino: Ino, inode: &Inode, limit: u32) -> Result<Node> {
+    let data = match inode.kind() {
+        Kind::RegularFile => fs.read(ino, 0, limit)?.to_vec(),
+        Kind::Symlink => fs.read_link(ino)?,
+        _ => Vec::new(),
+    };
+    Ok(Node { mode: inode.mode, data: Arc::new(data), xattr: fs.xattr(ino, XATTR)? })
+}
+
+pub struct Readable {
+    pub listing: Listing,
+    /// For each file or directory that is left out.
+    pub errors: Vec<Error>,
+}
+
+/// Reads all that can be read, up to `limit` bytes of each file.
+pub fn readable(fs: &Fs, limit: u32) -> Readable {
+    let mut found = Readable { listing: Listing::new(), errors: Vec::new() };
+    let walked = fs.walk(Ino::ROOT, |path, visit| {
         match visit {
             Visit::Node(Ino::ROOT, _) | Visit::Leave(..) => {}
-            Visit::Unreadable => return Err(crate::base::error::Error::Unreadable("a directory")),
-            Visit::Node(ino, inode) => {
-                let data = match inode.kind() {
-                    Kind::RegularFile => fs.read(ino, 0, limit)?.to_vec(),
-                    Kind::Symlink => fs.read_link(ino)?,
-                    _ => Vec::new(),
-                };
-                listing.insert(
-                    format!("/{}", path.display()),
-                    (Node { mode: inode.mode, data: Arc::new(data), xattr: fs.xattr(ino, XATTR)? }, inode.nlink),
-                );
-            }
+            Visit::Unreadable => found.errors.push(Error::Unreadable("a directory")),
+            Visit::Node(ino, inode) => match read_node(fs, ino, inode, limit) {
+                Ok(node) => _ = found.listing.insert(format!("/{}", path.display()), (node, inode.nlink)),
+                Err(error) => found.errors.push(error),
+            },
         }
         Ok(true)
-    })?;
-    Ok(listing)
+    });
+    found.errors.extend(walked.err());
+    found
 }

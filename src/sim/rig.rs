@@ -1,9 +1,11 @@
 //! A pool on simulated disks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::disk::Disk;
 use crate::backing::Drive;
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::{Params, Request};
 use crate::crypto::Entropy;
@@ -22,7 +24,10 @@ pub fn threaded_pool() -> Result<Vec<Arc<Disk>>> {
 }
 
 pub fn given(disk: &Arc<Disk>) -> Given {
-    Given { path: disk.path().into(), drive: Drive::with_threads(disk.clone(), disk.threaded) }
+    Given {
+        path: disk.path().into(),
+        drive: Drive::with_scheduler(disk.clone(), (!disk.threaded).then(|| disk.clone() as _)),
+    }
 }
 
 pub fn create(disks: &[Arc<Disk>], spares: usize, params: Params, entropy: &Entropy) -> Result<()> {
@@ -32,6 +37,15 @@ pub fn create(disks: &[Arc<Disk>], spares: usize, params: Params, entropy: &Entr
 /// As `mount` does, short of the first commit.
 pub fn open(disks: &[Arc<Disk>], settings: Settings, entropy: &Arc<Entropy>) -> Result<Arc<Service>> {
     let cache = if disks.iter().any(|disk| disk.threaded) { DEFAULT_CACHE } else { SMALL_CACHE };
+    open_with_cache(disks, settings, entropy, cache)
+}
+
+pub fn open_with_cache(
+    disks: &[Arc<Disk>],
+    settings: Settings,
+    entropy: &Arc<Entropy>,
+    cache: usize,
+) -> Result<Arc<Service>> {
     let found = Discovery::of(disks.iter().map(given).collect(), settings.patient)?.unlock(None)?;
     let fs = found.open(settings, None, entropy.clone(), |pool| {
         Fs::open(pool, cache).and_then(|fs| check_complete(fs.store()).map(|()| fs))
@@ -43,25 +57,45 @@ pub fn open_by_default(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
     open(disks, Settings::default(), &Arc::new(Entropy::System))
 }
 
-/// Runs the background work until none is left, and says whether that happened.
+/// Runs the background work, without its rests, until none is left, and says whether that happened.
 pub fn settle(service: &Service) -> bool {
     let (pool, store) = (service.fs().pool(), service.fs().store());
     let mut calm = 0;
     service.request_survey();
     for _ in 0..5000 {
-        let changes = pool.changes();
+        let changes = pool.members.changes();
         if service.maintain(true) {
             calm = 0;
             continue;
         }
         pool.watch();
         // Failures show in what the caller then finds.
-        let busy =
-            service.tidy(true).unwrap_or(false) | (store.has_changes() | pool.wants_commit() && store.commit().is_ok());
-        calm = if busy || changes != pool.changes() { 0 } else { calm + 1 };
+        let busy = service.tidy(true).unwrap_or(false)
+            | (store.has_changes() | pool.commits.wants_commit() && store.commit().is_ok());
+        calm = if busy || changes != pool.members.changes() { 0 } else { calm + 1 };
         if calm > 3 {
             return true;
         }
+    }
+    false
+}
+
+/// Does what the service's threads do, on their timetable, until `is_done` has held for a few rounds in
+/// which there was no work. Says whether that was before `limit` had passed on the virtual clock.
+pub fn run_until(service: &Service, limit: Duration, is_done: impl Fn() -> bool) -> bool {
+    let (pool, store, started) = (service.fs().pool(), service.fs().store(), clock::now());
+    let mut calm = 0;
+    while clock::since(started) < limit {
+        pool.watch();
+        let steps = (0..200).take_while(|_| service.maintain(false)).count();
+        let has_tidied = service.tidy(true).unwrap_or(false);
+        let has_committed = (store.has_changes() || pool.commits.wants_commit()) && store.commit().is_ok();
+        calm = if steps > 0 || has_tidied || has_committed { 0 } else { calm + 1 };
+        if calm >= 3 && is_done() {
+            return true;
+        }
+        // Rounds in which nothing happens are all alike.
+        clock::sleep(Duration::from_millis(500) * calm.clamp(1, 20));
     }
     false
 }

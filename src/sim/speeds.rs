@@ -37,26 +37,3 @@ fn measure(rate: Option<f64>, latency: Duration, len: usize) -> Result<[f64; 2]>
     service.stop();
     Ok([write, read])
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_late_drive_is_known_to_be_slow_before_it_has_answered() {
-        let disks = rig::threaded_pool().unwrap();
-        let service = rig::open_by_default(&disks).unwrap();
-        let (fs, node) = (service.fs(), NewNode { mode: libc::S_IFREG, ..NewNode::default() });
-        let ino = fs.create(Ino::ROOT, Some(b"file"), node).unwrap().ino;
-        // Two segments, so that every drive is the first choice for one.
-        for offset in [0, 1 << 30] {
-            fs.write(ino, offset, &[7; REQUEST], false).and_then(|()| fs.store().commit()).unwrap();
-        }
-        let service = rig::open_by_default(&disks).unwrap();
-        disks[..3].iter().for_each(|disk| disk.state.lock().latency = Duration::from_secs(2));
-        for offset in [0, 1 << 30] {
-            assert_eq!(service.fs().read(ino, offset, REQUEST as u32).unwrap()[..], [7; REQUEST]);
-        }
-        assert!(service.fs().pool().has_slow_reads());
-    }
-}

@@ -48,7 +48,7 @@ impl Store {
     /// Payload bytes that may still be written, once what is in memory has been.
     pub fn free_bytes(&self) -> u64 {
         let state = self.state.lock();
-        self.pool.room().free.saturating_sub(state.data_to_write() + state.metadata_to_write())
+        self.pool.segments.room().free.saturating_sub(state.data_to_write() + state.metadata_to_write())
     }
 
     /// Payload bytes that are in use, committed or not.
@@ -59,7 +59,7 @@ impl Store {
 
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
     pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
-        self.pool.check_writable()?;
+        self.pool.members.check_writable()?;
         let mut state = self.state.lock();
         while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
             crate::base::blocking::announce();
@@ -70,9 +70,9 @@ impl Store {
             } else if state.has_writers || self.write_next(&mut state, u64::MAX)?.is_none() {
                 self.sealed_changed.wait_for(&mut state, RETRY);
             }
-            self.pool.check_writable()?;
+            self.pool.members.check_writable()?;
         }
-        let (room, metadata) = (self.pool.room(), state.metadata_to_write());
+        let (room, metadata) = (self.pool.segments.room(), state.metadata_to_write());
         let promised = state.data_to_write() + metadata + self.admitted.load(Ordering::Relaxed);
         let bytes = match need {
             Need::Grow(bytes) if bytes.saturating_add(promised) > room.free => return Err(Error::Full),

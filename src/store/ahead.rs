@@ -13,6 +13,7 @@ use super::commit_view::{CommitView, Located};
 use super::{Bytes, Span};
 use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
+use crate::base::clock;
 
 /// Where drives answer at once, reading further ahead than this only pushes chunks out of the CPU's caches.
 const NEAR: u64 = 4 << 20;
@@ -58,7 +59,7 @@ impl Chunks {
 
     /// The chunks that follow one in use are not abandoned, however slowly the drives answer.
     fn renew(&mut self, start: u64, reach: usize) {
-        let now = Instant::now();
+        let now = clock::now();
         self.by_start.range_mut(start..start.saturating_add(reach as u64)).for_each(|(_, chunk)| chunk.used = now);
     }
 
@@ -69,7 +70,7 @@ impl Chunks {
     /// Drops the chunk that has waited longest, if that is longer than `age`.
     fn evict(&mut self, age: Duration) -> bool {
         let ready = self.by_start.iter().filter(|(_, chunk)| !matches!(chunk.stage, Stage::Loading));
-        let oldest = ready.min_by_key(|(_, chunk)| chunk.used).filter(|(_, chunk)| chunk.used.elapsed() > age);
+        let oldest = ready.min_by_key(|(_, chunk)| chunk.used).filter(|(_, chunk)| clock::since(chunk.used) > age);
         oldest.map(|(&start, _)| start).map(|start| self.remove(start)).is_some()
     }
 }
@@ -152,7 +153,7 @@ impl ReadAhead {
         chunks.queue.push_back((start, place.descriptor.id));
         chunks
             .by_start
-            .insert(start, Chunk { len, unread: len, stage: Stage::Queued(place, view.clone()), used: Instant::now() });
+            .insert(start, Chunk { len, unread: len, stage: Stage::Queued(place, view.clone()), used: clock::now() });
         self.queued.notify_one();
         true
     }
@@ -207,7 +208,7 @@ mod tests {
     fn chunks_ahead_of_one_in_use_are_kept_however_long_they_have_waited() {
         let ahead = ReadAhead::new(300);
         for start in [0, 100, 200, 1000] {
-            let (stage, used) = (Stage::Ready(Arc::new(vec![0; 100].into())), Instant::now() - 10 * ABANDONED);
+            let (stage, used) = (Stage::Ready(Arc::new(vec![0; 100].into())), clock::now() - 10 * ABANDONED);
             let mut chunks = ahead.chunks.lock();
             chunks.by_start.insert(start, Chunk { len: 100, unread: 100, stage, used });
             chunks.bytes += 100;

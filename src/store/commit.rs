@@ -4,7 +4,7 @@
 //! the next commit takes it along. Nothing is deleted until a commit without it is durable.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
@@ -17,7 +17,9 @@ use super::tail::{Contents, Sealed};
 use super::writing::COMMIT_WEIGHT;
 use super::{Batch, Position, Span, State, Store};
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::base::error::{Error, Result};
+use crate::base::sabotage::{self, Bug};
 use crate::base::wire::{self, MALFORMED};
 use crate::code::Role;
 use crate::meta;
@@ -91,7 +93,7 @@ impl Store {
     pub fn at_risk(&self) -> Option<AtRisk> {
         let state = self.state.lock();
         let bytes = state.tail.end() - state.durable.data_end;
-        (state.durable.version < state.version).then(|| AtRisk { age: state.at_risk_since.elapsed(), bytes })
+        (state.durable.version < state.version).then(|| AtRisk { age: clock::since(state.at_risk_since), bytes })
     }
 
     /// The transactions so far need no saving, since the next opening would make them again.
@@ -120,7 +122,7 @@ impl Store {
     pub(super) fn commit_holding(&self, _committing: &MutexGuard<()>) -> Result<()> {
         for _ in 1..ATTEMPTS {
             match self.commit_once() {
-                Err(Error::NotDurable) => self.pool.watch_if_unsure(),
+                Err(Error::NotDurable) => self.pool.members.glance_if_unsure(),
                 outcome => return outcome,
             }
         }
@@ -131,9 +133,11 @@ impl Store {
         if !self.has_changes() {
             // The log of a clean store is empty, so a root alone loses nothing.
             let head = self.commit_view().checkpoint.segments.last().map(|head| head.descriptor.clone());
-            return head.filter(|_| self.pool.wants_commit()).map_or(Ok(()), |head| self.pool.commit(&head));
+            return head
+                .filter(|_| self.pool.commits.wants_commit())
+                .map_or(Ok(()), |head| self.pool.commits.commit(&head));
         }
-        self.pool.claim()?;
+        self.pool.commits.claim()?;
         let mut state = self.state.lock();
         let (batch, version, data_end) = (state.freeze(), state.version, state.tail.end());
         self.write_up_to(&mut state, data_end)?;
@@ -147,7 +151,10 @@ impl Store {
         let prepared = self.prepare(&view, &batch, &data, data_end);
         self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
         let prepared = prepared?;
-        self.pool.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
+        if sabotage::is_on(Bug::FreesBeforeTheCommit) {
+            self.pool.segments.delete(prepared.dead.clone());
+        }
+        self.pool.commits.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
 
         let mut state = self.state.lock();
         if let Some(young) = &mut state.danger {
@@ -235,16 +242,19 @@ impl Store {
         let mut held_drives = None;
         while !state.stopping {
             // While commits fail, the owner may need to unmount a drive to bring it back.
-            if state.dirty.is_none() || !last_failure.is_empty() {
+            if !state.has_changes() || !last_failure.is_empty() {
                 held_drives = None;
             } else if held_drives.is_none() {
-                held_drives = Some(self.pool.hold_drives());
+                held_drives = Some(self.pool.members.hold_drives());
             }
             let due = state.dirty.map(|(first, last)| (first + MAX_AGE).min(last + QUIET));
-            let now = Instant::now();
+            let now = clock::now();
             if due.is_none_or(|due| due > now) && state.weight() <= COMMIT_WEIGHT {
                 self.commit_wanted.wait_until(&mut state, due.unwrap_or(now + TICK));
-                if state.dirty.is_some() || state.stopping || (!state.has_changes() && self.pool.commit_can_wait()) {
+                if state.dirty.is_some()
+                    || state.stopping
+                    || (!state.has_changes() && self.pool.commits.commit_can_wait())
+                {
                     continue;
                 }
             }
@@ -254,11 +264,11 @@ impl Store {
                     if std::mem::replace(&mut last_failure, error.to_string()) != last_failure {
                         log::warn!("cannot commit: {error}");
                     }
-                    std::thread::sleep(TICK);
+                    clock::sleep(TICK);
                 }
             });
             // Anew, so that a drive which has failed meanwhile is let go.
-            held_drives = state.dirty.map(|_| self.pool.hold_drives());
+            held_drives = state.has_changes().then(|| self.pool.members.hold_drives());
         }
     }
 }

@@ -50,13 +50,13 @@ pub struct Located {
 
 impl Checkpoint {
     fn read(pool: &Pool, head: Descriptor) -> Result<Checkpoint> {
-        let stripe = pool.stripe(head);
+        let stripe = pool.segments.stripe(head);
         let mut len = [0; 4];
         let end = u64::from(stripe.descriptor.len).checked_sub(4).ok_or(MALFORMED)?;
-        pool.read(&stripe, end, &mut len)?;
+        pool.segments.read(&stripe, end, &mut len)?;
         let start = end.checked_sub(u32::from_le_bytes(len).into()).ok_or(MALFORMED)?;
         let mut bytes = vec![0; (end - start) as usize];
-        pool.read(&stripe, start, &mut bytes)?;
+        pool.segments.read(&stripe, start, &mut bytes)?;
         let mut checkpoint = Checkpoint::parse(&bytes)?;
         checkpoint.segments.push(LedgerSegment { descriptor: stripe.descriptor, live: checkpoint.head_live });
         Ok(checkpoint)
@@ -85,6 +85,7 @@ impl CommitView {
             head_live: 0,
         };
         let checkpoint = pool
+            .commits
             .head()
             .map(|head| Checkpoint::read(&pool, head))
             .transpose()
@@ -115,7 +116,7 @@ impl CommitView {
                 .iter()
                 .find(|segment| segment.descriptor.id.0 == pointer.home)
                 .ok_or(MALFORMED)?;
-            self.pool.read(&self.pool.stripe(home.descriptor.clone()), pointer.offset, bytes)
+            self.pool.segments.read(&self.pool.segments.stripe(home.descriptor.clone()), pointer.offset, bytes)
         })
     }
 
@@ -129,7 +130,7 @@ impl CommitView {
     }
 
     pub(super) fn read(&self, place: &Located, into: &mut [u8]) -> Result<()> {
-        self.pool.read(&self.pool.stripe((*place.descriptor).clone()), place.offset, into)
+        self.pool.segments.read(&self.pool.segments.stripe((*place.descriptor).clone()), place.offset, into)
     }
 
     pub(super) fn ledger<'a>(

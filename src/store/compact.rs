@@ -43,7 +43,7 @@ impl Store {
             self.outlast_readers();
             while self.delete_dead() {}
             self.pool.watch();
-            let room = self.pool.room();
+            let room = self.pool.segments.room();
             if room.free > room.reserve || !self.compact(Urgency::Tight)? {
                 return Ok(());
             }
@@ -67,7 +67,7 @@ impl Store {
             Urgency::Idle => (if tally.dead() > tally.live / 8 { TINY_CLASS } else { 8 }, 16),
             Urgency::Tight => (TINY_CLASS, 4),
         };
-        let capacity = self.largest_segment(self.pool.params()) as u64;
+        let capacity = self.largest_segment(self.pool.members.params()) as u64;
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live) = (Vec::new(), 0);
             for id in ledger::untidy(&view.ledger(None), kind, classes, MAX_VICTIMS)? {
@@ -112,12 +112,12 @@ impl Store {
 
 /// What is live in a segment, in runs.
 fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(Span, Vec<u8>)>> {
-    let stripe = store.pool.stripe(record.descriptor.clone());
+    let stripe = store.pool.segments.stripe(record.descriptor.clone());
     let spans: Vec<Span> = match record.origin {
         Origin::Run(start) => vec![Span { start, len: record.written() }],
         Origin::Listed(_) => {
             let mut list = vec![0; (record.descriptor.len - record.written()) as usize];
-            store.pool.read(&stripe, record.written().into(), &mut list)?;
+            store.pool.segments.read(&stripe, record.written().into(), &mut list)?;
             list.chunks(LISTED_SPAN as usize).map(wire::decode).collect::<Result<_>>()?
         }
     };
@@ -140,11 +140,13 @@ fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(
     }
     // One long read beats many short ones, but damage to dead bytes must not stop us.
     let mut whole = (runs.len() > 16).then(|| vec![0; record.written() as usize]);
-    whole.take_if(|whole| store.pool.read(&stripe, 0, whole).is_err());
+    whole.take_if(|whole| store.pool.segments.read(&stripe, 0, whole).is_err());
     let read = |(span, offset): (Span, u32)| {
         let known = whole.as_ref().and_then(|whole| whole.get(offset as usize..)?.get(..span.len as usize));
         let mut bytes = known.map_or_else(|| vec![0; span.len as usize], <[u8]>::to_vec);
-        known.map_or_else(|| store.pool.read(&stripe, offset.into(), &mut bytes), |_| Ok(())).map(|()| (span, bytes))
+        known
+            .map_or_else(|| store.pool.segments.read(&stripe, offset.into(), &mut bytes), |_| Ok(()))
+            .map(|()| (span, bytes))
     };
     runs.into_iter().map(read).collect()
 }

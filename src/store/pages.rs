@@ -31,12 +31,12 @@ pub struct Output<'a> {
 
 impl<'a> Output<'a> {
     pub fn new(store: &'a Store) -> Output<'a> {
-        let params = store.pool.params();
+        let params = store.pool.members.params();
         Output {
             store,
             params,
             capacity: store.largest_segment(params),
-            reservation: store.pool.reserve(),
+            reservation: store.pool.segments.reserve(),
             payload: Vec::new(),
             written: Vec::new(),
         }
@@ -44,7 +44,7 @@ impl<'a> Output<'a> {
 
     pub fn flush(&mut self) -> Result<()> {
         if !self.payload.is_empty() {
-            let reservation = std::mem::replace(&mut self.reservation, self.store.pool.reserve());
+            let reservation = std::mem::replace(&mut self.reservation, self.store.pool.segments.reserve());
             let descriptor = Arc::new(self.store.pool.write(&reservation, self.params, &self.payload)?);
             self.written.push(Fresh { descriptor, _reservation: reservation });
             self.payload.clear();
@@ -68,7 +68,7 @@ impl<'a> Output<'a> {
 impl Drop for Output<'_> {
     fn drop(&mut self) {
         for Fresh { descriptor, .. } in &self.written {
-            self.store.pool.delete(descriptor.placement.iter().map(|&member| (member, descriptor.id)));
+            self.store.pool.segments.delete(descriptor.placement.iter().map(|&member| (member, descriptor.id)));
         }
     }
 }

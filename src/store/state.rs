@@ -14,6 +14,7 @@ use super::ledger::Edit;
 use super::span::Span;
 use super::tail::{Sealed, Tail};
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::meta::{Changes, PageCache};
 use crate::pool::{MemberId, Pool};
@@ -107,10 +108,10 @@ impl Store {
             journal: Journal::at(data_end),
             version: 0,
             durable: Position { version: 0, data_end },
-            at_risk_since: Instant::now(),
+            at_risk_since: clock::now(),
             activity: 0,
             dirty: None,
-            last_change: Instant::now(),
+            last_change: clock::now(),
             pending_deletions: VecDeque::new(),
             danger: None,
             is_blocked: false,
@@ -129,7 +130,7 @@ impl Store {
             sealed_changed: Condvar::new(),
             commit_wanted: Condvar::new(),
         };
-        store.pool.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
+        store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
         Ok(store)
     }
 

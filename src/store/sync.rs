@@ -33,7 +33,7 @@ impl Store {
         }
         let (position, record) = (state.position(), state.take_record());
         drop(state);
-        if record.is_some_and(|record| self.pool.log(&record)) {
+        if record.is_some_and(|record| self.pool.commits.log(&record)) {
             self.state.lock().durable = position;
             return Ok(());
         }

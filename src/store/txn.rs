@@ -2,14 +2,15 @@
 //! a page that is not in memory it is undone, the page is fetched outside the lock, and it runs again.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
+use crate::base::clock;
 use crate::base::error::{Error, Result};
+use crate::base::sabotage::{self, Bug};
 use crate::meta::{Change, Key, Page, PageCache, Pointer, Value, View};
 
 /// Why a transaction did not get to its end.
@@ -87,7 +88,9 @@ impl<'d> Txn<'_, 'd> {
     }
 
     pub fn retain(&mut self, span: Span) {
-        self.references.push((span, true));
+        if !sabotage::is_on(Bug::SharesWithoutAReference) {
+            self.references.push((span, true));
+        }
     }
 
     pub fn release(&mut self, span: Span) {
@@ -152,7 +155,7 @@ impl Store {
     }
 
     pub(super) fn changed(&self, state: &mut State) {
-        let now = Instant::now();
+        let now = clock::now();
         if state.dirty.is_none() || state.weight() > COMMIT_WEIGHT {
             self.commit_wanted.notify_all();
         }

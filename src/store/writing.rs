@@ -9,6 +9,7 @@ use super::ledger::Fresh;
 use super::state::{State, Store};
 use super::tail::{Contents, Sealed, Tail};
 use crate::base::buffer::Buffer;
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::pool::Descriptor;
@@ -47,14 +48,14 @@ impl State {
 impl Store {
     /// The reserve must hold a segment twice over, or a full pool could not compact.
     pub(super) fn largest_segment(&self, params: Params) -> usize {
-        Descriptor::capacity(params).min((self.pool.room().reserve as usize / 2).max(128 << 10))
+        Descriptor::capacity(params).min((self.pool.segments.room().reserve as usize / 2).max(128 << 10))
     }
 
     pub(super) fn append(&self, state: &mut State, mut data: &[u8]) {
         while !data.is_empty() {
             let grown = (state.view.live_bytes() + state.tail.start - state.view.checkpoint.data_end) / 4;
             let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
-                let params = self.pool.params();
+                let params = self.pool.members.params();
                 let capacity = self.largest_segment(params).min(1 << grown.max(FIRST_CAPACITY).ilog2());
                 (Buffer::new(capacity), params)
             });
@@ -80,9 +81,9 @@ impl Store {
             });
         let Some((start, bytes, params)) = next else { return Ok(None) };
         let written = MutexGuard::unlocked(state, || {
-            let reservation = self.pool.reserve();
+            let reservation = self.pool.segments.reserve();
             let descriptor =
-                self.pool.write(&reservation, params, &bytes).inspect_err(|_| self.pool.watch_if_unsure())?;
+                self.pool.write(&reservation, params, &bytes).inspect_err(|_| self.pool.members.glance_if_unsure())?;
             Ok(Fresh { descriptor: Arc::new(descriptor), _reservation: reservation })
         });
         let failure = written.as_ref().err().cloned();
@@ -114,7 +115,7 @@ impl Store {
             match self.write_next(&mut state, u64::MAX) {
                 Ok(Some(())) => {}
                 Ok(None) => self.sealed_changed.wait(&mut state),
-                Err(_) => MutexGuard::unlocked(&mut state, || std::thread::sleep(RETRY)),
+                Err(_) => MutexGuard::unlocked(&mut state, || clock::sleep(RETRY)),
             }
         }
         state.has_writers = false;

@@ -32,7 +32,7 @@ fn follow(rig: &Rig, owner: Owner) -> Vec<String> {
         let command = offered.iter().find(|command| owner == Owner::HasDrives || !command.contains("NEW_DIRECTORY"));
         let command =
             command.unwrap_or_else(|| panic!("{status:#}")).replace("NEW_DIRECTORY", &format!("new{}", pasted.len()));
-        let ran = rig.paste(&command);
+        let ran = rig.on_a_terminal(&command.replacen("regenfs", "$REGENFS", 1), "y");
         // `repair` reports the health that it leaves.
         assert!(ran.code == 0 || (ran.code == 3 && command.contains("repair")), "{ran:?}");
         pasted.push(command.split(' ').nth(1).unwrap().to_owned());
@@ -75,8 +75,8 @@ fn a_pool_with_two_dead_and_no_new_drive_shrinks_onto_the_rest() {
 #[test]
 fn a_pool_with_half_of_its_backings_dead_shrinks_only_on_the_owner_s_word() {
     let (mut rig, expected) = with_dead("", "d1 d2 d3");
-    rig.regenfs("remove mnt d1").exits(1).says("reshape --yes");
-    rig.regenfs("reshape --width 3 mnt").exits(1).says("reshape --yes");
+    rig.regenfs("remove mnt d1").exits(1).says("add --yes");
+    rig.regenfs("reshape --width 3 mnt").exits(1).says("add --yes");
     assert_eq!(rig.status()["code"]["n"], 6);
     assert_eq!(follow(&rig, Owner::HasNone), ["reshape"]);
     assert_whole(&mut rig, &expected, 1);
@@ -152,6 +152,16 @@ fn repair_rebuilds_a_backing_that_a_pattern_leaves_out_because_it_is_gone() {
     rig.unmount();
     rig.sh("rm -r d3 && $REGENFS repair d? spare");
     rig.check_without(&["d1", "d2", "d3", "d4"], &expected);
+}
+
+#[test]
+fn a_spare_takes_over_from_a_backing_that_a_pattern_leaves_out_because_it_is_gone() {
+    let (mut rig, expected) = Rig::filled("--spare spare", MIB);
+    rig.unmount();
+    rig.sh("rm -r d3 && $REGENFS mount --spare-after 0 d? spare mnt");
+    rig.adopt();
+    rig.wait_backing("spare", "ok");
+    assert_whole(&mut rig, &expected, 3);
 }
 
 #[test]

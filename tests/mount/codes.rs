@@ -75,7 +75,10 @@ fn clay_reads_under_2_7_times_what_it_rebuilds_in_1_55_times_the_space() {
 
 #[test]
 fn mbcr_rebuilds_t_backings_with_the_traffic_of_the_paper() {
-    assert!((1.0..=1.1).contains(&repair_ratio("--code mbcr -t 2", 2, "bytes_transferred").0));
+    // Of a newcomer's nine rows, one comes from the other newcomer, which is the same daemon.
+    let exchanged = 1.0 / 9.0;
+    let with_exchange = repair_ratio("--code mbcr -t 2", 2, "bytes_transferred").0 + exchanged;
+    assert!((1.0 - 1e-9..=1.1).contains(&with_exchange), "{with_exchange}");
 }
 
 fn forge(rig: &Rig, victims: &[String]) {

@@ -55,11 +55,11 @@ fn a_wrong_path_is_named_and_does_not_exit_as_lost_data_does() {
     let (rig, _) = Rig::filled("", MIB);
     rig.sh("mkdir photos empty && touch photos/cat");
     for command in ["status", "scrub", "repair", "export --to out", "passwd --remove"] {
-        for path in ["typo", "photos", "empty", "photos/cat", "typo1 typo2 typo3"] {
+        for path in ["typo", "photos", "empty", "photos/cat", "photos photos/cat"] {
             rig.regenfs(&format!("{command} {path}")).exits(1).says(&format!("/{}", path.split(' ').next().unwrap()));
         }
     }
-    rig.regenfs("mount typo1 typo2 typo3 empty").exits(1).says("/typo3");
+    rig.regenfs("mount typo empty").exits(1).says("/typo");
     for path in ["mnt/nested", "mnt/large", "mnt/typo"] {
         assert_eq!(rig.regenfs(&format!("status --json {path}")).ok().says(path).json()["pid"], rig.pid());
         rig.regenfs(&format!("unmount {path}")).exits(1).says(&format!("{path} lies inside the pool"));
@@ -71,6 +71,7 @@ fn a_wrong_path_is_named_and_does_not_exit_as_lost_data_does() {
 
     // Drives that are not mounted are too few backings.
     rig.sh("mkdir bare1 bare2 bare3");
+    rig.regenfs("status bare1/pool bare2/pool bare3/pool").exits(4).says("/bare3/pool");
     rig.regenfs("mount bare1 bare2 bare3 empty").exits(4).says("drives are mounted");
 }
 

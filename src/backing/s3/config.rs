@@ -16,6 +16,8 @@ const FORM: &str = "Write s3://bucket/prefix, and optionally ?profile=NAME&endpo
 
 pub struct Bucket {
     pub store: AmazonS3,
+    /// For the probe, whose requests are meant to be refused.
+    pub without_retries: AmazonS3,
     /// `None` if the metadata service gives them.
     pub credentials: Option<Arc<Credentials>>,
     pub prefix: String,
@@ -81,9 +83,14 @@ pub fn connect(url: &str) -> Result<Bucket> {
             )));
         }
     };
-    let store = builder.build().map_err(|error| Error::Failed(format!("cannot use s3://{bucket}: {error}")))?;
+    let build = |builder: AmazonS3Builder| {
+        builder.build().map_err(|error| Error::Failed(format!("cannot use s3://{bucket}: {error}")))
+    };
+    let without_retries = build(builder.clone().with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() }))?;
+    let store = build(builder)?;
     Ok(Bucket {
         store,
+        without_retries,
         credentials,
         prefix: prefix.to_string(),
         identity: (endpoint.unwrap_or_default(), bucket.to_owned()),

@@ -133,7 +133,7 @@ impl S3 {
         if let Some(&known) = self.conditions.get() {
             return Ok(known);
         }
-        let found = self.run(Conditions::probe(&self.bucket.store, &self.marker(shard_dir), MARKER_TEXT))?;
+        let found = self.run(Conditions::probe(&self.bucket.without_retries, &self.marker(shard_dir), MARKER_TEXT))?;
         if found.if_match == ConditionalWrites::No {
             log::info!("{} takes no conditional writes", shown(&self.url));
         }

@@ -1,0 +1,151 @@
+//! Reads the intent log from the members that are here, and finds which records count.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::backing::{self, Backing, Batch, Expected, GIVE_UP, Lane, Name, SegmentId};
+use crate::base::wire;
+use crate::code::Roles;
+use crate::pool::context::PoolContext;
+use crate::pool::members::Membership;
+use crate::pool::records::{CommitId, Descriptor, MemberId, Members};
+use crate::pool::segments::{Opener, Rows, Segments};
+
+pub const CAPACITY: usize = 2 << 20;
+/// Records start on disk blocks of their own, so that a torn write spares those before.
+pub const ALIGNMENT: usize = 4096;
+
+/// What each member's log holds.
+type Logs = BTreeMap<MemberId, Vec<u8>>;
+
+#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Header {
+    pub commit: CommitId,
+    pub previous: SegmentId,
+    pub sent_to: Members,
+    pub descriptor: Descriptor,
+}
+
+#[derive(Default)]
+pub struct Contents {
+    /// Up to the first that cannot be decoded.
+    pub payloads: Vec<Vec<u8>>,
+    /// How many records may have been acknowledged.
+    pub promised: usize,
+    /// Backings that are here did not answer, and with the absent ones they could hold a record unseen.
+    pub is_hidden: bool,
+}
+
+pub struct LogReader<'a> {
+    pub context: &'a PoolContext,
+    pub members: &'a Membership,
+    pub segments: &'a Segments,
+    pub commit: CommitId,
+}
+
+fn fetch(backing: &dyn Backing, expected: Expected) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; CAPACITY];
+    let count = match backing.read(expected, Name::Log, std::slice::from_ref(&(0..CAPACITY as u64)), &mut bytes) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
+        read => read?,
+    };
+    Ok(bytes[..count.min(CAPACITY)].to_vec())
+}
+
+impl LogReader<'_> {
+    /// The logs that could be read, and [`Contents::is_hidden`].
+    fn fetch_all(&self) -> (Logs, bool) {
+        let table = self.members.table();
+        let (handles, voters, k) =
+            (table.handles(table.readable(GIVE_UP)), table.all_voters(), table.roster().params.k());
+        drop(table);
+        let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
+        let mut batch = Batch::new();
+        for (&member, handle) in &handles {
+            let expected = handle.expected;
+            batch.submit(member, &handle.drive, Lane::Ordered, move |backing| fetch(backing, expected));
+        }
+        let (mut logs, mut has_a_gap) = (Logs::new(), false);
+        for (member, result) in batch.finish(|done| done.len() >= k && sees_all(done.iter().copied().collect())) {
+            match result {
+                Ok(log) => _ = logs.insert(member, log),
+                // A backing that has lost the log's directory has nothing to hide, and counts as absent.
+                Err(error) if !handles[&member].is_set_up && backing::is_moved(&error) => {}
+                Err(_) => has_a_gap = true,
+            }
+        }
+        let is_hidden = has_a_gap && !sees_all(logs.keys().copied().collect());
+        (logs, is_hidden)
+    }
+
+    pub fn read(&self) -> Contents {
+        let (logs, is_hidden) = self.fetch_all();
+        // Only a backing that has kept its contents can show that a record never reached it.
+        let intact =
+            self.members.table().members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.commit);
+        let witnesses = intact & logs.keys().copied().collect();
+        let (mut contents, mut offset, mut previous) =
+            (Contents { is_hidden, ..Contents::default() }, 0, SegmentId::default());
+        for number in 0.. {
+            let Some((header, start)) = self.header_at(&logs, offset, previous) else { break };
+            let (payload, holders) = self.record(&logs, &header, offset..start);
+            if (header.sent_to & witnesses) - holders == Members::EMPTY {
+                contents.promised = number + 1;
+            }
+            // A record is written only after the one before it was acknowledged.
+            contents.promised = contents.promised.max(number);
+            contents.payloads.extend(payload.filter(|_| contents.payloads.len() == number));
+            offset = (start + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT);
+            previous = header.descriptor.id;
+        }
+        contents
+    }
+
+    /// The header that most backings have at `offset`, and where it ends.
+    fn header_at(&self, logs: &Logs, offset: usize, previous: SegmentId) -> Option<(Header, usize)> {
+        let parse = |log: &[u8]| {
+            let (plain, len) = self.context.key.open_record("log", log.get(offset..)?)?;
+            let header: Header = wire::decode(&plain).ok()?;
+            let fits = header.descriptor.is_valid() && header.descriptor.shard_len() <= CAPACITY;
+            (fits && header.commit == self.commit && header.previous == previous).then_some((header, offset + len))
+        };
+        let found: Vec<(Header, usize)> = logs.values().filter_map(|log| parse(log)).collect();
+        let votes = |header: &&(Header, usize)| found.iter().filter(|other| other == header).count();
+        found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars).cloned()
+    }
+
+    /// A record's payload, and who holds their part of it whole.
+    fn record(&self, logs: &Logs, header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
+        let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
+        let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
+        let encoded = wire::encode(header);
+        for (member, log) in logs {
+            let role = descriptor.roles_of(Members::of(*member));
+            if let (Some(shard), false) = (log.get(at.end..at.end + descriptor.shard_len()), role.is_empty()) {
+                rows.insert(stripe.code.rows_of(role), shard.to_vec().into());
+            }
+            let has_header = log
+                .get(at.clone())
+                .and_then(|bytes| self.context.key.open_record("log", bytes))
+                .is_some_and(|(plain, _)| plain == encoded);
+            if has_header
+                && stripe.code.rows_of(role).all(|row| rows.columns().all(|column| stripe.is_sound(&rows, row, column)))
+            {
+                holders.insert(*member);
+            }
+        }
+        let (mut payload, mut bad) = (vec![0; descriptor.len as usize], Roles::EMPTY);
+        let mut opener = Opener::new(&stripe, 0, &mut payload);
+        let decoded = stripe.decode_carefully(
+            &rows,
+            0..descriptor.params.data_symbols(),
+            self.context.settings.liars,
+            &mut opener,
+            &mut bad,
+        );
+        let opened = decoded.is_ok() && opener.is_done();
+        (opened.then_some(payload), holders)
+    }
+}

@@ -1,0 +1,11 @@
+//! Agreeing on the pool's state: [terms and commits](terms), the [roots](roots) that carry them, the
+//! [log](log) that follows each, and [healing](heal) a backing that has missed or lost one.
+
+mod heal;
+mod log;
+mod log_reader;
+mod roots;
+mod terms;
+
+pub use heal::Fix;
+pub use terms::Commits;

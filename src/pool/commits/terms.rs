@@ -1,0 +1,231 @@
+//! The commits of an open pool. They follow Paxos: a writer first has a quorum promise it a new term,
+//! and then each commit counts once a quorum holds its root.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::heal::Standard;
+use super::log::Log;
+use super::roots::{Outcome, write_root};
+use crate::backing::{Batch, Lane, PATIENCE};
+use crate::base::clock::unix_time;
+use crate::base::error::{Error, Result};
+use crate::pool::context::PoolContext;
+use crate::pool::members::{Membership, Order, is_superseded};
+use crate::pool::records::{CommitId, Descriptor, Members, Root, Term};
+use crate::pool::segments::Segments;
+
+/// Seconds for which a scrub's progress may go unrecorded.
+const SCRUB_PROGRESS_EVERY: u64 = 5;
+
+struct State {
+    /// The commit that was opened, or our latest.
+    root: Root,
+    /// Once a quorum has promised it.
+    term: Option<Term>,
+    /// The last one used, also by a commit that failed.
+    generation: u64,
+    /// `root` is ours, and no later attempt is on any backing.
+    is_settled: bool,
+}
+
+pub struct Commits {
+    context: Arc<PoolContext>,
+    members: Arc<Membership>,
+    log: Log,
+    state: Mutex<State>,
+}
+
+impl Commits {
+    pub(in crate::pool) fn new(
+        context: Arc<PoolContext>,
+        members: Arc<Membership>,
+        segments: Arc<Segments>,
+        root: Root,
+    ) -> Commits {
+        let generation = root.commit.generation.max(members.table().newest_root().commit.generation);
+        let state = Mutex::new(State { root, term: None, generation, is_settled: false });
+        Commits { log: Log::new(context.clone(), members.clone(), segments), context, members, state }
+    }
+
+    /// The commit that was opened, or our latest.
+    pub(in crate::pool) fn root(&self) -> Root {
+        self.state.lock().root.clone()
+    }
+
+    /// The segment that ends with the latest commit's checkpoint. A new pool has none.
+    pub fn head(&self) -> Option<Descriptor> {
+        self.state.lock().root.head.clone()
+    }
+
+    fn is_settled(&self) -> bool {
+        self.state.lock().is_settled && !self.members.table().is_challenged()
+    }
+
+    /// Whether our latest commit is the only one that a later mount can find on top.
+    pub fn may_delete(&self) -> bool {
+        self.is_settled() && !self.members.is_outdated()
+    }
+
+    /// Whether a backing was seen to have promised a later term than ours.
+    pub(in crate::pool) fn has_seen_a_rival(&self) -> bool {
+        let term = self.state.lock().term;
+        term.is_some_and(|term| self.members.table().has_seen_a_rival_of(term))
+    }
+
+    /// Whether a quorum shows that no later writer has won a term yet. Such a writer may also use
+    /// backings that missed its claim, so their own roots do not prove a shard there to be a leftover.
+    pub fn is_still_the_writer(&self) -> bool {
+        let table = self.members.table();
+        let (handles, voters) = (table.handles(table.readable(PATIENCE)), table.all_voters());
+        drop(table);
+        let mut batch = Batch::new();
+        for (member, handle) in handles {
+            let guard = self.members.guard();
+            batch.submit(member, &handle.drive, Lane::Bulk, move |backing| guard.look(backing, handle.expected));
+        }
+        let mut ours = Members::EMPTY;
+        for (member, result) in batch.finish(|_| true) {
+            match result {
+                Ok(()) => ours.insert(member),
+                Err(error) if is_superseded(&error) => {
+                    self.members.table().note_write_error(member, &error);
+                    return false;
+                }
+                Err(_) => {}
+            }
+        }
+        voters.iter().all(|voters| voters.are_met_by(ours))
+    }
+
+    /// Whether the roster or the term needs a commit, even if no file has changed.
+    pub fn wants_commit(&self) -> bool {
+        let (is_settled, state) = (self.is_settled(), self.state.lock());
+        !is_settled || !state.root.former.is_empty() || *self.members.table().roster() != state.root.roster
+    }
+
+    /// Whether that is only to record a scrub's progress, which was recorded a moment ago.
+    pub fn commit_can_wait(&self) -> bool {
+        let (is_settled, mut roster) = (self.is_settled(), self.members.roster());
+        let Root { roster: committed, former, time, .. } = &self.state.lock().root;
+        roster.chores.scrub_from = roster.chores.scrub_from.and(committed.chores.scrub_from);
+        is_settled
+            && former.is_empty()
+            && roster == *committed
+            && unix_time() < time.saturating_add(SCRUB_PROGRESS_EVERY)
+    }
+
+    /// Wins a term, if we have none. That has to come before any shard of ours is written, so that
+    /// an earlier writer, should it still run, stops tidying up.
+    pub fn claim(&self) -> Result<()> {
+        if self.state.lock().term.is_some() {
+            return self.members.check_writable();
+        }
+        self.term(&self.members.order()).map(|_| ())
+    }
+
+    fn term(&self, order: &Order) -> Result<Term> {
+        self.members.check_writable()?;
+        if let Some(term) = self.state.lock().term {
+            return Ok(term);
+        }
+        let root = self.root();
+        let term = self.members.table().propose_term(u64::from_le_bytes(self.context.entropy.array()));
+        self.write(order, &root, term)?;
+        // Backings that were away at opening, or another writer, may have added to the log.
+        if self.log.has_grown(root.commit)? {
+            self.members.table().mark_outdated();
+            self.members.check_writable()?;
+        }
+        self.members.table().note_term_won(term);
+        self.state.lock().term = Some(term);
+        Ok(term)
+    }
+
+    /// Returns the members that took it, if they are enough.
+    fn write(&self, order: &Order, root: &Root, term: Term) -> Result<Members> {
+        match write_root(&self.context, &self.members, order, root, term) {
+            Outcome::Taken(holders) => Ok(holders),
+            Outcome::TooFew => Err(Error::NotDurable),
+            Outcome::Refused => {
+                let mut state = self.state.lock();
+                (state.term, state.is_settled) = (None, false);
+                Err(Error::NotDurable)
+            }
+        }
+    }
+
+    /// Makes `head` the pool's state. Its shards, and all that it refers to, are durable already.
+    pub fn commit(&self, head: &Descriptor) -> Result<()> {
+        self.commit_in_order(&self.members.order(), Some(head.without_digests()))
+    }
+
+    pub(in crate::pool) fn commit_in_order(&self, order: &Order, head: Option<Descriptor>) -> Result<()> {
+        let term = self.term(order)?;
+        self.log.close();
+        let root = self.next_root(term, head);
+        // No reader would accept it, and the second such root would replace the last good one.
+        if !root.roster.is_valid() {
+            return Err(Error::ReadOnly("its list of backings does not fit its code; mount it again"));
+        }
+        let holders = self.write(order, &root, term)?;
+        self.log.restart(holders);
+        let mut state = self.state.lock();
+        self.members.table().note_commit(root.clone(), holders);
+        (state.root, state.is_settled) = (root, true);
+        Ok(())
+    }
+
+    fn next_root(&self, term: Term, head: Option<Descriptor>) -> Root {
+        let (mut state, mut table) = (self.state.lock(), self.members.table());
+        (state.generation, state.is_settled) = (state.generation + 1, false);
+        let has_committed = table.newest_root().commit.term == term;
+        Root {
+            commit: CommitId { term, generation: state.generation },
+            settled: if has_committed { state.root.commit } else { state.root.settled },
+            lineage: if has_committed { state.root.lineage.clone() } else { table.newest_root().lineage_after() },
+            time: unix_time(),
+            roster: table.roster().clone(),
+            former: table.begin_commit(),
+            head,
+        }
+    }
+
+    /// Says whether `payload` is durable now. If not, only a commit can make it so.
+    pub fn log(&self, payload: &[u8]) -> bool {
+        let order = self.members.order();
+        let commit = self.state.lock().root.commit;
+        !self.members.is_outdated() && !self.has_seen_a_rival() && self.log.append(&order, commit, payload)
+    }
+
+    /// The payloads logged since the commit that was opened.
+    pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
+        let commit = self.state.lock().root.commit;
+        self.log.replay(commit)
+    }
+
+    /// Gives back the log's space, if no record in it counts.
+    pub fn discard_log(&self) {
+        let order = self.members.order();
+        if self.is_settled() {
+            self.log.discard_if_empty(&order);
+        }
+    }
+
+    fn standard(&self) -> Standard<'_> {
+        let (is_settled, state) = (self.is_settled(), self.state.lock());
+        Standard { context: &self.context, root: state.root.clone(), term: state.term, is_settled }
+    }
+
+    /// Brings each backing's labels, roots and directories to what they should be.
+    pub(in crate::pool) fn heal(&self, order: &Order) {
+        self.standard().heal(&self.members, order);
+    }
+
+    #[cfg(test)]
+    pub fn fix_for(&self, member: crate::pool::records::MemberId) -> Option<super::heal::Fix> {
+        let (standard, table) = (self.standard(), self.members.table());
+        standard.fix_for(&table, member, table.scan_of(member)?)
+    }
+}

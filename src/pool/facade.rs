@@ -1,0 +1,129 @@
+//! An open pool: its three parts, and what takes more than one of them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::commits::Commits;
+use super::context::{PoolContext, Settings};
+use super::enlist::Enlisting;
+use super::members::duties::{self, Replace};
+use super::members::{Given, Membership, Table};
+use super::records::{Descriptor, MemberId, Members, Root};
+use super::reshare::Resharing;
+use super::segments::{Reservation, Segments};
+use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::code::Params;
+use crate::crypto::{MasterKey, PoolId};
+
+pub struct Pool {
+    context: Arc<PoolContext>,
+    pub members: Arc<Membership>,
+    pub segments: Arc<Segments>,
+    pub commits: Commits,
+}
+
+impl Pool {
+    pub(super) fn new(context: PoolContext, table: Table, root: Root) -> Pool {
+        let context = Arc::new(context);
+        let members = Arc::new(Membership::new(context.clone(), table));
+        let segments = Arc::new(Segments::new(context.clone(), members.clone()));
+        let commits = Commits::new(context.clone(), members.clone(), segments.clone(), root);
+        Pool { context, members, segments, commits }
+    }
+
+    pub fn id(&self) -> PoolId {
+        self.context.id
+    }
+
+    pub fn key(&self) -> &MasterKey {
+        &self.context.key
+    }
+
+    pub fn settings(&self) -> Settings {
+        self.context.settings
+    }
+
+    pub fn has_passphrase(&self) -> bool {
+        self.members.roster().sharing.lock().is_some()
+    }
+
+    /// Stores a segment durably, or fails. A reservation serves for one attempt only, since a second
+    /// would put other random bytes under the same nonces.
+    pub fn write(&self, reservation: &Reservation, params: Params, payload: &[u8]) -> Result<Descriptor> {
+        self.commits.claim()?;
+        self.segments.write(reservation, params, payload)
+    }
+
+    /// The shards in one subdirectory of each member that answers, sorted.
+    pub fn list(&self, subdir: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
+        // A successor's unfinished files are too young to be tidied, so the roots need not be read again.
+        self.segments.list(subdir, self.commits.may_delete() && !self.commits.has_seen_a_rival())
+    }
+
+    /// One round: probes every path, scans what has changed, mends labels and roots, and puts spares to work.
+    pub fn watch(&self) {
+        self.members.probe();
+        let order = self.members.order();
+        self.members.rescan_changed(&order, true);
+        self.commits.heal(&order);
+        self.members.engage_spares(&order, Replace::After(self.settings().spare_after));
+    }
+
+    /// Reads all labels and roots again, whether or not they seem to have changed.
+    pub fn recheck(&self) {
+        let order = self.members.order();
+        let count = self.members.table().locations().len();
+        self.members.rescan(&order, (0..count).collect());
+        self.commits.heal(&order);
+    }
+
+    fn enlisting(&self) -> Enlisting<'_> {
+        Enlisting {
+            context: &self.context,
+            members: &self.members,
+            commits: &self.commits,
+            order: self.members.order(),
+        }
+    }
+
+    /// Takes in a member that no given path leads to, if `given` holds it or is where it was recorded.
+    pub fn attach(&self, given: &Given) -> Option<MemberId> {
+        self.enlisting().attach(given)
+    }
+
+    /// Makes `given` a spare, unless it is one already.
+    pub fn enlist(&self, given: Given) -> Result<MemberId> {
+        self.enlisting().enlist(given)
+    }
+
+    /// Lets go of leaving members that no segment names any more.
+    pub fn release(&self, drained: Members) {
+        let order = self.members.order();
+        let released = duties::release(&mut self.members.table(), drained);
+        if !released.all.is_empty() {
+            // As a spare, even for this moment, it gives up its share of the key.
+            self.commits.heal(&order);
+            duties::dismiss(&mut self.members.table(), released.removed);
+        }
+    }
+
+    fn resharing(&self) -> Resharing<'_> {
+        Resharing {
+            context: &self.context,
+            members: &self.members,
+            commits: &self.commits,
+            order: self.members.order(),
+        }
+    }
+
+    /// New segments get `params` from now on, and the key is shared to match.
+    pub fn set_params(&self, params: Params) -> Result<()> {
+        self.resharing().set_params(params)
+    }
+
+    /// Returns the backings that still hold their share under the old passphrase.
+    pub fn set_passphrase(&self, passphrase: Option<&[u8]>) -> Result<Vec<String>> {
+        self.resharing().set_passphrase(passphrase)
+    }
+}

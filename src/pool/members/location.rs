@@ -1,0 +1,200 @@
+//! A given path, and what was last seen there. Probes, which are cheap, say when it needs a new scan.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+
+use super::identity::{Identity, Reason};
+use super::scan::{Given, Scan, ScanError, ScanResult};
+use crate::backing::{Backing, Drive, Place, Probe, ShardDir, Stamp};
+use crate::base::clock;
+use crate::base::text::shown;
+use crate::pool::records::RootFile;
+
+/// After this many rounds without a change, nobody is in the middle of deleting or copying it.
+const STEADY: u8 = 2;
+
+struct Answer {
+    probe: io::Result<Probe>,
+    /// What had been spent when it was asked for.
+    spent: u128,
+}
+
+/// A probe to be run on the location's drive. It leaves its answer with the location, however late.
+pub struct ProbeJob {
+    pub drive: Arc<Drive>,
+    answer: Arc<Mutex<Option<Answer>>>,
+    spent: u128,
+}
+
+impl ProbeJob {
+    pub fn run(&self, backing: &dyn Backing, shard_dir: ShardDir) {
+        let probe = backing.probe(shard_dir);
+        *self.answer.lock() = Some(Answer { probe, spent: self.spent });
+    }
+}
+
+/// What a probe has shown.
+#[derive(PartialEq)]
+pub enum Change {
+    None,
+    /// A member's shards came or went while we wrote nothing, so someone else did that.
+    ForeignShards,
+    NeedsScan,
+}
+
+pub struct Location {
+    given: Given,
+    scan: ScanResult,
+    identity: Identity,
+    /// Rounds in a row that have seen the same.
+    calm: u8,
+    /// The scan's damage has been counted.
+    is_counted: bool,
+    answer: Arc<Mutex<Option<Answer>>>,
+    probed: Instant,
+    /// The drive's count of writes when the shards' stamp was taken.
+    writes: Option<u64>,
+    /// All the bytes that we have put on its device.
+    spent: u128,
+}
+
+impl Location {
+    pub fn new(given: Given, scan: ScanResult) -> Location {
+        Location {
+            given,
+            scan,
+            identity: Identity::Ignored(Reason::NotScanned),
+            calm: STEADY,
+            is_counted: false,
+            answer: Arc::default(),
+            probed: clock::now(),
+            writes: None,
+            spent: 0,
+        }
+    }
+
+    pub fn given(&self) -> &Given {
+        &self.given
+    }
+
+    pub fn drive(&self) -> &Arc<Drive> {
+        &self.given.drive
+    }
+
+    pub fn scan(&self) -> Option<&Scan> {
+        self.scan.as_ref().ok()
+    }
+
+    pub fn scan_error(&self) -> Option<&ScanError> {
+        self.scan.as_ref().err()
+    }
+
+    pub fn identity(&self) -> Identity {
+        self.identity
+    }
+
+    pub fn set_identity(&mut self, identity: Identity) {
+        if let Identity::Ignored(reason) = identity
+            && self.identity != identity
+            && self.scan.is_ok()
+        {
+            log::warn!("{} is left alone: {reason}", shown(&self.given.path));
+        }
+        self.identity = identity;
+    }
+
+    pub fn is_steady(&self) -> bool {
+        self.calm >= STEADY
+    }
+
+    /// Whether this is the path that a member was recorded at.
+    pub fn is_at(&self, place: &Place) -> bool {
+        self.given.path == place.path() || self.scan().is_some_and(|scan| scan.place.path == place.path)
+    }
+
+    /// The scan, once, so that its damage is counted once.
+    pub fn take_uncounted_scan(&mut self) -> Option<Scan> {
+        if std::mem::replace(&mut self.is_counted, true) { None } else { self.scan().cloned() }
+    }
+
+    pub fn spent(&self) -> u128 {
+        self.spent
+    }
+
+    /// Keeps the free space right between two probes.
+    pub fn spend(&mut self, bytes: u64) {
+        let before = self.spent;
+        self.spent += u128::from(bytes);
+        self.charge_since(before);
+    }
+
+    /// Takes what has been spent since `earlier` off the free space, which was measured then.
+    fn charge_since(&mut self, earlier: u128) {
+        if let Ok(scan) = &mut self.scan {
+            scan.space.free = u128::from(scan.space.free).saturating_sub(self.spent - earlier) as u64;
+        }
+    }
+
+    /// After we have written a root there, or tried to.
+    pub fn note_roots(&mut self, roots: [Option<RootFile>; 2], stamp: u64) {
+        if let Ok(scan) = &mut self.scan {
+            // A root that is lost or damaged must not be passed off as seen.
+            scan.stamp.roots = if roots.iter().all(Option::is_some) { stamp } else { 0 };
+            scan.roots = roots;
+        }
+    }
+
+    pub fn probe_if_due(&mut self, is_urgent: bool) -> Option<ProbeJob> {
+        let (interval, waited) = (self.drive().backing().probe_interval(), clock::since(self.probed));
+        // One that is in use is asked more often, for its free space.
+        let is_in_use = self.drive().writes() != self.writes && waited >= interval / 15;
+        if !(is_urgent || is_in_use || !self.is_steady() || self.scan.is_err() || waited >= interval) {
+            return None;
+        }
+        self.probed = clock::now();
+        Some(ProbeJob { drive: self.drive().clone(), answer: self.answer.clone(), spent: self.spent })
+    }
+
+    /// Takes in the last probe's answer. Only `regular` rounds lie far enough apart to show that it is steady.
+    pub fn absorb_probe(&mut self, is_regular: bool) -> Change {
+        let Some(Answer { probe, spent }) = self.answer.lock().take() else { return Change::None };
+        let Probe { stamp, space } = match probe {
+            Ok(probe) => probe,
+            Err(error) => {
+                self.scan = Err(error.into());
+                return Change::None;
+            }
+        };
+        let Ok(scan) = &mut self.scan else { return Change::NeedsScan };
+        if (Stamp { shards: scan.stamp.shards, ..stamp }) != scan.stamp {
+            return Change::NeedsScan;
+        }
+        let (writes, has_same_shards) = (self.given.drive.writes(), stamp.shards == scan.stamp.shards);
+        let was_left_alone = writes.is_some() && writes == self.writes && matches!(self.identity, Identity::Member(_));
+        if has_same_shards {
+            self.calm = self.calm.saturating_add(is_regular.into());
+        } else if self.calm < STEADY {
+            self.calm = 0;
+        }
+        (scan.stamp, scan.space, self.writes) = (stamp, space, writes);
+        self.charge_since(spent);
+        if was_left_alone && !has_same_shards { Change::ForeignShards } else { Change::None }
+    }
+
+    /// `spent` is as it was before the scan.
+    pub fn absorb_scan(&mut self, scan: ScanResult, spent: u128) {
+        // A drive that stalls is failing, not gone.
+        if scan.is_err() && self.drive().is_stalled() {
+            return;
+        }
+        let shape = |scan: &ScanResult| scan.as_ref().ok().map(|scan| (scan.stamp.directory, scan.stamp.layout));
+        if shape(&self.scan) != shape(&scan) {
+            self.calm = 0;
+        }
+        (self.scan, self.is_counted, self.writes) = (scan, false, None);
+        self.charge_since(spent);
+    }
+}

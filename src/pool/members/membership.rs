@@ -1,0 +1,320 @@
+//! The members of an open pool. It notices backings that go, come or change; an unchanged one costs a
+//! few cached `stat` calls.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::duties::{self, Replace};
+use super::fence::Guard;
+use super::report::{self, BackingReport, IgnoredPath};
+use super::scan::{Given, scan_all};
+use super::table::Table;
+use crate::backing::{Batch, GIVE_UP, Lane, PATIENCE, Space};
+use crate::base::clock;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
+use crate::code::Params;
+use crate::pool::context::{PoolContext, shard_dir_of};
+use crate::pool::records::{Chores, MemberId, Members, Roster};
+
+/// A probe that takes longer is picked up by a later round.
+const PROBE_WAIT: Duration = Duration::from_millis(200);
+/// A drive whose reads take longer is worth reading far ahead of.
+const SLOW_READ: Duration = Duration::from_millis(4);
+
+pub struct Membership {
+    context: Arc<PoolContext>,
+    order: Mutex<()>,
+    table: Mutex<Table>,
+    /// Members that were not listed, and are not where they were recorded either.
+    gone: Mutex<Members>,
+}
+
+/// The right to write roots, labels and the log, and to change who lies where.
+pub struct Order<'a> {
+    _guard: MutexGuard<'a, ()>,
+}
+
+/// For the other parts of the pool.
+impl Membership {
+    pub(in crate::pool) fn new(context: Arc<PoolContext>, table: Table) -> Membership {
+        Membership { context, order: Mutex::default(), table: Mutex::new(table), gone: Mutex::default() }
+    }
+
+    pub(in crate::pool) fn order(&self) -> Order<'_> {
+        Order { _guard: self.order.lock() }
+    }
+
+    pub(in crate::pool) fn table(&self) -> MutexGuard<'_, Table> {
+        self.table.lock()
+    }
+
+    pub(in crate::pool) fn guard(&self) -> Guard {
+        Guard::new(self.context.key.clone(), self.table().latest_term())
+    }
+
+    pub(in crate::pool) fn probe(&self) {
+        let (mut batch, shard_dir) = (Batch::new(), shard_dir_of(self.context.id));
+        let jobs = self.table().due_probes();
+        for job in jobs {
+            let drive = job.drive.clone();
+            drive.backing().rest();
+            if !drive.is_busy(Lane::Probe) {
+                batch.submit((), &drive, Lane::Probe, move |backing| {
+                    job.run(backing, shard_dir);
+                    Ok(())
+                });
+            }
+        }
+        let deadline = clock::now() + PROBE_WAIT;
+        while batch.next_within(deadline.saturating_duration_since(clock::now())).is_some() {}
+    }
+
+    /// Scans the locations that the probes have shown to be changed.
+    pub(in crate::pool) fn rescan_changed(&self, order: &Order, is_regular: bool) {
+        let changed = self.table().absorb_probes(is_regular);
+        self.rescan(order, changed);
+    }
+
+    pub(in crate::pool) fn rescan(&self, _: &Order, mut locations: Vec<usize>) {
+        let table = self.table();
+        locations.retain(|&i| !table.locations()[i].drive().is_stalled());
+        let given: Vec<Given> = locations.iter().map(|&i| table.locations()[i].given().clone()).collect();
+        let spent: Vec<u128> = locations.iter().map(|&i| table.locations()[i].spent()).collect();
+        drop(table);
+        let scans = scan_all(&given, Some(&self.context.key), 0);
+        let mut table = self.table();
+        for ((location, scan), spent) in locations.into_iter().zip(scans).zip(spent) {
+            table.absorb_scan(location, scan, spent);
+        }
+        table.identify();
+    }
+
+    /// Says whether the backings have changed since `changes` was counted. While one of `members`
+    /// has dropped out of late, it waits for that.
+    pub(in crate::pool) fn await_change(&self, changes: u64, members: Members) -> bool {
+        self.glance_if_unsure();
+        let is_awaited = |member| self.table().health(member).is_some_and(|health| health.dropped_within(GIVE_UP));
+        while self.changes() == changes {
+            if !members.iter().any(is_awaited) {
+                return false;
+            }
+            clock::sleep(PROBE_WAIT);
+            self.glance();
+        }
+        true
+    }
+
+    pub(in crate::pool) fn engage_spares(&self, _: &Order, when: Replace) {
+        if !self.context.settings.read_only {
+            let gone = *self.gone.lock();
+            duties::engage_spares(&mut self.table(), when, gone);
+        }
+    }
+}
+
+/// How the members are.
+impl Membership {
+    /// Notices what has changed, unless another thread is at work on the backings. Writes nothing.
+    pub fn glance(&self) {
+        if let Some(guard) = self.order.try_lock_for(PROBE_WAIT) {
+            self.probe();
+            self.rescan_changed(&Order { _guard: guard }, false);
+        }
+    }
+
+    /// [`Self::glance`], if a request has found a backing changed.
+    pub fn glance_if_unsure(&self) {
+        let is_unsure = self.table().is_unsure();
+        if is_unsure {
+            self.glance();
+        }
+    }
+
+    /// As the next commit will record it.
+    pub fn roster(&self) -> Roster {
+        self.table().roster().clone()
+    }
+
+    /// The code of new segments.
+    pub fn params(&self) -> Params {
+        self.table().roster().params
+    }
+
+    /// The members that answer promptly.
+    pub fn readable(&self) -> Members {
+        self.table().readable(PATIENCE)
+    }
+
+    pub fn writable(&self) -> Members {
+        let table = self.table();
+        if self.context.settings.read_only || table.is_outdated() { Members::EMPTY } else { table.writable(PATIENCE) }
+    }
+
+    /// Whether another writer has taken the pool over.
+    pub fn is_outdated(&self) -> bool {
+        self.table().is_outdated()
+    }
+
+    /// Whether the pool could commit, were it not opened read-only.
+    pub fn has_quorum(&self) -> bool {
+        let table = self.table();
+        table.has_quorum() && !table.is_outdated()
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        let table = self.table();
+        if self.context.settings.read_only {
+            Err(Error::ReadOnly("it was opened that way"))
+        } else if table.is_outdated() {
+            Err(Error::ReadOnly("its backings hold later commits than this mount knows; mount it again"))
+        } else if !table.has_quorum() {
+            Err(Error::ReadOnly("too few backings take writes"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Counts the events after which shards may be missing, or may now be repaired.
+    pub fn changes(&self) -> u64 {
+        self.table().changes()
+    }
+
+    /// The member that is, or last was, at `path`.
+    pub fn member_at(&self, path: &Path) -> Result<MemberId> {
+        self.table().member_at(path).ok_or_else(|| {
+            Error::Failed(format!("{} is not a backing of this pool\n`regenfs status` lists them.", shown(path)))
+        })
+    }
+
+    /// Each present member's part of its device, were `members` all that use it.
+    pub fn spaces(&self, members: Members) -> BTreeMap<MemberId, Space> {
+        self.table().spaces(members)
+    }
+
+    /// All members, except spares that were not given.
+    pub fn backings(&self) -> Vec<BackingReport> {
+        report::backings(&self.table(), self.context.id)
+    }
+
+    pub fn ignored_paths(&self) -> Vec<IgnoredPath> {
+        report::ignored_paths(&self.table())
+    }
+
+    /// The members whose backing has lost its share of the key with its labels, or has only an old one.
+    pub fn shareless(&self) -> Members {
+        report::shareless(&self.table(), self.context.id)
+    }
+
+    /// All that were given.
+    pub fn paths(&self) -> Vec<PathBuf> {
+        self.table().locations().iter().map(|location| location.given().path.clone()).collect()
+    }
+
+    pub fn has_remote(&self) -> bool {
+        self.table().locations().iter().any(|location| location.drive().backing().is_remote())
+    }
+
+    /// Whether reads of late have had to wait for some drive.
+    pub fn has_slow_reads(&self) -> bool {
+        let now = clock::now();
+        let is_slow =
+            |drive: &crate::backing::Drive| drive.backing().is_remote() || drive.delays(now).latency > SLOW_READ;
+        !self.table().members_that(|_, handle| is_slow(&handle.drive)).is_empty()
+    }
+
+    /// The members that can project their rows at the far end.
+    pub fn computing(&self) -> Members {
+        self.table().members_that(|health, handle| handle.drive.backing().computes() && !health.has_lied())
+    }
+
+    /// Whether every segment is sure to have enough shards here, without looking.
+    pub fn is_surely_complete(&self) -> bool {
+        let table = self.table();
+        let whole: Members = table.readable(PATIENCE).iter().filter(|&member| !table.is_behind(member)).collect();
+        let (roster, liars) = (table.roster(), self.context.settings.liars);
+        let lacking = (roster.holders() - whole).len();
+        lacking == 0 || (!roster.chores.reshape && lacking + liars <= roster.params.can_lose())
+    }
+
+    /// The members that are absent, or lack the commit that was opened.
+    pub fn lagging(&self) -> Members {
+        let table = self.table();
+        let current = table.members_that(|_, handle| handle.ceiling >= table.current_commit());
+        table.roster().holders() - (current & table.readable(PATIENCE))
+    }
+
+    /// To be taken before a survey, and passed to [`Self::note_survey`] after it.
+    pub fn misses(&self) -> BTreeMap<MemberId, u64> {
+        self.table().misses()
+    }
+
+    /// Keeps the drives from being unmounted, as a shutdown would do, until the result is dropped. It does not wait.
+    pub fn hold_drives(&self) -> impl Sized + use<> {
+        let table = self.table();
+        let handles = table.handles(table.writable(PATIENCE));
+        drop(table);
+        let mut batch = Batch::new();
+        for handle in handles.values().filter(|handle| !handle.drive.backing().is_remote()) {
+            batch.submit((), &handle.drive, Lane::Bulk, |backing| Ok(backing.hold()));
+        }
+        batch
+    }
+}
+
+/// What others have found, or want.
+impl Membership {
+    /// Of the `surveyed` members, just the `lacking` miss a shard.
+    pub fn note_survey(&self, surveyed: Members, lacking: Members, misses: &BTreeMap<MemberId, u64>) {
+        self.table().note_survey(surveyed, lacking, misses);
+    }
+
+    /// `member` sent a false projection. From now on its rows are fetched as they are.
+    pub fn distrust(&self, member: MemberId) {
+        self.table().note_lie(member);
+    }
+
+    /// These were not listed, and are known not to be where they were recorded. So they may be replaced.
+    pub fn set_gone(&self, members: Members) {
+        *self.gone.lock() = members;
+    }
+
+    /// `change` is also told the present code.
+    pub fn update_chores(&self, change: impl FnOnce(&mut Chores, Params)) {
+        let mut table = self.table();
+        let roster = table.roster_mut();
+        change(&mut roster.chores, roster.params);
+    }
+
+    /// Puts a spare to work beside the others, or keeps a member that was leaving.
+    pub fn activate(&self, member: MemberId) -> Result<()> {
+        let _order = self.order();
+        self.check_writable()?;
+        duties::activate(&mut self.table(), member)
+    }
+
+    /// Starts to move `member`'s shards to the spare `heir`, or else to the other members.
+    pub fn retire(&self, member: MemberId, heir: Option<MemberId>) -> Result<()> {
+        let _order = self.order();
+        duties::retire(&mut self.table(), member, heir)
+    }
+
+    /// Puts spares to work without waiting for `spare_after`.
+    pub fn engage_spares_now(&self) {
+        self.engage_spares(&self.order(), Replace::Now);
+    }
+
+    /// Forms a quorum where there is none, by narrowing the stripes to `params` and letting the absent
+    /// members go. Only the owner can know that those are not at work elsewhere.
+    pub fn shrink_by_force(&self, params: Params) -> Result<()> {
+        let _order = self.order();
+        if self.context.settings.read_only {
+            return self.check_writable();
+        }
+        duties::shrink_by_force(&mut self.table(), params)
+    }
+}

@@ -1,0 +1,156 @@
+//! What is at a given path: its labels and roots, read but not yet interpreted.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crate::backing::{
+    Backing, Batch, Contents, Drive, Expected, Lane, Name, Overview, Place, Probe, ShardDir, Space, Stamp,
+};
+use crate::base::error::reason;
+use crate::base::text::lower_first;
+use crate::crypto::{MasterKey, PoolId};
+use crate::pool::context::shard_dir_of;
+use crate::pool::records::{BackingId, Body, CommitId, Label, RootFile};
+
+/// A backing as the user named it.
+#[derive(Clone)]
+pub struct Given {
+    pub path: PathBuf,
+    pub drive: Arc<Drive>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ScanError {
+    #[error("not there")]
+    NotThere,
+    #[error("not a directory")]
+    NotADirectory,
+    #[error("{0}")]
+    Other(String),
+}
+
+pub type ScanResult = Result<Scan, ScanError>;
+
+impl From<io::Error> for ScanError {
+    fn from(error: io::Error) -> ScanError {
+        match error.kind() {
+            io::ErrorKind::NotFound => ScanError::NotThere,
+            io::ErrorKind::NotADirectory => ScanError::NotADirectory,
+            _ => ScanError::Other(lower_first(reason(&error))),
+        }
+    }
+}
+
+/// Labels and roots are nearly always this short, and never longer than the second.
+const READ_SIZES: [usize; 2] = [8 << 10, 1 << 20];
+
+#[derive(Clone)]
+pub struct Scan {
+    pub place: Place,
+    pub contents: Contents,
+    pub stamp: Stamp,
+    pub space: Space,
+    pub labels: [Option<Label>; 2],
+    pub roots: [Option<RootFile>; 2],
+}
+
+/// The start of a file, zero-padded, as soon as `parse` accepts it. `None` if it is absent or damaged.
+fn read_record<T>(
+    backing: &dyn Backing,
+    expected: Expected,
+    name: Name,
+    parse: impl Fn(&[u8]) -> Option<T>,
+) -> io::Result<Option<T>> {
+    for size in READ_SIZES {
+        let mut bytes = vec![0; size];
+        let count = match backing.read(expected, name, std::slice::from_ref(&(0..size as u64)), &mut bytes) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+            read => read?,
+        };
+        let parsed = parse(&bytes[..count.min(size)]);
+        if parsed.is_some() || count < size {
+            return Ok(parsed);
+        }
+    }
+    Ok(None)
+}
+
+/// One unreadable slot is damage. Two are an error, since they say nothing of whose backing this is.
+fn read_slots<T>(
+    backing: &dyn Backing,
+    expected: Expected,
+    names: [Name; 2],
+    parse: impl Fn(&[u8]) -> Option<T>,
+) -> io::Result<[Option<T>; 2]> {
+    match names.map(|name| read_record(backing, expected, name, &parse)) {
+        [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
+        slots => Ok(slots.map(|slot| slot.ok().flatten())),
+    }
+}
+
+pub fn read_roots(backing: &dyn Backing, expected: Expected, key: &MasterKey) -> io::Result<[Option<RootFile>; 2]> {
+    read_slots(backing, expected, Name::ROOTS, |bytes| RootFile::open(key, bytes))
+}
+
+impl Scan {
+    /// Without the key there are no roots to be seen.
+    fn take(backing: &dyn Backing, key: Option<&MasterKey>) -> io::Result<Scan> {
+        let shard_dir = key.map_or(ShardDir::default(), |key| shard_dir_of(key.pool_id()));
+        // The stamp comes first, so that any change after it shows in the next one.
+        let Probe { stamp, space } = backing.probe(shard_dir)?;
+        let Overview { place, contents } = backing.look()?;
+        let labels = read_slots(backing, stamp.as_expected(shard_dir), Name::LABELS, Label::parse)?;
+        let roots =
+            key.map(|key| read_roots(backing, stamp.as_expected(shard_dir), key)).transpose()?.unwrap_or_default();
+        Ok(Scan { place, contents, stamp, space, labels, roots })
+    }
+
+    pub fn bodies(&self, pool: PoolId) -> impl Iterator<Item = &Body> {
+        self.labels
+            .iter()
+            .flatten()
+            .filter(move |label| label.pool == pool)
+            .filter_map(|label| label.body.as_ref().ok())
+    }
+
+    pub fn root_files(&self) -> impl Iterator<Item = &RootFile> {
+        self.roots.iter().flatten()
+    }
+
+    pub fn best_root(&self) -> Option<&RootFile> {
+        self.roots.iter().flatten().max_by_key(|file| (file.root.commit, file.promised))
+    }
+
+    pub fn best_commit(&self) -> CommitId {
+        self.best_root().map_or(CommitId::default(), |file| file.root.commit)
+    }
+
+    /// Who its labels and roots say that it is, once for each.
+    pub fn claims(&self, pool: PoolId) -> Vec<BackingId> {
+        self.bodies(pool).map(|body| body.backing).chain(self.roots.iter().flatten().map(|file| file.holder)).collect()
+    }
+
+    pub fn is_labelled_as(&self, pool: PoolId, backing: BackingId) -> bool {
+        self.bodies(pool).filter(|body| body.backing == backing).count() == 2
+    }
+}
+
+/// Scans all of `given` at once. Stalled drives are waited for until `enough` have answered.
+pub fn scan_all(given: &[Given], key: Option<&Arc<MasterKey>>, enough: usize) -> Vec<ScanResult> {
+    let mut batch = Batch::new();
+    for (i, Given { drive, .. }) in given.iter().enumerate() {
+        let key = key.cloned();
+        // A failure is an answer too.
+        batch.submit(i, drive, Lane::Ordered, move |backing| Ok(Scan::take(backing, key.as_deref())));
+    }
+    let mut results = batch.finish(|answered| answered.len() >= enough);
+    results.sort_by_key(|(i, _)| *i);
+    results.into_iter().map(|(_, answer)| Ok(answer??)).collect()
+}
+
+impl Given {
+    pub fn scan(&self, key: &Arc<MasterKey>) -> ScanResult {
+        scan_all(std::slice::from_ref(self), Some(key), 1).remove(0)
+    }
+}

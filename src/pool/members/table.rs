@@ -1,0 +1,469 @@
+//! What an open pool knows of its members, and what follows from it: who can be read, who can be
+//! written, and whether a commit could succeed. Nothing here does I/O.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::Path;
+use std::time::Duration;
+
+use super::fence::is_superseded;
+use super::health::{Handle, Health};
+use super::identify::Identifier;
+use super::identity::Identity;
+use super::location::{Change, Location, ProbeJob};
+use super::scan::{Scan, ScanResult};
+use crate::backing::{self, GIVE_UP, PATIENCE, Space};
+use crate::base::error::reason;
+use crate::base::text::shown;
+use crate::crypto::PoolId;
+use crate::pool::context::shard_dir_of;
+use crate::pool::records::{CommitId, Duty, MemberId, Members, Root, RootFile, Roster, Term, Voters, quorum};
+
+pub struct Table {
+    pool: PoolId,
+    liars: usize,
+    locations: Vec<Location>,
+    health: BTreeMap<MemberId, Health>,
+    /// For the next commit.
+    roster: Roster,
+    /// All whose quorum the next commit needs, besides its own voters.
+    voters: Vec<Voters>,
+    /// The commit that was opened, or our latest.
+    current: CommitId,
+    /// The highest root seen at opening, or our latest. It is not the current one after a rewind.
+    newest: Root,
+    own_terms: Vec<Term>,
+    /// The term that we last asked for, or else the highest promise at opening. A later one is a successor's.
+    latest_term: Term,
+    /// Backings know of later commits than this mount does.
+    is_outdated: bool,
+    /// Since our last commit, a write has met another writer's claim.
+    is_challenged: bool,
+    /// Counts the events after which shards may be missing, or may now be repaired.
+    changes: u64,
+    /// A request found a backing changed.
+    is_unsure: bool,
+}
+
+/// Who is here.
+impl Table {
+    pub fn new(
+        pool: PoolId,
+        liars: usize,
+        locations: Vec<Location>,
+        roster: Roster,
+        opened: &Root,
+        newest: Root,
+    ) -> Table {
+        let mut table = Table {
+            pool,
+            liars,
+            locations,
+            health: BTreeMap::new(),
+            roster,
+            voters: opened.all_voters(),
+            current: opened.commit,
+            newest,
+            own_terms: Vec::new(),
+            latest_term: Term::default(),
+            is_outdated: false,
+            is_challenged: false,
+            changes: 0,
+            is_unsure: false,
+        };
+        table.latest_term = table.highest_promise();
+        table.identify();
+        table
+    }
+
+    pub fn locations(&self) -> &[Location] {
+        &self.locations
+    }
+
+    /// Returns its index.
+    pub fn add_location(&mut self, location: Location) -> usize {
+        self.locations.push(location);
+        self.locations.len() - 1
+    }
+
+    /// The one that holds `member`, or else lies where it was recorded.
+    pub fn location_of(&self, member: MemberId) -> Option<&Location> {
+        let place = &self.roster.members.get(&member)?.place;
+        let holder = self.locations.iter().find(|location| location.identity().member() == Some(member));
+        holder.or_else(|| {
+            self.locations.iter().find(|location| location.identity().member().is_none() && location.is_at(place))
+        })
+    }
+
+    /// The member that is, or last was, at `path`.
+    pub fn member_at(&self, path: &Path) -> Option<MemberId> {
+        let is_there = |location: &&Location| {
+            location.given().path == path || location.scan().is_some_and(|scan| scan.place.path() == path)
+        };
+        let present = self.locations.iter().filter(is_there).find_map(|location| location.identity().member());
+        present
+            .or_else(|| self.roster.members.iter().find(|(_, member)| member.place.path() == path).map(|(&id, _)| id))
+    }
+
+    pub fn health(&self, member: MemberId) -> Option<&Health> {
+        self.health.get(&member)
+    }
+
+    pub fn handle(&self, member: MemberId) -> Option<&Handle> {
+        self.health(member)?.handle()
+    }
+
+    pub fn handles(&self, members: Members) -> BTreeMap<MemberId, Handle> {
+        members.iter().filter_map(|member| Some((member, self.handle(member)?.clone()))).collect()
+    }
+
+    /// Of a member that is here.
+    pub fn scan_of(&self, member: MemberId) -> Option<&Scan> {
+        self.locations[self.handle(member)?.location].scan()
+    }
+
+    /// The stamp of the roots that were last seen there.
+    pub fn roots_stamp(&self, member: MemberId) -> u64 {
+        self.scan_of(member).map_or(0, |scan| scan.stamp.roots)
+    }
+
+    pub fn name_of(&self, member: MemberId) -> String {
+        match self.handle(member) {
+            Some(handle) => shown(&self.locations[handle.location].given().path),
+            None => self.roster.members.get(&member).map(|entry| shown(entry.place.path())).unwrap_or_default(),
+        }
+    }
+
+    /// Of the members that are here.
+    pub fn members_that(&self, test: impl Fn(&Health, &Handle) -> bool) -> Members {
+        let passes = |health: &Health| health.handle().is_some_and(|handle| test(health, handle));
+        self.health.iter().filter(|(_, health)| passes(health)).map(|(&member, _)| member).collect()
+    }
+
+    pub fn readable(&self, patience: Duration) -> Members {
+        self.members_that(|_, handle| handle.drive.stalled_for() < patience)
+    }
+
+    pub fn writable(&self, patience: Duration) -> Members {
+        self.members_that(|health, handle| {
+            handle.is_set_up && health.write_error().is_none() && handle.drive.stalled_for() < patience
+        })
+    }
+
+    /// Whom to write to: stalled drives only if the others are not `enough`.
+    pub fn targets(&self, enough: impl Fn(Members) -> bool) -> Members {
+        let prompt = self.writable(PATIENCE);
+        if enough(prompt) { prompt } else { self.writable(GIVE_UP) }
+    }
+
+    /// Each present member's part of its device, were `members` all that use it.
+    pub fn spaces(&self, members: Members) -> BTreeMap<MemberId, Space> {
+        let whole = members.iter().filter_map(|member| Some((member, self.scan_of(member)?.space)));
+        let whole: smallvec::SmallVec<[(MemberId, Space); 8]> = whole.collect();
+        let part = |&(member, space): &(MemberId, Space)| {
+            let sharers = whole.iter().filter(|(_, other)| other.device == space.device).count() as u64;
+            (member, Space { size: space.size / sharers, free: space.free / sharers, ..space })
+        };
+        whole.iter().map(part).collect()
+    }
+
+    pub fn changes(&self) -> u64 {
+        self.changes
+    }
+
+    pub fn is_unsure(&self) -> bool {
+        self.is_unsure
+    }
+}
+
+/// Keeping up with the locations.
+impl Table {
+    pub fn due_probes(&mut self) -> Vec<ProbeJob> {
+        let is_urgent = std::mem::take(&mut self.is_unsure);
+        self.locations.iter_mut().filter_map(|location| location.probe_if_due(is_urgent)).collect()
+    }
+
+    /// Returns the locations that need a scan.
+    pub fn absorb_probes(&mut self, is_regular: bool) -> Vec<usize> {
+        let mut changed = Vec::new();
+        for (i, location) in self.locations.iter_mut().enumerate() {
+            match location.absorb_probe(is_regular) {
+                Change::None => {}
+                Change::ForeignShards => self.changes += 1,
+                Change::NeedsScan => changed.push(i),
+            }
+        }
+        changed
+    }
+
+    pub fn absorb_scan(&mut self, location: usize, scan: ScanResult, spent: u128) {
+        self.locations[location].absorb_scan(scan, spent);
+    }
+
+    /// Works out anew which member lies where.
+    pub fn identify(&mut self) {
+        let Table { pool, liars, ref roster, ref newest, ref own_terms, ref locations, .. } = *self;
+        let found = Identifier { pool, liars, roster, newest, own_terms, locations }.run();
+        // A later commit that may not have settled can be overruled, but only by a quorum of the others.
+        let everyone = self.roster.with_duty(|_| true);
+        let is_blocked = |voters: &Voters| voters.are_met_by(everyone) && !voters.are_met_by(everyone - found.ahead);
+        self.is_outdated |= found.is_superseded || self.all_voters().iter().any(is_blocked);
+        for (location, identity) in self.locations.iter_mut().zip(found.identities) {
+            location.set_identity(identity);
+        }
+        self.health.retain(|member, _| everyone.contains(*member));
+        for member in everyone.iter() {
+            let index = self.locations.iter().position(|location| location.identity().member() == Some(member));
+            let handle = index.and_then(|index| self.handle_for(index));
+            self.changes += self.health.entry(member).or_default().set_handle(handle);
+            if let Some(scan) = index.and_then(|index| self.locations[index].take_uncounted_scan()) {
+                self.count_damage(member, &scan);
+            }
+        }
+    }
+
+    fn handle_for(&self, index: usize) -> Option<Handle> {
+        let (location, shard_dir) = (&self.locations[index], shard_dir_of(self.pool));
+        let (scan, is_labelled) = (location.scan()?, matches!(location.identity(), Identity::Member(_)));
+        // Shards vouch for themselves, so a backing that has lost only its labels and roots can still be read.
+        let has_only_shards = scan.contents.shard_dirs.contains(&shard_dir) && scan.claims(self.pool).is_empty();
+        (is_labelled || has_only_shards).then(|| Handle {
+            location: index,
+            drive: location.drive().clone(),
+            expected: scan.stamp.as_expected(shard_dir),
+            ceiling: scan.best_commit(),
+            is_set_up: is_labelled && scan.stamp.has_subdirs,
+        })
+    }
+
+    /// Counts what a new scan shows to be damaged or missed.
+    fn count_damage(&mut self, member: MemberId, scan: &Scan) {
+        let Some(entry) = self.roster.members.get_mut(&member) else { return };
+        entry.place = scan.place.clone();
+        let holds_data = entry.duty != Duty::Spare;
+        let is_blank = !scan.contents.labels_or_roots && scan.contents.shard_dirs.is_empty();
+        let has_both_roots = scan.root_files().filter(|file| file.holder == entry.backing).count() == 2;
+        let is_sound = scan.stamp.has_subdirs && scan.is_labelled_as(self.pool, entry.backing) && has_both_roots;
+        if is_blank {
+            self.health.entry(member).or_default().set_blank(holds_data);
+        } else if !is_sound {
+            log::warn!("{} has a damaged label, root or directory", self.name_of(member));
+            self.note_corrupt(member);
+            // What damaged those may have damaged shards too.
+            self.roster.chores.scrub_from = Some(Default::default());
+        }
+        if holds_data && (!is_sound || scan.best_commit() < self.current) {
+            self.note_miss(member);
+            self.changes += 1;
+        }
+    }
+}
+
+/// What requests and surveys have found.
+impl Table {
+    /// For bytes that were put on `location`, and so on all that share its device.
+    pub fn spend(&mut self, location: usize, bytes: u64) {
+        let device_of = |location: &Location| location.scan().map(|scan| scan.space.device);
+        let Some(device) = device_of(&self.locations[location]) else { return };
+        for location in self.locations.iter_mut().filter(|location| device_of(location) == Some(device)) {
+            location.spend(bytes);
+        }
+    }
+
+    pub fn is_behind(&self, member: MemberId) -> bool {
+        self.roster.members.get(&member).is_some_and(|entry| entry.behind)
+    }
+
+    fn note_miss(&mut self, member: MemberId) {
+        if let Some(entry) = self.roster.members.get_mut(&member) {
+            entry.behind = true;
+            self.health.entry(member).or_default().note_miss();
+        }
+    }
+
+    /// The watcher mends a missed root, but only a survey brings back a shard. A drive that is full
+    /// misses one without any other change that would start a survey.
+    pub fn note_missed_shard(&mut self, member: MemberId) {
+        self.changes += u64::from(self.roster.members.get(&member).is_some_and(|entry| !entry.behind));
+        self.note_miss(member);
+    }
+
+    pub fn note_corrupt(&mut self, member: MemberId) {
+        if let Some(entry) = self.roster.members.get_mut(&member) {
+            entry.corrupt = entry.corrupt.saturating_add(1);
+            self.health.entry(member).or_default().note_corrupt();
+        }
+    }
+
+    pub fn note_lie(&mut self, member: MemberId) {
+        log::warn!("{} lied as a helper", self.name_of(member));
+        self.note_corrupt(member);
+        self.health.entry(member).or_default().note_lie();
+    }
+
+    /// Whether the error is the drive's fault, and so has been counted.
+    fn count_error(&mut self, member: MemberId, error: &io::Error) -> bool {
+        self.is_unsure |= backing::is_moved(error);
+        if backing::is_moved(error) || backing::is_full(error) || error.kind() == io::ErrorKind::TimedOut {
+            return false;
+        }
+        let Some(entry) = self.roster.members.get_mut(&member) else { return false };
+        entry.io_errors = entry.io_errors.saturating_add(1);
+        true
+    }
+
+    pub fn note_read_error(&mut self, member: MemberId, error: &io::Error) {
+        if self.count_error(member, error) {
+            if self.health(member).is_some_and(|health| !health.has_read_errors()) {
+                log::warn!("cannot read from {}: {}", self.name_of(member), reason(error));
+            }
+            self.health.entry(member).or_default().note_read_error();
+        }
+    }
+
+    pub fn note_write_error(&mut self, member: MemberId, error: &io::Error) {
+        self.is_challenged |= is_superseded(error);
+        if self.health(member).is_some_and(|health| health.write_error().is_none()) && self.count_error(member, error) {
+            log::warn!("cannot write to {}: {}", self.name_of(member), reason(error));
+            self.health.entry(member).or_default().set_write_error(Some(reason(error)));
+        }
+    }
+
+    pub fn note_write_success(&mut self, member: MemberId) {
+        let health = self.health.entry(member).or_default();
+        self.changes += u64::from(health.write_error().is_some());
+        health.set_write_error(None);
+    }
+
+    pub fn misses(&self) -> BTreeMap<MemberId, u64> {
+        self.health.iter().map(|(&member, health)| (member, health.misses())).collect()
+    }
+
+    /// Of the `surveyed` members, just the `lacking` miss a shard. `misses` is from before the survey.
+    pub fn note_survey(&mut self, surveyed: Members, lacking: Members, misses: &BTreeMap<MemberId, u64>) {
+        for member in (surveyed & self.roster.holders()).iter() {
+            let health = self.health.entry(member).or_default();
+            if lacking.contains(member) {
+                if !self.is_behind(member) {
+                    log::warn!("{} has lost shards", self.name_of(member));
+                    self.note_corrupt(member);
+                    self.note_miss(member);
+                }
+            } else if misses.get(&member) == Some(&health.misses()) {
+                health.set_blank(false);
+                self.roster.members.entry(member).and_modify(|entry| entry.behind = false);
+            } else {
+                self.changes += 1;
+            }
+        }
+    }
+}
+
+/// The roster, and who has to agree to it.
+impl Table {
+    pub fn roster(&self) -> &Roster {
+        &self.roster
+    }
+
+    /// For a change that moves no shard.
+    pub fn roster_mut(&mut self) -> &mut Roster {
+        &mut self.roster
+    }
+
+    /// For a change that gives maintenance something to do.
+    pub fn change_roster(&mut self) -> &mut Roster {
+        self.changes += 1;
+        &mut self.roster
+    }
+
+    /// The last is that of the next commit.
+    pub fn all_voters(&self) -> Vec<Voters> {
+        let own = self.roster.voters();
+        self.voters.iter().copied().filter(|&voters| voters != own).chain([own]).collect()
+    }
+
+    /// Those who voted for a commit that may still be the pool's state.
+    pub fn former_voters(&self) -> Members {
+        self.voters.iter().fold(Members::EMPTY, |all, voters| all | voters.members)
+    }
+
+    /// On the owner's word, the next commit needs only its own voters.
+    pub fn waive_former_voters(&mut self) {
+        self.voters.clear();
+    }
+
+    pub fn has_quorum(&self) -> bool {
+        let (writable, params) = (self.writable(GIVE_UP), self.roster.params);
+        self.all_voters().iter().all(|voters| voters.are_met_by(writable))
+            && (writable & self.roster.active()).len() >= quorum(params.n(), params.k())
+    }
+}
+
+/// Terms and commits, as far as they bear on the members. `commits` reports them.
+impl Table {
+    pub fn is_outdated(&self) -> bool {
+        self.is_outdated
+    }
+
+    pub fn mark_outdated(&mut self) {
+        self.is_outdated = true;
+    }
+
+    /// A commit shows whether the challenger has taken the pool over, or has only tried.
+    pub fn is_challenged(&self) -> bool {
+        self.is_challenged
+    }
+
+    pub fn current_commit(&self) -> CommitId {
+        self.current
+    }
+
+    pub fn newest_root(&self) -> &Root {
+        &self.newest
+    }
+
+    pub fn latest_term(&self) -> Term {
+        self.latest_term
+    }
+
+    fn highest_promise(&self) -> Term {
+        let ours = self.newest.commit.term;
+        let files = self.locations.iter().filter_map(Location::scan).flat_map(Scan::root_files);
+        files.map(|file| file.binding_promise(ours)).fold(ours, Term::max)
+    }
+
+    /// Whether a member was seen to have promised a later term than `ours`.
+    pub fn has_seen_a_rival_of(&self, ours: Term) -> bool {
+        let members = self.locations.iter().filter(|location| matches!(location.identity(), Identity::Member(_)));
+        members.filter_map(Location::scan).flat_map(Scan::root_files).any(|file| file.deposes(ours))
+    }
+
+    /// A term above all that were seen promised.
+    pub fn propose_term(&mut self, id: u64) -> Term {
+        self.latest_term = Term { number: self.highest_promise().number + 1, id };
+        self.latest_term
+    }
+
+    pub fn note_term_won(&mut self, term: Term) {
+        self.own_terms.push(term);
+    }
+
+    pub fn note_roots(&mut self, location: usize, roots: [Option<RootFile>; 2], stamp: u64) {
+        self.locations[location].note_roots(roots, stamp);
+    }
+
+    /// Returns the earlier voters that the commit has to name. If it reaches only some backings it may
+    /// still be found there later, so its own voters count from now on.
+    pub fn begin_commit(&mut self) -> Vec<Voters> {
+        self.voters = self.all_voters();
+        self.voters[..self.voters.len() - 1].to_vec()
+    }
+
+    pub fn note_commit(&mut self, root: Root, holders: Members) {
+        for member in (self.roster.holders() - holders).iter() {
+            self.note_miss(member);
+        }
+        self.voters = vec![root.roster.voters()];
+        (self.current, self.newest, self.is_challenged) = (root.commit, root, false);
+    }
+}

@@ -1,0 +1,189 @@
+//! Chooses the commit to open: the highest authentic root, unless the owner asks to rewind.
+
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::context::{PoolContext, Settings};
+use super::discover::Found;
+use super::facade::Pool;
+use super::members::{Location, ScanResult, Table, scan_all};
+use super::records::{Members, Root, RootFile};
+use crate::backing::PATIENCE;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
+use crate::crypto::Entropy;
+
+/// How often an opening is tried that another writer overtakes.
+const OPENINGS: usize = 8;
+
+type Scans = [ScanResult];
+
+fn best_roots(scans: &Scans) -> impl Iterator<Item = (usize, &RootFile)> {
+    scans.iter().enumerate().filter_map(|(i, scan)| Some((i, scan.as_ref().ok()?.best_root()?)))
+}
+
+impl Found {
+    /// Offers `attempt` the pool at its newest commit, and when rewinding at each older one, until
+    /// it succeeds. If the roots have moved on meanwhile, it starts again. It writes nothing itself.
+    pub fn open<T>(
+        &self,
+        settings: Settings,
+        passphrase: Option<&[u8]>,
+        entropy: Arc<Entropy>,
+        mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
+    ) -> Result<T> {
+        let enough = if settings.patient { usize::MAX } else { self.directories.len() };
+        let look = || scan_all(&self.given, Some(&self.key), enough);
+        let latest = |scans: &Scans| best_roots(scans).map(|(_, file)| (file.root.commit, file.promised)).max();
+        let mut scans = look();
+        for _ in 0..OPENINGS {
+            let outcome = self.open_as_scanned(&scans, settings, passphrase, &entropy, &mut attempt);
+            if !matches!(outcome, Err(Error::TooFew(_) | Error::ReadOnly(_))) {
+                return outcome;
+            }
+            let before = std::mem::replace(&mut scans, look());
+            if latest(&scans) <= latest(&before) {
+                return outcome;
+            }
+        }
+        Err(Error::Failed("another machine keeps writing to this pool\nUnmount it there, and try again.".into()))
+    }
+
+    fn open_as_scanned<T>(
+        &self,
+        scans: &Scans,
+        settings: Settings,
+        passphrase: Option<&[u8]>,
+        entropy: &Arc<Entropy>,
+        mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
+    ) -> Result<T> {
+        let roots = self.history(scans, settings.liars)?;
+        let newest = roots[0];
+        let sharing = &newest.roster.sharing;
+        // Labels that missed a change of passphrase still give the key. They must not be a way in.
+        if sharing.lock().is_some_and(|lock| Some(lock) != self.lock)
+            && !passphrase.is_some_and(|passphrase| sharing.accepts(passphrase))
+        {
+            return Err(Error::Passphrase(
+                "the passphrase of this pool has been changed\nGive the new one. Nothing was changed.".into(),
+            ));
+        }
+        check_liars(newest, settings.liars)?;
+        let mut first_error = None;
+        for root in roots.iter().take(if settings.rewind { usize::MAX } else { 1 }) {
+            let locations =
+                self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan.clone()));
+            let mut roster = root.roster.clone();
+            // A rewind must not bring back an old passphrase.
+            roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
+            let table = Table::new(self.id(), settings.liars, locations.collect(), roster, root, newest.clone());
+            let context = PoolContext { key: self.key.clone(), id: self.id(), entropy: entropy.clone(), settings };
+            let pool = Arc::new(Pool::new(context, table, (*root).clone()));
+            match attempt(pool.clone()) {
+                Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {
+                    first_error.get_or_insert_with(|| out_of_reach(&pool, &error));
+                }
+                Ok(opened) if root.commit != newest.commit => {
+                    log::warn!(
+                        "rewound by {} seconds, to commit {}",
+                        newest.time.saturating_sub(root.time),
+                        root.commit.generation
+                    );
+                    return Ok(opened);
+                }
+                Ok(opened) if settings.rewind => {
+                    log::warn!(
+                        "this is the newest commit: it can be opened, and --rewind goes back only where it cannot"
+                    );
+                    return Ok(opened);
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(first_error.unwrap_or(Error::Unreadable("the pool")))
+    }
+
+    /// The roots of one line of commits, newest first. It is never empty.
+    fn history<'a>(&self, scans: &'a Scans, liars: usize) -> Result<Vec<&'a Root>> {
+        let holders = |root: &Root| {
+            scans.iter().flatten().filter(|scan| scan.roots.iter().flatten().any(|file| file.root == *root)).count()
+        };
+        let mut roots: Vec<&Root> =
+            scans.iter().flatten().flat_map(|scan| scan.roots.iter().flatten()).map(|file| &file.root).collect();
+        roots.retain(|root| holders(root) > liars);
+        roots.sort_by_key(|root| Reverse((root.commit, holders(root))));
+        roots.dedup();
+        let Some(&highest) = roots.first() else {
+            return Err(Error::TooFew(
+                "no sound root was found on these backings\nAttach more of the pool's backings. Nothing was changed."
+                    .into(),
+            ));
+        };
+        let follows = |root: &Root, theirs: &Root| root.descends_from(theirs.settled);
+        let (ours, apart): (Vec<_>, Vec<_>) = best_roots(scans).partition(|(_, file)| follows(highest, &file.root));
+        if apart.len() > liars {
+            // Two copies were written apart. One of them may have the majority here.
+            let has_quorum = |root: &&Root| {
+                let support =
+                    best_roots(scans).filter(|(_, file)| file.root.commit <= root.commit && follows(root, &file.root));
+                root.roster
+                    .voters()
+                    .are_met_by(support.filter_map(|(_, file)| root.roster.member_with(file.holder)).collect())
+            };
+            let winners: Vec<&Root> = roots.iter().copied().filter(has_quorum).collect();
+            let Some(&winner) = winners.first().filter(|first| winners.iter().all(|other| follows(first, other)))
+            else {
+                let paths = |side: &[(usize, _)]| {
+                    side.iter().map(|&(i, _)| shown(&self.given[i].path)).collect::<Vec<_>>().join(" ")
+                };
+                return Err(Error::Failed(format!(
+                    "these backings are from two copies of one pool that were written apart\n  one:   {}\n  other: {}\nList only those of one copy. Nothing was changed.",
+                    paths(&ours),
+                    paths(&apart)
+                )));
+            };
+            roots.retain(|root| root.commit <= winner.commit);
+        }
+        let newest = roots[0];
+        roots.retain(|root| newest.descends_from(root.commit));
+        Ok(roots)
+    }
+}
+
+fn check_liars(root: &Root, liars: usize) -> Result<()> {
+    let params = root.roster.params;
+    let most = params.locatable(params.n());
+    if liars > most {
+        return Err(Error::Usage(format!(
+            "this pool's code ({params}) corrects at most {most} liars\nGive --liars {most} or less."
+        )));
+    }
+    Ok(())
+}
+
+fn out_of_reach(pool: &Pool, error: &Error) -> Error {
+    let (lagging, settings) = (pool.members.lagging(), pool.settings());
+    let table = pool.members.table();
+    let what = if let Error::Unreadable(what) = error { what } else { "some of its data" };
+    let mut text = format!("the newest commit cannot be opened: {what} is not on enough of the backings here\n");
+    let names = |members: Members| members.iter().map(|member| table.name_of(member)).collect::<Vec<_>>().join(" ");
+    let readable = table.readable(PATIENCE);
+    for (heading, members) in [("missing: ", lagging - readable), ("outdated:", lagging & readable)] {
+        if !members.is_empty() {
+            text += &format!("  {heading} {}\n", names(members));
+        }
+    }
+    if settings.liars > 0 {
+        text += &format!("With --liars {0}, a read needs k + {0} shards that agree.\n", settings.liars);
+    }
+    text += match error {
+        _ if settings.rewind => "No older commit here can be opened either. Attach more backings.",
+        Error::Incomplete => {
+            "Attach the others and try again. If they are gone for good, mount with --read-only --incomplete to see\nwhat is left, or with --read-only --rewind to see an older commit."
+        }
+        _ => {
+            "Attach the others and try again. If they are gone for good, mount with --read-only --rewind, or export\nwith --rewind, to see an older commit."
+        }
+    };
+    Error::TooFew(text + " Nothing was changed.")
+}

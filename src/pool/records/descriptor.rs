@@ -1,0 +1,143 @@
+//! A segment's descriptor, and the geometry that follows from it.
+//!
+//! The payload is sealed in blocks. The sealed stream fills one column after another, a slice for
+//! each data symbol; the last column is only as wide as it must be. A shard is its rows in turn,
+//! and a row is its slices in turn, each followed by its tag.
+
+use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
+use crate::backing::SegmentId;
+use crate::base::set::Small;
+use crate::code::{Params, Role, Roles};
+use crate::crypto::{Digest, TAG};
+
+pub const SEALED_BLOCK: usize = 8192;
+pub const BLOCK: usize = SEALED_BLOCK - TAG;
+const MAX_SLICE: usize = 8192;
+const MAX_COLUMN: usize = 2 << 20;
+const MAX_PAYLOAD: usize = 16 << 20;
+/// A full segment's shards add up to at most this, which bounds what writing and repair hold.
+const FULL_STRIPE: usize = 24 << 20;
+
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Descriptor {
+    pub id: SegmentId,
+    pub params: Params,
+    /// Of the payload.
+    pub len: u32,
+    pub slice: u32,
+    /// The member that plays each role.
+    pub placement: Vec<MemberId>,
+    /// Of each shard's tags. Empty where the descriptor is stored outside the coded rows.
+    pub digests: Vec<Digest>,
+}
+
+fn sealed_len(payload: usize) -> usize {
+    payload + payload.div_ceil(BLOCK) * TAG
+}
+
+impl Descriptor {
+    /// Not yet placed. A short segment gets narrow slices, so that damage to different places of
+    /// its shards falls into different columns.
+    pub fn new(id: SegmentId, params: Params, len: usize) -> Descriptor {
+        let wanted =
+            (sealed_len(len) / (8 * params.data_symbols())).min(MAX_COLUMN / params.rows()).clamp(256, MAX_SLICE);
+        let slice = params.quantum() << (wanted / params.quantum()).max(1).ilog2();
+        Descriptor { id, params, len: len as u32, slice: slice as u32, placement: Vec::new(), digests: Vec::new() }
+    }
+
+    /// The payload of a full segment.
+    pub fn capacity(params: Params) -> usize {
+        MAX_PAYLOAD.min((FULL_STRIPE as f64 / params.overhead()) as usize)
+    }
+
+    /// Everything else here relies on this for descriptors that were read from a backing.
+    pub fn is_valid(&self) -> bool {
+        self.params.check().is_ok()
+            && (1..=MAX_SLICE).contains(&(self.slice as usize))
+            && (self.slice as usize).is_multiple_of(self.params.quantum())
+            && self.len > 0
+            && self.stored() <= 8 * FULL_STRIPE as u64
+            && self.placement.iter().all(|member| member.index() < MAX_MEMBERS)
+            && self.placement.len() == self.params.n()
+            && self.members().len() == self.params.n()
+            && [0, self.params.n()].contains(&self.digests.len())
+    }
+
+    pub fn without_digests(&self) -> Descriptor {
+        Descriptor { digests: Vec::new(), ..self.clone() }
+    }
+
+    pub fn members(&self) -> Members {
+        self.placement.iter().copied().collect()
+    }
+
+    pub fn member(&self, role: Role) -> MemberId {
+        self.placement[role.index()]
+    }
+
+    pub fn roles_of(&self, members: Members) -> Roles {
+        Roles::below(self.params.n()).iter().filter(|&role| members.contains(self.member(role))).collect()
+    }
+
+    pub fn members_of(&self, roles: Roles) -> Members {
+        roles.iter().map(|role| self.member(role)).collect()
+    }
+
+    /// How many shards must be durable before the segment may be committed.
+    pub fn quorum(&self) -> usize {
+        quorum(self.params.n(), self.params.k())
+    }
+
+    pub fn sealed_len(&self) -> usize {
+        sealed_len(self.len as usize)
+    }
+
+    /// Sealed bytes in a full column.
+    pub fn column_len(&self) -> usize {
+        self.params.data_symbols() * self.slice as usize
+    }
+
+    pub fn columns(&self) -> usize {
+        self.sealed_len().div_ceil(self.column_len())
+    }
+
+    pub fn slice_len(&self, column: usize) -> usize {
+        let sealed = (self.sealed_len() - column * self.column_len()).min(self.column_len());
+        sealed.div_ceil(self.params.data_symbols()).next_multiple_of(self.params.quantum())
+    }
+
+    /// Where some columns, at least one, lie within a row.
+    pub fn span(&self, columns: Range<usize>) -> Range<usize> {
+        let stride = self.slice as usize + TAG;
+        columns.start * stride..(columns.end - 1) * stride + self.slice_len(columns.end - 1) + TAG
+    }
+
+    pub fn row_len(&self) -> usize {
+        self.span(0..self.columns()).end
+    }
+
+    pub fn shard_len(&self) -> usize {
+        self.params.alpha() * self.row_len()
+    }
+
+    /// Bytes on all backings together.
+    pub fn stored(&self) -> u64 {
+        (self.params.n() * self.shard_len()) as u64
+    }
+
+    /// The payload of about a mebibyte of whole columns: a good size to read at once.
+    pub fn chunk_len(&self) -> u64 {
+        (((1 << 20) / self.column_len()).max(1) * self.column_len()).div_ceil(SEALED_BLOCK) as u64 * BLOCK as u64
+    }
+
+    /// The payload that cannot be read without `column`.
+    pub fn payload_in(&self, column: usize) -> Range<u64> {
+        let blocks =
+            column * self.column_len() / SEALED_BLOCK..((column + 1) * self.column_len()).div_ceil(SEALED_BLOCK);
+        (blocks.start * BLOCK) as u64..((blocks.end * BLOCK) as u64).min(self.len.into())
+    }
+}

@@ -1,0 +1,12 @@
+//! What a pool writes about itself, apart from shards: labels, roots, and what they contain.
+//! Nothing here does I/O. docs/format.md has the bytes.
+
+mod descriptor;
+mod label;
+mod root;
+mod roster;
+
+pub use descriptor::{BLOCK, Descriptor, SEALED_BLOCK};
+pub use label::{Body, Format, Label};
+pub use root::{CommitId, Root, RootFile, Term};
+pub use roster::{BackingId, Chores, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, quorum};

@@ -1,0 +1,95 @@
+//! The root: the small sealed record that names a commit.
+//!
+//! Commits follow Paxos. A mount that wants to write first has a quorum promise it a new term, so
+//! the highest root is always one that contains everything ever acknowledged.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::descriptor::Descriptor;
+use super::roster::{BackingId, Roster, Voters};
+use crate::base::wire;
+use crate::crypto::{Entropy, MasterKey};
+
+/// A root remembers how this many earlier terms ended.
+const LINEAGE: usize = 64;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct Term {
+    pub number: u64,
+    /// Random, so that two copies of a pool never share a term.
+    pub id: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct CommitId {
+    pub term: Term,
+    pub generation: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Root {
+    pub commit: CommitId,
+    /// The latest commit that its writer knew a quorum to hold. Every later commit descends from
+    /// it, unless the pool has been copied and both copies written.
+    pub settled: CommitId,
+    /// The last commit of each earlier term, oldest first.
+    pub lineage: Vec<CommitId>,
+    /// Seconds since 1970.
+    pub time: u64,
+    pub roster: Roster,
+    /// Earlier voters, whose quorum is needed too until this commit is known to be settled.
+    pub former: Vec<Voters>,
+    /// Without digests: nothing outside the coded rows may depend on the data.
+    pub head: Option<Descriptor>,
+}
+
+impl Root {
+    pub fn descends_from(&self, commit: CommitId) -> bool {
+        let covers = |last: &CommitId| last.term == commit.term && last.generation >= commit.generation;
+        let forgotten = self.lineage.len() >= LINEAGE && self.lineage.iter().all(|known| known.term > commit.term);
+        covers(&self.commit) || self.lineage.iter().any(covers) || forgotten
+    }
+
+    /// The lineage of a commit in a later term.
+    pub fn lineage_after(&self) -> Vec<CommitId> {
+        let forgotten = (self.lineage.len() + 1).saturating_sub(LINEAGE);
+        self.lineage.iter().copied().chain([self.commit]).skip(forgotten).collect()
+    }
+
+    pub fn all_voters(&self) -> Vec<Voters> {
+        self.former.iter().copied().chain([self.roster.voters()]).collect()
+    }
+}
+
+/// A root as one backing holds it.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct RootFile {
+    pub holder: BackingId,
+    /// The backing takes no commit of an earlier term.
+    pub promised: Term,
+    pub root: Root,
+}
+
+impl RootFile {
+    /// In whole disk blocks, so that writing it over the last one needs no free space.
+    pub fn seal(&self, key: &MasterKey, entropy: &Entropy) -> Vec<u8> {
+        key.seal_record("root", wire::encode(self), 4096, entropy)
+    }
+
+    pub fn open(key: &MasterKey, bytes: &[u8]) -> Option<RootFile> {
+        let file: RootFile = wire::decode(&key.open_record("root", bytes)?.0).ok()?;
+        let Root { commit, roster, head, .. } = &file.root;
+        let can_count_on = commit.generation < 1 << 62 && commit.term.number < 1 << 62;
+        (can_count_on && roster.is_valid() && head.as_ref().is_none_or(Descriptor::is_valid)).then_some(file)
+    }
+
+    /// Whether the backing has promised a later term than `ours`, and so belongs to another writer.
+    pub fn deposes(&self, ours: Term) -> bool {
+        self.binding_promise(ours) > ours
+    }
+
+    /// A promise absurdly far ahead is a forger's, and must not use up the terms.
+    pub fn binding_promise(&self, ours: Term) -> Term {
+        if self.promised.number > ours.number.saturating_add(1 << 20) { Term::default() } else { self.promised }
+    }
+}

@@ -1,0 +1,42 @@
+//! From a payload to its shards. Each column is sealed, coded and tagged while it is in the cache.
+
+use super::stripe::Stripe;
+use crate::base::buffer::Buffer;
+use crate::crypto::{Entropy, TAG};
+use crate::pool::records::{BLOCK, SEALED_BLOCK};
+
+impl Stripe {
+    pub fn encode(&self, payload: &[u8], entropy: &Entropy) -> Vec<Buffer> {
+        let (descriptor, params) = (&self.descriptor, self.descriptor.params);
+        let mut shards: Vec<Buffer> = (0..params.n()).map(|_| Buffer::new(descriptor.shard_len())).collect();
+        let mut rows: Vec<&mut [u8]> =
+            shards.iter_mut().flat_map(|shard| shard.chunks_mut(descriptor.row_len())).collect();
+        let mut message = Buffer::new(params.symbols() * descriptor.slice as usize + SEALED_BLOCK);
+        let mut blocks = payload.chunks(BLOCK).enumerate();
+        // The part of a block that did not fit the column before.
+        let mut carried: Vec<u8> = Vec::new();
+        for column in 0..descriptor.columns() {
+            let slice = descriptor.slice_len(column);
+            let data_len = params.data_symbols() * slice;
+            let mut filled = carried.len();
+            message[..filled].copy_from_slice(&carried);
+            while let Some((number, block)) = (filled < data_len).then(|| blocks.next()).flatten() {
+                self.keys.seal_block(number, block, &mut message[filled..][..block.len() + TAG]);
+                filled += block.len() + TAG;
+            }
+            carried.clear();
+            carried.extend_from_slice(&message[data_len.min(filled)..filled]);
+
+            // Padding is random like the random symbols, so that it does not show the exact length.
+            let message = &mut message[..params.symbols() * slice];
+            entropy.fill(&mut message[filled.min(data_len)..]);
+            let span = descriptor.span(column..column + 1);
+            self.code
+                .encode(message, &mut rows.iter_mut().map(|row| &mut row[span.start..][..slice]).collect::<Vec<_>>());
+            for (row, bytes) in rows.iter_mut().enumerate() {
+                self.keys.tag_slice(row, column, &mut bytes[span.clone()]);
+            }
+        }
+        shards
+    }
+}

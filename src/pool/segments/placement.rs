@@ -1,0 +1,136 @@
+//! Which members take a new segment, and how much more the pool can take.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use crate::backing::{GIVE_UP, Space};
+use crate::base::set::Small;
+use crate::code::Params;
+use crate::pool::members::Table;
+use crate::pool::records::{MAX_MEMBERS, MemberId, Members};
+
+/// Of the payload that would fit, this much does beside tags and padding.
+const PACKING: f64 = 0.99;
+
+/// Running accounts that keep members even over many segments.
+pub struct Balance {
+    /// Bytes that each is owed by its share of the free space.
+    owed: [f64; MAX_MEMBERS],
+    /// Bytes that each has taken in the first k roles. Those are the ones that reads use, and that
+    /// `msr` repairs by transfer.
+    leading: [u64; MAX_MEMBERS],
+}
+
+impl Default for Balance {
+    fn default() -> Self {
+        Self { owed: [0.0; MAX_MEMBERS], leading: [0; MAX_MEMBERS] }
+    }
+}
+
+/// In payload bytes.
+#[derive(Clone, Copy, Default)]
+pub struct Room {
+    /// What users may still write.
+    pub free: u64,
+    /// What is kept back, so that a full pool can still delete and compact.
+    pub reserve: u64,
+}
+
+/// How much of each of `spaces` stripes of `width` shards can fill. No member takes two shards of
+/// a segment, so one that dwarfs the others cannot be filled.
+pub fn fair_shares(spaces: &[u64], width: usize) -> Vec<u64> {
+    let mut sorted = spaces.to_vec();
+    sorted.sort_unstable_by_key(|&space| Reverse(space));
+    let level_without = |capped: usize| {
+        sorted.iter().skip(capped).map(|&space| u128::from(space)).sum::<u128>() / (width - capped) as u128
+    };
+    let level = (0..width).map(level_without).min().unwrap_or(0);
+    spaces.iter().map(|&space| u128::from(space).min(level) as u64).collect()
+}
+
+/// What a backing of this size keeps back.
+pub fn reserve_of(size: u64) -> u64 {
+    (size / 25).clamp(2 << 20, 1 << 30).min(size / 4)
+}
+
+fn usable_space(space: &Space) -> u64 {
+    space.free.saturating_sub(reserve_of(space.size))
+}
+
+/// Shards may use half of the reserve.
+fn takes(space: &Space, bytes: u64) -> bool {
+    space.free > bytes + reserve_of(space.size) / 2
+}
+
+impl Balance {
+    /// The members for each role. Those not `available` are chosen only to make up the number.
+    pub fn place(&mut self, table: &Table, params: Params, shard_len: u64, available: Members) -> Vec<MemberId> {
+        let (active, n) = (table.roster().active(), params.n());
+        let mut chosen: Vec<MemberId> = active.iter().collect();
+        if chosen.len() > n {
+            let spaces = table.spaces(active & available);
+            self.share_out(&spaces, n, n as u64 * shard_len);
+            let rank = |member: MemberId| {
+                let has_room = spaces.get(&member).is_some_and(|space| takes(space, shard_len));
+                (available.contains(member), has_room, self.owed[member.index()] as i64)
+            };
+            chosen.sort_by_key(|&member| Reverse(rank(member)));
+            chosen.truncate(n);
+            chosen.iter().for_each(|member| self.owed[member.index()] -= shard_len as f64);
+        }
+        chosen.sort_by_key(|member| self.leading[member.index()]);
+        chosen.iter().take(params.k()).for_each(|member| self.leading[member.index()] += shard_len);
+        chosen
+    }
+
+    /// Credits each member with its part of `bytes`.
+    fn share_out(&mut self, spaces: &BTreeMap<MemberId, Space>, width: usize, bytes: u64) {
+        let usable: Vec<u64> = spaces.values().map(|space| usable_space(space) + 1).collect();
+        let shares = fair_shares(&usable, width.min(usable.len()));
+        let total = shares.iter().sum::<u64>().max(1) as f64;
+        for (member, share) in spaces.keys().zip(shares) {
+            let owed = &mut self.owed[member.index()];
+            *owed = (*owed + bytes as f64 * share as f64 / total).clamp(-64e6, 64e6);
+        }
+    }
+
+    /// The one of `members` with the most free space, if that takes `bytes` more.
+    pub fn roomiest(&mut self, table: &Table, members: Members, bytes: u64) -> Option<MemberId> {
+        let spaces = table.spaces(table.roster().active());
+        let candidates = spaces.into_iter().filter(|(member, space)| members.contains(*member) && takes(space, bytes));
+        // Backings on one device tie, and then take turns.
+        let (member, _) = candidates.max_by_key(|(member, space)| (space.free, self.owed[member.index()] as i64))?;
+        self.owed[member.index()] -= bytes as f64;
+        Some(member)
+    }
+}
+
+pub fn room(table: &Table) -> Room {
+    let (params, spaces) = (table.roster().params, table.spaces(table.roster().active() & table.readable(GIVE_UP)));
+    // Absent members are assumed to have as much room as the others.
+    let width = params.n().min(spaces.len());
+    let payload = |bytes: fn(&Space) -> u64| {
+        let shares = fair_shares(&spaces.values().map(bytes).collect::<Vec<u64>>(), width);
+        let for_each_role = shares.iter().sum::<u64>() as f64 / width.max(1) as f64;
+        (for_each_role * params.n() as f64 / params.overhead() * PACKING) as u64
+    };
+    Room { free: payload(usable_space), reserve: payload(|space| reserve_of(space.size)) }
+}
+
+/// The payload that stripes of `params` put on empty backings of these sizes.
+pub fn usable_bytes(sizes: &[u64], params: Params) -> u64 {
+    let spaces: Vec<u64> = sizes.iter().map(|&size| size - reserve_of(size)).collect();
+    let shard_bytes: f64 = fair_shares(&spaces, params.n()).iter().map(|&share| share as f64).sum();
+    (shard_bytes / params.overhead() * PACKING) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_that_dwarfs_the_others_is_filled_only_as_far_as_they_allow() {
+        assert_eq!(fair_shares(&[100, 100, 200, 200, 200, 400], 4), [100, 100, 200, 200, 200, 266]);
+        assert_eq!(fair_shares(&[5, 9, 7], 3), [5, 5, 5]);
+    }
+}

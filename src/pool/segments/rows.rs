@@ -1,0 +1,55 @@
+//! Rows of a segment that have been fetched.
+
+use std::ops::Range;
+
+use crate::base::buffer::Buffer;
+use crate::crypto::TAG;
+use crate::pool::records::Descriptor;
+
+/// The same columns of some rows, tags included.
+pub struct Rows {
+    columns: Range<usize>,
+    len: usize,
+    stride: usize,
+    buffers: Vec<Buffer>,
+    /// For each row at hand, its buffer and its position there.
+    places: Vec<Option<(usize, usize)>>,
+}
+
+impl Rows {
+    pub fn new(descriptor: &Descriptor, columns: Range<usize>) -> Rows {
+        let (len, stride) = (descriptor.span(columns.clone()).len(), descriptor.slice as usize + TAG);
+        Rows { columns, len, stride, buffers: Vec::new(), places: vec![None; descriptor.params.rows()] }
+    }
+
+    /// `buffer` holds `rows` one after the other.
+    pub fn insert(&mut self, rows: impl IntoIterator<Item = usize>, buffer: Buffer) {
+        for (position, row) in rows.into_iter().enumerate() {
+            self.places[row] = Some((self.buffers.len(), position));
+        }
+        self.buffers.push(buffer);
+    }
+
+    pub fn columns(&self) -> Range<usize> {
+        self.columns.clone()
+    }
+
+    pub fn has(&self, row: usize) -> bool {
+        self.places[row].is_some()
+    }
+
+    pub fn row(&self, row: usize) -> &[u8] {
+        let (buffer, position) = self.places[row].expect("the row was fetched");
+        &self.buffers[buffer][position * self.len..][..self.len]
+    }
+
+    pub fn tagged(&self, row: usize, column: usize) -> &[u8] {
+        let start = (column - self.columns.start) * self.stride;
+        &self.row(row)[start..self.len.min(start + self.stride)]
+    }
+
+    pub fn slice(&self, row: usize, column: usize) -> &[u8] {
+        let tagged = self.tagged(row, column);
+        &tagged[..tagged.len() - TAG]
+    }
+}

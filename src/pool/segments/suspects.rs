@@ -1,0 +1,49 @@
+//! Segments that a read found damaged, until maintenance has examined them.
+
+use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
+
+use crate::backing::SegmentId;
+use crate::code::Roles;
+use crate::pool::members::Membership;
+use crate::pool::records::{Descriptor, Members};
+
+/// Past this many, a scrub finds the others.
+const MAX_SUSPECTS: usize = 4096;
+
+/// Each with the members that have been blamed for it.
+#[derive(Default)]
+pub struct Suspects(Mutex<BTreeMap<SegmentId, Members>>);
+
+impl Suspects {
+    /// Counts `corrupt` and `absent` shards against their members, once. A member that is known to be
+    /// behind is not to blame for what it lacks.
+    pub fn add(&self, members: &Membership, descriptor: &Descriptor, corrupt: Roles, absent: Roles) {
+        let (mut suspects, mut table) = (self.0.lock(), members.table());
+        let is_excused = |member: &_| table.roster().members.get(member).is_none_or(|entry| entry.behind);
+        let excused: Members = descriptor.members_of(absent).iter().filter(is_excused).collect();
+        let guilty = descriptor.members_of(corrupt | absent) - excused;
+        if guilty.is_empty() && !excused.is_empty() {
+            return;
+        }
+        let blamed = suspects.get(&descriptor.id).copied().unwrap_or_default();
+        for member in (guilty - blamed).iter() {
+            log::warn!("{} has a bad shard of segment {:?}", table.name_of(member), descriptor.id);
+            table.note_corrupt(member);
+        }
+        if suspects.len() < MAX_SUSPECTS || suspects.contains_key(&descriptor.id) {
+            suspects.insert(descriptor.id, blamed | guilty);
+        } else {
+            table.roster_mut().chores.scrub_from.get_or_insert_default();
+        }
+    }
+
+    pub fn all(&self) -> BTreeMap<SegmentId, Members> {
+        self.0.lock().clone()
+    }
+
+    pub fn remove(&self, id: SegmentId) {
+        self.0.lock().remove(&id);
+    }
+}

@@ -1,0 +1,88 @@
+//! An error is allowed only where the simulator can name its cause. The cause is worked out from what
+//! was done to the disks, and not from what the pool believes.
+
+use super::run::{Emergency, Outcome, Run};
+use crate::backing::Name;
+use crate::base::error::Error;
+use crate::pool::reserve_of;
+
+/// For pages, the head, and the padding of short segments.
+const METADATA: u64 = 100 << 10;
+
+#[derive(Debug)]
+enum Cause {
+    PowerIsFailing,
+    Blackout,
+    LostSegments,
+    TooFewSoundDisks,
+    /// Disks have come back with a commit that the mount could not see when it was made.
+    LaterCommit,
+    FilesFillTheDisks,
+    /// What could be freed cannot be, or has not been, while disks are away or shards are being moved.
+    WasteFillsTheDisks,
+}
+
+impl Run {
+    /// Fails if there is an `error` without a cause. `growth` is what the operation would have added.
+    pub fn explain(&self, what: &str, growth: Option<u64>, error: Option<Error>) -> Outcome {
+        let Some(error) = error else { return Ok(()) };
+        let cause = self.cause_of(&error, growth).ok_or_else(|| format!("{what} failed for no reason: {error:?}"))?;
+        self.note(format_args!("    {what} failed: {cause:?}"));
+        Ok(())
+    }
+
+    fn cause_of(&self, error: &Error, growth: Option<u64>) -> Option<Cause> {
+        let is_dark = self.disks.iter().any(|disk| disk.state.lock().is_dark());
+        let is_about_disks = matches!(error, Error::ReadOnly(_) | Error::NotDurable | Error::Unreadable(_));
+        match error {
+            _ if is_about_disks && is_dark => Some(Cause::PowerIsFailing),
+            _ if is_about_disks && self.emergency == Some(Emergency::Blackout) => Some(Cause::Blackout),
+            Error::Unreadable(_) | Error::ReadOnly(_) if self.emergency.is_some() => Some(Cause::LostSegments),
+            Error::ReadOnly(_) | Error::NotDurable if self.may_lack_a_quorum() => Some(Cause::TooFewSoundDisks),
+            Error::ReadOnly(_) | Error::NotDurable if self.has_met_a_later_commit() => Some(Cause::LaterCommit),
+            Error::Full | Error::NotDurable => self.lack_of_space(growth),
+            _ => None,
+        }
+    }
+
+    pub fn has_met_a_later_commit(&self) -> bool {
+        self.opened_blind && self.pool().members.is_outdated()
+    }
+
+    /// Writing takes a majority of the active members, and enough of them to read from.
+    fn may_lack_a_quorum(&self) -> bool {
+        let roster = self.pool().members.roster();
+        let (active, impaired) = (roster.active().len(), self.impaired.len());
+        // While members come or go, the earlier set has to agree too.
+        let is_changing = roster.chores.rebalance || !roster.leaving().is_empty();
+        let sizes = active - usize::from(is_changing)..=active + roster.leaving().len();
+        let is_short =
+            |size: usize, k: usize| size.saturating_sub(impaired) < (size / 2 + 1).max(k + self.settings.liars);
+        impaired > 0 && sizes.into_iter().any(|size| self.codes.iter().any(|code| is_short(size, code.k())))
+    }
+
+    /// Whether the files, with `growth` more bytes, take most of what the disks have beside their reserve and the log.
+    pub fn do_files_fill_the_disks(&self, growth: u64) -> bool {
+        let shard_share = self.codes.iter().map(|code| code.overhead() / code.n() as f64).fold(0.0, f64::max);
+        let needed = (self.model.bytes() + growth + METADATA) as f64 * shard_share;
+        self.disks.iter().any(|disk| {
+            let state = disk.state.lock();
+            let log = state.image.files.get(&Name::Log).map_or(0, |log| log.len() as u64);
+            needed > 0.85 * (state.size - reserve_of(state.size)).saturating_sub(log) as f64
+        })
+    }
+
+    fn lack_of_space(&self, growth: Option<u64>) -> Option<Cause> {
+        if self.do_files_fill_the_disks(growth.unwrap_or(0)) {
+            return Some(Cause::FilesFillTheDisks);
+        }
+        let roster = self.pool().members.roster();
+        let is_moving = roster.chores.reshape || roster.chores.rebalance || !roster.leaving().is_empty();
+        let is_disturbed = self.fragile || !self.impaired.is_empty() || self.emergency.is_some() || is_moving;
+        let is_crowded = self.disks.iter().any(|disk| {
+            let state = disk.state.lock();
+            state.used() + growth.unwrap_or(0) > state.size / 2
+        });
+        (is_disturbed && is_crowded).then_some(Cause::WasteFillsTheDisks)
+    }
+}

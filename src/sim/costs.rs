@@ -1,0 +1,81 @@
+//! What everyday work costs on simulated spinning drives. One thread does it all, so nothing is read
+//! ahead or written behind.
+
+use std::sync::Arc;
+
+use super::disk::Disk;
+use super::mechanics::Usage;
+use super::rig;
+use crate::base::error::Result;
+use crate::base::text::size;
+use crate::base::{clock, virtual_time};
+use crate::code::Request;
+use crate::crypto::Entropy;
+use crate::fs::{Ino, NewNode};
+use crate::pool::Settings;
+
+const LARGE: u64 = 256 << 20;
+const PIECE: u32 = 1 << 20;
+
+/// Of all drives together, since this was last asked.
+pub fn take_usage(disks: &[Arc<Disk>]) -> Usage {
+    let mut total = Usage::default();
+    for disk in disks {
+        let usage = std::mem::take(&mut disk.mechanics.lock().usage);
+        total.requests += usage.requests;
+        total.syncs += usage.syncs;
+        total.bytes_read += usage.bytes_read;
+        total.bytes_written += usage.bytes_written;
+    }
+    total
+}
+
+/// A table in Markdown, for the default pool on six drives.
+pub fn drive_costs() -> String {
+    std::thread::spawn(measure).join().expect("the simulation panicked").expect("nothing fails on these drives")
+}
+
+fn measure() -> Result<String> {
+    virtual_time::start();
+    let disks: Vec<Arc<Disk>> = (0..6).map(|number| Disk::new(number, 1 << 40)).collect();
+    let entropy = Arc::new(Entropy::seeded(1));
+    rig::create(&disks, 0, Request::default().resolve(disks.len()).expect("the default"), &entropy)?;
+    let mut table =
+        String::from("| work | drive time, s | requests | syncs | read | written |\n|---|---|---|---|---|---|\n");
+    let mut row = |name: &str, work: &dyn Fn() -> Result<()>| {
+        take_usage(&disks);
+        let started = clock::now();
+        work()?;
+        let (seconds, Usage { requests, syncs, bytes_read, bytes_written }) =
+            (clock::since(started).as_secs_f64(), take_usage(&disks));
+        table += &format!(
+            "| {name} | {seconds:.2} | {requests} | {syncs} | {} | {} |\n",
+            size(bytes_read),
+            size(bytes_written)
+        );
+        Ok::<(), crate::base::error::Error>(())
+    };
+    let open = || rig::open_with_cache(&disks, Settings::default(), &entropy, crate::fs::DEFAULT_CACHE);
+    let service = open()?;
+    let (fs, store) = (service.fs(), service.fs().store());
+    let create = |name: &[u8]| fs.create(Ino::ROOT, Some(name), NewNode { mode: libc::S_IFREG, ..NewNode::default() });
+    let (large, small, piece) = (create(b"large")?.ino, create(b"small")?.ino, vec![7; PIECE as usize]);
+    let offsets = || (0..LARGE).step_by(PIECE as usize);
+    row("write 256 MiB", &|| {
+        offsets().try_for_each(|offset| fs.write(large, offset, &piece, false)).and_then(|()| store.sync())
+    })?;
+    fs.write(small, 0, &piece[..100], false).and_then(|()| store.sync())?;
+    row("100 bytes and `fsync`", &|| fs.write(small, 100, &piece[..100], false).and_then(|()| store.sync()))?;
+    row("100 bytes and a commit", &|| fs.write(small, 200, &piece[..100], false).and_then(|()| store.commit()))?;
+    row("mount, and read the first file", &|| open()?.fs().read(small, 0, 300).map(|_| ()))?;
+    row("read 256 MiB", &|| offsets().try_for_each(|offset| fs.read(large, offset, PIECE).map(|_| ())))?;
+    rig::settle(&service);
+    row("scrub", &|| {
+        fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
+        while service.maintain(true) {}
+        Ok(())
+    })?;
+    disks[0].state.lock().replace_with(Default::default());
+    row("rebuild a drive", &|| Ok(assert!(rig::settle(&service))))?;
+    Ok(table)
+}

@@ -1,0 +1,118 @@
+//! What must happen once the faults stop: the same mount becomes healthy by itself, and gives back its dead space.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+
+use super::disk::Disk;
+use super::rig;
+use super::run::{Outcome, Run, ensure};
+use crate::backing::{Name, SegmentId};
+use crate::pool::BackingState;
+use crate::service::Health;
+
+/// It outlasts any stall, and the longest wait for a retry.
+pub const LONG_ENOUGH: Duration = Duration::from_secs(900);
+/// What an idle pool may leave uncompacted, besides an eighth of its live bytes.
+const TOLERATED_WASTE: u64 = 512 << 10;
+
+impl Run {
+    fn only_impaired_lag(&self) -> bool {
+        let is_impaired =
+            |path: &std::path::Path| self.impaired.iter().any(|&number| *self.disks[number].path() == *path);
+        let is_well = |state: BackingState| matches!(state, BackingState::Ok | BackingState::Spare);
+        let members = &self.pool().members;
+        members.roster().leaving().is_empty()
+            && members.backings().iter().all(|backing| is_well(backing.state) || is_impaired(&backing.path))
+    }
+
+    /// Lets the background work run out, with the faults as they are.
+    pub fn repair(&mut self) -> Outcome {
+        ensure(rig::settle(&self.service), || "the background work never ends".into())?;
+        let has_committed = self.pool().commits.may_delete();
+        self.opened_blind &= !has_committed;
+        self.fragile &=
+            !(has_committed && self.service.status().repair.bytes_remaining == 0 && self.only_impaired_lag());
+        Ok(())
+    }
+
+    pub fn start_a_scrub(&self) {
+        self.pool().recheck();
+        self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+    }
+
+    /// Says whether the pool has become healthy. One that its files fill may lack the room for that.
+    fn await_health(&mut self, when: &str) -> Outcome<bool> {
+        let is_healthy = || {
+            let status = self.service.status();
+            status.state == Health::Healthy && status.can_lose == self.pool().members.params().can_lose()
+        };
+        rig::run_until(&self.service, LONG_ENOUGH, || is_healthy() || self.has_met_a_later_commit());
+        if self.has_met_a_later_commit() {
+            // The one state in which `status` tells the owner to mount again.
+            self.remount()?;
+            self.opened_blind = false;
+            return self.await_health(when);
+        }
+        ensure(is_healthy() || self.do_files_fill_the_disks(0), || {
+            format!("the pool does not heal {when}: {:#?}", self.service.status())
+        })?;
+        Ok(is_healthy())
+    }
+
+    /// Ends all faults. Rot that no read has met takes a scrub.
+    pub fn heal(&mut self) -> Outcome {
+        self.reconnect();
+        self.await_health("by itself")?;
+        self.start_a_scrub();
+        let is_healthy = self.await_health("after a scrub")?;
+        let committed = self.service.fs().store().commit();
+        self.acknowledge("a commit", committed)?;
+        if is_healthy {
+            let params = self.pool().members.params();
+            (self.tolerance, self.codes) = (params.can_lose(), vec![params]);
+            (self.amnesia, self.fragile, self.opened_blind) = (false, false, false);
+            self.impaired.clear();
+            rig::run_until(&self.service, LONG_ENOUGH, || self.check_space().is_ok());
+            self.check_space()?;
+        }
+        Ok(())
+    }
+
+    fn check_space(&self) -> Outcome {
+        let view = self.service.fs().store().commit_view();
+        let (live, dead) = (view.live_bytes(), view.dead_bytes());
+        ensure(dead <= live / 8 + TOLERATED_WASTE, || format!("{dead} dead bytes stay beside {live} live ones"))?;
+        let needed = view.segments(SegmentId::default(), usize::MAX).map_err(|error| error.to_string())?;
+        let needed: usize = needed.iter().map(|descriptor| descriptor.params.n()).sum();
+        let members: Vec<_> = self.pool().members.backings().into_iter().map(|backing| backing.path).collect();
+        let shards = |disk: &Arc<Disk>| {
+            disk.state.lock().image.files.keys().filter(|name| matches!(name, Name::Shard(_))).count()
+        };
+        let stored: usize = self.disks.iter().filter(|disk| members.contains(&disk.path().into())).map(shards).sum();
+        ensure(stored == needed, || format!("{stored} shards are stored, and {needed} needed"))
+    }
+
+    /// Any k disks hold everything, and deleting it all leaves nothing.
+    pub fn end_whole(&mut self) -> Outcome {
+        self.heal()?;
+        self.verify()?;
+        if self.impaired.is_empty() && !self.fragile && self.service.status().state == Health::Healthy {
+            let count = self.pool().members.params().can_lose() - self.settings.liars;
+            self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
+            self.remount()?;
+            self.reconnect();
+            self.remount()?;
+        }
+        for op in self.model.removals() {
+            self.apply(&op)?;
+        }
+        self.heal()?;
+        self.verify()?;
+        let (inodes, live) =
+            (self.service.fs().usage().map(|usage| usage.inodes), self.service.fs().store().commit_view().live_bytes());
+        ensure(matches!(inodes, Ok(1)) && live < 400, || format!("{inodes:?} inodes and {live} bytes stay in use"))?;
+        self.check_space()
+    }
+}

@@ -1,0 +1,58 @@
+//! What the tests of single situations on simulated disks share.
+
+use std::sync::Arc;
+
+use crate::backing::{Name, SegmentId};
+use crate::base::error::{Error, Result};
+use crate::code::Request;
+use crate::crypto::Entropy;
+use crate::fs::{Fs, Ino, NewNode};
+use crate::service::Service;
+use crate::sim::disk::{Disk, Files};
+use crate::sim::rig;
+
+pub const MIB: usize = 1 << 20;
+
+pub fn pool(disks: Vec<Arc<Disk>>, mebibytes: u64) -> (Vec<Arc<Disk>>, Arc<Service>) {
+    pool_of(disks, mebibytes, 0, Request::default())
+}
+
+pub fn pool_of(disks: Vec<Arc<Disk>>, mebibytes: u64, spares: usize, code: Request) -> (Vec<Arc<Disk>>, Arc<Service>) {
+    disks.iter().for_each(|disk| disk.state.lock().size = mebibytes << 20);
+    rig::create(&disks, spares, code.resolve(disks.len() - spares).unwrap(), &Entropy::System).unwrap();
+    let service = rig::open_by_default(&disks).unwrap();
+    (disks, service)
+}
+
+pub fn plain(count: usize) -> Vec<Arc<Disk>> {
+    (0..count).map(|number| Disk::new(number, 0)).collect()
+}
+
+pub fn make(fs: &Fs, name: &str, bytes: &[u8]) -> Result<Ino> {
+    let ino = fs.create(Ino::ROOT, Some(name.as_bytes()), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?.ino;
+    fs.forget_all();
+    fs.write(ino, 0, bytes, false).map(|()| ino)
+}
+
+pub fn delete(fs: &Fs, name: &str) -> Result<()> {
+    fs.remove(Ino::ROOT, name.as_bytes(), false).and_then(|()| fs.reap())
+}
+
+pub fn fill(fs: &Fs, ino: Ino) {
+    let block = vec![7; MIB];
+    let error = (0..).find_map(|i| fs.write(ino, i * MIB as u64, &block, false).err());
+    assert!(matches!(error, Some(Error::Full)), "{error:?}");
+}
+
+pub fn segment_of(fs: &Fs, ino: Ino) -> SegmentId {
+    fs.places(ino, 0).unwrap().found[0].descriptor.id
+}
+
+pub fn shards(disk: &Disk) -> Vec<Name> {
+    disk.state.lock().image.files.keys().copied().filter(|name| matches!(name, Name::Shard(_))).collect()
+}
+
+pub fn lose(disks: &[Arc<Disk>], id: SegmentId) -> Vec<Files> {
+    let take = |disk: &Arc<Disk>| [disk.state.lock().image.files.remove_entry(&Name::Shard(id)).unwrap()].into();
+    disks.iter().map(take).collect()
+}

@@ -1,0 +1,88 @@
+//! A pool that is full, or damaged past the limit, which the simulator's pools never stay.
+
+use super::fixtures::*;
+use crate::base::error::Error;
+use crate::code::Request;
+use crate::fs::{Ino, Update};
+use crate::service::Health;
+use crate::sim::disk::Disk;
+use crate::sim::rig;
+
+#[test]
+fn writers_side_by_side_are_not_promised_the_same_space() {
+    let (disks, service) = pool((0..3).map(Disk::threaded).collect(), 16);
+    let fs = &**service.fs();
+    service.start();
+    disks.iter().for_each(|disk| disk.state.lock().rate = Some(50e6));
+    for _ in 0..4 {
+        let files: Vec<Ino> = (0..16).map(|i| make(fs, &i.to_string(), b"").unwrap()).collect();
+        std::thread::scope(|scope| files.iter().for_each(|&ino| _ = scope.spawn(move || fill(fs, ino))));
+        fs.store().commit().unwrap();
+        (0..16).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().reclaim()).unwrap();
+    }
+    service.stop();
+}
+
+#[test]
+fn a_full_pool_with_a_lost_file_keeps_the_room_to_delete_it() {
+    let (disks, service) = pool(plain(3), 16);
+    let fs = service.fs();
+    (0..500).for_each(|i| _ = make(fs, &i.to_string(), b"").unwrap());
+    let lost = make(fs, "lost", b"bytes").unwrap();
+    fs.store().commit().unwrap();
+    lose(&disks, segment_of(fs, lost));
+    service.request_survey();
+    while service.maintain(true) {}
+    assert!(service.status().data_lost);
+    let (before, large) = (shards(&disks[0]), make(fs, "large", b"").unwrap());
+    fill(fs, large);
+    for i in 0..1000 {
+        fs.update(large, Update { uid: Some(i), ..Update::default() }).and_then(|_| fs.store().commit()).unwrap();
+        service.tidy(true).unwrap();
+    }
+    assert!(before.iter().all(|name| shards(&disks[0]).contains(name)));
+    delete(fs, "lost").unwrap();
+    assert!(rig::settle(&service));
+    assert_eq!(service.status().state, Health::Healthy);
+}
+
+#[test]
+fn a_pool_that_cannot_commit_for_lack_of_its_ledger_takes_no_changes_and_no_more_space() {
+    let (disks, service) = pool(plain(3), 1024);
+    let fs = service.fs();
+    let files: Vec<Ino> = (0..4000).map(|i| make(fs, &i.to_string(), b"bytes").unwrap()).collect();
+    (0..4000).step_by(2).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().commit()).unwrap();
+    let ledger = fs.pool().commits.head().unwrap().id;
+    let last = make(fs, "last", b"bytes").unwrap();
+    fs.store().commit().unwrap();
+    let taken = lose(&disks, ledger);
+
+    let service = rig::open_by_default(&disks).unwrap();
+    let fs = service.fs();
+    assert!(fs.read(files[2001], 0, 9).is_err());
+    delete(fs, "2001").unwrap();
+    assert!(matches!(fs.store().commit(), Err(Error::Unreadable(_))));
+    let before = shards(&disks[0]);
+    assert!(matches!(make(fs, "new", b"bytes"), Err(Error::ReadOnly(_))));
+    assert!(fs.store().commit().is_err() && shards(&disks[0]) == before);
+    assert!(service.status().state == Health::ReadOnly && service.status().summary.contains("export"));
+    assert_eq!(&fs.read(last, 0, 9).unwrap()[..], b"bytes");
+
+    disks.iter().zip(taken).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
+    make(fs, "new", b"bytes").unwrap();
+    assert!(rig::settle(&service));
+    assert_eq!(service.status().state, Health::Healthy);
+}
+
+#[test]
+fn after_a_reshape_lost_data_still_leaves_the_tree() {
+    let (disks, service) = pool(plain(6), 1024);
+    let ino = make(service.fs(), "file", b"bytes").unwrap();
+    service.fs().store().commit().unwrap();
+    let before = segment_of(service.fs(), ino);
+    service.reshape(&Request { tolerate: Some(2), ..Request::default() }).unwrap();
+    assert!(rig::settle(&service));
+    assert_ne!(segment_of(service.fs(), ino), before);
+    lose(&disks, segment_of(service.fs(), ino));
+    assert_eq!(rig::open_by_default(&disks).unwrap().fs().inode(ino).unwrap().size, 5);
+}

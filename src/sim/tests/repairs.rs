@@ -1,0 +1,132 @@
+//! Repair and changes of membership, in orders that the simulator's faults do not reach.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::fixtures::*;
+use crate::backing::{Name, PATIENCE, SegmentId};
+use crate::code::{Request, Roles};
+use crate::fs::Ino;
+use crate::service::{Health, Service};
+use crate::sim::disk::Disk;
+use crate::sim::rig;
+
+pub fn unplug(service: &Service, disk: &Disk, absent: bool) {
+    disk.state.lock().absent = absent;
+    service.fs().pool().watch();
+}
+
+/// A file of several columns, of which one is damaged on `disk`.
+fn rotten_file(service: &Service, disk: &Disk) -> (Ino, SegmentId) {
+    let ino = make(service.fs(), "file", &vec![7; MIB]).unwrap();
+    assert!(rig::settle(service));
+    let id = segment_of(service.fs(), ino);
+    Arc::make_mut(disk.state.lock().image.files.get_mut(&Name::Shard(id)).unwrap())[100] ^= 1;
+    (ino, id)
+}
+
+fn ask_for_a_look(service: &Service, id: SegmentId) {
+    let descriptor = service.fs().store().commit_view().segment(id).unwrap().unwrap();
+    service.fs().pool().segments.suspect(&descriptor, Roles::EMPTY, Roles::EMPTY);
+    service.maintain(true);
+}
+
+fn assert_whole(disks: &[Arc<Disk>], ino: Ino) {
+    assert!(rig::open_by_default(disks).unwrap().fs().read(ino, 0, MIB as u32).unwrap()[..] == vec![7; MIB]);
+}
+
+#[test]
+fn a_new_backing_that_the_watcher_has_put_to_work_cannot_replace_a_second_one() {
+    let (mut disks, service) = pool_of(plain(6), 64, 0, Request { tolerate: Some(2), ..Request::default() });
+    let (pool, ino) = (service.fs().pool(), make(service.fs(), "file", &vec![7; MIB]).unwrap());
+    unplug(&service, &disks[0], true);
+    disks.push(Disk::new(6, 64 << 20));
+    let heir = pool.enlist(rig::given(&disks[6])).unwrap();
+    pool.members.engage_spares_now();
+    assert!(pool.members.retire(pool.members.member_at(disks[1].path().as_ref()).unwrap(), Some(heir)).is_err());
+    pool.members.retire(pool.members.member_at(disks[0].path().as_ref()).unwrap(), Some(heir)).unwrap();
+    assert!(rig::settle(&service));
+    assert_whole(&disks[3..], ino);
+}
+
+#[test]
+fn a_reshape_that_a_removal_has_overtaken_is_refused() {
+    let (disks, service) = pool_of(plain(5), 64, 0, Request { width: Some(4), ..Request::default() });
+    let (pool, wide) = (service.fs().pool(), Request::default().resolve(5).unwrap());
+    service.remove(disks[0].path().as_ref()).unwrap();
+    assert!(pool.set_params(wide).is_err() && pool.members.roster().is_valid());
+}
+
+#[test]
+fn a_spare_takes_no_shard_with_a_gap_while_the_absent_backing_could_fill_it() {
+    let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
+    let (ino, _) = rotten_file(&service, &disks[1]);
+    unplug(&service, &disks[0], true);
+    service.fs().pool().members.engage_spares_now();
+    assert!(rig::settle(&service) && service.status().data_lost);
+    unplug(&service, &disks[0], false);
+    assert!(rig::settle(&service));
+    assert_eq!(service.status().state, Health::Healthy);
+    assert_whole(&disks[2..], ino);
+}
+
+#[test]
+fn a_backing_that_the_owner_removes_is_not_waited_for_to_fill_a_gap() {
+    let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
+    let (_, id) = rotten_file(&service, &disks[1]);
+    unplug(&service, &disks[0], true);
+    service.fs().pool().members.engage_spares_now();
+    service.remove(disks[0].path().as_ref()).unwrap();
+    assert!(rig::settle(&service));
+    assert!(shards(&disks[3]).contains(&Name::Shard(id)) && service.fs().pool().members.roster().leaving().is_empty());
+}
+
+#[test]
+fn a_shard_that_could_not_be_read_for_a_moment_is_not_replaced_by_one_with_a_gap() {
+    let (disks, service) = pool(plain(3), 64);
+    let (ino, id) = rotten_file(&service, &disks[0]);
+    disks[2].state.lock().unreadable = Some(Name::Shard(id));
+    ask_for_a_look(&service, id);
+    assert!(service.status().data_lost);
+    disks[2].state.lock().unreadable = None;
+    assert_whole(&disks, ino);
+}
+
+#[test]
+fn a_shard_that_is_slow_to_read_is_still_checked() {
+    let (disks, service) = pool(plain(3), 64);
+    let (_, id) = rotten_file(&service, &disks[0]);
+    disks[0].mechanics.lock().slowness = PATIENCE + Duration::from_secs(1);
+    ask_for_a_look(&service, id);
+    assert_eq!(service.status().backings[0].corrupt_found, 1);
+}
+
+#[test]
+fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
+    let code = Request { width: Some(4), tolerate: Some(2), ..Request::default() };
+    let (disks, service) = pool_of(plain(8), 64, 0, code);
+    let fs = service.fs();
+    for i in 0..100 {
+        make(fs, &i.to_string(), &vec![7; 20_000 + 997 * i]).and_then(|_| fs.store().commit()).unwrap();
+    }
+    disks[..2].iter().for_each(|disk| unplug(&service, disk, true));
+    fs.pool().members.engage_spares_now();
+    fs.store().commit().unwrap();
+    disks[2..6].iter().for_each(|disk| disk.state.lock().size = 0);
+    fs.pool().watch();
+    make(fs, "pending", b"").ok();
+    for roomier in [6, 7, 6, 7] {
+        disks[roomier].state.lock().size += 64 << 20;
+        fs.pool().watch();
+        service.request_survey();
+        (0..100).take_while(|_| service.maintain(true)).count();
+    }
+    assert!(fs.store().commit().is_err());
+    disks.iter().for_each(|disk| disk.state.lock().size = 64 << 20);
+    fs.pool().watch();
+    while service.maintain(true) {}
+    fs.store().commit().unwrap();
+    fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+    while service.maintain(true) {}
+    assert!(service.status().backings.iter().all(|backing| backing.corrupt_found == 0));
+}

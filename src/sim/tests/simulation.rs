@@ -1,0 +1,94 @@
+//! The simulator and the fuzz targets, at the size that fits each run of the tests.
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use crate::backing::Name;
+use crate::base::sabotage::{self, Bug};
+use crate::sim::simulate::simulate_with;
+use crate::sim::{fuzz, simulate};
+
+const SEED: u64 = 20_261_221;
+const SEEDS: u64 = 150;
+
+#[test]
+fn a_short_simulation_loses_nothing_and_heals() {
+    (0..SEEDS).for_each(|seed| _ = simulate(seed).unwrap());
+}
+
+#[test]
+fn with_liars_expected_a_power_cut_leaves_no_segment_with_only_k_shards() {
+    [955, 989].into_iter().for_each(|seed| _ = simulate(seed).unwrap());
+}
+
+#[test]
+fn a_backing_without_labels_and_roots_still_gives_the_shards_of_a_commit_that_the_power_cut_short() {
+    simulate(3862).unwrap();
+}
+
+#[test]
+fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
+    simulate(4148).unwrap();
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    (0..5).for_each(|seed| assert_eq!(simulate(seed), simulate(seed)));
+    assert_ne!(simulate(0), simulate(1));
+}
+
+/// Fails unless one of the seeds that every run of the tests uses catches it.
+fn assert_caught(bug: &str, run: impl Fn(u64) -> Result<u64, String>) {
+    let caught = (0..SEEDS).find_map(|seed| Some((seed, run(seed).err()?)));
+    let (seed, problem) = caught.unwrap_or_else(|| panic!("{bug} goes unnoticed"));
+    println!("{bug} takes {} seeds: {}", seed + 1, problem.lines().next().unwrap_or_default());
+}
+
+#[test]
+fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
+    let skipped: [fn(Name) -> bool; 3] =
+        [|name| matches!(name, Name::Shard(_)), |name| matches!(name, Name::Root(_)), |name| name == Name::Log];
+    for (files, skips_sync) in ["shards", "roots", "the log"].into_iter().zip(skipped) {
+        assert_caught(&format!("not syncing {files}"), |seed| {
+            simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().skips_sync = Some(skips_sync)))
+        });
+    }
+}
+
+macro_rules! catches {
+    ($($test:ident: $bug:ident,)*) => {$(
+        #[test]
+        fn $test() {
+            sabotage::ACTIVE.set(Some(Bug::$bug));
+            assert_caught(stringify!($bug), simulate);
+        }
+    )*};
+}
+
+catches! {
+    the_simulator_catches_a_missing_tag_check: AcceptsAnyTag,
+    the_simulator_catches_a_quorum_of_half: TakesHalfForAQuorum,
+    the_simulator_catches_freeing_before_the_commit: FreesBeforeTheCommit,
+    the_simulator_catches_a_log_record_that_is_acknowledged_too_soon: AcknowledgesAPartialLogRecord,
+    the_simulator_catches_a_superseded_mount_that_writes_to_the_log: LogsWithoutAFence,
+    the_simulator_catches_shared_data_without_its_reference: SharesWithoutAReference,
+    the_simulator_catches_a_sweep_of_uncommitted_segments: SweepsUncommittedSegments,
+    the_simulator_catches_dead_space_that_is_never_given_back: NeverCompacts,
+    the_simulator_catches_a_needless_enospc: IsFullWithoutReclaiming,
+    the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError,
+    the_simulator_catches_an_fsync_that_one_stalled_drive_fails: FailsWithOneDriveStalled,
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(SEED), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn no_bytes_on_a_backing_cause_a_panic_even_under_valid_tags(
+        target in 0..8u8,
+        patch in prop::collection::vec((any::<u16>(), prop_oneof![Just(0), Just(1), Just(255), Just(127), any::<u8>()]), 1..5),
+    ) {
+        println!("seed {SEED}");
+        let bytes = patch.iter().flat_map(|&(at, byte)| [at as u8, (at >> 8) as u8, byte]);
+        fuzz(&[target].into_iter().chain(bytes).collect::<Vec<u8>>());
+    }
+}

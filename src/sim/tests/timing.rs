@@ -1,0 +1,63 @@
+//! Drives that take time.
+
+use std::time::Duration;
+
+use super::fixtures::*;
+use crate::base::clock;
+use crate::service::Health;
+use crate::sim::costs::take_usage;
+use crate::sim::mechanics::SPIN_UP;
+use crate::sim::rig;
+
+#[test]
+fn a_late_drive_is_known_to_be_slow_before_it_has_answered() {
+    const LEN: usize = 128 << 10;
+    let (disks, service) = pool(plain(6), 1024);
+    let ino = make(service.fs(), "file", b"").unwrap();
+    // Two segments, so that every drive is the first choice for one.
+    for offset in [0, 1 << 30] {
+        service.fs().write(ino, offset, &[7; LEN], false).and_then(|()| service.fs().store().commit()).unwrap();
+    }
+    let service = rig::open_by_default(&disks).unwrap();
+    disks[..3].iter().for_each(|disk| disk.mechanics.lock().slowness = Duration::from_secs(2));
+    let started = clock::now();
+    for offset in [0, 1 << 30] {
+        assert_eq!(service.fs().read(ino, offset, LEN as u32).unwrap()[..], [7; LEN]);
+    }
+    assert!(service.fs().pool().members.has_slow_reads() && clock::since(started) < Duration::from_secs(2));
+}
+
+#[test]
+fn a_small_fsync_is_one_sync_on_each_drive_side_by_side() {
+    let (disks, service) = pool(plain(6), 1024);
+    make(service.fs(), "first", b"x").and_then(|_| service.fs().store().commit()).unwrap();
+    make(service.fs(), "second", b"x").unwrap();
+    take_usage(&disks);
+    let started = clock::now();
+    service.fs().store().sync().unwrap();
+    let usage = take_usage(&disks);
+    assert_eq!((usage.requests, usage.syncs, clock::since(started).as_millis()), (6, 6, 8 + 20));
+}
+
+#[test]
+fn a_write_waits_for_all_drives_to_spin_up_but_not_for_one() {
+    for asleep in [1, 6] {
+        let (disks, service) = pool(plain(6), 1024);
+        assert!(rig::settle(&service));
+        disks[..asleep].iter().for_each(|disk| disk.mechanics.lock().is_spun_down = true);
+        let started = clock::now();
+        make(service.fs(), "file", &[7; MIB]).and_then(|_| service.fs().store().commit()).unwrap();
+        assert_eq!(clock::since(started) >= SPIN_UP, asleep == 6);
+        assert!(rig::run_until(&service, Duration::from_secs(60), || service.status().state == Health::Healthy));
+    }
+}
+
+#[test]
+fn a_pool_that_has_settled_makes_no_request() {
+    let (disks, service) = pool(plain(6), 1024);
+    make(service.fs(), "file", &[7; MIB]).unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(60), || true));
+    take_usage(&disks);
+    rig::run_until(&service, Duration::from_secs(3600), || false);
+    assert_eq!(take_usage(&disks).requests, 0);
+}
