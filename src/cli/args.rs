@@ -163,7 +163,8 @@ pub struct Code {
 impl Code {
     pub fn request(&self) -> code::Request {
         let Code { tolerate, ref code, k, d, t, secrecy, width } = *self;
-        code::Request { code: code.as_deref().map(str::to_ascii_lowercase), tolerate, k, d, t, secrecy, width }
+        let is_named = |family: &Family| code.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(family.name()));
+        code::Request { code: Family::ALL.into_iter().find(is_named), tolerate, k, d, t, secrecy, width }
     }
 }
 

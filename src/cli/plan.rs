@@ -51,11 +51,7 @@ fn figures(params: Params, sizes: &[u64]) -> Figures {
 /// A few tolerances, then each other code and secrecy at the default k.
 fn sensible(backings: usize) -> Vec<Params> {
     let tolerances = (1..=4).chain([backings / 2]).map(|lost| Request { tolerate: Some(lost), ..Request::default() });
-    let code = |family: Family, l: usize| Request {
-        code: Some(family.name().into()),
-        secrecy: Some((l, 0)),
-        ..Request::default()
-    };
+    let code = |family: Family, l: usize| Request { code: Some(family), secrecy: Some((l, 0)), ..Request::default() };
     let others = [
         (Family::Mbr, 0),
         (Family::WeakMbr, 0),

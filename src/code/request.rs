@@ -6,7 +6,7 @@ use super::{Family, Params};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Request {
-    pub code: Option<String>,
+    pub code: Option<Family>,
     pub tolerate: Option<usize>,
     pub k: Option<usize>,
     pub d: Option<usize>,
@@ -37,14 +37,10 @@ impl Request {
         })
     }
 
-    fn family(&self) -> Option<Family> {
-        Family::ALL.into_iter().find(|family| Some(family.name()) == self.code.as_deref())
-    }
-
     fn fill_in(&self, n: usize) -> Params {
         let k = self.k.or(self.tolerate.map(|lost| n.saturating_sub(lost))).unwrap_or(n.div_ceil(2));
         let high_rate = self.tolerate.is_some() && k > n.div_ceil(2) && self.secrecy.is_none_or(|(l, _)| l == 0);
-        let family = self.family().unwrap_or(if high_rate { Family::Clay } else { Family::Msr });
+        let family = self.code.unwrap_or(if high_rate { Family::Clay } else { Family::Msr });
         let t = if family == Family::Mbcr { self.t.unwrap_or(n.saturating_sub(k).clamp(1, 2)) } else { 1 };
         let d = self.d.unwrap_or(n.saturating_sub(t));
         let (l, m) = self.secrecy.unwrap_or_default();

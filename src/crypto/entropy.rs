@@ -1,24 +1,25 @@
 //! Where random bytes come from.
 
-use parking_lot::Mutex;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
+use rand::Rng;
 
 pub enum Entropy {
     /// ChaCha12, reseeded from the operating system.
     System,
     /// For the simulator, which must repeat itself.
-    Seeded(Box<Mutex<StdRng>>),
+    #[cfg(feature = "harness")]
+    Seeded(Box<parking_lot::Mutex<rand::rngs::StdRng>>),
 }
 
 impl Entropy {
+    #[cfg(feature = "harness")]
     pub fn seeded(seed: u64) -> Entropy {
-        Entropy::Seeded(Box::new(Mutex::new(StdRng::seed_from_u64(seed))))
+        Entropy::Seeded(Box::new(parking_lot::Mutex::new(rand::SeedableRng::seed_from_u64(seed))))
     }
 
     pub fn fill(&self, bytes: &mut [u8]) {
         match self {
             Entropy::System => rand::rng().fill_bytes(bytes),
+            #[cfg(feature = "harness")]
             Entropy::Seeded(rng) => rng.lock().fill_bytes(bytes),
         }
     }

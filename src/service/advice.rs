@@ -52,8 +52,9 @@ impl Service {
             count if status.state == Health::Healthy => format!("any {} may be lost", counted(count, "backing")),
             count => format!("any {} may be lost", counted(count, "more backing")),
         };
-        let unlisted: Vec<&BackingReport> =
-            backings.iter().filter(|backing| backing.is_unlisted() && is_down(backing)).collect();
+        let gone = self.pool().members.gone();
+        let can_take_in = |backing: &&BackingReport| backing.is_unlisted() && !gone.contains(backing.id);
+        let unlisted: Vec<&BackingReport> = backings.iter().filter(is_down).filter(can_take_in).collect();
         let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
         match status.state {
             _ if self.pool().members.is_outdated() => self.after_takeover(),
@@ -138,7 +139,11 @@ impl Service {
             let replace = self.command("replace", &format!("{} NEW_DIRECTORY", quoted(&down[0].path)));
             let without =
                 self.way_to_do_without(down[0]).map(|step| format!(". If it is dead and no drive can be had, {step}"));
-            format!("{are_down}, so {attach}, or put in a new drive with {replace}{}", without.unwrap_or_default())
+            let mut steps = format!("{attach}, or put in a new drive with {replace}{}", without.unwrap_or_default());
+            if down[0].is_unlisted() {
+                steps += &format!(". Once it is attached, {} takes it in", self.command("add", "ITS_DIRECTORY"));
+            }
+            format!("{are_down}, so {steps}")
         } else {
             format!(
                 "{are_down}, so {attach}, or mount the pool with {} to replace or remove what is dead",

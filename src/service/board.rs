@@ -51,6 +51,7 @@ pub struct Board {
     pub rounds_done: u64,
     /// Shards are still to be rebuilt, moved or re-encoded, and the last try got nowhere.
     pub is_stopped: bool,
+    pub has_looked_for_unlisted: bool,
     pub stopping: bool,
 }
 

@@ -36,6 +36,10 @@ impl Service {
             let board = self.board.lock();
             (board.rounds_wanted, board.surveys, board.census.changes)
         };
+        // A drive that stalls between two looks of the watcher misses a commit without any change being seen.
+        if agenda.retry.is_none() && self.is_any_behind() {
+            agenda.retry_soon();
+        }
         let has_passed = |time: Instant| eager || time <= clock::now();
         let is_stale = changes != self.pool().members.changes() || (agenda.progressed && agenda.tasks.is_empty());
         let is_rested = agenda.rest_until.is_none_or(has_passed)
@@ -102,8 +106,7 @@ impl Service {
         if is_conclusive {
             pool.members.note_survey(census.surveyed, census.lacking, &census.misses);
         }
-        let (roster, readable) = (pool.members.roster(), pool.members.readable());
-        let is_behind = readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind));
+        let (roster, is_behind) = (pool.members.roster(), self.is_any_behind());
         let is_open =
             is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
         let progressed = std::mem::take(&mut agenda.progressed) || census.changes != board.census.changes;
@@ -118,6 +121,12 @@ impl Service {
         drop(board);
         self.note_danger();
         self.board_changed.notify_all();
+    }
+
+    /// Only a survey can show that such a member has caught up.
+    fn is_any_behind(&self) -> bool {
+        let (roster, readable) = (self.pool().members.roster(), self.pool().members.readable());
+        readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind))
     }
 
     fn note_danger(&self) {

@@ -30,3 +30,5 @@ pub use report::{Backing, Health, ScrubReport, Status, word};
 pub use reshape::ReshapePlan;
 pub use state::{Options, Service};
 pub use survey::check_complete;
+#[cfg(feature = "harness")]
+pub use survey::{Census, survey};

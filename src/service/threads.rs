@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::board::Board;
 use super::{Service, events};
 use crate::base::buffer::Buffer;
 use crate::base::clock;
@@ -29,6 +30,9 @@ impl Service {
         self.spawn("watch", 1, Service::run_watcher);
         self.spawn("maintain", 1, Service::run_maintenance);
         self.spawn("tidy", 1, Service::run_tidying);
+        // The first advice depends on it. But a drive may have been left out because it hangs.
+        let is_looking = |board: &mut Board| !board.has_looked_for_unlisted;
+        self.board_changed.wait_while_for(&mut self.board.lock(), is_looking, TICK);
     }
 
     fn readers(&self) -> usize {
@@ -74,6 +78,8 @@ impl Service {
         if self.options.mountpoint.is_some() {
             self.look_for_unlisted();
         }
+        self.board.lock().has_looked_for_unlisted = true;
+        self.board_changed.notify_all();
         let mut events = events::Events::new(&self.options);
         loop {
             self.pool().watch();

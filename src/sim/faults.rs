@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
 
 use super::disk::{Disk, Image};
+use super::mechanics::SPIN_UP;
 use super::rig;
 use super::run::{Emergency, Outcome, Run, ensure, random_params};
 use crate::backing::Name;
@@ -140,9 +141,16 @@ impl Run {
         (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
         (0..8).try_for_each(|_| self.work())?;
         self.verify()?;
+        let is_asleep = |disk: &Arc<Disk>| disk.state.lock().absent && disk.mechanics.lock().is_spun_down;
+        let has_to_spin_up = self.disks.iter().any(is_asleep);
         self.reconnect();
         self.emergency = None;
         self.pool().watch();
+        // A disk that was unplugged is not back before it has answered.
+        if has_to_spin_up {
+            clock::sleep(SPIN_UP);
+            self.pool().watch();
+        }
         self.verify().map(|_| ())
     }
 
@@ -221,14 +229,7 @@ impl Run {
                 self.codes.push(params);
                 let (k, d, width, secrecy) =
                     (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
-                service.reshape(&Request {
-                    code: Some(params.family.name().into()),
-                    k,
-                    d,
-                    width,
-                    secrecy,
-                    ..Request::default()
-                })
+                service.reshape(&Request { code: Some(params.family), k, d, width, secrecy, ..Request::default() })
             }
         };
         self.note(format_args!("change {choice} of {old}: {outcome:?}, now {}", pool.members.params()));

@@ -5,6 +5,7 @@
 //! [takeover](takeover) and [disasters](disaster). Each error needs a [cause](causes), and once the faults
 //! stop, the pool has to [recover](recovery).
 
+mod burst;
 mod causes;
 mod costs;
 mod disaster;

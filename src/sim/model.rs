@@ -79,6 +79,10 @@ impl Model {
             .or(path.is_empty().then_some(Kind::Directory))
     }
 
+    pub fn is_a_file(&self, path: &str) -> bool {
+        self.kind(path) == Some(Kind::RegularFile)
+    }
+
     fn pick(&self, kind: Option<Kind>, rng: &mut StdRng) -> Option<String> {
         self.paths.keys().filter(|path| kind.is_none() || self.kind(path) == kind).choose(rng).cloned()
     }

@@ -31,6 +31,7 @@ fn step(run: &mut Run) -> Outcome {
     let choice = run.rng.random_range(0..100);
     run.note(format_args!("step kind {choice}"));
     match choice {
+        0 if run.rng.random_bool(0.3) => run.burst(),
         0..66 => run.work(),
         66..68 => run.second_mount(),
         68..69 => run.lose_segments_for_a_while(),

@@ -276,3 +276,13 @@ fn a_full_pool_says_that_it_is_full() {
         rig.wait_status("room", |status| status["summary"].as_str().unwrap().contains("nothing to do"));
     }
 }
+
+#[test]
+fn a_dead_backing_that_the_list_leaves_out_is_replaced_and_not_asked_for() {
+    let (mut rig, expected) = Rig::filled("", MIB);
+    rig.unmount();
+    rig.sh("rm -r d3 && $REGENFS mount d? mnt").says("NEW_DIRECTORY").says("ITS_DIRECTORY");
+    rig.adopt();
+    assert_eq!(follow(&rig, Owner::HasDrives), ["replace"]);
+    assert_whole(&mut rig, &expected, 3);
+}

@@ -202,14 +202,14 @@ fn a_clone_beside_its_original_counts_once_and_is_left_alone() {
 fn a_stranger_s_drive_at_a_member_s_path_is_left_untouched() {
     let (rig, _) = Rig::filled("", MIB);
     rig.sh("$REGENFS init --no-passphrase o1 o2 o3 && mkdir photos && echo cat >photos/cat.jpg && rm -r d1 d2 && mv o1 d1 && mv photos d2");
-    let before = rig.fingerprint();
+    let before = ["d1", "d2"].map(|name| rig.fingerprint_of(name));
     for _ in 0..2 {
         trees::write_synced(&rig.mnt.join("new"), &trees::random(3 * MIB, 2)).unwrap();
         rig.regenfs("repair mnt").exits(3).says("belongs to another pool").says("holds other files");
         rig.remount("");
     }
     rig.regenfs("replace mnt d2 d2").exits(1).says("holds other files");
-    assert_eq!(rig.fingerprint()[..2], before[..2]);
+    assert_eq!(["d1", "d2"].map(|name| rig.fingerprint_of(name)), before);
 }
 
 #[test]
@@ -233,7 +233,7 @@ fn two_copies_that_were_written_apart_are_never_merged() {
     rig.mount("");
     assert_eq!(rig.manifest(), manifests[0]);
     rig.regenfs("repair mnt").exits(3).says("written apart");
-    assert_eq!(rig.fingerprint()[0], before[0]);
+    assert_eq!(rig.fingerprint_of("c1"), before[0]);
 }
 
 #[test]

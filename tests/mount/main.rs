@@ -15,6 +15,7 @@ mod layers;
 mod membership;
 mod outside;
 mod posix;
+mod recipes;
 mod released;
 mod remote;
 mod rig;

@@ -255,7 +255,12 @@ impl Rig {
 
     /// Of all that is at the backings' paths.
     pub fn fingerprint(&self) -> Vec<Option<Manifest>> {
-        self.backings.iter().map(|name| self.path(name).is_dir().then(|| trees::manifest(&self.path(name)))).collect()
+        self.backings.iter().map(|name| self.fingerprint_of(name)).collect()
+    }
+
+    /// Of one backing, while a mount may be changing the others.
+    pub fn fingerprint_of(&self, name: &str) -> Option<Manifest> {
+        self.path(name).is_dir().then(|| trees::manifest(&self.path(name)))
     }
 
     /// The names of the backings in a list of paths.

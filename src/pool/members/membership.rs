@@ -283,6 +283,10 @@ impl Membership {
         *self.gone.lock() = members;
     }
 
+    pub fn gone(&self) -> Members {
+        *self.gone.lock()
+    }
+
     /// `change` is also told the present code.
     pub fn update_chores(&self, change: impl FnOnce(&mut Chores, Params)) {
         let mut table = self.table();

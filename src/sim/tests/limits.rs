@@ -86,3 +86,18 @@ fn after_a_reshape_lost_data_still_leaves_the_tree() {
     lose(&disks, segment_of(service.fs(), ino));
     assert_eq!(rig::open_by_default(&disks).unwrap().fs().inode(ino).unwrap().size, 5);
 }
+
+#[test]
+fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
+    let (disks, service) = pool(plain(6), 3);
+    let add = |name: &String| make(service.fs(), name, &[7; 30_000]).and_then(|_| service.fs().store().sync());
+    let names: Vec<String> = (0..).map(|i: u32| i.to_string()).take_while(|name| add(name).is_ok()).collect();
+    assert!(names.len() > 100, "{}", names.len());
+    let mut rng = rand::SeedableRng::seed_from_u64(0);
+    disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
+
+    let service = rig::open_by_default(&disks).unwrap();
+    names.iter().try_for_each(|name| delete(service.fs(), name)).unwrap();
+    assert!(rig::settle(&service));
+    assert!(service.fs().store().commit_view().live_bytes() < 31_000);
+}

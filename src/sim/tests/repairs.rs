@@ -6,7 +6,9 @@ use std::time::Duration;
 use super::fixtures::*;
 use crate::backing::{Name, PATIENCE, SegmentId};
 use crate::code::{Request, Roles};
+use crate::crypto::Entropy;
 use crate::fs::Ino;
+use crate::pool::Settings;
 use crate::service::{Health, Service};
 use crate::sim::disk::Disk;
 use crate::sim::rig;
@@ -129,4 +131,26 @@ fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
     fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
     while service.maintain(true) {}
     assert!(service.status().backings.iter().all(|backing| backing.corrupt_found == 0));
+}
+
+#[test]
+fn a_backing_without_labels_and_roots_still_gives_its_shards() {
+    let (disks, service) = pool(plain(6), 64);
+    let ino = make(service.fs(), "file", &vec![7; MIB]).unwrap();
+    assert!(rig::settle(&service));
+    lose(&disks[3..], segment_of(service.fs(), ino));
+    disks[0].state.lock().image.files.retain(|name, _| matches!(name, Name::Shard(_)));
+    assert_whole(&disks, ino);
+}
+
+#[test]
+fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written() {
+    for liars in [0, 1] {
+        let (disks, _) = pool_of(plain(6), 64, 0, Request { tolerate: Some(2), ..Request::default() });
+        let service = rig::open(&disks, Settings { liars, ..Settings::default() }, &Arc::new(Entropy::System)).unwrap();
+        service.fs().store().commit().unwrap();
+        disks[..2].iter().for_each(|disk| disk.state.lock().refuses_writes = true);
+        let pool = service.fs().pool();
+        assert_eq!(pool.write(&pool.segments.reserve(), pool.members.params(), &[7; 1000]).is_ok(), liars == 0);
+    }
 }

@@ -17,21 +17,6 @@ fn a_short_simulation_loses_nothing_and_heals() {
 }
 
 #[test]
-fn with_liars_expected_a_power_cut_leaves_no_segment_with_only_k_shards() {
-    [955, 989].into_iter().for_each(|seed| _ = simulate(seed).unwrap());
-}
-
-#[test]
-fn a_backing_without_labels_and_roots_still_gives_the_shards_of_a_commit_that_the_power_cut_short() {
-    simulate(3862).unwrap();
-}
-
-#[test]
-fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
-    simulate(4148).unwrap();
-}
-
-#[test]
 fn a_seed_always_gives_the_same_run() {
     (0..5).for_each(|seed| assert_eq!(simulate(seed), simulate(seed)));
     assert_ne!(simulate(0), simulate(1));

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::fixtures::*;
 use crate::base::clock;
+use crate::code::Request;
 use crate::service::Health;
 use crate::sim::costs::take_usage;
 use crate::sim::mechanics::SPIN_UP;
@@ -60,4 +61,16 @@ fn a_pool_that_has_settled_makes_no_request() {
     take_usage(&disks);
     rig::run_until(&service, Duration::from_secs(3600), || false);
     assert_eq!(take_usage(&disks).requests, 0);
+}
+
+#[test]
+fn a_drive_that_misses_only_a_root_between_two_looks_of_the_watcher_catches_up() {
+    let (disks, service) = pool_of(plain(7), 1024, 0, Request { width: Some(3), ..Request::default() });
+    let is_healthy = || service.status().state == Health::Healthy;
+    for disk in &disks {
+        assert!(rig::run_until(&service, Duration::from_secs(60), is_healthy), "{:#?}", service.status());
+        disk.mechanics.lock().hung_until = Some(clock::now() + Duration::from_secs(5));
+        make(service.fs(), &disk.number.to_string(), b"").and_then(|_| service.fs().store().commit()).unwrap();
+        clock::sleep(Duration::from_secs(10));
+    }
 }

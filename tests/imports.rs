@@ -1,0 +1,148 @@
+//! Imports point down the layers that `src/lib.rs` lists, and no modules import each other in a circle.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use syn::visit::{self, Visit};
+
+type ModulePath = Vec<String>;
+type Graph = BTreeMap<ModulePath, BTreeSet<ModulePath>>;
+
+/// What one source file says, apart from its tests.
+#[derive(Default)]
+struct Module {
+    children: Vec<String>,
+    /// The origin of each name that it takes in with `use`.
+    names: BTreeMap<String, ModulePath>,
+    mentions: Vec<ModulePath>,
+}
+
+fn flatten(tree: &syn::UseTree, prefix: &[String]) -> Vec<ModulePath> {
+    let with = |ident: &syn::Ident| [prefix, &[ident.to_string()]].concat();
+    match tree {
+        syn::UseTree::Path(path) => flatten(&path.tree, &with(&path.ident)),
+        syn::UseTree::Name(name) => vec![with(&name.ident)],
+        syn::UseTree::Rename(rename) => vec![with(&rename.ident)],
+        syn::UseTree::Glob(_) => vec![prefix.to_vec()],
+        syn::UseTree::Group(group) => group.items.iter().flat_map(|item| flatten(item, prefix)).collect(),
+    }
+}
+
+impl Visit<'_> for Module {
+    fn visit_item_mod(&mut self, item: &syn::ItemMod) {
+        let is_test =
+            |attribute: &syn::Attribute| attribute.parse_args::<syn::Ident>().is_ok_and(|what| what == "test");
+        if item.content.is_none() && !item.attrs.iter().any(is_test) {
+            self.children.push(item.ident.to_string());
+        }
+    }
+
+    fn visit_item_use(&mut self, item: &syn::ItemUse) {
+        for path in flatten(&item.tree, &[]) {
+            if matches!(item.vis, syn::Visibility::Inherited) {
+                self.mentions.push(path.clone());
+            }
+            self.names.insert(path.last().unwrap().clone(), path);
+        }
+    }
+
+    fn visit_visibility(&mut self, _: &syn::Visibility) {}
+
+    fn visit_path(&mut self, path: &syn::Path) {
+        if path.segments.len() > 1 {
+            self.mentions.push(path.segments.iter().map(|segment| segment.ident.to_string()).collect());
+        }
+        visit::visit_path(self, path);
+    }
+}
+
+struct Source(BTreeMap<ModulePath, Module>);
+
+impl Source {
+    fn read() -> Source {
+        let (mut source, mut unread) = (Source(BTreeMap::new()), vec![ModulePath::new()]);
+        while let Some(path) = unread.pop() {
+            let base = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path.join("/"));
+            let files = [base.join("lib.rs"), base.join("mod.rs"), base.with_extension("rs")];
+            let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
+            let mut module = Module::default();
+            module.visit_file(&syn::parse_file(&text).unwrap());
+            unread.extend(module.children.iter().map(|child| [&path[..], std::slice::from_ref(child)].concat()));
+            source.0.insert(path, module);
+        }
+        source
+    }
+
+    /// The module that defines what `mention` names, as seen from the module `from`.
+    fn resolve(&self, from: &[String], mention: &[String]) -> ModulePath {
+        let (Some((first, rest)), module) = (mention.split_first(), &self.0[from]) else { return from.to_vec() };
+        match first.as_str() {
+            "crate" => self.resolve(&[], rest),
+            "super" => self.resolve(&from[..from.len() - 1], rest),
+            "self" => self.resolve(from, rest),
+            _ if module.children.contains(first) => self.resolve(&[from, &mention[..1]].concat(), rest),
+            _ => match module.names.get(first) {
+                Some(origin) if origin[0] != *first => self.resolve(from, origin),
+                _ => from.to_vec(),
+            },
+        }
+    }
+
+    fn imports(&self) -> Graph {
+        let imports_of = |path: &ModulePath| {
+            let targets = self.0[path].mentions.iter().map(|mention| self.resolve(path, mention));
+            targets.filter(|target| target != path).collect()
+        };
+        self.0.keys().map(|path| (path.clone(), imports_of(path))).collect()
+    }
+}
+
+/// The imports that lie on a circle, or between two.
+fn circles(mut graph: Graph) -> Vec<String> {
+    loop {
+        let (before, imported): (Graph, BTreeSet<_>) = (graph.clone(), graph.values().flatten().cloned().collect());
+        graph.retain(|from, targets| imported.contains(from) && !targets.is_empty());
+        graph.values_mut().for_each(|targets| targets.retain(|target| before.contains_key(target)));
+        if graph == before {
+            let edges = graph.iter().flat_map(|(from, targets)| targets.iter().map(move |to| (from, to)));
+            return edges.map(|(from, to)| format!("{} -> {}", from.join("::"), to.join("::"))).collect();
+        }
+    }
+}
+
+#[test]
+fn the_check_finds_a_circle_and_nothing_else() {
+    let path = |name: &str| vec![name.to_owned()];
+    let graph = [("a", "b"), ("b", "c"), ("c", "b")].map(|(from, to)| (path(from), [path(to), path("d")].into()));
+    assert_eq!(circles(graph.into()), ["b -> c", "c -> b"]);
+}
+
+#[test]
+fn no_files_import_each_other_in_a_circle() {
+    let imports = Source::read().imports();
+    assert!(imports.values().flatten().count() > imports.len());
+    assert_eq!(circles(imports), [""; 0]);
+}
+
+#[test]
+fn no_directories_import_each_other_in_a_circle() {
+    let mut siblings = Graph::new();
+    for (from, targets) in Source::read().imports() {
+        for to in targets {
+            if let Some(depth) = from.iter().zip(&to).position(|(ours, theirs)| ours != theirs) {
+                siblings.entry(from[..=depth].to_vec()).or_default().insert(to[..=depth].to_vec());
+            }
+        }
+    }
+    assert_eq!(circles(siblings), [""; 0]);
+}
+
+#[test]
+fn imports_point_down_the_layers() {
+    let source = Source::read();
+    let layers = &source.0[&ModulePath::new()].children;
+    let layer = |path: &ModulePath| layers.iter().position(|layer| Some(layer) == path.first());
+    for (from, targets) in source.imports() {
+        targets.iter().for_each(|to| assert!(layer(&from) <= layer(to), "{from:?} imports {to:?}"));
+    }
+}
