@@ -172,7 +172,7 @@ pub trait Backing: Send + Sync {
     fn make_subdirs(&self, expected: Expected) -> io::Result<()>;
 
     /// Removes them again, if they are empty.
-    fn remove_subdirs(&self, _grip: Expected) -> io::Result<()> {
+    fn remove_subdirs(&self, _expected: Expected) -> io::Result<()> {
         Ok(())
     }
 
@@ -193,7 +193,7 @@ pub trait Backing: Send + Sync {
     /// Fills `into` with `projection` times the rows of a shard.
     fn project(
         &self,
-        _grip: Expected,
+        _expected: Expected,
         _id: SegmentId,
         _projection: &Matrix<Gf256>,
         _into: &mut [u8],
@@ -205,7 +205,7 @@ pub trait Backing: Send + Sync {
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()>;
 
     /// A hint that a shard will not be read soon, so that memory need not hold it.
-    fn uncache(&self, _grip: Expected, _id: SegmentId) {}
+    fn uncache(&self, _expected: Expected, _id: SegmentId) {}
 
     /// Writes in place, which needs no free space but may tear. Only offset 0 makes a file.
     /// Returns [`Stamp::roots`] as the write left it.

@@ -36,7 +36,7 @@ impl Service {
             let board = self.board.lock();
             (board.rounds_wanted, board.surveys, board.census.changes)
         };
-        // A drive that stalls between two looks of the watcher misses a commit without any change being seen.
+        // A drive that is away between two looks of the watcher misses writes without any change being seen.
         if agenda.retry.is_none() && self.is_any_behind() {
             agenda.retry_soon();
         }
@@ -91,6 +91,7 @@ impl Service {
     fn run_survey(&self, agenda: &mut Agenda) {
         let (pool, store) = (self.pool(), self.fs.store());
         let census = Census { changes: pool.members.changes(), misses: pool.members.misses(), ..Census::default() };
+        pool.segments.forget_leftovers();
         let settled = !pool.settings().read_only && store.settle().is_ok();
         let (started, was_endangered) =
             (clock::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
@@ -123,10 +124,11 @@ impl Service {
         self.board_changed.notify_all();
     }
 
-    /// Only a survey can show that such a member has caught up.
+    /// With a write or a deletion. Only a survey can make up for that.
     fn is_any_behind(&self) -> bool {
         let (roster, readable) = (self.pool().members.roster(), self.pool().members.readable());
-        readable.iter().any(|member| roster.members.get(&member).is_some_and(|entry| entry.behind))
+        let is_behind = |member| roster.members.get(&member).is_some_and(|entry| entry.behind);
+        readable.iter().any(is_behind) || self.pool().segments.has_leftovers()
     }
 
     fn note_danger(&self) {

@@ -29,6 +29,8 @@ impl Run {
             go_on(&earlier, &op, self.rng.random_range(0..6))?;
             ensure(self.files_in_use()? == needed, || "a superseded mount changed its successor's files".into())?;
         }
+        // Nothing tells this mount of the shards that the earlier one has left behind. `scrub` and `repair` look.
+        self.service.request_survey();
         self.verify().map(|_| ())
     }
 

@@ -29,15 +29,16 @@ fn steps_of(section: &str) -> Vec<Step> {
     steps
 }
 
-/// The words, without what differs from run to run: sizes, times, and the log's name.
+/// The words, without what differs from run to run: sizes, times, and the pool's id.
 fn gist(output: &str) -> Vec<&str> {
     let mut words = Vec::new();
     for word in output.split_whitespace() {
         let bare = word.trim_end_matches(['.', ',', ';', ')']);
         let is_time = bare.strip_suffix('s').is_some_and(|number| number.parse::<u32>().is_ok());
+        let is_pool_id = bare.len() == 9 && bare.ends_with(':') && words.last() == Some(&"Pool");
         if ["B", "KiB", "MiB", "GiB"].contains(&bare) {
             words.pop();
-        } else if !is_time && !bare.ends_with(".log") {
+        } else if !is_time && !is_pool_id && !bare.ends_with(".log") {
             words.push(word);
         }
     }

@@ -72,6 +72,8 @@ pub struct Segments {
     members: Arc<Membership>,
     balance: Mutex<Balance>,
     reserved: Arc<Mutex<BTreeSet<SegmentId>>>,
+    /// The members that have missed a deletion since the last survey.
+    untidy: Mutex<Members>,
     suspects: Suspects,
     /// Deriving them takes as long as opening a block.
     recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
@@ -85,6 +87,7 @@ impl Segments {
             members,
             balance: Mutex::default(),
             reserved: Arc::default(),
+            untidy: Mutex::default(),
             suspects: Suspects::default(),
             recent_keys,
         }
@@ -233,7 +236,10 @@ impl Segments {
         let (mut batch, writable) = (Batch::new(), self.members.writable());
         let handles = self.members.table().handles(writable);
         for (member, ids) in by_member {
-            let Some(handle) = handles.get(&member) else { continue };
+            let Some(handle) = handles.get(&member) else {
+                self.untidy.lock().insert(member);
+                continue;
+            };
             for ids in ids.chunks(DELETIONS_A_JOB).map(<[SegmentId]>::to_vec) {
                 let (guard, expected) = (guard.clone(), handle.expected);
                 batch.submit(member, &handle.drive, Lane::Write, move |backing| {
@@ -244,9 +250,22 @@ impl Segments {
         }
         for (member, result) in batch.finish(|_| true) {
             if let Err(error) = result {
+                self.untidy.lock().insert(member);
                 self.members.table().note_write_error(member, &error);
             }
         }
+    }
+
+    /// Whether a survey would find shards to delete that could not be deleted in their time.
+    pub fn has_leftovers(&self) -> bool {
+        let writable = self.members.writable();
+        !(*self.untidy.lock() & writable).is_empty()
+    }
+
+    /// A survey begins, which will find those.
+    pub fn forget_leftovers(&self) {
+        let (writable, mut untidy) = (self.members.writable(), self.untidy.lock());
+        *untidy = *untidy - writable;
     }
 
     /// The shards in one subdirectory of each member that answers, sorted. With `tidy`, unfinished files go.

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::fixtures::*;
+use crate::backing::Name;
 use crate::base::clock;
 use crate::code::Request;
 use crate::service::Health;
@@ -73,4 +74,18 @@ fn a_drive_that_misses_only_a_root_between_two_looks_of_the_watcher_catches_up()
         make(service.fs(), &disk.number.to_string(), b"").and_then(|_| service.fs().store().commit()).unwrap();
         clock::sleep(Duration::from_secs(10));
     }
+}
+
+#[test]
+fn a_deletion_that_a_drive_misses_between_two_looks_of_the_watcher_is_made_up_for() {
+    let (disks, service) = pool(plain(6), 1024);
+    let ino = make(service.fs(), "file", &[7; MIB]).unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(60), || true));
+    let shard = Name::Shard(segment_of(service.fs(), ino));
+    delete(service.fs(), "file").and_then(|()| service.fs().store().commit()).unwrap();
+    disks[0].state.lock().absent = true;
+    while service.fs().store().delete_dead() {}
+    disks[0].state.lock().absent = false;
+    assert!(shards(&disks[0]).contains(&shard) && !shards(&disks[1]).contains(&shard));
+    assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(&disks[0]).contains(&shard)));
 }
