@@ -9,9 +9,10 @@ use super::Service;
 use super::agenda::{Agenda, FIRST_RETRY, LAST_RETRY};
 use super::board::Damage;
 use super::progress::TaskKind;
-use super::survey::{self, Census, Job};
+use super::survey::{self, Census, Job, Sweep};
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
+use crate::base::error::Error;
 use crate::code::{Role, Roles};
 use crate::pool::{Descriptor, MemberId, Members};
 use crate::repair::{self, Traffic};
@@ -92,10 +93,17 @@ impl Service {
         let (pool, store) = (self.pool(), self.fs.store());
         let census = Census { changes: pool.members.changes(), misses: pool.members.misses(), ..Census::default() };
         pool.segments.forget_leftovers();
-        let settled = !pool.settings().read_only && store.settle().is_ok();
+        let committed = (!pool.settings().read_only).then(|| store.settle());
+        let settled = matches!(committed, Some(Ok(())));
         let (started, was_endangered) =
             (clock::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
-        let survey::Survey { census, tasks } = survey::survey(store, census, settled && !was_endangered);
+        let sweep = match committed {
+            Some(Ok(())) if !was_endangered => Sweep::All,
+            // The leftovers of commits that were cut short may be just what takes the room.
+            Some(Err(Error::Full)) if !was_endangered => Sweep::UnknownSegments,
+            _ => Sweep::Nothing,
+        };
+        let survey::Survey { census, tasks } = survey::survey(store, census, sweep);
         agenda.rest_until = Some(clock::now() + clock::since(started) * 4);
 
         if settled && !census.partial && census.changes == pool.members.changes() {

@@ -31,4 +31,4 @@ pub use reshape::ReshapePlan;
 pub use state::{Options, Service};
 pub use survey::check_complete;
 #[cfg(feature = "harness")]
-pub use survey::{Census, survey};
+pub use survey::{Census, Sweep, survey};

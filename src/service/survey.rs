@@ -73,8 +73,16 @@ fn each_segment(view: &CommitView, subdir: u8, mut visit: impl FnMut(&Descriptor
     Ok(())
 }
 
-/// With `sweep`, deletes the shards that nothing refers to, unless some data is out of reach.
-pub fn survey(store: &Store, mut census: Census, sweep: bool) -> Survey {
+/// Which leftovers a survey deletes. It deletes none while some data is out of reach.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sweep {
+    Nothing,
+    /// Without a commit just before, a shard that is out of place may be one whose move is still to be committed.
+    UnknownSegments,
+    All,
+}
+
+pub fn survey(store: &Store, mut census: Census, sweep: Sweep) -> Survey {
     let pool = store.pool();
     let (roster, writable, mut tasks, mut leftovers) =
         (pool.members.roster(), pool.members.writable(), BinaryHeap::new(), Vec::new());
@@ -112,8 +120,8 @@ pub fn survey(store: &Store, mut census: Census, sweep: bool) -> Survey {
             .flat_map(|(&member, ids)| ids.iter().filter(|entry| !entry.1).map(move |entry| (member, entry.0)));
         leftovers.extend(unnamed.take((16 * MAX_TASKS).saturating_sub(leftovers.len())));
     }
-    if sweep && census.lost == 0 && !census.partial {
-        delete_leftovers(store, leftovers);
+    if sweep != Sweep::Nothing && census.lost == 0 && !census.partial {
+        delete_leftovers(store, leftovers, sweep);
     }
     Survey { census, tasks: tasks.into_sorted_vec().into_iter().rev().collect() }
 }
@@ -150,15 +158,17 @@ impl Census {
 
 /// The order of the checks matters. A shard that is no longer reserved is in the latest view,
 /// or in a failed commit, which forbids deleting, or it is needed by nobody but older readers.
-fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>) {
+fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>, sweep: Sweep) {
     let pool = store.pool();
     leftovers.retain(|&(_, id)| !pool.segments.is_reserved(id));
-    if leftovers.is_empty() || !pool.commits.may_delete() {
+    if leftovers.is_empty() || !pool.commits.may_sweep() {
         return;
     }
     let view = store.commit_view();
-    leftovers.retain(|&(member, id)| {
-        view.segment(id).is_ok_and(|found| found.is_none_or(|descriptor| !descriptor.members().contains(member)))
+    leftovers.retain(|&(member, id)| match view.segment(id) {
+        Ok(None) => true,
+        Ok(Some(descriptor)) => sweep == Sweep::All && !descriptor.members().contains(member),
+        Err(_) => false,
     });
     drop(view);
     if !leftovers.is_empty() && store.outlast_readers() && pool.commits.is_still_the_writer() {
@@ -176,7 +186,7 @@ pub fn check_complete(store: &Store) -> Result<()> {
     let could_return = |&Holding { k, holders, members }: &Holding| {
         holders.len() < k + liars && (holders | (members & lagging)).len() >= k + liars
     };
-    match survey(store, Census::default(), false).census.holdings.iter().any(could_return) {
+    match survey(store, Census::default(), Sweep::Nothing).census.holdings.iter().any(could_return) {
         true => Err(Error::Incomplete),
         false => Ok(()),
     }

@@ -4,7 +4,7 @@ use rand::RngExt;
 
 use super::model::Op;
 use super::run::{Outcome, Run};
-use crate::service::{Census, survey};
+use crate::service::{Census, Sweep, survey};
 
 const PATH: &str = "/burst";
 const CHUNK: usize = 300_000;
@@ -28,7 +28,7 @@ impl Run {
                 self.acknowledge("a commit", committed)?;
             }
         }
-        survey(self.service.fs().store(), Census::default(), may_sweep);
+        survey(self.service.fs().store(), Census::default(), if may_sweep { Sweep::All } else { Sweep::Nothing });
         let committed = self.service.fs().store().commit();
         self.acknowledge("a commit", committed)?;
         self.verify()?;

@@ -28,6 +28,8 @@ struct State {
     generation: u64,
     /// `root` is ours, and no later attempt is on any backing.
     is_settled: bool,
+    /// Every member has promised us our term and holds no later commit, and we have tried none since.
+    is_unrivalled: bool,
 }
 
 pub struct Commits {
@@ -45,7 +47,7 @@ impl Commits {
         root: Root,
     ) -> Commits {
         let generation = root.commit.generation.max(members.table().newest_root().commit.generation);
-        let state = Mutex::new(State { root, term: None, generation, is_settled: false });
+        let state = Mutex::new(State { root, term: None, generation, is_settled: false, is_unrivalled: false });
         Commits { log: Log::new(context.clone(), members.clone(), segments), context, members, state }
     }
 
@@ -66,6 +68,13 @@ impl Commits {
     /// Whether our latest commit is the only one that a later mount can find on top.
     pub fn may_delete(&self) -> bool {
         self.is_settled() && !self.members.is_outdated()
+    }
+
+    /// Whether no mount can ever find a commit on top that names a segment which ours does not. That can be so
+    /// before our first commit, for which the leftovers of a crash may leave no room.
+    pub fn may_sweep(&self) -> bool {
+        let is_unrivalled = self.state.lock().is_unrivalled;
+        self.may_delete() || (is_unrivalled && !self.members.table().is_challenged() && !self.members.is_outdated())
     }
 
     /// Whether a backing was seen to have promised a later term than ours.
@@ -132,14 +141,18 @@ impl Commits {
         }
         let root = self.root();
         let term = self.members.table().propose_term(u64::from_le_bytes(self.context.entropy.array()));
-        self.write(order, &root, term)?;
+        let holders = self.write(order, &root, term)?;
         // Backings that were away at opening, or another writer, may have added to the log.
         if self.log.has_grown(root.commit)? {
             self.members.table().mark_outdated();
             self.members.check_writable()?;
         }
-        self.members.table().note_term_won(term);
-        self.state.lock().term = Some(term);
+        let (mut state, mut table) = (self.state.lock(), self.members.table());
+        table.note_term_won(term);
+        let has_asked_all = (root.roster.with_duty(|_| true) - holders).is_empty() && root.former.is_empty();
+        // A rewind, or a commit that we have tried, leaves a higher generation behind.
+        let is_on_top = !table.has_seen_a_commit_after(root.commit) && state.generation == root.commit.generation;
+        (state.term, state.is_unrivalled) = (Some(term), has_asked_all && is_on_top);
         Ok(term)
     }
 
@@ -150,7 +163,7 @@ impl Commits {
             Outcome::TooFew => Err(Error::NotDurable),
             Outcome::Refused => {
                 let mut state = self.state.lock();
-                (state.term, state.is_settled) = (None, false);
+                (state.term, state.is_settled, state.is_unrivalled) = (None, false, false);
                 Err(Error::NotDurable)
             }
         }
@@ -179,7 +192,7 @@ impl Commits {
 
     fn next_root(&self, term: Term, head: Option<Descriptor>) -> Root {
         let (mut state, mut table) = (self.state.lock(), self.members.table());
-        (state.generation, state.is_settled) = (state.generation + 1, false);
+        (state.generation, state.is_settled, state.is_unrivalled) = (state.generation + 1, false, false);
         let has_committed = table.newest_root().commit.term == term;
         Root {
             commit: CommitId { term, generation: state.generation },

@@ -448,6 +448,11 @@ impl Table {
         self.own_terms.push(term);
     }
 
+    pub fn has_seen_a_commit_after(&self, commit: CommitId) -> bool {
+        let mut scans = self.locations.iter().filter_map(Location::scan);
+        self.newest.commit > commit || scans.any(|scan| scan.best_commit() > commit)
+    }
+
     pub fn note_roots(&mut self, location: usize, roots: [Option<RootFile>; 2], stamp: u64) {
         self.locations[location].note_roots(roots, stamp);
     }

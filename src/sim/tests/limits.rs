@@ -1,6 +1,9 @@
-//! A pool that is full, or damaged past the limit, which the simulator's pools never stay.
+//! A pool that is full, or damaged past the limit.
+
+use std::time::Duration;
 
 use super::fixtures::*;
+use crate::backing::{Name, SegmentId};
 use crate::base::error::Error;
 use crate::code::Request;
 use crate::fs::{Ino, Update};
@@ -100,4 +103,21 @@ fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
     names.iter().try_for_each(|name| delete(service.fs(), name)).unwrap();
     assert!(rig::settle(&service));
     assert!(service.fs().store().commit_view().live_bytes() < 31_000);
+}
+
+#[test]
+fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
+    let (disks, service) = pool(plain(6), 16);
+    make(service.fs(), "first", b"x").and_then(|_| service.fs().store().commit()).unwrap();
+    let ino = make(service.fs(), "logged", &[7; 100_000]).unwrap();
+    service.fs().store().sync().unwrap();
+    for disk in &disks {
+        let mut state = disk.state.lock();
+        let leftover = vec![0; (state.size - state.used()) as usize - 8192];
+        state.image.files.insert(Name::Shard(SegmentId([7; 16])), leftover.into());
+    }
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
+    assert!(rig::run_until(&service, Duration::from_secs(60), || !service.fs().store().has_changes()));
+    assert_eq!(rig::open_by_default(&disks).unwrap().fs().read(ino, 0, 100_000).unwrap()[..], [7; 100_000]);
 }
