@@ -107,7 +107,7 @@ fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
 
 #[test]
 fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
-    let (disks, service) = pool(plain(6), 16);
+    let (disks, service) = pool_of(plain(7), 16, 1, Request::default());
     make(service.fs(), "first", b"x").and_then(|_| service.fs().store().commit()).unwrap();
     let ino = make(service.fs(), "logged", &[7; 100_000]).unwrap();
     service.fs().store().sync().unwrap();
