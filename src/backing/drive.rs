@@ -41,8 +41,10 @@ pub type Delivery = Box<dyn FnOnce()>;
 pub(super) struct Job {
     /// Once set, the job is not started.
     pub is_cancelled: Arc<AtomicBool>,
-    pub run: Box<dyn FnOnce(&dyn Backing) -> Delivery + Send>,
+    pub run: Task,
 }
+
+type Task = Box<dyn FnOnce(&dyn Backing) -> Delivery + Send>;
 
 /// Takes the place of a drive's threads, in the simulator. It decides when a job runs, and when it ends.
 pub trait Scheduler: Send + Sync {

@@ -327,7 +327,8 @@ fn secrecy(text: &str) -> Result<(usize, usize), String> {
 /// Warns of times and sizes that probably mean something else than was intended.
 fn parse_and_warn(arguments: Vec<OsString>) -> Command {
     let matches = Cli::command().get_matches_from(&arguments);
-    let checks: [(&str, fn(&str) -> Option<String>); 5] = [
+    type Surprise = fn(&str) -> Option<String>;
+    let checks: [(&str, Surprise); 5] = [
         ("spare-after", units::surprise_in_time),
         ("scrub-every", units::surprise_in_time),
         ("repair-limit", units::surprise_in_size),

@@ -76,6 +76,9 @@ fn measure() -> Result<String> {
         Ok(())
     })?;
     disks[0].state.lock().replace_with(Default::default());
-    row("rebuild a drive", &|| Ok(assert!(rig::settle(&service))))?;
+    row("rebuild a drive", &|| {
+        assert!(rig::settle(&service));
+        Ok(())
+    })?;
     Ok(table)
 }
