@@ -45,7 +45,7 @@ fn for_each_code(test: impl Fn(&Code, &mut StdRng)) {
     let mut rng = StdRng::seed_from_u64(SEED);
     let mut all: Vec<Params> = (3..=8).flat_map(Params::all).collect();
     for n in 9..=32 {
-        for family in [Family::ALL[n % 5], Family::ALL[(n + 2) % 5]] {
+        for family in [n, n + 2].map(|i| Family::ALL[i % Family::ALL.len()]) {
             all.extend(Params::all(n).filter(|params| params.family == family).collect::<Vec<_>>().choose(&mut rng));
         }
     }
