@@ -165,6 +165,11 @@ pub trait Backing: Send + Sync {
         false
     }
 
+    /// Whether a fence holds for writing and deleting shards too, and so is worth asking for.
+    fn fences_shards(&self) -> bool {
+        true
+    }
+
     /// Makes the backing's own directory, and any above it.
     fn create(&self) -> io::Result<()>;
 

@@ -99,7 +99,7 @@ impl Service {
         drop(board);
         self.wait_for_maintenance();
 
-        let (status, backings) = (self.status(), pool.members.backings());
+        let backings = pool.members.backings();
         let mut board = self.board.lock();
         if board.stopping {
             return Err(Error::Failed("the pool was unmounted; the scrub goes on at the next mount".into()));
@@ -115,6 +115,8 @@ impl Service {
             board.damaged.iter().map(|(&id, damage)| (id, damage.lost.clone())).collect();
         let (bytes_checked, repaired) = (board.scrub.bytes_checked, std::mem::take(&mut board.scrub.repaired));
         drop(board);
+        // Only now, or a scheduled scrub that has begun meanwhile would count the damage as still to be checked.
+        let status = self.status();
         let lost_files = if status.data_lost { self.files_hit(&lost)? } else { Vec::new() };
         Ok(ScrubReport {
             bytes_checked,

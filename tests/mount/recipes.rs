@@ -45,6 +45,12 @@ fn gist(output: &str) -> Vec<&str> {
     words
 }
 
+/// A change of members that takes a while names the new list at its start, as well as at its end.
+fn without_early_list(printed: &str) -> &str {
+    let early = printed.strip_prefix("regenfs: From now on").and_then(|rest| rest.split_once("list there.\n"));
+    early.map_or(printed, |(_, rest)| rest)
+}
+
 /// In what the page shows, `...` stands for any text.
 fn is_shown_by(printed: &str, shown: &str) -> bool {
     let (printed, shown) = (gist(printed).join(" "), gist(shown).join(" "));
@@ -81,7 +87,7 @@ fn follow(section: &str) {
                 paste(&command).ok();
             }
             Step::Shown { command, output } => {
-                let printed = paste(&command).out.replace(top, "");
+                let printed = without_early_list(&paste(&command).out).replace(top, "");
                 assert!(is_shown_by(&printed, &output), "$ {command}\n{printed}\nThe page shows:\n{output}");
             }
         }

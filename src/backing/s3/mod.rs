@@ -270,6 +270,10 @@ impl Backing for S3 {
         false
     }
 
+    fn fences_shards(&self) -> bool {
+        false
+    }
+
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
         self.remove(&self.object(expected.shard_dir, name))
     }

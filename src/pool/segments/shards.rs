@@ -47,7 +47,8 @@ fn guarded(
     change: impl Fn(Expected) -> io::Result<()>,
 ) -> io::Result<()> {
     match guard {
-        Some(guard) => guard.run(backing, expected, change),
+        Some(guard) if backing.fences_shards() => guard.run(backing, expected, change),
+        Some(guard) => guard.look(backing, expected).and_then(|()| change(expected)),
         None => change(expected),
     }
 }
