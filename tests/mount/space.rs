@@ -142,6 +142,8 @@ fn a_backing_that_another_program_fills_gives_enospc_and_deleting_still_works() 
     if with_own_mounts() {
         let rig = Rig::on_tmpfs(&[24; 6], "");
         let mut expected = rig.fill(30 * MIB);
+        // Once the mount has noticed the intruder, it has no room even for a name.
+        trees::write_synced(&rig.mnt.join("nested/deeper/more"), b"").unwrap();
         fs::write(rig.path("d3/intruder"), vec![1; 24 * MIB]).unwrap_err();
         assert!(fill_up(&rig, "nested/deeper/more") < 24);
         rig.sh("rm mnt/large mnt/nested/deeper/more && sync mnt");
