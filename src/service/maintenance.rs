@@ -134,9 +134,7 @@ impl Service {
 
     /// With a write or a deletion. Only a survey can make up for that.
     fn is_any_behind(&self) -> bool {
-        let (roster, readable) = (self.pool().members.roster(), self.pool().members.readable());
-        let is_behind = |member| roster.members.get(&member).is_some_and(|entry| entry.behind);
-        readable.iter().any(is_behind) || self.pool().segments.has_leftovers()
+        self.pool().members.is_any_behind() || self.pool().segments.has_leftovers()
     }
 
     fn note_danger(&self) {

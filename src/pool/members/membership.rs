@@ -283,6 +283,12 @@ impl Membership {
         *self.gone.lock() = members;
     }
 
+    /// Whether a member that can be read has missed a write.
+    pub fn is_any_behind(&self) -> bool {
+        let table = self.table();
+        table.readable(PATIENCE).iter().any(|member| table.is_behind(member))
+    }
+
     pub fn gone(&self) -> Members {
         *self.gone.lock()
     }
