@@ -189,7 +189,7 @@ tour() {
 
   step "Tamper with every shard on disk4, and scrub"
   "$regenfs" unmount "$mnt"
-  for shard in "$stage"/disk4/shards-*/*/*; do
+  for shard in "$stage"/disk4/shards-*/*/part-*/*; do
     printf 'tampered' | dd of="$shard" conv=notrunc status=none
   done
   "$regenfs" scrub "$stage"/disk* "$stage/spare" 2>/dev/null

@@ -39,5 +39,7 @@ pub use cli::main;
 #[cfg(feature = "harness")]
 #[doc(hidden)]
 pub mod harness {
-    pub use crate::sim::{drive_costs, drive_speeds, forge_backings, fuzz, label_of_format, simulate};
+    pub use crate::sim::{
+        drive_costs, drive_speeds, fill_with_segments, forge_backings, fuzz, label_of_format, large_pool, simulate,
+    };
 }

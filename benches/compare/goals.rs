@@ -1,4 +1,4 @@
-//! regenfs against itself: degraded, in other codes, while rebuilding, on slow drives, and at scale.
+//! regenfs against itself: degraded, in other codes, while rebuilding, on slow drives, and with more data.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -80,7 +80,7 @@ pub fn drives(_: &Path) {
     println!("with one drive 100 ms slow, reads keep {:.2} of {:.0} MB/s", reads[1][0] / reads[0][0], reads[0][0]);
 }
 
-pub fn scale(top: &Path) {
+pub fn growth(top: &Path) {
     let speeds = interleaved(4, |i| {
         let subject = if i < 2 { Subject::regenfs(top, "") } else { Subject::bare(top) };
         work::sequential(&subject, [200, 2000][i % 2] * MIB)

@@ -1,10 +1,11 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
-//! The parts are `peers`, `codes`, `rebuild`, `drives`, `costs`, `remote`, `scale` and `million`. It works
-//! under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
+//! The parts are `peers`, `codes`, `rebuild`, `drives`, `costs`, `remote`, `growth`, `million`, `scale` and
+//! `segments`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod goals;
 mod latency;
+mod scale;
 mod subject;
 mod work;
 
@@ -99,15 +100,17 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 8] = [
+    let parts: [Part; 10] = [
         ("peers", peers),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),
         ("drives", goals::drives),
         ("costs", |_| println!("Simulated drives:\n\n{}", regenfs::harness::drive_costs())),
         ("remote", latency::remote),
-        ("scale", goals::scale),
+        ("growth", goals::growth),
         ("million", goals::million),
+        ("scale", scale::simulated),
+        ("segments", scale::on_directories),
     ];
     assert!(
         wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)),

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Backing;
+use super::progress::{self, Since};
 
 use crate::base::clock;
-/// A drive whose job has taken this long is stalled: work that can do without it goes on.
+/// A drive whose job has made no progress for this long is stalled: work that can do without it goes on.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// Work that cannot do without a drive waits this long, which outlasts any spin-up.
 pub const GIVE_UP: Duration = Duration::from_secs(45);
@@ -28,10 +29,18 @@ pub enum Lane {
     /// Labels, roots and the log. It has one thread, so its writes land in order.
     Ordered,
     Probe,
+    /// Staging, publishing and deleting shards. It has one thread, so those happen in order.
+    Background,
+}
+
+const LANES: usize = 6;
+
+impl Lane {
+    const WRITING: [Lane; 3] = [Lane::Write, Lane::Ordered, Lane::Background];
 }
 
 /// For each lane, of a local and of a remote drive. More writers only make a local one slower.
-const THREADS: [[usize; 5]; 2] = [[6, 3, 2, 1, 1], [14, 3, 4, 1, 1]];
+const THREADS: [[usize; LANES]; 2] = [[6, 3, 2, 1, 1, 1], [14, 3, 4, 1, 1, 1]];
 /// A whole shard may take this much longer over a thin line before that counts as a stall.
 const TRANSFER: Duration = Duration::from_secs(12);
 
@@ -66,9 +75,8 @@ struct Queue {
 
 #[derive(Default)]
 struct Work {
-    queues: [Queue; 5],
-    /// Since when each running job counts as waiting.
-    running: Vec<Instant>,
+    queues: [Queue; LANES],
+    running: Vec<Since>,
     latency: Option<(Duration, Instant)>,
     writes: u64,
     closed: bool,
@@ -80,14 +88,14 @@ impl Work {
     }
 
     fn stalled_for(&self, now: Instant) -> Duration {
-        self.running.iter().min().map_or(Duration::ZERO, |&since| now - since)
+        self.running.iter().map(|since| *since.lock()).min().map_or(Duration::ZERO, |since| now - since)
     }
 }
 
 struct Shared {
     backing: Arc<dyn Backing>,
     work: Mutex<Work>,
-    wake: [Condvar; 5],
+    wake: [Condvar; LANES],
     scheduler: Option<Arc<dyn Scheduler>>,
 }
 
@@ -137,13 +145,13 @@ impl Drive {
 
     /// Changes whenever one of our jobs may have changed the backing. `None` while one is running.
     pub fn writes(&self) -> Option<u64> {
-        let busy = self.is_busy(Lane::Write) || self.is_busy(Lane::Ordered);
+        let busy = Lane::WRITING.into_iter().any(|lane| self.is_busy(lane));
         (!busy).then(|| self.shared.work.lock().writes)
     }
 
     pub(super) fn submit(&self, lane: Lane, job: Job) {
         let mut work = self.shared.work.lock();
-        work.writes += u64::from(matches!(lane, Lane::Write | Lane::Ordered));
+        work.writes += u64::from(Lane::WRITING.contains(&lane));
         let queue = &mut work.queues[lane as usize];
         queue.jobs.push_back(job);
         if queue.jobs.len() > queue.idle
@@ -175,27 +183,24 @@ impl Drop for Drive {
     }
 }
 
-/// When a job began, and since when it counts as waiting.
-#[derive(Clone, Copy)]
 struct Started {
     at: Instant,
-    since: Instant,
+    since: Since,
 }
 
 impl Shared {
     fn start_next(&self, work: &mut Work, lane: Lane) -> Option<(Job, Started)> {
         let jobs = &mut work.queues[lane as usize].jobs;
         let job = std::iter::from_fn(|| jobs.pop_front()).find(|job| !job.is_cancelled.load(Ordering::Relaxed))?;
-        let (at, is_transfer) = (clock::now(), self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk));
-        let since = at + if is_transfer { TRANSFER } else { Duration::ZERO };
-        work.running.push(since);
+        let is_transfer = self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk | Lane::Background);
+        let at = clock::now();
+        let since = Arc::new(Mutex::new(at + if is_transfer { TRANSFER } else { Duration::ZERO }));
+        work.running.push(since.clone());
         Some((job, Started { at, since }))
     }
 
     fn finish(work: &mut Work, lane: Lane, started: Started) {
-        if let Some(own) = work.running.iter().position(|&other| other == started.since) {
-            work.running.remove(own);
-        }
+        work.running.retain(|other| !Arc::ptr_eq(other, &started.since));
         if lane == Lane::Read {
             let now = clock::now();
             let took = now - started.at;
@@ -212,7 +217,7 @@ impl Shared {
                 work.queues[lane as usize].idle -= 1;
                 continue;
             };
-            MutexGuard::unlocked(&mut work, || (job.run)(&*self.backing)());
+            MutexGuard::unlocked(&mut work, || progress::track(&started.since, || (job.run)(&*self.backing))());
             Self::finish(&mut work, lane, started);
         }
     }
@@ -227,7 +232,7 @@ impl Shared {
         drop(work);
         let (shared, again) = (self.clone(), scheduler.clone());
         let run = move || -> Delivery {
-            let deliver = (job.run)(&*shared.backing);
+            let deliver = progress::track(&started.since, || (job.run)(&*shared.backing));
             Box::new(move || {
                 deliver();
                 let mut work = shared.work.lock();

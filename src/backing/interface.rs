@@ -9,11 +9,23 @@ use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::names::{Contents, Name, SegmentId, ShardDir};
+use super::names::{Contents, Folder, Name, SegmentId, ShardDir};
 use crate::gf::{Gf256, Matrix};
 
+/// A page of a listing goes through this many entries: a fifth of a second on a cold drive, and one request to a bucket.
+pub const LISTED_AT_ONCE: usize = 1000;
 /// A listing stops here, whatever a directory holds.
-pub(super) const MAX_ENTRIES: usize = 4 << 20;
+pub const MAX_PAGES: usize = 4096;
+
+/// Where a listing goes on. Only the backing that gave it knows what it means.
+pub type Bookmark = Vec<u8>;
+
+/// One page of a listing, in no order.
+#[derive(Default, BorshSerialize, BorshDeserialize)]
+pub struct Listing {
+    pub names: Vec<Name>,
+    pub rest: Option<Bookmark>,
+}
 
 pub(super) fn fingerprint(value: impl Hash) -> u64 {
     let mut hasher = DefaultHasher::new();
@@ -46,7 +58,7 @@ pub struct Stamp {
     /// The labels, and the names beside them.
     pub labels: u64,
     pub roots: u64,
-    /// The names in the shard directories.
+    /// The names in the subdirs, and in the parts that were used last.
     pub shards: u64,
     /// Whether every shard directory exists.
     pub has_subdirs: bool,
@@ -148,7 +160,7 @@ pub fn fill(part: &mut [u8], bytes: &[u8]) -> usize {
     count
 }
 
-/// A write is durable when it returns.
+/// A write is durable when it returns, unless it is only staged.
 pub trait Backing: Send + Sync {
     fn look(&self) -> io::Result<Overview>;
 
@@ -185,6 +197,11 @@ pub trait Backing: Send + Sync {
     /// there were. Those that are not there, or cannot be read, are zero.
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize>;
 
+    /// As `read`, for bytes that memory need not hold afterwards.
+    fn read_once(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        self.read(expected, name, spans, into)
+    }
+
     /// As `read`, if all of it can be had without waiting.
     fn read_now(&self, _id: SegmentId, _spans: &[Range<u64>], _into: &mut [u8]) -> bool {
         false
@@ -208,6 +225,12 @@ pub trait Backing: Send + Sync {
 
     /// Makes or replaces a file: all of it, or nothing.
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()>;
+
+    /// Writes a shard that counts only after [`Self::publish`], so that many can share their syncs.
+    fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()>;
+
+    /// Ends the `put` of each staged shard. After an error, any of them may be there.
+    fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()>;
 
     /// A hint that a shard will not be read soon, so that memory need not hold it.
     fn uncache(&self, _expected: Expected, _id: SegmentId) {}
@@ -239,8 +262,8 @@ pub trait Backing: Send + Sync {
     /// A file that is not there is no error. Deleting need not be durable.
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()>;
 
-    /// The shards in one subdirectory. With `tidy`, also removes what interrupted `put`s left there.
-    fn list(&self, expected: Expected, subdir: u8, tidy: bool) -> io::Result<Vec<SegmentId>>;
+    /// The shards and logs in a folder. With `tidy`, also removes what interrupted writes left there.
+    fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, tidy: bool) -> io::Result<Listing>;
 
     /// Closes what has not been used of late, so that the drive can be unmounted.
     fn rest(&self) {}

@@ -6,10 +6,11 @@
 //! A fenced write locks the shard directory from its look at the roots to its end. The lock binds all
 //! processes of this machine, far ends of other machines among them.
 
+use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -17,20 +18,26 @@ use std::sync::LazyLock;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Statx, StatxFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
+use super::listings::{Listings, read_page};
+use super::local_files::{
+    identity, is_directory, layout, lock_roots, make_directory, roots, set_aside, sole_link, stat, subdirectory,
+    sync_directory, sync_together, uncache, version, write_out, write_pages, write_streaming,
+};
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::own_roots::OwnRoots;
-use super::sectors::{MAX_GAPS, PAGE, read_spans};
+use super::part_dirs::{PartDirs, open_part};
+use super::sectors::{MAX_GAPS, read_spans};
 use super::{
-    Backing, Contents, Expected, MAX_ENTRIES, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir, Space, Stamp,
-    fingerprint, moved,
+    Backing, Bookmark, Contents, Expected, Folder, Listing, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir,
+    Space, Stamp, fingerprint, moved, progress,
 };
 use crate::base::mount_table;
 
-/// The drive starts on each such part of a file while the next is being copied.
-const STRIDE: usize = 1 << 20;
+/// A part may go with its last shard just as the next is begun.
+const CREATE_ATTEMPTS: usize = 4;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 /// How this process's unfinished files start, so that it can tell them from a crashed one's.
@@ -39,6 +46,8 @@ static UNFINISHED: LazyLock<String> = LazyLock::new(|| format!("new-{:08x}", ran
 pub struct Local {
     path: PathBuf,
     open: Option<OpenFiles>,
+    parts: PartDirs,
+    listings: Listings,
     /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
@@ -49,101 +58,27 @@ pub struct Local {
     opened: i128,
 }
 
-fn stat(directory: impl AsFd, name: &str) -> io::Result<Option<Statx>> {
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
-    match fs::statx(directory, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME) {
-        Ok(found) => Ok(Some(found)),
-        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
-        Err(error) => Err(error.into()),
+fn staged_name(id: SegmentId) -> String {
+    format!("{}-{id:?}", *UNFINISHED)
+}
+
+fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+    // Each slice of a shard stands for itself. Other files are of no use past a gap.
+    let gaps = if matches!(name, Name::Shard(_)) { MAX_GAPS } else { 0 };
+    read_spans(|part, offset| file.read_at(part, offset), spans, into, gaps)
+}
+
+fn is_not_found(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::NotFound
+}
+
+/// Gives an unfinished file in `folder` its name in `target`.
+fn rename_into_place(folder: &OwnedFd, unfinished: &str, target: &OwnedFd, name: Name) -> io::Result<()> {
+    if is_directory(&stat(target, &name.file())?) {
+        set_aside(target, &name.file(), folder)?;
     }
-}
-
-fn version(found: &Option<Statx>) -> Option<(u64, u64, i64, u32)> {
-    found.as_ref().map(|s| (s.stx_ino, s.stx_size, s.stx_ctime.tv_sec, s.stx_ctime.tv_nsec))
-}
-
-fn identity(s: &Statx) -> u64 {
-    fingerprint((s.stx_dev_major, s.stx_dev_minor, s.stx_ino, s.stx_btime.tv_sec, s.stx_btime.tv_nsec))
-}
-
-fn is_directory(found: &Option<Statx>) -> bool {
-    found.as_ref().is_some_and(|s| FileType::from_raw_mode(s.stx_mode.into()) == FileType::Directory)
-}
-
-fn layout(top: &OwnedFd, shard_dir: ShardDir) -> io::Result<u64> {
-    let labels = [stat(top, "label0")?.is_some(), stat(top, "label1")?.is_some()];
-    Ok(fingerprint((version(&stat(top, &shard_dir.name())?), labels)))
-}
-
-fn roots(top: &OwnedFd) -> io::Result<u64> {
-    Ok(fingerprint([version(&stat(top, "root0")?), version(&stat(top, "root1")?)]))
-}
-
-fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
-    match fs::openat(parent, name, SAFE | OFlags::DIRECTORY, Mode::empty()) {
-        Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Err(moved()),
-        opened => Ok(opened?),
-    }
-}
-
-/// The roots stay as they are while the result lives.
-fn lock_roots(top: &OwnedFd, shard_dir: ShardDir) -> io::Result<OwnedFd> {
-    let directory = subdirectory(top, &shard_dir.name())?;
-    // A filesystem without locks still gets the check.
-    let _ = rustix::io::retry_on_intr(|| fs::flock(&directory, FlockOperation::LockExclusive));
-    Ok(directory)
-}
-
-fn names(directory: &OwnedFd, mut each: impl FnMut(&[u8], FileType)) -> io::Result<()> {
-    for entry in fs::Dir::read_from(directory)?.take(MAX_ENTRIES) {
-        let entry = entry?;
-        if !matches!(entry.file_name().to_bytes(), b"." | b"..") {
-            each(entry.file_name().to_bytes(), entry.file_type());
-        }
-    }
-    Ok(())
-}
-
-/// Moves a stranger out of the way, in a subdirectory. It is not ours to delete.
-fn set_aside(directory: &OwnedFd, name: &str, subdir: &OwnedFd) -> io::Result<()> {
-    Ok(fs::renameat(directory, name, subdir, format!("odd-{:016x}", rand::random::<u64>()))?)
-}
-
-fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
-    match fs::fsync(directory) {
-        // Some network filesystems have nothing to sync, and say so.
-        Err(Errno::INVAL | Errno::NOTSUP) => Ok(()),
-        synced => Ok(synced?),
-    }
-}
-
-/// For files that are overwritten in place. One long write would make one large unit in the page
-/// cache, and each small write into that is slow to sync.
-fn write_pages(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
-    (offset..).step_by(PAGE).zip(bytes.chunks(PAGE)).try_for_each(|(offset, page)| file.write_all_at(page, offset))
-}
-
-fn write_streaming(file: &mut File, bytes: &[u8]) -> io::Result<()> {
-    for (i, part) in bytes.chunks(STRIDE).enumerate() {
-        file.write_all(part)?;
-        if part.len() == STRIDE {
-            // SAFETY: it takes no pointers. It is a hint that waits for nothing, so errors are left to the sync.
-            unsafe {
-                libc::sync_file_range(file.as_raw_fd(), (i * STRIDE) as _, STRIDE as _, libc::SYNC_FILE_RANGE_WRITE)
-            };
-        }
-    }
-    Ok(())
-}
-
-/// Which file that is, if it may be written in place. A second link would carry the write to a file
-/// outside, or into a copy made by `cp -al`.
-fn sole_link(directory: impl AsFd, name: impl AsRef<Path>) -> Option<(u32, u32, u64)> {
-    // Once its times have been asked for, the kernel keeps them exact, and each sync writes the inode too.
-    let wanted = StatxFlags::TYPE | StatxFlags::NLINK | StatxFlags::INO;
-    let found = fs::statx(directory, name.as_ref(), AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, wanted).ok()?;
-    let is_sole = FileType::from_raw_mode(found.stx_mode.into()) == FileType::RegularFile && found.stx_nlink == 1;
-    is_sole.then_some((found.stx_dev_major, found.stx_dev_minor, found.stx_ino))
+    fs::renameat(folder, unfinished, target, name.file())
+        .map_err(|error| if error == Errno::NOENT { moved() } else { error.into() })
 }
 
 impl Local {
@@ -152,6 +87,8 @@ impl Local {
         Local {
             path: path.to_owned(),
             open: Some(OpenFiles::new()),
+            parts: PartDirs::new(),
+            listings: Listings::new(),
             device: Mutex::default(),
             own_roots: Mutex::default(),
             storage: Mutex::default(),
@@ -183,10 +120,74 @@ impl Local {
         }
     }
 
-    fn directory(&self, expected: Expected, subdir: Option<u8>, writing: bool) -> io::Result<OwnedFd> {
-        let top = self.open_top(expected, writing)?;
-        let Some(subdir) = subdir else { return Ok(top) };
-        subdirectory(subdirectory(top, &expected.shard_dir.name())?, &format!("{subdir:x}"))
+    /// The subdir that `folder` is, or lies in.
+    fn subdir(&self, expected: Expected, folder: Folder, writing: bool) -> io::Result<OwnedFd> {
+        subdirectory(subdirectory(self.open_top(expected, writing)?, &expected.shard_dir.name())?, &folder.subdir())
+    }
+
+    fn directory(&self, expected: Expected, folder: Option<Folder>, writing: bool) -> io::Result<OwnedFd> {
+        let Some(folder) = folder else { return self.open_top(expected, writing) };
+        let subdir = self.subdir(expected, folder, writing)?;
+        match folder.part() {
+            Some(part) => open_part(&subdir, &part),
+            None => Ok(subdir),
+        }
+    }
+
+    /// Makes a file, and its folder if need be. Returns both.
+    fn begin_file(&self, expected: Expected, folder: Folder, name: &str) -> io::Result<(OwnedFd, File)> {
+        let attempt = || {
+            let mut directory = self.subdir(expected, folder, true)?;
+            if let Some(part) = folder.part() {
+                directory = self.parts.make(&directory, &part)?;
+                self.parts.watch(folder, &directory);
+            }
+            let file = fs::openat(&directory, name, SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, PRIVATE)?;
+            Ok((directory, File::from(file)))
+        };
+        let mut attempts = std::iter::repeat_with(attempt).take(CREATE_ATTEMPTS);
+        attempts.find(|outcome| !outcome.as_ref().is_err_and(is_not_found)).unwrap_or_else(|| Err(moved()))
+    }
+
+    fn open_to_read(&self, expected: Expected, name: Name) -> io::Result<(OwnedFd, File)> {
+        let directory = self.directory(expected, name.folder(), false)?;
+        let file = match fs::openat(&directory, name.file(), SAFE, Mode::empty()) {
+            Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
+            opened => opened.map(File::from),
+        }?;
+        if !file.metadata()?.is_file() {
+            return Err(Errno::NOENT.into());
+        }
+        spare_access_time(&file);
+        Ok((directory, file))
+    }
+
+    fn remove_staged(&self, expected: Expected, id: SegmentId) {
+        if let Ok(directory) = self.directory(expected, Some(id.folder()), true) {
+            // Usually there is none. One that stays is tidied away after the next opening.
+            let _ = fs::unlinkat(directory, staged_name(id), AtFlags::empty());
+        }
+    }
+
+    fn publish_staged(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        let mut folders = BTreeMap::new();
+        for id in ids {
+            if !folders.contains_key(&id.folder()) {
+                folders.insert(id.folder(), self.directory(expected, Some(id.folder()), true)?);
+            }
+        }
+        let open =
+            |id: SegmentId| fs::openat(&folders[&id.folder()], staged_name(id), SAFE | OFlags::WRONLY, Mode::empty());
+        sync_together(&self.open_top(expected, true)?, ids.len(), |number| Ok(open(ids[number])?.into()))?;
+        let lock = self.pass_fence(expected)?;
+        for &id in ids {
+            let folder = &folders[&id.folder()];
+            rename_into_place(folder, &staged_name(id), folder, Name::Shard(id))?;
+            self.forget(Name::Shard(id));
+            progress::note();
+        }
+        drop(lock);
+        folders.values().try_for_each(sync_directory)
     }
 
     /// Checks the fence, and keeps the roots as they are until the result is dropped.
@@ -205,16 +206,16 @@ impl Local {
 
     fn write_in_place(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
-        let open = self.open.as_ref().filter(|_| name == Name::Log);
+        let open = self.open.as_ref().filter(|_| name.is_log());
         if let Some(open) = open
             && let Some(file) = open.take_log(expected)
         {
-            let path = self.path.join(expected.shard_dir.name()).join("0").join(name.file());
+            let path = self.path.join(expected.shard_dir.name()).join(Folder::FIRST.path()).join(name.file());
             if sole_link(&file, "").is_some_and(|kept| sole_link(fs::CWD, path) == Some(kept)) {
                 return write(&file).map(|()| open.return_log(expected, file));
             }
         }
-        let directory = self.directory(expected, name.subdir(), true)?;
+        let directory = self.directory(expected, name.folder(), true)?;
         let file = match fs::openat(&directory, name.file(), SAFE | OFlags::RDWR, Mode::empty()) {
             Err(Errno::NOENT | Errno::LOOP | Errno::NXIO | Errno::ISDIR) => None,
             opened => Some(File::from(opened?)),
@@ -261,7 +262,12 @@ impl Backing for Local {
     fn look(&self) -> io::Result<Overview> {
         let path = self.path.canonicalize()?;
         let mut contents = Contents::default();
-        names(&self.top()?.0, |name, _| contents.note(name))?;
+        let mut entries = fs::Dir::read_from(&self.top()?.0)?;
+        for _ in 0..super::MAX_PAGES {
+            if !read_page(&mut entries, |name, _| contents.note(name))? {
+                break;
+            }
+        }
         let mountpoint = mount_table::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
         let place =
             Place { path: path.into_os_string().into_vec(), mountpoint: mountpoint.into_os_string().into_vec() };
@@ -271,18 +277,20 @@ impl Backing for Local {
     fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let (top, found) = self.top()?;
         self.check_device(&found)?;
-        let subdirs: Vec<Option<Statx>> = match subdirectory(&top, &shard_dir.name()) {
+        self.listings.close_abandoned();
+        let (subdirs, changes_in_parts): (Vec<Option<Statx>>, u64) = match subdirectory(&top, &shard_dir.name()) {
             Ok(shard_dir) => {
-                (0..SUBDIRS).map(|subdir| stat(&shard_dir, &format!("{subdir:x}"))).collect::<io::Result<_>>()?
+                let subdirs = (0..SUBDIRS).map(|digit| stat(&shard_dir, &Folder::Subdir(digit).path()));
+                (subdirs.collect::<io::Result<_>>()?, self.parts.changes(&shard_dir)?)
             }
-            Err(_) => vec![None],
+            Err(_) => (vec![None], 0),
         };
         let stamp = Stamp {
             directory: identity(&found),
             layout: layout(&top, shard_dir)?,
             labels: fingerprint([Some(found), stat(&top, "label0")?, stat(&top, "label1")?].each_ref().map(version)),
             roots: roots(&top)?,
-            shards: fingerprint(subdirs.iter().map(version).collect::<Vec<_>>()),
+            shards: fingerprint((subdirs.iter().map(version).collect::<Vec<_>>(), changes_in_parts)),
             has_subdirs: subdirs.iter().all(is_directory),
         };
         let usage = fs::fstatvfs(&top)?;
@@ -302,45 +310,38 @@ impl Backing for Local {
     }
 
     fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
-        let make = |parent: &OwnedFd, name: &str| {
-            let found = stat(parent, name)?;
-            if found.is_some() && !is_directory(&found) {
-                set_aside(parent, name, parent)?;
-            }
-            if is_directory(&found) { Ok(()) } else { fs::mkdirat(parent, name, Mode::RWXU).map_err(io::Error::from) }
-        };
         let top = self.open_top(expected, true)?;
-        make(&top, &expected.shard_dir.name())?;
+        make_directory(&top, &expected.shard_dir.name())?;
         let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
-        (0..SUBDIRS).try_for_each(|subdir| make(&shard_dir, &format!("{subdir:x}")))?;
+        (0..SUBDIRS).try_for_each(|digit| make_directory(&shard_dir, &Folder::Subdir(digit).path()))?;
         sync_directory(&shard_dir).and_then(|()| sync_directory(&top))
     }
 
     fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
         let top = self.open_top(expected, true)?;
         let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
-        (0..SUBDIRS).try_for_each(|subdir| fs::unlinkat(&shard_dir, format!("{subdir:x}"), AtFlags::REMOVEDIR))?;
+        (0..SUBDIRS)
+            .try_for_each(|digit| fs::unlinkat(&shard_dir, Folder::Subdir(digit).path(), AtFlags::REMOVEDIR))?;
         Ok(fs::unlinkat(&top, expected.shard_dir.name(), AtFlags::REMOVEDIR)?)
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let directory = self.directory(expected, name.subdir(), false)?;
-        let file = match fs::openat(&directory, name.file(), SAFE, Mode::empty()) {
-            Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
-            opened => opened.map(File::from),
-        }?;
-        if !file.metadata()?.is_file() {
-            return Err(Errno::NOENT.into());
-        }
-        spare_access_time(&file);
-        // Each slice of a shard stands for itself. Other files are of no use past a gap.
-        let gaps = if matches!(name, Name::Shard(_)) { MAX_GAPS } else { 0 };
-        let count = read_spans(|part, offset| file.read_at(part, offset), spans, into, gaps);
+        let (directory, file) = self.open_to_read(expected, name)?;
+        let count = read_file(&file, name, spans, into);
         if let (Name::Shard(id), Some(span), Some(open)) = (name, spans.first(), &self.open)
-            && let Ok(shard_dir) = subdirectory(directory, "..")
+            && let Ok(shard_dir) = subdirectory(directory, if id.is_ordered { "../.." } else { ".." })
         {
             open.offer(shard_dir, id, file, span.start);
         }
+        count
+    }
+
+    fn read_once(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        let (_, file) = self.open_to_read(expected, name)?;
+        // What the kernel reads ahead could still be on its way when the rest is dropped, and would stay.
+        let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
+        let count = read_file(&file, name, spans, into);
+        uncache(&file);
         count
     }
 
@@ -349,40 +350,48 @@ impl Backing for Local {
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
-        let subdir = self.directory(expected, name.subdir().or(Some(0)), true)?;
-        let top = name.subdir().is_none().then(|| self.open_top(expected, true)).transpose()?;
-        let target = top.as_ref().unwrap_or(&subdir);
+        let top = name.folder().is_none().then(|| self.open_top(expected, true)).transpose()?;
         let unfinished = format!("{}-{:016x}", *UNFINISHED, rand::random::<u64>());
-        let mut file = File::from(fs::openat(
-            &subdir,
-            &unfinished,
-            SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL,
-            PRIVATE,
-        )?);
-        let written = if name == Name::Log { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
+        let (folder, mut file) = self.begin_file(expected, name.folder().unwrap_or(Folder::FIRST), &unfinished)?;
+        let target = top.as_ref().unwrap_or(&folder);
+        let written = if name.is_log() { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
         let stored = written.and_then(|()| file.sync_data()).and_then(|()| {
             drop(file);
             let _lock = self.pass_fence(expected)?;
-            if is_directory(&stat(target, &name.file())?) {
-                set_aside(target, &name.file(), &subdir)?;
-            }
-            fs::renameat(&subdir, &unfinished, target, name.file())
-                .map_err(|error| if error == Errno::NOENT { moved() } else { error.into() })
+            rename_into_place(&folder, &unfinished, target, name)
         });
         if stored.is_err() {
             // If this fails too, a later listing tidies up.
-            let _ = fs::unlinkat(&subdir, &unfinished, AtFlags::empty());
+            let _ = fs::unlinkat(&folder, &unfinished, AtFlags::empty());
         }
         self.forget(name);
         stored.and_then(|()| sync_directory(target))
     }
 
+    fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
+        self.remove_staged(expected, id);
+        let (_, mut file) = self.begin_file(expected, id.folder(), &staged_name(id))?;
+        write_streaming(&mut file, bytes).inspect_err(|_| self.remove_staged(expected, id))?;
+        // It is a hint, so errors are left to the sync.
+        let _ = write_out(&file, false);
+        Ok(())
+    }
+
+    fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        match self.publish_staged(expected, ids) {
+            // The caller may look at the roots, and try again.
+            Err(error) if super::is_moved(&error) => Err(error),
+            Err(error) => {
+                ids.iter().for_each(|&id| self.remove_staged(expected, id));
+                Err(if is_not_found(&error) { moved() } else { error })
+            }
+            Ok(()) => Ok(()),
+        }
+    }
+
     fn uncache(&self, expected: Expected, id: SegmentId) {
-        let name = Name::Shard(id);
-        if let Ok(directory) = self.directory(expected, name.subdir(), false) {
-            // Without it, all is only slower.
-            let _ = fs::openat(directory, name.file(), SAFE, Mode::empty())
-                .and_then(|file| fs::fadvise(file, 0, None, fs::Advice::DontNeed));
+        if let Ok((_, file)) = self.open_to_read(expected, Name::Shard(id)) {
+            uncache(file);
         }
     }
 
@@ -410,20 +419,40 @@ impl Backing for Local {
 
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
         let _lock = self.pass_fence(expected)?;
-        let deleted = fs::unlinkat(self.directory(expected, name.subdir(), true)?, name.file(), AtFlags::empty());
+        let directory = match self.directory(expected, name.folder(), true) {
+            Err(error) if is_not_found(&error) => return Ok(()),
+            opened => opened?,
+        };
+        let deleted = fs::unlinkat(&directory, name.file(), AtFlags::empty());
         self.forget(name);
+        progress::note();
+        if let Name::Shard(id) = name {
+            if deleted.is_err() {
+                self.remove_staged(expected, id);
+            }
+            if let (Some(part), Ok(subdir)) = (id.folder().part(), subdirectory(directory, "..")) {
+                // Nearly always it is not empty, and stays.
+                let _ = fs::unlinkat(subdir, part, AtFlags::REMOVEDIR);
+            }
+        }
         match deleted {
             Err(Errno::NOENT | Errno::ISDIR) => Ok(()),
             deleted => Ok(deleted?),
         }
     }
 
-    fn list(&self, expected: Expected, subdir: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let directory = self.directory(expected, Some(subdir), tidy)?;
-        let mut ids = Vec::new();
-        names(&directory, |name, kind| {
+    fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, tidy: bool) -> io::Result<Listing> {
+        let directory = match self.directory(expected, Some(folder), tidy) {
+            Err(error) if is_not_found(&error) => return Ok(Listing::default()),
+            opened => opened?,
+        };
+        if let Folder::Part(_) = folder {
+            self.parts.watch(folder, &directory);
+        }
+        let mut names = Vec::new();
+        let rest = self.listings.page(&directory, from, |name, kind| {
             if matches!(kind, FileType::RegularFile | FileType::Unknown) {
-                ids.extend(SegmentId::parse(name));
+                names.extend(folder.parse(name));
             }
             let is_anothers = name.starts_with(b"new-") && !name.starts_with(UNFINISHED.as_bytes());
             if tidy && is_anothers && self.predates_us(&directory, name) {
@@ -431,7 +460,7 @@ impl Backing for Local {
                 let _ = fs::unlinkat(&directory, name, AtFlags::empty());
             }
         })?;
-        Ok(ids)
+        Ok(Listing { names, rest })
     }
 
     fn rest(&self) {

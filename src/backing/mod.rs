@@ -8,10 +8,14 @@ mod backoff;
 mod batch;
 mod drive;
 mod interface;
+mod listings;
 mod local;
+mod local_files;
 mod names;
 mod open_files;
 mod own_roots;
+mod part_dirs;
+mod progress;
 #[cfg(feature = "s3")]
 mod s3;
 mod sectors;
@@ -22,10 +26,13 @@ pub use batch::Batch;
 pub use drive::{Delays, Drive, GIVE_UP, Lane, PATIENCE};
 #[cfg(feature = "harness")]
 pub use drive::{Delivery, Scheduler};
+use interface::fingerprint;
 pub use interface::{
-    Backing, ConditionalWrites, Expected, Overview, Place, Probe, Space, Stamp, fill, is_full, is_moved, moved, parts,
+    Backing, Bookmark, ConditionalWrites, Expected, LISTED_AT_ONCE, Listing, MAX_PAGES, Overview, Place, Probe, Space,
+    Stamp, fill, is_full, is_moved, moved, parts,
 };
-use interface::{MAX_ENTRIES, fingerprint};
 pub use local::Local;
-pub use names::{Contents, Name, SUBDIRS, SegmentId, ShardDir};
+#[cfg(feature = "harness")]
+pub use local_files::MANY_FILES;
+pub use names::{Contents, Folder, Name, SUBDIRS, SegmentId, ShardDir};
 pub use ssh::{serve, unescape};

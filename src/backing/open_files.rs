@@ -43,7 +43,7 @@ fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<
 }
 
 fn open_cached(shard_dir: &OwnedFd, id: SegmentId) -> Option<File> {
-    let path = format!("{:x}/{}", id.subdir(), Name::Shard(id).file());
+    let path = format!("{}/{}", id.folder().path(), Name::Shard(id).file());
     let resolve = ResolveFlags::CACHED | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
     let file = File::from(rustix::fs::openat2(shard_dir, path, SAFE, Mode::empty(), resolve).ok()?);
     file.metadata().is_ok_and(|found| found.is_file()).then_some(file).inspect(spare_access_time)

@@ -48,7 +48,7 @@ mod tests {
         let writes = [
             ours.put(fenced, shard, b"late"),
             ours.delete(fenced, shard),
-            ours.overwrite(fenced, Name::Log, 0, b"late").map(|_| ()),
+            ours.overwrite(fenced, Name::Format1Log, 0, b"late").map(|_| ()),
         ];
         assert!(writes.iter().all(|outcome| outcome.as_ref().is_err_and(is_moved)));
         assert_eq!(std::fs::read(top.path().join("shards-00000000/0").join(shard.file())).unwrap(), b"ours");

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::time::Instant;
 
-use super::{GIVE_UP, parts};
+use super::{GIVE_UP, parts, progress};
 
 /// The kernel reads a page in whole or not at all.
 pub const PAGE: usize = 4096;
@@ -25,7 +25,10 @@ pub fn read_spans(
             let offset = start + done as u64;
             match read_at(&mut part[done..], offset) {
                 Ok(0) => break,
-                Ok(count) => (done, total) = (done + count, total + count),
+                Ok(count) => {
+                    (done, total) = (done + count, total + count);
+                    progress::note();
+                }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => {
                     failure = Some(error);

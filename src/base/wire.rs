@@ -20,3 +20,50 @@ pub fn decode<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T> {
 }
 
 pub const MALFORMED: Error = Error::Unreadable("a malformed record");
+
+/// Encodes a struct as its length and then these fields, so that a later release can add fields at its
+/// end even where something follows it.
+macro_rules! with_length {
+    ($name:ident { $($field:ident),* $(,)? }) => {
+        impl borsh::BorshSerialize for $name {
+            fn serialize<W: std::io::Write>(&self, writer: &mut W) -> std::io::Result<()> {
+                let $name { $($field),* } = self;
+                let mut bytes = Vec::with_capacity(160);
+                $($crate::base::wire::append(&mut bytes, $field);)*
+                borsh::BorshSerialize::serialize(&bytes, writer)
+            }
+        }
+
+        impl borsh::BorshDeserialize for $name {
+            fn deserialize_reader<R: std::io::Read>(reader: &mut R) -> std::io::Result<Self> {
+                let bytes: Vec<u8> = borsh::BorshDeserialize::deserialize_reader(reader)?;
+                let rest = &mut &bytes[..];
+                Ok($name { $($field: borsh::BorshDeserialize::deserialize(rest)?),* })
+            }
+        }
+    };
+}
+pub(crate) use with_length;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq)]
+    struct Earlier {
+        kept: u16,
+    }
+    with_length!(Earlier { kept });
+
+    struct Later {
+        kept: u16,
+        added: u64,
+    }
+    with_length!(Later { kept, added });
+
+    #[test]
+    fn a_record_in_a_list_can_grow() {
+        let written = encode(&vec![Later { kept: 1, added: 7 }, Later { kept: 2, added: 7 }]);
+        assert_eq!(decode::<Vec<Earlier>>(&written).unwrap(), [Earlier { kept: 1 }, Earlier { kept: 2 }]);
+    }
+}

@@ -51,6 +51,8 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     for (name, help, value) in [
         ("can_lose", "How many more backings may be lost.", status.can_lose as u64),
         ("data_lost", "1 if some data cannot be read.", status.data_lost.into()),
+        ("format", "The format that the pool is in.", status.format.into()),
+        ("comparing", "1 until the backings have been compared with what they should hold.", status.comparing.into()),
         ("used_bytes", "Data in the pool.", status.bytes_used),
         ("free_bytes", "What can still be written.", status.bytes_free),
         ("last_scrub_timestamp_seconds", "When the last scrub ended.", status.last_scrub),
@@ -61,6 +63,11 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     ] {
         metric(name, help, vec![(String::new(), value)]);
     }
+    metric(
+        "format_1_segments",
+        "Segments in format 1, once they are counted.",
+        status.format_1_segments.map(|count| (String::new(), count)).into_iter().collect(),
+    );
     // A leaving member and its successor may have had the same path.
     let backings = || {
         status

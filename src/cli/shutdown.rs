@@ -85,7 +85,8 @@ fn commit_for_the_last_time(service: &Service, is_unused: bool, events: &Sender<
     if is_unused {
         fs.forget_all();
         // What cannot be freed now is freed by the next mount.
-        let _ = fs.reap_if_needed();
+        let started = Instant::now();
+        while started.elapsed() < GRACE && fs.reap_some().unwrap_or(false) {}
     }
     fs.store().close();
     while let Err(error) = service.flush() {

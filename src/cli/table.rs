@@ -142,6 +142,14 @@ pub fn render(status: &Status) -> String {
         "Pool {}: {}, any {} of {}{secrecy}; {used} used, {free} free.",
         status.pool, code.name, code.k, code.n
     ));
+    match (status.format, status.format_1_segments) {
+        (1, _) => facts.push("It is in format 1, and is converted when it is first opened for writing.".into()),
+        (_, Some(count @ 1..)) => facts.push(format!(
+            "{} still in format 1, which needs nothing; a reshape to the same code rewrites them.",
+            if count == 1 { "1 segment is".to_owned() } else { format!("{count} segments are") }
+        )),
+        _ => {}
+    }
     facts.extend(status.log.iter().map(|log| format!("Log: {}", shown(log))));
     lines.extend(facts.iter().flat_map(|fact| wrap(fact, width)));
     lines.join("\n")

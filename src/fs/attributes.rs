@@ -56,18 +56,16 @@ impl Fs {
         if size > MAX_SIZE {
             return Err(Errno::FBIG.into());
         }
-        let inode = self.change_file(ino, Need::Shrink, |txn, inode| {
+        let inode = self.change_file(ino, Need::Shrink, size, |txn, inode| {
             if std::mem::replace(&mut inode.size, size) > size {
                 orphans::trim(txn, ino, inode)?;
             }
             inode.mark_modified();
             update.apply(txn, ino, inode).map(|()| inode.clone())
         })?;
-        // The truncation has happened, whether or not tidying up after it works.
-        Ok(if inode.trimming {
-            self.change_file(ino, Need::Shrink, |_, inode| Ok(inode.clone())).unwrap_or(inode)
-        } else {
-            inode
-        })
+        if inode.trimming {
+            self.note_orphans();
+        }
+        Ok(inode)
     }
 }

@@ -77,21 +77,20 @@ impl Fs {
         }
     }
 
-    /// Changes a regular file, once nothing is left of an interrupted truncation.
+    /// Changes a regular file, once a truncation has left nothing below `size`, up to which `work` may make it grow.
     pub(super) fn change_file<'d, T>(
         &self,
         ino: Ino,
         need: Need,
+        size: u64,
         mut work: impl FnMut(&mut Txn<'_, 'd>, &mut Inode) -> Step<T>,
     ) -> Result<T> {
         loop {
             let done = self.change(need, |txn| {
                 let mut inode = Inode::load_file(txn, ino)?;
-                let done = if inode.trimming {
-                    super::orphans::trim(txn, ino, &mut inode).map(|()| None)
-                } else {
-                    work(txn, &mut inode).map(Some)
-                }?;
+                let exposed = inode.size..size;
+                let is_clear = !inode.trimming || extents::punch(txn, ino, &mut inode, exposed, STEP)? >= size;
+                let done = if is_clear { Some(work(txn, &mut inode)?) } else { None };
                 inode.save(txn, ino).map(|()| done)
             })?;
             if let Some(done) = done {
@@ -106,7 +105,7 @@ impl Fs {
         if data.is_empty() {
             return Ok(());
         }
-        self.change_file(ino, Need::Grow(data.len() as u64), |txn, inode| {
+        self.change_file(ino, Need::Grow(data.len() as u64), range.end, |txn, inode| {
             if offset < inode.size {
                 extents::punch(txn, ino, inode, range.clone(), usize::MAX)?;
             }
@@ -121,12 +120,24 @@ impl Fs {
         })
     }
 
+    /// Adds bytes that the store has adopted to the end of a file.
+    #[cfg(feature = "harness")]
+    pub fn append_adopted(&self, ino: Ino, span: Span) -> Result<()> {
+        self.store.transact(|txn| {
+            let mut inode = Inode::load_file(txn, ino)?;
+            let offset = inode.size;
+            extents::insert(txn, ino, &mut inode, Extent { offset, span })?;
+            inode.size += u64::from(span.len);
+            inode.save(txn, ino)
+        })
+    }
+
     /// Space cannot be set aside where nothing is overwritten in place, so this only checks that
     /// it is there now.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let range = range_of(offset, len)?;
         let lacking = len.saturating_sub(self.inode(ino)?.allocated);
-        self.change_file(ino, Need::Grow(lacking), |_, inode| {
+        self.change_file(ino, Need::Grow(lacking), range.end, |_, inode| {
             inode.size = inode.size.max(if keep_size { 0 } else { range.end });
             inode.mark_modified();
             Ok(())
@@ -140,7 +151,7 @@ impl Fs {
     pub fn punch_hole(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
         let mut range = range_of(offset, len)?;
         while !range.is_empty() {
-            range.start = self.change_file(ino, Need::Shrink, |txn, inode| {
+            range.start = self.change_file(ino, Need::Shrink, 0, |txn, inode| {
                 inode.mark_modified();
                 extents::punch(txn, ino, inode, range.clone(), STEP)
             })?;
@@ -172,7 +183,7 @@ impl Fs {
         let mut done = 0;
         while done < len {
             let (from, to) = (from + done, to + done);
-            let step = self.change_file(target, Need::Grow(0), |txn, inode| {
+            let step = self.change_file(target, Need::Grow(0), to + len - done, |txn, inode| {
                 let range = from..(from + len - done).min(Inode::load_file(txn, source)?.size.max(from));
                 let found = extents::overlapping(txn, source, range.clone(), STEP)?;
                 let step = extents::reach(&found, &range, STEP) - from;

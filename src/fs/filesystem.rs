@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::inode::{self, Inode};
 use super::keys::Ino;
 use super::lookups::Lookups;
+use super::orphans::Reaping;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
@@ -22,6 +23,7 @@ pub struct Fs {
     pub(super) name_key: zeroize::Zeroizing<[u8; 32]>,
     pub(super) lookups: Mutex<Lookups>,
     pub(super) may_have_orphans: AtomicBool,
+    pub(super) reaping: Mutex<Option<Reaping>>,
     pub(super) streams: Mutex<Streams>,
 }
 
@@ -37,8 +39,14 @@ impl Fs {
         let is_new = pool.commits.head().is_none();
         let name_key = pool.key().derive("names", &[]);
         let store = Store::open(pool, cache)?;
-        let fs =
-            Fs { store, name_key, lookups: Mutex::default(), may_have_orphans: true.into(), streams: Mutex::default() };
+        let fs = Fs {
+            store,
+            name_key,
+            lookups: Mutex::default(),
+            may_have_orphans: true.into(),
+            reaping: Mutex::default(),
+            streams: Mutex::default(),
+        };
         if is_new {
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
@@ -79,12 +87,22 @@ impl Fs {
 
     fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
-            Err(Error::Full) if need != Need::Shrink && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {
-                self.reap()?;
-                self.store.reclaim()?;
-                self.store.admit(need)
+            Err(Error::Full) if need != Need::Shrink && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
+            admitted => return admitted,
+        }
+        // A large deletion may take minutes to work off, and the writer needs only the start of it.
+        loop {
+            let has_deleted = self.store.delete_dead();
+            if !has_deleted && !self.reap_some()? {
+                return self.store.reclaim().and_then(|()| self.store.admit(need));
             }
-            admitted => admitted,
+            if has_deleted {
+                self.pool().members.glance();
+                match self.store.admit(need) {
+                    Err(Error::Full) => {}
+                    admitted => return admitted,
+                }
+            }
         }
     }
 }

@@ -5,12 +5,22 @@
 
 use std::sync::atomic::Ordering;
 
-use super::extents::{self, STEP};
+use super::extents;
 use super::keys::{self, GLOBAL, Part, key, numbered};
 use super::{Fs, Ino, Inode, inode};
 use crate::base::error::{Error, Result};
 use crate::meta::Key;
 use crate::store::{Need, Step, Txn};
+
+/// Extents, or files, that one step frees. Each may cost reads of the ledger.
+const STEP: usize = 32;
+
+/// Where freeing goes on.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reaping {
+    ino: u64,
+    offset: u64,
+}
 
 pub(super) fn enlist(txn: &mut Txn, ino: Ino, listed: bool) -> Step<()> {
     txn.set(numbered(GLOBAL, Part::Orphan, ino.0), listed.then(Default::default))
@@ -78,56 +88,50 @@ impl Fs {
         self.lookups.lock().contains(ino)
     }
 
-    /// [`Self::reap`], if anything has happened since the last time.
-    pub fn reap_if_needed(&self) -> Result<()> {
-        if self.may_have_orphans.swap(false, Ordering::Relaxed) {
-            self.reap().inspect_err(|_| self.note_orphans())
-        } else {
-            Ok(())
+    /// One small step of freeing orphans. Says whether there may be more to do.
+    pub fn reap_some(&self) -> Result<bool> {
+        let mut reaping = self.reaping.lock();
+        if reaping.is_none() && self.may_have_orphans.swap(false, Ordering::Relaxed) {
+            *reaping = Some(Reaping::default());
         }
+        let Some(from) = *reaping else { return Ok(false) };
+        *reaping = self.reap_from(from)?;
+        self.store.keep_commits_short()?;
+        Ok(reaping.is_some() || self.may_have_orphans.load(Ordering::Relaxed))
     }
 
-    /// Frees every orphan that can be freed now.
-    pub fn reap(&self) -> Result<()> {
-        let mut from = 0;
-        loop {
-            let orphans = self.store.transact(|txn| {
-                let mut orphans = Vec::new();
-                txn.scan(&numbered(GLOBAL, Part::Orphan, from), &keys::end(GLOBAL, Part::Orphan), |key, _| {
-                    orphans.push(Ino(keys::number(key)?));
-                    Ok(orphans.len() < STEP)
-                })?;
-                Ok(orphans)
+    fn reap_from(&self, from: Reaping) -> Result<Option<Reaping>> {
+        let orphans = self.store.transact(|txn| {
+            let mut orphans = Vec::new();
+            txn.scan(&numbered(GLOBAL, Part::Orphan, from.ino), &keys::end(GLOBAL, Part::Orphan), |key, _| {
+                orphans.push(Ino(keys::number(key)?));
+                Ok(orphans.len() < STEP)
             })?;
-            for &ino in &orphans {
-                match self.reap_one(ino) {
-                    // A damaged one must not hold up the others.
-                    Ok(()) | Err(Error::Unreadable(_) | Error::Posix(_)) => {}
-                    Err(error) => return Err(error),
-                }
-            }
-            match orphans.get(STEP - 1).and_then(|last| last.0.checked_add(1)) {
-                Some(next) => from = next,
-                None => return Ok(()),
+            Ok(orphans)
+        })?;
+        for &ino in &orphans {
+            match self.reap_one(ino, if ino.0 == from.ino { from.offset } else { 0 }) {
+                Ok(Some(offset)) => return Ok(Some(Reaping { ino: ino.0, offset })),
+                // A damaged one must not hold up the others.
+                Ok(None) | Err(Error::Unreadable(_) | Error::Posix(_)) => {}
+                Err(error) => return Err(error),
             }
         }
+        Ok(orphans.get(STEP - 1).and_then(|last| last.0.checked_add(1)).map(|ino| Reaping { ino, offset: 0 }))
     }
 
-    fn reap_one(&self, ino: Ino) -> Result<()> {
-        let mut next = Some(0);
-        while let Some(offset) = next {
-            next = self.change(Need::Shrink, |txn| {
-                let mut inode = Inode::load(txn, ino)?;
-                if inode.nlink == 0 && !self.is_remembered(ino) {
-                    destroy(txn, ino, inode, offset)
-                } else if inode.trimming {
-                    trim(txn, ino, &mut inode)?;
-                    inode.save(txn, ino).map(|()| Some(0))
-                } else {
-                    Ok(None)
-                }
-            })?;
-        }
-        Ok(())
+    /// Returns where to go on.
+    fn reap_one(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+        self.change(Need::Shrink, |txn| {
+            let mut inode = Inode::load(txn, ino)?;
+            if inode.nlink == 0 && !self.is_remembered(ino) {
+                destroy(txn, ino, inode, offset)
+            } else if inode.trimming {
+                trim(txn, ino, &mut inode)?;
+                inode.save(txn, ino).map(|()| inode.trimming.then_some(0))
+            } else {
+                Ok(None)
+            }
+        })
     }
 }

@@ -14,8 +14,8 @@ pub trait PageStore {
     /// The new tree does without this page.
     fn release(&mut self, pointer: &Pointer);
 
-    /// Whether [`Self::must_move`] holds for any page.
-    fn moves_pages(&self) -> bool {
+    /// Whether [`Self::must_move`] may hold for a page whose first key lies in `from..to`.
+    fn moves_pages(&self, _from: &[u8], _to: Option<&[u8]>) -> bool {
         false
     }
 
@@ -34,7 +34,7 @@ struct Merger<'a, S> {
 }
 
 pub fn merge(root: Option<Pointer>, changes: &Changes, store: &mut impl PageStore) -> Result<Option<Pointer>> {
-    if changes.is_empty() && !store.moves_pages() {
+    if changes.is_empty() && !store.moves_pages(&[], None) {
         return Ok(root);
     }
     let edits: Vec<Edit> = changes.iter().collect();
@@ -59,7 +59,7 @@ impl<S: PageStore> Merger<'_, S> {
             let (child, own) = (page.child(i)?, edits.split_off(..own).unwrap_or_default());
             let is_thin =
                 self.drafts.get(usize::from(level)).is_some_and(|draft| (1..PAGE / 4).contains(&draft.size()));
-            let opened = if !own.is_empty() || self.holds_a_moving_page(&child, level)? {
+            let opened = if !own.is_empty() || self.holds_a_moving_page(page, i)? {
                 Some(self.store.load(&child)?)
             } else {
                 // Filling up is not worth failing for.
@@ -77,12 +77,17 @@ impl<S: PageStore> Merger<'_, S> {
         Ok(())
     }
 
-    fn holds_a_moving_page(&self, pointer: &Pointer, level: u8) -> Result<bool> {
-        if !self.store.moves_pages() || level == 0 || self.store.must_move(pointer) {
-            return Ok(self.store.must_move(pointer));
+    /// Whether the child `i` of `parent` has to move, or any page below it.
+    fn holds_a_moving_page(&self, parent: &Page, i: usize) -> Result<bool> {
+        let (child, to) = (parent.child(i)?, (i + 1 < parent.count()).then(|| parent.entry(i + 1).0));
+        if self.store.must_move(&child) || parent.level() == 1 || !self.store.moves_pages(parent.entry(i).0, to) {
+            return Ok(self.store.must_move(&child));
         }
-        let page = self.store.load(pointer)?;
-        (0..page.count()).try_fold(false, |found, i| Ok(found || self.holds_a_moving_page(&page.child(i)?, level - 1)?))
+        let page = self.store.load(&child)?;
+        if page.level() + 1 != parent.level() {
+            return Err(MALFORMED);
+        }
+        (0..page.count()).try_fold(false, |found, i| Ok(found || self.holds_a_moving_page(&page, i)?))
     }
 
     fn merge_leaf(&mut self, leaf: Option<&Page>, edits: &[Edit]) -> Result<()> {

@@ -109,6 +109,19 @@ impl Page {
     }
 }
 
+/// The first key of each page in a row of pages. What follows those may add some that mean nothing.
+pub fn first_keys(mut bytes: &[u8]) -> Vec<Vec<u8>> {
+    let mut next = || {
+        let count = usize::from(u16::from_le_bytes(*bytes.get(1..)?.first_chunk()?));
+        let entries_len = u32::from_le_bytes(*bytes.get(HEAD + 4 * count.checked_sub(1)?..)?.first_chunk()?);
+        let (key_len, rest) = bytes.get(HEAD + 4 * count..)?.split_first_chunk()?;
+        let key = rest.get(..u16::from_le_bytes(*key_len).into())?.to_vec();
+        bytes = bytes.get(HEAD + 4 * count + entries_len as usize..)?;
+        Some(key)
+    };
+    std::iter::from_fn(&mut next).collect()
+}
+
 /// Entries that wait to become pages.
 #[derive(Default)]
 pub(super) struct Draft {

@@ -31,7 +31,7 @@ impl PageStore for Memory {
         self.released.push(pointer.offset);
     }
 
-    fn moves_pages(&self) -> bool {
+    fn moves_pages(&self, _: &[u8], _: Option<&[u8]>) -> bool {
         self.move_below > 0
     }
 

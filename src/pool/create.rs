@@ -100,6 +100,9 @@ pub fn create(
         roster,
         former: Vec::new(),
         head: None,
+        open_counter: 0,
+        next_counter: 0,
+        is_format_1: false,
     };
     for (i, scan) in scans.iter().enumerate() {
         if let Err(error) = label(&given[i], scan, &key, entropy, (&root.roster, MemberId::new(i)), &root) {

@@ -7,14 +7,17 @@ use super::commits::Commits;
 use super::context::{PoolContext, Settings};
 use super::enlist::Enlisting;
 use super::members::duties::{self, Replace};
-use super::members::{Given, Membership, Table};
+use super::members::{Given, Membership, Stretch, Table};
 use super::records::{Descriptor, MemberId, Members, Root};
 use super::reshare::Resharing;
-use super::segments::{Reservation, Segments};
-use crate::backing::SegmentId;
+use super::segments::{Reservation, Segments, Staging, list};
+use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto::{MasterKey, PoolId};
+
+/// How far the counters of leftovers may lie beyond the last commit's.
+const LEFT_BY_A_CRASH: u64 = 1024;
 
 pub struct Pool {
     context: Arc<PoolContext>,
@@ -25,9 +28,9 @@ pub struct Pool {
 
 impl Pool {
     pub(super) fn new(context: PoolContext, table: Table, root: Root) -> Pool {
-        let context = Arc::new(context);
+        let (context, next_counter) = (Arc::new(context), table.newest_root().next_counter.max(root.next_counter));
         let members = Arc::new(Membership::new(context.clone(), table));
-        let segments = Arc::new(Segments::new(context.clone(), members.clone()));
+        let segments = Arc::new(Segments::new(context.clone(), members.clone(), next_counter));
         let commits = Commits::new(context.clone(), members.clone(), segments.clone(), root);
         Pool { context, members, segments, commits }
     }
@@ -55,10 +58,42 @@ impl Pool {
         self.segments.write(reservation, params, payload)
     }
 
-    /// The shards in one subdirectory of each member that answers, sorted.
-    pub fn list(&self, subdir: u8) -> BTreeMap<MemberId, Vec<SegmentId>> {
+    /// As [`Self::write`], for background work: the segment counts once [`Staging::publish`] says so.
+    pub fn stage(
+        &self,
+        staging: &mut Staging,
+        reservation: &Reservation,
+        params: Params,
+        payload: &[u8],
+    ) -> Result<Descriptor> {
+        self.commits.claim()?;
+        Ok(self.segments.stage(staging, reservation, params, payload))
+    }
+
+    /// The shards in one folder of each member that answers, sorted.
+    pub fn list(&self, folder: Folder) -> BTreeMap<MemberId, Vec<SegmentId>> {
         // A successor's unfinished files are too young to be tidied, so the roots need not be read again.
-        self.segments.list(subdir, self.commits.may_delete() && !self.commits.has_seen_a_rival())
+        let tidy = self.commits.may_delete() && !self.commits.has_seen_a_rival();
+        let mut shards = BTreeMap::new();
+        for (member, listed) in list(&self.members, folder, tidy) {
+            self.commits.note_logs(member, listed.logs);
+            shards.insert(member, listed.shards);
+        }
+        shards
+    }
+
+    /// Begins to compare the rest of a folder. A miss from now on is not covered by that.
+    pub fn begin_comparing(&self, from: SegmentId) -> Stretch {
+        // Under this lock, no member can be found to have missed a segment beyond the last.
+        let mut table = self.members.table();
+        let last = SegmentId::first_with(self.segments.open_counters().end + LEFT_BY_A_CRASH).folder();
+        let next = match from.folder() {
+            Folder::Subdir(_) if !table.roster().chores.has_format_1 => Some(Folder::Part(0)),
+            folder => (folder < last).then(|| folder.next()),
+        };
+        let stretch = Stretch { from, next: next.map(Folder::first_id) };
+        table.begin_comparing(stretch);
+        stretch
     }
 
     /// One round: probes every path, scans what has changed, mends labels and roots, and puts spares to work.

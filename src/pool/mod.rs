@@ -30,8 +30,8 @@ pub use context::Settings;
 pub use create::create;
 pub use discover::Discovery;
 pub use facade::Pool;
-pub use members::{BackingReport, BackingState, Given};
-pub use records::{Descriptor, Duty, MemberId, Members, Roster, Voters};
+pub use members::{BackingReport, BackingState, Given, Stretch};
+pub use records::{Cursor, Descriptor, Duty, MemberId, Members, Roster, Voters, format1};
 #[cfg(feature = "harness")]
-pub use records::{Format, Label};
-pub use segments::{DecodeError, Gather, Reservation, Rows, Stripe, fair_shares, reserve_of, usable_bytes};
+pub use records::{Format, Label, RootFile};
+pub use segments::{DecodeError, Gather, Reservation, Rows, Staging, Stripe, fair_shares, reserve_of, usable_bytes};

@@ -26,7 +26,10 @@ impl Resharing<'_> {
             return Err(Error::Failed("a backing has left the pool meanwhile\nTry again. Nothing was changed.".into()));
         }
         let sharing = roster.sharing.with_threshold(params.k, &self.context.entropy);
-        self.reshare(|roster| (roster.sharing, roster.params, roster.chores.reshape) = (sharing.clone(), params, true))
+        self.reshare(|roster| {
+            roster.sharing = sharing.clone();
+            roster.start_reshape(params);
+        })
     }
 
     pub fn set_passphrase(&self, passphrase: Option<&[u8]>) -> Result<Vec<String>> {

@@ -15,16 +15,24 @@ pub struct Examination {
     pub shards: Shards,
     /// Roles whose shard is there and right.
     pub good: Roles,
+    /// Roles whose backing has given its shard, or has said that it has none.
+    pub answered: Roles,
     /// Payload that cannot be recovered.
     pub lost: Vec<Range<u64>>,
     pub bytes_read: u64,
 }
 
+/// Starts to read the shards, so that the drives have work while another segment is being examined.
+pub fn begin_reading<'a>(pool: &'a Pool, stripe: &'a Stripe, patience: Duration) -> Gather<'a> {
+    let mut gather = Gather::new(&pool.members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
+    gather.ask_for_everything(patience);
+    gather
+}
+
 /// Also makes the shards of `wanted`, whatever their state. Drives that stall for `patience` are left out.
-pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) -> Examination {
+pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, patience: Duration) -> Examination {
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
-    let mut gather = Gather::new(&pool.members, stripe, 0..descriptor.columns(), Lane::Bulk);
-    gather.everything(patience);
+    gather.wait_for_all(patience);
     let unread = gather.unread();
     let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
     let present: Roles =
@@ -62,7 +70,7 @@ pub fn examine(pool: &Pool, stripe: &Stripe, wanted: Roles, patience: Duration) 
         .filter(|&column| disputed || trusted[column].is_none())
         .map(|column| descriptor.payload_in(column))
         .collect();
-    Examination { rows, shards, good: present - bad, lost, bytes_read }
+    Examination { rows, shards, good: present - bad, answered: present | absent, lost, bytes_read }
 }
 
 /// A column that cannot be decoded keeps what the shard had there, or gets zeros that fail their tag.

@@ -5,7 +5,7 @@ mod examine;
 mod outcome;
 mod rebuild;
 
-pub use examine::examine;
+pub use examine::{Examination, begin_reading, examine};
 pub use rebuild::rebuild;
 
 pub use outcome::{Shards, Traffic};

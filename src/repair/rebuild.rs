@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Shards, Traffic, examine};
+use super::{Shards, Traffic, begin_reading, examine};
 use crate::backing::{Lane, PATIENCE};
 use crate::base::buffer::Buffer;
 use crate::base::set::Small;
@@ -49,7 +49,7 @@ pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traf
     } else if let Some(shards) = decoding.and_then(|rows| job.decode(sources, rows)) {
         return shards;
     }
-    let mut examination = examine(pool, stripe, wanted, PATIENCE);
+    let mut examination = examine(pool, stripe, begin_reading(pool, stripe, PATIENCE), wanted, PATIENCE);
     job.count(examination.bytes_read, examination.bytes_read);
     suspicious.inspect(|(how, sent)| job.expose(how, sent, &examination.rows, examination.good));
     examination.shards.retain(|(role, _)| wanted.contains(*role));

@@ -74,15 +74,35 @@ impl Service {
             Health::Healthy if is_full => {
                 format!("Your data is safe, and {margin}; but the pool is full, so delete files, or add or replace backings.")
             }
+            Health::Healthy if status.comparing => format!(
+                "Your data is safe, and {margin}, as far as is known; comparing the backings with what they should hold has not finished."
+            ),
             Health::Healthy => format!("Your data is safe, and {margin}; there is nothing to do."),
             Health::Repairing if unlisted.is_empty() => {
                 format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
             }
+            Health::ReadOnly if unlisted.is_empty() && self.pool().members.is_conversion_blocked() => format!(
+                "Your data is readable, but changing it takes the conversion to format 2, for which too many backings are missing; attach {}. If they are dead and not in use elsewhere, {} converts it without them.",
+                paths_of(backings.iter().filter(|backing| backing.state != BackingState::Ok && backing.member.duty != Duty::Spare)),
+                self.repair_for_writing()
+            ),
             Health::ReadOnly => format!("Your data is readable but cannot be changed; {}.", self.way_out(backings, &unlisted, None)),
             Health::Repairing | Health::Degraded => {
                 format!("Your data is readable, and {margin}; {}.", self.way_out(backings, &unlisted, stopped))
             }
         }
+    }
+
+    /// A read-only mount has to end first.
+    fn repair_for_writing(&self) -> String {
+        if self.options.mountpoint.is_some() && self.pool().settings().read_only {
+            return format!(
+                "after {}, `regenfs repair {}`",
+                self.command("unmount", ""),
+                quoted_list(self.pool().members.paths())
+            );
+        }
+        self.command("repair", "")
     }
 
     fn after_takeover(&self) -> String {

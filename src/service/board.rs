@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::time::Instant;
 
+use super::census::Census;
 use super::progress::{Progress, TaskKind};
 use super::report::Repair;
-use super::survey::Census;
+
 use crate::backing::SegmentId;
 use crate::code::Params;
 use crate::pool::{BackingReport, Duty, MemberId, Members, Roster};
@@ -24,6 +26,8 @@ pub struct Tally {
     pub passes: u64,
     /// Shards written since the last report.
     pub repaired: u64,
+    /// Since when it has been waiting for backings.
+    pub paused_since: Option<Instant>,
 }
 
 /// A segment that an examination could not make whole.
@@ -32,14 +36,17 @@ pub struct Damage {
     pub k: usize,
     pub good: Members,
     pub lost: Vec<Range<u64>>,
-    /// The survey after which it was examined.
-    pub survey: u64,
+    /// The round in which it was examined.
+    pub round: u64,
 }
 
 #[derive(Default)]
 pub struct Board {
     pub census: Census,
-    pub surveys: u64,
+    /// How many rounds maintenance has begun.
+    pub rounds: u64,
+    /// The last of them has more to compare or repair.
+    pub is_looking: bool,
     pub damaged: BTreeMap<SegmentId, Damage>,
     pub repair: Repair,
     pub progress: Option<Progress>,
@@ -57,12 +64,21 @@ pub struct Board {
 
 impl Board {
     pub fn has_loss(&self) -> bool {
-        self.census.lost > 0 || self.census.partial || self.damaged.values().any(|damage| !damage.lost.is_empty())
+        self.census.has_loss()
+            || self.census.is_partial()
+            || self.damaged.values().any(|damage| !damage.lost.is_empty())
     }
 
     pub fn advance(&mut self, kind: TaskKind, bytes: u64, remaining: u64) {
         self.progress.take_if(|progress| progress.task.name != kind);
         self.progress.get_or_insert_with(|| Progress::new(kind, bytes)).advance(bytes, remaining);
+    }
+
+    /// For a pass over `total` bytes that has got `from` one place `to` another. It may have begun before this mount.
+    pub fn advance_pass(&mut self, kind: TaskKind, from: u64, to: u64, total: u64) {
+        self.progress.take_if(|progress| progress.task.name != kind || progress.task.bytes_done != from);
+        let done = if self.progress.is_some() { to - from } else { to };
+        self.advance(kind, done, total.saturating_sub(to));
     }
 
     /// Whether a scrub is under way on a pool that has shown damage since the last report.

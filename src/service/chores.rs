@@ -1,17 +1,20 @@
-//! Reshaping and rebalancing. Each is a pass over all segments, which a flag in the roster starts
-//! again after a restart; what is done already costs nothing the second time.
+//! Reshaping and rebalancing. Each is one pass over all segments, in the order of their ids. A reshape keeps its
+//! place in the roster. A rebalancing starts over after a restart, and moves only what is still uneven.
+
+use parking_lot::Mutex;
 
 use std::collections::BTreeMap;
 
 use super::Service;
 use super::agenda::{Agenda, Pass};
 use super::progress::TaskKind;
+use super::rebuilding::STEP_BYTES;
 use super::space::capacities;
 use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::Params;
-use crate::pool::{Descriptor, MemberId, Members, fair_shares};
+use crate::pool::{Cursor, Descriptor, MemberId, Members, fair_shares};
 
 const BATCH: usize = 64;
 
@@ -20,20 +23,22 @@ impl Service {
     pub(super) fn do_chores(&self, agenda: &mut Agenda) -> bool {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         let is_ready =
-            pool.members.check_writable().is_ok() && self.board.lock().census.lost == 0 && !agenda.pass.stuck;
+            pool.members.check_writable().is_ok() && !self.board.lock().census.has_loss() && !agenda.pass.stuck;
         let can_balance = roster.chores.rebalance && (roster.active() - pool.members.writable()).is_empty();
-        if !is_ready || !(roster.chores.reshape || can_balance) {
+        if !is_ready || !(roster.is_reshaping() || can_balance) {
             return false;
         }
         let goal = Some((roster.params, roster.active()));
-        let step = if roster.chores.reshape && roster.sharing.threshold != roster.params.k {
+        let step = if roster.is_reshaping() && roster.sharing.threshold != roster.params.k {
             // A reshape that had to form its quorum first shares the key afterwards.
             self.fs.store().after_commit(|| pool.set_params(pool.members.params()))
         } else if agenda.pass.goal != goal {
             self.fs.store().settle().map(|()| {
-                agenda.pass = Pass { goal, from: Some(SegmentId::default()), excess: self.excess(), ..Pass::default() }
+                let at = pool.members.roster().chores.reshape_from.unwrap_or_default();
+                let end = SegmentId::first_with(pool.segments.open_counters().end);
+                agenda.pass = Pass { goal, at, end, excess: self.excess(), ..Pass::default() }
             })
-        } else if roster.chores.reshape {
+        } else if roster.is_reshaping() {
             self.reshape_step(agenda, roster.params)
         } else {
             self.rebalance_step(agenda)
@@ -47,46 +52,89 @@ impl Service {
     }
 
     fn next_batch(&self, pass: &Pass) -> Result<Vec<Descriptor>> {
-        pass.from.map_or(Ok(Vec::new()), |from| self.fs.store().commit_view().segments(from, BATCH))
+        self.fs.store().commit_view().segments(pass.at.next, Some(pass.end), BATCH)
+    }
+
+    fn end_pass(agenda: &mut Agenda) {
+        // That round deletes the shards that have been moved.
+        (agenda.pass, agenda.progressed, agenda.wants_round) = (Pass::default(), true, true);
+    }
+
+    /// Moves the cursor in the roster, unless another reshape has begun meanwhile.
+    fn record_reshape(&self, params: Params, from: Cursor, to: Option<Cursor>) -> bool {
+        let mut is_ours = false;
+        self.pool().members.update_chores(|chores, now| {
+            is_ours = now == params && chores.reshape_from == Some(from);
+            if is_ours {
+                (chores.reshape_from, chores.former_code) = (to, chores.former_code.filter(|_| to.is_some()));
+            }
+        });
+        is_ours
     }
 
     fn reshape_step(&self, agenda: &mut Agenda, params: Params) -> Result<()> {
-        let (started, store, pass) = (clock::now(), self.fs.store(), &mut agenda.pass);
-        let batch = self.next_batch(pass)?;
+        let (started, store, batch) = (clock::now(), self.fs.store(), self.next_batch(&agenda.pass)?);
+        let (size, room) = (self.step_size(agenda, 2 * STEP_BYTES), self.pool().segments.room());
+        let (from, pass) = (agenda.pass.at, &mut agenda.pass);
         if batch.is_empty() {
-            // Only a pass that finds nothing to do proves that all is done.
-            if !pass.met {
-                self.pool().members.update_chores(|chores, now| chores.reshape &= now != params);
+            if !pass.has_failed && self.record_reshape(params, from, None) {
+                if self.pool().members.roster().chores.has_format_1 {
+                    // Only a comparison shows that none are left.
+                    self.pool().members.doubt_from(SegmentId::FIRST);
+                }
+                Self::end_pass(agenda);
+            } else {
+                agenda.progressed |= pass.has_helped;
+                *pass = Pass { stuck: pass.has_failed && !pass.has_helped, ..Pass::default() };
+                agenda.retry_soon();
             }
-            agenda.progressed |= pass.helped || !pass.met;
-            *pass = Pass { stuck: pass.met && !pass.helped, ..Pass::default() };
             return Ok(());
         }
         let (mut ids, mut payload, mut stored) = (Vec::new(), 0, 0);
         for descriptor in &batch {
-            pass.from = descriptor.id.next();
-            if descriptor.params != params {
+            pass.at = pass.at.after(descriptor);
+            if descriptor.params != params || !descriptor.id.is_ordered {
                 ids.push(descriptor.id);
-                (payload, stored) = (payload + descriptor.len as usize, stored + descriptor.stored());
+                (payload, stored) = (payload + u64::from(descriptor.len), stored + descriptor.stored());
             }
-            if payload >= Descriptor::capacity(params).min(self.pool().segments.room().reserve as usize / 2) {
+            // The old segments go only after the commit.
+            if stored >= size || payload >= (room.free / 4).max(room.reserve / 2) {
                 break;
             }
         }
         if !ids.is_empty() {
-            pass.met = true;
-            store.rewrite(&ids)?;
-            pass.helped |= ids.iter().any(|&id| matches!(store.commit_view().segment(id), Ok(None)));
-            store.outlast_readers();
-            while store.delete_dead() {}
-            let mut board = self.board.lock();
-            board.is_stopped &= !pass.helped;
-            board.census.bytes_in_old_codes = board.census.bytes_in_old_codes.saturating_sub(stored);
-            let remaining = board.census.bytes_in_old_codes;
-            board.advance(TaskKind::Reshape, stored, remaining);
-            drop(board);
-            self.pace(agenda, started, stored);
+            self.rewrite(&mut ids, pass)?;
         }
+        if !pass.has_failed && !self.record_reshape(params, from, Some(pass.at)) {
+            pass.goal = None;
+        }
+        let (mut board, total) = (self.board.lock(), store.commit_view().stored_bytes());
+        board.is_stopped &= !pass.has_helped;
+        board.advance_pass(TaskKind::Reshape, from.bytes, pass.at.bytes, total);
+        drop(board);
+        self.pace(agenda, started, stored);
+        Ok(())
+    }
+
+    fn rewrite(&self, ids: &mut Vec<SegmentId>, pass: &mut Pass) -> Result<()> {
+        let store = self.fs.store();
+        store.rewrite(ids)?;
+        let view = store.commit_view();
+        let gone: Vec<SegmentId> = ids.extract_if(.., |id| matches!(view.segment(*id), Ok(None))).collect();
+        drop(view);
+        // The ledger's own segments are moved a few at a time, so another pass takes the rest.
+        pass.has_failed |= !ids.is_empty();
+        pass.has_helped |= !gone.is_empty();
+        for id in gone {
+            self.board
+                .lock()
+                .census
+                .format_1_segments
+                .entry(id.folder())
+                .and_modify(|count| *count = count.saturating_sub(1));
+        }
+        store.outlast_readers();
+        store.delete_dead_briefly();
         Ok(())
     }
 
@@ -105,33 +153,37 @@ impl Service {
     }
 
     fn rebalance_step(&self, agenda: &mut Agenda) -> Result<()> {
-        let (started, pass, view) = (clock::now(), &mut agenda.pass, self.fs.store().commit_view());
-        let batch = self.next_batch(pass)?;
+        let (started, view, batch) = (clock::now(), self.fs.store().commit_view(), self.next_batch(&agenda.pass)?);
         if batch.is_empty() {
             self.pool().members.update_chores(|chores, _| chores.rebalance = false);
-            (agenda.pass, agenda.progressed) = (Pass::default(), true);
+            Self::end_pass(agenda);
             return Ok(());
         }
+        let (size, staging) =
+            (self.step_size(agenda, STEP_BYTES), Mutex::new(self.pool().segments.staging_of_repairs()));
+        let (pass, mut deliveries, mut staged) = (&mut agenda.pass, Vec::new(), 0);
         for descriptor in batch {
-            pass.from = descriptor.id.next();
+            pass.at = pass.at.after(&descriptor);
             let (members, len) = (descriptor.members(), descriptor.shard_len() as i64);
             let from = pass.excess.iter().filter(|entry| members.contains(*entry.0)).max_by_key(|entry| *entry.1);
             let to = pass.excess.iter().filter(|entry| !members.contains(*entry.0)).min_by_key(|entry| *entry.1);
             let Some(((&from, _), (&to, _))) = from.zip(to).filter(|(from, to)| *from.1 > 0 && *to.1 < -len / 2) else {
                 continue;
             };
-            let moves: Vec<_> = descriptor.roles_of(Members::of(from)).iter().map(|role| (role, to)).collect();
-            let stored = self.deliver(&descriptor, members, &moves);
-            pass.excess.entry(from).and_modify(|excess| *excess -= stored as i64);
-            pass.excess.entry(to).and_modify(|excess| *excess += stored as i64);
-            let remaining = pass.excess.values().map(|&excess| excess.min(0).unsigned_abs()).sum();
-            self.board.lock().advance(TaskKind::Rebalance, stored, remaining);
-            // The next survey deletes the shard from where it was.
-            agenda.progressed |= stored > 0;
-            drop(view);
-            self.pace(agenda, started, stored);
-            break;
+            pass.excess.entry(from).and_modify(|excess| *excess -= len);
+            pass.excess.entry(to).and_modify(|excess| *excess += len);
+            let moves = descriptor.roles_of(Members::of(from)).iter().map(|role| (role, to)).collect();
+            deliveries.push(self.stage(&staging, descriptor, members, moves));
+            staged += len as u64;
+            if staged >= size {
+                break;
+            }
         }
+        let stored = self.publish(staging.into_inner(), deliveries);
+        drop(view);
+        let remaining = pass.excess.values().map(|&excess| excess.min(0).unsigned_abs()).sum();
+        self.board.lock().advance(TaskKind::Rebalance, stored, remaining);
+        self.pace(agenda, started, stored);
         Ok(())
     }
 }

@@ -8,12 +8,13 @@ use serde::{Deserialize, Serialize};
 
 use super::advice::describe_loss;
 use super::{ReshapePlan, ScrubReport, Service, Status};
+use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::code;
 use crate::pool::Given;
 
-/// How long `status` waits for a survey that is under way.
-const SURVEY_WAIT: Duration = Duration::from_millis(700);
+/// How long `status` waits for a comparison that is under way: on a mount, and where there is no second chance.
+const COMPARISON_WAIT: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(20)];
 
 /// Paths are absolute.
 #[derive(Clone, Serialize, Deserialize)]
@@ -69,8 +70,9 @@ impl Service {
             Request::Repair => {
                 pool.recheck();
                 self.look_for_unlisted();
+                pool.members.permit_conversion();
                 pool.members.engage_spares_now();
-                self.wait_for_repair();
+                self.wait_for_repair()?;
             }
             Request::Add { path, spare } => self.add(open(path.as_ref())?, *spare)?,
             Request::Replace { old, new } => {
@@ -88,15 +90,16 @@ impl Service {
         let pool = self.pool();
         pool.members.glance();
         let mut board = self.board.lock();
+        let is_mounted = self.options.mountpoint.is_some();
         let is_stale = |board: &mut super::board::Board| {
-            let has_news = board.census.changes != pool.members.changes() && board.repair.bytes_remaining == 0;
-            !board.stopping && (board.surveys == 0 || has_news)
+            let has_news = board.rounds == 0 || board.is_looking || board.census.changes != pool.members.changes();
+            // Long work shows as a task, and is not waited for.
+            let is_at_work = board.repair.bytes_remaining > 0 && board.census.bytes_to_repair() > 0;
+            has_news && !board.stopping && !is_at_work && !(is_mounted && board.progress.is_some())
         };
-        if is_stale(&mut board) {
+        if is_stale(&mut board) && !clock::is_virtual() {
             self.board_changed.notify_all();
-            // Without a mount there is time, and no second chance.
-            let limit = if self.options.mountpoint.is_some() { SURVEY_WAIT } else { Duration::from_secs(3600) };
-            self.board_changed.wait_while_for(&mut board, is_stale, limit);
+            self.board_changed.wait_while_for(&mut board, is_stale, COMPARISON_WAIT[usize::from(!is_mounted)]);
         }
         drop(board);
         self.status()

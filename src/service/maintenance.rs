@@ -1,148 +1,179 @@
-//! Maintenance restores redundancy: it surveys, rebuilds and moves shards, the worst off first, and
-//! examines what reads have found damaged. With that done, it turns to the chores.
+//! Maintenance restores redundancy, in rounds. A round [compares](super::comparing) and [rebuilds](super::rebuilding)
+//! the folders where something is known to be wrong, [mends](super::mending) what reads have found damaged, goes on
+//! with the full comparison, and [sweeps](super::sweeping) up leftovers. With that done, it turns to the chores.
 //!
 //! Only maintenance moves shards and deletes leftovers, so the one cannot overtake the other.
 
 use std::time::{Duration, Instant};
 
 use super::Service;
-use super::agenda::{Agenda, FIRST_RETRY, LAST_RETRY};
-use super::board::Damage;
-use super::progress::TaskKind;
-use super::survey::{self, Census, Job, Sweep};
-use crate::backing::{GIVE_UP, SegmentId};
+use super::agenda::{Agenda, FIRST_RETRY, LAST_RETRY, Round};
+use crate::backing::SegmentId;
 use crate::base::clock;
-use crate::base::error::Error;
-use crate::code::{Role, Roles};
-use crate::pool::{Descriptor, MemberId, Members};
-use crate::repair::{self, Traffic};
+use crate::pool::Members;
 
-/// Segments that are rebuilt side by side, while nothing else needs the drives.
-const PARALLEL: usize = 2;
-const TASKS_A_STEP: usize = 8;
 /// Repair yields for this long after the filesystem was used.
 const FOREGROUND: Duration = Duration::from_millis(250);
 
-/// Shards of one segment that were stored.
-struct Made {
-    copied: usize,
-    rebuilt: usize,
-}
-
 impl Service {
-    /// One step. Says whether it did anything. `eager` takes no rest between surveys, and waits for no retry.
+    /// One step. Says whether it did anything. `eager` takes no rest between rounds, and waits for no retry.
     pub fn maintain(&self, eager: bool) -> bool {
-        let agenda = &mut *self.agenda.lock();
-        let (wanted, surveys, changes) = {
+        let (agenda, members) = (&mut *self.agenda.lock(), &self.pool().members);
+        let (request, is_awaited, is_first, changes) = {
             let board = self.board.lock();
-            (board.rounds_wanted, board.surveys, board.census.changes)
+            (board.rounds_wanted, board.rounds_wanted > board.rounds_done, board.rounds == 0, board.census.changes)
         };
         // A drive that is away between two looks of the watcher misses writes without any change being seen.
-        if agenda.retry.is_none() && self.is_any_behind() {
+        if members.is_any_behind() || (agenda.round.is_concluded && (members.has_doubts() || self.has_undeleted())) {
             agenda.retry_soon();
         }
         let has_passed = |time: Instant| eager || time <= clock::now();
-        let is_stale = changes != self.pool().members.changes() || (agenda.progressed && agenda.tasks.is_empty());
-        let is_rested = agenda.rest_until.is_none_or(has_passed)
-            || (agenda.tasks.is_empty() && wanted > self.board.lock().rounds_done);
-        let is_due = !eager && agenda.tasks.is_empty() && agenda.retry.is_some_and(|(at, _)| has_passed(at));
-        if surveys == 0 || wanted > agenda.round || ((is_stale || is_due) && is_rested) {
-            agenda.round = wanted;
-            self.run_survey(agenda);
+        let is_repairing = agenda.round.repairs.is_some() || self.next_urgent(&agenda.round).is_some();
+        let is_stale = changes != members.changes() || agenda.wants_round;
+        let is_rested = agenda.rest_until.is_none_or(has_passed) || (!is_repairing && is_awaited);
+        let is_due = !eager && !is_repairing && agenda.retry_at.is_some_and(has_passed);
+        if is_first || request > agenda.request || ((is_stale || is_due) && is_rested) {
+            agenda.request = request;
+            self.begin_round(agenda);
+            self.compare_step(agenda);
             return true;
         }
-        if self.work_on_tasks(agenda) || self.examine_a_suspect(agenda) || self.do_chores(agenda) {
+        let has_worked = self.rebuild_step(agenda)
+            || (is_repairing && self.compare_step(agenda))
+            || self.examine_a_suspect(agenda)
+            || self.sweep_step(agenda)
+            || self.compare_step(agenda)
+            || self.conclude_round(agenda)
+            || self.do_chores(agenda);
+        if has_worked {
             return true;
         }
         if !is_stale {
-            self.end_round(wanted);
+            self.report_the_end(request);
         }
         let scrubbed = self.scrub_step(agenda);
         self.board.lock().progress.take_if(|_| !scrubbed && !is_stale);
         scrubbed
     }
 
-    /// All that can be done has been done. What is still open has therefore stopped.
-    fn end_round(&self, round: u64) {
+    fn begin_round(&self, agenda: &mut Agenda) {
+        let members = &self.pool().members;
+        let changes = members.changes();
+        self.take_up_undeleted(agenda);
+        let (roster, mut board) = (members.roster(), self.board.lock());
+        let (leaving, absent) = (roster.leaving(), roster.holders() - members.readable());
+        let is_dark = self.is_dark();
+        if board.rounds == 0 {
+            let resumes = !self.pool().settings().read_only;
+            board.census.compare_again_from(if resumes { roster.chores.compare_from } else { SegmentId::FIRST });
+            agenda.leaving = leaving;
+        }
+        let has_nothing_to_go_by = board.census.compare_from.is_none() && board.census.findings.is_empty();
+        if !(leaving - agenda.leaving).is_empty() || (has_nothing_to_go_by && !self.still_named(leaving).is_empty()) {
+            board.census.compare_again_from(SegmentId::FIRST);
+        }
+        let at_risk = members.incomplete_from().filter(|_| !is_dark && !(absent - agenda.absent).is_empty());
+        let unswept = agenda.unswept_from.take_if(|_| !board.has_loss() && agenda.leftovers.is_empty());
+        for from in [members.take_doubts(), at_risk, unswept].into_iter().flatten() {
+            board.census.compare_again_from(from);
+        }
+
+        let progressed = std::mem::take(&mut agenda.progressed) || changes != board.census.changes;
+        let least = (agenda.round.time_spent * 4).max(FIRST_RETRY);
+        agenda.retry_delay = if progressed { FIRST_RETRY } else { (agenda.retry_delay * 2).min(LAST_RETRY).max(least) };
+        (agenda.round, agenda.wants_round, agenda.retry_at, agenda.pass.stuck) = (Round::default(), false, None, false);
+        (agenda.leaving, agenda.absent) = (leaving, if is_dark { agenda.absent } else { absent });
+        (board.census.changes, board.census.is_dark, board.is_looking) = (changes, is_dark, !is_dark);
+        board.is_stopped &= !progressed;
+        board.rounds += 1;
+        drop(board);
+        self.note_danger();
+        self.board_changed.notify_all();
+    }
+
+    /// Whether too few backings are here to read anything.
+    pub(super) fn is_dark(&self) -> bool {
+        let (members, roster) = (&self.pool().members, self.pool().members.roster());
+        let k = roster.chores.former_code.map_or(roster.params.k(), |former| former.k().min(roster.params.k()));
+        (members.readable() & roster.holders()).len() < k
+    }
+
+    /// Those of `members` that some segment of the latest commit names.
+    fn still_named(&self, members: Members) -> Members {
+        let view = self.fs.store().commit_view();
+        members.iter().filter(|&member| view.bytes_on(member) > 0).collect()
+    }
+
+    /// Lets go of what is no longer needed, once in a round. Says whether it did that now.
+    fn conclude_round(&self, agenda: &mut Agenda) -> bool {
+        if std::mem::replace(&mut agenda.round.is_concluded, true) {
+            return false;
+        }
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let is_writable = !pool.settings().read_only;
+        if is_writable && !roster.leaving().is_empty() && self.fs.store().settle().is_ok() {
+            let drained = roster.leaving() - self.still_named(roster.leaving());
+            let board = self.board.lock();
+            let is_current = !board.census.is_partial() && board.census.changes == pool.members.changes();
+            drop(board);
+            if is_current {
+                pool.release(drained);
+            }
+        }
         let mut board = self.board.lock();
-        let (roster, census) = (self.pool().members.roster(), &board.census);
-        let is_open =
-            census.bytes_to_repair > 0 || roster.chores.reshape || !(roster.leaving() & census.named).is_empty();
-        board.is_stopped = is_open && census.changes == self.pool().members.changes();
-        if std::mem::replace(&mut board.rounds_done, round) != round {
+        let is_tidy = agenda.leftovers.is_empty() && agenda.unswept_from.is_none();
+        let is_all_seen = (roster.with_duty(|_| true) - pool.members.writable()).is_empty();
+        if is_tidy && is_all_seen && !self.has_undeleted() && board.census.count_of_format_1() == Some(0) {
+            pool.members.update_chores(|chores, _| chores.has_format_1 = false);
+        }
+        let has_chores = roster.is_reshaping() || !pool.members.roster().leaving().is_empty();
+        let has_findings = board.has_loss() || !board.census.findings.is_empty() || !board.damaged.is_empty();
+        if has_chores || has_findings || self.has_undeleted() || (is_writable && !is_tidy) {
+            agenda.retry_at = Some(clock::now() + agenda.retry_delay.max(agenda.round.time_spent * 4));
+        }
+        board.is_looking = false;
+        self.board_changed.notify_all();
+        true
+    }
+
+    /// All that can be done has been done. What is still open has therefore stopped.
+    fn report_the_end(&self, request: u64) {
+        let roster = self.pool().members.roster();
+        let has_leavers = !self.still_named(roster.leaving()).is_empty();
+        let mut board = self.board.lock();
+        let is_open = board.census.bytes_to_repair() > 0 || roster.is_reshaping() || has_leavers;
+        board.is_stopped = is_open && board.census.changes == self.pool().members.changes();
+        if std::mem::replace(&mut board.rounds_done, request) != request {
             self.board_changed.notify_all();
         }
     }
 
-    /// Returns the round in which maintenance will do it.
-    pub fn request_survey(&self) -> u64 {
+    fn request_round(&self) -> u64 {
         let mut board = self.board.lock();
         board.rounds_wanted += 1;
         self.board_changed.notify_all();
         board.rounds_wanted
     }
 
-    /// Has maintenance survey anew, and waits until it has done all that it can.
+    /// Has maintenance compare everything anew.
+    pub fn request_comparison(&self) {
+        self.pool().members.doubt_from(SegmentId::FIRST);
+        self.request_round();
+    }
+
+    /// Waits until maintenance has done all that it can.
     pub(super) fn wait_for_maintenance(&self) {
-        let round = self.request_survey();
+        let request = self.request_round();
         let mut board = self.board.lock();
-        self.board_changed.wait_while(&mut board, |board| board.rounds_done < round && !board.stopping);
+        self.board_changed.wait_while(&mut board, |board| board.rounds_done < request && !board.stopping);
     }
 
-    fn run_survey(&self, agenda: &mut Agenda) {
-        let (pool, store) = (self.pool(), self.fs.store());
-        let census = Census { changes: pool.members.changes(), misses: pool.members.misses(), ..Census::default() };
-        pool.segments.forget_leftovers();
-        let committed = (!pool.settings().read_only).then(|| store.settle());
-        let settled = matches!(committed, Some(Ok(())));
-        let (started, was_endangered) =
-            (clock::now(), self.board.lock().damaged.values().any(|damage| !damage.lost.is_empty()));
-        let sweep = match committed {
-            Some(Ok(())) if !was_endangered => Sweep::All,
-            // The leftovers of commits that were cut short may be just what takes the room.
-            Some(Err(Error::Full)) if !was_endangered => Sweep::UnknownSegments,
-            _ => Sweep::Nothing,
-        };
-        let survey::Survey { census, tasks } = survey::survey(store, census, sweep);
-        agenda.rest_until = Some(clock::now() + clock::since(started) * 4);
-
-        if settled && !census.partial && census.changes == pool.members.changes() {
-            pool.release(pool.members.roster().leaving() - census.named);
-        }
-        let is_conclusive = !census.partial && (settled || !store.has_changes());
-        // Under one lock with the census, so that `status` never sees the one without the other.
-        let mut board = self.board.lock();
-        if is_conclusive {
-            pool.members.note_survey(census.surveyed, census.lacking, &census.misses);
-        }
-        let (roster, is_behind) = (pool.members.roster(), self.is_any_behind());
-        let is_open =
-            is_behind || !roster.leaving().is_empty() || roster.chores.reshape || census.lost > 0 || census.partial;
-        let progressed = std::mem::take(&mut agenda.progressed) || census.changes != board.census.changes;
-        let delay = agenda.retry.filter(|_| !progressed).map_or(FIRST_RETRY, |(_, delay)| (delay * 2).min(LAST_RETRY));
-        board.is_stopped &= !progressed;
-        agenda.tasks = tasks;
-        agenda.pass.unstick();
-        let is_open = is_open || !board.damaged.is_empty() || (!settled && !pool.settings().read_only);
-        agenda.retry = is_open.then(|| (clock::now() + delay, delay));
-        board.repair.bytes_remaining = census.bytes_to_repair;
-        (board.census, board.surveys) = (census, board.surveys + 1);
-        drop(board);
-        self.note_danger();
-        self.board_changed.notify_all();
-    }
-
-    /// With a write or a deletion. Only a survey can make up for that.
-    fn is_any_behind(&self) -> bool {
-        self.pool().members.is_any_behind() || self.pool().segments.has_leftovers()
-    }
-
-    fn note_danger(&self) {
+    pub(super) fn note_danger(&self) {
         let endangered = self.board.lock().has_loss();
         self.fs.store().set_endangered(endangered);
     }
 
-    fn foreground_is_busy(&self, agenda: &mut Agenda) -> bool {
+    pub(super) fn foreground_is_busy(&self, agenda: &mut Agenda) -> bool {
         let (count, seen) = &mut agenda.activity;
         if std::mem::replace(count, self.fs.store().activity()) != *count {
             *seen = Some(clock::now());
@@ -165,167 +196,9 @@ impl Service {
         }
     }
 
-    fn work_on_tasks(&self, agenda: &mut Agenda) -> bool {
-        if agenda.tasks.is_empty() {
-            return false;
-        }
-        let gently = clock::is_virtual() || self.options.repair_limit.is_some() || self.foreground_is_busy(agenda);
-        let count = agenda.tasks.len().min(if gently { 1 } else { TASKS_A_STEP });
-        let batch = parking_lot::Mutex::new(agenda.tasks.split_off(agenda.tasks.len() - count));
-        let work = || {
-            let next = || batch.lock().pop();
-            std::iter::from_fn(next).map(|task| self.work_on(task)).sum::<u64>()
-        };
-        let started = clock::now();
-        let stored = std::thread::scope(|scope| {
-            let helpers: Vec<_> = (1..count.min(PARALLEL)).map(|_| scope.spawn(work)).collect();
-            work() + helpers.into_iter().map(|helper| helper.join().expect("a repair thread panicked")).sum::<u64>()
-        });
-        agenda.progressed |= stored > 0;
-        self.pace(agenda, started, stored);
-        true
-    }
-
-    /// Returns the bytes stored.
-    fn work_on(&self, task: Job) -> u64 {
-        let view = self.fs.store().commit_view();
-        let found = view.segment(task.id);
-        let stored = match &found {
-            Ok(Some(descriptor)) => {
-                self.deliver(descriptor, task.holders, &self.destinations(descriptor, task.holders))
-            }
-            _ => 0,
-        };
-        let mut board = self.board.lock();
-        // What has failed remains. A segment that has been deleted meanwhile needs nothing any more.
-        let done = if matches!(found, Ok(None)) { task.bytes } else { stored.min(task.bytes) };
-        board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(done);
-        let remaining = board.repair.bytes_remaining;
-        board.advance(TaskKind::Repair, done, remaining);
-        stored
-    }
-
-    /// Where each shard that is missing, or on its way out, has to go.
-    fn destinations(&self, descriptor: &Descriptor, holders: Members) -> Vec<(Role, MemberId)> {
-        let (pool, roster) = (self.pool(), self.pool().members.roster());
-        let usable = roster.active() & pool.members.writable();
-        let mut vacant = usable - descriptor.members();
-        let destination = |role: Role| {
-            let member = descriptor.member(role);
-            if roster.active().contains(member) {
-                return (usable - holders).contains(member).then_some((role, member));
-            }
-            let heirs =
-                std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
-            let roomiest = || pool.segments.roomiest(vacant, descriptor.shard_len() as u64);
-            let target = heirs.into_iter().find(|&heir| vacant.contains(heir)).or_else(roomiest)?;
-            vacant.remove(target);
-            Some((role, target))
-        };
-        descriptor.roles_of(descriptor.members()).iter().filter_map(destination).collect()
-    }
-
-    /// Makes or copies shards and stores them. Returns the bytes stored.
-    pub(super) fn deliver(&self, descriptor: &Descriptor, holders: Members, destinations: &[(Role, MemberId)]) -> u64 {
-        let (pool, mut traffic) = (self.pool(), Traffic::default());
-        let (stripe, present) =
-            (pool.segments.stripe(descriptor.clone()), descriptor.roles_of(holders & pool.members.readable()));
-        // A move counts only once it is committed. Until then a second could put another role in its place.
-        let can_move = pool.members.check_writable().is_ok() && self.fs.store().is_placed_as(descriptor);
-        let is_possible = |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || can_move;
-        let wanted: Roles = destinations.iter().filter(is_possible).map(|&(role, _)| role).collect();
-        let groups = [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty());
-        let shards = groups.flat_map(|roles| repair::rebuild(pool, &stripe, roles, present, &mut traffic));
-        let address = |(role, shard)| Some((destinations.iter().find(|destination| destination.0 == role)?.1, shard));
-        let took = pool.segments.put(descriptor.id, shards.filter_map(address).collect());
-        for &(role, member) in
-            destinations.iter().filter(|&&(role, member)| took.contains(member) && descriptor.member(role) != member)
-        {
-            self.fs.store().place(descriptor.id, role, member);
-        }
-        let is_copy = |&&(role, member): &&(Role, MemberId)| took.contains(member) && present.contains(role);
-        let copied = destinations.iter().filter(is_copy).count();
-        self.count_repair(descriptor, Made { copied, rebuilt: took.len() - copied }, traffic)
-    }
-
-    /// Returns the bytes stored.
-    fn count_repair(&self, descriptor: &Descriptor, Made { copied, rebuilt }: Made, traffic: Traffic) -> u64 {
-        let (mut board, len, shards) = (self.board.lock(), descriptor.shard_len() as u64, (copied + rebuilt) as u64);
-        board.is_stopped &= shards == 0;
-        board.scrub.repaired += shards;
-        board.repair.bytes_rebuilt += shards * len;
-        board.repair.bytes_read += traffic.read;
-        board.repair.bytes_transferred += traffic.transferred;
-        // That code too would copy a shard that is there, and would read k once for any number of others.
-        let would_read = copied + if rebuilt > 0 { descriptor.params.k() } else { 0 };
-        board.repair.bytes_reed_solomon += would_read as u64 * len;
-        shards * len
-    }
-
-    fn examine_a_suspect(&self, agenda: &mut Agenda) -> bool {
-        let suspects = self.pool().segments.suspects();
-        let board = self.board.lock();
-        let is_fresh = |id: &SegmentId| board.damaged.get(id).is_none_or(|damage| damage.survey < board.surveys);
-        let Some(id) = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh) else { return false };
-        drop(board);
-        let started = clock::now();
-        let bytes = self.mend(agenda, id);
-        self.pace(agenda, started, bytes);
-        true
-    }
-
-    /// Examines a segment, and rewrites its bad shards. Returns the bytes read.
-    pub(super) fn mend(&self, agenda: &mut Agenda, id: SegmentId) -> u64 {
-        let (pool, view) = (self.pool(), self.fs.store().commit_view());
-        let (mut damage, mut bytes_read) = (None, 0);
-        // A suspect that is in no commit yet is left to the next read or scrub.
-        if let Ok(Some(descriptor)) = view.segment(id) {
-            let found = repair::examine(pool, &pool.segments.stripe(descriptor.clone()), Roles::EMPTY, GIVE_UP);
-            let took = pool
-                .segments
-                .put(id, found.shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
-            bytes_read = found.bytes_read;
-            if !took.is_empty() {
-                self.count_repair(
-                    &descriptor,
-                    Made { copied: 0, rebuilt: took.len() },
-                    Traffic { read: bytes_read, transferred: bytes_read },
-                );
-            }
-            let good = descriptor.members_of(found.good) | took;
-            if !found.lost.is_empty()
-                || !((descriptor.members() & pool.members.readable() & pool.members.roster().active()) - good)
-                    .is_empty()
-            {
-                damage = Some(Damage {
-                    k: descriptor.params.k(),
-                    good,
-                    lost: found.lost,
-                    survey: self.board.lock().surveys,
-                });
-            }
-        }
-        drop(view);
-        // If only dead bytes are lost, copying out the live ones ends the matter.
-        let is_lost = damage.as_ref().is_some_and(|damage| !damage.lost.is_empty());
-        let is_new = !self.board.lock().damaged.contains_key(&id);
-        if is_lost && pool.members.check_writable().is_ok() && self.fs.store().rewrite(&[id]).unwrap_or(false) {
-            damage = None;
-        }
-        match damage {
-            Some(damage) => {
-                if is_lost && is_new {
-                    log::error!("part of segment {id:?} cannot be recovered; `regenfs scrub` names the files");
-                }
-                self.board.lock().damaged.insert(id, damage);
-                agenda.retry_soon();
-            }
-            None => {
-                agenda.progressed |= self.board.lock().damaged.remove(&id).is_some();
-                pool.segments.clear_suspect(id);
-            }
-        }
-        self.note_danger();
-        bytes_read
+    /// How many bytes one step may read or store, if it has all the time to itself.
+    pub(super) fn step_size(&self, agenda: &mut Agenda, most: u64) -> u64 {
+        let most = if self.foreground_is_busy(agenda) { most / 8 } else { most };
+        self.options.repair_limit.map_or(most, |rate| most.min(rate / 8))
     }
 }

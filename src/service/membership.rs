@@ -104,7 +104,7 @@ impl Service {
             };
             format!("{problem}\n{step} Nothing was changed.")
         };
-        if roster.chores.reshape {
+        if roster.is_reshaping() {
             let wait = self.command("repair", "");
             return Err(Error::Failed(format!(
                 "a reshape is under way\n{wait} waits for its end. Nothing was changed."

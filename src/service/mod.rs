@@ -8,27 +8,36 @@
 mod advice;
 mod agenda;
 mod board;
+mod census;
 mod chores;
 mod commands;
+mod compare;
+mod comparing;
 mod events;
+mod lost_files;
 mod maintenance;
 mod membership;
+mod mending;
 mod progress;
+mod rebuilding;
 mod report;
 mod reshape;
 mod scrub;
 mod space;
 mod state;
 mod status;
-mod survey;
+mod sweeping;
 mod threads;
 
 pub use advice::describe_loss;
 pub use commands::{Reply, Request};
+pub use compare::check_complete;
 pub use progress::Task;
 pub use report::{Backing, Health, ScrubReport, Status, word};
 pub use reshape::ReshapePlan;
 pub use state::{Options, Service};
-pub use survey::check_complete;
 #[cfg(feature = "harness")]
-pub use survey::{Census, Sweep, survey};
+pub use {
+    compare::compare,
+    sweeping::{Sweep, delete_leftovers},
+};

@@ -16,6 +16,8 @@ pub enum TaskKind {
     Scrub,
     Reshape,
     Rebalance,
+    /// Of what the backings hold with what they should.
+    Compare,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

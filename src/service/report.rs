@@ -79,6 +79,19 @@ pub struct Status {
     pub bytes_free: u64,
     /// Seconds since 1970.
     pub last_scrub: u64,
+    /// The defaults are for the daemon of the first release.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    /// None until they have been counted.
+    #[serde(default)]
+    pub format_1_segments: Option<u64>,
+    /// The backings are still being compared with what they should hold.
+    #[serde(default)]
+    pub comparing: bool,
+}
+
+fn first_format() -> u32 {
+    1
 }
 
 impl Status {

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Service;
+use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, size};
 use crate::code::{Family, Params, Request};
@@ -61,6 +62,11 @@ impl Service {
             .map_err(|impossible| Error::Usage(impossible.to_string()))
     }
 
+    fn holds_format_1(&self) -> bool {
+        let first = self.fs.store().commit_view().segments(SegmentId::FIRST, Some(SegmentId::first_with(0)), 1);
+        first.is_ok_and(|found| !found.is_empty())
+    }
+
     pub(super) fn plan_reshape(&self, request: &Request) -> Result<ReshapePlan> {
         let (pool, roster, params) = (self.pool(), self.pool().members.roster(), self.resolve(request)?);
         let present = roster.active() & pool.members.writable();
@@ -81,7 +87,9 @@ impl Service {
             self.measure_space()?;
         }
         let (after, now) = (self.fit(params, present), self.fit(roster.params, present));
-        let text = if params == roster.params && !roster.chores.reshape {
+        let text = if params == roster.params && self.holds_format_1() {
+            format!("The pool stays in {}.\nWhat was written in format 1 is rewritten in format 2.", describe(params))
+        } else if params == roster.params && !roster.is_reshaping() {
             format!("The pool is already in {}.", describe(params))
         } else {
             format!(
@@ -109,7 +117,12 @@ impl Service {
         self.plan_reshape(request)?;
         let (pool, params) = (self.pool(), self.resolve(request)?);
         pool.members.check_writable().map_err(|error| self.refusal(error))?;
-        if params == pool.members.params() { Ok(()) } else { self.fs.store().after_commit(|| pool.set_params(params)) }
+        let is_done_or_begun = !self.holds_format_1() || pool.members.roster().is_reshaping();
+        if params == pool.members.params() && is_done_or_begun {
+            Ok(())
+        } else {
+            self.fs.store().after_commit(|| pool.set_params(params))
+        }
     }
 
     /// Starts it, also where only the backings that are left can agree to it.
@@ -124,7 +137,7 @@ impl Service {
     pub(super) fn wait_for_reshape(&self) -> Result<()> {
         self.wait_for_maintenance();
         self.flush()?;
-        if self.pool().members.roster().chores.reshape {
+        if self.pool().members.roster().is_reshaping() {
             return Err(self.unfinished("some data is still in the old code"));
         }
         Ok(())

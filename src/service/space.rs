@@ -51,7 +51,7 @@ impl Service {
         let store = self.fs.store();
         store.commit()?;
         store.outlast_readers();
-        while store.delete_dead() {}
+        store.delete_dead_briefly();
         self.pool().recheck();
         Ok(())
     }
@@ -95,9 +95,9 @@ impl Service {
         if room.iter().all(|&(_, free)| free >= view.bytes_on(member)) {
             return Ok(0);
         }
-        let (mut from, mut homeless) = (Some(SegmentId::default()), 0);
+        let (mut from, mut homeless) = (Some(SegmentId::FIRST), 0);
         while let Some(start) = from {
-            let batch = view.segments(start, BATCH)?;
+            let batch = view.segments(start, None, BATCH)?;
             for descriptor in batch.iter().filter(|descriptor| descriptor.members().contains(member)) {
                 let len = (descriptor.shard_len() as u64).next_multiple_of(4096);
                 let candidates = room.iter_mut().filter(|(other, _)| !descriptor.members().contains(*other));

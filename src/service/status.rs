@@ -2,10 +2,11 @@
 
 use super::Service;
 use super::board::{Board, Stopped};
+use super::compare::Gap;
 use super::report::{Backing, Code, Health, Ignored, Status};
-use super::survey::Holding;
 use crate::base::text::unicode;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
+use crate::store::CommitView;
 
 fn note_on(report: &BackingReport) -> String {
     let mut parts: Vec<String> = report.problem.iter().map(ToString::to_string).collect();
@@ -19,54 +20,41 @@ fn note_on(report: &BackingReport) -> String {
 
 impl Service {
     /// The spare shards of the worst segment, or of the key. Negative if it is out of reach.
-    fn margin(&self, board: &Board, roster: &Roster) -> isize {
-        let (pool, census) = (self.pool(), &board.census);
-        let (readable, misses) = (pool.members.readable(), pool.members.misses());
+    fn margin(&self, board: &Board, roster: &Roster, view: &CommitView) -> isize {
+        let (pool, census, readable) = (self.pool(), &board.census, self.pool().members.readable());
         let spare = |members: Members, k: usize| members.len() as isize - k as isize;
-        // Those that may lack something that the census does not know of.
-        let has_news =
-            |member: &_| !census.surveyed.contains(*member) || census.misses.get(member) != misses.get(member);
-        let unconfirmed: Members = readable
-            .iter()
-            .filter(|member| roster.members.get(member).is_some_and(|entry| entry.behind) && has_news(member))
-            .collect();
-        let sure = readable - unconfirmed;
-        let unseen = readable - census.surveyed;
-        let held = |&Holding { k, holders, members }: &Holding| spare((holders | (members & unseen)) & sure, k);
-        let placed = if census.changes == pool.members.changes() { roster.active() } else { roster.holders() };
-        let newest = roster.params.can_lose() as isize - (placed - sure).len() as isize;
+        // A member may lack something that the census does not know of.
+        let sure = readable - pool.members.uncompared().into_keys().collect();
+        let is_drained = |member: &_| view.bytes_on(*member) == 0 && census.changes == pool.members.changes();
+        let unsure = roster.holders() - roster.leaving().iter().filter(is_drained).collect() - sure;
+        let anywhere = Gap { can_lose: roster.tolerance().unwrap_or(0), lacking: Members::EMPTY };
+        let gaps = census.findings.values().flat_map(|finding| &finding.gaps).chain([&anywhere]);
+        // Uncertainty lowers what we promise, but is no proof of loss.
+        let held = gaps.map(|gap| gap.can_lose.saturating_sub((gap.lacking | unsure).len()) as isize);
         let key = spare((readable & roster.holders()) - pool.members.shareless(), roster.sharing.threshold.into());
         let damaged = board.damaged.values().map(|damage| spare(damage.good & readable, damage.k).max(0));
-        // Uncertainty lowers what we promise, but is no proof of loss.
-        census
-            .holdings
-            .iter()
-            .map(held)
-            .chain([newest])
-            .map(|margin| margin.max(0))
-            .chain(damaged)
-            .chain([key])
-            .min()
-            .unwrap_or(key)
+        held.chain(damaged).fold(key, isize::min)
     }
 
     fn stopped(&self, board: &Board, roster: &Roster) -> Option<Stopped> {
         let is_stopped = board.is_stopped && board.census.changes == self.pool().members.changes();
-        is_stopped.then(|| Stopped { old_code: board.census.old_code.filter(|_| roster.chores.reshape) })
+        is_stopped.then(|| Stopped {
+            old_code: roster.chores.former_code.filter(|&code| roster.is_reshaping() && code != roster.params),
+        })
     }
 
     fn health(&self, board: &Board, roster: &Roster, backings: &[BackingReport], margin: isize) -> Health {
         let pool = self.pool();
         let holding = || backings.iter().filter(|backing| backing.member.duty != Duty::Spare);
-        let is_checking = board.census.changes != pool.members.changes() || board.surveys == 0;
+        let is_checking = board.census.changes != pool.members.changes() || board.rounds == 0 || board.is_looking;
         let catches_up =
             holding().any(|backing| matches!(backing.state, BackingState::Stale | BackingState::Rebuilding));
         let has_suspects = pool.segments.suspects().keys().any(|id| !board.damaged.contains_key(id));
         let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
             && board.damaged.is_empty()
-            && board.census.lost == 0;
-        let moves = roster.chores.reshape || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
+            && !board.census.has_loss();
+        let moves = roster.is_reshaping() || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
         let is_stopped = self.stopped(board, roster).is_some();
         let is_busy = is_checking || board.progress.is_some();
         let has_work = board.repair.bytes_remaining > 0 || (catches_up && is_busy) || (moves && (is_whole || is_busy));
@@ -80,7 +68,7 @@ impl Service {
         } else if is_whole
             && !has_suspects
             && !scrubs_damage
-            && !board.census.partial
+            && !board.census.is_partial()
             && (!is_stopped || pool.settings().read_only)
         {
             Health::Healthy
@@ -94,7 +82,7 @@ impl Service {
         let (view, bytes_used, bytes_free) = (store.commit_view(), store.used_bytes(), self.fs.free_bytes());
         let board = self.board.lock();
         let (roster, backings) = (pool.members.roster(), pool.members.backings());
-        let margin = self.margin(&board, &roster);
+        let margin = self.margin(&board, &roster, &view);
         let backing = |report: &BackingReport| Backing {
             path: unicode(&report.path),
             state: report.state,
@@ -136,10 +124,16 @@ impl Service {
             bytes_used,
             bytes_free,
             last_scrub: roster.chores.scrubbed,
+            format: if pool.members.is_format_1() { 1 } else { 2 },
+            format_1_segments: if roster.chores.has_format_1 { board.census.count_of_format_1() } else { Some(0) },
+            comparing: board.rounds == 0 || board.census.compare_from.is_some(),
         };
-        let stopped = self.stopped(&board, &roster);
+        let (stopped, is_scrub_paused) = (self.stopped(&board, &roster), board.scrub.paused_since.is_some());
         drop(board);
         status.summary = self.summary(&status, &backings, stopped);
+        if is_scrub_paused {
+            status.summary += " A scrub is paused, and goes on by itself.";
+        }
         status
     }
 }

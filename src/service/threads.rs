@@ -59,7 +59,7 @@ impl Service {
         }
         // What the log holds is safe without a commit, and so is a roster that merely counts errors.
         store.commit().or_else(|error| if store.is_durable() { Ok(()) } else { Err(error) })?;
-        while store.delete_dead() {}
+        store.delete_dead_briefly();
         self.pool().commits.discard_log();
         Ok(())
     }
@@ -83,7 +83,7 @@ impl Service {
         let mut events = events::Events::new(&self.options);
         loop {
             self.pool().watch();
-            if self.board.lock().surveys > 0 {
+            if self.board.lock().rounds > 0 {
                 events.observe(self.status());
             }
             if !self.pause(TICK) {
@@ -125,8 +125,11 @@ impl Service {
     pub fn tidy(&self, idle: bool) -> Result<bool> {
         let (store, pool) = (self.fs.store(), self.pool());
         pool.members.check_writable()?;
-        self.fs.reap_if_needed()?;
-        let deleted = store.delete_dead();
+        // Freeing more only helps once the drives have caught up with deleting.
+        let has_deleted = store.delete_dead();
+        if (has_deleted && store.has_a_backlog_of_deletions()) || self.fs.reap_some()? {
+            return Ok(true);
+        }
         if idle {
             pool.commits.discard_log();
         }
@@ -136,6 +139,6 @@ impl Service {
             Urgency::Idle
         } else {
             Urgency::Busy
-        })? || deleted)
+        })? || has_deleted)
     }
 }

@@ -4,14 +4,15 @@ use rand::RngExt;
 
 use super::model::Op;
 use super::run::{Outcome, Run};
-use crate::service::{Census, Sweep, survey};
+use crate::backing::SegmentId;
+use crate::service::{Sweep, compare, delete_leftovers};
 
 const PATH: &str = "/burst";
 const CHUNK: usize = 300_000;
 
 impl Run {
     /// Writes more than the smallest disks hold, of which a little stays alive in each segment. With commits in
-    /// between, the space has to be reclaimed on demand. Without, a survey that began
+    /// between, the space has to be reclaimed on demand. Without, a comparison that began
     /// before the writes meets shards that no commit names yet.
     pub fn burst(&mut self) -> Outcome {
         self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))?;
@@ -28,7 +29,12 @@ impl Run {
                 self.acknowledge("a commit", committed)?;
             }
         }
-        survey(self.service.fs().store(), Census::default(), if may_sweep { Sweep::All } else { Sweep::Nothing });
+        let (store, first) =
+            (self.service.fs().store(), SegmentId::first_with(self.pool().segments.open_counters().start));
+        let found = compare(store, first);
+        if may_sweep && !found.finding.has_loss {
+            delete_leftovers(store, found.leftovers, Sweep::All);
+        }
         let committed = self.service.fs().store().commit();
         self.acknowledge("a commit", committed)?;
         self.verify()?;

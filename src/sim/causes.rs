@@ -2,7 +2,7 @@
 //! was done to the disks, and not from what the pool believes.
 
 use super::run::{Emergency, Outcome, Run};
-use crate::backing::Name;
+
 use crate::base::error::Error;
 use crate::pool::reserve_of;
 
@@ -40,6 +40,7 @@ impl Run {
             Error::Unreadable(_) | Error::ReadOnly(_) if self.emergency.is_some() => Some(Cause::LostSegments),
             Error::ReadOnly(_) | Error::NotDurable if self.may_lack_a_quorum() => Some(Cause::TooFewSoundDisks),
             Error::ReadOnly(_) | Error::NotDurable if self.has_met_a_later_commit() => Some(Cause::LaterCommit),
+            Error::ReadOnly(_) | Error::NotDurable if self.may_lack_disks_to_convert() => Some(Cause::TooFewSoundDisks),
             Error::Full | Error::NotDurable => self.lack_of_space(growth),
             _ => None,
         }
@@ -47,6 +48,10 @@ impl Run {
 
     pub fn has_met_a_later_commit(&self) -> bool {
         self.opened_blind && self.pool().members.is_outdated()
+    }
+
+    fn may_lack_disks_to_convert(&self) -> bool {
+        self.pool().members.is_format_1() && self.impaired.len() >= self.codes[0].k()
     }
 
     /// Writing takes a majority of the active members, and enough of them to read from.
@@ -67,7 +72,7 @@ impl Run {
         let needed = (self.model.bytes() + growth + METADATA) as f64 * shard_share;
         self.disks.iter().any(|disk| {
             let state = disk.state.lock();
-            let log = state.image.files.get(&Name::Log).map_or(0, |log| log.len() as u64);
+            let log = state.image.files.iter().filter(|(name, _)| name.is_log()).map(|(_, log)| log.len() as u64).sum();
             needed > 0.85 * (state.size - reserve_of(state.size)).saturating_sub(log) as f64
         })
     }
@@ -77,7 +82,7 @@ impl Run {
             return Some(Cause::FilesFillTheDisks);
         }
         let roster = self.pool().members.roster();
-        let is_moving = roster.chores.reshape || roster.chores.rebalance || !roster.leaving().is_empty();
+        let is_moving = roster.is_reshaping() || roster.chores.rebalance || !roster.leaving().is_empty();
         let is_disturbed = self.fragile || !self.impaired.is_empty() || self.emergency.is_some() || is_moving;
         let is_crowded = self.disks.iter().any(|disk| {
             let state = disk.state.lock();

@@ -15,7 +15,7 @@ use crate::backing::{Name, SegmentId};
 impl Run {
     /// More shards than a few segments can spare, each with its disk.
     fn too_many_shards(&mut self) -> Outcome<Vec<(Arc<Disk>, Name)>> {
-        let segments = self.service.fs().store().commit_view().segments(SegmentId::default(), usize::MAX);
+        let segments = self.service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX);
         let (segments, count) = (segments.map_err(|error| error.to_string())?, self.rng.random_range(1..4));
         let mut shards = Vec::new();
         for descriptor in segments.sample(&mut self.rng, count).collect::<Vec<_>>() {
@@ -47,7 +47,7 @@ impl Run {
         (self.emergency, self.fragile) = (None, true);
         self.verify()?;
         // As `repair` does.
-        self.service.request_survey();
+        self.service.request_comparison();
         self.heal()
     }
 

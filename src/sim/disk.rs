@@ -12,10 +12,10 @@ use rand::rngs::StdRng;
 
 use super::mechanics::Mechanics;
 use crate::backing::{
-    self, Backing, Contents, Delivery, Expected, Lane, Name, Overview, Place, Probe, Scheduler, SegmentId, ShardDir,
-    Space, Stamp,
+    self, Backing, Bookmark, Contents, Delivery, Expected, Folder, LISTED_AT_ONCE, Lane, Listing, Name, Overview,
+    Place, Probe, Scheduler, SegmentId, ShardDir, Space, Stamp,
 };
-use crate::base::{clock, virtual_time};
+use crate::base::{clock, virtual_time, wire};
 
 const SECTOR: usize = 512;
 
@@ -33,6 +33,9 @@ pub struct State {
     pub image: Image,
     /// What a power cut would leave of the files that are not synced.
     unsynced: BTreeMap<Name, Option<Arc<Vec<u8>>>>,
+    staged: BTreeMap<SegmentId, Vec<u8>>,
+    /// As a bucket does.
+    pub cannot_append: bool,
     /// Changes when something else replaces the contents.
     pub directory: u64,
     pub root_writes: u64,
@@ -76,7 +79,7 @@ impl State {
     }
 
     pub fn used(&self) -> u64 {
-        self.image.files.values().map(|file| file.len() as u64).sum()
+        self.image.files.values().map(|file| &**file).chain(self.staged.values()).map(|file| file.len() as u64).sum()
     }
 
     fn set(&mut self, name: Name, bytes: Option<Vec<u8>>) {
@@ -111,10 +114,13 @@ impl State {
     /// Each unsynced file is old or new, or, if it was written in place, torn between the two.
     pub fn restart(&mut self, rng: &mut StdRng) {
         self.fuse = None;
+        self.staged.clear();
         for (name, old) in std::mem::take(&mut self.unsynced) {
             let new = self.image.files.remove(&name);
             let kept = match (&old, &new, rng.random_range(0..3)) {
-                (Some(old), Some(new), 0) if matches!(name, Name::Root(_) | Name::Log) => {
+                (Some(old), Some(new), 0)
+                    if matches!(name, Name::Root(_)) || (name.is_log() && !self.cannot_append) =>
+                {
                     let sector = |(i, new): (usize, &[u8])| match rng.random() {
                         true => new.to_vec(),
                         false => old.chunks(SECTOR).nth(i).map_or(vec![0; new.len()], <[u8]>::to_vec),
@@ -131,6 +137,7 @@ impl State {
     pub fn replace_with(&mut self, image: Image) {
         (self.image, self.directory) = (image, self.directory + 1);
         self.unsynced.clear();
+        self.staged.clear();
     }
 }
 
@@ -183,7 +190,7 @@ impl Disk {
         }
     }
 
-    fn reach(&self, expected: Option<Expected>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
+    pub fn reach(&self, expected: Option<Expected>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
         let interruption = self.interruption.lock().clone();
         interruption.inspect(|interrupt| interrupt());
         let state = self.state.lock();
@@ -198,6 +205,17 @@ impl Disk {
                 .map(|()| state)
         }
     }
+}
+
+pub fn start_of_page(folder: Folder, from: Option<Bookmark>) -> Name {
+    let first = if folder == Folder::FIRST { Name::Format1Log } else { Name::Shard(folder.first_id()) };
+    from.and_then(|bookmark| wire::decode(&bookmark).ok()).unwrap_or(first)
+}
+
+/// `files` are in order.
+pub fn page_of(folder: Folder, files: impl Iterator<Item = Name>) -> Listing {
+    let mut files = files.take_while(|name| name.folder() == Some(folder));
+    Listing { names: files.by_ref().take(LISTED_AT_ONCE).collect(), rest: files.next().map(|next| wire::encode(&next)) }
 }
 
 impl Scheduler for Disk {
@@ -216,7 +234,7 @@ impl Scheduler for Disk {
 impl Backing for Disk {
     fn look(&self) -> io::Result<Overview> {
         let image = &self.reach(None, false)?.image;
-        let labels_or_roots = image.files.keys().any(|name| name.subdir().is_none());
+        let labels_or_roots = image.files.keys().any(|name| name.folder().is_none());
         let contents =
             Contents { shard_dirs: image.shard_dir.into_iter().collect(), labels_or_roots, other_files: false };
         Ok(Overview { place: Place { path: self.path().into(), mountpoint: "/sim".into() }, contents })
@@ -272,6 +290,30 @@ impl Backing for Disk {
         state.write(name, copy)
     }
 
+    fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
+        self.take_real_time(bytes.len());
+        let mut state = self.reach(Some(expected), true)?;
+        state.staged.remove(&id);
+        if state.used() + bytes.len() as u64 > state.size {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.mechanics.lock().write(Name::Shard(id), 0, bytes.len(), 0);
+        state.step().map(|()| _ = state.staged.insert(id, bytes.to_vec()))
+    }
+
+    fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        let mut state = self.reach(Some(expected), true)?;
+        self.mechanics.lock().publish(ids.len());
+        ids.iter().try_for_each(|id| {
+            let bytes = state.staged.remove(id).ok_or_else(backing::moved)?;
+            state.write(Name::Shard(*id), bytes)
+        })
+    }
+
+    fn appends(&self) -> bool {
+        !self.state.lock().cannot_append
+    }
+
     fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
         let mut state = self.reach(Some(expected), true)?;
         let mut file = state
@@ -290,19 +332,17 @@ impl Backing for Disk {
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
         let mut state = self.reach(Some(expected), true)?;
         self.mechanics.lock().visit_directory(0);
+        if let Name::Shard(id) = name {
+            state.staged.remove(&id);
+        }
         state.step().map(|()| state.set(name, None))
     }
 
-    fn list(&self, expected: Expected, subdir: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
+    fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, _tidy: bool) -> io::Result<Listing> {
         let state = self.reach(Some(expected), false)?;
-        let in_subdir = |(name, _): (&Name, _)| {
-            if let Name::Shard(id) = *name { Some(id).filter(|id| id.subdir() == subdir) } else { None }
-        };
-        let ids: Vec<SegmentId> =
-            state.image.files.range(Name::Shard(SegmentId::first_in(subdir))..).map_while(in_subdir).collect();
-        let mut mechanics = self.mechanics.lock();
-        let names = ids.len() + mechanics.extra_names;
-        mechanics.visit_directory(names);
-        Ok(ids)
+        let files = state.image.files.range(start_of_page(folder, from)..).map(|(&name, _)| name);
+        let listing = page_of(folder, files);
+        self.mechanics.lock().visit_directory(listing.names.len());
+        Ok(listing)
     }
 }

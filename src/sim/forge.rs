@@ -14,7 +14,7 @@ use crate::store::Store;
 /// Gives every shard on `victims` random contents under valid tags, and returns their number.
 pub fn forge(store: &Store, victims: Members, entropy: &Entropy) -> Result<usize> {
     let (pool, mut forged) = (store.pool(), 0);
-    for descriptor in store.commit_view().segments(SegmentId::default(), usize::MAX)? {
+    for descriptor in store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)? {
         let stripe = pool.segments.stripe(descriptor.clone());
         let lie = |role| {
             let mut shard = Buffer::new(descriptor.shard_len());

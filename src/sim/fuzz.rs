@@ -12,7 +12,7 @@ use crate::code::{Family, Params};
 use crate::crypto::{self, Entropy, MasterKey};
 use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
-use crate::pool::{Label, Settings};
+use crate::pool::{Label, RootFile, Settings};
 use crate::service::Service;
 use crate::store::{Need, Urgency};
 
@@ -101,11 +101,15 @@ fn labels(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
 }
 
 fn roots(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
-    rewrite(disks, |name| matches!(name, Name::Root(_)), |file| reseal(service.fs().pool().key(), "root", file, patch))
+    rewrite(
+        disks,
+        |name| matches!(name, Name::Root(_)),
+        |file| reseal(service.fs().pool().key(), RootFile::PURPOSE, file, patch),
+    )
 }
 
 fn log_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
-    rewrite(disks, |name| name == Name::Log, |file| reseal(service.fs().pool().key(), "log", file, patch))
+    rewrite(disks, |name| name.is_log(), |file| reseal(service.fs().pool().key(), "log 2", file, patch))
 }
 
 fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
@@ -122,9 +126,10 @@ fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> 
     pool.segments.read(&head, 0, &mut old)?;
     let page_len = old.len() - 4 - old.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
     let (reservation, mut new) = (pool.segments.reserve(), patched(old.clone(), patch));
-    for (from, to) in
-        [(crypto::digest(&old[..page_len]), crypto::digest(&new[..page_len])), (head.descriptor.id.0, reservation.id.0)]
-    {
+    for (from, to) in [
+        (crypto::digest(&old[..page_len]), crypto::digest(&new[..page_len])),
+        (head.descriptor.id.bytes, reservation.id.bytes),
+    ] {
         old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
     }
     pool.commits.commit(&pool.write(&reservation, pool.members.params(), &new)?)

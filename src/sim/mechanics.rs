@@ -2,12 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use crate::backing::{Lane, Name};
+use crate::backing::{Lane, MANY_FILES, Name};
 use crate::base::clock;
 
 /// For a request that does not continue the last one.
 const SEEK: Duration = Duration::from_millis(8);
-const BYTES_A_SECOND: f64 = 180e6;
+pub const BYTES_A_SECOND: f64 = 180e6;
 const SYNC: Duration = Duration::from_millis(20);
 pub const SPIN_UP: Duration = Duration::from_secs(10);
 const NAMES_A_SECOND: f64 = 5000.0;
@@ -27,8 +27,7 @@ pub struct Mechanics {
     /// It answers nothing before this, not even a probe.
     pub hung_until: Option<Instant>,
     pub is_spun_down: bool,
-    /// Each directory lists as if it held this many names more.
-    pub extra_names: usize,
+
     pub usage: Usage,
     busy_until: Option<Instant>,
     /// Where the last request ended.
@@ -64,6 +63,16 @@ impl Mechanics {
     pub fn write(&mut self, name: Name, offset: u64, len: usize, syncs: u32) {
         self.transfer(name, offset, len, syncs);
         self.usage.bytes_written += len as u64;
+    }
+
+    fn sync(&mut self, syncs: u32) {
+        self.request(SYNC * syncs);
+        self.usage.syncs += u64::from(syncs);
+    }
+
+    /// Staged files are synced as a local backing does it, and then their directory.
+    pub fn publish(&mut self, files: usize) {
+        self.sync(if files < MANY_FILES { files as u32 + 1 } else { 2 });
     }
 
     /// Listing a directory of `names`, or with 0, changing one of them.

@@ -1,6 +1,7 @@
 //! A plain model of a filesystem, random operations, and the way to do each to both.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
@@ -26,6 +27,8 @@ pub struct Node {
 pub struct Model {
     paths: BTreeMap<String, usize>,
     nodes: Vec<Node>,
+    /// Paths that operations cannot model.
+    untouched: Vec<String>,
 }
 
 /// Each path with its node and its link count.
@@ -63,6 +66,15 @@ fn bytes(len: usize, seed: u64) -> Vec<u8> {
     bytes
 }
 
+/// Each byte stands for the character with its number, so that any name is text.
+fn name_of(path: &Path) -> String {
+    std::iter::once('/').chain(path.as_os_str().as_encoded_bytes().iter().map(|&byte| char::from(byte))).collect()
+}
+
+fn bytes_of(name: &str) -> Vec<u8> {
+    name.chars().map(|character| character as u8).collect()
+}
+
 fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or_default()
 }
@@ -72,6 +84,24 @@ fn is_within(path: &str, directory: &str) -> bool {
 }
 
 impl Model {
+    /// Of a filesystem that the simulator has not made. It reads `limit` bytes of each file.
+    pub fn of(fs: &Fs, limit: u32) -> Result<Model> {
+        let (mut model, mut nodes) = (Model::default(), BTreeMap::new());
+        fs.walk(Ino::ROOT, |path, visit| {
+            if let Visit::Node(ino, inode) = visit
+                && ino != Ino::ROOT
+            {
+                model.nodes.push(read_node(fs, ino, inode, limit)?);
+                let node = *nodes.entry(ino).or_insert(model.nodes.len() - 1);
+                model.paths.insert(name_of(path), node);
+                let is_odd = inode.size > limit.into() || inode.mode & libc::S_ISGID != 0 || !name_of(path).is_ascii();
+                model.untouched.extend(is_odd.then(|| name_of(path)));
+            }
+            Ok(true)
+        })?;
+        Ok(model)
+    }
+
     fn kind(&self, path: &str) -> Option<Kind> {
         self.paths
             .get(path)
@@ -84,7 +114,11 @@ impl Model {
     }
 
     fn pick(&self, kind: Option<Kind>, rng: &mut StdRng) -> Option<String> {
-        self.paths.keys().filter(|path| kind.is_none() || self.kind(path) == kind).choose(rng).cloned()
+        self.paths
+            .keys()
+            .filter(|path| !self.untouched.contains(path) && (kind.is_none() || self.kind(path) == kind))
+            .choose(rng)
+            .cloned()
     }
 
     pub fn random_op(&self, rng: &mut StdRng) -> Op {
@@ -256,7 +290,7 @@ pub fn apply(fs: &Fs, op: &Op) -> Result<()> {
         Op::Link(from, to) => {
             entry(fs, to).and_then(|(parent, name)| fs.link(find(fs, from)?, parent, name)).map(|_| ())
         }
-        Op::Remove(path, directory) => entry(fs, path).and_then(|(parent, name)| fs.remove(parent, name, *directory)),
+        Op::Remove(path, directory) => fs.remove(find(fs, split(path).0)?, &bytes_of(split(path).1), *directory),
         Op::Rename(from, to, how) => fs.rename(entry(fs, from)?, entry(fs, to)?, *how, None),
         Op::Write(path, offset, len, seed) => fs.write(find(fs, path)?, *offset as u64, &bytes(*len, *seed), false),
         Op::Truncate(path, size) => {
@@ -299,7 +333,7 @@ pub fn readable(fs: &Fs, limit: u32) -> Readable {
             Visit::Node(Ino::ROOT, _) | Visit::Leave(..) => {}
             Visit::Unreadable => found.errors.push(Error::Unreadable("a directory")),
             Visit::Node(ino, inode) => match read_node(fs, ino, inode, limit) {
-                Ok(node) => _ = found.listing.insert(format!("/{}", path.display()), (node, inode.nlink)),
+                Ok(node) => _ = found.listing.insert(name_of(path), (node, inode.nlink)),
                 Err(error) => found.errors.push(error),
             },
         }

@@ -1,15 +1,13 @@
 //! What must happen once the faults stop: the same mount becomes healthy by itself, and gives back its dead space.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::disk::Disk;
 use super::rig;
 use super::run::{Outcome, Run, ensure};
 use crate::backing::{Name, SegmentId};
-use crate::pool::BackingState;
+use crate::pool::{BackingState, Descriptor};
 use crate::service::Health;
 
 /// It outlasts any stall, and the longest wait for a retry.
@@ -39,7 +37,7 @@ impl Run {
 
     pub fn start_a_scrub(&self) {
         self.pool().recheck();
-        self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+        self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
     }
 
     /// Says whether the pool has become healthy. One that its files fill may lack the room for that.
@@ -86,14 +84,17 @@ impl Run {
         let view = self.service.fs().store().commit_view();
         let (live, dead) = (view.live_bytes(), view.dead_bytes());
         ensure(dead <= live / 8 + TOLERATED_WASTE, || format!("{dead} dead bytes stay beside {live} live ones"))?;
-        let needed = view.segments(SegmentId::default(), usize::MAX).map_err(|error| error.to_string())?;
-        let needed: usize = needed.iter().map(|descriptor| descriptor.params.n()).sum();
-        let members: Vec<_> = self.pool().members.backings().into_iter().map(|backing| backing.path).collect();
-        let shards = |disk: &Arc<Disk>| {
-            disk.state.lock().image.files.keys().filter(|name| matches!(name, Name::Shard(_))).count()
-        };
-        let stored: usize = self.disks.iter().filter(|disk| members.contains(&disk.path().into())).map(shards).sum();
-        ensure(stored == needed, || format!("{stored} shards are stored, and {needed} needed"))
+        let needed = view.segments(SegmentId::FIRST, None, usize::MAX).map_err(|error| error.to_string())?;
+        let members = self.pool().members.backings();
+        for backing in members {
+            let Some(disk) = self.disks.iter().find(|disk| backing.path == *disk.path()) else { continue };
+            let is_its = |descriptor: &&Descriptor| descriptor.members().contains(backing.id);
+            let needed: Vec<Name> = needed.iter().filter(is_its).map(|descriptor| Name::Shard(descriptor.id)).collect();
+            let files = &disk.state.lock().image.files;
+            let stored: Vec<Name> = files.keys().copied().filter(|name| matches!(name, Name::Shard(_))).collect();
+            ensure(stored == needed, || format!("disk {} holds {stored:?}, and needs {needed:?}", disk.number))?;
+        }
+        Ok(())
     }
 
     /// Any k disks hold everything, and deleting it all leaves nothing.

@@ -46,7 +46,11 @@ pub fn open_with_cache(
     entropy: &Arc<Entropy>,
     cache: usize,
 ) -> Result<Arc<Service>> {
-    let found = Discovery::of(disks.iter().map(given).collect(), settings.patient)?.unlock(None)?;
+    open_given(disks.iter().map(given).collect(), settings, entropy, cache)
+}
+
+pub fn open_given(given: Vec<Given>, settings: Settings, entropy: &Arc<Entropy>, cache: usize) -> Result<Arc<Service>> {
+    let found = Discovery::of(given, settings.patient)?.unlock(None)?;
     let fs = found.open(settings, None, entropy.clone(), |pool| {
         Fs::open(pool, cache).and_then(|fs| check_complete(fs.store()).map(|()| fs))
     })?;
@@ -61,7 +65,7 @@ pub fn open_by_default(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
 pub fn settle(service: &Service) -> bool {
     let (pool, store) = (service.fs().pool(), service.fs().store());
     let mut calm = 0;
-    service.request_survey();
+    service.request_comparison();
     for _ in 0..5000 {
         let changes = pool.members.changes();
         if service.maintain(true) {
@@ -89,9 +93,9 @@ pub fn run_until(service: &Service, limit: Duration, is_done: impl Fn() -> bool)
         pool.watch();
         let steps = (0..200).take_while(|_| service.maintain(false)).count();
         let has_tidied = service.tidy(true).unwrap_or(false);
-        let has_committed = (store.has_changes() || pool.commits.wants_commit()) && store.commit().is_ok();
+        let has_committed = store.save_if_due().unwrap_or(false);
         calm = if steps > 0 || has_tidied || has_committed { 0 } else { calm + 1 };
-        if calm >= 3 && is_done() {
+        if calm >= 3 && is_done() && !(store.has_changes() && pool.commits.may_delete()) {
             return true;
         }
         // Rounds in which nothing happens are all alike.

@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, Image};
 use super::model::{self, Model};
-use super::rig;
+use super::{released, rig};
 use crate::base::clock;
 use crate::base::error::Error;
 use crate::code::Params;
@@ -23,6 +23,8 @@ use crate::service::Service;
 use crate::store::Urgency;
 
 pub const WHOLE_FILE: u32 = 1 << 20;
+
+const FROM_FORMAT_1_EVERY: u64 = 8;
 
 pub type Outcome<T = ()> = Result<T, String>;
 
@@ -84,19 +86,32 @@ impl Run {
         let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(3..=7), &mut rng) };
         let (members, spares) = (params.n() + [0, 0, 0, 2][rng.random_range(0..4)], rng.random_range(0..2));
         let size = [1 << 20, 3 << 20, 64 << 20, 64 << 20][rng.random_range(0..4)];
-        let disks: Vec<Arc<Disk>> = (0..members + spares).map(|number| Disk::new(number, size)).collect();
-        rig::create(&disks, spares, params, &entropy)?;
+        let (disks, params) = if seed % FROM_FORMAT_1_EVERY == 3 {
+            let disks =
+                released::disks_of(released::FORMAT_1.choose(&mut rng).expect("there are pools"), size.max(3 << 20));
+            let params = rig::open(&disks, Settings::default(), &entropy)?.fs().pool().members.params();
+            (disks, params)
+        } else {
+            let disks: Vec<Arc<Disk>> = (0..members + spares).map(|number| Disk::new(number, size)).collect();
+            rig::create(&disks, spares, params, &entropy)?;
+            (disks, params)
+        };
+        if rng.random_bool(0.2) {
+            disks.iter().for_each(|disk| disk.state.lock().cannot_append = rng.random());
+        }
         let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(0.2));
         let spare_after = if rng.random() { Duration::ZERO } else { Duration::MAX };
         let settings = Settings { liars, spare_after, ..Settings::default() };
+        let service = rig::open(&disks, settings, &entropy)?;
+        let model = Model::of(service.fs(), WHOLE_FILE)?;
         Ok(Run {
-            service: rig::open(&disks, settings, &entropy)?,
+            service,
             rng,
             entropy,
             disks,
             settings,
-            model: Model::default(),
-            possible: vec![Model::default()],
+            possible: vec![model.clone()],
+            model,
             copies: Vec::new(),
             impaired: BTreeSet::new(),
             tolerance: params.can_lose(),
@@ -127,7 +142,8 @@ impl Run {
                 self.apply(&op)?;
             }
             58..72 => self.acknowledge("fsync", store.sync())?,
-            72..78 => self.acknowledge("a commit", store.commit())?,
+            72..77 => self.acknowledge("a commit", store.commit())?,
+            77 => self.explain("the committer", None, store.save_if_due().err())?,
             78..84 => service.fs().pool().watch(),
             84..86 => clock::sleep(Duration::from_millis(1 << self.rng.random_range(0..14))),
             86..94 => (0..4).for_each(|_| _ = service.maintain(true)),

@@ -30,16 +30,17 @@ impl Run {
             ensure(self.files_in_use()? == needed, || "a superseded mount changed its successor's files".into())?;
         }
         // Nothing tells this mount of the shards that the earlier one has left behind. `scrub` and `repair` look.
-        self.service.request_survey();
+        self.service.request_comparison();
         self.verify().map(|_| ())
     }
 
-    /// On each disk, all but the shards that the present mount's commit does not name.
+    /// On each disk, all but the shards and logs that the present mount's commit does not name.
     fn files_in_use(&self) -> Outcome<Vec<Files>> {
-        let segments = self.service.fs().store().commit_view().segments(SegmentId::default(), usize::MAX);
+        let segments = self.service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX);
         let segments = segments.map_err(|error| error.to_string())?;
         let is_in_use = |name: &Name| match name {
             Name::Shard(id) => segments.iter().any(|descriptor| descriptor.id == *id),
+            Name::Log { term, .. } => *term == self.pool().commits.log_term(),
             _ => true,
         };
         let mut all: Vec<Files> = self.disks.iter().map(|disk| disk.state.lock().image.files.clone()).collect();
@@ -57,7 +58,7 @@ fn go_on(superseded: &Service, op: &model::Op, choice: u32) -> Outcome {
             ensure(!has_news || store.sync().is_err(), || "a superseded mount acknowledged an fsync".into())?;
         }
         3 => {
-            superseded.request_survey();
+            superseded.request_comparison();
             (0..4).for_each(|_| _ = superseded.maintain(true));
         }
         4 => _ = superseded.tidy(true),

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::commit_view::{Checkpoint, CommitView, LedgerSegment};
+use super::checkpoint::{Checkpoint, LedgerSegment};
+use super::commit_view::CommitView;
 use super::draft::{self, Draft, Finished};
 use super::journal::Journal;
 use super::ledger::{Edit, Fresh};
 use super::pages::{FilesPages, LedgerPages, Output};
 use super::tail::{Contents, Sealed};
-use super::writing::COMMIT_WEIGHT;
+
 use super::{Batch, Position, Span, State, Store};
 use crate::backing::SegmentId;
 use crate::base::clock;
@@ -25,12 +26,6 @@ use crate::code::Role;
 use crate::meta;
 use crate::pool::{Descriptor, MemberId};
 
-/// `sync` never reaches a FUSE daemon, so changes are committed this long after the last,
-const QUIET: Duration = Duration::from_millis(200);
-/// and at most this long after the first.
-const MAX_AGE: Duration = Duration::from_secs(5);
-/// How often a changed roster is looked for, and a failed commit tried again.
-const TICK: Duration = Duration::from_millis(500);
 const ATTEMPTS: usize = 4;
 
 /// A commit whose segments are durable.
@@ -60,7 +55,7 @@ impl State {
     fn freeze(&mut self) -> Arc<Batch> {
         self.seal();
         self.journal = Journal::at(self.tail.end());
-        self.dirty = None;
+        (self.uncommitted_since, self.unlogged_since) = (None, None);
         let mut batch = std::mem::take(&mut self.open);
         if let Some(mut older) =
             self.frozen.take().map(|older| Arc::into_inner(older).expect("only a running commit shares it"))
@@ -74,8 +69,8 @@ impl State {
         self.frozen.insert(Arc::new(batch)).clone()
     }
 
-    fn has_changes(&self) -> bool {
-        self.dirty.is_some() || self.frozen.is_some() || !self.open.is_empty()
+    pub(super) fn has_changes(&self) -> bool {
+        self.uncommitted_since.is_some() || self.frozen.is_some() || !self.open.is_empty()
     }
 }
 
@@ -154,7 +149,12 @@ impl Store {
         if sabotage::is_on(Bug::FreesBeforeTheCommit) {
             self.pool.segments.delete(prepared.dead.clone());
         }
-        self.pool.commits.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)?;
+        if let Err(error) = self.pool.commits.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)
+        {
+            // Some root may name its segments, so they can only be swept up after the next commit.
+            prepared.segments.iter().for_each(|fresh| self.pool.members.doubt_from(fresh.descriptor.id));
+            return Err(error);
+        }
 
         let mut state = self.state.lock();
         if let Some(young) = &mut state.danger {
@@ -163,7 +163,7 @@ impl Store {
         state.pending_deletions.push_back((Arc::downgrade(&view), prepared.dead));
         state.view = Arc::new(view.successor(prepared.checkpoint));
         state.sealed.retain(|sealed| sealed.start >= data_end);
-        (state.frozen, state.durable) = (None, Position { version, data_end });
+        (state.frozen, state.durable, state.last_commit) = (None, Position { version, data_end }, clock::now());
         drop(state);
         prepared.replaced_pages.iter().for_each(|pointer| self.pages.remove(&pointer.hash));
         Ok(())
@@ -226,6 +226,12 @@ impl Store {
         self.edit(Edit::Placed(id, role, member));
     }
 
+    /// Whether background work waits for a commit.
+    pub fn has_edits(&self) -> bool {
+        let state = self.state.lock();
+        !state.open.edits.is_empty() || state.frozen.as_ref().is_some_and(|batch| !batch.edits.is_empty())
+    }
+
     /// Whether the latest commit has the shards where `descriptor` says, and the next will too.
     pub fn is_placed_as(&self, descriptor: &Descriptor) -> bool {
         let state = self.state.lock();
@@ -234,42 +240,6 @@ impl Store {
         let view = state.view.clone();
         drop(state);
         !is_moving && matches!(view.segment(descriptor.id), Ok(Some(now)) if now.placement == descriptor.placement)
-    }
-
-    /// The life of the thread that commits when nobody asks.
-    pub fn run_committer(&self) {
-        let (mut state, mut last_failure) = (self.state.lock(), String::new());
-        let mut held_drives = None;
-        while !state.stopping {
-            // While commits fail, the owner may need to unmount a drive to bring it back.
-            if !state.has_changes() || !last_failure.is_empty() {
-                held_drives = None;
-            } else if held_drives.is_none() {
-                held_drives = Some(self.pool.members.hold_drives());
-            }
-            let due = state.dirty.map(|(first, last)| (first + MAX_AGE).min(last + QUIET));
-            let now = clock::now();
-            if due.is_none_or(|due| due > now) && state.weight() <= COMMIT_WEIGHT {
-                self.commit_wanted.wait_until(&mut state, due.unwrap_or(now + TICK));
-                if state.dirty.is_some()
-                    || state.stopping
-                    || (!state.has_changes() && self.pool.commits.commit_can_wait())
-                {
-                    continue;
-                }
-            }
-            MutexGuard::unlocked(&mut state, || match self.commit() {
-                Ok(()) => last_failure.clear(),
-                Err(error) => {
-                    if std::mem::replace(&mut last_failure, error.to_string()) != last_failure {
-                        log::warn!("cannot commit: {error}");
-                    }
-                    clock::sleep(TICK);
-                }
-            });
-            // Anew, so that a drive which has failed meanwhile is let go.
-            held_drives = state.has_changes().then(|| self.pool.members.hold_drives());
-        }
     }
 }
 

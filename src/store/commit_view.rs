@@ -2,37 +2,14 @@
 
 use std::sync::Arc;
 
-use borsh::{BorshDeserialize, BorshSerialize};
-
+use super::checkpoint::Checkpoint;
 use super::ledger::{self, Record, Totals};
 use super::{PAGES, Span};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
-use crate::base::wire::{self, MALFORMED};
+use crate::base::wire::MALFORMED;
 use crate::meta::{Changes, Page, PageCache, Pointer, View};
 use crate::pool::{Descriptor, Pool};
-
-/// A segment that holds pages of the ledger. The ledger cannot list those, so the checkpoint does.
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub struct LedgerSegment {
-    pub descriptor: Descriptor,
-    pub live: u32,
-}
-
-/// It ends the head segment, followed by its length.
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub struct Checkpoint {
-    pub files: Option<Pointer>,
-    pub ledger: Option<Pointer>,
-    /// The next addresses to be used.
-    pub data_end: u64,
-    pub pages_end: u64,
-    pub totals: Totals,
-    /// On a backing this leaves out the head segment, which cannot describe itself.
-    pub segments: Vec<LedgerSegment>,
-    /// The ledger's bytes in the head segment.
-    pub head_live: u32,
-}
 
 pub struct CommitView {
     pool: Arc<Pool>,
@@ -46,31 +23,6 @@ pub struct Located {
     pub span: Span,
     pub descriptor: Arc<Descriptor>,
     pub offset: u64,
-}
-
-impl Checkpoint {
-    fn read(pool: &Pool, head: Descriptor) -> Result<Checkpoint> {
-        let stripe = pool.segments.stripe(head);
-        let mut len = [0; 4];
-        let end = u64::from(stripe.descriptor.len).checked_sub(4).ok_or(MALFORMED)?;
-        pool.segments.read(&stripe, end, &mut len)?;
-        let start = end.checked_sub(u32::from_le_bytes(len).into()).ok_or(MALFORMED)?;
-        let mut bytes = vec![0; (end - start) as usize];
-        pool.segments.read(&stripe, start, &mut bytes)?;
-        let mut checkpoint = Checkpoint::parse(&bytes)?;
-        checkpoint.segments.push(LedgerSegment { descriptor: stripe.descriptor, live: checkpoint.head_live });
-        Ok(checkpoint)
-    }
-
-    pub fn parse(bytes: &[u8]) -> Result<Checkpoint> {
-        let checkpoint: Checkpoint = wire::decode(bytes)?;
-        let has_room = checkpoint.data_end < PAGES / 2 && (PAGES..PAGES + PAGES / 2).contains(&checkpoint.pages_end);
-        if has_room && checkpoint.segments.iter().all(|segment| segment.descriptor.is_valid()) {
-            Ok(checkpoint)
-        } else {
-            Err(MALFORMED)
-        }
-    }
 }
 
 impl CommitView {
@@ -114,7 +66,7 @@ impl CommitView {
                 .checkpoint
                 .segments
                 .iter()
-                .find(|segment| segment.descriptor.id.0 == pointer.home)
+                .find(|segment| segment.descriptor.id.bytes == pointer.home)
                 .ok_or(MALFORMED)?;
             self.pool.segments.read(&self.pool.segments.stripe(home.descriptor.clone()), pointer.offset, bytes)
         })
@@ -179,19 +131,20 @@ impl CommitView {
         }
     }
 
-    /// The first `limit` segments from `from` on, in the order of their ids.
-    pub fn segments(&self, from: SegmentId, limit: usize) -> Result<Vec<Descriptor>> {
-        let mut found = ledger::descriptors(&self.ledger(None), from, limit)?;
-        found.extend(
-            self.checkpoint
-                .segments
-                .iter()
-                .filter(|segment| segment.descriptor.id >= from)
-                .map(|segment| segment.descriptor.clone()),
-        );
+    /// The first `limit` segments from `from` on, and below `to`, in the order of their ids.
+    pub fn segments(&self, from: SegmentId, to: Option<SegmentId>, limit: usize) -> Result<Vec<Descriptor>> {
+        let mut found = ledger::descriptors(&self.ledger(None), from, to, limit)?;
+        let own = self.checkpoint.segments.iter().map(|segment| &segment.descriptor);
+        found.extend(own.filter(|own| from <= own.id && to.is_none_or(|to| own.id < to)).cloned());
         found.sort_by_key(|descriptor| descriptor.id);
         found.truncate(limit);
         Ok(found)
+    }
+
+    /// Shard bytes on all members.
+    pub fn stored_bytes(&self) -> u64 {
+        let listed = self.checkpoint.segments.iter().map(|segment| segment.descriptor.stored());
+        self.checkpoint.totals.members.values().copied().chain(listed).fold(0, u64::saturating_add)
     }
 
     /// Payload bytes that something refers to.

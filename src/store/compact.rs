@@ -1,15 +1,21 @@
-//! Space reclaim: copies the live bytes of sparse or tiny segments into new ones. The old ones
+//! Space reclaim: copies the live bytes of sparse or short segments into new ones. The old ones
 //! then die like any other. Changing a segment's code is the same copy.
 
+use std::sync::Arc;
+
 use super::commit_view::CommitView;
-use super::ledger::{self, Edit, Kind, LISTED_SPAN, Origin, Record, TINY_CLASS};
-use super::pages::Output;
+use super::ledger::{self, Edit, Fresh, Kind, LISTED_SPAN, Origin, Record, SHORT_CLASS, TINY_CLASS};
+use crate::code::Params;
+use crate::pool::{Descriptor, Staging};
+
 use super::{Span, Store};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::wire::{self, MALFORMED};
 
 const MAX_VICTIMS: usize = 256;
+/// An idle pool merges segments that are less than half full, once there are this many of a kind.
+const MANY_SHORT: u64 = 4;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Urgency {
@@ -39,6 +45,7 @@ impl Store {
     /// Frees all the space that can be freed now, as far as a waiting writer needs.
     pub fn reclaim(&self) -> Result<()> {
         self.commit()?;
+        self.pool.commits.discard_log();
         loop {
             self.outlast_readers();
             while self.delete_dead() {}
@@ -63,8 +70,8 @@ impl Store {
         let tally = view.checkpoint.totals.kinds[kind as usize];
         let (sparse_below, tiny_from) = match urgency {
             Urgency::Busy => (if tally.dead() > tally.live.saturating_add(256 << 20) { 8 } else { 0 }, 128),
-            Urgency::Idle if tally.dead() < 256 << 10 => (0, 16),
-            Urgency::Idle => (if tally.dead() > tally.live / 8 { TINY_CLASS } else { 8 }, 16),
+            Urgency::Idle if tally.dead() < 256 << 10 => (0, 8),
+            Urgency::Idle => (if tally.dead() > tally.live / 8 { TINY_CLASS } else { 8 }, 8),
             Urgency::Tight => (TINY_CLASS, 4),
         };
         let capacity = self.largest_segment(self.pool.members.params()) as u64;
@@ -80,32 +87,46 @@ impl Store {
             Ok::<_, Error>(chosen)
         };
         let sparse = pick(0..sparse_below)?;
-        if !sparse.is_empty() || tally.tiny < tiny_from {
+        if !sparse.is_empty() {
             return Ok(sparse);
         }
-        // Merging has to lessen their number, or it would never end.
-        let tiny = pick(TINY_CLASS..TINY_CLASS + 1)?;
-        if tiny.len() > 2 { Ok(tiny) } else { pick(0..TINY_CLASS) }
+        if tally.tiny >= tiny_from {
+            // Merging has to lessen their number, or it would never end.
+            let tiny = pick(TINY_CLASS..TINY_CLASS + 1)?;
+            return if tiny.len() > 2 { Ok(tiny) } else { pick(0..TINY_CLASS) };
+        }
+        if urgency != Urgency::Idle || tally.short < MANY_SHORT {
+            return Ok(Vec::new());
+        }
+        // In a small pool no two may fit a segment.
+        let short = pick(SHORT_CLASS..SHORT_CLASS + 1)?;
+        Ok(if short.len() > 1 { short } else { Vec::new() })
     }
 
     fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
-        let view = self.commit_view();
-        let mut copiers = [(); 2].map(|()| Copier { store: self, output: Output::new(self), spans: Vec::new() });
+        let (view, params) = (self.commit_view(), self.pool.members.params());
+        let mut copier = Copier {
+            store: self,
+            params,
+            capacity: self.largest_segment(params),
+            open: Default::default(),
+            staging: self.pool.segments.staging_of_new_segments(),
+            staged: Vec::new(),
+        };
         let mut copied = false;
-        for &id in victims {
-            let Some(record) = view.record(id)? else { continue };
-            let copier = &mut copiers[record.kind as usize];
+        let outcome = victims.iter().try_for_each(|&id| {
+            let Some(record) = view.record(id)? else { return Ok(()) };
             match live_bytes(self, &view, &record) {
                 Ok(pieces) => {
-                    pieces.iter().try_for_each(|(span, bytes)| copier.add(*span, bytes)).map(|()| copied = true)?
+                    pieces.iter().try_for_each(|(span, bytes)| copier.add(*span, bytes)).map(|()| copied = true)
                 }
                 // It stays where it is, and the failed read has asked for it to be examined.
-                Err(Error::Unreadable(_)) => {}
-                Err(error) => return Err(error),
+                Err(Error::Unreadable(_)) => Ok(()),
+                Err(error) => Err(error),
             }
-        }
-        copiers.iter_mut().try_for_each(Copier::flush)?;
+        });
         drop(view);
+        copier.finish(outcome)?;
         self.commit().map(|()| copied)
     }
 }
@@ -151,36 +172,66 @@ fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(
     runs.into_iter().map(read).collect()
 }
 
+/// A segment that is being filled.
+#[derive(Default)]
+struct Copy {
+    payload: Vec<u8>,
+    spans: Vec<Span>,
+}
+
 struct Copier<'a> {
     store: &'a Store,
-    output: Output<'a>,
-    spans: Vec<Span>,
+    params: Params,
+    capacity: usize,
+    /// One for each kind.
+    open: [Copy; 2],
+    staging: Staging,
+    staged: Vec<(Fresh, Vec<Span>)>,
 }
 
 impl Copier<'_> {
     fn add(&mut self, mut span: Span, mut bytes: &[u8]) -> Result<()> {
+        let kind = Kind::of(span);
         while !bytes.is_empty() {
-            let room = self.output.capacity - self.output.payload.len();
+            let Copy { payload, spans } = &mut self.open[kind as usize];
+            let room = self.capacity - payload.len();
             let part = bytes.split_off(..bytes.len().min(room)).unwrap_or_default();
-            self.output.payload.extend_from_slice(part);
-            match self.spans.last_mut() {
+            payload.extend_from_slice(part);
+            match spans.last_mut() {
                 Some(last) if last.end() == span.start => last.len += part.len() as u32,
-                _ => self.spans.push(span.part(0, part.len() as u64)),
+                _ => spans.push(span.part(0, part.len() as u64)),
             }
             span = span.part(part.len() as u64, bytes.len() as u64);
-            if part.len() == room || self.spans.len() * LISTED_SPAN as usize >= self.output.capacity / 8 {
-                self.flush()?;
+            if part.len() == room || spans.len() * LISTED_SPAN as usize >= self.capacity / 8 {
+                self.stage(kind)?;
             }
         }
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<()> {
-        self.spans.iter().for_each(|span| wire::append(&mut self.output.payload, span));
-        self.output.flush()?;
-        if let Some(fresh) = self.output.written.pop() {
-            self.store.edit(Edit::Copied(fresh, std::mem::take(&mut self.spans)));
+    fn stage(&mut self, kind: Kind) -> Result<()> {
+        let Copy { mut payload, spans } = std::mem::take(&mut self.open[kind as usize]);
+        if spans.is_empty() {
+            return Ok(());
         }
+        spans.iter().for_each(|span| wire::append(&mut payload, span));
+        let reservation = self.store.pool.segments.reserve();
+        let descriptor = Arc::new(self.store.pool.stage(&mut self.staging, &reservation, self.params, &payload)?);
+        self.staged.push((Fresh { descriptor, _reservation: reservation }, spans));
+        Ok(())
+    }
+
+    /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.
+    fn finish(mut self, so_far: Result<()>) -> Result<()> {
+        let staged = so_far.and_then(|()| self.stage(Kind::Data)).and_then(|()| self.stage(Kind::Pages));
+        let segments = &self.store.pool.segments;
+        let copies: Vec<Arc<Descriptor>> = self.staged.iter().map(|(fresh, _)| fresh.descriptor.clone()).collect();
+        if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies)) {
+            segments.delete(copies.iter().flat_map(|copy| copy.placement.iter().map(|&member| (member, copy.id))));
+            self.store.pool.members.glance_if_unsure();
+            return Err(error);
+        }
+        self.staged.into_iter().for_each(|(fresh, spans)| self.store.edit(Edit::Copied(fresh, spans)));
         Ok(())
     }
 }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::Span;
 use super::commit_view::CommitView;
-use super::ledger::{Kind, Origin, Range, Record, SEGMENT, StoredRange, Totals, UNTIDY, key, range_key, ranges};
+use super::ledger::{Kind, Origin, Range, Record, Totals, range_key, ranges, segment_key};
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::set::Small;
-use crate::base::wire::{self, MALFORMED};
+use crate::base::wire::MALFORMED;
 use crate::code::Role;
 use crate::meta::Changes;
 use crate::pool::{Descriptor, MemberId};
@@ -40,19 +40,16 @@ impl<'a> Draft<'a> {
             && let Some(record) = self.view.record(id)?
         {
             self.totals.count(&record, -1);
-            record
-                .class()
-                .inspect(|&class| self.changes.overrule(key(&[UNTIDY, record.kind as u8, class], &id.0), None));
+            if let Some(key) = record.index_key() {
+                self.changes.overrule(key, None);
+            }
             self.records.insert(id, record);
         }
         Ok(self.records.get_mut(&id))
     }
 
-    fn put(&mut self, Range { span, references, segment, offset }: Range) {
-        self.changes.overrule(
-            range_key(span.end()),
-            Some(wire::encode(&StoredRange { len: span.len, references, segment, offset }).into()),
-        );
+    fn put(&mut self, range: Range) {
+        self.changes.overrule(range_key(range.span.end()), Some(range.encode().into()));
     }
 
     /// Calls `change` on each live part of `span`. A part that is left without references dies.
@@ -125,15 +122,15 @@ impl<'a> Draft<'a> {
     pub fn finish(mut self) -> Finished {
         let mut dead = Vec::new();
         for (id, record) in self.records {
-            self.changes.overrule(key(&[SEGMENT], &id.0), (record.live > 0).then(|| wire::encode(&record).into()));
+            self.changes.overrule(segment_key(id), (record.live > 0).then(|| record.encode().into()));
             if record.live == 0 {
                 dead.push(record.descriptor);
                 continue;
             }
             self.totals.count(&record, 1);
-            record.class().inspect(|&class| {
-                self.changes.overrule(key(&[UNTIDY, record.kind as u8, class], &id.0), Some([].into()))
-            });
+            if let Some(key) = record.index_key() {
+                self.changes.overrule(key, Some([].into()));
+            }
         }
         Finished { changes: self.changes, totals: self.totals, dead }
     }

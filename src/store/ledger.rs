@@ -13,15 +13,17 @@ use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::code::Role;
 use crate::meta::{Key, Page, Pointer, View};
-use crate::pool::{Descriptor, MemberId, Reservation};
+use crate::pool::{Descriptor, MemberId, Reservation, format1};
 
-pub const SEGMENT: u8 = 0;
+const FORMAT_1_SEGMENT: u8 = 0;
 const RANGE: u8 = 1;
 /// An index of the segments worth rewriting, by kind and class.
-pub const UNTIDY: u8 = 2;
+const UNTIDY: u8 = 2;
+const SEGMENT: u8 = 3;
 
 /// Classes below this are sixteenths of a segment that are live.
 pub const TINY_CLASS: u8 = 15;
+pub const SHORT_CLASS: u8 = 16;
 /// A segment whose shards add up to less is tiny.
 const TINY: u64 = 512 << 10;
 
@@ -56,12 +58,12 @@ pub struct Record {
     pub live: u32,
 }
 
-#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub struct StoredRange {
-    pub len: u32,
-    pub references: u32,
-    pub segment: SegmentId,
-    pub offset: u32,
+#[derive(BorshSerialize, BorshDeserialize)]
+struct StoredRange {
+    len: u32,
+    references: u32,
+    segment: [u8; 16],
+    offset: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -72,12 +74,16 @@ pub struct Range {
     pub offset: u32,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
     pub written: u64,
     pub live: u64,
+    /// Segments.
     pub tiny: u64,
+    pub short: u64,
 }
+
+wire::with_length!(Tally { written, live, tiny, short });
 
 impl Tally {
     pub fn dead(self) -> u64 {
@@ -85,12 +91,14 @@ impl Tally {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Totals {
     pub kinds: [Tally; 2],
     /// Shard bytes.
     pub members: BTreeMap<MemberId, u64>,
 }
+
+wire::with_length!(Totals { kinds, members });
 
 /// A segment that is durable, but in no commit yet.
 pub struct Fresh {
@@ -118,15 +126,57 @@ impl Record {
         self.descriptor.len.saturating_sub(listed.saturating_mul(LISTED_SPAN))
     }
 
-    pub fn class(&self) -> Option<u8> {
-        let sixteenths = u64::from(self.live) * 16 / u64::from(self.written().max(1));
-        let tiny = self.descriptor.stored() < TINY;
-        if sixteenths < TINY_CLASS.into() { Some(sixteenths as u8) } else { tiny.then_some(TINY_CLASS) }
+    /// What it is by its size alone. Format 1 did not know short ones.
+    fn size_class(&self) -> Option<u8> {
+        let Descriptor { id, params, len, .. } = self.descriptor;
+        if self.descriptor.stored() < TINY {
+            return Some(TINY_CLASS);
+        }
+        (id.is_ordered && (len as usize) < Descriptor::capacity(params) / 2).then_some(SHORT_CLASS)
     }
 
-    pub fn parse(bytes: &[u8]) -> Result<Record> {
-        wire::decode(bytes)
-            .and_then(|record: Record| if record.descriptor.is_valid() { Ok(record) } else { Err(MALFORMED) })
+    /// Its key in the index, if it is worth rewriting.
+    pub fn index_key(&self) -> Option<Key> {
+        let sixteenths = u64::from(self.live) * 16 / u64::from(self.written().max(1));
+        let class = if sixteenths < TINY_CLASS.into() { sixteenths as u8 } else { self.size_class()? };
+        let mut key = key(&[UNTIDY, self.kind as u8, class], &self.descriptor.id.bytes);
+        key.extend(mark_of(self.descriptor.id));
+        Some(key)
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        if self.descriptor.id.is_ordered {
+            return wire::encode(self);
+        }
+        wire::encode(&(format1::Descriptor::from(self.descriptor.clone()), self.kind, self.origin, self.live))
+    }
+
+    fn parse(key: &[u8], value: &[u8]) -> Result<Record> {
+        let record = if key.first() == Some(&SEGMENT) {
+            wire::decode(value)?
+        } else {
+            let (descriptor, kind, origin, live): (format1::Descriptor, _, _, _) = wire::decode(value)?;
+            Record { descriptor: descriptor.into(), kind, origin, live }
+        };
+        if record.descriptor.is_valid() && segment_key(record.descriptor.id)[..] == *key {
+            Ok(record)
+        } else {
+            Err(MALFORMED)
+        }
+    }
+}
+
+/// What ends a range or an index key that names an ordered id. Format 1 has nothing there.
+fn mark_of(id: SegmentId) -> Option<u8> {
+    id.is_ordered.then_some(1)
+}
+
+impl Range {
+    pub fn encode(self) -> Vec<u8> {
+        let Range { span, references, segment, offset } = self;
+        let mut bytes = wire::encode(&StoredRange { len: span.len, references, segment: segment.bytes, offset });
+        bytes.extend(mark_of(segment));
+        bytes
     }
 }
 
@@ -136,7 +186,8 @@ impl Totals {
         let add = |total: &mut u64, amount: u64| *total = total.saturating_add_signed(sign * amount as i64);
         add(&mut tally.written, record.written().into());
         add(&mut tally.live, record.live.into());
-        add(&mut tally.tiny, u64::from(record.descriptor.stored() < TINY));
+        add(&mut tally.tiny, u64::from(record.size_class() == Some(TINY_CLASS)));
+        add(&mut tally.short, u64::from(record.size_class() == Some(SHORT_CLASS)));
         for &member in &record.descriptor.placement {
             add(self.members.entry(member).or_default(), record.descriptor.shard_len() as u64);
         }
@@ -144,8 +195,12 @@ impl Totals {
     }
 }
 
-pub fn key(prefix: &[u8], rest: &[u8]) -> Key {
+fn key(prefix: &[u8], rest: &[u8]) -> Key {
     prefix.iter().chain(rest).copied().collect()
+}
+
+pub fn segment_key(id: SegmentId) -> Key {
+    key(&[if id.is_ordered { SEGMENT } else { FORMAT_1_SEGMENT }], &id.bytes)
 }
 
 /// Ranges are filed under their end, so that a scan from an address finds the one that holds it.
@@ -157,28 +212,37 @@ pub trait Load: Fn(&Pointer) -> Result<Arc<Page>> {}
 impl<L: Fn(&Pointer) -> Result<Arc<Page>>> Load for L {}
 
 pub fn record(view: &View<impl Load>, id: SegmentId) -> Result<Option<Record>> {
-    view.get(&key(&[SEGMENT], &id.0), |value| value.map(Record::parse))?.transpose()
+    let key = segment_key(id);
+    view.get(&key, |value| value.map(|value| Record::parse(&key, value)))?.transpose()
 }
 
-pub fn descriptors(view: &View<impl Load>, from: SegmentId, limit: usize) -> Result<Vec<Descriptor>> {
-    let mut found = Vec::new();
-    view.scan(&key(&[SEGMENT], &from.0), &[SEGMENT + 1], |key, value| {
-        found.push(
-            Some(Record::parse(value)?.descriptor)
-                .filter(|descriptor| key.get(1..) == Some(&descriptor.id.0))
-                .ok_or(MALFORMED)?,
-        );
-        Ok(found.len() < limit)
-    })?;
+/// The first `limit` from `from` on, and below `to`.
+pub fn descriptors(
+    view: &View<impl Load>,
+    from: SegmentId,
+    to: Option<SegmentId>,
+    limit: usize,
+) -> Result<Vec<Descriptor>> {
+    let (mut found, from, to) = (Vec::new(), segment_key(from), to.map_or(key(&[SEGMENT + 1], &[]), segment_key));
+    for prefix in [FORMAT_1_SEGMENT, SEGMENT] {
+        if found.len() < limit {
+            view.scan(from.as_slice().max(&[prefix]), to.as_slice().min(&[prefix + 1]), |key, value| {
+                found.push(Record::parse(key, value)?.descriptor);
+                Ok(found.len() < limit)
+            })?;
+        }
+    }
     Ok(found)
 }
 
 /// The live ranges that overlap `span`.
 pub fn ranges(view: &View<impl Load>, span: Span) -> Result<Vec<Range>> {
     let mut found = Vec::new();
-    view.scan(&range_key(span.start.saturating_add(1)), &[RANGE + 1], |key, value| {
+    view.scan(&range_key(span.start.saturating_add(1)), &[RANGE + 1], |key, mut value| {
         let end = u64::from_be_bytes(key[1..].try_into().map_err(|_| MALFORMED)?);
-        let StoredRange { len, references, segment, offset } = wire::decode(value)?;
+        let StoredRange { len, references, segment, offset } =
+            StoredRange::deserialize(&mut value).map_err(|_| MALFORMED)?;
+        let segment = SegmentId { is_ordered: value.first() == Some(&1), bytes: segment };
         let start =
             end.checked_sub(len.into()).filter(|_| len > 0 && offset.checked_add(len).is_some()).ok_or(MALFORMED)?;
         found.extend((start < span.end()).then_some(Range { span: Span { start, len }, references, segment, offset }));
@@ -196,7 +260,8 @@ pub fn untidy(
 ) -> Result<Vec<SegmentId>> {
     let mut found = Vec::new();
     view.scan(&[UNTIDY, kind as u8, classes.start], &[UNTIDY, kind as u8, classes.end], |key, _| {
-        found.push(SegmentId(*key.last_chunk().ok_or(MALFORMED)?));
+        let (&bytes, mark) = key.get(3..).and_then(<[u8]>::split_first_chunk).ok_or(MALFORMED)?;
+        found.push(SegmentId { is_ordered: !mark.is_empty(), bytes });
         Ok(found.len() < limit)
     })?;
     Ok(found)

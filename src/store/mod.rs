@@ -9,11 +9,15 @@
 mod admission;
 mod ahead;
 mod bytes;
+mod checkpoint;
 mod commit;
 mod commit_view;
+mod committer;
 mod compact;
 mod deletion;
 mod draft;
+#[cfg(feature = "harness")]
+mod harness;
 mod journal;
 mod ledger;
 mod pages;

@@ -1,22 +1,28 @@
 //! Where a commit puts the new pages of its two trees.
 
+use std::collections::BTreeSet;
+use std::ops::Bound;
 use std::sync::Arc;
 
-use super::commit_view::{CommitView, LedgerSegment};
+use super::checkpoint::LedgerSegment;
+use super::commit_view::CommitView;
 use super::ledger::Fresh;
 use super::{Span, Store};
-use crate::backing::SegmentId;
+
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto;
-use crate::meta::{Page, PageStore, Pointer};
+use crate::meta::{Page, PageStore, Pointer, first_keys};
 use crate::pool::Reservation;
 
 /// A commit moves the ledger out of small segments once there are more than this.
 const MAX_SMALL_SEGMENTS: usize = 8;
 const SMALL: u32 = 128 << 10;
-/// It moves at most about this much, so that it stays quick.
-const MAX_MOVED: u64 = 16 << 20;
+/// A large ledger is kept in about this many segments, or in full ones, since each checkpoint lists them.
+const LEDGER_SEGMENTS: u64 = 64;
+/// A commit moves at most about this much, and reads at most about this many segments for it, so that it stays quick.
+const MAX_MOVED: u64 = 2 << 20;
+const MAX_VACATED: usize = 12;
 
 /// Bytes on their way into segments.
 pub struct Output<'a> {
@@ -58,7 +64,7 @@ impl<'a> Output<'a> {
             self.flush()?;
         }
         let (offset, len) = (self.payload.len() as u64, page.bytes().len() as u32);
-        let pointer = Pointer { home: self.reservation.id.0, offset, len, hash: crypto::digest(page.bytes()) };
+        let pointer = Pointer { home: self.reservation.id.bytes, offset, len, hash: crypto::digest(page.bytes()) };
         self.payload.extend_from_slice(page.bytes());
         self.store.pages.insert(pointer.hash, Arc::new(page));
         Ok(pointer)
@@ -102,25 +108,47 @@ pub struct LedgerPages<'a> {
     view: &'a CommitView,
     pub output: Output<'a>,
     pub segments: Vec<LedgerSegment>,
-    vacated: Vec<SegmentId>,
+    vacated: Vec<[u8; 16]>,
+    /// The first keys of the pages in those, if they are known. Without them, every inner page is searched.
+    moving: Option<BTreeSet<Vec<u8>>>,
+}
+
+/// The segments to move the ledger out of.
+fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
+    let total: u64 = segments.iter().map(|segment| u64::from(segment.live)).sum();
+    let small = (total / LEDGER_SEGMENTS).clamp(SMALL.into(), MAX_MOVED) as u32;
+    let mut by_size: Vec<&LedgerSegment> = segments.iter().collect();
+    by_size.sort_by_key(|segment| segment.live);
+    let is_crowded = by_size.partition_point(|segment| segment.live < small) > MAX_SMALL_SEGMENTS;
+    let (mut chosen, mut moved) = (Vec::new(), 0);
+    for segment @ LedgerSegment { descriptor, live } in by_size {
+        // Only those of like size are merged, or each few commits would copy the largest again.
+        let is_merged = is_crowded && *live < small && u64::from(*live) < u64::from(SMALL) + moved;
+        let is_sparse = descriptor.len > SMALL && *live < descriptor.len / 2;
+        let is_outdated = descriptor.params != params || !descriptor.id.is_ordered;
+        if (is_merged || is_sparse || is_outdated) && moved < MAX_MOVED && chosen.len() < MAX_VACATED {
+            moved += u64::from(*live);
+            chosen.push(segment);
+        }
+    }
+    chosen
 }
 
 impl<'a> LedgerPages<'a> {
     pub fn new(view: &'a CommitView, output: Output<'a>) -> Self {
-        let segments = view.checkpoint.segments.clone();
-        let crowded = segments.iter().filter(|segment| segment.live < SMALL).count() > MAX_SMALL_SEGMENTS;
-        let is_untidy = |LedgerSegment { descriptor, live }: &&LedgerSegment| {
-            let sparse = descriptor.len > SMALL && *live < descriptor.len / 2;
-            (crowded && *live < SMALL) || sparse || descriptor.params != output.params
+        let (segments, pool) = (view.checkpoint.segments.clone(), &output.store.pool);
+        let chosen = untidy(&segments, output.params);
+        let keys_in = |segment: &&LedgerSegment| {
+            let mut payload = vec![0; segment.descriptor.len as usize];
+            pool.segments.read(&pool.segments.stripe(segment.descriptor.clone()), 0, &mut payload).ok()?;
+            Some(first_keys(&payload))
         };
-        let mut moved = 0;
-        let has_room = |segment: &&LedgerSegment| {
-            moved += u64::from(segment.live);
-            moved - u64::from(segment.live) < MAX_MOVED
-        };
-        let vacated =
-            segments.iter().filter(is_untidy).take_while(has_room).map(|segment| segment.descriptor.id).collect();
-        LedgerPages { view, output, segments, vacated }
+        let is_tall =
+            || view.checkpoint.ledger.is_some_and(|root| view.ledger_page(&root).is_ok_and(|page| page.level() > 1));
+        let keys: Option<Vec<_>> =
+            (!chosen.is_empty() && is_tall()).then(|| chosen.iter().map(keys_in).collect()).flatten();
+        let vacated = chosen.iter().map(|segment| segment.descriptor.id.bytes).collect();
+        LedgerPages { view, output, segments, vacated, moving: keys.map(|keys| keys.into_iter().flatten().collect()) }
     }
 }
 
@@ -134,16 +162,18 @@ impl PageStore for LedgerPages<'_> {
     }
 
     fn release(&mut self, pointer: &Pointer) {
-        if let Some(segment) = self.segments.iter_mut().find(|segment| segment.descriptor.id.0 == pointer.home) {
+        if let Some(segment) = self.segments.iter_mut().find(|segment| segment.descriptor.id.bytes == pointer.home) {
             segment.live = segment.live.saturating_sub(pointer.len);
         }
     }
 
-    fn moves_pages(&self) -> bool {
-        !self.vacated.is_empty()
+    fn moves_pages(&self, from: &[u8], to: Option<&[u8]>) -> bool {
+        let Some(keys) = &self.moving else { return !self.vacated.is_empty() };
+        let first = keys.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next();
+        first.is_some_and(|key| to.is_none_or(|to| key[..] < *to))
     }
 
     fn must_move(&self, pointer: &Pointer) -> bool {
-        self.vacated.contains(&SegmentId(pointer.home))
+        self.vacated.contains(&pointer.home)
     }
 }

@@ -16,6 +16,7 @@ use super::tail::{Sealed, Tail};
 use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::Result;
+use crate::crypto::Digest;
 use crate::meta::{Changes, PageCache};
 use crate::pool::{MemberId, Pool};
 
@@ -31,6 +32,11 @@ pub(super) struct Batch {
     pub(super) edits: Vec<Edit>,
     /// The pages that it will rewrite.
     pub(super) touched: HashSet<u64>,
+    /// The bytes of `references`.
+    pub(super) referred: u64,
+    /// The ledger's pages for the first `looked_up` of `references`.
+    pub(super) touched_in_ledger: HashSet<Digest>,
+    pub(super) looked_up: usize,
 }
 
 /// A moment between two transactions.
@@ -56,14 +62,19 @@ pub(super) struct State {
     pub(super) at_risk_since: Instant,
     /// Counts all transactions.
     pub(super) activity: u64,
-    /// When the first and the latest uncommitted change were made.
-    pub(super) dirty: Option<(Instant, Instant)>,
+    /// When the first change was made that no commit has taken up,
+    pub(super) uncommitted_since: Option<Instant>,
+    /// and the first that the log has not either.
+    pub(super) unlogged_since: Option<Instant>,
+    pub(super) last_commit: Instant,
     pub(super) last_change: Instant,
     /// Replaced views, oldest first, with the shards to delete once no reader uses them.
     pub(super) pending_deletions: VecDeque<(Weak<CommitView>, DeadShards)>,
     /// While some live data cannot be read: the segments of pages that commits have written since.
     /// Only those are deleted, or else a full pool's reserve would run out.
     pub(super) danger: Option<HashSet<SegmentId>>,
+    /// The lowest of the dead segments that were not deleted for that reason.
+    pub(super) spared_from: Option<SegmentId>,
     pub(super) is_blocked: bool,
     /// Threads of their own write sealed data.
     pub(super) has_writers: bool,
@@ -110,10 +121,13 @@ impl Store {
             durable: Position { version: 0, data_end },
             at_risk_since: clock::now(),
             activity: 0,
-            dirty: None,
+            uncommitted_since: None,
+            unlogged_since: None,
+            last_commit: clock::now(),
             last_change: clock::now(),
             pending_deletions: VecDeque::new(),
             danger: None,
+            spared_from: None,
             is_blocked: false,
             has_writers: false,
             closed: false,
@@ -150,11 +164,6 @@ impl Store {
     /// Changes whenever the filesystem is used.
     pub fn activity(&self) -> u64 {
         self.state.lock().activity
-    }
-
-    pub fn set_endangered(&self, endangered: bool) {
-        let danger = &mut self.state.lock().danger;
-        *danger = endangered.then(|| danger.take().unwrap_or_default());
     }
 
     /// Refuses changes from now on, so that the next commit is the last that matters.

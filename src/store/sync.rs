@@ -4,6 +4,7 @@ use borsh::BorshDeserialize;
 
 use super::journal::{Entry, MAX_DATA};
 use super::{State, Store};
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 
@@ -16,7 +17,7 @@ impl State {
         }
         let mut record = self.journal.entries.as_mut().map(std::mem::take)?;
         wire::append(&mut record, &Entry::Data(self.journal.data_end, &self.tail.bytes()[skip as usize..]));
-        self.journal.data_end = self.tail.end();
+        (self.journal.data_end, self.unlogged_since) = (self.tail.end(), None);
         Some(record)
     }
 }
@@ -37,7 +38,10 @@ impl Store {
             self.state.lock().durable = position;
             return Ok(());
         }
-        self.state.lock().journal.entries = None;
+        let mut state = self.state.lock();
+        state.journal.entries = None;
+        state.unlogged_since.get_or_insert_with(clock::now);
+        drop(state);
         self.commit_holding(&committing)
     }
 
@@ -54,7 +58,7 @@ impl Store {
         }
         state.journal.entries = None;
         self.changed(state);
-        state.durable = state.position();
+        (state.durable, state.unlogged_since) = (state.position(), None);
         Ok(())
     }
 }

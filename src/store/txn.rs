@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
+use super::committer::QUIET;
 use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
 use crate::base::clock;
@@ -100,6 +101,7 @@ impl<'d> Txn<'_, 'd> {
 
 impl State {
     pub(super) fn refer(&mut self, span: Span, gained: bool) {
+        self.open.referred += u64::from(span.len);
         match self.open.references.last_mut() {
             Some((last, same))
                 if *same == gained && last.end() == span.start && last.len < 1 << 26 && span.len < 1 << 30 =>
@@ -156,7 +158,7 @@ impl Store {
 
     pub(super) fn changed(&self, state: &mut State) {
         let now = clock::now();
-        if state.dirty.is_none() || state.weight() > COMMIT_WEIGHT {
+        if now - state.last_change >= QUIET || state.weight() > COMMIT_WEIGHT {
             self.commit_wanted.notify_all();
         }
         if state.version == state.durable.version {
@@ -164,6 +166,7 @@ impl Store {
         }
         state.version += 1;
         state.last_change = now;
-        state.dirty = Some((state.dirty.map_or(now, |(first, _)| first), now));
+        state.uncommitted_since.get_or_insert(now);
+        state.unlogged_since.get_or_insert(now);
     }
 }

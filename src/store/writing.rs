@@ -6,16 +6,19 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::ledger::Fresh;
-use super::state::{State, Store};
+use super::state::{Batch, State, Store};
 use super::tail::{Contents, Sealed, Tail};
 use crate::base::buffer::Buffer;
 use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::Params;
+use crate::meta::PAGE;
 use crate::pool::Descriptor;
 
 /// Uncommitted changes of this weight make a commit due. At twice that, writers wait for it.
 pub const COMMIT_WEIGHT: usize = 12 << 20;
+/// A reference to this many bytes changes about one byte of the ledger's draft.
+const REFERRED_FOR_A_BYTE: u64 = 8 << 10;
 /// A young pool's segments are this small, and grow with it. That evens out roles sooner.
 const FIRST_CAPACITY: u64 = 2 << 20;
 pub const RETRY: Duration = Duration::from_millis(250);
@@ -40,8 +43,11 @@ impl State {
         self.sealed.iter().filter(|sealed| matches!(sealed.contents, Contents::Waiting { .. }))
     }
 
+    /// Roughly, the bytes that the next commit will hold in memory, or write.
     pub(super) fn weight(&self) -> usize {
-        self.open.files.weight() + 24 * self.open.references.len()
+        let Batch { files, references, referred, touched, touched_in_ledger, .. } = &self.open;
+        let pages = (touched.len() + touched_in_ledger.len()) * PAGE;
+        (files.weight() + 24 * references.len() + (referred / REFERRED_FOR_A_BYTE) as usize).max(pages)
     }
 }
 

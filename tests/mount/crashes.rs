@@ -167,7 +167,7 @@ fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_an
         let mut file = fs::File::create(rig.mnt.join("log")).unwrap();
         let mut append =
             |count: usize| (0..count).for_each(|_| file.write_all(b"x").and_then(|()| file.sync_data()).unwrap());
-        let log_of = |name: &str| trees::files(&rig.path(name)).into_iter().find(|path| path.ends_with("log"));
+        let log_of = |name: &str| trees::logs(&rig.path(name)).pop();
         let mut count = 0;
         let logs: Vec<_> = wait_for("a log on every backing", || {
             append(5);
@@ -190,22 +190,26 @@ fn a_log_that_is_linked_or_replaced_between_two_fsyncs_is_not_written_through_an
 }
 
 #[test]
-fn data_is_committed_soon_without_being_asked_for() {
+fn data_is_logged_after_a_pause_and_committed_later_without_being_asked_for() {
     let rig = Rig::new(3, "");
-    rig.mount("");
     let roots = || ["root0", "root1"].map(|slot| fs::read(rig.path("d3").join(slot)).unwrap());
+    let logs = || rig.backings.iter().filter(|name| !trees::logs(&rig.path(name)).is_empty()).count();
+    rig.mount("");
     rig.wait_state("healthy");
-    let before = roots();
-    fs::write(rig.mnt.join("file"), b"unasked").unwrap();
-    wait_until("a commit", || {
-        roots() != before
-            && rig.backing(&rig.status(), "d3")["bytes_used"]
-                .as_u64()
-                .is_some_and(|_| trees::shards(&rig.path("d3")).len() >= 3)
-    });
+    fs::write(rig.mnt.join("logged"), b"unasked").unwrap();
+    wait_until("a record in each log", || logs() == 3);
     rig.kill();
     rig.mount("");
-    assert_eq!(fs::read(rig.mnt.join("file")).unwrap(), b"unasked");
+    assert_eq!(fs::read(rig.mnt.join("logged")).unwrap(), b"unasked");
+
+    rig.wait_state("healthy");
+    wait_until("the old log to go", || logs() == 0);
+    let before = roots();
+    fs::write(rig.mnt.join("committed"), b"unasked").unwrap();
+    wait_until("a commit, and the end of the log", || roots() != before && logs() == 0);
+    rig.kill();
+    rig.mount("");
+    assert_eq!(fs::read(rig.mnt.join("committed")).unwrap(), b"unasked");
 }
 
 #[test]

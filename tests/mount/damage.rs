@@ -202,7 +202,7 @@ fn hostile_files_cause_no_hang_and_no_write_outside() {
         }
     };
     for (offset, name) in ["d1", "d2"].iter().enumerate() {
-        let log = trees::shards(&rig.path(name))[0].parent().unwrap().with_file_name("0").join("log");
+        let log = trees::shards(&rig.path(name))[0].ancestors().nth(3).unwrap().join("0/log");
         trees::files(&rig.path(name))
             .iter()
             .chain([&log])

@@ -413,7 +413,8 @@ fn a_scheduled_scrub_resumes_after_a_restart_and_its_findings_outlast_one() {
     rig.mount("--scrub-every 1s");
     rig.wait_status("the damage to be found", |status| rig.backing(status, "d6")["corrupt_found"] != 0);
     rig.regenfs("scrub mnt").ok();
+    let found = rig.backing(&rig.status(), "d6")["corrupt_found"].clone();
     rig.remount("");
     let backing = rig.backing(&rig.status(), "d6");
-    assert!(backing["corrupt_found"] == 0 && number(&backing["corrupt_total"]) > 5.0, "{backing}");
+    assert!(backing["corrupt_found"] == 0 && backing["corrupt_total"] == found && number(&found) > 2.0, "{backing}");
 }

@@ -251,8 +251,9 @@ fn each_shard_and_its_directory_are_synced_before_a_root_names_it() {
             let target = ["/new-", "/root", "/shards-"].into_iter().find(|part| line.contains(part))?;
             line.contains(&format!("/{name}/")).then(|| format!("{}{target} ", call.trim_end_matches(['2', '6', '4'])))
         };
+        let new_part = "fsync/shards- ";
         let (root, shard) =
             ("pwrite/root fdatasync/root ", "write/new- fdatasync/new- renameat/shards- fsync/shards- ");
-        assert_eq!(traced.lines().filter_map(step).collect::<String>(), [root, shard, shard, root].concat());
+        assert_eq!(traced.lines().filter_map(step).collect::<String>(), [root, new_part, shard, shard, root].concat());
     }
 }

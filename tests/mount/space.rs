@@ -95,11 +95,7 @@ fn a_crash_s_leftovers_are_removed() {
     let (rig, expected) = Rig::filled("", MIB);
     rig.unmount();
     let shelf = trees::shards(&rig.path("d1"))[0].parent().unwrap().to_owned();
-    let names = [
-        format!("{}{}", shelf.file_name().unwrap().display(), "5".repeat(31)),
-        "new-00000000-0000000000000000".into(),
-        "notes.txt".into(),
-    ];
+    let names = [format!("{:012x}{}", 1, "5".repeat(20)), "new-00000000-0000000000000000".into(), "notes.txt".into()];
     names.iter().for_each(|name| fs::write(shelf.join(name), b"left").unwrap());
     rig.mount("");
     wait_until("the leftovers to go", || names.iter().map(|name| shelf.join(name).exists()).eq([false, false, true]));

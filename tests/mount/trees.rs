@@ -79,6 +79,10 @@ pub fn shards(backing: &Path) -> Vec<PathBuf> {
     files(backing).into_iter().filter(|path| path.file_name().unwrap().len() == 32).collect()
 }
 
+pub fn logs(backing: &Path) -> Vec<PathBuf> {
+    files(backing).into_iter().filter(|path| path.file_name().unwrap().as_encoded_bytes().starts_with(b"log")).collect()
+}
+
 pub fn size_of(path: &Path) -> u64 {
     path.metadata().map_or(0, |meta| meta.len())
 }

@@ -24,15 +24,15 @@ use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
 use super::{
-    Backing, ConditionalWrites, Contents, Expected, MAX_ENTRIES, Name, Overview, Place, Probe, SegmentId, ShardDir,
-    Space, Stamp, fingerprint, moved, parts,
+    Backing, Bookmark, ConditionalWrites, Contents, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place,
+    Probe, SegmentId, ShardDir, Space, Stamp, fingerprint, moved, parts, progress,
 };
 use crate::base::text::shown;
 use conditions::{Conditions, Version};
 
 /// Each probe is a paid request.
 const PROBE_EVERY: Duration = Duration::from_secs(600);
-const PAGE: usize = 1000;
+
 const RANGES_AT_ONCE: usize = 8;
 /// A bucket has no empty directories, so this keeps the shards' prefix in existence.
 const MARKER: &str = "here";
@@ -69,7 +69,9 @@ impl S3 {
 
     fn object(&self, shard_dir: ShardDir, name: Name) -> Path {
         self.path(
-            &name.subdir().map_or(name.file(), |subdir| format!("{}/{subdir:x}/{}", shard_dir.name(), name.file())),
+            &name
+                .folder()
+                .map_or(name.file(), |folder| format!("{}/{}/{}", shard_dir.name(), folder.path(), name.file())),
         )
     }
 
@@ -80,6 +82,7 @@ impl S3 {
         let error = match RUNTIME.block_on(request) {
             Ok(value) => {
                 self.backoff.succeed();
+                progress::note();
                 return Ok(value);
             }
             Err(error) => error,
@@ -159,6 +162,7 @@ impl S3 {
             let count = bytes.len().min(part.len() - filled);
             part[filled..][..count].copy_from_slice(&bytes[..count]);
             filled += count;
+            progress::note();
         }
         Ok((filled, e_tag))
     }
@@ -243,10 +247,19 @@ impl Backing for S3 {
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
-        if name.subdir().is_none() {
+        if name.folder().is_none() {
             self.check_expected(expected)?;
         }
         self.upload(&self.object(expected.shard_dir, name), bytes, PutMode::Overwrite).map(|_| ())
+    }
+
+    /// A PUT has no sync that it could share.
+    fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
+        self.put(expected, Name::Shard(id), bytes)
+    }
+
+    fn publish(&self, _expected: Expected, _ids: &[SegmentId]) -> io::Result<()> {
+        Ok(())
     }
 
     fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
@@ -278,16 +291,21 @@ impl Backing for S3 {
         self.remove(&self.object(expected.shard_dir, name))
     }
 
-    fn list(&self, expected: Expected, subdir: u8, _tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let prefix = self.path(&format!("{}/{subdir:x}", expected.shard_dir.name()));
-        let (mut ids, mut listing, mut room) = (Vec::new(), self.bucket.store.list(Some(&prefix)), MAX_ENTRIES);
-        loop {
-            let paths: Vec<Path> = self.run(listing.take(room).map_ok(|object| object.location).try_collect())?;
-            ids.extend(paths.iter().filter_map(|path| SegmentId::parse(path.filename()?.as_bytes())));
-            room -= paths.len();
-            // Some servers cut a listing off without a token to go on with.
-            let Some(last) = paths.last().filter(|_| paths.len() >= PAGE && room > 0) else { return Ok(ids) };
-            listing = self.bucket.store.list_with_offset(Some(&prefix), last);
-        }
+    fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, _tidy: bool) -> io::Result<Listing> {
+        let prefix = self.path(&format!("{}/{}", expected.shard_dir.name(), folder.path()));
+        let objects = match from.and_then(|last| Path::parse(String::from_utf8(last).ok()?).ok()) {
+            Some(last) => self.bucket.store.list_with_offset(Some(&prefix), &last),
+            None => self.bucket.store.list(Some(&prefix)),
+        };
+        progress::expect_a_long_step();
+        let paths: Vec<Path> = self.run(objects.take(LISTED_AT_ONCE).map_ok(|object| object.location).try_collect())?;
+        let relative = |path: &'_ Path| path.as_ref().get(prefix.as_ref().len() + 1..).unwrap_or_default().to_owned();
+        // A subdir's own files come before its parts.
+        let is_past_the_files = |last: &&Path| relative(last).starts_with("part-");
+        let last = paths.last().filter(|last| paths.len() == LISTED_AT_ONCE && !is_past_the_files(last));
+        Ok(Listing {
+            names: paths.iter().filter_map(|path| folder.parse(relative(path).as_bytes())).collect(),
+            rest: last.map(|last| last.as_ref().into()),
+        })
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::sync::{Arc, OnceLock, Weak, mpsc};
+use std::sync::{Arc, Weak, mpsc};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(90);
 const LAST_WORDS: Duration = Duration::from_secs(2);
 const SFTP_HELLO: [u8; 9] = [0, 0, 0, 5, 1, 0, 0, 0, 3];
 const SFTP_ONLY: &str = "the far end offers only SFTP, and an ssh backing has to run regenfs there; mount it with sshfs, and give that directory";
+const OLD_RELEASE: &str = "the far end runs an older regenfs, which cannot hold format 2; upgrade regenfs there";
 pub const GARBAGE: &str = "the far end answers with garbage";
 
 /// A reply's head and bulk.
@@ -38,8 +39,6 @@ pub struct Link {
     child: Mutex<Child>,
     input: Mutex<ChildStdin>,
     calls: Mutex<Calls>,
-    /// The far end's answer to [`Call::Fences`].
-    fences: OnceLock<bool>,
 }
 
 /// The last things that `ssh` has said, once it has ended.
@@ -92,7 +91,7 @@ impl Link {
         // Larger pipes mean fewer wake-ups, but small ones work too.
         let _ = (rustix::pipe::fcntl_setpipe_size(&input, 1 << 20), rustix::pipe::fcntl_setpipe_size(&output, 1 << 20));
         let (child, input) = (Mutex::new(child), Mutex::new(input));
-        let link = Arc::new(Link { child, input, calls: Mutex::default(), fences: OnceLock::new() });
+        let link = Arc::new(Link { child, input, calls: Mutex::default() });
         let (complaints, weak, (greeted, greeting)) =
             (collect_complaints(errors), Arc::downgrade(&link), mpsc::channel());
         std::thread::spawn(move || {
@@ -103,7 +102,7 @@ impl Link {
             }
         });
         match greeting.recv_timeout(CONNECT_TIMEOUT) {
-            Ok(line) if line == GREETING.as_bytes() => Ok(link),
+            Ok(line) if line == GREETING.as_bytes() => link.check_release().map(|()| link),
             Ok(line) => Err(explain(&line, &complaints.recv_timeout(LAST_WORDS).unwrap_or_default())),
             Err(_) => {
                 // An SFTP server waits for the client to speak first. Its answer has no line end, and
@@ -138,13 +137,9 @@ impl Link {
         }
     }
 
-    pub fn honours_fences(&self) -> io::Result<bool> {
-        if let Some(&known) = self.fences.get() {
-            return Ok(known);
-        }
-        let (head, _) = self.exchange(Call::Fences, &[], 0)?;
-        let answer = protocol::parse_reply::<()>(&head).ok_or_else(|| unreachable(GARBAGE))?;
-        Ok(*self.fences.get_or_init(|| answer.is_ok()))
+    fn check_release(&self) -> Result<(), String> {
+        let (head, _) = self.exchange(Call::Format2, &[], 0).map_err(|error| reason(&error))?;
+        protocol::parse_reply::<()>(&head).ok_or(GARBAGE)?.map_err(|_| OLD_RELEASE.into())
     }
 
     pub fn failure(&self) -> Option<String> {

@@ -18,12 +18,15 @@ pub use serve::serve;
 pub use target::unescape;
 
 use super::backoff::{Backoff, unreachable};
-use super::{Backing, Expected, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill, fingerprint};
+use super::{
+    Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill,
+    fingerprint, progress,
+};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::gf::{Gf256, Matrix};
 use link::Link;
-use protocol::{Call, MAX_BULK};
+use protocol::Call;
 use target::Target;
 
 const PROBE_EVERY: Duration = Duration::from_secs(15);
@@ -70,17 +73,16 @@ impl Ssh {
         self.exchange(call, &[], 0).map(|(value, _)| value)
     }
 
-    /// Checks a fence from here, if the far end does not. That leaves a moment between check and write.
-    fn check_fence(&self, expected: Expected) -> io::Result<()> {
-        if expected.fence.is_none() || self.link()?.honours_fences()? {
-            return Ok(());
-        }
-        expected.check_fence(self.roots_stamp(expected)?)
+    fn fetch(&self, call: Call, into: &mut [u8]) -> io::Result<usize> {
+        let (count, bytes): (u64, _) = self.exchange(call, &[], into.len())?;
+        fill(into, &bytes);
+        Ok(into.len().min(count as usize))
     }
 }
 
 impl Backing for Ssh {
     fn look(&self) -> io::Result<Overview> {
+        progress::expect_a_long_step();
         let Overview { mut place, contents } = self.call(Call::Look)?;
         // It goes into every root.
         place.mountpoint.truncate(1024);
@@ -116,9 +118,11 @@ impl Backing for Ssh {
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let (count, bytes): (u64, _) = self.exchange(Call::Read(expected, name, spans.to_vec()), &[], into.len())?;
-        fill(into, &bytes);
-        Ok(into.len().min(count as usize))
+        self.fetch(Call::Read(expected, name, spans.to_vec()), into)
+    }
+
+    fn read_once(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
+        self.fetch(Call::ReadOnce(expected, name, spans.to_vec()), into)
     }
 
     fn computes(&self) -> bool {
@@ -143,18 +147,20 @@ impl Backing for Ssh {
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
-        self.check_fence(expected)?;
         self.exchange(Call::Put(expected, name), bytes, 0).map(|((), _)| ())
     }
 
+    fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
+        self.exchange(Call::Stage(expected, id), bytes, 0).map(|((), _)| ())
+    }
+
+    fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        progress::expect_a_long_step();
+        self.call(Call::Publish(expected, ids.to_vec()))
+    }
+
     fn overwrite(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<u64> {
-        let call = Call::Overwrite(expected, name, offset);
-        if self.link()?.honours_fences()? {
-            return self.exchange(call, bytes, 0).map(|(roots, _)| roots);
-        }
-        self.check_fence(expected)?;
-        self.exchange::<()>(call, bytes, 0)?;
-        self.roots_stamp(expected)
+        self.exchange(Call::Overwrite(expected, name, offset), bytes, 0).map(|(roots, _)| roots)
     }
 
     fn roots_stamp(&self, expected: Expected) -> io::Result<u64> {
@@ -162,12 +168,11 @@ impl Backing for Ssh {
     }
 
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
-        self.check_fence(expected)?;
-        self.call(Call::Delete(expected, name))
+        self.call(Call::Delete(expected, name)).inspect(|()| progress::note())
     }
 
-    fn list(&self, expected: Expected, subdir: u8, tidy: bool) -> io::Result<Vec<SegmentId>> {
-        let ((), ids) = self.exchange(Call::List(expected, subdir, tidy), &[], MAX_BULK)?;
-        Ok(ids.as_chunks().0.iter().map(|&id| SegmentId(id)).collect())
+    fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, tidy: bool) -> io::Result<Listing> {
+        progress::expect_a_long_step();
+        self.call(Call::List(expected, folder, from, tidy))
     }
 }

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::backing::{Expected, Name, SegmentId, ShardDir};
+use crate::backing::{Bookmark, Expected, Folder, Name, SegmentId, ShardDir, progress};
 use crate::base::buffer::Buffer;
 use crate::base::error::reason;
 use crate::base::wire;
@@ -17,6 +17,8 @@ use crate::base::wire;
 pub const GREETING: &str = "regenfs serve 1\n";
 const MAX_HEAD: usize = 128 << 10;
 pub const MAX_BULK: usize = 64 << 20;
+/// Each such part of a frame that the link takes is progress.
+const STRIDE: usize = 256 << 10;
 
 /// The errors that mean something to the caller, by their number on the wire.
 const KINDS: [ErrorKind; 7] = [
@@ -29,7 +31,7 @@ const KINDS: [ErrorKind; 7] = [
     ErrorKind::NotADirectory,
 ];
 
-/// One for each method of a backing.
+/// One for each method of a backing. The far end also answers those that only earlier releases make.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Call {
     Look,
@@ -38,22 +40,34 @@ pub enum Call {
     MakeSubdirs(Expected),
     RemoveSubdirs(Expected),
     Read(Expected, Name, Vec<Range<u64>>),
-    /// With the projection's rows, and the length of a stored row.
-    Project(Expected, SegmentId, Vec<Vec<u8>>, u32),
+
+    Format1Project(Expected, [u8; 16], Vec<Vec<u8>>, u32),
     Put(Expected, Name),
     Overwrite(Expected, Name, u64),
     RootsStamp(Expected),
     Delete(Expected, Name),
-    List(Expected, u8, bool),
+    /// Answered with all ids of a subdir, in the bulk.
+    Format1List(Expected, u8, bool),
     /// Succeeds where the calls that write honour a fence, which follows them in the head, and where
-    /// `Overwrite` answers with the roots' stamp. The first release's far end knows none of that.
+    /// `Overwrite` answers with the roots' stamp.
     Fences,
+    /// Succeeds where the calls below are known.
+    Format2,
+    ReadOnce(Expected, Name, Vec<Range<u64>>),
+    /// With the projection's rows, and the length of a stored row.
+    Project(Expected, SegmentId, Vec<Vec<u8>>, u32),
+    Stage(Expected, SegmentId),
+    Publish(Expected, Vec<SegmentId>),
+    List(Expected, Folder, Option<Bookmark>, bool),
 }
 
 impl Call {
     fn expected_by_write(&mut self) -> Option<&mut Expected> {
         match self {
-            Call::Put(expected, ..) | Call::Overwrite(expected, ..) | Call::Delete(expected, ..) => Some(expected),
+            Call::Put(expected, ..)
+            | Call::Overwrite(expected, ..)
+            | Call::Delete(expected, ..)
+            | Call::Publish(expected, ..) => Some(expected),
             _ => None,
         }
     }
@@ -98,7 +112,7 @@ pub struct Frame {
 
 pub fn write_frame(to: &mut impl Write, id: u32, head: &[u8], bulk: &[u8]) -> io::Result<()> {
     to.write_all(&[&wire::encode(&(id, head.len() as u32, bulk.len() as u32))[..], head].concat())?;
-    to.write_all(bulk)
+    bulk.chunks(STRIDE).try_for_each(|part| to.write_all(part).map(|()| progress::note()))
 }
 
 /// `most` says how many bulk bytes the frame with some id may have, if there may be such a frame.

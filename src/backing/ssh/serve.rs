@@ -9,7 +9,7 @@ use std::path::Path;
 use parking_lot::Mutex;
 
 use super::protocol::{self, Call, GREETING, MAX_BULK, reply};
-use crate::backing::{Backing, Expected, Local, Name, SUBDIRS};
+use crate::backing::{Backing, Expected, Folder, Local, MAX_PAGES, Name, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::gf::{Matrix, Plan};
 
@@ -24,12 +24,12 @@ fn invalid() -> io::Error {
 }
 
 /// What follows the end of a file is not sent.
-fn read(backing: &Local, expected: Expected, name: Name, spans: &[Range<u64>]) -> io::Result<(u64, Buffer)> {
+fn read(spans: &[Range<u64>], fetch: impl FnOnce(&mut [u8]) -> io::Result<usize>) -> io::Result<(u64, Buffer)> {
     let add =
         |sum: u64, span: &Range<u64>| sum.checked_add(span.end.checked_sub(span.start).filter(|_| span.end < 1 << 40)?);
     let mut bytes =
         Buffer::new(spans.iter().try_fold(0, add).filter(|&len| len <= MAX_BULK as u64).ok_or_else(invalid)? as usize);
-    let count = backing.read(expected, name, spans, &mut bytes)?;
+    let count = fetch(&mut bytes)?;
     let zeros = bytes[count..].iter().rev().take_while(|&&byte| byte == 0).count();
     bytes.truncate(bytes.len() - zeros);
     Ok((count as u64, bytes))
@@ -46,7 +46,7 @@ fn project(backing: &Local, expected: Expected, name: Name, rows: &[Vec<u8>], le
     }
     let plan = Plan::from_matrix(&Matrix::from_rows(width, rows));
     let spans: Vec<Range<u64>> = plan.reads().iter().map(|row| (row * len) as u64..((row + 1) * len) as u64).collect();
-    let (count, stored) = read(backing, expected, name, &spans)?;
+    let (count, stored) = read(&spans, |into| backing.read_once(expected, name, &spans, into))?;
     if count as usize != spans.len() * len {
         return Err(ErrorKind::NotFound.into());
     }
@@ -58,6 +58,23 @@ fn project(backing: &Local, expected: Expected, name: Name, rows: &[Vec<u8>], le
     Ok(((), sent))
 }
 
+fn list_whole(backing: &Local, expected: Expected, digit: u8, tidy: bool) -> io::Result<((), Buffer)> {
+    let (mut ids, mut from) = (Vec::new(), None);
+    for _ in 0..MAX_PAGES {
+        let page = backing.list(expected, Folder::Subdir(digit), from, tidy)?;
+        for name in page.names {
+            if let Name::Shard(id) = name {
+                ids.extend(id.bytes);
+            }
+        }
+        from = page.rest;
+        if from.is_none() {
+            break;
+        }
+    }
+    Ok(((), ids.into()))
+}
+
 fn with_bulk(outcome: io::Result<(impl borsh::BorshSerialize, Buffer)>) -> (Vec<u8>, Buffer) {
     let mut bulk = Buffer::new(0);
     (reply(outcome.map(|(value, bytes)| (value, bulk = bytes).0)), bulk)
@@ -65,18 +82,23 @@ fn with_bulk(outcome: io::Result<(impl borsh::BorshSerialize, Buffer)>) -> (Vec<
 
 fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
     let head = match Call::decode(head) {
-        Ok(Call::Read(expected, name, spans)) => return with_bulk(read(backing, expected, name, &spans)),
+        Ok(Call::Read(expected, name, spans)) => {
+            return with_bulk(read(&spans, |into| backing.read(expected, name, &spans, into)));
+        }
+        Ok(Call::ReadOnce(expected, name, spans)) => {
+            return with_bulk(read(&spans, |into| backing.read_once(expected, name, &spans, into)));
+        }
         Ok(Call::Project(expected, id, rows, len)) => {
             return with_bulk(project(backing, expected, Name::Shard(id), &rows, len as usize));
         }
-        Ok(Call::List(expected, subdir @ ..SUBDIRS, tidy)) => {
-            return with_bulk(
-                backing
-                    .list(expected, subdir, tidy)
-                    .map(|ids| ((), ids.iter().flat_map(|id| id.0).collect::<Vec<u8>>().into())),
-            );
+        Ok(Call::Format1Project(expected, id, rows, len)) => {
+            return with_bulk(project(backing, expected, Name::Shard(SegmentId::of_format_1(id)), &rows, len as usize));
         }
-        Ok(Call::Fences) => reply(Ok(())),
+        Ok(Call::Format1List(expected, digit, tidy)) => return with_bulk(list_whole(backing, expected, digit, tidy)),
+        Ok(Call::List(expected, folder, from, tidy)) => reply(backing.list(expected, folder, from, tidy)),
+        Ok(Call::Stage(expected, id)) => reply(backing.stage(expected, id, bulk)),
+        Ok(Call::Publish(expected, ids)) => reply(backing.publish(expected, &ids)),
+        Ok(Call::Fences | Call::Format2) => reply(Ok(())),
         Ok(Call::Look) => reply(backing.look()),
         Ok(Call::Probe(shard_dir)) => reply(backing.probe(shard_dir)),
         Ok(Call::Create) => reply(backing.create()),
@@ -88,7 +110,7 @@ fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
         }
         Ok(Call::RootsStamp(expected)) => reply(backing.roots_stamp(expected)),
         Ok(Call::Delete(expected, name)) => reply(backing.delete(expected, name)),
-        Ok(Call::List(..) | Call::Overwrite(..)) | Err(_) => reply(Err::<(), _>(invalid())),
+        Ok(Call::Overwrite(..)) | Err(_) => reply(Err::<(), _>(invalid())),
     };
     (head, Buffer::new(0))
 }
@@ -123,24 +145,27 @@ mod tests {
     use proptest::test_runner::RngSeed;
 
     use super::*;
-    use crate::backing::{Overview, SegmentId, ShardDir};
+    use crate::backing::{Overview, ShardDir};
 
     proptest! {
         #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn no_call_makes_the_far_end_panic_or_write_outside(kind in 0..5usize, patch in prop::collection::vec((0..120usize, any::<u8>()), 1..4)) {
+        fn no_call_makes_the_far_end_panic_or_write_outside(kind in 0..8usize, patch in prop::collection::vec((0..120usize, any::<u8>()), 1..4)) {
             println!("seed 9");
             let top = tempfile::tempdir().unwrap();
             let backing = Local::new(&top.path().join("served"));
-            let (expected, id) = (|| backing.probe(ShardDir::default()).unwrap().stamp.as_expected(ShardDir::default()), SegmentId::default());
+            let (expected, id) = (|| backing.probe(ShardDir::default()).unwrap().stamp.as_expected(ShardDir::default()), SegmentId::first_with(7));
             backing.create().and_then(|()| backing.make_subdirs(expected())).and_then(|()| backing.put(expected(), Name::Shard(id), &[7; 64])).unwrap();
             let calls = [
                 Call::Read(expected(), Name::Shard(id), vec![0..9, 20..30]),
                 Call::Project(expected(), id, vec![vec![1, 2], vec![0, 3]], 32),
                 Call::Put(expected(), Name::Shard(id)),
-                Call::Overwrite(expected(), Name::Log, 0),
-                Call::List(expected(), 0, true),
+                Call::Overwrite(expected(), Name::Format1Log, 0),
+                Call::Format1List(expected(), 0, true),
+                Call::List(expected(), id.folder(), None, true),
+                Call::Stage(expected(), id),
+                Call::Publish(expected(), vec![id]),
             ];
             let mut call = calls.into_iter().nth(kind).unwrap().encode();
             let len = call.len();

@@ -42,7 +42,7 @@ impl Fix {
             }
         }
         if self.try_a_shard {
-            let name = Name::Shard(SegmentId::default());
+            let name = Name::Shard(SegmentId::FIRST);
             backing.put(expected, name, &[0; 512]).and_then(|()| backing.delete(expected, name))?;
         }
         Ok(())
@@ -115,8 +115,11 @@ impl Standard<'_> {
         for (name, label) in Name::LABELS.into_iter().zip(&scan.labels) {
             let found =
                 label.as_ref().filter(|label| label.pool == self.context.id).and_then(|label| label.body.as_ref().ok());
+            let is_format_1 = label.as_ref().is_some_and(|label| label.is_format_1);
             // Until a commit of ours has settled, a sound label may be newer than our roster.
-            if found.is_none_or(|found| found.backing != body.backing || (self.is_settled && *found != body)) {
+            if found.is_none_or(|found| {
+                found.backing != body.backing || (self.is_settled && (*found != body || is_format_1))
+            }) {
                 files.push((name, Label::write(&self.context.key, &body)));
             }
         }

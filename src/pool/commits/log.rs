@@ -2,16 +2,18 @@
 //!
 //! A record is a tiny segment. Every voter gets its sealed header, and those in its placement get
 //! their shard behind it, at the same offset of one file. Records belong to one commit, so the
-//! next commit empties the log without touching it.
+//! next commit empties the log without touching it. Each term has its own file. A bucket cannot append,
+//! and takes each record as an object.
 //!
 //! A record is acknowledged only if every backing that it was sent to took it. So a record that
 //! one of them lacks was never promised to anyone, and may be dropped.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::log_reader::{ALIGNMENT, CAPACITY, Contents, Header, LogReader};
+use super::log_reader::{ALIGNMENT, CAPACITY, Contents, Header, LogReader, MAX_FILES, PURPOSE, name_of_log};
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
@@ -19,11 +21,13 @@ use crate::base::set::Small;
 use crate::base::wire;
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order};
-use crate::pool::records::{CommitId, Descriptor, Members};
-use crate::pool::segments::Segments;
+use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, Term};
+use crate::pool::segments::{Segments, reserve_of};
 
 /// The file doubles from here, since syncing is much quicker where it need not grow.
-const FIRST_SIZE: usize = 128 << 10;
+const FIRST_SIZE: usize = 32 << 10;
+/// Of one member. A later listing finds any others.
+const MAX_KNOWN_FILES: usize = 4 * MAX_FILES as usize;
 
 #[derive(Clone, Default)]
 struct Cursor {
@@ -34,8 +38,7 @@ struct Cursor {
     size: usize,
     previous: SegmentId,
     records: usize,
-    /// Those that may have a log file.
-    used: Option<Members>,
+    term: Term,
 }
 
 pub struct Log {
@@ -43,11 +46,20 @@ pub struct Log {
     members: Arc<Membership>,
     segments: Arc<Segments>,
     cursor: Mutex<Cursor>,
+    /// Those that may be there, of any term.
+    files: Mutex<BTreeMap<MemberId, BTreeSet<Name>>>,
 }
 
 impl Log {
-    pub fn new(context: Arc<PoolContext>, members: Arc<Membership>, segments: Arc<Segments>) -> Log {
-        Log { context, members, segments, cursor: Mutex::default() }
+    pub fn new(context: Arc<PoolContext>, members: Arc<Membership>, segments: Arc<Segments>, opened: &Root) -> Log {
+        let files = opened.roster.members.keys().map(|&member| (member, [name_of_log(opened)].into())).collect();
+        Log { context, members, segments, cursor: Mutex::default(), files: Mutex::new(files) }
+    }
+
+    pub fn note_files(&self, member: MemberId, names: impl IntoIterator<Item = Name>) {
+        let mut files = self.files.lock();
+        let known = files.entry(member).or_default();
+        known.extend(names.into_iter().take(MAX_KNOWN_FILES.saturating_sub(known.len())));
     }
 
     /// No record is added until the next commit.
@@ -56,9 +68,16 @@ impl Log {
     }
 
     /// After a commit that `members` hold.
-    pub fn restart(&self, members: Members) {
+    pub fn restart(&self, members: Members, term: Term) {
         let mut cursor = self.cursor.lock();
-        *cursor = Cursor { members, size: cursor.size, used: cursor.used, ..Cursor::default() };
+        *cursor =
+            Cursor { members, term, size: if cursor.term == term { cursor.size } else { 0 }, ..Cursor::default() };
+    }
+
+    /// Whether the files may grow to `size`. What they hold still has to be committed, and the reserve is for deleting.
+    fn has_room(&self, members: Members, size: usize) -> bool {
+        let spaces = self.members.spaces(members);
+        spaces.values().all(|space| space.free >= reserve_of(space.size) + 2 * size as u64)
     }
 
     /// For a record of `len` bytes, if enough members can take one.
@@ -67,50 +86,63 @@ impl Log {
         let sent_to = cursor.members & table.writable(PATIENCE) & table.roster().active();
         let is_a_quorum = table.all_voters().iter().all(|voters| voters.are_met_by(sent_to));
         let can_all_append = (sent_to - table.members_that(|_, handle| handle.drive.backing().appends())).is_empty();
-        let mut descriptor = Descriptor::new(SegmentId(self.context.entropy.array()), table.roster().params, len);
+        // It names no file, so it needs no counter.
+        let mut descriptor =
+            Descriptor::new(SegmentId::ordered(0, self.context.entropy.array()), table.roster().params, len);
         drop(table);
         descriptor.placement = self.segments.place_record(descriptor.params, sent_to);
         let has_enough_shards = (descriptor.members() & sent_to).len() >= self.segments.shards_needed(&descriptor);
-        (is_a_quorum && can_all_append && has_enough_shards).then_some(Header {
-            commit,
-            previous: cursor.previous,
-            sent_to,
-            descriptor,
-        })
+        (is_a_quorum && (can_all_append || cursor.records < MAX_FILES as usize) && has_enough_shards)
+            .then_some(Header { commit, previous: cursor.previous, sent_to, descriptor })
     }
 
     /// Says whether `payload` is durable now.
     pub fn append(&self, _: &Order, commit: CommitId, payload: &[u8]) -> bool {
         let before = self.cursor.lock().clone();
         let Some(header) = self.header(&before, commit, payload.len()) else { return false };
-        let sealed = self.context.key.seal_record("log", wire::encode(&header), 1, &self.context.entropy);
+        let sealed = self.context.key.seal_record(PURPOSE, wire::encode(&header), 1, &self.context.entropy);
         let (offset, len) = (before.offset, (sealed.len() + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT));
-        if offset + len > CAPACITY {
+        let size = before.size.max(FIRST_SIZE).max((offset + len).next_power_of_two());
+        if size > CAPACITY || (size > before.size && !self.has_room(header.sent_to, size)) {
             return false;
         }
         let shards = self.segments.stripe(header.descriptor.clone()).encode(payload, &self.context.entropy);
-        let size = before.size.max(FIRST_SIZE).max((offset + len).next_power_of_two());
         let (mut batch, handles) = (Batch::new(), self.members.table().handles(header.sent_to));
-        for (member, handle) in &handles {
+        for (&member, handle) in &handles {
             let mut bytes = sealed.clone();
-            for role in header.descriptor.roles_of(Members::of(*member)).iter() {
+            for role in header.descriptor.roles_of(Members::of(member)).iter() {
                 bytes.extend_from_slice(&shards[role.index()]);
             }
-            bytes.resize(if size > before.size { size - offset } else { len }, 0);
-            let unfenced = handle.expected;
-            let fenced = unfenced.fenced(self.members.table().roots_stamp(*member));
+            let appends = handle.drive.backing().appends();
+            let name = Name::Log { term: commit.term.bytes(), record: if appends { 0 } else { before.records as u32 } };
+            bytes.resize(if appends && size > before.size { size - offset } else { len }, 0);
+            self.note_files(member, [name]);
+            let (unfenced, guard, mut table) = (handle.expected, self.members.guard(), self.members.table());
+            let fenced = unfenced.fenced(table.roots_stamp(member));
+            table.spend(handle.location, (size - before.size) as u64);
+            drop(table);
+            // A later writer reads the log after it has changed the roots. So a record counts if they are still ours after it.
             batch.submit((), &handle.drive, Lane::Ordered, move |backing| {
-                let writes_as = if sabotage::is_on(Bug::LogsWithoutAFence) { unfenced } else { fenced };
-                // Where no lock holds off a later writer, it still reads the log after it has changed the roots.
-                fenced.check_fence(backing.overwrite(writes_as, Name::Log, offset as u64, &bytes)?)
+                if sabotage::is_on(Bug::LogsWithoutAFence) {
+                    backing.overwrite(unfenced, name, offset as u64, &bytes).map(|_| ())
+                } else if appends {
+                    fenced.check_fence(backing.overwrite(fenced, name, offset as u64, &bytes)?)
+                } else {
+                    backing.put(unfenced, name, &bytes).and_then(|()| guard.look(backing, unfenced))
+                }
             });
         }
         let taken = batch.finish(|_| true).iter().filter(|(_, result)| result.is_ok()).count();
         let is_durable =
             taken == header.sent_to.len() || (taken > 0 && sabotage::is_on(Bug::AcknowledgesAPartialLogRecord));
+        let mut table = self.members.table();
+        // Once they are back, a commit makes up for it.
+        let from = SegmentId::first_with(self.segments.open_counters().start);
+        (header.descriptor.members() - header.sent_to).iter().for_each(|member| table.note_missed_shard(member, from));
+        drop(table);
         let mut cursor = self.cursor.lock();
         cursor.records += 1;
-        cursor.used = before.used.map(|used| used | header.sent_to);
+
         if is_durable {
             (cursor.offset, cursor.size, cursor.previous) = (offset + len, size, header.descriptor.id);
         } else {
@@ -119,12 +151,12 @@ impl Log {
         is_durable
     }
 
-    fn read(&self, commit: CommitId) -> Contents {
-        LogReader { context: &self.context, members: &self.members, segments: &self.segments, commit }.read()
+    fn read(&self, root: &Root) -> Contents {
+        LogReader { context: &self.context, members: &self.members, segments: &self.segments, root }.read()
     }
 
-    pub fn replay(&self, commit: CommitId) -> Result<Vec<Vec<u8>>> {
-        let contents = self.read(commit);
+    pub fn replay(&self, root: &Root) -> Result<Vec<Vec<u8>>> {
+        let contents = self.read(root);
         if contents.is_hidden || contents.promised > contents.payloads.len() {
             if !self.context.settings.rewind {
                 return Err(Error::Unreadable("what was last written with fsync"));
@@ -136,8 +168,8 @@ impl Log {
     }
 
     /// Whether it has records that we have neither replayed nor written.
-    pub fn has_grown(&self, commit: CommitId) -> Result<bool> {
-        let contents = self.read(commit);
+    pub fn has_grown(&self, root: &Root) -> Result<bool> {
+        let contents = self.read(root);
         if contents.is_hidden && !self.context.settings.rewind {
             return Err(Error::NotDurable);
         }
@@ -150,13 +182,13 @@ impl Log {
             return;
         }
         cursor.size = 0;
-        let used = cursor.used.replace(Members::EMPTY).unwrap_or(writable);
         drop(cursor);
-        let (mut batch, handles) = (Batch::new(), self.members.table().handles(used & writable));
-        for handle in handles.into_values() {
+        let (mut batch, handles) = (Batch::new(), self.members.table().handles(writable));
+        for (member, handle) in handles {
+            let Some(names) = self.files.lock().remove(&member).filter(|names| !names.is_empty()) else { continue };
             let (guard, expected) = (self.members.guard(), handle.expected);
             batch.submit((), &handle.drive, Lane::Ordered, move |backing| {
-                guard.run(backing, expected, |fenced| backing.delete(fenced, Name::Log))
+                guard.run(backing, expected, |fenced| names.iter().try_for_each(|&name| backing.delete(fenced, name)))
             });
         }
         // A log that stays is harmless.

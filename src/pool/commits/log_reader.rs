@@ -10,12 +10,16 @@ use crate::base::wire;
 use crate::code::Roles;
 use crate::pool::context::PoolContext;
 use crate::pool::members::Membership;
-use crate::pool::records::{CommitId, Descriptor, MemberId, Members};
+use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, format1};
 use crate::pool::segments::{Opener, Rows, Segments};
 
 pub const CAPACITY: usize = 2 << 20;
 /// Records start on disk blocks of their own, so that a torn write spares those before.
 pub const ALIGNMENT: usize = 4096;
+
+/// Where each record is a file of its own, a mount has to fetch them one by one.
+pub const MAX_FILES: u32 = 64;
+pub const PURPOSE: &str = "log 2";
 
 /// What each member's log holds.
 type Logs = BTreeMap<MemberId, Vec<u8>>;
@@ -42,16 +46,34 @@ pub struct LogReader<'a> {
     pub context: &'a PoolContext,
     pub members: &'a Membership,
     pub segments: &'a Segments,
-    pub commit: CommitId,
+    pub root: &'a Root,
 }
 
-fn fetch(backing: &dyn Backing, expected: Expected) -> io::Result<Vec<u8>> {
-    let mut bytes = vec![0; CAPACITY];
-    let count = match backing.read(expected, Name::Log, std::slice::from_ref(&(0..CAPACITY as u64)), &mut bytes) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => 0,
-        read => read?,
+/// The first file of the log that follows `root`.
+pub fn name_of_log(root: &Root) -> Name {
+    if root.is_format_1 { Name::Format1Log } else { Name::Log { term: root.commit.term.bytes(), record: 0 } }
+}
+
+/// The log as one file, also where the backing has one for each record.
+fn fetch(backing: &dyn Backing, expected: Expected, first: Name) -> io::Result<Vec<u8>> {
+    let names: Vec<Name> = match first {
+        Name::Log { term, .. } if !backing.appends() => {
+            (0..MAX_FILES).map(|record| Name::Log { term, record }).collect()
+        }
+        _ => vec![first],
     };
-    Ok(bytes[..count.min(CAPACITY)].to_vec())
+    let (mut bytes, mut len) = (vec![0; CAPACITY], 0);
+    for name in names {
+        let rest = &mut bytes[len..];
+        len += match backing.read(expected, name, std::slice::from_ref(&(0..rest.len() as u64)), rest) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => break,
+            read => read?.min(rest.len()),
+        };
+        if len == CAPACITY {
+            break;
+        }
+    }
+    Ok(bytes[..len].to_vec())
 }
 
 impl LogReader<'_> {
@@ -64,8 +86,8 @@ impl LogReader<'_> {
         let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
         let mut batch = Batch::new();
         for (&member, handle) in &handles {
-            let expected = handle.expected;
-            batch.submit(member, &handle.drive, Lane::Ordered, move |backing| fetch(backing, expected));
+            let (expected, name) = (handle.expected, name_of_log(self.root));
+            batch.submit(member, &handle.drive, Lane::Ordered, move |backing| fetch(backing, expected, name));
         }
         let (mut logs, mut has_a_gap) = (Logs::new(), false);
         for (member, result) in batch.finish(|done| done.len() >= k && sees_all(done.iter().copied().collect())) {
@@ -83,11 +105,13 @@ impl LogReader<'_> {
     pub fn read(&self) -> Contents {
         let (logs, is_hidden) = self.fetch_all();
         // Only a backing that has kept its contents can show that a record never reached it.
-        let intact =
-            self.members.table().members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.commit);
+        let intact = self
+            .members
+            .table()
+            .members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.root.commit);
         let witnesses = intact & logs.keys().copied().collect();
         let (mut contents, mut offset, mut previous) =
-            (Contents { is_hidden, ..Contents::default() }, 0, SegmentId::default());
+            (Contents { is_hidden, ..Contents::default() }, 0, SegmentId::FIRST);
         for number in 0.. {
             let Some((header, start)) = self.header_at(&logs, offset, previous) else { break };
             let (payload, holders) = self.record(&logs, &header, offset..start);
@@ -103,13 +127,26 @@ impl LogReader<'_> {
         contents
     }
 
+    /// The header with which `bytes` start, and its length.
+    fn open_header(&self, bytes: &[u8]) -> Option<(Header, usize)> {
+        if !self.root.is_format_1 {
+            let (plain, len) = self.context.key.open_record(PURPOSE, bytes)?;
+            return Some((wire::decode(&plain).ok()?, len));
+        }
+        let (plain, len) = self.context.key.open_record(format1::LOG, bytes)?;
+        let (commit, previous, sent_to, descriptor): (_, _, _, format1::Descriptor) = wire::decode(&plain).ok()?;
+        Some((
+            Header { commit, previous: SegmentId::of_format_1(previous), sent_to, descriptor: descriptor.into() },
+            len,
+        ))
+    }
+
     /// The header that most backings have at `offset`, and where it ends.
     fn header_at(&self, logs: &Logs, offset: usize, previous: SegmentId) -> Option<(Header, usize)> {
         let parse = |log: &[u8]| {
-            let (plain, len) = self.context.key.open_record("log", log.get(offset..)?)?;
-            let header: Header = wire::decode(&plain).ok()?;
+            let (header, len) = self.open_header(log.get(offset..)?)?;
             let fits = header.descriptor.is_valid() && header.descriptor.shard_len() <= CAPACITY;
-            (fits && header.commit == self.commit && header.previous == previous).then_some((header, offset + len))
+            (fits && header.commit == self.root.commit && header.previous == previous).then_some((header, offset + len))
         };
         let found: Vec<(Header, usize)> = logs.values().filter_map(|log| parse(log)).collect();
         let votes = |header: &&(Header, usize)| found.iter().filter(|other| other == header).count();
@@ -120,16 +157,14 @@ impl LogReader<'_> {
     fn record(&self, logs: &Logs, header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
         let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
         let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
-        let encoded = wire::encode(header);
+
         for (member, log) in logs {
             let role = descriptor.roles_of(Members::of(*member));
             if let (Some(shard), false) = (log.get(at.end..at.end + descriptor.shard_len()), role.is_empty()) {
                 rows.insert(stripe.code.rows_of(role), shard.to_vec().into());
             }
-            let has_header = log
-                .get(at.clone())
-                .and_then(|bytes| self.context.key.open_record("log", bytes))
-                .is_some_and(|(plain, _)| plain == encoded);
+            let has_header =
+                log.get(at.clone()).and_then(|bytes| self.open_header(bytes)).is_some_and(|own| own.0 == *header);
             if has_header
                 && stripe.code.rows_of(role).all(|row| rows.columns().all(|column| stripe.is_sound(&rows, row, column)))
             {

@@ -5,19 +5,20 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::convert::convert_labels;
 use super::heal::Standard;
 use super::log::Log;
 use super::roots::{Outcome, write_root};
-use crate::backing::{Batch, Lane, PATIENCE};
+use crate::backing::{Batch, Lane, Name, PATIENCE};
 use crate::base::clock::unix_time;
 use crate::base::error::{Error, Result};
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order, is_superseded};
-use crate::pool::records::{CommitId, Descriptor, Members, Root, Term};
+use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, Term};
 use crate::pool::segments::Segments;
 
-/// Seconds for which a scrub's progress may go unrecorded.
-const SCRUB_PROGRESS_EVERY: u64 = 5;
+/// Seconds for which the progress of long work may go unrecorded.
+const PROGRESS_EVERY: u64 = 5;
 
 struct State {
     /// The commit that was opened, or our latest.
@@ -35,6 +36,7 @@ struct State {
 pub struct Commits {
     context: Arc<PoolContext>,
     members: Arc<Membership>,
+    segments: Arc<Segments>,
     log: Log,
     state: Mutex<State>,
 }
@@ -47,8 +49,9 @@ impl Commits {
         root: Root,
     ) -> Commits {
         let generation = root.commit.generation.max(members.table().newest_root().commit.generation);
+        let log = Log::new(context.clone(), members.clone(), segments.clone(), &root);
         let state = Mutex::new(State { root, term: None, generation, is_settled: false, is_unrivalled: false });
-        Commits { log: Log::new(context.clone(), members.clone(), segments), context, members, state }
+        Commits { context, members, segments, log, state }
     }
 
     /// The commit that was opened, or our latest.
@@ -59,6 +62,12 @@ impl Commits {
     /// The segment that ends with the latest commit's checkpoint. A new pool has none.
     pub fn head(&self) -> Option<Descriptor> {
         self.state.lock().root.head.clone()
+    }
+
+    /// Of the latest commit, as the name of its log has it.
+    #[cfg(feature = "harness")]
+    pub fn log_term(&self) -> [u8; 16] {
+        self.state.lock().root.commit.term.bytes()
     }
 
     fn is_settled(&self) -> bool {
@@ -114,15 +123,14 @@ impl Commits {
         !is_settled || !state.root.former.is_empty() || *self.members.table().roster() != state.root.roster
     }
 
-    /// Whether that is only to record a scrub's progress, which was recorded a moment ago.
+    /// Whether that is only to record the progress of long work, which was recorded a moment ago.
     pub fn commit_can_wait(&self) -> bool {
-        let (is_settled, mut roster) = (self.is_settled(), self.members.roster());
+        let (is_settled, roster) = (self.is_settled(), self.members.roster());
         let Root { roster: committed, former, time, .. } = &self.state.lock().root;
-        roster.chores.scrub_from = roster.chores.scrub_from.and(committed.chores.scrub_from);
         is_settled
             && former.is_empty()
-            && roster == *committed
-            && unix_time() < time.saturating_add(SCRUB_PROGRESS_EVERY)
+            && roster.differs_only_in_progress(committed)
+            && unix_time() < time.saturating_add(PROGRESS_EVERY)
     }
 
     /// Wins a term, if we have none. That has to come before any shard of ours is written, so that
@@ -143,9 +151,12 @@ impl Commits {
         let term = self.members.table().propose_term(u64::from_le_bytes(self.context.entropy.array()));
         let holders = self.write(order, &root, term)?;
         // Backings that were away at opening, or another writer, may have added to the log.
-        if self.log.has_grown(root.commit)? {
+        if self.log.has_grown(&root)? {
             self.members.table().mark_outdated();
             self.members.check_writable()?;
+        }
+        if root.is_format_1 {
+            convert_labels(&self.context, &self.members, order, term)?;
         }
         let (mut state, mut table) = (self.state.lock(), self.members.table());
         table.note_term_won(term);
@@ -183,14 +194,18 @@ impl Commits {
             return Err(Error::ReadOnly("its list of backings does not fit its code; mount it again"));
         }
         let holders = self.write(order, &root, term)?;
-        self.log.restart(holders);
+        self.log.restart(holders, term);
         let mut state = self.state.lock();
+        if state.root.is_format_1 {
+            log::warn!("the pool is now in format 2, which earlier releases of regenfs cannot open");
+        }
         self.members.table().note_commit(root.clone(), holders);
         (state.root, state.is_settled) = (root, true);
         Ok(())
     }
 
     fn next_root(&self, term: Term, head: Option<Descriptor>) -> Root {
+        let counters = self.segments.open_counters();
         let (mut state, mut table) = (self.state.lock(), self.members.table());
         (state.generation, state.is_settled, state.is_unrivalled) = (state.generation + 1, false, false);
         let has_committed = table.newest_root().commit.term == term;
@@ -202,6 +217,9 @@ impl Commits {
             roster: table.roster().clone(),
             former: table.begin_commit(),
             head,
+            open_counter: counters.start,
+            next_counter: counters.end,
+            is_format_1: false,
         }
     }
 
@@ -214,8 +232,12 @@ impl Commits {
 
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
-        let commit = self.state.lock().root.commit;
-        self.log.replay(commit)
+        self.log.replay(&self.root())
+    }
+
+    /// Logs that a listing has shown. They go with the next [`Self::discard_log`].
+    pub(in crate::pool) fn note_logs(&self, member: MemberId, names: Vec<Name>) {
+        self.log.note_files(member, names);
     }
 
     /// Gives back the log's space, if no record in it counts.
@@ -237,7 +259,7 @@ impl Commits {
     }
 
     #[cfg(test)]
-    pub fn fix_for(&self, member: crate::pool::records::MemberId) -> Option<super::heal::Fix> {
+    pub fn fix_for(&self, member: MemberId) -> Option<super::heal::Fix> {
         let (standard, table) = (self.standard(), self.members.table());
         standard.fix_for(&table, member, table.scan_of(member)?)
     }

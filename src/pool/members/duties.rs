@@ -123,8 +123,7 @@ pub fn shrink_by_force(table: &mut Table, params: Params) -> Result<()> {
     for member in (table.roster().active() - present).iter() {
         hand_over(table, member, None, true);
     }
-    let roster = table.change_roster();
-    (roster.params, roster.chores.reshape) = (params, true);
+    table.change_roster().start_reshape(params);
     table.waive_former_voters();
     Ok(())
 }
@@ -143,7 +142,7 @@ pub fn release(table: &mut Table, drained: Members) -> Released {
     for member in all.iter() {
         log::info!("{} holds nothing that the pool needs any more", table.name_of(member));
         set_duty(table, member, Duty::Spare);
-        table.roster_mut().members.entry(member).and_modify(|entry| entry.behind = false);
+        table.forget_lag(member);
     }
     Released { all, removed }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::lag::Lag;
 use crate::backing::{Drive, Expected, PATIENCE};
 use crate::base::clock;
 use crate::pool::records::CommitId;
@@ -35,7 +36,9 @@ pub struct Health {
     /// It was found empty, and has not been filled yet.
     is_blank: bool,
     has_lied: bool,
-    misses: u64,
+    pub(super) lag: Lag,
+    /// The latest of our commits that it is known to have held.
+    pub(super) held: CommitId,
     corrupt_found: u64,
 }
 
@@ -105,15 +108,6 @@ impl Health {
 
     pub fn note_lie(&mut self) {
         self.has_lied = true;
-    }
-
-    /// How often it has been found to lack something.
-    pub fn misses(&self) -> u64 {
-        self.misses
-    }
-
-    pub fn note_miss(&mut self) {
-        self.misses += 1;
     }
 
     /// Since the pool was opened.

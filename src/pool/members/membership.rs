@@ -10,10 +10,11 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::duties::{self, Replace};
 use super::fence::Guard;
+use super::lag::Stretch;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
 use super::table::Table;
-use crate::backing::{Batch, GIVE_UP, Lane, PATIENCE, Space};
+use crate::backing::{Batch, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
@@ -232,13 +233,25 @@ impl Membership {
         self.table().members_that(|health, handle| handle.drive.backing().computes() && !health.has_lied())
     }
 
-    /// Whether every segment is sure to have enough shards here, without looking.
-    pub fn is_surely_complete(&self) -> bool {
+    /// From where segments may have too few shards here. `None` if all are sure to have enough.
+    pub fn incomplete_from(&self) -> Option<SegmentId> {
         let table = self.table();
-        let whole: Members = table.readable(PATIENCE).iter().filter(|&member| !table.is_behind(member)).collect();
-        let (roster, liars) = (table.roster(), self.context.settings.liars);
-        let lacking = (roster.holders() - whole).len();
-        lacking == 0 || (!roster.chores.reshape && lacking + liars <= roster.params.can_lose())
+        let (roster, readable) = (table.roster(), table.readable(PATIENCE));
+        let gap = |member| if readable.contains(member) { table.behind_from(member) } else { Some(SegmentId::FIRST) };
+        let mut gaps: Vec<SegmentId> = roster.holders().iter().filter_map(gap).collect();
+        gaps.sort_unstable();
+        gaps.get(roster.tolerance().unwrap_or(0).saturating_sub(self.context.settings.liars)).copied()
+    }
+
+    /// Whether no commit in format 2 has been made yet.
+    pub fn is_format_1(&self) -> bool {
+        self.table().is_format_1()
+    }
+
+    /// Whether so many are absent that the first release could go on with those alone.
+    pub fn is_conversion_blocked(&self) -> bool {
+        let table = self.table();
+        !table.may_convert(table.writable(GIVE_UP))
     }
 
     /// The members that are absent, or lack the commit that was opened.
@@ -248,9 +261,9 @@ impl Membership {
         table.roster().holders() - (current & table.readable(PATIENCE))
     }
 
-    /// To be taken before a survey, and passed to [`Self::note_survey`] after it.
-    pub fn misses(&self) -> BTreeMap<MemberId, u64> {
-        self.table().misses()
+    /// For the members that answer promptly: from where each has missed something, and is still to be compared.
+    pub fn uncompared(&self) -> BTreeMap<MemberId, SegmentId> {
+        self.table().uncompared()
     }
 
     /// Keeps the drives from being unmounted, as a shutdown would do, until the result is dropped. It does not wait.
@@ -268,9 +281,29 @@ impl Membership {
 
 /// What others have found, or want.
 impl Membership {
-    /// Of the `surveyed` members, just the `lacking` miss a shard.
-    pub fn note_survey(&self, surveyed: Members, lacking: Members, misses: &BTreeMap<MemberId, u64>) {
-        self.table().note_survey(surveyed, lacking, misses);
+    /// Of the `compared` members, just the `lacking` miss a shard in `stretch`.
+    pub fn end_comparing(&self, stretch: Stretch, compared: Members, lacking: Members) {
+        self.table().end_comparing(stretch, compared, lacking);
+    }
+
+    /// From here on, the backings may hold shards that nothing needs.
+    pub fn doubt_from(&self, from: SegmentId) {
+        self.table().doubt_from(from);
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        self.table().has_doubts()
+    }
+
+    /// From where a comparison is to settle them.
+    pub fn take_doubts(&self) -> Option<SegmentId> {
+        self.table().take_doubts()
+    }
+
+    /// Lets a pool in format 1 be converted, however many backings are absent. Only the owner can know that
+    /// those are not at work elsewhere.
+    pub fn permit_conversion(&self) {
+        self.table().permit_conversion();
     }
 
     /// `member` sent a false projection. From now on its rows are fetched as they are.

@@ -100,7 +100,7 @@ fn state_of(table: &Table, id: MemberId, pool: PoolId) -> (BackingState, Option<
         None if member.duty == Duty::Spare => (BackingState::Spare, None),
         None if member.duty != Duty::Active => (BackingState::Ok, None),
         None if inherits || health.is_blank() => (BackingState::Rebuilding, None),
-        None if member.behind => (BackingState::Stale, None),
+        None if member.behind_from.is_some() => (BackingState::Stale, None),
         None if has_old_share(table, id, pool) => (BackingState::Stale, Some(Problem::OldShare)),
         None => (BackingState::Ok, None),
     }

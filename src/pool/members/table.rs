@@ -10,9 +10,10 @@ use super::fence::is_superseded;
 use super::health::{Handle, Health};
 use super::identify::Identifier;
 use super::identity::Identity;
+use super::lag::{Lag, Stretch};
 use super::location::{Change, Location, ProbeJob};
 use super::scan::{Scan, ScanResult};
-use crate::backing::{self, GIVE_UP, PATIENCE, Space};
+use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space};
 use crate::base::error::reason;
 use crate::base::text::shown;
 use crate::crypto::PoolId;
@@ -43,6 +44,19 @@ pub struct Table {
     changes: u64,
     /// A request found a backing changed.
     is_unsure: bool,
+    /// From here on, the backings may hold more or less than is known.
+    doubted_from: Option<SegmentId>,
+    /// Until a commit in format 2 has settled.
+    conversion: Option<Conversion>,
+}
+
+/// The first release can open the pool from any `threshold` of `holders` whose labels it understands.
+#[derive(Clone, Copy)]
+struct Conversion {
+    holders: Members,
+    threshold: usize,
+    /// The owner says that the absent ones are dead.
+    is_permitted: bool,
 }
 
 /// Who is here.
@@ -70,7 +84,16 @@ impl Table {
             is_challenged: false,
             changes: 0,
             is_unsure: false,
+            doubted_from: None,
+            conversion: opened.is_format_1.then(|| Conversion {
+                holders: opened.roster.holders(),
+                threshold: opened.roster.sharing.threshold.into(),
+                is_permitted: false,
+            }),
         };
+        for (&member, entry) in &table.roster.members {
+            entry.behind_from.inspect(|&from| table.health.entry(member).or_default().lag.note_miss(from));
+        }
         table.latest_term = table.highest_promise();
         table.identify();
         table
@@ -189,7 +212,7 @@ impl Table {
         for (i, location) in self.locations.iter_mut().enumerate() {
             match location.absorb_probe(is_regular) {
                 Change::None => {}
-                Change::ForeignShards => self.changes += 1,
+                Change::ForeignShards => (self.doubted_from, self.changes) = (Some(SegmentId::FIRST), self.changes + 1),
                 Change::NeedsScan => changed.push(i),
             }
         }
@@ -243,7 +266,8 @@ impl Table {
         let holds_data = entry.duty != Duty::Spare;
         let is_blank = !scan.contents.labels_or_roots && scan.contents.shard_dirs.is_empty();
         let has_both_roots = scan.root_files().filter(|file| file.holder == entry.backing).count() == 2;
-        let is_sound = scan.stamp.has_subdirs && scan.is_labelled_as(self.pool, entry.backing) && has_both_roots;
+        let is_whole = scan.stamp.has_subdirs && scan.is_labelled_as(self.pool, entry.backing);
+        let is_sound = is_whole && has_both_roots;
         if is_blank {
             self.health.entry(member).or_default().set_blank(holds_data);
         } else if !is_sound {
@@ -252,14 +276,18 @@ impl Table {
             // What damaged those may have damaged shards too.
             self.roster.chores.scrub_from = Some(Default::default());
         }
-        if holds_data && (!is_sound || scan.best_commit() < self.current) {
-            self.note_miss(member);
+        let (current, health) = (self.current, self.health.entry(member).or_default());
+        let is_an_old_copy = scan.best_commit() < std::mem::replace(&mut health.held, scan.best_commit().min(current));
+        if holds_data && (!is_sound || scan.best_commit() < current) {
+            // An old copy may also lack old shards that were mended or moved since it was made.
+            let root = scan.best_root().filter(|_| is_whole && !is_an_old_copy);
+            self.note_miss(member, root.map_or(SegmentId::FIRST, |file| file.root.gap_after(member)));
             self.changes += 1;
         }
     }
 }
 
-/// What requests and surveys have found.
+/// What requests and comparisons have found.
 impl Table {
     /// For bytes that were put on `location`, and so on all that share its device.
     pub fn spend(&mut self, location: usize, bytes: u64) {
@@ -270,22 +298,47 @@ impl Table {
         }
     }
 
-    pub fn is_behind(&self, member: MemberId) -> bool {
-        self.roster.members.get(&member).is_some_and(|entry| entry.behind)
+    pub fn behind_from(&self, member: MemberId) -> Option<SegmentId> {
+        self.roster.members.get(&member)?.behind_from
     }
 
-    fn note_miss(&mut self, member: MemberId) {
+    pub fn is_behind(&self, member: MemberId) -> bool {
+        self.behind_from(member).is_some()
+    }
+
+    /// The roster follows.
+    fn change_lag(&mut self, member: MemberId, change: impl FnOnce(&mut Lag)) {
         if let Some(entry) = self.roster.members.get_mut(&member) {
-            entry.behind = true;
-            self.health.entry(member).or_default().note_miss();
+            let lag = &mut self.health.entry(member).or_default().lag;
+            change(lag);
+            entry.behind_from = lag.behind_from();
         }
     }
 
-    /// The watcher mends a missed root, but only a survey brings back a shard. A drive that is full
-    /// misses one without any other change that would start a survey.
-    pub fn note_missed_shard(&mut self, member: MemberId) {
-        self.changes += u64::from(self.roster.members.get(&member).is_some_and(|entry| !entry.behind));
-        self.note_miss(member);
+    fn note_miss(&mut self, member: MemberId, from: SegmentId) {
+        self.change_lag(member, |lag| lag.note_miss(from));
+    }
+
+    pub fn forget_lag(&mut self, member: MemberId) {
+        self.change_lag(member, |lag| *lag = Lag::default());
+    }
+
+    /// A drive that is full misses a shard without any other change that would wake maintenance.
+    pub fn note_missed_shard(&mut self, member: MemberId, id: SegmentId) {
+        self.changes += u64::from(self.roster.members.contains_key(&member) && !self.is_behind(member));
+        self.note_miss(member, id);
+    }
+
+    pub fn doubt_from(&mut self, from: SegmentId) {
+        self.doubted_from = Some(self.doubted_from.map_or(from, |known| known.min(from)));
+    }
+
+    pub fn has_doubts(&self) -> bool {
+        self.doubted_from.is_some()
+    }
+
+    pub fn take_doubts(&mut self) -> Option<SegmentId> {
+        self.doubted_from.take()
     }
 
     pub fn note_corrupt(&mut self, member: MemberId) {
@@ -335,25 +388,31 @@ impl Table {
         health.set_write_error(None);
     }
 
-    pub fn misses(&self) -> BTreeMap<MemberId, u64> {
-        self.health.iter().map(|(&member, health)| (member, health.misses())).collect()
+    /// For the members that answer promptly: from where each has missed something, and is still to be compared.
+    pub fn uncompared(&self) -> BTreeMap<MemberId, SegmentId> {
+        let of = |member| Some((member, self.health(member)?.lag.uncompared()?));
+        self.readable(PATIENCE).iter().filter_map(of).collect()
     }
 
-    /// Of the `surveyed` members, just the `lacking` miss a shard. `misses` is from before the survey.
-    pub fn note_survey(&mut self, surveyed: Members, lacking: Members, misses: &BTreeMap<MemberId, u64>) {
-        for member in (surveyed & self.roster.holders()).iter() {
-            let health = self.health.entry(member).or_default();
-            if lacking.contains(member) {
-                if !self.is_behind(member) {
-                    log::warn!("{} has lost shards", self.name_of(member));
-                    self.note_corrupt(member);
-                    self.note_miss(member);
-                }
-            } else if misses.get(&member) == Some(&health.misses()) {
-                health.set_blank(false);
-                self.roster.members.entry(member).and_modify(|entry| entry.behind = false);
-            } else {
-                self.changes += 1;
+    pub fn begin_comparing(&mut self, stretch: Stretch) {
+        self.readable(PATIENCE).iter().for_each(|member| self.change_lag(member, |lag| lag.begin_comparing(stretch)));
+    }
+
+    /// Of the `compared` members, just the `lacking` miss a shard in `stretch`.
+    pub fn end_comparing(&mut self, stretch: Stretch, compared: Members, lacking: Members) {
+        for member in self.roster.with_duty(|_| true).iter() {
+            if !compared.contains(member) {
+                self.change_lag(member, Lag::give_up_comparing);
+                continue;
+            }
+            if lacking.contains(member) && !self.is_behind(member) {
+                log::warn!("{} has lost shards", self.name_of(member));
+                self.note_corrupt(member);
+                self.note_missed_shard(member, SegmentId::FIRST);
+            }
+            self.change_lag(member, |lag| lag.end_comparing(stretch.from, lacking.contains(member)));
+            if !self.is_behind(member) {
+                self.health.entry(member).or_default().set_blank(false);
             }
         }
     }
@@ -390,11 +449,31 @@ impl Table {
     /// On the owner's word, the next commit needs only its own voters.
     pub fn waive_former_voters(&mut self) {
         self.voters.clear();
+        self.permit_conversion();
+    }
+
+    pub fn is_format_1(&self) -> bool {
+        self.conversion.is_some()
+    }
+
+    /// Whether a root in format 2 may be written, once the labels of `converted` are in that format.
+    pub fn may_convert(&self, converted: Members) -> bool {
+        self.conversion.is_none_or(|Conversion { holders, threshold, is_permitted }| {
+            is_permitted || (holders - converted).len() < threshold
+        })
+    }
+
+    pub fn permit_conversion(&mut self) {
+        if let Some(conversion) = self.conversion.as_mut().filter(|conversion| !conversion.is_permitted) {
+            conversion.is_permitted = true;
+            self.changes += 1;
+        }
     }
 
     pub fn has_quorum(&self) -> bool {
         let (writable, params) = (self.writable(GIVE_UP), self.roster.params);
-        self.all_voters().iter().all(|voters| voters.are_met_by(writable))
+        self.may_convert(writable)
+            && self.all_voters().iter().all(|voters| voters.are_met_by(writable))
             && (writable & self.roster.active()).len() >= quorum(params.n(), params.k())
     }
 }
@@ -466,9 +545,10 @@ impl Table {
 
     pub fn note_commit(&mut self, root: Root, holders: Members) {
         for member in (self.roster.holders() - holders).iter() {
-            self.note_miss(member);
+            self.note_miss(member, SegmentId::first_with(root.open_counter));
         }
-        self.voters = vec![root.roster.voters()];
+        holders.iter().for_each(|member| self.health.entry(member).or_default().held = root.commit);
+        (self.voters, self.conversion) = (vec![root.roster.voters()], None);
         (self.current, self.newest, self.is_challenged) = (root.commit, root, false);
     }
 }

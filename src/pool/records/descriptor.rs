@@ -6,11 +6,10 @@
 
 use std::ops::Range;
 
-use borsh::{BorshDeserialize, BorshSerialize};
-
 use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
 use crate::backing::SegmentId;
 use crate::base::set::Small;
+use crate::base::wire::with_length;
 use crate::code::{Params, Role, Roles};
 use crate::crypto::{Digest, TAG};
 
@@ -22,7 +21,7 @@ const MAX_PAYLOAD: usize = 16 << 20;
 /// A full segment's shards add up to at most this, which bounds what writing and repair hold.
 const FULL_STRIPE: usize = 24 << 20;
 
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Descriptor {
     pub id: SegmentId,
     pub params: Params,
@@ -34,6 +33,8 @@ pub struct Descriptor {
     /// Of each shard's tags. Empty where the descriptor is stored outside the coded rows.
     pub digests: Vec<Digest>,
 }
+
+with_length!(Descriptor { id, params, len, slice, placement, digests });
 
 fn sealed_len(payload: usize) -> usize {
     payload + payload.div_ceil(BLOCK) * TAG
@@ -60,6 +61,7 @@ impl Descriptor {
             && (1..=MAX_SLICE).contains(&(self.slice as usize))
             && (self.slice as usize).is_multiple_of(self.params.quantum())
             && self.len > 0
+            && self.id.counter().is_none_or(|counter| counter < SegmentId::COUNTERS)
             && self.stored() <= 8 * FULL_STRIPE as u64
             && self.placement.iter().all(|member| member.index() < MAX_MEMBERS)
             && self.placement.len() == self.params.n()

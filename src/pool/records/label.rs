@@ -21,7 +21,8 @@ pub struct Format {
 }
 
 impl Format {
-    pub const CURRENT: Format = Format { version: 1, features: 0 };
+    pub const CURRENT: Format = Format { version: 2, features: 0 };
+    const FIRST: Format = Format { version: 1, features: 0 };
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -47,6 +48,8 @@ pub struct Label {
     pub pool: PoolId,
     /// Or the format that we cannot read.
     pub body: Result<Body, Format>,
+    /// The first release takes it for its own.
+    pub is_format_1: bool,
 }
 
 impl Body {
@@ -84,12 +87,12 @@ impl Label {
         {
             return None;
         }
-        let body = if envelope.format == Format::CURRENT {
+        let body = if [Format::FIRST, Format::CURRENT].contains(&envelope.format) {
             Ok(wire::decode(&envelope.body).ok()?)
         } else {
             Err(envelope.format)
         };
-        Some(Label { pool: envelope.pool, body })
+        Some(Label { pool: envelope.pool, body, is_format_1: envelope.format == Format::FIRST })
     }
 }
 
@@ -101,7 +104,7 @@ mod tests {
     #[test]
     fn a_label_with_its_end_wiped_is_damaged_and_not_another_pool_s() {
         let key = MasterKey::generate(&Entropy::seeded(1));
-        for version in 2..40 {
+        for version in 3..40 {
             let label = Label::sign(&key, Format { version, features: 0 }, vec![7; 20]);
             assert!(Label::parse(&label).is_some_and(|label| label.pool == key.pool_id()));
             for kept in 0..label.len() - 8 {

@@ -2,6 +2,7 @@
 //! Nothing here does I/O. docs/format.md has the bytes.
 
 mod descriptor;
+pub mod format1;
 mod label;
 mod root;
 mod roster;
@@ -9,4 +10,4 @@ mod roster;
 pub use descriptor::{BLOCK, Descriptor, SEALED_BLOCK};
 pub use label::{Body, Format, Label};
 pub use root::{CommitId, Root, RootFile, Term};
-pub use roster::{BackingId, Chores, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, quorum};
+pub use roster::{BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, quorum};

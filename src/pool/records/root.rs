@@ -6,7 +6,9 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::descriptor::Descriptor;
-use super::roster::{BackingId, Roster, Voters};
+use super::format1;
+use super::roster::{BackingId, MemberId, Roster, Voters};
+use crate::backing::SegmentId;
 use crate::base::wire;
 use crate::crypto::{Entropy, MasterKey};
 
@@ -18,6 +20,13 @@ pub struct Term {
     pub number: u64,
     /// Random, so that two copies of a pool never share a term.
     pub id: u64,
+}
+
+impl Term {
+    /// As the name of its log has it.
+    pub fn bytes(self) -> [u8; 16] {
+        (u128::from(self.number) << 64 | u128::from(self.id)).to_be_bytes()
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -41,6 +50,13 @@ pub struct Root {
     pub former: Vec<Voters>,
     /// Without digests: nothing outside the coded rows may depend on the data.
     pub head: Option<Descriptor>,
+    /// No later commit adds a segment with a lower counter.
+    pub open_counter: u64,
+    /// No segment of this commit has this counter, or a higher one.
+    pub next_counter: u64,
+    /// It is written in that format again, when a term is claimed.
+    #[borsh(skip)]
+    pub is_format_1: bool,
 }
 
 impl Root {
@@ -54,6 +70,15 @@ impl Root {
     pub fn lineage_after(&self) -> Vec<CommitId> {
         let forgotten = (self.lineage.len() + 1).saturating_sub(LINEAGE);
         self.lineage.iter().copied().chain([self.commit]).skip(forgotten).collect()
+    }
+
+    /// From where a member that holds this root, and no later one, may lack shards.
+    pub fn gap_after(&self, member: MemberId) -> SegmentId {
+        let Some(entry) = self.roster.members.get(&member).filter(|_| !self.is_format_1) else {
+            return SegmentId::FIRST;
+        };
+        let unwritten = SegmentId::first_with(self.open_counter);
+        entry.behind_from.map_or(unwritten, |from| from.min(unwritten))
     }
 
     pub fn all_voters(&self) -> Vec<Voters> {
@@ -71,15 +96,25 @@ pub struct RootFile {
 }
 
 impl RootFile {
+    pub const PURPOSE: &str = "root 2";
+
     /// In whole disk blocks, so that writing it over the last one needs no free space.
     pub fn seal(&self, key: &MasterKey, entropy: &Entropy) -> Vec<u8> {
-        key.seal_record("root", wire::encode(self), 4096, entropy)
+        match self.root.is_format_1 {
+            true => key.seal_record(format1::ROOT, format1::encode_root(self), 4096, entropy),
+            false => key.seal_record(Self::PURPOSE, wire::encode(self), 4096, entropy),
+        }
     }
 
     pub fn open(key: &MasterKey, bytes: &[u8]) -> Option<RootFile> {
-        let file: RootFile = wire::decode(&key.open_record("root", bytes)?.0).ok()?;
-        let Root { commit, roster, head, .. } = &file.root;
-        let can_count_on = commit.generation < 1 << 62 && commit.term.number < 1 << 62;
+        let file: RootFile = match key.open_record(Self::PURPOSE, bytes) {
+            Some((plain, _)) => wire::decode(&plain).ok()?,
+            None => format1::decode_root(&key.open_record(format1::ROOT, bytes)?.0).ok()?,
+        };
+        let Root { commit, roster, head, open_counter, next_counter, .. } = &file.root;
+        let can_count_on = commit.generation < 1 << 62
+            && commit.term.number < 1 << 62
+            && *open_counter.max(next_counter) < SegmentId::COUNTERS / 2;
         (can_count_on && roster.is_valid() && head.as_ref().is_none_or(Descriptor::is_valid)).then_some(file)
     }
 

@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::descriptor::Descriptor;
 use crate::backing::{Place, SegmentId};
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
+use crate::base::wire::with_length;
 use crate::code::Params;
 use crate::crypto::Sharing;
 
@@ -42,36 +44,60 @@ pub enum Duty {
     Leaving { heir: Option<MemberId>, then_spare: bool },
 }
 
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Member {
     pub backing: BackingId,
     pub place: Place,
     pub duty: Duty,
-    /// It may lack shards that it should hold.
-    pub behind: bool,
+    /// It may lack shards from this id on, and has all that it should hold below it.
+    pub behind_from: Option<SegmentId>,
     pub corrupt: u64,
     pub io_errors: u64,
 }
 
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors });
+
 impl Member {
     pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
-        Member { backing, place, duty, behind: false, corrupt: 0, io_errors: 0 }
+        Member { backing, place, duty, behind_from: None, corrupt: 0, io_errors: 0 }
+    }
+}
+
+/// How far a pass over all segments has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Cursor {
+    pub next: SegmentId,
+    /// Of the shards that lie behind it.
+    pub bytes: u64,
+}
+
+impl Cursor {
+    pub fn after(self, segment: &Descriptor) -> Cursor {
+        let next = segment.id.next().expect("no valid id is the highest");
+        Cursor { next, bytes: self.bytes.saturating_add(segment.stored()) }
     }
 }
 
 /// Long work that resumes after a restart.
-#[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Chores {
-    /// Some segments may be in an earlier code.
-    pub reshape: bool,
+    /// Segments from here on may be in an earlier code or format.
+    pub reshape_from: Option<Cursor>,
+    /// Of those earlier codes, the one that survives the fewest losses.
+    pub former_code: Option<Params>,
     pub rebalance: bool,
-    /// Where a running scrub goes on.
-    pub scrub_from: Option<SegmentId>,
+    pub scrub_from: Option<Cursor>,
     /// When the last scrub ended, in seconds since 1970.
     pub scrubbed: u64,
+    /// Where the next opening goes on comparing the backings with the ledger.
+    pub compare_from: SegmentId,
+    /// The backings may hold shards of format 1.
+    pub has_format_1: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+with_length!(Chores { reshape_from, former_code, rebalance, scrub_from, scrubbed, compare_from, has_format_1 });
+
+#[derive(Clone, Debug, PartialEq)]
 pub struct Roster {
     pub params: Params,
     pub sharing: Sharing,
@@ -79,6 +105,8 @@ pub struct Roster {
     pub removed: Vec<BackingId>,
     pub chores: Chores,
 }
+
+with_length!(Roster { params, sharing, members, removed, chores });
 
 /// A commit counts once `quorum` of `members` hold it.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -142,6 +170,36 @@ impl Roster {
 
     pub fn member_with(&self, backing: BackingId) -> Option<MemberId> {
         self.members.iter().find(|(_, member)| member.backing == backing).map(|(&id, _)| id)
+    }
+
+    pub fn is_reshaping(&self) -> bool {
+        self.chores.reshape_from.is_some()
+    }
+
+    /// All segments are to be rewritten in `params`, unless they are in it and in format 2.
+    pub fn start_reshape(&mut self, params: Params) {
+        let former = self.chores.former_code.into_iter().chain([self.params]);
+        self.chores.former_code = former.min_by_key(|code| (code.can_lose(), *code == params));
+        (self.params, self.chores.reshape_from) = (params, Some(Cursor::default()));
+    }
+
+    /// How many shards any segment can lose. `None` during a reshape that was begun in format 1.
+    pub fn tolerance(&self) -> Option<usize> {
+        let former = if self.is_reshaping() { self.chores.former_code? } else { self.params };
+        Some(self.params.can_lose().min(former.can_lose()))
+    }
+
+    /// Whether the two differ only in how far long work has got.
+    pub fn differs_only_in_progress(&self, other: &Roster) -> bool {
+        let without_progress = |roster: &Roster| {
+            let mut roster = roster.clone();
+            let Chores { reshape_from, scrub_from, compare_from, .. } = &mut roster.chores;
+            reshape_from.iter_mut().chain(scrub_from).for_each(|cursor| *cursor = Cursor::default());
+            let ids = roster.members.values_mut().flat_map(|member| &mut member.behind_from);
+            ids.chain([compare_from]).for_each(|id| *id = SegmentId::FIRST);
+            roster
+        };
+        without_progress(self) == without_progress(other)
     }
 
     pub fn is_valid(&self) -> bool {

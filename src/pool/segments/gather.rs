@@ -122,7 +122,7 @@ impl<'a> Gather<'a> {
                 _ => spans.push(start..start + span.len() as u64),
             }
         }
-        let (id, expected) = (descriptor.id, handle.expected);
+        let (id, expected, lane) = (descriptor.id, handle.expected, self.lane);
         let mut buffer = Buffer::new(rows.len() * span.len());
         // Background work must see the file that is there now, not one that is still open.
         if self.lane == Lane::Read && handle.drive.backing().read_now(id, &spans, &mut buffer) {
@@ -130,7 +130,10 @@ impl<'a> Gather<'a> {
             return self.rows.insert(rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::new).submit(role, &handle.drive, self.lane, move |backing| {
-            let count = backing.read(expected, Name::Shard(id), &spans, &mut buffer)?;
+            let count = match lane {
+                Lane::Read => backing.read(expected, Name::Shard(id), &spans, &mut buffer),
+                _ => backing.read_once(expected, Name::Shard(id), &spans, &mut buffer),
+            }?;
             Ok((rows, buffer, count))
         });
     }
@@ -185,10 +188,14 @@ impl<'a> Gather<'a> {
         }
     }
 
-    /// Fetches every row of every role, stalled ones too if `patience` is long enough.
-    pub fn everything(&mut self, patience: Duration) {
+    /// Starts to fetch every row of every role, stalled ones too if `patience` is long enough.
+    pub fn ask_for_everything(&mut self, patience: Duration) {
         let roles = if patience > PATIENCE { self.best(usize::MAX, Roles::EMPTY) } else { self.responsive() };
         self.ask(self.stripe.code.rows_of(roles));
+    }
+
+    pub fn everything(&mut self, patience: Duration) {
+        self.ask_for_everything(patience);
         self.wait_for_all(patience);
     }
 }

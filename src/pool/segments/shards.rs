@@ -1,8 +1,9 @@
-//! The segments of an open pool: storing, reading, listing and deleting their shards.
+//! The segments of an open pool: storing, reading and deleting their shards.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::sync::Arc;
 
 use lru::LruCache;
@@ -10,9 +11,11 @@ use parking_lot::Mutex;
 
 use super::placement::{self, Balance, Room};
 use super::read::Reader;
+use super::staging::Staging;
 use super::stripe::Stripe;
 use super::suspects::Suspects;
-use crate::backing::{self, Backing, Batch, Expected, Lane, Name, PATIENCE, SegmentId};
+use super::undeleted::Undeleted;
+use crate::backing::{self, Backing, Batch, Expected, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
@@ -24,23 +27,28 @@ use crate::pool::records::{Descriptor, MemberId, Members};
 
 const LARGE_SHARD: usize = 256 << 10;
 const RECENT_KEYS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
-/// Jobs are short, so that a drive that is busy deleting does not look stalled.
-const DELETIONS_A_JOB: usize = 16;
+/// Jobs are short, so that other requests get their turn. On a far backing each job costs round trips of its own.
+const DELETIONS_A_JOB: [usize; 2] = [8, 32];
+
+struct Ids {
+    next_counter: u64,
+    reserved: BTreeSet<SegmentId>,
+}
 
 /// A fresh segment id. While it lives, that segment's shards are not taken for leftovers.
 pub struct Reservation {
     pub id: SegmentId,
-    all: Arc<Mutex<BTreeSet<SegmentId>>>,
+    all: Arc<Mutex<Ids>>,
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.all.lock().remove(&self.id);
+        self.all.lock().reserved.remove(&self.id);
     }
 }
 
 /// A segment that no commit names yet needs no guard, since no other writer knows of it.
-fn guarded(
+pub(super) fn guarded(
     guard: Option<Guard>,
     backing: &dyn Backing,
     expected: Expected,
@@ -53,49 +61,40 @@ fn guarded(
     }
 }
 
-/// How the shards of one segment are to be stored.
-struct Delivery {
-    /// Stalled drives are waited for until this many have taken theirs.
-    needed: usize,
-    /// Large shards stay in the page cache only on these.
-    usually_read: Members,
-    guard: Option<Guard>,
-}
-
-struct Delivered {
-    holders: Members,
-    /// Some backing was.
-    was_full: bool,
+/// A new segment, encoded and placed.
+struct Encoded {
+    descriptor: Descriptor,
+    /// For the members that can take theirs.
+    shards: Vec<(MemberId, Buffer)>,
 }
 
 pub struct Segments {
     context: Arc<PoolContext>,
     members: Arc<Membership>,
     balance: Mutex<Balance>,
-    reserved: Arc<Mutex<BTreeSet<SegmentId>>>,
-    /// The members that have missed a deletion since the last survey.
-    untidy: Mutex<Members>,
+    ids: Arc<Mutex<Ids>>,
+    pub undeleted: Undeleted,
     suspects: Suspects,
     /// Deriving them takes as long as opening a block.
     recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
 }
 
 impl Segments {
-    pub(in crate::pool) fn new(context: Arc<PoolContext>, members: Arc<Membership>) -> Segments {
+    pub(in crate::pool) fn new(context: Arc<PoolContext>, members: Arc<Membership>, next_counter: u64) -> Segments {
         let recent_keys = Mutex::new(LruCache::new(RECENT_KEYS));
         Segments {
             context,
             members,
             balance: Mutex::default(),
-            reserved: Arc::default(),
-            untidy: Mutex::default(),
+            ids: Arc::new(Mutex::new(Ids { next_counter, reserved: BTreeSet::new() })),
+            undeleted: Undeleted::default(),
             suspects: Suspects::default(),
             recent_keys,
         }
     }
 
     pub fn stripe(&self, descriptor: Descriptor) -> Stripe {
-        let derive = || Arc::new(SegmentKeys::new(&self.context.key, &descriptor.id.0));
+        let derive = || Arc::new(SegmentKeys::new(&self.context.key, &descriptor.id.bytes));
         let keys = self.recent_keys.lock().get_or_insert(descriptor.id, derive).clone();
         Stripe { code: Code::get(descriptor.params), keys, descriptor }
     }
@@ -131,13 +130,21 @@ impl Segments {
     }
 
     pub fn reserve(&self) -> Reservation {
-        let id = SegmentId(self.context.entropy.array());
-        self.reserved.lock().insert(id);
-        Reservation { id, all: self.reserved.clone() }
+        let mut ids = self.ids.lock();
+        let id = SegmentId::ordered(ids.next_counter, self.context.entropy.array());
+        ids.next_counter += 1;
+        ids.reserved.insert(id);
+        Reservation { id, all: self.ids.clone() }
+    }
+
+    /// From the lowest counter that a later commit may still add, to the next that will be given out.
+    pub fn open_counters(&self) -> Range<u64> {
+        let ids = self.ids.lock();
+        ids.reserved.first().and_then(|id| id.counter()).unwrap_or(ids.next_counter)..ids.next_counter
     }
 
     pub fn is_reserved(&self, id: SegmentId) -> bool {
-        self.reserved.lock().contains(&id) && !sabotage::is_on(Bug::SweepsUncommittedSegments)
+        self.ids.lock().reserved.contains(&id) && !sabotage::is_on(Bug::SweepsUncommittedSegments)
     }
 
     /// For a write to count. With `--liars`, fewer could not be read back.
@@ -151,13 +158,7 @@ impl Segments {
         self.balance.lock().place(&table, params, 0, available)
     }
 
-    /// The caller has claimed a term.
-    pub(in crate::pool) fn write(
-        &self,
-        reservation: &Reservation,
-        params: Params,
-        payload: &[u8],
-    ) -> Result<Descriptor> {
+    fn encode(&self, reservation: &Reservation, params: Params, payload: &[u8]) -> Encoded {
         let table = self.members.table();
         let active = table.roster().active();
         let params = if params.n() <= active.len() { params } else { table.roster().params };
@@ -172,61 +173,119 @@ impl Segments {
         let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
         let descriptor = Descriptor { digests, ..stripe.descriptor };
         let shards = descriptor.placement.iter().copied().zip(shards).filter(|(member, _)| available.contains(*member));
+        Encoded { shards: shards.collect(), descriptor }
+    }
+
+    /// The caller has claimed a term.
+    pub(in crate::pool) fn write(
+        &self,
+        reservation: &Reservation,
+        params: Params,
+        payload: &[u8],
+    ) -> Result<Descriptor> {
+        let Encoded { descriptor, shards } = self.encode(reservation, params, payload);
+        let (id, params, mut batch) = (descriptor.id, descriptor.params, Batch::new());
         let usually_read =
             descriptor.members_of(Roles::below(params.n().min(params.k() + self.context.settings.liars)));
-        let delivery = Delivery { needed, usually_read, guard: None };
-        let Delivered { holders, was_full } = self.deliver(descriptor.id, shards.collect(), delivery);
-        if holders.len() < needed {
-            self.remove(holders.iter().map(|member| (member, descriptor.id)), None);
-            return Err(if was_full { Error::Full } else { Error::NotDurable });
-        }
-        let mut table = self.members.table();
-        (descriptor.members() - holders).iter().for_each(|member| table.note_missed_shard(member));
-        Ok(descriptor)
-    }
-
-    /// Stores verified shards of a segment that exists, and returns the members that took theirs.
-    pub fn put(&self, id: SegmentId, mut shards: Vec<(MemberId, Buffer)>) -> Members {
-        let writable = self.members.writable();
-        shards.retain(|(member, _)| writable.contains(*member));
-        // A successor may have put another role of this segment there.
-        let guard = Some(self.members.guard());
-        self.deliver(id, shards, Delivery { needed: 0, usually_read: Members::EMPTY, guard }).holders
-    }
-
-    fn deliver(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>, delivery: Delivery) -> Delivered {
-        let mut batch = Batch::new();
         for (member, shard) in shards {
             let Some(handle) = self.members.table().handle(member).cloned() else { continue };
-            let (guard, expected) = (delivery.guard.clone(), handle.expected);
-            let stays_cached = shard.len() < LARGE_SHARD || delivery.usually_read.contains(member);
-            batch.submit((member, handle.location, shard.len() as u64), &handle.drive, Lane::Write, move |backing| {
-                guarded(guard, backing, expected, |expected| backing.put(expected, Name::Shard(id), &shard))?;
+            let (expected, stays_cached) =
+                (handle.expected, shard.len() < LARGE_SHARD || usually_read.contains(member));
+            batch.submit((member, handle.location), &handle.drive, Lane::Write, move |backing| {
+                backing.put(expected, Name::Shard(id), &shard)?;
                 if !stays_cached {
                     backing.uncache(expected, id);
                 }
                 Ok(())
             });
         }
-        let results = batch.finish(|done| done.len() >= delivery.needed);
-        let (mut table, mut delivered) = (self.members.table(), Delivered { holders: Members::EMPTY, was_full: false });
-        for ((member, location, len), result) in results {
+        let sent_to: Members = batch.outstanding().map(|(member, _)| member).collect();
+        let results = batch.finish(|done| done.len() >= self.shards_needed(&descriptor));
+        let (mut table, mut holders, mut was_full) = (self.members.table(), Members::EMPTY, false);
+        for ((member, location), result) in results {
             match result {
                 Ok(()) => {
-                    delivered.holders.insert(member);
-                    table.spend(location, len.next_multiple_of(4096));
+                    holders.insert(member);
+                    table.spend(location, (descriptor.shard_len() as u64).next_multiple_of(4096));
                 }
                 Err(error) if backing::is_full(&error) => {
-                    delivered.was_full = true;
+                    was_full = true;
                     table.spend(location, u64::MAX);
                 }
                 Err(error) => table.note_write_error(member, &error),
             }
         }
-        delivered
+        drop(table);
+        if let Err(error) = self.conclude(&descriptor, holders, was_full) {
+            // A write that was not answered may still land.
+            (sent_to - holders).iter().for_each(|member| self.undeleted.note(member, &[id]));
+            self.remove(holders.iter().map(|member| (member, id)), None);
+            return Err(error);
+        }
+        Ok(descriptor)
     }
 
-    /// Deletes shards that no commit needs. What cannot be deleted now, a later survey finds.
+    /// Fails unless enough members hold a new segment.
+    fn conclude(&self, descriptor: &Descriptor, holders: Members, was_full: bool) -> Result<()> {
+        if holders.len() < self.shards_needed(descriptor) {
+            return Err(if was_full { Error::Full } else { Error::NotDurable });
+        }
+        let mut table = self.members.table();
+        (descriptor.members() - holders).iter().for_each(|member| table.note_missed_shard(member, descriptor.id));
+        Ok(())
+    }
+
+    /// For [`Pool::stage`](crate::pool::Pool::stage).
+    pub fn staging_of_new_segments(&self) -> Staging {
+        Staging::new(self.members.clone(), None)
+    }
+
+    /// For verified shards of segments that exist. A successor may have put another role of one there.
+    pub fn staging_of_repairs(&self) -> Staging {
+        Staging::new(self.members.clone(), Some(self.members.guard()))
+    }
+
+    /// The caller has claimed a term.
+    pub(in crate::pool) fn stage(
+        &self,
+        staging: &mut Staging,
+        reservation: &Reservation,
+        params: Params,
+        payload: &[u8],
+    ) -> Descriptor {
+        let Encoded { descriptor, shards } = self.encode(reservation, params, payload);
+        for (member, shard) in shards {
+            let are_others_enough =
+                (descriptor.members() & self.members.writable()).len() >= self.shards_needed(&descriptor);
+            staging.add(member, descriptor.id, shard, if are_others_enough { PATIENCE } else { GIVE_UP });
+        }
+        descriptor
+    }
+
+    /// Makes all the new segments that were staged durable, or fails.
+    pub fn publish(&self, staging: Staging, segments: &[Arc<Descriptor>]) -> Result<()> {
+        let writable = self.members.table().writable(GIVE_UP);
+        let spare = |descriptor: &Arc<Descriptor>| {
+            (descriptor.members() & writable).len().saturating_sub(self.shards_needed(descriptor))
+        };
+        let published = staging.publish(segments.iter().map(spare).min().unwrap_or(0));
+        segments.iter().try_for_each(|descriptor| {
+            let holders =
+                descriptor.members().iter().filter(|&member| published.shards.contains(&(member, descriptor.id)));
+            self.conclude(descriptor, holders.collect(), published.was_full)
+        })
+    }
+
+    /// Stores verified shards of one segment that exists, and returns the members that took theirs.
+    pub fn put(&self, id: SegmentId, shards: Vec<(MemberId, Buffer)>) -> Members {
+        let (mut staging, writable) = (self.staging_of_repairs(), self.members.writable());
+        for (member, shard) in shards.into_iter().filter(|(member, _)| writable.contains(*member)) {
+            staging.add(member, id, shard, PATIENCE);
+        }
+        staging.publish(usize::MAX).shards.into_iter().map(|(member, _)| member).collect()
+    }
+
+    /// Deletes shards that no commit needs. What cannot be deleted now is noted in `undeleted`.
     pub fn delete(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>) {
         self.remove(shards, Some(self.members.guard()));
     }
@@ -236,66 +295,25 @@ impl Segments {
         shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
         let (mut batch, writable) = (Batch::new(), self.members.writable());
         let handles = self.members.table().handles(writable);
-        for (member, ids) in by_member {
+        for (&member, ids) in &by_member {
             let Some(handle) = handles.get(&member) else {
-                self.untidy.lock().insert(member);
+                self.undeleted.note(member, ids);
                 continue;
             };
-            for ids in ids.chunks(DELETIONS_A_JOB).map(<[SegmentId]>::to_vec) {
-                let (guard, expected) = (guard.clone(), handle.expected);
-                batch.submit(member, &handle.drive, Lane::Write, move |backing| {
+            for chunk in ids.chunks(DELETIONS_A_JOB[usize::from(handle.drive.backing().is_remote())]) {
+                let (guard, expected, ids) = (guard.clone(), handle.expected, chunk.to_vec());
+                batch.submit((member, chunk), &handle.drive, Lane::Background, move |backing| {
                     let delete = |expected| ids.iter().try_for_each(|&id| backing.delete(expected, Name::Shard(id)));
                     guarded(guard, backing, expected, delete)
                 });
             }
         }
-        for (member, result) in batch.finish(|_| true) {
+        for ((member, ids), result) in batch.finish(|_| true) {
             if let Err(error) = result {
-                self.untidy.lock().insert(member);
+                self.undeleted.note(member, ids);
                 self.members.table().note_write_error(member, &error);
             }
         }
-    }
-
-    /// Whether a survey would find shards to delete that could not be deleted in their time.
-    pub fn has_leftovers(&self) -> bool {
-        let writable = self.members.writable();
-        !(*self.untidy.lock() & writable).is_empty()
-    }
-
-    /// A survey begins, which will find those.
-    pub fn forget_leftovers(&self) {
-        let (writable, mut untidy) = (self.members.writable(), self.untidy.lock());
-        *untidy = *untidy - writable;
-    }
-
-    /// The shards in one subdirectory of each member that answers, sorted. With `tidy`, unfinished files go.
-    pub(in crate::pool) fn list(&self, subdir: u8, tidy: bool) -> BTreeMap<MemberId, Vec<SegmentId>> {
-        let table = self.members.table();
-        let handles = table.handles(table.readable(PATIENCE));
-        drop(table);
-        let mut batch = Batch::new();
-        for (member, handle) in handles {
-            let (expected, is_set_up) = (handle.expected, handle.is_set_up);
-            batch.submit(member, &handle.drive, Lane::Bulk, move |backing| {
-                let mut ids = match backing.list(expected, subdir, tidy && is_set_up) {
-                    Err(_) if !is_set_up => Vec::new(),
-                    listed => listed?,
-                };
-                ids.retain(|id| id.subdir() == subdir);
-                ids.sort_unstable();
-                ids.dedup();
-                Ok(ids)
-            });
-        }
-        let mut listed = BTreeMap::new();
-        for (member, result) in batch.finish(|_| true) {
-            match result {
-                Ok(ids) => _ = listed.insert(member, ids),
-                Err(error) => self.members.table().note_read_error(member, &error),
-            }
-        }
-        listed
     }
 
     /// What the helpers among `members` send for a regeneration, by their position in it.

@@ -21,7 +21,7 @@ impl Suspects {
     /// behind is not to blame for what it lacks.
     pub fn add(&self, members: &Membership, descriptor: &Descriptor, corrupt: Roles, absent: Roles) {
         let (mut suspects, mut table) = (self.0.lock(), members.table());
-        let is_excused = |member: &_| table.roster().members.get(member).is_none_or(|entry| entry.behind);
+        let is_excused = |member: &_| !table.roster().members.contains_key(member) || table.is_behind(*member);
         let excused: Members = descriptor.members_of(absent).iter().filter(is_excused).collect();
         let guilty = descriptor.members_of(corrupt | absent) - excused;
         if guilty.is_empty() && !excused.is_empty() {

@@ -35,7 +35,9 @@ pub fn make(fs: &Fs, name: &str, bytes: &[u8]) -> Result<Ino> {
 }
 
 pub fn delete(fs: &Fs, name: &str) -> Result<()> {
-    fs.remove(Ino::ROOT, name.as_bytes(), false).and_then(|()| fs.reap())
+    fs.remove(Ino::ROOT, name.as_bytes(), false)?;
+    while fs.reap_some()? {}
+    Ok(())
 }
 
 pub fn fill(fs: &Fs, ino: Ino) {

@@ -34,7 +34,7 @@ fn a_full_pool_with_a_lost_file_keeps_the_room_to_delete_it() {
     let lost = make(fs, "lost", b"bytes").unwrap();
     fs.store().commit().unwrap();
     lose(&disks, segment_of(fs, lost));
-    service.request_survey();
+    service.request_comparison();
     while service.maintain(true) {}
     assert!(service.status().data_lost);
     let (before, large) = (shards(&disks[0]), make(fs, "large", b"").unwrap());
@@ -114,7 +114,7 @@ fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
     for disk in &disks {
         let mut state = disk.state.lock();
         let leftover = vec![0; (state.size - state.used()) as usize - 8192];
-        state.image.files.insert(Name::Shard(SegmentId([7; 16])), leftover.into());
+        state.image.files.insert(Name::Shard(SegmentId::ordered(9, [7; 10])), leftover.into());
     }
     let service = rig::open_by_default(&disks).unwrap();
     assert!(matches!(service.fs().store().commit(), Err(Error::Full)));

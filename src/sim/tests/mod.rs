@@ -1,8 +1,10 @@
 //! Tests on simulated disks: the simulator itself, and single situations that its faults seldom reach.
 
+mod conversion;
 mod counters;
 mod fixtures;
 mod limits;
+mod passes;
 mod repairs;
 mod simulation;
 mod takeovers;

@@ -120,7 +120,7 @@ fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
     for roomier in [6, 7, 6, 7] {
         disks[roomier].state.lock().size += 64 << 20;
         fs.pool().watch();
-        service.request_survey();
+        service.request_comparison();
         (0..100).take_while(|_| service.maintain(true)).count();
     }
     assert!(fs.store().commit().is_err());
@@ -128,7 +128,7 @@ fn shards_that_are_moved_while_commits_fail_keep_their_roles() {
     fs.pool().watch();
     while service.maintain(true) {}
     fs.store().commit().unwrap();
-    fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(SegmentId::default()));
+    fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
     while service.maintain(true) {}
     assert!(service.status().backings.iter().all(|backing| backing.corrupt_found == 0));
 }

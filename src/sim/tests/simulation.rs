@@ -32,7 +32,7 @@ fn assert_caught(bug: &str, run: impl Fn(u64) -> Result<u64, String>) {
 #[test]
 fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
     let skipped: [fn(Name) -> bool; 3] =
-        [|name| matches!(name, Name::Shard(_)), |name| matches!(name, Name::Root(_)), |name| name == Name::Log];
+        [|name| matches!(name, Name::Shard(_)), |name| matches!(name, Name::Root(_)), Name::is_log];
     for (files, skips_sync) in ["shards", "roots", "the log"].into_iter().zip(skipped) {
         assert_caught(&format!("not syncing {files}"), |seed| {
             simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().skips_sync = Some(skips_sync)))

@@ -13,13 +13,17 @@ fn open(disks: &[Arc<Disk>]) -> Result<Arc<Fs>> {
     rig::open_by_default(disks).map(|service| service.fs().clone())
 }
 
+fn log_of(disk: &Disk) -> Option<Name> {
+    disk.state.lock().image.files.keys().copied().find(|name| name.is_log())
+}
+
 /// A pool with a file whose bytes are in the log alone.
 fn logged() -> (Vec<Arc<Disk>>, Arc<Fs>, Ino) {
     let disks = rig::threaded_pool().unwrap();
     let fs = open(&disks).unwrap();
     let ino = commit_a_file(&fs, "file").unwrap();
     fs.write(ino, 0, b"acknowledged", false).and_then(|()| fs.store().sync()).unwrap();
-    assert!(disks[0].state.lock().image.files.contains_key(&Name::Log));
+    assert!(log_of(&disks[0]).is_some());
     (disks, fs, ino)
 }
 
@@ -27,7 +31,8 @@ fn logged() -> (Vec<Arc<Disk>>, Arc<Fs>, Ino) {
 fn a_log_that_cannot_be_read_is_not_taken_for_empty() {
     let (disks, _, ino) = logged();
     let hide = |count: usize| {
-        disks.iter().for_each(|disk| disk.state.lock().unreadable = (disk.number < count).then_some(Name::Log));
+        let log = log_of(&disks[0]);
+        disks.iter().for_each(|disk| disk.state.lock().unreadable = log.filter(|_| disk.number < count));
     };
     hide(6);
     assert!(open(&disks).is_err_and(|error| error.exit_code() == 4));

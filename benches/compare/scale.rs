@@ -1,0 +1,44 @@
+//! Pools with very many segments: 50 TB on simulated drives, and 100,000 small segments on real directories.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use crate::subject::Subject;
+use crate::work::seconds;
+
+pub fn simulated(top: &Path) {
+    let measure = |divisor| regenfs::harness::large_pool(tempfile::tempdir_in(top).unwrap().path(), divisor);
+    let [tenth, whole] = [10, 1].map(measure);
+    println!("Simulated drives:\n\n| work | 5 TB | 50 TB |\n|---|---|---|");
+    for ((name, tenth), (_, whole)) in tenth.into_iter().zip(whole) {
+        let [tenth, whole] = [tenth, whole].map(|figure| (figure * 100.0).round() / 100.0);
+        println!("| {name} | {tenth} | {whole} |");
+    }
+}
+
+pub fn on_directories(top: &Path) {
+    const SEGMENTS: u64 = 100_000;
+    let subject = Subject::regenfs(top, "");
+    subject.unmount();
+    let backings: Vec<OsString> = (1..=6).map(|i| subject.mnt.with_file_name(format!("d{i}")).into()).collect();
+    regenfs::harness::fill_with_segments(&backings, SEGMENTS).unwrap();
+    let count = |script: &str| subject.sh(script).trim().parse::<u64>().unwrap();
+    let fullest = || count("find d1 -mindepth 1 -printf '%h\\n' | sort | uniq -c | sort -n | awk 'END { print $1 }'");
+    let before = fullest();
+
+    subject.sh("rm -r d1/*");
+    let mounted = seconds(|| subject.mount());
+    let healed = seconds(|| drop(subject.sh("$REGENFS repair mnt")));
+    let (peak, rebuilt) = (subject.peak_mib(), subject.status()["repair"]["bytes_rebuilt"].as_u64().unwrap());
+    subject.unmount();
+    let (shards, after) = (count("find d1 -type f | wc -l"), fullest());
+    subject.sh("$REGENFS mount --read-only d1 d2 d3 mnt");
+    subject.sh(&format!("find mnt -type f -exec cat {{}} + | sort -n | cmp - <(seq 0 {})", SEGMENTS - 1));
+    println!(
+        "{SEGMENTS} segments, one backing emptied: mounted in {mounted:.2} s, healed in {healed:.0} s, in {peak:.0} MiB"
+    );
+    println!(
+        "that backing then has {shards} files, with {rebuilt} bytes rebuilt; every file reads back from it and two others"
+    );
+    println!("the fullest directory has {} entries", before.max(after));
+}

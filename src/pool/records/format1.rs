@@ -1,0 +1,147 @@
+//! The records of format 1 that format 2 writes in another way. They are read for good. They are written only
+//! to claim a term before the conversion, and to move a shard of an old segment.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::{BackingId, CommitId, Cursor, Duty, MemberId, Term, Voters};
+use crate::backing::{Place, SegmentId};
+use crate::base::error::Result;
+use crate::base::wire;
+use crate::code::Params;
+use crate::crypto::{Digest, Sharing};
+
+/// The purposes of sealed records.
+pub const ROOT: &str = "root";
+pub const LOG: &str = "log";
+
+#[derive(BorshSerialize, BorshDeserialize)]
+pub struct Descriptor {
+    id: [u8; 16],
+    params: Params,
+    len: u32,
+    slice: u32,
+    placement: Vec<MemberId>,
+    digests: Vec<Digest>,
+}
+
+impl From<Descriptor> for super::Descriptor {
+    fn from(Descriptor { id, params, len, slice, placement, digests }: Descriptor) -> Self {
+        Self { id: SegmentId::of_format_1(id), params, len, slice, placement, digests }
+    }
+}
+
+impl From<super::Descriptor> for Descriptor {
+    fn from(super::Descriptor { id, params, len, slice, placement, digests }: super::Descriptor) -> Self {
+        Self { id: id.bytes, params, len, slice, placement, digests }
+    }
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Member {
+    backing: BackingId,
+    place: Place,
+    duty: Duty,
+    behind: bool,
+    corrupt: u64,
+    io_errors: u64,
+}
+
+impl From<Member> for super::Member {
+    fn from(Member { backing, place, duty, behind, corrupt, io_errors }: Member) -> Self {
+        Self { backing, place, duty, behind_from: behind.then_some(SegmentId::FIRST), corrupt, io_errors }
+    }
+}
+
+impl From<super::Member> for Member {
+    fn from(super::Member { backing, place, duty, behind_from, corrupt, io_errors }: super::Member) -> Self {
+        Self { backing, place, duty, behind: behind_from.is_some(), corrupt, io_errors }
+    }
+}
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Chores {
+    reshape: bool,
+    rebalance: bool,
+    scrub_from: Option<[u8; 16]>,
+    scrubbed: u64,
+}
+
+impl From<Chores> for super::Chores {
+    fn from(Chores { reshape, rebalance, scrub_from, scrubbed }: Chores) -> Self {
+        Self {
+            reshape_from: reshape.then(Cursor::default),
+            former_code: None,
+            rebalance,
+            scrub_from: scrub_from.map(|id| Cursor { next: SegmentId::of_format_1(id), bytes: 0 }),
+            scrubbed,
+            compare_from: SegmentId::FIRST,
+            has_format_1: true,
+        }
+    }
+}
+
+impl From<super::Chores> for Chores {
+    fn from(super::Chores { reshape_from, rebalance, scrub_from, scrubbed, .. }: super::Chores) -> Self {
+        let scrub_from = scrub_from.map(|cursor| cursor.next.bytes);
+        Self { reshape: reshape_from.is_some(), rebalance, scrub_from, scrubbed }
+    }
+}
+
+/// With the root and its roster.
+#[derive(BorshSerialize, BorshDeserialize)]
+struct RootFile {
+    holder: BackingId,
+    promised: Term,
+    commit: CommitId,
+    settled: CommitId,
+    lineage: Vec<CommitId>,
+    time: u64,
+    params: Params,
+    sharing: Sharing,
+    members: BTreeMap<MemberId, Member>,
+    removed: Vec<BackingId>,
+    chores: Chores,
+    former: Vec<Voters>,
+    head: Option<Descriptor>,
+}
+
+pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
+    let file: RootFile = wire::decode(bytes)?;
+    let RootFile { holder, promised, commit, settled, lineage, time, params, sharing, removed, former, .. } = file;
+    let members = file.members.into_iter().map(|(id, member)| (id, member.into())).collect();
+    let root = super::Root {
+        commit,
+        settled,
+        lineage,
+        time,
+        roster: super::Roster { params, sharing, members, removed, chores: file.chores.into() },
+        former,
+        head: file.head.map(Into::into),
+        open_counter: 0,
+        next_counter: 0,
+        is_format_1: true,
+    };
+    Ok(super::RootFile { holder, promised, root })
+}
+
+/// For a root that [`decode_root`] gave.
+pub(super) fn encode_root(file: &super::RootFile) -> Vec<u8> {
+    let super::Root { commit, settled, lineage, time, roster, former, head, .. } = file.root.clone();
+    wire::encode(&RootFile {
+        holder: file.holder,
+        promised: file.promised,
+        commit,
+        settled,
+        lineage,
+        time,
+        params: roster.params,
+        sharing: roster.sharing,
+        members: roster.members.into_iter().map(|(id, member)| (id, member.into())).collect(),
+        removed: roster.removed,
+        chores: roster.chores.into(),
+        former,
+        head: head.map(Into::into),
+    })
+}

@@ -1,0 +1,43 @@
+//! What the comparisons have found, and how far they have got.
+
+use std::collections::BTreeMap;
+
+use super::compare::Finding;
+use crate::backing::{Folder, SUBDIRS, SegmentId};
+
+#[derive(Default)]
+pub struct Census {
+    /// The pool's count of changes when the round began.
+    pub changes: u64,
+    /// Too few backings are here to compare anything.
+    pub is_dark: bool,
+    /// For the folders where something is wrong.
+    pub findings: BTreeMap<Folder, Finding>,
+    /// Where the full comparison goes on, until it has finished.
+    pub compare_from: Option<SegmentId>,
+    /// How many segments of format 1 each subdir holds.
+    pub format_1_segments: BTreeMap<Folder, u64>,
+}
+
+impl Census {
+    pub fn has_loss(&self) -> bool {
+        self.is_dark || self.findings.values().any(|finding| finding.has_loss)
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.findings.values().any(|finding| finding.is_partial)
+    }
+
+    pub fn bytes_to_repair(&self) -> u64 {
+        self.findings.values().map(|finding| finding.bytes_to_repair).sum()
+    }
+
+    pub fn compare_again_from(&mut self, from: SegmentId) {
+        self.compare_from = Some(self.compare_from.map_or(from, |known| known.min(from)));
+    }
+
+    /// `None` until all subdirs have been compared.
+    pub fn count_of_format_1(&self) -> Option<u64> {
+        (self.format_1_segments.len() == usize::from(SUBDIRS)).then(|| self.format_1_segments.values().sum())
+    }
+}

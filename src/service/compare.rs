@@ -1,0 +1,151 @@
+//! Compares what the backings list in one folder with what the ledger says. The lists show what has been
+//! repaired, so a cursor is all that repair has to remember.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::backing::SegmentId;
+use crate::base::error::{Error, Result};
+use crate::pool::{Descriptor, MemberId, Members, Roster};
+use crate::store::Store;
+
+const BATCH: usize = 512;
+
+/// A segment with a shard to make or move.
+#[derive(Clone, Copy)]
+pub struct Job {
+    pub id: SegmentId,
+    pub holders: Members,
+    pub bytes: u64,
+}
+
+/// Some segments that can lose so many shards lack those of these members.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Gap {
+    pub can_lose: usize,
+    pub lacking: Members,
+}
+
+/// What is wrong in a folder.
+#[derive(Clone, Default)]
+pub struct Finding {
+    pub from: SegmentId,
+    pub gaps: BTreeSet<Gap>,
+    /// Some segment has too few shards at hand.
+    pub has_loss: bool,
+    /// Part of the ledger could not be read.
+    pub is_partial: bool,
+    /// Some segment names a member that is leaving.
+    pub has_leavers: bool,
+    pub bytes_to_repair: u64,
+}
+
+#[derive(Default)]
+pub struct Comparison {
+    pub finding: Finding,
+    /// The members that gave their list.
+    pub answered: Members,
+    /// In the order of their ids.
+    pub jobs: Vec<Job>,
+    /// Shards that no segment names there.
+    pub leftovers: Vec<(MemberId, SegmentId)>,
+    pub segments: u64,
+    pub bytes_stored: u64,
+    /// Absent or outdated members would bring back a segment that is out of reach.
+    could_be_completed: bool,
+}
+
+impl Finding {
+    pub fn is_open(&self) -> bool {
+        self.has_loss || self.is_partial || self.has_leavers || !self.gaps.is_empty()
+    }
+
+    /// The members that lack some shard.
+    pub fn lacking(&self) -> Members {
+        self.gaps.iter().fold(Members::EMPTY, |all, gap| all | gap.lacking)
+    }
+}
+
+/// What a segment is judged by.
+struct Rules {
+    roster: Roster,
+    writable: Members,
+    lagging: Members,
+    liars: usize,
+}
+
+/// From `from` to the end of its folder.
+pub fn compare(store: &Store, from: SegmentId) -> Comparison {
+    let pool = store.pool();
+    // The view comes first, and keeps what it names from being deleted meanwhile.
+    let view = store.commit_view();
+    let unnamed = |ids: Vec<SegmentId>| ids.into_iter().filter(|&id| id >= from).map(|id| (id, false)).collect();
+    let mut listed: BTreeMap<MemberId, Vec<(SegmentId, bool)>> =
+        pool.list(from.folder()).into_iter().map(|(member, ids)| (member, unnamed(ids))).collect();
+    let answered = listed.keys().copied().collect();
+    let mut found = Comparison { answered, finding: Finding { from, ..Finding::default() }, ..Comparison::default() };
+    let rules = Rules {
+        roster: pool.members.roster(),
+        writable: pool.members.writable() & answered,
+        lagging: pool.members.lagging(),
+        liars: pool.settings().liars,
+    };
+
+    let (mut next, end) = (Some(from), from.folder().next().first_id());
+    while let Some(start) = next {
+        let Ok(batch) = view.segments(start, Some(end), BATCH) else {
+            found.finding.is_partial = true;
+            return found;
+        };
+        for descriptor in &batch {
+            let holds = |member: &MemberId| {
+                let Some(ids) = listed.get_mut(member) else { return false };
+                ids.binary_search_by_key(&descriptor.id, |entry| entry.0).map(|i| ids[i].1 = true).is_ok()
+            };
+            found.judge(descriptor, descriptor.placement.iter().copied().filter(holds).collect(), &rules);
+        }
+        next = batch.get(BATCH - 1).and_then(|last| last.id.next());
+    }
+    for (member, ids) in listed {
+        found.leftovers.extend(ids.into_iter().filter(|&(_, is_named)| !is_named).map(|(id, _)| (member, id)));
+    }
+    found
+}
+
+impl Comparison {
+    fn judge(&mut self, descriptor: &Descriptor, holders: Members, rules: &Rules) {
+        let (members, active, finding) = (descriptor.members(), rules.roster.active(), &mut self.finding);
+        self.segments += 1;
+        self.bytes_stored += descriptor.stored();
+        let lacking = (members & self.answered) - holders;
+        if !lacking.is_empty() {
+            finding.gaps.insert(Gap { can_lose: descriptor.params.can_lose(), lacking });
+        }
+        finding.has_leavers |= !(members & rules.roster.leaving()).is_empty();
+        let needed = descriptor.params.k() + rules.liars;
+        if holders.len() < needed {
+            finding.has_loss = true;
+            self.could_be_completed |= (holders | (members & rules.lagging)).len() >= needed;
+            return;
+        }
+        let movable = (members - active).len().min(((active & rules.writable) - members).len());
+        let bytes = ((lacking & active & rules.writable).len() + movable) as u64 * descriptor.shard_len() as u64;
+        finding.bytes_to_repair += bytes;
+        self.jobs.extend((bytes > 0).then_some(Job { id: descriptor.id, holders, bytes }));
+    }
+}
+
+/// Fails if data is out of reach that absent or outdated backings would bring back.
+pub fn check_complete(store: &Store) -> Result<()> {
+    let (view, mut from) = (store.commit_view(), store.pool().members.incomplete_from());
+    let end = SegmentId::first_with(store.pool().segments.open_counters().end);
+    while let Some(start) = from.filter(|&from| from < end) {
+        // Folders without a segment need no listing.
+        let first = view.segments(start, None, 1).map_or(Some(start), |found| found.first().map(|first| first.id));
+        let Some(first) = first else { break };
+        if compare(store, first).could_be_completed {
+            return Err(Error::Incomplete);
+        }
+        from = Some(first.folder().next().first_id());
+    }
+    Ok(())
+}

@@ -1,0 +1,300 @@
+//! What a large pool is put through. Times are those of the drives.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::build::{self, FILES_IN_A_DIRECTORY, Shape, TRUE_SEGMENTS, create, path_of};
+use super::drive::LargeDisk;
+use super::fsyncs::Fsyncs;
+use super::phantoms::Phantoms;
+use crate::backing::SegmentId;
+use crate::base::buffer::Buffer;
+use crate::base::error::{Context, Error, Result};
+use crate::base::{clock, virtual_time};
+use crate::code::Request as CodeRequest;
+use crate::crypto::Entropy;
+use crate::fs::{DEFAULT_CACHE, Fs, Ino};
+use crate::pool::{self, Cursor, Settings};
+use crate::service::{Health, Request, Service};
+use crate::sim::costs::take_usage;
+use crate::sim::mechanics::{BYTES_A_SECOND, Usage};
+use crate::sim::rig;
+
+const TICK: Duration = Duration::from_millis(500);
+
+struct Bench {
+    shape: Shape,
+    disks: Vec<Arc<LargeDisk>>,
+    entropy: Arc<Entropy>,
+    service: Arc<Service>,
+    watched: Instant,
+    figures: Vec<(&'static str, f64)>,
+}
+
+/// Named figures for a pool of 4 million segments and 10 million files, divided by `divisor`. It keeps files in `top`.
+pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
+    let shape = Shape { segments: 4_000_000 / divisor, files: 10_000_000 / divisor, large: 80_000 / divisor };
+    let run = || {
+        let mut bench = Bench::build(top, shape)?;
+        forget_peak_memory()?;
+        bench.mount("mount, to the first file read, s")?;
+        bench.compare()?;
+        bench.crash()?;
+        bench.catch_up()?;
+        bench.delete_the_large_file()?;
+        bench.delete_many_files()?;
+        bench.scrub();
+        bench.rebuild();
+        bench.figures.push(("peak memory, the simulator's included, MiB", peak_memory()?));
+        Ok::<_, Error>(bench.figures)
+    };
+    std::thread::scope(|scope| scope.spawn(run).join()).expect("the simulation panicked").expect("nothing fails here")
+}
+
+fn forget_peak_memory() -> Result<()> {
+    Buffer::trim();
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only gives free memory back.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+    std::fs::write("/proc/self/clear_refs", "5").cannot("reset the peak memory")
+}
+
+fn peak_memory() -> Result<f64> {
+    let text = std::fs::read_to_string("/proc/self/status").cannot("read the peak memory")?;
+    let kib = text.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
+    Ok(kib.unwrap_or(f64::NAN) / 1024.0)
+}
+
+fn open(disks: &[Arc<LargeDisk>], entropy: &Arc<Entropy>) -> Result<Arc<Service>> {
+    let service =
+        rig::open_given(disks.iter().map(LargeDisk::given).collect(), Settings::default(), entropy, DEFAULT_CACHE)?;
+    service.fs().pool().watch();
+    service.fs().store().commit().map(|()| service)
+}
+
+fn find(fs: &Fs, path: &[impl AsRef<str>]) -> Result<Ino> {
+    path.iter().try_fold(Ino::ROOT, |parent, name| {
+        let ino = fs.lookup(parent, name.as_ref().as_bytes())?.ok_or(rustix::io::Errno::NOENT)?.ino;
+        fs.forget(ino, 1);
+        Ok(ino)
+    })
+}
+
+impl Bench {
+    fn build(top: &Path, shape: Shape) -> Result<Bench> {
+        virtual_time::start();
+        let (params, entropy) = (CodeRequest::default().resolve(6).expect("the default"), Arc::new(Entropy::seeded(1)));
+        let phantoms = Arc::new(Phantoms::new(params, top).cannot("make a file")?);
+        let disks = (0..params.n()).map(|number| LargeDisk::new(number, top, phantoms.clone()));
+        let disks: Vec<Arc<LargeDisk>> = disks.collect::<Result<_, _>>().cannot("make a directory")?;
+        pool::create(&disks.iter().map(LargeDisk::given).collect::<Vec<_>>(), 0, params, || Ok(None), &entropy)?;
+        let service = open(&disks, &entropy)?;
+        phantoms.key.get_or_init(|| service.fs().pool().key().clone());
+        build::fill(service.fs(), shape, &phantoms, &disks)?;
+        service.flush()?;
+        let service = open(&disks, &entropy)?;
+        Ok(Bench { shape, disks, entropy, service, watched: clock::now(), figures: Vec::new() })
+    }
+
+    fn fs(&self) -> &Arc<Fs> {
+        self.service.fs()
+    }
+
+    fn take_usage(&self) -> Usage {
+        take_usage(&self.disks.iter().map(|large| large.disk.clone()).collect::<Vec<_>>())
+    }
+
+    fn watch_and_maintain(&mut self) -> bool {
+        if clock::since(self.watched) >= TICK {
+            self.fs().pool().watch();
+            self.watched = clock::now();
+        }
+        self.service.maintain(false)
+    }
+
+    fn tidy_and_save(&self) -> bool {
+        self.service.tidy(false).expect("the drives have room")
+            | self.fs().store().save_if_due().expect("there is a quorum")
+    }
+
+    /// Does what the daemon's threads do.
+    fn run_until(&mut self, is_done: impl Fn(&Bench) -> bool) {
+        let started = clock::now();
+        while !is_done(self) {
+            assert!(clock::since(started) < Duration::from_secs(86_400), "{:#?}", self.service.status());
+            if !(self.watch_and_maintain() | self.tidy_and_save()) {
+                clock::sleep(TICK / 4);
+            }
+        }
+    }
+
+    fn run_for(&mut self, time: Duration) {
+        let started = clock::now();
+        self.run_until(|_| clock::since(started) >= time);
+    }
+
+    fn is_well(&self) -> bool {
+        let status = self.service.status();
+        status.state == Health::Healthy && !status.comparing
+    }
+
+    fn mount(&mut self, figure: &'static str) -> Result<()> {
+        let started = clock::now();
+        self.service = open(&self.disks, &self.entropy)?;
+        let bytes = self.fs().read(find(self.fs(), &path_of(self.shape.files / 2))?, 0, 128 << 10)?;
+        assert!(bytes[..] == [0; 128 << 10]);
+        self.figures.push((figure, clock::since(started).as_secs_f64()));
+        Ok(())
+    }
+
+    fn compare(&mut self) -> Result<()> {
+        let started = clock::now();
+        self.run_for(Duration::from_secs(2));
+        self.take_usage();
+        self.service.execute(&Request::Status, |_| unreachable!("`status` opens nothing"))?;
+        self.figures.push(("`status`, requests", self.take_usage().requests as f64));
+        self.run_until(Bench::is_well);
+        self.figures.push(("the full comparison, in the background, s", clock::since(started).as_secs_f64()));
+        Ok(())
+    }
+
+    /// With a log that is nearly full, and a root that has not reached all drives.
+    fn crash(&mut self) -> Result<()> {
+        let (fs, file) = (self.fs().clone(), create(self.fs(), Ino::ROOT, "logged", libc::S_IFREG)?);
+        fs.store().commit()?;
+        let roots_of = |large: &Arc<LargeDisk>| large.disk.state.lock().image.files.clone();
+        let before: Vec<_> = self.disks.iter().map(roots_of).collect();
+        fs.write(file, 0, &[1], false).and_then(|()| fs.store().commit())?;
+        for number in 0..400 {
+            fs.write(file, number * 1000, &[7; 1000], false).and_then(|()| fs.store().sync())?;
+        }
+        for (large, files) in self.disks.iter().zip(before).take(2) {
+            large.disk.state.lock().image.files.extend(files);
+        }
+        virtual_time::drop_events();
+        drop(fs);
+        self.mount("the same after a crash, s")?;
+        assert_eq!(self.fs().inode(file)?.size, 400_000);
+        self.run_until(Bench::is_well);
+        Ok(())
+    }
+
+    /// For a minute, each second brings 16 MiB with an `fsync`, and takes an old file away.
+    fn catch_up(&mut self) -> Result<()> {
+        let (fs, away, piece) = (self.fs().clone(), self.disks[0].clone(), vec![7; 1 << 20]);
+        let file = create(&fs, Ino::ROOT, "new", libc::S_IFREG)?;
+        away.disk.state.lock().absent = true;
+        for second in 0..60 {
+            let started = clock::now();
+            (16 * second..16 * second + 16).try_for_each(|i| fs.write(file, i << 20, &piece, false))?;
+            let [directory, name] = path_of(self.shape.files / 3 + second);
+            fs.remove(find(&fs, &[directory])?, name.as_bytes(), false).and_then(|()| fs.store().sync())?;
+            self.run_for(Duration::from_secs(1).saturating_sub(clock::since(started)).max(TICK / 4));
+        }
+        self.run_for(Duration::from_secs(15));
+
+        let differing = |one: &LargeDisk, other: &LargeDisk| {
+            let (one, other) = (one.shards.lock(), other.shards.lock());
+            one.ids().filter(|&id| !other.has(id)).collect::<Vec<SegmentId>>()
+        };
+        let missed =
+            |other: &LargeDisk| BTreeSet::from_iter([differing(&away, other), differing(other, &away)].concat());
+        let was_missed = missed(&self.disks[1]);
+        self.disks.iter().for_each(|large| large.shards.lock().watched = was_missed.clone());
+        self.take_usage();
+        away.disk.state.lock().absent = false;
+        self.run_for(Duration::from_secs(60));
+        assert!(self.is_well() && missed(&self.disks[1]).is_empty(), "{:#?}", self.service.status());
+        let for_missed: u64 = self.disks.iter().map(|large| large.shards.lock().requests_for_watched).sum();
+        self.figures.push(("catching up: shards and deletions missed", was_missed.len() as f64));
+        self.figures
+            .push(("catching up: requests for anything else", (self.take_usage().requests - for_missed) as f64));
+        Ok(())
+    }
+
+    /// Calls `delete` until it has no more to do, and waits for the space. Returns the longest `fsync`, and the time of it all.
+    fn delete_beside_fsyncs(&mut self, name: &str, mut delete: impl FnMut(&Fs) -> Result<bool>) -> Result<[f64; 2]> {
+        let (fs, started) = (self.fs().clone(), clock::now());
+        let fsyncs = Fsyncs::start(fs.clone(), create(&fs, Ino::ROOT, name, libc::S_IFREG)?);
+        let mut busy_at = started;
+        while clock::since(busy_at) < Duration::from_secs(6) {
+            fsyncs.is_held_up.set(true);
+            self.watch_and_maintain();
+            fsyncs.is_held_up.set(false);
+            if delete(&fs)? | self.tidy_and_save() {
+                busy_at = clock::now();
+            }
+            clock::sleep(Duration::from_millis(1));
+        }
+        fsyncs.has_ended.set(true);
+        Ok([fsyncs.longest.get(), busy_at - started].map(|time| time.as_secs_f64()))
+    }
+
+    fn delete_the_large_file(&mut self) -> Result<()> {
+        let (before, size) = (self.disks[0].shards.lock().bytes, self.fs().inode(find(self.fs(), &["large"])?)?.size);
+        let mut name = Some(b"large");
+        let delete = |fs: &Fs| name.take().map_or(Ok(false), |name| fs.remove(Ino::ROOT, name, false).map(|()| true));
+        let [longest, time] = self.delete_beside_fsyncs("first log", delete)?;
+        assert!((before - self.disks[0].shards.lock().bytes) * 3 > size / 100 * 99);
+        self.figures.push(("deleting a file: TB", size as f64 / 1e12));
+        self.figures.extend([
+            ("deleting it: the longest `fsync`, s", longest),
+            ("deleting it: until the space is back, s", time),
+        ]);
+        Ok(())
+    }
+
+    /// As `rm -r` does: directory after directory, each in the order of its listing.
+    fn delete_many_files(&mut self) -> Result<()> {
+        let (count, before) = (self.shape.files / 10, self.fs().usage()?.inodes);
+        let first = self.shape.files / 2 / FILES_IN_A_DIRECTORY;
+        let mut directories = (first..first + count / FILES_IN_A_DIRECTORY).peekable();
+        let delete = |fs: &Fs| {
+            let Some(name) = directories.peek().map(u64::to_string) else { return Ok(false) };
+            let directory = find(fs, &[&name])?;
+            let entries = fs.entries(directory, 0, 256)?;
+            if entries.is_empty() {
+                fs.remove(Ino::ROOT, name.as_bytes(), true)?;
+                directories.next();
+            }
+            entries.iter().try_for_each(|entry| fs.remove(directory, &entry.name, false)).map(|()| true)
+        };
+        let [longest, time] = self.delete_beside_fsyncs("second log", delete)?;
+        assert!(self.fs().usage()?.inodes <= before - count);
+        self.figures.push(("deleting many files: their number", count as f64));
+        self.figures.extend([
+            ("deleting them: the longest `fsync`, s", longest),
+            ("deleting them: until the space is back, s", time),
+        ]);
+        Ok(())
+    }
+
+    /// One drive's part of the true segments, less what a step may overshoot.
+    fn window(&self) -> u64 {
+        (TRUE_SEGMENTS - 64) * (4 << 20)
+    }
+
+    fn scrub(&mut self) {
+        self.run_for(Duration::from_secs(15));
+        let (pool, started, all) = (self.fs().pool().clone(), clock::now(), self.disks.len() as u64);
+        let checked = || pool.members.roster().chores.scrub_from.map_or(0, |cursor| cursor.bytes);
+        pool.members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+        self.run_until(|bench| checked() >= all * bench.window());
+        let speed = (checked() / all) as f64 / clock::since(started).as_secs_f64();
+        pool.members.update_chores(|chores, _| chores.scrub_from = None);
+        assert!(self.is_well());
+        self.figures.push(("scrub, % of all drives' sequential speed", 100.0 * speed / BYTES_A_SECOND));
+    }
+
+    fn rebuild(&mut self) {
+        let (blank, started) = (self.disks[0].clone(), clock::now());
+        blank.empty();
+        self.run_until(|bench| blank.shards.lock().bytes >= bench.window());
+        let speed = blank.shards.lock().bytes as f64 / clock::since(started).as_secs_f64();
+        self.figures.push(("rebuild, % of that drive's sequential speed", 100.0 * speed / BYTES_A_SECOND));
+    }
+}

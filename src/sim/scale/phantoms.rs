@@ -1,0 +1,82 @@
+//! Full segments of zeros, which follow from their counter and so need no room.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use crate::backing::SegmentId;
+use crate::base::buffer::Buffer;
+use crate::base::set::Small;
+use crate::code::{Code, Params};
+use crate::crypto::{Entropy, MasterKey, SegmentKeys};
+use crate::pool::{Descriptor, MemberId, Stripe};
+
+/// The last few that were read are kept in a file.
+const SLOTS: usize = 8;
+
+pub struct Phantoms {
+    pub params: Params,
+    pub key: OnceLock<MasterKey>,
+    file: File,
+    slots: Mutex<[Option<u64>; SLOTS]>,
+}
+
+pub fn id_of(counter: u64) -> SegmentId {
+    SegmentId::ordered(counter, [0x5a; 10])
+}
+
+/// Its counter, if it is a phantom's.
+pub fn counter_of(id: SegmentId) -> Option<u64> {
+    id.counter().filter(|&counter| id_of(counter) == id)
+}
+
+impl Phantoms {
+    pub fn new(params: Params, directory: &Path) -> io::Result<Phantoms> {
+        let file = File::create_new(directory.join("phantoms"))?;
+        Ok(Phantoms { params, key: OnceLock::new(), file, slots: Mutex::default() })
+    }
+
+    pub fn payload_len(&self) -> usize {
+        Descriptor::capacity(self.params)
+    }
+
+    /// Its digests are false, so it can be listed and deleted, but not checked.
+    pub fn describe(&self, counter: u64) -> Descriptor {
+        let n = self.params.n();
+        let placement = (0..n).map(|role| MemberId::new((role + counter as usize) % n)).collect();
+        Descriptor {
+            placement,
+            digests: vec![[0; 16]; n],
+            ..Descriptor::new(id_of(counter), self.params, self.payload_len())
+        }
+    }
+
+    /// With true digests, which takes as long as writing it.
+    pub fn describe_truly(&self, counter: u64) -> Descriptor {
+        let (stripe, shards) = self.encode(counter);
+        let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
+        Descriptor { digests, ..stripe.descriptor }
+    }
+
+    fn encode(&self, counter: u64) -> (Stripe, Vec<Buffer>) {
+        let keys = Arc::new(SegmentKeys::new(self.key.get().expect("the pool has been made"), &id_of(counter).bytes));
+        let stripe = Stripe { descriptor: self.describe(counter), code: Code::get(self.params), keys };
+        let shards = stripe.encode(&vec![0; self.payload_len()], &Entropy::seeded(counter));
+        (stripe, shards)
+    }
+
+    pub fn read(&self, counter: u64, member: usize, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        let (descriptor, slot, mut slots) = (self.describe(counter), counter as usize % SLOTS, self.slots.lock());
+        let start_of = |member: usize| ((slot * self.params.n() + member) * descriptor.shard_len()) as u64;
+        if slots[slot].replace(counter) != Some(counter) {
+            for (holder, shard) in descriptor.placement.iter().zip(self.encode(counter).1) {
+                self.file.write_all_at(&shard, start_of(holder.index()))?;
+            }
+        }
+        self.file.read_exact_at(into, start_of(member) + offset)
+    }
+}
