@@ -19,7 +19,14 @@ fn version(number: u64) -> Vec<u8> {
 /// `REGENFS_KILLS=200` makes it the long run.
 #[test]
 fn kill_9_under_load_loses_nothing_that_fsync_acknowledged() {
-    let (rig, rounds) = (Rig::new(6, ""), std::env::var("REGENFS_KILLS").map_or(12, |rounds| rounds.parse().unwrap()));
+    let rounds: u64 = std::env::var("REGENFS_KILLS").map_or(12, |rounds| rounds.parse().unwrap());
+    kill_under_load(&Rig::new(6, ""), rounds - rounds / 4);
+    for _ in 0..(rounds / 4).div_ceil(3) {
+        kill_under_load(&crate::released::unpacked("msr", 6), 3);
+    }
+}
+
+fn kill_under_load(rig: &Rig, rounds: u64) {
     let (log, config, acknowledged) = (rig.mnt.join("log"), rig.mnt.join("config"), AtomicU64::new(0));
     rig.mount("");
     fs::write(&log, b"").and_then(|()| trees::write_synced(&config, &version(0))).unwrap();

@@ -1,4 +1,4 @@
-//! The pools of `tests/pools/`, as a release wrote them: each mounts, verifies and is repaired.
+//! The pools of `tests/pools/`, as a release wrote them: each reads unchanged, converts, and is repaired.
 
 use std::fs;
 
@@ -21,14 +21,24 @@ fn verify(rig: &Rig, flags: &str, backings: &[String]) {
     rig.unmount();
 }
 
-fn opens_whole(name: &str, backings: usize, can_lose: usize) {
+pub fn unpacked(name: &str, backings: usize) -> Rig {
     let rig = Rig::bare(backings);
     rig.sh(&format!("tar --no-same-owner -xzf '{POOLS}/format-1/{name}.tar.gz'"));
+    rig
+}
+
+fn opens_whole(name: &str, backings: usize, can_lose: usize) {
+    let rig = unpacked(name, backings);
     fs::write(rig.path("passphrase"), "sésame").unwrap();
     let key = if name == "locked" { "--passfile passphrase" } else { "" };
     let read_only = format!("{key} --read-only");
+    let (before, format) =
+        (rig.fingerprint(), || rig.on_backings(&format!("status --json {key}")).ok().json()["format"].clone());
     verify(&rig, &read_only, &rig.backings);
     verify(&rig, &read_only, &rig.backings[can_lose..]);
+    assert!(format() == 1 && rig.fingerprint() == before);
+    verify(&rig, key, &rig.backings);
+    assert_eq!(format(), 2);
 
     assert_eq!(rig.on_backings(&format!("scrub --json {key}")).ok().json()["repaired"], 0);
     trees::empty(&rig.path("d1"));

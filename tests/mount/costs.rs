@@ -1,0 +1,117 @@
+//! What the daemon asks of real directories, as `strace` counts it, and how it bears slow listings.
+
+use std::fs;
+use std::io::Write;
+use std::time::Duration;
+
+use crate::rig::Rig;
+use crate::tools::{BINARY, Reaped, command, wait_until};
+use crate::trees::{self, MIB};
+
+/// Mounts under `strace`, which writes to the file `trace`.
+fn mount_traced(rig: &Rig, flags: &str) -> Reaped {
+    let mut strace = rig.prepared("strace");
+    strace.args(["-f", "-y", "-qq", "--seccomp-bpf", "-o", "trace"]).args(flags.split(' '));
+    let strace = Reaped(strace.args([BINARY, "mount", "--foreground"]).args(&rig.backings).arg("mnt").spawn().unwrap());
+    wait_until("the mount", || fs::read_to_string("/proc/self/mountinfo").unwrap().contains(rig.mnt.to_str().unwrap()));
+    rig.adopt();
+    strace
+}
+
+/// The calls so far that name a backing.
+fn calls(rig: &Rig) -> Vec<String> {
+    let (trace, backing) = (fs::read_to_string(rig.path("trace")).unwrap(), rig.path("d").display().to_string());
+    trace.lines().filter(|line| line.contains(&backing)).map(str::to_owned).collect()
+}
+
+fn wait_until_settled(rig: &Rig) {
+    rig.wait_status("the pool to settle", |status| status["state"] == "healthy" && status["comparing"] == false);
+    wait_until("the logs to go", || rig.backings.iter().all(|name| trees::logs(&rig.path(name)).is_empty()));
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_line_a_second_costs_at_most_9_syncs_and_40_kib() {
+    const LINES: usize = 30;
+    let rig = Rig::new(6, "");
+    let _strace = mount_traced(&rig, "-s0 -e status=successful -e trace=write,pwrite64,fsync,fdatasync,syncfs");
+    wait_until_settled(&rig);
+    let (before, mut log) = (calls(&rig).len(), fs::File::create(rig.mnt.join("log")).unwrap());
+    for _ in 0..LINES {
+        log.write_all(&[b'x'; 100]).unwrap();
+        std::thread::sleep(Duration::from_secs(1));
+    }
+    drop(log);
+    // With the commit that follows them.
+    wait_until_settled(&rig);
+    let (syncs, writes): (Vec<_>, Vec<_>) = calls(&rig).drain(before..).partition(|call| !call.contains("write"));
+    let bytes: usize = writes.iter().map(|call| call.rsplit(' ').next().unwrap().parse::<usize>().unwrap()).sum();
+    println!("for each line: {:.1} syncs, {} bytes", syncs.len() as f64 / LINES as f64, bytes / LINES);
+    assert!((LINES..=9 * LINES).contains(&syncs.len()) && bytes <= (40 << 10) * LINES);
+    rig.remount("");
+    assert_eq!(trees::size_of(&rig.mnt.join("log")), 100 * LINES as u64);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_pool_that_has_settled_neither_reads_lists_nor_writes() {
+    let (rig, _) = Rig::filled("", 6 * MIB);
+    rig.unmount();
+    let _strace = mount_traced(&rig, "-e trace=%desc");
+    wait_until_settled(&rig);
+    let count = |is_a_stat: bool| calls(&rig).iter().filter(|call| call.contains("stat") == is_a_stat).count();
+    let is_request =
+        |call: &&String| ["read", "write", "sync", "getdents", "unlink"].iter().any(|name| call.contains(name));
+    let (stats, requests) = (count(true), calls(&rig).iter().filter(is_request).count());
+    wait_until("many rounds of the watcher", || rig.status()["state"] == "healthy" && count(true) > stats + 1500);
+    assert_eq!(calls(&rig).iter().filter(is_request).skip(requests).collect::<Vec<_>>(), [""; 0]);
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn listings_of_4_seconds_fail_no_drive_and_the_rebuild_ends() {
+    let (rig, expected) = Rig::filled("", 20 * MIB);
+    rig.unmount();
+    trees::empty(&rig.path("d1"));
+    // A listing takes two such calls.
+    let _strace = mount_traced(&rig, "-e trace=getdents64 -e inject=getdents64:delay_enter=2s");
+    assert_eq!(rig.manifest(), expected);
+    rig.wait_status("the rebuild to end", |status| {
+        let states: Vec<_> = status["backings"].as_array().unwrap().iter().map(|backing| &backing["state"]).collect();
+        assert!(status["data_lost"] == false && states[1..].iter().all(|state| *state == "ok"), "{status:#}");
+        status["state"] == "healthy"
+    });
+    assert!(calls(&rig).iter().any(|call| call.contains("part-")));
+    rig.unmount();
+    rig.check_without(&["d4", "d5", "d6"], &expected);
+}
+
+#[test]
+fn photos_that_arrive_one_by_one_are_merged_into_few_files() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    for photo in 0..120 {
+        trees::write_synced(&rig.mnt.join(format!("{photo}.jpg")), &trees::random(700_000, photo)).unwrap();
+    }
+    let expected = rig.manifest();
+    let most = || rig.backings.iter().map(|name| trees::files(&rig.path(name)).len()).max().unwrap();
+    wait_until("the merging", || most() <= 30);
+    rig.unmount();
+    rig.check_without(&["d1", "d2", "d3"], &expected);
+}
+
+#[test]
+#[ignore = "needs fincore, and a temporary directory on a drive"]
+fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
+    let (rig, _) = Rig::filled("", 40 * MIB);
+    rig.unmount();
+    let shards = || rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name)));
+    for shard in shards() {
+        rustix::fs::fadvise(fs::File::open(shard).unwrap(), 0, None, rustix::fs::Advice::DontNeed).unwrap();
+    }
+    trees::empty(&rig.path("d1"));
+    rig.on_backings("scrub").ok();
+    let cached = command("fincore", ["-bno".into(), "RES".into()].into_iter().chain(shards())).ok().out;
+    let cached: u64 = cached.split_whitespace().map(|bytes| bytes.parse::<u64>().unwrap()).sum();
+    assert!(cached < rig.stored() / 20, "{cached} of {} bytes", rig.stored());
+}
