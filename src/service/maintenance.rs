@@ -122,10 +122,6 @@ impl Service {
         }
         let mut board = self.board.lock();
         let is_tidy = agenda.leftovers.is_empty() && agenda.unswept_from.is_none();
-        let is_all_seen = (roster.with_duty(|_| true) - pool.members.writable()).is_empty();
-        if is_tidy && is_all_seen && !self.has_undeleted() && board.census.count_of_format_1() == Some(0) {
-            pool.members.update_chores(|chores, _| chores.has_format_1 = false);
-        }
         let has_chores = roster.is_reshaping() || !pool.members.roster().leaving().is_empty();
         let has_findings = board.has_loss() || !board.census.findings.is_empty() || !board.damaged.is_empty();
         if has_chores || has_findings || self.has_undeleted() || (is_writable && !is_tidy) {

@@ -91,7 +91,7 @@ pub struct Chores {
     pub scrubbed: u64,
     /// Where the next opening goes on comparing the backings with the ledger.
     pub compare_from: SegmentId,
-    /// The backings may hold shards of format 1.
+    /// The pool was converted, so shards of format 1 may be there, or come back with an old copy of a backing.
     pub has_format_1: bool,
 }
 

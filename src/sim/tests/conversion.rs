@@ -73,7 +73,8 @@ fn with_k_backings_absent_the_conversion_takes_the_owner_s_word() {
     let (expected, members) = (listing(&service), &service.fs().pool().members);
     assert_eq!((members.params().n(), members.params().k()), (5, 2));
     assert!(matches!(service.fs().store().commit(), Err(Error::ReadOnly(_))) && rig::settle(&service));
-    assert!(service.status().summary.contains("regenfs repair") && unconverted(&disks) == 5);
+    assert!(service.status().summary.contains("regenfs repair"), "{:#?}", service.status());
+    assert_eq!(unconverted(&disks), 5);
 
     members.permit_conversion();
     assert!(rig::settle(&service));
@@ -96,6 +97,6 @@ fn a_reshape_to_the_same_code_rewrites_the_old_segments() {
     service.reshape(&Request::default()).unwrap();
     assert!(rig::settle(&service));
     assert!(disks.iter().all(|disk| !shards(disk).iter().any(is_old)));
-    assert!(service.status().format_1_segments == Some(0) && !service.fs().pool().members.roster().chores.has_format_1);
+    assert_eq!(service.status().format_1_segments, Some(0));
     assert!(listing(&rig::open_by_default(&disks).unwrap()) == expected);
 }
