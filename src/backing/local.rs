@@ -6,7 +6,7 @@
 //! A fenced write locks the shard directory from its look at the roots to its end. The lock binds all
 //! processes of this machine, far ends of other machines among them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -171,10 +171,8 @@ impl Local {
 
     fn publish_staged(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
         let mut folders = BTreeMap::new();
-        for id in ids {
-            if !folders.contains_key(&id.folder()) {
-                folders.insert(id.folder(), self.directory(expected, Some(id.folder()), true)?);
-            }
+        for folder in ids.iter().map(|id| id.folder()).collect::<BTreeSet<_>>() {
+            folders.insert(folder, self.directory(expected, Some(folder), true)?);
         }
         let open =
             |id: SegmentId| fs::openat(&folders[&id.folder()], staged_name(id), SAFE | OFlags::WRONLY, Mode::empty());

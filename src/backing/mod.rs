@@ -34,5 +34,5 @@ pub use interface::{
 pub use local::Local;
 #[cfg(feature = "harness")]
 pub use local_files::MANY_FILES;
-pub use names::{Contents, Folder, Name, SUBDIRS, SegmentId, ShardDir};
+pub use names::{Contents, Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir};
 pub use ssh::{serve, unescape};

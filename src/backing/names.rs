@@ -9,6 +9,7 @@ pub const SUBDIRS: u8 = 16;
 /// A part holds the shards of 2¹² consecutive counters.
 const PART_BITS: u32 = 12;
 const RANDOM_BITS: u32 = 80;
+pub const SHARD_HEADER: usize = 64;
 
 /// What operating systems leave on a drive that is otherwise empty.
 const LITTER: [&str; 9] = [
@@ -53,6 +54,17 @@ impl SegmentId {
 
     pub fn counter(self) -> Option<u64> {
         self.is_ordered.then(|| (u128::from_be_bytes(self.bytes) >> RANDOM_BITS) as u64)
+    }
+
+    /// Of the other copy, if it is metadata.
+    pub fn twin(mut self) -> SegmentId {
+        self.bytes[15] ^= 1;
+        self
+    }
+
+    /// The bytes of its shard files before their first row.
+    pub fn header_len(self) -> usize {
+        if self.is_ordered { SHARD_HEADER } else { 0 }
     }
 
     pub fn folder(self) -> Folder {

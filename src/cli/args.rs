@@ -62,6 +62,9 @@ pub enum Command {
     /// Repair now, onto spares too
     #[command(after_help = "Example:\n  regenfs repair /srv/pool")]
     Repair {
+        /// Make lost records of the pool anew from what is left; give its backings
+        #[arg(long)]
+        salvage: bool,
         #[command(flatten)]
         pool: Pool,
     },
@@ -282,6 +285,9 @@ pub struct Export {
     /// Take an older commit if the newest is out of reach
     #[arg(long)]
     pub rewind: bool,
+    /// Save all that the shards still hold, and write a report of what is whole
+    #[arg(long, conflicts_with_all = ["path", "rewind"])]
+    pub salvage: bool,
     /// Correct P backings that forge valid tags
     #[arg(long, value_name = "P", default_value_t = 0)]
     pub liars: usize,

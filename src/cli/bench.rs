@@ -11,7 +11,7 @@ use crate::base::set::Small;
 use crate::code::{Code, Family, Have, Params, Roles};
 use crate::crypto::Entropy;
 use crate::gf::Simd;
-use crate::pool::Descriptor;
+use crate::pool::{Descriptor, Purpose};
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(25);
@@ -32,7 +32,8 @@ fn speed(bytes: usize, mut work: impl FnMut()) -> f64 {
 /// Encode and decode count data bytes; repair counts the bytes rebuilt.
 fn measure(params: Params) -> [f64; 3] {
     let code = Code::get(params);
-    let slice = Descriptor::new(SegmentId::default(), params, Descriptor::capacity(params)).slice as usize;
+    let slice =
+        Descriptor::new(SegmentId::default(), params, Purpose::Data, Descriptor::capacity(params)).slice as usize;
     let (data_len, alpha) = (params.data_symbols() * slice, params.alpha());
     let (mut message, mut rows) = (vec![0; params.symbols() * slice], vec![vec![0; slice]; params.rows()]);
     Entropy::System.fill(&mut message);

@@ -1,7 +1,7 @@
 //! From a list of backings and a key to an open filesystem.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::args::Key;
@@ -11,9 +11,9 @@ use super::mountpoint::mount_holding;
 use super::paths;
 use crate::base::error::{Error, Result};
 use crate::base::text::{quoted, quoted_list, shown};
-use crate::crypto::Entropy;
+use crate::crypto::{Entropy, Passphrase};
 use crate::fs::{DEFAULT_CACHE, Fs};
-use crate::pool::{Discovery, Settings};
+use crate::pool::{BackingState, Discovery, Found, Pool, Settings};
 use crate::service::{Reply, Request, check_complete};
 
 #[derive(Clone, Copy)]
@@ -58,13 +58,17 @@ impl Opened {
     pub fn unmounted(self) -> Result<Exclusive> {
         match self {
             Opened::Here(pool) => Ok(pool),
-            Opened::MountedOn(mountpoint) => Err(Error::Failed(format!(
-                "these backings are already mounted on {}\nUse that mount, or run `regenfs unmount {}` first. Nothing was changed.",
-                shown(&mountpoint),
-                quoted(&mountpoint)
-            ))),
+            Opened::MountedOn(mountpoint) => Err(in_use(&mountpoint)),
         }
     }
+}
+
+pub fn in_use(mountpoint: &Path) -> Error {
+    Error::Failed(format!(
+        "these backings are already mounted on {}\nUse that mount, or run `regenfs unmount {}` first. Nothing was changed.",
+        shown(mountpoint),
+        quoted(mountpoint)
+    ))
 }
 
 /// The backings, each once.
@@ -112,16 +116,40 @@ fn take_over(fs: &Fs) -> Result<()> {
     if pool.members.is_outdated() { pool.members.check_writable() } else { Ok(()) }
 }
 
-pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
+pub fn warn_of_absent_backings(pool: &Pool) {
+    let missing = pool.members.backings().into_iter().filter(|backing| backing.state == BackingState::Missing);
+    let ignored = pool.members.ignored_paths().into_iter().map(|ignored| (ignored.path, ignored.problem));
+    for (path, problem) in missing.filter_map(|backing| Some((backing.path, backing.problem?))).chain(ignored) {
+        log::warn!("going on without {}: {problem}", shown(path));
+    }
+}
+
+/// A pool whose key is known, and that this process has to itself.
+pub struct Unlocked {
+    pub found: Found,
+    pub passphrase: Option<Passphrase>,
+    pub locks: Locks,
+}
+
+/// Or where it is mounted.
+pub fn unlock(backings: &[PathBuf], key: &Key, patient: bool) -> Result<Result<Unlocked, PathBuf>> {
     let given = backings.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
-    let discovery = Discovery::of(given, how.settings.patient).map_err(|error| explain_mountpoint(backings, error))?;
+    let discovery = Discovery::of(given, patient).map_err(|error| explain_mountpoint(backings, error))?;
     let locks = match lock::acquire(&discovery.directories())? {
         Locked::Ours(locks) => locks,
-        Locked::MountedOn(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),
+        Locked::MountedOn(mountpoint) => return Ok(Err(mountpoint)),
     };
     let passphrase = if discovery.needs_passphrase() { key.existing()? } else { key.given()? };
+    let found = discovery.unlock(passphrase.as_deref().map(Vec::as_slice))?;
+    Ok(Ok(Unlocked { found, passphrase, locks }))
+}
+
+pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
+    let Unlocked { found, passphrase, locks } = match unlock(backings, key, how.settings.patient)? {
+        Ok(unlocked) => unlocked,
+        Err(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),
+    };
     let passphrase = passphrase.as_deref().map(Vec::as_slice);
-    let found = discovery.unlock(passphrase)?;
     let fs = found.open(how.settings, passphrase, Arc::new(Entropy::System), |pool| {
         let fs = Fs::open(pool, how.cache)?;
         if how.whole {

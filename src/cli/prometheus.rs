@@ -51,6 +51,7 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     for (name, help, value) in [
         ("can_lose", "How many more backings may be lost.", status.can_lose as u64),
         ("data_lost", "1 if some data cannot be read.", status.data_lost.into()),
+        ("lost_files", "Files that cannot be read in full, up to a thousand.", status.lost_files.len() as u64),
         ("format", "The format that the pool is in.", status.format.into()),
         ("comparing", "1 until the backings have been compared with what they should hold.", status.comparing.into()),
         ("used_bytes", "Data in the pool.", status.bytes_used),

@@ -8,7 +8,9 @@ use clap::CommandFactory;
 
 use super::args::{self, Cli, Command};
 use super::target::{self, Target};
-use super::{bench, daemon, export, generator, init, logging, mount, paths, plan, say, setup, status, unmount};
+use super::{
+    bench, daemon, export, generator, init, logging, mount, paths, plan, salvage, say, setup, status, unmount,
+};
 use crate::backing;
 use crate::base::error::{Context, Error, Result};
 use crate::service::Request;
@@ -40,7 +42,10 @@ fn run(command: Command) -> Result<u8> {
         Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
         Command::Status(args) => status::status(&args),
         Command::Scrub { json, pool } => target::scrub(&pool, json),
-        Command::Repair { pool } => Target::open(&pool.paths, &pool.key, false)?.conclude(Request::Repair),
+        Command::Repair { salvage: true, pool } => salvage::repair(&pool),
+        Command::Repair { salvage: false, pool } => {
+            Target::open(&pool.paths, &pool.key, false)?.conclude(Request::Repair)
+        }
         Command::Replace { mountpoint, old, new } => {
             Target::mounted(&mountpoint)?.change(Request::Replace { old: absolute(&old)?, new: absolute(&new)? })
         }
@@ -54,6 +59,7 @@ fn run(command: Command) -> Result<u8> {
             target::reshape(&mountpoint, code.request(), dry_run, yes)
         }
         Command::Setup => setup::setup(),
+        Command::Export(args) if args.salvage => salvage::export(&args),
         Command::Export(args) => export::export(&args),
         Command::Passwd(args) => init::passwd(&args),
         Command::Plan(args) => plan::plan(&args),

@@ -9,6 +9,9 @@ use crate::base::text::{shown, size};
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, Task, word};
 
+/// So many are named.
+const LOST_FILES: usize = 10;
+
 /// Below this width the table leaves out its figures.
 const NARROW: usize = 60;
 const MIN_PATH: usize = 12;
@@ -110,6 +113,12 @@ pub fn render(status: &Status) -> String {
     };
     let mut lines = wrap(&format!("{}: {}", style.bold().apply_to(word(status.state)), status.summary), width);
     lines.push(String::new());
+    if !status.lost_files.is_empty() {
+        lines.push("These cannot be read in full:".into());
+        lines.extend(status.lost_files.iter().take(LOST_FILES).map(|path| format!("  {}", shown(path))));
+        lines.extend((status.lost_files.len() > LOST_FILES).then(|| "  and more, which --json lists".to_owned()));
+        lines.push(String::new());
+    }
     lines.extend(backing_rows(status, width));
     lines.push(String::new());
     lines.extend(status.task.iter().flat_map(|task| task_rows(task, width)));

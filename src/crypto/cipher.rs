@@ -79,6 +79,7 @@ impl Drop for Cipher {
 pub struct SegmentKeys {
     blocks: Cipher,
     tag_key: Zeroizing<[u8; 32]>,
+    header_key: Zeroizing<[u8; 32]>,
     /// Most reads do without.
     tags: OnceLock<gmac::LessSafeKey>,
 }
@@ -88,6 +89,7 @@ impl SegmentKeys {
         SegmentKeys {
             blocks: Cipher::new(&master.derive("blocks", segment)),
             tag_key: master.derive("tags", segment),
+            header_key: master.derive("header", segment),
             tags: OnceLock::new(),
         }
     }
@@ -107,6 +109,15 @@ impl SegmentKeys {
     #[must_use]
     pub fn open_block(&self, block: usize, sealed: &[u8], plain: &mut [u8]) -> bool {
         self.blocks.open(block, sealed, plain)
+    }
+
+    pub fn seal_header(&self, role: usize, plain: &[u8], sealed: &mut [u8]) {
+        Cipher::new(&self.header_key).seal(role, plain, sealed);
+    }
+
+    #[must_use]
+    pub fn open_header(&self, role: usize, sealed: &[u8], plain: &mut [u8]) -> bool {
+        Cipher::new(&self.header_key).open(role, sealed, plain)
     }
 
     /// Fills in the tag with which `slice` ends. `row` counts through all roles.

@@ -11,4 +11,4 @@ mod sharing;
 pub use cipher::{Digest, SegmentKeys, TAG, digest};
 pub use entropy::Entropy;
 pub use keys::{MasterKey, PoolId, SIGNATURE};
-pub use sharing::{Lock, Passphrase, Share, Sharing, Unlocker};
+pub use sharing::{Passphrase, Share, Sharing, Unlocker};

@@ -119,7 +119,7 @@ impl<'a> Unlocker<'a> {
 
     /// `shares` are of one sharing, at distinct points. Even shares that were signed with a
     /// stolen key are outvoted, as long as there are enough true ones.
-    pub fn unlock(&mut self, pool: PoolId, shares: &[&Share]) -> Option<MasterKey> {
+    pub fn unlock(&mut self, pool: PoolId, shares: &[&Share]) -> Option<(MasterKey, Sharing)> {
         let first = shares.first()?;
         let (threshold, len) = (usize::from(first.threshold.max(1)), first.lock.map_or(32, |_| 32 + TAG));
         let shares: Vec<&Share> = shares.iter().copied().filter(|share| share.y.len() == len).collect();
@@ -137,7 +137,9 @@ impl<'a> Unlocker<'a> {
             None => key.0.copy_from_slice(&secret[..32]),
             Some(lock) => self.cipher(lock)?.open(0, &secret[..], &mut key.0[..]).then_some(())?,
         }
-        (key.pool_id() == pool).then_some(key)
+        let wrapped = first.lock.map(|lock| (lock, *secret));
+        let sharing = Sharing { epoch: first.epoch, threshold: first.threshold, salt: first.salt, wrapped };
+        (key.pool_id() == pool).then_some((key, sharing))
     }
 
     fn cipher(&mut self, lock: Lock) -> Option<&Cipher> {

@@ -9,7 +9,7 @@ use super::inode::MAX_SIZE;
 use super::streams::RUN_UP;
 use super::{Fs, Ino, Inode};
 use crate::base::error::Result;
-use crate::store::{Bytes, Located, Need, Span, Step, Txn};
+use crate::store::{Bytes, Located, Need, Owner, Span, Step, Txn};
 
 /// Shorter extents are not worth reading ahead.
 const MIN_AHEAD: u32 = 32 << 10;
@@ -109,7 +109,7 @@ impl Fs {
             if offset < inode.size {
                 extents::punch(txn, ino, inode, range.clone(), usize::MAX)?;
             }
-            let span = txn.append(data);
+            let span = txn.append(data, Owner { ino: ino.0, generation: inode.generation(), offset });
             extents::insert(txn, ino, inode, Extent { offset, span })?;
             inode.size = inode.size.max(range.end);
             inode.mark_modified();

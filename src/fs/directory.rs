@@ -34,7 +34,7 @@ impl Entry {
         Kind::from_raw_mode(u32::from(self.kind) << 12)
     }
 
-    fn parse(key: &[u8], value: &[u8]) -> Result<Entry> {
+    pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Entry> {
         let entry = Entry { position: keys::number(key)?, ..wire::decode(value)? };
         let is_sound = check_name(&entry.name).is_ok()
             && entry.kind() != Kind::Unknown

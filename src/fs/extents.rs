@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use super::keys::{self, Part, numbered};
 use super::{Ino, Inode};
+use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::store::{Span, Step, Txn};
 
@@ -20,6 +21,11 @@ pub struct Extent {
 }
 
 impl Extent {
+    pub fn parse(key: &[u8], value: &[u8]) -> Result<Extent> {
+        let (end, span): (u64, Span) = (keys::number(key)?, wire::decode(value)?);
+        Ok(Extent { offset: end.checked_sub(span.len.into()).filter(|_| span.len > 0).ok_or(MALFORMED)?, span })
+    }
+
     pub fn end(self) -> u64 {
         self.offset + u64::from(self.span.len)
     }
@@ -40,11 +46,12 @@ pub fn overlapping(txn: &Txn, ino: Ino, range: Range<u64>, limit: usize) -> Step
     let mut found: Vec<Extent> = Vec::new();
     if !range.is_empty() {
         txn.scan(&numbered(ino, Part::Extent, range.start + 1), &keys::end(ino, Part::Extent), |key, value| {
-            let (end, span): (u64, Span) = (keys::number(key)?, wire::decode(value)?);
-            let follows = |offset: &u64| span.len > 0 && found.last().is_none_or(|last| last.end() <= *offset);
-            let offset = end.checked_sub(span.len.into()).filter(follows).ok_or(MALFORMED)?;
-            found.extend((offset < range.end).then_some(Extent { offset, span }));
-            Ok(end < range.end && found.len() < limit)
+            let extent = Extent::parse(key, value)?;
+            if found.last().is_some_and(|last| last.end() > extent.offset) {
+                return Err(MALFORMED);
+            }
+            found.extend((extent.offset < range.end).then_some(extent));
+            Ok(extent.end() < range.end && found.len() < limit)
         })?;
     }
     Ok(found)

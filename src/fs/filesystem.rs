@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use super::inode::{self, Inode};
 use super::keys::Ino;
 use super::lookups::Lookups;
-use super::orphans::Reaping;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
@@ -16,6 +15,13 @@ use crate::pool::Pool;
 use crate::store::{Admission, Need, Step, Store, Txn};
 
 pub const DEFAULT_CACHE: usize = 64 << 20;
+
+/// Where the freeing of orphans goes on.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reaping {
+    pub ino: u64,
+    pub offset: u64,
+}
 
 pub struct Fs {
     pub(super) store: Store,
@@ -37,16 +43,7 @@ impl Fs {
     /// Nothing is written yet, not even a new pool's root directory.
     pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Fs> {
         let is_new = pool.commits.head().is_none();
-        let name_key = pool.key().derive("names", &[]);
-        let store = Store::open(pool, cache)?;
-        let fs = Fs {
-            store,
-            name_key,
-            lookups: Mutex::default(),
-            may_have_orphans: true.into(),
-            reaping: Mutex::default(),
-            streams: Mutex::default(),
-        };
+        let fs = Fs::over(Store::open(pool, cache)?);
         if is_new {
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
@@ -55,6 +52,17 @@ impl Fs {
         }
         fs.inode(Ino::ROOT).map_err(|_| Error::Unreadable("its root directory"))?;
         Ok(fs)
+    }
+
+    pub(super) fn over(store: Store) -> Fs {
+        Fs {
+            name_key: store.pool().key().derive("names", &[]),
+            store,
+            lookups: Mutex::default(),
+            may_have_orphans: true.into(),
+            reaping: Mutex::default(),
+            streams: Mutex::default(),
+        }
     }
 
     pub fn store(&self) -> &Store {
@@ -71,7 +79,8 @@ impl Fs {
 
     /// Most dead bytes count as free, since a writer that needs them has them reclaimed.
     pub fn free_bytes(&self) -> u64 {
-        self.store.free_bytes().saturating_add(self.store.commit_view().dead_bytes() / 8 * 7)
+        let view = self.store.commit_view();
+        self.store.free_bytes().saturating_add(view.dead_bytes() / 8 * 7).saturating_add(view.kept_bytes())
     }
 
     pub fn usage(&self) -> Result<Usage> {

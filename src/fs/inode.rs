@@ -6,6 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::io::Errno;
 
 use super::keys::{GLOBAL, Ino, Part, key};
+use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::store::{Step, Txn};
 
@@ -111,10 +112,15 @@ impl Inode {
         self.kind() == Kind::Directory
     }
 
+    pub(super) fn parse(bytes: &[u8]) -> Result<Inode> {
+        Some(wire::decode::<Inode>(bytes)?)
+            .filter(|inode| inode.size <= MAX_SIZE && inode.kind() != Kind::Unknown)
+            .ok_or(MALFORMED)
+    }
+
     pub(super) fn load(txn: &Txn, ino: Ino) -> Step<Inode> {
-        let inode: Inode =
-            txn.get(&key(ino, Part::Inode, &[]), wire::decode)?.filter(|_| ino != GLOBAL).ok_or(Errno::NOENT)?;
-        if inode.size > MAX_SIZE || inode.kind() == Kind::Unknown { Err(MALFORMED.into()) } else { Ok(inode) }
+        let inode = if ino == GLOBAL { None } else { txn.get(&key(ino, Part::Inode, &[]), Inode::parse)? };
+        Ok(inode.ok_or(Errno::NOENT)?)
     }
 
     pub(super) fn load_file(txn: &Txn, ino: Ino) -> Step<Inode> {
@@ -149,7 +155,7 @@ impl Inode {
 
 #[derive(Default, BorshSerialize, BorshDeserialize)]
 pub(super) struct Counters {
-    last: Ino,
+    pub last: Ino,
     pub inodes: u64,
 }
 
@@ -167,6 +173,12 @@ pub(super) fn allocate(txn: &mut Txn) -> Step<Ino> {
     let Counters { last, inodes } = Counters::load(txn)?;
     let last = Ino(last.0.checked_add(1).ok_or(Errno::NOSPC)?);
     Counters { last, inodes: inodes.saturating_add(1) }.save(txn).map(|()| last)
+}
+
+/// Counts an inode that keeps its number. No number up to `last` is given out.
+pub(super) fn count_kept(txn: &mut Txn, last: Ino) -> Step<()> {
+    let counters = Counters::load(txn)?;
+    Counters { last: last.max(counters.last), inodes: counters.inodes.saturating_add(1) }.save(txn)
 }
 
 pub(super) fn free(txn: &mut Txn, ino: Ino) -> Step<()> {

@@ -5,22 +5,15 @@
 
 use std::sync::atomic::Ordering;
 
-use super::extents;
+use super::filesystem::Reaping;
 use super::keys::{self, GLOBAL, Part, key, numbered};
-use super::{Fs, Ino, Inode, inode};
+use super::{Fs, Ino, Inode, extents, inode};
 use crate::base::error::{Error, Result};
 use crate::meta::Key;
 use crate::store::{Need, Step, Txn};
 
 /// Extents, or files, that one step frees. Each may cost reads of the ledger.
 const STEP: usize = 32;
-
-/// Where freeing goes on.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Reaping {
-    ino: u64,
-    offset: u64,
-}
 
 pub(super) fn enlist(txn: &mut Txn, ino: Ino, listed: bool) -> Step<()> {
     txn.set(numbered(GLOBAL, Part::Orphan, ino.0), listed.then(Default::default))

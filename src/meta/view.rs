@@ -24,7 +24,7 @@ pub struct Change {
     pub shadows: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Changes {
     entries: BTreeMap<Key, Change>,
     weight: usize,

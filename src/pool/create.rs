@@ -92,18 +92,7 @@ pub fn create(
     let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
     let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
     let roster = Roster { params, sharing, members, removed: Vec::new(), chores };
-    let root = Root {
-        commit,
-        settled: commit,
-        lineage: Vec::new(),
-        time: unix_time(),
-        roster,
-        former: Vec::new(),
-        head: None,
-        open_counter: 0,
-        next_counter: 0,
-        is_format_1: false,
-    };
+    let root = Root::first(roster, commit);
     for (i, scan) in scans.iter().enumerate() {
         if let Err(error) = label(&given[i], scan, &key, entropy, (&root.roster, MemberId::new(i)), &root) {
             given[..=i].iter().for_each(|given| undo(given, &key));

@@ -22,8 +22,8 @@ pub struct Discovery {
 pub struct Found {
     pub(super) given: Vec<Given>,
     pub(super) key: Arc<MasterKey>,
-    /// The lock that the passphrase opened.
-    pub(super) lock: Option<crate::crypto::Lock>,
+    /// The one that gave the key.
+    pub(super) sharing: crate::crypto::Sharing,
     /// A number for each backing of the pool that tells it from all other directories.
     pub directories: Vec<u64>,
 }
@@ -113,18 +113,17 @@ impl Discovery {
         let mut unlocker = Unlocker::new(passphrase);
         let mut opened = Vec::new();
         for (pool, directories) in self.directories() {
-            let key =
-                self.complete_sharings(pool).find_map(|shares| Some((unlocker.unlock(pool, &shares)?, shares[0].lock)));
-            opened.extend(key.map(|(key, lock)| Found {
+            let key = self.complete_sharings(pool).find_map(|shares| unlocker.unlock(pool, &shares));
+            opened.extend(key.map(|(key, sharing)| Found {
                 given: self.given.clone(),
                 key: Arc::new(key),
-                lock,
+                sharing,
                 directories,
             }));
         }
         // Backings that an attacker has replaced by a pool of his own must not get past the passphrase.
         if self.needs_passphrase() && self.pools.len() > 1 {
-            opened.retain(|found| found.lock.is_some());
+            opened.retain(|found| found.sharing.lock().is_some());
         }
         match (opened.len(), passphrase) {
             (1, _) => Ok(opened.remove(0)),

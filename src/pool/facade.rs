@@ -8,13 +8,13 @@ use super::context::{PoolContext, Settings};
 use super::enlist::Enlisting;
 use super::members::duties::{self, Replace};
 use super::members::{Given, Membership, Stretch, Table};
-use super::records::{Descriptor, MemberId, Members, Root};
+use super::records::{Copies, MemberId, Members, Root};
 use super::reshare::Resharing;
-use super::segments::{Reservation, Segments, Staging, list};
+use super::segments::{Payload, Reservation, Segments, Staging, list};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::code::Params;
-use crate::crypto::{MasterKey, PoolId};
+use crate::crypto::{Entropy, MasterKey, PoolId};
 
 /// How far the counters of leftovers may lie beyond the last commit's.
 const LEFT_BY_A_CRASH: u64 = 1024;
@@ -43,6 +43,10 @@ impl Pool {
         &self.context.key
     }
 
+    pub fn entropy(&self) -> &Entropy {
+        &self.context.entropy
+    }
+
     pub fn settings(&self) -> Settings {
         self.context.settings
     }
@@ -53,21 +57,15 @@ impl Pool {
 
     /// Stores a segment durably, or fails. A reservation serves for one attempt only, since a second
     /// would put other random bytes under the same nonces.
-    pub fn write(&self, reservation: &Reservation, params: Params, payload: &[u8]) -> Result<Descriptor> {
+    pub fn write(&self, reservation: &Reservation, payload: Payload) -> Result<Copies> {
         self.commits.claim()?;
-        self.segments.write(reservation, params, payload)
+        self.segments.write(reservation, payload)
     }
 
     /// As [`Self::write`], for background work: the segment counts once [`Staging::publish`] says so.
-    pub fn stage(
-        &self,
-        staging: &mut Staging,
-        reservation: &Reservation,
-        params: Params,
-        payload: &[u8],
-    ) -> Result<Descriptor> {
+    pub fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Result<Copies> {
         self.commits.claim()?;
-        Ok(self.segments.stage(staging, reservation, params, payload))
+        Ok(self.segments.stage(staging, reservation, payload))
     }
 
     /// The shards in one folder of each member that answers, sorted.

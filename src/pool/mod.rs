@@ -24,14 +24,21 @@ mod members;
 mod opening;
 mod records;
 mod reshare;
+mod rootless;
 mod segments;
 
 pub use context::Settings;
 pub use create::create;
-pub use discover::Discovery;
+pub use discover::{Discovery, Found};
 pub use facade::Pool;
 pub use members::{BackingReport, BackingState, Given, Stretch};
-pub use records::{Cursor, Descriptor, Duty, MemberId, Members, Roster, Voters, format1};
+pub use records::{
+    BLOCK, CommitId, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term, Voters,
+    format1,
+};
 #[cfg(feature = "harness")]
 pub use records::{Format, Label, RootFile};
-pub use segments::{DecodeError, Gather, Reservation, Rows, Staging, Stripe, fair_shares, reserve_of, usable_bytes};
+pub use segments::{
+    DecodeError, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, fair_shares, reserve_of,
+    usable_bytes,
+};

@@ -7,7 +7,7 @@ use super::context::{PoolContext, Settings};
 use super::discover::Found;
 use super::facade::Pool;
 use super::members::{Location, ScanResult, Table, scan_all};
-use super::records::{Members, Root, RootFile};
+use super::records::{Head, Members, Root, RootFile};
 use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
@@ -61,7 +61,7 @@ impl Found {
         let newest = roots[0];
         let sharing = &newest.roster.sharing;
         // Labels that missed a change of passphrase still give the key. They must not be a way in.
-        if sharing.lock().is_some_and(|lock| Some(lock) != self.lock)
+        if sharing.lock().is_some_and(|lock| Some(lock) != self.sharing.lock())
             && !passphrase.is_some_and(|passphrase| sharing.accepts(passphrase))
         {
             return Err(Error::Passphrase(
@@ -70,7 +70,7 @@ impl Found {
         }
         check_liars(newest, settings.liars)?;
         let mut first_error = None;
-        for root in roots.iter().take(if settings.rewind { usize::MAX } else { 1 }) {
+        for root in &if settings.rewind { with_kept_commits(&roots) } else { vec![newest.clone()] } {
             let locations =
                 self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan.clone()));
             let mut roster = root.roster.clone();
@@ -78,7 +78,7 @@ impl Found {
             roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
             let table = Table::new(self.id(), settings.liars, locations.collect(), roster, root, newest.clone());
             let context = PoolContext { key: self.key.clone(), id: self.id(), entropy: entropy.clone(), settings };
-            let pool = Arc::new(Pool::new(context, table, (*root).clone()));
+            let pool = Arc::new(Pool::new(context, table, root.clone()));
             match attempt(pool.clone()) {
                 Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {
                     first_error.get_or_insert_with(|| out_of_reach(&pool, &error));
@@ -115,7 +115,7 @@ impl Found {
         roots.dedup();
         let Some(&highest) = roots.first() else {
             return Err(Error::TooFew(
-                "no sound root was found on these backings\nAttach more of the pool's backings. Nothing was changed."
+                "no sound root was found on these backings\nAttach more of the pool's backings. If there are none, `regenfs export --salvage` saves what these hold. Nothing was changed."
                     .into(),
             ));
         };
@@ -150,6 +150,16 @@ impl Found {
     }
 }
 
+/// `roots` and the commits that the first of them has kept, newest first.
+fn with_kept_commits(roots: &[&Root]) -> Vec<Root> {
+    let mut all: Vec<Root> = roots[0].rewound().collect();
+    let head_of = |root: &Root| root.head.as_ref().map(Head::id);
+    let kept: Vec<_> = all.iter().map(head_of).collect();
+    all.extend(roots.iter().filter(|root| !kept.contains(&head_of(root))).map(|&root| root.clone()));
+    all.sort_by_key(|root| Reverse(root.commit));
+    all
+}
+
 fn check_liars(root: &Root, liars: usize) -> Result<()> {
     let params = root.roster.params;
     let most = params.locatable(params.n());
@@ -177,12 +187,14 @@ fn out_of_reach(pool: &Pool, error: &Error) -> Error {
         text += &format!("With --liars {0}, a read needs k + {0} shards that agree.\n", settings.liars);
     }
     text += match error {
-        _ if settings.rewind => "No older commit here can be opened either. Attach more backings.",
+        _ if settings.rewind => {
+            "No older commit here can be opened either. Attach more backings, or save what is left with\n`regenfs export --salvage`."
+        }
         Error::Incomplete => {
             "Attach the others and try again. If they are gone for good, mount with --read-only --incomplete to see\nwhat is left, or with --read-only --rewind to see an older commit."
         }
         _ => {
-            "Attach the others and try again. If they are gone for good, mount with --read-only --rewind, or export\nwith --rewind, to see an older commit."
+            "Attach the others and try again. If they are gone for good, mount with --read-only --rewind, or export\nwith --rewind, to see an older commit. `regenfs export --salvage` saves all that is left."
         }
     };
     Error::TooFew(text + " Nothing was changed.")

@@ -63,7 +63,7 @@ impl Resharing<'_> {
     }
 
     fn commit_and_heal(&self) -> Result<()> {
-        self.commits.commit_in_order(&self.order, self.commits.head())?;
+        self.commits.commit_again(&self.order)?;
         self.commits.heal(&self.order);
         Ok(())
     }

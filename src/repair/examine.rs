@@ -1,13 +1,10 @@
 //! The thorough way: reads every shard, checks tags, algebra and digests, and decodes what is bad.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use super::Shards;
-use crate::backing::Lane;
-use crate::base::buffer::Buffer;
 use crate::code::{Have, Roles};
-use crate::pool::{DecodeError, Gather, Pool, Rows, Stripe};
+use crate::pool::{DecodeError, Gather, Pool, Remains, Rows, Stripe};
 
 pub struct Examination {
     pub rows: Rows,
@@ -17,34 +14,32 @@ pub struct Examination {
     pub good: Roles,
     /// Roles whose backing has given its shard, or has said that it has none.
     pub answered: Roles,
-    /// Payload that cannot be recovered.
-    pub lost: Vec<Range<u64>>,
+    /// Only if some column cannot be decoded.
+    pub remains: Option<Remains>,
     pub bytes_read: u64,
 }
 
 /// Starts to read the shards, so that the drives have work while another segment is being examined.
 pub fn begin_reading<'a>(pool: &'a Pool, stripe: &'a Stripe, patience: Duration) -> Gather<'a> {
-    let mut gather = Gather::new(&pool.members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
-    gather.ask_for_everything(patience);
-    gather
+    Gather::of_whole_shards(&pool.members, stripe, patience)
 }
 
 /// Also makes the shards of `wanted`, whatever their state. Drives that stall for `patience` are left out.
 pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, patience: Duration) -> Examination {
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
     gather.wait_for_all(patience);
-    let unread = gather.unread();
+    let (unread, bad_headers) = (gather.unread(), gather.bad_headers);
     let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
     let present: Roles =
         code.all_roles().iter().filter(|&role| code.rows_of(Roles::of(role)).all(|row| rows.has(row))).collect();
 
-    let (mut bad, mut curable, mut disputed) = (Roles::EMPTY, Roles::EMPTY, false);
+    let (mut bad, mut curable, mut disputed) = (bad_headers, Roles::EMPTY, false);
     let mut judge = |column: usize| {
         let check = stripe.check_column(&rows, column, pool.settings().liars);
         disputed |= check.trusted == Err(DecodeError::Disputed);
         let have = check.trusted.ok().filter(|have| code.rebuild_reads(have.clone(), code.all_roles()).is_some());
         bad = bad | check.bad;
-        curable = curable | if have.is_some() { check.bad | failed | wanted } else { Roles::EMPTY };
+        curable = curable | if have.is_some() { check.bad | bad_headers | failed | wanted } else { Roles::EMPTY };
         have
     };
     let trusted: Vec<Option<Have>> = rows.columns().map(&mut judge).collect();
@@ -54,10 +49,8 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     // The digests come from the tree, so they also expose liars who outvote the honest.
     let kept = |role| code.rows_of(Roles::of(role)).map(|row| rows.row(row));
     disputed |= (present - bad).iter().any(|role| stripe.is_original(role, kept(role)) == Some(false));
-    disputed |= whole
-        && shards
-            .iter()
-            .any(|(role, shard)| stripe.is_original(*role, shard.chunks(descriptor.row_len())) == Some(false));
+    disputed |=
+        whole && shards.iter().any(|(role, shard)| stripe.is_original(*role, descriptor.rows_in(shard)) == Some(false));
     // A shard with gaps would pass for whole, so it is written only when nothing better can come.
     let may_return = !((descriptor.members() & pool.members.roster().expected()) - pool.members.readable()).is_empty();
     // Nor does it replace one that may have there what could not be read just now.
@@ -65,20 +58,19 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     if !(bad | absent).is_empty() {
         pool.segments.suspect(descriptor, bad, absent);
     }
-    let lost = rows
-        .columns()
-        .filter(|&column| disputed || trusted[column].is_none())
-        .map(|column| descriptor.payload_in(column))
-        .collect();
-    Examination { rows, shards, good: present - bad, answered: present | absent, lost, bytes_read }
+    let remains = match (disputed, whole) {
+        (true, _) => Some(Remains::nothing(descriptor.len)),
+        (false, false) => Some(stripe.remains(&rows, pool.settings().liars)),
+        (false, true) => None,
+    };
+    Examination { rows, shards, good: present - bad, answered: present | absent, remains, bytes_read }
 }
 
 /// A column that cannot be decoded keeps what the shard had there, or gets zeros that fail their tag.
 fn decode(stripe: &Stripe, rows: &Rows, trusted: &[Option<Have>], roles: Roles) -> Shards {
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
-    let mut shards: Shards = roles.iter().map(|role| (role, Buffer::new(descriptor.shard_len()))).collect();
-    let mut outputs: Vec<&mut [u8]> =
-        shards.iter_mut().flat_map(|(_, shard)| shard.chunks_mut(descriptor.row_len())).collect();
+    let mut shards: Shards = roles.iter().map(|role| (role, stripe.blank_shard(role))).collect();
+    let mut outputs: Vec<&mut [u8]> = shards.iter_mut().flat_map(|(_, shard)| descriptor.rows_in_mut(shard)).collect();
     for (column, have) in trusted.iter().enumerate().filter(|_| !roles.is_empty()) {
         let (span, len) = (descriptor.span(column..column + 1), descriptor.slice_len(column));
         let mut slices: Vec<&mut [u8]> = outputs.iter_mut().map(|row| &mut row[span.start..][..len]).collect();

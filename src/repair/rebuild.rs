@@ -83,20 +83,14 @@ impl Job<'_> {
     /// and the extra rows are zero.
     fn make(&self, extra: usize, fill: impl FnOnce(&mut [&mut [u8]])) -> Option<Shards> {
         let (stripe, len) = (self.stripe, self.stripe.descriptor.row_len());
-        let mut shards: Shards =
-            self.wanted.iter().map(|role| (role, Buffer::new(stripe.descriptor.shard_len()))).collect();
+        let mut shards: Shards = self.wanted.iter().map(|role| (role, stripe.blank_shard(role))).collect();
         let mut checks = Buffer::new(extra * len);
-        fill(
-            &mut shards
-                .iter_mut()
-                .map(|(_, shard)| shard)
-                .chain([&mut checks])
-                .flat_map(|rows| rows.chunks_mut(len))
-                .collect::<Vec<_>>(),
-        );
+        let rows = shards.iter_mut().flat_map(|(_, shard)| stripe.descriptor.rows_in_mut(shard));
+        fill(&mut rows.chain(checks.chunks_mut(len)).collect::<Vec<_>>());
         shards.iter_mut().for_each(|(role, shard)| stripe.tag_shard(*role, shard));
-        let are_original =
-            shards.iter().all(|(role, shard)| stripe.is_original(*role, shard.chunks(len)) == Some(true));
+        let are_original = shards
+            .iter()
+            .all(|(role, shard)| stripe.is_original(*role, stripe.descriptor.rows_in(shard)) == Some(true));
         (are_original && self.alarm(&checks).is_none()).then_some(shards)
     }
 

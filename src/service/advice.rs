@@ -46,7 +46,13 @@ impl Service {
     }
 
     /// `stopped` says that maintenance has work left which it cannot do.
-    pub(super) fn summary(&self, status: &Status, backings: &[BackingReport], stopped: Option<Stopped>) -> String {
+    pub(super) fn summary(
+        &self,
+        status: &Status,
+        backings: &[BackingReport],
+        stopped: Option<Stopped>,
+        has_lost_metadata: bool,
+    ) -> String {
         let margin = match status.can_lose {
             0 => "no further backing may be lost".to_owned(),
             count if status.state == Health::Healthy => format!("any {} may be lost", counted(count, "backing")),
@@ -62,17 +68,30 @@ impl Service {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
             }
             Health::Unavailable => format!("Too few backings are here to read your data; {}.", self.take_in(&unlisted)),
-            Health::ReadOnly if self.fs.store().is_blocked() => {
-                "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings. If none is missing, copy your files out of the mount, or export them."
-                    .into()
+            Health::ReadOnly if self.fs.store().is_blocked() => format!(
+                "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings. If none is missing, copy the files that you changed last out of the mount. Then, {}.",
+                self.salvage_commands("unmount --force")
+            ),
+            _ if status.data_lost && !unlisted.is_empty() => {
+                format!("Some data cannot be read; {}.", self.take_in(&unlisted))
             }
-            _ if status.data_lost && !unlisted.is_empty() => format!("Some data cannot be read; {}.", self.take_in(&unlisted)),
+            _ if status.data_lost && has_lost_metadata => format!(
+                "Some data cannot be read, and neither can some of the pool's own records; attach any missing backings. If none is missing, {}.",
+                self.salvage_commands("unmount")
+            ),
+            _ if !status.lost_files.is_empty() => format!(
+                "Some data cannot be read, in {}{}; attach any missing backings. If none is missing, delete what is lost, or restore it from elsewhere. All other files are readable as far as is known.",
+                if status.lost_files.len() < 1000 { "" } else { "at least " },
+                counted(status.lost_files.len(), "file")
+            ),
             _ if status.data_lost => format!(
                 "Some data cannot be read; attach any missing backings, then run {} to name the files.",
                 self.command("scrub", "")
             ),
             Health::Healthy if is_full => {
-                format!("Your data is safe, and {margin}; but the pool is full, so delete files, or add or replace backings.")
+                format!(
+                    "Your data is safe, and {margin}; but the pool is full, so delete files, or add or replace backings."
+                )
             }
             Health::Healthy if status.comparing => format!(
                 "Your data is safe, and {margin}, as far as is known; comparing the backings with what they should hold has not finished."
@@ -81,16 +100,31 @@ impl Service {
             Health::Repairing if unlisted.is_empty() => {
                 format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
             }
-            Health::ReadOnly if unlisted.is_empty() && self.pool().members.is_conversion_blocked() => format!(
-                "Your data is readable, but changing it takes the conversion to format 2, for which too many backings are missing; attach {}. If they are dead and not in use elsewhere, {} converts it without them.",
-                paths_of(backings.iter().filter(|backing| backing.state != BackingState::Ok && backing.member.duty != Duty::Spare)),
+            Health::ReadOnly if self.pool().members.is_conversion_blocked() => format!(
+                "Your data is readable, but changing it takes the conversion to format 2, for which too many backings are missing; {}. If they are dead and not in use elsewhere, {} converts it without them.",
+                if unlisted.is_empty() {
+                    format!("attach {}", paths_of(backings.iter().filter(is_down)))
+                } else {
+                    self.take_in(&unlisted)
+                },
                 self.repair_for_writing()
             ),
-            Health::ReadOnly => format!("Your data is readable but cannot be changed; {}.", self.way_out(backings, &unlisted, None)),
+            Health::ReadOnly => {
+                format!("Your data is readable but cannot be changed; {}.", self.way_out(backings, &unlisted, None))
+            }
             Health::Repairing | Health::Degraded => {
                 format!("Your data is readable, and {margin}; {}.", self.way_out(backings, &unlisted, stopped))
             }
         }
+    }
+
+    fn salvage_commands(&self, unmount: &str) -> String {
+        let first = self.options.mountpoint.as_ref().map(|_| format!("after {}, ", self.command(unmount, "")));
+        let backings = quoted_list(self.pool().members.paths());
+        format!(
+            "{}`regenfs export --salvage --to DIRECTORY {backings}` saves all that is left, and `regenfs repair --salvage {backings}` mends the pool in place",
+            first.unwrap_or_default()
+        )
     }
 
     /// A read-only mount has to end first.

@@ -44,8 +44,10 @@ pub struct Scrubbing {
 
 /// What the last comparison gave to do.
 pub struct Repairs {
-    pub from: SegmentId,
+    /// Where it began. `None` for the metadata of all folders.
+    pub from: Option<SegmentId>,
     pub jobs: VecDeque<Job>,
+    pub to_examine: Vec<SegmentId>,
     pub bytes_wanted: u64,
     pub has_stored: bool,
 }
@@ -80,6 +82,12 @@ pub struct Agenda {
     /// The members that were leaving, and those that were absent, when the round began.
     pub leaving: Members,
     pub absent: Members,
+    /// The members for which the metadata has been repaired ahead of the data.
+    pub has_metadata: Members,
+    /// Where to go on looking whether the shards of lost segments have come back.
+    pub recheck_from: Option<[u8; 16]>,
+    /// A backing did not answer when they were last looked for.
+    pub wants_recheck: bool,
     pub leftovers: Vec<(MemberId, SegmentId)>,
     /// There were too many leftovers to remember from here on.
     pub unswept_from: Option<SegmentId>,

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::PathBuf;
 use std::time::Instant;
 
 use super::census::Census;
 use super::progress::{Progress, TaskKind};
 use super::report::Repair;
-
 use crate::backing::SegmentId;
 use crate::code::Params;
+use crate::fs::Ino;
 use crate::pool::{BackingReport, Duty, MemberId, Members, Roster};
 
 /// Work that maintenance has left, and cannot do.
@@ -30,14 +31,36 @@ pub struct Tally {
     pub paused_since: Option<Instant>,
 }
 
-/// A segment that an examination could not make whole.
+/// A segment that an examination could neither make whole, nor replace, nor record as lost.
 #[derive(Clone)]
 pub struct Damage {
+    /// The copy that the trees name.
+    pub named_as: SegmentId,
     pub k: usize,
     pub good: Members,
+    /// The parts of its payload that no copy has, if something live lies there.
     pub lost: Vec<Range<u64>>,
+    pub is_metadata: bool,
     /// The round in which it was examined.
     pub round: u64,
+}
+
+#[derive(Clone)]
+pub struct LostFile {
+    pub path: PathBuf,
+    /// `None` where it is not known which inode the path leads to, or where it is a directory.
+    pub ino: Option<Ino>,
+}
+
+#[derive(Default)]
+pub struct LostFiles {
+    /// The first few, in the order of their paths.
+    pub files: Vec<LostFile>,
+    pub has_more: bool,
+    /// As they were when the search began: `losses_met`, and the time of the last change.
+    pub as_of: Option<(u64, Instant)>,
+    /// Searching takes at most a fifth of the time.
+    pub rest_until: Option<Instant>,
 }
 
 #[derive(Default)]
@@ -48,6 +71,9 @@ pub struct Board {
     /// The last of them has more to compare or repair.
     pub is_looking: bool,
     pub damaged: BTreeMap<SegmentId, Damage>,
+    /// Counts the times that what is lost may have changed, other than by a deletion.
+    pub losses_met: u64,
+    pub lost_files: LostFiles,
     pub repair: Repair,
     pub progress: Option<Progress>,
     pub scrub: Tally,
@@ -63,10 +89,16 @@ pub struct Board {
 }
 
 impl Board {
+    /// Besides what the ledger records.
     pub fn has_loss(&self) -> bool {
         self.census.has_loss()
             || self.census.is_partial()
             || self.damaged.values().any(|damage| !damage.lost.is_empty())
+    }
+
+    pub fn has_lost_metadata(&self) -> bool {
+        self.census.has_lost_metadata()
+            || self.damaged.values().any(|damage| damage.is_metadata && !damage.lost.is_empty())
     }
 
     pub fn advance(&mut self, kind: TaskKind, bytes: u64, remaining: u64) {

@@ -24,6 +24,10 @@ impl Census {
         self.is_dark || self.findings.values().any(|finding| finding.has_loss)
     }
 
+    pub fn has_lost_metadata(&self) -> bool {
+        self.is_dark || self.findings.values().any(|finding| finding.has_lost_metadata || finding.is_partial)
+    }
+
     pub fn is_partial(&self) -> bool {
         self.findings.values().any(|finding| finding.is_partial)
     }

@@ -1,9 +1,9 @@
 //! Reshaping and rebalancing. Each is one pass over all segments, in the order of their ids. A reshape keeps its
 //! place in the roster. A rebalancing starts over after a restart, and moves only what is still uneven.
 
-use parking_lot::Mutex;
-
 use std::collections::BTreeMap;
+
+use parking_lot::Mutex;
 
 use super::Service;
 use super::agenda::{Agenda, Pass};
@@ -92,7 +92,7 @@ impl Service {
         }
         let (mut ids, mut payload, mut stored) = (Vec::new(), 0, 0);
         for descriptor in &batch {
-            pass.at = pass.at.after(descriptor);
+            pass.at = pass.at.after(descriptor.id, descriptor.stored());
             if descriptor.params != params || !descriptor.id.is_ordered {
                 ids.push(descriptor.id);
                 (payload, stored) = (payload + u64::from(descriptor.len), stored + descriptor.stored());
@@ -163,7 +163,11 @@ impl Service {
             (self.step_size(agenda, STEP_BYTES), Mutex::new(self.pool().segments.staging_of_repairs()));
         let (pass, mut deliveries, mut staged) = (&mut agenda.pass, Vec::new(), 0);
         for descriptor in batch {
-            pass.at = pass.at.after(&descriptor);
+            pass.at = pass.at.after(descriptor.id, descriptor.stored());
+            // It is small, and its two copies are to stay apart.
+            if descriptor.purpose.is_metadata() {
+                continue;
+            }
             let (members, len) = (descriptor.members(), descriptor.shard_len() as i64);
             let from = pass.excess.iter().filter(|entry| members.contains(*entry.0)).max_by_key(|entry| *entry.1);
             let to = pass.excess.iter().filter(|entry| !members.contains(*entry.0)).min_by_key(|entry| *entry.1);

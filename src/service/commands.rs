@@ -73,6 +73,7 @@ impl Service {
                 pool.members.permit_conversion();
                 pool.members.engage_spares_now();
                 self.wait_for_repair()?;
+                self.name_lost_files();
             }
             Request::Add { path, spare } => self.add(open(path.as_ref())?, *spare)?,
             Request::Replace { old, new } => {
@@ -95,7 +96,10 @@ impl Service {
             let has_news = board.rounds == 0 || board.is_looking || board.census.changes != pool.members.changes();
             // Long work shows as a task, and is not waited for.
             let is_at_work = board.repair.bytes_remaining > 0 && board.census.bytes_to_repair() > 0;
-            has_news && !board.stopping && !is_at_work && !(is_mounted && board.progress.is_some())
+            let has_suspects = || pool.segments.suspects().keys().any(|id| !board.damaged.contains_key(id));
+            let is_comparing = has_news && !is_at_work && !(is_mounted && board.progress.is_some());
+            !board.stopping
+                && (is_comparing || (has_suspects() && !board.census.is_dark) || self.has_files_to_name(board))
         };
         if is_stale(&mut board) && !clock::is_virtual() {
             self.board_changed.notify_all();

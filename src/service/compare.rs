@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
-use crate::pool::{Descriptor, MemberId, Members, Roster};
-use crate::store::Store;
+use crate::pool::{Descriptor, MemberId, Members, Purpose, Roster};
+use crate::store::{CommitView, Store};
 
 const BATCH: usize = 512;
 
@@ -16,6 +16,7 @@ pub struct Job {
     pub id: SegmentId,
     pub holders: Members,
     pub bytes: u64,
+    pub is_metadata: bool,
 }
 
 /// Some segments that can lose so many shards lack those of these members.
@@ -30,8 +31,10 @@ pub struct Gap {
 pub struct Finding {
     pub from: SegmentId,
     pub gaps: BTreeSet<Gap>,
-    /// Some segment has too few shards at hand.
+    /// Some segment has too few shards at hand, as has its twin if it has one, and the ledger does not say so yet.
     pub has_loss: bool,
+    /// That may be metadata.
+    pub has_lost_metadata: bool,
     /// Part of the ledger could not be read.
     pub is_partial: bool,
     /// Some segment names a member that is leaving.
@@ -46,6 +49,10 @@ pub struct Comparison {
     pub answered: Members,
     /// In the order of their ids.
     pub jobs: Vec<Job>,
+    /// Segments with too few shards, which an outage alone does not explain.
+    pub to_examine: Vec<SegmentId>,
+    /// The last with too few.
+    last_short: Option<SegmentId>,
     /// Shards that no segment names there.
     pub leftovers: Vec<(MemberId, SegmentId)>,
     pub segments: u64,
@@ -101,36 +108,54 @@ pub fn compare(store: &Store, from: SegmentId) -> Comparison {
                 let Some(ids) = listed.get_mut(member) else { return false };
                 ids.binary_search_by_key(&descriptor.id, |entry| entry.0).map(|i| ids[i].1 = true).is_ok()
             };
-            found.judge(descriptor, descriptor.placement.iter().copied().filter(holds).collect(), &rules);
+            found.judge(descriptor, descriptor.placement.iter().copied().filter(holds).collect(), &rules, &view);
         }
         next = batch.get(BATCH - 1).and_then(|last| last.id.next());
     }
     for (member, ids) in listed {
-        found.leftovers.extend(ids.into_iter().filter(|&(_, is_named)| !is_named).map(|(id, _)| (member, id)));
+        found.leftovers.extend(
+            ids.into_iter().filter(|&(id, is_named)| !is_named && !view.keeps(member, id)).map(|(id, _)| (member, id)),
+        );
     }
     found
 }
 
 impl Comparison {
-    fn judge(&mut self, descriptor: &Descriptor, holders: Members, rules: &Rules) {
-        let (members, active, finding) = (descriptor.members(), rules.roster.active(), &mut self.finding);
+    fn judge(&mut self, descriptor: &Descriptor, holders: Members, rules: &Rules, view: &CommitView) {
+        let (members, finding) = (descriptor.members(), &mut self.finding);
         self.segments += 1;
         self.bytes_stored += descriptor.stored();
+        let needed = descriptor.params.k() + rules.liars;
+        if holders.len() < needed && view.is_lost(descriptor).unwrap_or(false) {
+            return;
+        }
         let lacking = (members & self.answered) - holders;
         if !lacking.is_empty() {
             finding.gaps.insert(Gap { can_lose: descriptor.params.can_lose(), lacking });
         }
         finding.has_leavers |= !(members & rules.roster.leaving()).is_empty();
-        let needed = descriptor.params.k() + rules.liars;
-        if holders.len() < needed {
-            finding.has_loss = true;
-            self.could_be_completed |= (holders | (members & rules.lagging)).len() >= needed;
-            return;
+        if holders.len() >= needed {
+            let job = Job::of(descriptor, holders, rules.roster.active(), rules.writable);
+            finding.bytes_to_repair += job.map_or(0, |job| job.bytes);
+            return self.jobs.extend(job);
         }
-        let movable = (members - active).len().min(((active & rules.writable) - members).len());
-        let bytes = ((lacking & active & rules.writable).len() + movable) as u64 * descriptor.shard_len() as u64;
-        finding.bytes_to_repair += bytes;
-        self.jobs.extend((bytes > 0).then_some(Job { id: descriptor.id, holders, bytes }));
+        let is_an_outage = lacking.is_empty() && ((members & rules.roster.expected()) | holders).len() >= needed;
+        self.to_examine.extend((!is_an_outage).then_some(descriptor.id));
+        if self.last_short.replace(descriptor.id) == Some(descriptor.id.twin()) || !descriptor.purpose.is_metadata() {
+            finding.has_loss = true;
+            finding.has_lost_metadata |= descriptor.purpose != Purpose::Data;
+            self.could_be_completed |= (holders | (members & rules.lagging)).len() >= needed;
+        }
+    }
+}
+
+impl Job {
+    /// `None` if there is nothing that the `writable` members could take.
+    pub fn of(descriptor: &Descriptor, holders: Members, active: Members, writable: Members) -> Option<Job> {
+        let (members, usable) = (descriptor.members(), active & writable);
+        let shards = ((members & usable) - holders).len() + (members - active).len().min((usable - members).len());
+        let (bytes, is_metadata) = ((shards * descriptor.shard_len()) as u64, descriptor.purpose.is_metadata());
+        (shards > 0).then_some(Job { id: descriptor.id, holders, bytes, is_metadata })
     }
 }
 

@@ -26,6 +26,9 @@ impl Service {
     /// Compares folders until one gives work. Says whether there was one to compare.
     pub(super) fn compare_step(&self, agenda: &mut Agenda) -> bool {
         let (started, mut has_compared) = (clock::now(), false);
+        if self.take_up_metadata(agenda) {
+            return true;
+        }
         while agenda.round.repairs.is_none() && clock::since(started) < STEP && !self.is_dark() {
             let (urgent, board) = (self.next_urgent(&agenda.round), self.board.lock());
             let Some(from) = urgent.or(board.census.compare_from).filter(|_| !board.census.is_dark) else { break };
@@ -92,14 +95,28 @@ impl Service {
         agenda.round.passed = agenda.round.passed.max(Some(from.folder()));
         self.note_leftovers(agenda, found.leftovers);
         let bytes_wanted = found.finding.bytes_to_repair;
-        if (1..tried).contains(&bytes_wanted) {
-            agenda.round.repairs = Some(Repairs { from, jobs: found.jobs.into(), bytes_wanted, has_stored: false });
+        // Once is enough: what an examination cannot settle, it remembers itself.
+        let board = self.board.lock();
+        let is_new = |id: &SegmentId| tried == u64::MAX && !board.damaged.contains_key(id);
+        let to_examine: Vec<SegmentId> = found.to_examine.into_iter().filter(is_new).collect();
+        if (1..tried).contains(&bytes_wanted) || !to_examine.is_empty() {
+            found.jobs.sort_by_key(|job| !job.is_metadata);
+
+            agenda.round.repairs = Some(Repairs {
+                from: Some(from),
+                jobs: found.jobs.into(),
+                to_examine,
+                bytes_wanted,
+                has_stored: false,
+            });
         }
     }
 
     /// Says whether that was a step of the full comparison.
     fn record(&self, board: &mut Board, stretch: Stretch, found: &Comparison, view: &CommitView) -> bool {
         let (folder, census, members) = (stretch.from.folder(), &mut board.census, &self.pool().members);
+        let had_loss = census.findings.get(&folder).is_some_and(|finding| finding.has_loss || finding.is_partial);
+        board.losses_met += u64::from(had_loss != (found.finding.has_loss || found.finding.is_partial));
         if found.finding.is_open() {
             census.findings.insert(folder, found.finding.clone());
         } else {

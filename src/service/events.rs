@@ -63,7 +63,11 @@ impl Events {
                 changed = true;
             }
         }
-        if before != status.state || last.is_some_and(|last| last.data_lost != status.data_lost) {
+        if before != status.state
+            || last.is_some_and(|last| {
+                last.data_lost != status.data_lost || last.lost_files.len() < status.lost_files.len()
+            })
+        {
             log::info!("the pool is {}: {}", word(status.state), status.summary);
             if !changed {
                 self.announce(&status, before, Default::default());
@@ -77,6 +81,8 @@ impl Events {
             ("REGENFS_STATE", word(status.state)),
             ("REGENFS_PREVIOUS_STATE", word(before)),
             ("REGENFS_CAN_LOSE", status.can_lose.to_string()),
+            ("REGENFS_DATA_LOST", u8::from(status.data_lost).to_string()),
+            ("REGENFS_LOST_FILES", status.lost_files.len().to_string()),
             ("REGENFS_SUMMARY", status.summary.clone()),
             ("REGENFS_MOUNTPOINT", status.mountpoint.clone().unwrap_or_default()),
             ("REGENFS_BACKING", path),

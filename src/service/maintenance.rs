@@ -1,5 +1,5 @@
-//! Maintenance restores redundancy, in rounds. A round [compares](super::comparing) and [rebuilds](super::rebuilding)
-//! the folders where something is known to be wrong, [mends](super::mending) what reads have found damaged, goes on
+//! Maintenance restores redundancy, in rounds. A round [mends](super::mending) what reads have found damaged,
+//! [compares](super::comparing) and [rebuilds](super::rebuilding) the folders where something is known to be wrong, goes on
 //! with the full comparison, and [sweeps](super::sweeping) up leftovers. With that done, it turns to the chores.
 //!
 //! Only maintenance moves shards and deletes leftovers, so the one cannot overtake the other.
@@ -24,7 +24,10 @@ impl Service {
             (board.rounds_wanted, board.rounds_wanted > board.rounds_done, board.rounds == 0, board.census.changes)
         };
         // A drive that is away between two looks of the watcher misses writes without any change being seen.
-        if members.is_any_behind() || (agenda.round.is_concluded && (members.has_doubts() || self.has_undeleted())) {
+        if members.is_any_behind()
+            || agenda.wants_recheck
+            || (agenda.round.is_concluded && (members.has_doubts() || self.has_undeleted()))
+        {
             agenda.retry_soon();
         }
         let has_passed = |time: Instant| eager || time <= clock::now();
@@ -33,14 +36,20 @@ impl Service {
         let is_rested = agenda.rest_until.is_none_or(has_passed) || (!is_repairing && is_awaited);
         let is_due = !eager && !is_repairing && agenda.retry_at.is_some_and(has_passed);
         if is_first || request > agenda.request || ((is_stale || is_due) && is_rested) {
+            log::debug!("a round of maintenance begins: request {request}, change {}", members.changes());
+            let has_news = is_first || request > agenda.request || changes != members.changes();
+            if std::mem::take(&mut agenda.wants_recheck) || has_news {
+                agenda.recheck_from = Some([0; 16]);
+            }
             agenda.request = request;
             self.begin_round(agenda);
             self.compare_step(agenda);
             return true;
         }
-        let has_worked = self.rebuild_step(agenda)
+        let has_worked = self.examine_a_suspect(agenda)
+            || self.rebuild_step(agenda)
             || (is_repairing && self.compare_step(agenda))
-            || self.examine_a_suspect(agenda)
+            || self.recheck_a_loss(agenda)
             || self.sweep_step(agenda)
             || self.compare_step(agenda)
             || self.conclude_round(agenda)
@@ -165,7 +174,7 @@ impl Service {
     }
 
     pub(super) fn note_danger(&self) {
-        let endangered = self.board.lock().has_loss();
+        let endangered = self.board.lock().has_lost_metadata() || self.fs.store().commit_view().has_lost_metadata();
         self.fs.store().set_endangered(endangered);
     }
 

@@ -1,33 +1,51 @@
-//! Examines segments that are suspected of damage, and rewrites their bad shards.
+//! Examines segments that are suspected of damage. It rewrites their bad shards, and has the store rescue those that
+//! are damaged past the limit.
 
-use super::Service;
+use std::time::Duration;
+
 use super::agenda::Agenda;
 use super::board::Damage;
 use super::rebuilding::Made;
+use super::state::Service;
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::code::Roles;
-use crate::pool::Descriptor;
+use crate::pool::{Descriptor, Presence, Remains};
 use crate::repair::{self, Examination, Traffic};
+
+/// For which an unmount waits, so that a loss which a read has just met is recorded.
+const LAST_LOOK: Duration = Duration::from_secs(2);
+
+/// What a rescue could not do.
+struct Unrescued {
+    id: SegmentId,
+    lost: Vec<std::ops::Range<u64>>,
+    is_metadata: bool,
+}
 
 impl Service {
     /// Says whether there was one.
     pub(super) fn examine_a_suspect(&self, agenda: &mut Agenda) -> bool {
-        let (pool, suspects) = (self.pool(), self.pool().segments.suspects());
-        let board = self.board.lock();
+        let (suspects, board) = (self.pool().segments.suspects(), self.board.lock());
         let is_fresh = |id: &SegmentId| board.damaged.get(id).is_none_or(|damage| damage.round < board.rounds);
-        let Some(id) = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh) else { return false };
+        let next = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh);
         drop(board);
         // What an outage hides is not damaged.
-        if self.is_dark() {
-            return false;
+        next.filter(|_| !self.is_dark()).map(|id| self.examine_segment(agenda, id)).is_some()
+    }
+
+    pub(super) fn examine_the_last_suspects(&self) {
+        let (started, segments) = (clock::now(), &self.pool().segments);
+        let has_new = || segments.suspects().keys().any(|id| !self.board.lock().damaged.contains_key(id));
+        if let Some(mut agenda) = has_new().then(|| self.agenda.try_lock_for(LAST_LOOK)).flatten() {
+            while has_new() && clock::since(started) < LAST_LOOK && self.examine_a_suspect(&mut agenda) {}
         }
-        let (started, view) = (clock::now(), self.fs.store().commit_view());
+    }
+
+    pub(super) fn examine_segment(&self, agenda: &mut Agenda, id: SegmentId) {
+        let (pool, started, view) = (self.pool(), clock::now(), self.fs.store().commit_view());
         // A suspect that is in no commit yet is left to the next read or scrub.
-        let Ok(Some(descriptor)) = view.segment(id) else {
-            self.note_damage(agenda, id, None);
-            return true;
-        };
+        let Ok(Some(descriptor)) = view.segment(id) else { return self.note_damage(agenda, id, None) };
         let stripe = pool.segments.stripe(descriptor);
         let found =
             repair::examine(pool, &stripe, repair::begin_reading(pool, &stripe, GIVE_UP), Roles::EMPTY, GIVE_UP);
@@ -38,52 +56,100 @@ impl Service {
         }
         drop(view);
         self.pace(agenda, started, bytes);
+    }
+
+    /// Looks whether the shards of the next lost segment have come back. Says whether there was one.
+    pub(super) fn recheck_a_loss(&self, agenda: &mut Agenda) -> bool {
+        let (pool, view) = (self.pool(), self.fs.store().commit_view());
+        let next = agenda.recheck_from.take().filter(|_| !self.is_dark()).and_then(|from| view.next_lost(from).ok()?);
+        let Some(id) = next else { return false };
+        agenda.recheck_from = id.next().filter(|next| next.bytes > id.bytes).map(|next| next.bytes);
+        for copy in [id, id.twin()].into_iter().filter_map(|id| view.segment(id).ok().flatten()) {
+            let Presence { holders, answered } = pool.segments.presence(&copy);
+            agenda.wants_recheck |= !((copy.members() & pool.members.readable()) - answered).is_empty();
+            if holders.len() >= copy.params.k() {
+                self.examine_segment(agenda, copy.id);
+            }
+        }
         true
     }
 
     /// Rewrites the bad shards, and remembers what that does not cure.
     pub(super) fn mend(&self, agenda: &mut Agenda, descriptor: &Descriptor, found: Examination) {
-        let (pool, Examination { shards, good, lost, bytes_read, .. }) = (self.pool(), found);
-        let took = pool
-            .segments
-            .put(descriptor.id, shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard)).collect());
+        let (pool, Examination { shards, good, answered, remains, bytes_read, .. }) = (self.pool(), found);
+        let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
+        let took = pool.segments.put(descriptor.id, shards.collect());
         if !took.is_empty() {
             let traffic = Traffic { read: bytes_read, transferred: bytes_read };
             self.count_repair(descriptor, Made { copied: 0, rebuilt: took.len() }, traffic);
         }
-        let good = descriptor.members_of(good) | took;
-        let bad = (descriptor.members() & pool.members.readable() & pool.members.roster().active()) - good;
-        let is_cured = if lost.is_empty() {
-            bad.is_empty()
+        let (good, here) = (descriptor.members_of(good) | took, descriptor.members() & pool.members.readable());
+        let merely_damaged = Unrescued { id: descriptor.id, lost: Vec::new(), is_metadata: false };
+        let left = if let Some(remains) = remains {
+            agenda.wants_recheck |= !(here - descriptor.members_of(answered)).is_empty();
+            self.rescue(agenda, descriptor, remains)
         } else {
-            // If only dead bytes are lost, copying out the live ones ends the matter.
-            pool.members.check_writable().is_ok() && self.fs.store().rewrite(&[descriptor.id]).unwrap_or(false)
+            let has_come_back = self.fs.store().note_whole(descriptor);
+            if has_come_back.as_ref().is_ok_and(|&has| has) {
+                self.board.lock().losses_met += 1;
+                (agenda.progressed, agenda.wants_round) = (true, true);
+            }
+            let is_cured = ((here & pool.members.roster().active()) - good).is_empty() && has_come_back.is_ok();
+            (!is_cured).then_some(merely_damaged)
         };
-        let round = self.board.lock().rounds;
-        self.note_damage(
-            agenda,
-            descriptor.id,
-            (!is_cured).then(|| Damage { k: descriptor.params.k(), good, lost, round }),
-        );
+        let (k, round) = (descriptor.params.k(), self.board.lock().rounds);
+        let damage =
+            left.map(|Unrescued { id, lost, is_metadata }| Damage { named_as: id, k, good, lost, is_metadata, round });
+        self.note_damage(agenda, descriptor.id, damage);
+    }
+
+    fn rescue(&self, agenda: &mut Agenda, descriptor: &Descriptor, remains: Remains) -> Option<Unrescued> {
+        let store = self.fs.store();
+        let assessment = match store.assess(descriptor, remains) {
+            Ok(assessment) => assessment?,
+            // The ledger cannot say what lies there.
+            Err(_) => {
+                let lost = Remains::nothing(descriptor.len).lost();
+                return Some(Unrescued { id: descriptor.id, lost, is_metadata: true });
+            }
+        };
+        let (id, is_metadata, lost) = (assessment.id, assessment.is_metadata, assessment.lost.clone());
+        if assessment.is_known {
+            return None;
+        }
+        if !lost.is_empty() && !self.board.lock().damaged.contains_key(&descriptor.id) {
+            log::error!("part of segment {id:?} cannot be recovered; `regenfs status` names the files");
+        }
+        let rescued = store.rescue(assessment);
+        let view = store.commit_view();
+        let is_settled =
+            matches!(view.segment(id), Ok(None)) || (!lost.is_empty() && matches!(view.is_lost(descriptor), Ok(true)));
+        let mut board = self.board.lock();
+        let was_noted = board.damaged.get(&descriptor.id).is_some_and(|damage| damage.lost == lost);
+        board.losses_met += u64::from(!was_noted && (!lost.is_empty() || board.damaged.contains_key(&descriptor.id)));
+        if rescued.is_ok() && is_settled {
+            agenda.progressed = true;
+            return None;
+        }
+        Some(Unrescued { id, lost, is_metadata })
     }
 
     fn note_damage(&self, agenda: &mut Agenda, id: SegmentId, damage: Option<Damage>) {
-        match damage {
-            Some(damage) => {
-                let is_lost = !damage.lost.is_empty();
-                if self.board.lock().damaged.insert(id, damage).is_none() && is_lost {
-                    log::error!("part of segment {id:?} cannot be recovered; `regenfs scrub` names the files");
-                }
-                agenda.retry_soon();
+        log::debug!(
+            "segment {id:?} has been examined, and is {}",
+            if damage.is_some() { "still damaged" } else { "seen to" }
+        );
+        if let Some(damage) = damage {
+            self.board.lock().damaged.insert(id, damage);
+            agenda.retry_soon();
+        } else {
+            // The census may know of the same damage.
+            if self.board.lock().damaged.remove(&id).is_some() {
+                (agenda.progressed, agenda.wants_round) = (true, true);
             }
-            None => {
-                // The census may know of the same damage.
-                if self.board.lock().damaged.remove(&id).is_some() {
-                    (agenda.progressed, agenda.wants_round) = (true, true);
-                }
-                self.pool().segments.clear_suspect(id);
-            }
+            self.pool().segments.clear_suspect(id);
         }
         self.note_danger();
+        self.board_changed.notify_all();
     }
 }

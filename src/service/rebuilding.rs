@@ -5,13 +5,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::Service;
-use super::agenda::Agenda;
+use super::agenda::{Agenda, Repairs};
 use super::compare::Job;
 use super::progress::TaskKind;
-use crate::backing::{PATIENCE, SegmentId};
+use crate::backing::{Folder, PATIENCE, SegmentId};
 use crate::base::clock;
 use crate::code::{Role, Roles};
-use crate::pool::{Descriptor, MemberId, Members, Staging};
+use crate::pool::{Descriptor, MemberId, Members, Presence, Staging};
 use crate::repair::{self, Traffic};
 
 /// Segments that are rebuilt side by side, while nothing else needs the drives.
@@ -20,6 +20,9 @@ const PARALLEL: usize = 2;
 pub const STEP_BYTES: u64 = 128 << 20;
 const STEP_JOBS: usize = 256;
 const STEP_TIME: Duration = Duration::from_secs(2);
+
+/// A member that lacks no more than this many counters is soon up to date.
+const RECENT: u64 = 1024;
 
 /// Shards of one segment that were stored.
 pub struct Made {
@@ -40,10 +43,16 @@ impl Service {
     /// Says whether it did anything.
     pub(super) fn rebuild_step(&self, agenda: &mut Agenda) -> bool {
         let Some(mut repairs) = agenda.round.repairs.take() else { return false };
+        if let Some(id) = repairs.to_examine.pop() {
+            self.examine_segment(agenda, id);
+            repairs.has_stored = true;
+            agenda.round.repairs = Some(repairs);
+            return true;
+        }
         if repairs.jobs.is_empty() {
             // The lists show what has come of it.
-            if repairs.has_stored {
-                self.compare_folder(agenda, repairs.from, repairs.bytes_wanted);
+            if let Some(from) = repairs.from.filter(|_| repairs.has_stored) {
+                self.compare_folder(agenda, from, repairs.bytes_wanted);
             }
             return true;
         }
@@ -62,6 +71,34 @@ impl Service {
         agenda.progressed |= stored > 0;
         agenda.round.repairs = Some(repairs);
         self.pace(agenda, started, stored);
+        true
+    }
+
+    /// Where a member has a long way to go, the metadata is repaired first, wherever it lies. Says whether that begins now.
+    pub(super) fn take_up_metadata(&self, agenda: &mut Agenda) -> bool {
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let recent = SegmentId::first_with(pool.segments.open_counters().end.saturating_sub(RECENT));
+        let far_behind = pool.members.uncompared().into_iter().filter(|(_, from)| from.folder() < recent.folder());
+        let needy =
+            (far_behind.map(|(member, _)| member).collect::<Members>() & pool.members.writable()) | roster.leaving();
+        let is_new = !(needy - agenda.has_metadata).is_empty();
+        // In a small pool, each comparison puts the metadata first.
+        if agenda.round.repairs.is_some() || recent.folder() == Folder::Part(0) || self.is_dark() {
+            return false;
+        }
+        agenda.has_metadata = needy;
+        let Some(Ok(segments)) = is_new.then(|| self.fs.store().commit_view().metadata_segments()) else {
+            return false;
+        };
+        let job = |descriptor: &Descriptor| {
+            let Presence { holders, answered } = pool.segments.presence(descriptor);
+            Job::of(descriptor, holders, roster.active(), pool.members.writable() - (descriptor.members() - answered))
+                .filter(|_| holders.len() >= descriptor.params.k())
+        };
+        let jobs =
+            segments.iter().filter(|descriptor| !(descriptor.members() & needy).is_empty()).filter_map(job).collect();
+        agenda.round.repairs =
+            Some(Repairs { from: None, jobs, to_examine: Vec::new(), bytes_wanted: 0, has_stored: false });
         true
     }
 
@@ -92,9 +129,9 @@ impl Service {
     }
 
     /// What has failed remains.
-    fn note_repairs(&self, from: SegmentId, done: u64) {
+    fn note_repairs(&self, from: Option<SegmentId>, done: u64) {
         let mut board = self.board.lock();
-        if let Some(finding) = board.census.findings.get_mut(&from.folder()) {
+        if let Some(finding) = from.and_then(|from| board.census.findings.get_mut(&from.folder())) {
             finding.bytes_to_repair = finding.bytes_to_repair.saturating_sub(done);
         }
         board.repair.bytes_remaining = board.repair.bytes_remaining.saturating_sub(done);
@@ -107,6 +144,9 @@ impl Service {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         let usable = roster.active() & pool.members.writable();
         let mut vacant = usable - descriptor.members();
+        let twin =
+            descriptor.purpose.is_metadata().then(|| self.fs.store().commit_view().segment(descriptor.id.twin()));
+        let with_twin = twin.and_then(Result::ok).flatten().map_or(Members::EMPTY, |twin| twin.members());
         let destination = |role: Role| {
             let member = descriptor.member(role);
             if roster.active().contains(member) {
@@ -114,7 +154,8 @@ impl Service {
             }
             let heirs =
                 std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
-            let roomiest = || pool.segments.roomiest(vacant, descriptor.shard_len() as u64);
+            let roomiest_of = |members: Members| pool.segments.roomiest(members, descriptor.shard_len() as u64);
+            let roomiest = || roomiest_of(vacant - with_twin).or_else(|| roomiest_of(vacant));
             let target = heirs.into_iter().find(|&heir| vacant.contains(heir)).or_else(roomiest)?;
             vacant.remove(target);
             Some((role, target))
@@ -179,7 +220,7 @@ impl Service {
         board.repair.bytes_transferred += traffic.transferred;
         // That code too would copy a shard that is there, and would read k once for any number of others.
         let would_read = copied + if rebuilt > 0 { descriptor.params.k() } else { 0 };
-        board.repair.bytes_reed_solomon += would_read as u64 * len;
+        board.repair.bytes_reed_solomon += would_read as u64 * (len - descriptor.header_len() as u64);
         shards * len
     }
 }

@@ -88,6 +88,9 @@ pub struct Status {
     /// The backings are still being compared with what they should hold.
     #[serde(default)]
     pub comparing: bool,
+    /// The first thousand, once they have been looked for.
+    #[serde(default)]
+    pub lost_files: Vec<String>,
 }
 
 fn first_format() -> u32 {

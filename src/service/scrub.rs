@@ -2,14 +2,12 @@
 //! resumes after a restart.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::Range;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
 use super::agenda::{Agenda, Scrubbing};
 use super::board::Board;
-use super::lost_files::files_hit;
 use super::progress::TaskKind;
 use super::{ScrubReport, Service};
 use crate::backing::{GIVE_UP, SegmentId};
@@ -151,7 +149,7 @@ impl Service {
             if !silent.is_empty() && self.tries_again(scrubbing, descriptor.id) {
                 break;
             }
-            (at, bytes_read) = (at.after(descriptor), bytes_read + found.bytes_read);
+            (at, bytes_read) = (at.after(descriptor.id, descriptor.stored()), bytes_read + found.bytes_read);
             self.mend(agenda, descriptor, found);
         }
         (at, bytes_read)
@@ -211,13 +209,11 @@ impl Service {
         let blamed = pool.segments.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
         corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
         let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
-        let lost: BTreeMap<SegmentId, Vec<Range<u64>>> =
-            board.damaged.iter().map(|(&id, damage)| (id, damage.lost.clone())).collect();
         let (bytes_checked, repaired) = (board.scrub.bytes_checked, std::mem::take(&mut board.scrub.repaired));
         drop(board);
         // Only now, or a scheduled scrub that has begun meanwhile would count the damage as still to be checked.
         let status = self.status();
-        let lost_files = if status.data_lost { files_hit(&self.fs, &lost)? } else { Vec::new() };
+        let lost_files = if status.data_lost { self.all_lost_files()? } else { Vec::new() };
         Ok(ScrubReport {
             bytes_checked,
             repaired,

@@ -3,6 +3,7 @@
 use super::Service;
 use super::board::{Board, Stopped};
 use super::compare::Gap;
+use super::lost_files::names_of;
 use super::report::{Backing, Code, Health, Ignored, Status};
 use crate::base::text::unicode;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
@@ -33,7 +34,7 @@ impl Service {
         let held = gaps.map(|gap| gap.can_lose.saturating_sub((gap.lacking | unsure).len()) as isize);
         let key = spare((readable & roster.holders()) - pool.members.shareless(), roster.sharing.threshold.into());
         let damaged = board.damaged.values().map(|damage| spare(damage.good & readable, damage.k).max(0));
-        held.chain(damaged).fold(key, isize::min)
+        held.chain(damaged).chain(view.has_loss().then_some(0)).fold(key, isize::min)
     }
 
     fn stopped(&self, board: &Board, roster: &Roster) -> Option<Stopped> {
@@ -53,7 +54,8 @@ impl Service {
         let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
             && board.damaged.is_empty()
-            && !board.census.has_loss();
+            && !board.census.has_loss()
+            && !self.fs.store().commit_view().has_loss();
         let moves = roster.is_reshaping() || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
         let is_stopped = self.stopped(board, roster).is_some();
         let is_busy = is_checking || board.progress.is_some();
@@ -94,7 +96,7 @@ impl Service {
             note: note_on(report),
             conditional_writes: report.conditional_writes,
         };
-        let params = roster.params;
+        let (params, data_lost) = (roster.params, self.has_loss(&board));
         let mut status = Status {
             state: self.health(&board, &roster, &backings, margin),
             pid: self.options.mountpoint.as_ref().map(|_| std::process::id()),
@@ -110,7 +112,8 @@ impl Service {
             backings: backings.iter().map(backing).collect(),
             repair: board.repair,
             summary: String::new(),
-            data_lost: board.has_loss() && !pool.members.is_outdated(),
+            data_lost,
+            lost_files: if data_lost { names_of(&board.lost_files.files) } else { Vec::new() },
             task: board.progress.as_ref().map(|progress| progress.task.clone()),
             ignored: pool
                 .members
@@ -129,8 +132,11 @@ impl Service {
             comparing: board.rounds == 0 || board.census.compare_from.is_some(),
         };
         let (stopped, is_scrub_paused) = (self.stopped(&board, &roster), board.scrub.paused_since.is_some());
+        let has_lost_metadata = view.has_lost_metadata()
+            || (board.has_lost_metadata() && !board.census.has_loss())
+            || board.census.is_partial();
         drop(board);
-        status.summary = self.summary(&status, &backings, stopped);
+        status.summary = self.summary(&status, &backings, stopped, has_lost_metadata);
         if is_scrub_paused {
             status.summary += " A scrub is paused, and goes on by itself.";
         }

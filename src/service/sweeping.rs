@@ -1,4 +1,5 @@
-//! Deletes leftovers: shards that no segment names where they lie. None goes while some data is out of reach.
+//! Deletes leftovers: shards that no segment names where they lie. None goes while metadata is lost, or while data
+//! is out of reach that is not recorded as lost.
 
 use super::Service;
 use super::agenda::Agenda;
@@ -30,8 +31,13 @@ pub fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>
     }
     let (view, mut has_seen_all) = (store.commit_view(), true);
     leftovers.retain(|&(member, id)| match view.segment(id) {
-        Ok(None) => true,
-        Ok(Some(descriptor)) => sweep == Sweep::All && !descriptor.members().contains(member),
+        Ok(None) => !view.keeps(member, id),
+        // A stray shard of a lost segment may be what salvage needs.
+        Ok(Some(descriptor)) => {
+            sweep == Sweep::All
+                && !descriptor.members().contains(member)
+                && matches!(view.is_lost(&descriptor), Ok(false))
+        }
         Err(_) => {
             has_seen_all = false;
             false
@@ -77,7 +83,9 @@ impl Service {
     /// Says whether it did anything.
     pub(super) fn sweep_step(&self, agenda: &mut Agenda) -> bool {
         let (store, board) = (self.fs.store(), self.board.lock());
-        let has_to_wait = board.has_loss() || (board.census.compare_from.is_some() && agenda.leftovers.len() < MANY);
+        let has_to_wait = board.has_loss()
+            || store.commit_view().has_lost_metadata()
+            || (board.census.compare_from.is_some() && agenda.leftovers.len() < MANY);
         drop(board);
         if has_to_wait || agenda.round.cannot_sweep || agenda.round.is_concluded {
             return false;

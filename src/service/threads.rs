@@ -30,6 +30,7 @@ impl Service {
         self.spawn("watch", 1, Service::run_watcher);
         self.spawn("maintain", 1, Service::run_maintenance);
         self.spawn("tidy", 1, Service::run_tidying);
+        self.spawn("name", 1, Service::run_naming);
         // The first advice depends on it. But a drive may have been left out because it hangs.
         let is_looking = |board: &mut Board| !board.has_looked_for_unlisted;
         self.board_changed.wait_while_for(&mut self.board.lock(), is_looking, TICK);
@@ -57,6 +58,7 @@ impl Service {
         if self.pool().settings().read_only {
             return Ok(());
         }
+        self.examine_the_last_suspects();
         // What the log holds is safe without a commit, and so is a roster that merely counts errors.
         store.commit().or_else(|error| if store.is_durable() { Ok(()) } else { Err(error) })?;
         store.delete_dead_briefly();
@@ -104,6 +106,22 @@ impl Service {
         }
     }
 
+    fn run_naming(&self) {
+        loop {
+            self.name_lost_files();
+            let mut board = self.board.lock();
+            let is_due = |board: &Board| {
+                self.has_files_to_name(board)
+                    && board.lost_files.as_of.is_none_or(|(met, _)| met != board.losses_met)
+                    && board.lost_files.rest_until.is_none_or(|until| until <= clock::now())
+            };
+            self.board_changed.wait_while_for(&mut board, |board| !board.stopping && !is_due(board), TICK);
+            if board.stopping {
+                break;
+            }
+        }
+    }
+
     fn run_tidying(&self) {
         let (mut activity, mut active_at, mut trimmed, mut busy) = (0, clock::now(), false, false);
         while self.pause(if busy { Duration::ZERO } else { TICK }) {
@@ -135,6 +153,9 @@ impl Service {
         }
         // What is rewritten while a member is away has to be repaired when it returns.
         let is_whole = (pool.members.roster().active() - pool.members.writable()).is_empty();
+        if is_whole && store.make_twins()? {
+            return Ok(true);
+        }
         Ok(store.compact(if idle && is_whole && !sabotage::is_on(Bug::NeverCompacts) {
             Urgency::Idle
         } else {

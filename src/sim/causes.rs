@@ -2,12 +2,11 @@
 //! was done to the disks, and not from what the pool believes.
 
 use super::run::{Emergency, Outcome, Run};
-
 use crate::base::error::Error;
 use crate::pool::reserve_of;
 
-/// For pages, the head, and the padding of short segments.
-const METADATA: u64 = 100 << 10;
+/// For both copies of the pages and the head, and the padding of short segments.
+const METADATA: u64 = 200 << 10;
 
 #[derive(Debug)]
 enum Cause {

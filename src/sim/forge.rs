@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use crate::backing::SegmentId;
-use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::cli::{self, How, Key};
 use crate::crypto::{Entropy, MasterKey};
@@ -17,8 +16,8 @@ pub fn forge(store: &Store, victims: Members, entropy: &Entropy) -> Result<usize
     for descriptor in store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)? {
         let stripe = pool.segments.stripe(descriptor.clone());
         let lie = |role| {
-            let mut shard = Buffer::new(descriptor.shard_len());
-            entropy.fill(&mut shard);
+            let mut shard = stripe.blank_shard(role);
+            entropy.fill(&mut shard[descriptor.header_len()..]);
             stripe.tag_shard(role, &mut shard);
             (descriptor.member(role), shard)
         };

@@ -6,19 +6,21 @@ use std::sync::{Arc, LazyLock};
 use super::disk::Disk;
 use super::model::{self, Op};
 use super::rig;
-use crate::backing::Name;
+use super::saved::{self, Saved};
+use crate::backing::{Name, SHARD_HEADER, SegmentId};
 use crate::base::error::Result;
 use crate::code::{Family, Params};
 use crate::crypto::{self, Entropy, MasterKey};
 use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
-use crate::pool::{Label, RootFile, Settings};
+use crate::pool::{Head, Label, Payload, Purpose, RootFile, Settings};
 use crate::service::Service;
 use crate::store::{Need, Urgency};
 
 type Target = fn(&[Arc<Disk>], &Service, &[u8]) -> Result<()>;
 
-const TARGETS: [Target; 8] = [raw_files, labels, roots, log_headers, log_records, head_segment, files_tree, pages];
+const TARGETS: [Target; 10] =
+    [raw_files, labels, roots, log_headers, log_records, head_segment, files_tree, pages, shard_headers, summaries];
 
 fn open(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
     rig::open(disks, Settings::default(), &Arc::new(Entropy::System))
@@ -121,7 +123,7 @@ fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
 fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let pool = service.fs().pool();
     service.fs().store().commit()?;
-    let head = pool.segments.stripe(pool.commits.head().expect("the sample has been committed"));
+    let head = pool.segments.stripe(pool.commits.head().expect("the sample has been committed").copies.first);
     let mut old = vec![0; head.descriptor.len as usize];
     pool.segments.read(&head, 0, &mut old)?;
     let page_len = old.len() - 4 - old.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
@@ -132,7 +134,8 @@ fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> 
     ] {
         old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
     }
-    pool.commits.commit(&pool.write(&reservation, pool.members.params(), &new)?)
+    let payload = Payload { params: pool.members.params(), purpose: Purpose::Head, bytes: &new };
+    pool.commits.commit(Head::of(&pool.write(&reservation, payload)?), Vec::new())
 }
 
 /// Inodes, entries, extents and attributes: keys and values alike.
@@ -160,11 +163,54 @@ fn pages(_: &[Arc<Disk>], _: &Service, bytes: &[u8]) -> Result<()> {
     (0..page.count()).try_for_each(|i| page.child(page.child_for(page.entry(i).0)).map(|_| ()))
 }
 
+/// With the roots gone, only the headers say what a segment is.
+fn shard_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    for disk in disks {
+        let files = &mut disk.state.lock().image.files;
+        files.retain(|name, _| !matches!(name, Name::Root(_)));
+        for (name, file) in files {
+            let (Name::Shard(id), file) = (name, Arc::make_mut(file)) else { continue };
+            let (keys, role) = (crypto::SegmentKeys::new(service.fs().pool().key(), &id.bytes), file[16].into());
+            let (sealed, mut text) = (&mut file[21..SHARD_HEADER], vec![0; SHARD_HEADER - 21 - crypto::TAG]);
+            assert!(keys.open_header(role, sealed, &mut text));
+            keys.seal_header(role, &patched(text, patch), sealed);
+        }
+    }
+    Ok(())
+}
+
+/// A copy of each segment of data or pages, with another summary. The ledger names it, or is gone.
+fn summaries(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
+    let (store, pool) = (service.fs().store(), service.fs().pool());
+    store.commit()?;
+    for descriptor in store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)? {
+        let (stripe, mut payload) = (pool.segments.stripe(descriptor.clone()), vec![0; descriptor.len as usize]);
+        pool.segments.read(&stripe, 0, &mut payload)?;
+        let start = payload.len() - 4 - payload.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
+        let summary = patched(payload.split_off(start), patch);
+        let shards = stripe.encode(&[payload, summary].concat(), &Entropy::System);
+        if matches!(descriptor.purpose, Purpose::Data | Purpose::Pages) {
+            pool.segments.put(descriptor.id, descriptor.placement.iter().copied().zip(shards).collect());
+        } else if patch.len().is_multiple_of(2) {
+            disks.iter().for_each(|disk| _ = disk.state.lock().image.files.remove(&Name::Shard(descriptor.id)));
+        }
+    }
+    Ok(())
+}
+
+fn salvage(disks: &[Arc<Disk>]) {
+    let (copies, entropy) = (Vec::from_iter(disks.iter().map(|disk| disk.duplicate())), Arc::new(Entropy::System));
+    let _ = Saved::of(&copies, Settings::default(), &entropy);
+    let _ = saved::ruins_of(&copies, Settings::default(), &entropy)
+        .and_then(|ruins| crate::fs::salvage_in_place(&ruins, || Ok(())));
+}
+
 /// The first byte picks the target, and the rest is its input. Errors are the expected outcome.
 pub fn fuzz(input: &[u8]) {
     let Some((&target, patch)) = input.split_first() else { return };
     let disks: Vec<Arc<Disk>> = SAMPLE.iter().map(|disk| disk.duplicate()).collect();
     let _ = TARGETS[usize::from(target) % TARGETS.len()](&disks, &open(&disks).expect("the sample pool opens"), patch);
+    salvage(&disks);
     let Ok(service) = open(&disks) else { return };
     let fs = service.fs();
     let _ = model::readable(fs, 1 << 16);

@@ -1,7 +1,9 @@
 //! A plain model of a filesystem, random operations, and the way to do each to both.
 
 use std::collections::BTreeMap;
-use std::path::Path;
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rand::rngs::StdRng;
@@ -12,14 +14,14 @@ use rustix::io::Errno;
 use crate::base::error::{Error, Result};
 use crate::fs::{Fs, Ino, Inode, Kind, NewNode, Rename, Update, Visit, XattrWrite};
 
-const XATTR: &[u8] = b"user.sim";
+pub const XATTR: &[u8] = b"user.sim";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Node {
-    mode: u32,
+    pub mode: u32,
     /// A file's bytes, or a link's target.
-    data: Arc<Vec<u8>>,
-    xattr: Option<Vec<u8>>,
+    pub data: Arc<Vec<u8>>,
+    pub xattr: Option<Vec<u8>>,
 }
 
 /// Paths start with a slash; the root is the empty one, and is not listed.
@@ -67,12 +69,17 @@ fn bytes(len: usize, seed: u64) -> Vec<u8> {
 }
 
 /// Each byte stands for the character with its number, so that any name is text.
-fn name_of(path: &Path) -> String {
+pub fn name_of(path: &Path) -> String {
     std::iter::once('/').chain(path.as_os_str().as_encoded_bytes().iter().map(|&byte| char::from(byte))).collect()
 }
 
 fn bytes_of(name: &str) -> Vec<u8> {
     name.chars().map(|character| character as u8).collect()
+}
+
+/// From the top, as the filesystem has it.
+pub fn path_of(name: &str) -> PathBuf {
+    OsString::from_vec(bytes_of(name.trim_start_matches('/'))).into()
 }
 
 fn split(path: &str) -> (&str, &str) {
@@ -273,7 +280,7 @@ impl Model {
 fn find(fs: &Fs, path: &str) -> Result<Ino> {
     path.split('/')
         .skip(1)
-        .try_fold(Ino::ROOT, |directory, name| Ok(fs.lookup(directory, name.as_bytes())?.ok_or(Errno::NOENT)?.ino))
+        .try_fold(Ino::ROOT, |directory, name| Ok(fs.lookup(directory, &bytes_of(name))?.ok_or(Errno::NOENT)?.ino))
 }
 
 fn entry<'a>(fs: &Fs, path: &'a str) -> Result<(Ino, &'a [u8])> {

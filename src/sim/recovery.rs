@@ -80,7 +80,7 @@ impl Run {
         Ok(())
     }
 
-    fn check_space(&self) -> Outcome {
+    pub fn check_space(&self) -> Outcome {
         let view = self.service.fs().store().commit_view();
         let (live, dead) = (view.live_bytes(), view.dead_bytes());
         ensure(dead <= live / 8 + TOLERATED_WASTE, || format!("{dead} dead bytes stay beside {live} live ones"))?;
@@ -91,7 +91,11 @@ impl Run {
             let is_its = |descriptor: &&Descriptor| descriptor.members().contains(backing.id);
             let needed: Vec<Name> = needed.iter().filter(is_its).map(|descriptor| Name::Shard(descriptor.id)).collect();
             let files = &disk.state.lock().image.files;
-            let stored: Vec<Name> = files.keys().copied().filter(|name| matches!(name, Name::Shard(_))).collect();
+            let stored: Vec<Name> = files
+                .keys()
+                .copied()
+                .filter(|name| matches!(name, Name::Shard(id) if !view.keeps(backing.id, *id)))
+                .collect();
             ensure(stored == needed, || format!("disk {} holds {stored:?}, and needs {needed:?}", disk.number))?;
         }
         Ok(())

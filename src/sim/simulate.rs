@@ -22,7 +22,7 @@ pub fn simulate_with(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
     for number in 0..if seed % LONG_EVERY == LONG_EVERY - 1 { LONG_STEPS } else { STEPS } {
         step(&mut run).map_err(|problem| format!("seed {seed}, step {number}: {problem}"))?;
     }
-    let ending = if run.rng.random_bool(0.15) { run.end_in_ruins() } else { run.end_whole() };
+    let ending = if run.rng.random_bool(0.3) { run.end_in_ruins() } else { run.end_whole() };
     ending.map_err(|problem| format!("seed {seed}, at the end: {problem}"))?;
     Ok(run.disks.iter().fold(0, |digest, disk| digest.rotate_left(7) ^ disk.state.lock().trace))
 }

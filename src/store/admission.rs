@@ -33,10 +33,10 @@ impl Drop for Admission<'_> {
 }
 
 impl State {
-    /// What the metadata that is not yet committed will take.
+    /// What both copies of the metadata that is not yet committed will take.
     fn metadata_to_write(&self) -> u64 {
         let batches = self.frozen.as_deref().into_iter().chain([&self.open]);
-        batches.map(|batch| (batch.touched.len() + 2) * PAGE + batch.files.weight()).sum::<usize>() as u64
+        2 * batches.map(|batch| (batch.touched.len() + 2) * PAGE + batch.files.weight()).sum::<usize>() as u64
     }
 
     fn data_to_write(&self) -> u64 {

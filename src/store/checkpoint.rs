@@ -4,18 +4,54 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::PAGES;
-use super::ledger::{Tally, Totals};
+use super::history::History;
+use super::record::{Tally, Totals};
+use super::span::PAGES;
+use super::summary::read_ending;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::meta::Pointer;
-use crate::pool::{Descriptor, MemberId, Pool, format1};
+use crate::pool::{Copies, MemberId, Pool, Term, format1};
+
+/// So many openings are remembered.
+const OPENINGS: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Condition {
+    Sound,
+    /// A copy cannot be mended, but each page can be read. The next commit moves them.
+    Damaged,
+    /// A page is in neither copy.
+    Lost,
+}
 
 /// A segment that holds pages of the ledger. The ledger cannot list those, so the checkpoint does.
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
+#[derive(Clone)]
 pub struct LedgerSegment {
-    pub descriptor: Descriptor,
+    pub copies: Copies,
     pub live: u32,
+    pub condition: Condition,
+}
+wire::with_length!(LedgerSegment { copies, live, condition });
+
+impl LedgerSegment {
+    pub fn new(copies: Copies, live: u32) -> LedgerSegment {
+        LedgerSegment { copies, live, condition: Condition::Sound }
+    }
+
+    /// As pointers name it.
+    pub fn home(&self) -> [u8; 16] {
+        self.copies.first.id.bytes
+    }
+}
+
+/// One opening of the pool that has committed.
+#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
+pub struct Opening {
+    /// Random.
+    pub id: u64,
+    /// What it wrote at this address or beyond was abandoned.
+    pub data_end: u64,
 }
 
 /// It ends the head segment, followed by its length.
@@ -31,6 +67,11 @@ pub struct Checkpoint {
     pub segments: Vec<LedgerSegment>,
     /// The ledger's bytes in the head segment.
     pub head_live: u32,
+    /// With the head's counter, it orders heads that no root names.
+    pub term: Term,
+    /// Oldest first. The last wrote this commit.
+    pub openings: Vec<Opening>,
+    pub history: History,
 }
 
 /// As a head in format 1 has it.
@@ -50,23 +91,34 @@ struct Format1Checkpoint {
 impl From<Format1Checkpoint> for Checkpoint {
     fn from(old: Format1Checkpoint) -> Checkpoint {
         let Format1Checkpoint { files, ledger, data_end, pages_end, kinds, members, segments, head_live } = old;
-        let kinds = kinds.map(|[written, live, tiny]| Tally { written, live, tiny, short: 0 });
-        let segments = segments.into_iter().map(|(old, live)| LedgerSegment { descriptor: old.into(), live }).collect();
-        Checkpoint { files, ledger, data_end, pages_end, totals: Totals { kinds, members }, segments, head_live }
+        let kinds = kinds.map(|[written, live, tiny]| Tally { written, live, tiny, ..Tally::default() });
+        let segments =
+            segments.into_iter().map(|(old, live)| LedgerSegment::new(Copies::single(old.into()), live)).collect();
+        let totals = Totals { kinds, members };
+        Checkpoint { files, ledger, data_end, pages_end, totals, segments, head_live, ..Checkpoint::blank() }
     }
 }
 
 impl Checkpoint {
-    pub fn read(pool: &Pool, head: Descriptor) -> Result<Checkpoint> {
-        let stripe = pool.segments.stripe(head);
-        let mut len = [0; 4];
-        let end = u64::from(stripe.descriptor.len).checked_sub(4).ok_or(MALFORMED)?;
-        pool.segments.read(&stripe, end, &mut len)?;
-        let start = end.checked_sub(u32::from_le_bytes(len).into()).ok_or(MALFORMED)?;
-        let mut bytes = vec![0; (end - start) as usize];
-        pool.segments.read(&stripe, start, &mut bytes)?;
-        let mut checkpoint = Checkpoint::parse(&bytes, stripe.descriptor.id.is_ordered)?;
-        checkpoint.segments.push(LedgerSegment { descriptor: stripe.descriptor, live: checkpoint.head_live });
+    pub fn blank() -> Checkpoint {
+        Checkpoint {
+            files: None,
+            ledger: None,
+            data_end: 0,
+            pages_end: PAGES,
+            totals: Totals::default(),
+            segments: Vec::new(),
+            head_live: 0,
+            term: Term::default(),
+            openings: Vec::new(),
+            history: History::default(),
+        }
+    }
+
+    pub fn read(pool: &Pool, head: Copies) -> Result<Checkpoint> {
+        let bytes = read_ending(head.first.len, |offset, into| pool.segments.read_copies(&head, offset, into))?;
+        let mut checkpoint = Checkpoint::parse(&bytes, head.first.id.is_ordered)?;
+        checkpoint.segments.push(LedgerSegment::new(head, checkpoint.head_live));
         Ok(checkpoint)
     }
 
@@ -74,10 +126,21 @@ impl Checkpoint {
         let checkpoint: Checkpoint =
             if is_format_2 { wire::decode(bytes)? } else { wire::decode::<Format1Checkpoint>(bytes)?.into() };
         let has_room = checkpoint.data_end < PAGES / 2 && (PAGES..PAGES + PAGES / 2).contains(&checkpoint.pages_end);
-        if has_room && checkpoint.segments.iter().all(|segment| segment.descriptor.is_valid()) {
-            Ok(checkpoint)
-        } else {
-            Err(MALFORMED)
-        }
+        let are_valid =
+            checkpoint.segments.iter().all(|segment| segment.copies.is_valid()) && checkpoint.history.is_valid();
+        if has_room && are_valid && checkpoint.term.number < 1 << 61 { Ok(checkpoint) } else { Err(MALFORMED) }
+    }
+
+    /// For a successor that `own` writes.
+    pub fn openings_with(&self, own: Opening) -> Vec<Opening> {
+        let mut openings: Vec<Opening> = self.openings.iter().copied().filter(|other| other.id != own.id).collect();
+        openings.drain(..(openings.len() + 1).saturating_sub(OPENINGS));
+        openings.push(own);
+        openings
+    }
+
+    /// The address below which the data that an opening wrote is known to be this commit's.
+    pub fn counted_end(&self, opening: u64) -> u64 {
+        self.openings.iter().find(|known| known.id == opening).map_or(0, |known| known.data_end)
     }
 }

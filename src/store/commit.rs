@@ -8,34 +8,20 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::checkpoint::{Checkpoint, LedgerSegment};
-use super::commit_view::CommitView;
-use super::draft::{self, Draft, Finished};
+use super::fresh::Edit;
 use super::journal::Journal;
-use super::ledger::{Edit, Fresh};
-use super::pages::{FilesPages, LedgerPages, Output};
+use super::prepare::Frozen;
 use super::tail::{Contents, Sealed};
-
-use super::{Batch, Position, Span, State, Store};
+use super::{Batch, Position, State, Store};
 use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
-use crate::base::wire::{self, MALFORMED};
+use crate::base::wire::MALFORMED;
 use crate::code::Role;
-use crate::meta;
-use crate::pool::{Descriptor, MemberId};
+use crate::pool::{Descriptor, Head, MemberId};
 
 const ATTEMPTS: usize = 4;
-
-/// A commit whose segments are durable.
-struct Prepared {
-    checkpoint: Checkpoint,
-    dead: Vec<(MemberId, SegmentId)>,
-    replaced_pages: Vec<meta::Pointer>,
-    /// They stay reserved until the new view lists them.
-    segments: Vec<Fresh>,
-}
 
 /// Changes that are neither in a commit nor in the log.
 pub struct AtRisk {
@@ -127,38 +113,41 @@ impl Store {
     fn commit_once(&self) -> Result<()> {
         if !self.has_changes() {
             // The log of a clean store is empty, so a root alone loses nothing.
-            let head = self.commit_view().checkpoint.segments.last().map(|head| head.descriptor.clone());
-            return head
-                .filter(|_| self.pool.commits.wants_commit())
-                .map_or(Ok(()), |head| self.pool.commits.commit(&head));
+            let commits = &self.pool.commits;
+            let head = commits.head().filter(|_| commits.wants_commit() && self.state.lock().detached_from.is_none());
+            return head.map_or(Ok(()), |head| commits.commit(head, commits.earlier()));
         }
-        self.pool.commits.claim()?;
+        let term = self.pool.commits.claim()?;
         let mut state = self.state.lock();
         let (batch, version, data_end) = (state.freeze(), state.version, state.tail.end());
         self.write_up_to(&mut state, data_end)?;
         let written = |sealed: &Sealed| match &sealed.contents {
-            Contents::Written(fresh) if sealed.start < data_end => Some((sealed.start, fresh.descriptor.clone())),
+            Contents::Written(fresh) if sealed.start < data_end => Some(fresh.segment.clone()),
             _ => None,
         };
         let (data, view) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.view.clone());
+        let (opening, detached_from) = (state.opening, state.detached_from);
         drop(state);
-
-        let prepared = self.prepare(&view, &batch, &data, data_end);
+        let is_detached = detached_from.is_some();
+        let prepared = self.prepare(&view, Frozen { batch: &batch, data, data_end, term, opening, is_detached });
         self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
-        let prepared = prepared?;
+        let mut prepared = prepared?;
         if sabotage::is_on(Bug::FreesBeforeTheCommit) {
             self.pool.segments.delete(prepared.dead.clone());
         }
-        if let Err(error) = self.pool.commits.commit(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.descriptor)
-        {
+        let head = Head::of(&prepared.checkpoint.segments.last().ok_or(MALFORMED)?.copies);
+        let new_ids = || prepared.segments.iter().flat_map(|fresh| fresh.segment.descriptors()).map(|new| new.id);
+        if let Some(own) = detached_from {
+            self.pool.segments.delete(prepared.dead.drain(..).filter(|(_, id)| id.counter() >= Some(own)));
+        } else if let Err(error) = self.pool.commits.commit(head, prepared.checkpoint.history.commits()) {
             // Some root may name its segments, so they can only be swept up after the next commit.
-            prepared.segments.iter().for_each(|fresh| self.pool.members.doubt_from(fresh.descriptor.id));
+            new_ids().for_each(|id| self.pool.members.doubt_from(id));
             return Err(error);
         }
 
         let mut state = self.state.lock();
         if let Some(young) = &mut state.danger {
-            young.extend(prepared.segments.iter().map(|fresh| fresh.descriptor.id));
+            young.extend(new_ids());
         }
         state.pending_deletions.push_back((Arc::downgrade(&view), prepared.dead));
         state.view = Arc::new(view.successor(prepared.checkpoint));
@@ -169,52 +158,12 @@ impl Store {
         Ok(())
     }
 
-    fn prepare(
-        &self,
-        view: &CommitView,
-        batch: &Batch,
-        data: &[(u64, Arc<Descriptor>)],
-        data_end: u64,
-    ) -> Result<Prepared> {
-        let before = &view.checkpoint;
-        let mut pages = FilesPages { view, output: Output::new(self), end: before.pages_end, released: Vec::new() };
-        let files = meta::merge(before.files, &batch.files, &mut pages)?;
-        pages.output.flush()?;
-
-        let mut draft = Draft::new(view);
-        data.iter().for_each(|(start, descriptor)| draft.add(descriptor, *start));
-        let mut start = before.pages_end;
-        for fresh in &pages.output.written {
-            draft.add(&fresh.descriptor, start);
-            start += u64::from(fresh.descriptor.len);
-        }
-        batch.references.iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
-        pages.released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
-        let mut ledger = LedgerPages::new(view, Output::new(self));
-        let strays = apply_edits(&batch.edits, &mut draft, &mut ledger.segments)?;
-        let Finished { changes, totals, mut dead } = draft.finish();
-        let root = meta::merge(before.ledger, &changes, &mut ledger)?;
-
-        let (mut segments, emptied): (Vec<_>, Vec<_>) =
-            ledger.segments.into_iter().partition(|segment| segment.live > 0);
-        dead.extend(emptied.into_iter().map(|segment| segment.descriptor));
-        let whole =
-            |fresh: &Fresh| LedgerSegment { descriptor: (*fresh.descriptor).clone(), live: fresh.descriptor.len };
-        segments.extend(ledger.output.written.iter().map(whole));
-        let head_live = ledger.output.payload.len() as u32;
-        let mut checkpoint =
-            Checkpoint { files, ledger: root, data_end, pages_end: pages.end, totals, segments, head_live };
-        let encoded = wire::encode(&checkpoint);
-        ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
-        ledger.output.flush()?;
-        checkpoint
-            .segments
-            .extend(ledger.output.written.last().map(|head| LedgerSegment { live: head_live, ..whole(head) }));
-
-        let dead =
-            dead.iter().flat_map(|dead| dead.placement.iter().map(|&member| (member, dead.id))).chain(strays).collect();
-        let segments = pages.output.written.drain(..).chain(ledger.output.written.drain(..)).collect();
-        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, segments })
+    /// Makes a detached store the pool's. All that it does not name is then a leftover.
+    pub fn attach(&self) -> Result<()> {
+        self.state.lock().detached_from = None;
+        self.pool.members.update_chores(|chores, _| chores.compare_from = SegmentId::FIRST);
+        self.edit(Edit::ForgetEarlier);
+        self.commit()
     }
 
     pub(super) fn edit(&self, edit: Edit) {
@@ -241,24 +190,4 @@ impl Store {
         drop(state);
         !is_moving && matches!(view.segment(descriptor.id), Ok(Some(now)) if now.placement == descriptor.placement)
     }
-}
-
-/// Returns the shards that were moved for segments that no longer exist.
-fn apply_edits(
-    edits: &[Edit],
-    draft: &mut Draft,
-    segments: &mut [LedgerSegment],
-) -> Result<Vec<(MemberId, SegmentId)>> {
-    let mut strays = Vec::new();
-    for edit in edits {
-        match *edit {
-            Edit::Copied(ref fresh, ref spans) => draft.redirect(&fresh.descriptor, spans)?,
-            Edit::Placed(id, role, member) => match segments.iter_mut().find(|segment| segment.descriptor.id == id) {
-                Some(segment) => draft::place(&mut segment.descriptor, role, member),
-                None => strays.extend((!draft.place(id, role, member)?).then_some((member, id))),
-            },
-            Edit::Refresh => {}
-        }
-    }
-    Ok(strays)
 }

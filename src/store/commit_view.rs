@@ -1,20 +1,23 @@
 //! One commit, as readers see it: its checkpoint, and lookups in its ledger.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::checkpoint::Checkpoint;
-use super::ledger::{self, Record, Totals};
-use super::{PAGES, Span};
+use super::checkpoint::{Checkpoint, Condition, LedgerSegment};
+use super::record::{Kind, LOST_CLASS, Record};
+use super::{PAGES, Span, ledger};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
 use crate::meta::{Changes, Page, PageCache, Pointer, View};
-use crate::pool::{Descriptor, Pool};
+use crate::pool::{Copies, Descriptor, MemberId, Pool};
 
 pub struct CommitView {
     pool: Arc<Pool>,
     pages: Arc<PageCache>,
     pub(super) checkpoint: Checkpoint,
+    /// After a rewind, what the ledger lacks until the next commit: where data has been moved since.
+    pub(super) unmerged: Option<Changes>,
 }
 
 /// Where a range of addresses is stored.
@@ -26,27 +29,12 @@ pub struct Located {
 }
 
 impl CommitView {
-    pub(super) fn open(pool: Arc<Pool>, pages: Arc<PageCache>) -> Result<CommitView> {
-        let blank = || Checkpoint {
-            files: None,
-            ledger: None,
-            data_end: 0,
-            pages_end: PAGES,
-            totals: Totals::default(),
-            segments: Vec::new(),
-            head_live: 0,
-        };
-        let checkpoint = pool
-            .commits
-            .head()
-            .map(|head| Checkpoint::read(&pool, head))
-            .transpose()
-            .map_err(|_| Error::Unreadable("its checkpoint"))?;
-        Ok(CommitView { checkpoint: checkpoint.unwrap_or_else(blank), pool, pages })
+    pub(super) fn new(pool: Arc<Pool>, pages: Arc<PageCache>, checkpoint: Checkpoint) -> CommitView {
+        CommitView { pool, pages, checkpoint, unmerged: None }
     }
 
     pub(super) fn successor(&self, checkpoint: Checkpoint) -> CommitView {
-        CommitView { pool: self.pool.clone(), pages: self.pages.clone(), checkpoint }
+        CommitView::new(self.pool.clone(), self.pages.clone(), checkpoint)
     }
 
     fn page(&self, pointer: &Pointer, read: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<Arc<Page>> {
@@ -62,13 +50,9 @@ impl CommitView {
 
     pub(super) fn ledger_page(&self, pointer: &Pointer) -> Result<Arc<Page>> {
         self.page(pointer, |bytes| {
-            let home = self
-                .checkpoint
-                .segments
-                .iter()
-                .find(|segment| segment.descriptor.id.bytes == pointer.home)
-                .ok_or(MALFORMED)?;
-            self.pool.segments.read(&self.pool.segments.stripe(home.descriptor.clone()), pointer.offset, bytes)
+            let home =
+                self.checkpoint.segments.iter().find(|segment| segment.home() == pointer.home).ok_or(MALFORMED)?;
+            self.pool.segments.read_copies(&home.copies, pointer.offset, bytes)
         })
     }
 
@@ -82,28 +66,45 @@ impl CommitView {
     }
 
     pub(super) fn read(&self, place: &Located, into: &mut [u8]) -> Result<()> {
-        self.pool.segments.read(&self.pool.segments.stripe((*place.descriptor).clone()), place.offset, into)
-    }
-
-    pub(super) fn ledger<'a>(
-        &'a self,
-        changes: Option<&'a Changes>,
-    ) -> View<'a, impl Fn(&Pointer) -> Result<Arc<Page>>> {
-        View {
-            layers: [changes, None],
-            root: self.checkpoint.ledger,
-            load: |pointer: &Pointer| self.ledger_page(pointer),
+        let (segments, first) = (&self.pool.segments, &*place.descriptor);
+        match segments.read(&segments.stripe(first.clone()), place.offset, into) {
+            Err(_) if first.purpose.is_metadata() => segments.read_copies(&self.copies_of(first)?, place.offset, into),
+            outcome => outcome,
         }
     }
 
+    pub(super) fn copies_of(&self, first: &Descriptor) -> Result<Copies> {
+        let twin = if first.purpose.is_metadata() { self.segment(first.id.twin())? } else { None };
+        Ok(Copies { first: first.clone(), twin })
+    }
+
+    pub(super) fn ledger(&self) -> View<'_, impl ledger::Load> {
+        let load = |pointer: &Pointer| self.ledger_page(pointer);
+        View { layers: [self.unmerged.as_ref(), None], root: self.checkpoint.ledger, load }
+    }
+
+    /// `changes` include the unmerged ones.
+    pub(super) fn ledger_with<'a>(&'a self, changes: &'a Changes) -> View<'a, impl ledger::Load> {
+        View { layers: [Some(changes), None], ..self.ledger() }
+    }
+
+    /// The segments that hold the ledger, twins included.
+    fn own_segments(&self) -> impl Iterator<Item = &Descriptor> {
+        self.checkpoint.segments.iter().flat_map(|segment| segment.copies.iter())
+    }
+
+    pub(super) fn ledger_segment(&self, id: SegmentId) -> Option<&LedgerSegment> {
+        self.checkpoint.segments.iter().find(|segment| segment.copies.iter().any(|copy| copy.id == id))
+    }
+
     pub(super) fn record(&self, id: SegmentId) -> Result<Option<Record>> {
-        ledger::record(&self.ledger(None), id)
+        ledger::record(&self.ledger(), id)
     }
 
     /// The whole ranges that cover `span`, all of which must be live.
     pub(super) fn ranges_under(&self, span: Span) -> Result<Vec<Located>> {
         let (mut places, mut at) = (Vec::<Located>::new(), span.start);
-        for range in ledger::ranges(&self.ledger(None), span)? {
+        for range in ledger::ranges(&self.ledger(), span)? {
             let known =
                 places.last().map(|last| last.descriptor.clone()).filter(|descriptor| descriptor.id == range.segment);
             let descriptor = known.map_or_else(
@@ -125,17 +126,16 @@ impl CommitView {
     }
 
     pub fn segment(&self, id: SegmentId) -> Result<Option<Descriptor>> {
-        match self.checkpoint.segments.iter().find(|segment| segment.descriptor.id == id) {
-            Some(segment) => Ok(Some(segment.descriptor.clone())),
+        match self.own_segments().find(|own| own.id == id) {
+            Some(own) => Ok(Some(own.clone())),
             None => Ok(self.record(id)?.map(|record| record.descriptor)),
         }
     }
 
     /// The first `limit` segments from `from` on, and below `to`, in the order of their ids.
     pub fn segments(&self, from: SegmentId, to: Option<SegmentId>, limit: usize) -> Result<Vec<Descriptor>> {
-        let mut found = ledger::descriptors(&self.ledger(None), from, to, limit)?;
-        let own = self.checkpoint.segments.iter().map(|segment| &segment.descriptor);
-        found.extend(own.filter(|own| from <= own.id && to.is_none_or(|to| own.id < to)).cloned());
+        let mut found = ledger::descriptors(&self.ledger(), from, to, limit)?;
+        found.extend(self.own_segments().filter(|own| from <= own.id && to.is_none_or(|to| own.id < to)).cloned());
         found.sort_by_key(|descriptor| descriptor.id);
         found.truncate(limit);
         Ok(found)
@@ -143,7 +143,7 @@ impl CommitView {
 
     /// Shard bytes on all members.
     pub fn stored_bytes(&self) -> u64 {
-        let listed = self.checkpoint.segments.iter().map(|segment| segment.descriptor.stored());
+        let listed = self.own_segments().map(Descriptor::stored);
         self.checkpoint.totals.members.values().copied().chain(listed).fold(0, u64::saturating_add)
     }
 
@@ -152,16 +152,82 @@ impl CommitView {
         self.checkpoint.totals.kinds.iter().fold(0, |sum, kind| sum.saturating_add(kind.live))
     }
 
+    /// Whether a shard stays for the sake of an earlier commit.
+    pub fn keeps(&self, member: MemberId, id: SegmentId) -> bool {
+        self.checkpoint.history.keeps(member, id)
+    }
+
+    /// Payload bytes that do.
+    pub fn kept_bytes(&self) -> u64 {
+        self.checkpoint.history.payload_bytes()
+    }
+
+    /// All that hold either tree, twins included. It reads a part of the ledger that grows with the files tree.
+    pub fn metadata_segments(&self) -> Result<Vec<Descriptor>> {
+        let mut ids = BTreeSet::new();
+        ledger::each_range(&self.ledger(), PAGES..u64::MAX, |range| {
+            ids.insert(range.segment);
+            true
+        })?;
+        let mut found: Vec<Descriptor> = self.own_segments().cloned().collect();
+        for id in ids {
+            found.extend(self.copies_of(&self.segment(id)?.ok_or(MALFORMED)?)?.iter().cloned());
+        }
+        Ok(found)
+    }
+
     /// Payload bytes that compaction could free.
     pub fn dead_bytes(&self) -> u64 {
         self.checkpoint.totals.kinds.iter().fold(0, |sum, kind| sum.saturating_add(kind.dead()))
     }
 
     /// Shard bytes that a member should hold.
-    pub fn bytes_on(&self, member: crate::pool::MemberId) -> u64 {
-        let listed = self.checkpoint.segments.iter().filter(|segment| segment.descriptor.members().contains(member));
+    pub fn bytes_on(&self, member: MemberId) -> u64 {
+        let listed = self.own_segments().filter(|own| own.members().contains(member));
         let in_ledger = self.checkpoint.totals.members.get(&member).copied().unwrap_or(0);
-        in_ledger.saturating_add(listed.map(|segment| segment.descriptor.shard_len() as u64).sum())
+        in_ledger.saturating_add(listed.map(|own| own.shard_len() as u64).sum())
+    }
+}
+
+/// What is recorded as lost.
+impl CommitView {
+    pub fn has_lost_metadata(&self) -> bool {
+        self.checkpoint.totals.kinds[Kind::Pages as usize].lost > 0
+            || self.checkpoint.segments.iter().any(|segment| segment.condition == Condition::Lost)
+    }
+
+    pub fn has_loss(&self) -> bool {
+        self.checkpoint.totals.kinds[Kind::Data as usize].lost > 0 || self.has_lost_metadata()
+    }
+
+    /// Whether it, or the segment whose twin it is, has live bytes that cannot be read.
+    pub fn is_lost(&self, descriptor: &Descriptor) -> Result<bool> {
+        if !self.has_loss() {
+            return Ok(false);
+        }
+        if let Some(segment) = self.ledger_segment(descriptor.id) {
+            return Ok(segment.condition == Condition::Lost);
+        }
+        let first = if descriptor.is_twin { descriptor.id.twin() } else { descriptor.id };
+        Ok(self.record(first)?.is_some_and(|record| record.loss.is_some()))
+    }
+
+    pub fn is_hit(&self, place: &Located) -> Result<bool> {
+        let record = if self.has_loss() { self.record(place.descriptor.id)? } else { None };
+        Ok(record.and_then(|record| record.loss).is_some_and(|loss| loss.overlap(place.offset, place.span.len) > 0))
+    }
+
+    /// The first segment with a loss whose id's bytes are not below `from`.
+    pub fn next_lost(&self, from: [u8; 16]) -> Result<Option<SegmentId>> {
+        let own = self.checkpoint.segments.iter().filter(|segment| segment.condition == Condition::Lost);
+        let mut found: Vec<SegmentId> =
+            own.map(|segment| segment.copies.first.id).filter(|id| id.bytes >= from).collect();
+        for kind in
+            [Kind::Data, Kind::Pages].into_iter().filter(|&kind| self.checkpoint.totals.kinds[kind as usize].lost > 0)
+        {
+            found.extend(ledger::untidy(&self.ledger(), kind, LOST_CLASS..LOST_CLASS + 1, from, 1)?);
+        }
+        Ok(found.into_iter().min_by_key(|id| id.bytes))
     }
 }
 

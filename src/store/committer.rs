@@ -53,7 +53,9 @@ impl Store {
         let is_old = |first: Instant| now >= (first + LOG_MAX_AGE).min(state.last_change + LOG_QUIET);
         // A program that syncs all the time leaves nothing unlogged, but makes no pause either.
         let has_paused = now >= (state.last_change + QUIET).min(state.last_commit + MAX_AGE);
-        let is_wanted = state.open.referred >= WORTH_FREEING || (commits.wants_commit() && !commits.commit_can_wait());
+        // A lost file that is deleted should soon be lost no more.
+        let worth_freeing = if state.view.has_loss() { 1 } else { WORTH_FREEING };
+        let is_wanted = state.open.referred >= worth_freeing || (commits.wants_commit() && !commits.commit_can_wait());
         let has_old_edits = !state.open.edits.is_empty() && now >= state.last_commit + MAX_AGE;
         if state.frozen.is_some()
             || state.uncommitted_since.is_some_and(is_old)
@@ -106,7 +108,7 @@ impl Store {
             pages.borrow_mut().insert(pointer.hash);
             view.ledger_page(pointer)
         };
-        let tree = View { layers: [None, None], root: view.checkpoint.ledger, load };
+        let tree = View { layers: [view.unmerged.as_ref(), None], root: view.checkpoint.ledger, load };
         for span in spans.into_iter().filter(|span| span.start < view.checkpoint.data_end) {
             // The commit will meet the error, and report it.
             let Ok(mut ranges) = ledger::ranges(&tree, span) else { break };

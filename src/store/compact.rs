@@ -1,17 +1,16 @@
 //! Space reclaim: copies the live bytes of sparse or short segments into new ones. The old ones
 //! then die like any other. Changing a segment's code is the same copy.
 
-use std::sync::Arc;
-
+use super::checkpoint::Condition;
 use super::commit_view::CommitView;
-use super::ledger::{self, Edit, Fresh, Kind, LISTED_SPAN, Origin, Record, SHORT_CLASS, TINY_CLASS};
-use crate::code::Params;
-use crate::pool::{Descriptor, Staging};
-
-use super::{Span, Store};
+use super::copier::{Copier, live_pieces};
+use super::fresh::Edit;
+use super::record::{Kind, Record, SHORT_CLASS, TINY_CLASS};
+use super::summary::Piece;
+use super::{Store, ledger};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
-use crate::base::wire::{self, MALFORMED};
+use crate::base::wire::MALFORMED;
 
 const MAX_VICTIMS: usize = 256;
 /// An idle pool merges segments that are less than half full, once there are this many of a kind.
@@ -42,6 +41,50 @@ impl Store {
         Ok(false)
     }
 
+    /// One step of giving the metadata of format 1 its second copy. Says whether there was one.
+    pub fn make_twins(&self) -> Result<bool> {
+        let _tidying = self.tidying.lock();
+        let room = self.pool.segments.room();
+        let (is_possible, view, state) =
+            (room.free > room.reserve && self.pool.commits.may_delete(), self.commit_view(), self.state.lock());
+        let Some(from) = state.twinning_from.filter(|_| is_possible && state.danger.is_none()) else {
+            return Ok(false);
+        };
+        drop(state);
+        let (pages, mut victims, mut bytes, mut next) =
+            (view.checkpoint.totals.kinds[Kind::Pages as usize], Vec::new(), 0, None);
+        if pages.twinned < pages.live {
+            let most = self.largest_segment(self.pool.members.params()) as u64;
+            ledger::each_range(&view.ledger(), from..u64::MAX, |range| {
+                if !range.segment.is_ordered && !victims.contains(&range.segment) {
+                    victims.push(range.segment);
+                    bytes += view
+                        .record(range.segment)
+                        .map_or(0, |record| record.map_or(0, |record| u64::from(record.live)));
+                }
+                next = Some(range.span.end()).filter(|_| bytes >= most || victims.len() >= MAX_VICTIMS);
+                next.is_none()
+            })?;
+        }
+        let has_single_ledger = |view: &CommitView| {
+            view.checkpoint.segments.iter().any(|own| own.copies.twin.is_none() && own.condition != Condition::Lost)
+        };
+        if victims.is_empty() && !has_single_ledger(&view) {
+            self.state.lock().twinning_from = None;
+            return Ok(false);
+        }
+        drop(view);
+        // The ledger's own segments are not in it; a commit moves their pages.
+        self.edit(Edit::Refresh);
+        self.copy_out(&victims)?;
+        self.state.lock().twinning_from = next.or(has_single_ledger(&self.commit_view()).then_some(u64::MAX));
+        if self.state.lock().twinning_from.is_none() {
+            // So that those of format 1 are counted again.
+            self.pool.members.doubt_from(SegmentId::FIRST);
+        }
+        Ok(true)
+    }
+
     /// Frees all the space that can be freed now, as far as a waiting writer needs.
     pub fn reclaim(&self) -> Result<()> {
         self.commit()?;
@@ -51,7 +94,12 @@ impl Store {
             while self.delete_dead() {}
             self.pool.watch();
             let room = self.pool.segments.room();
-            if room.free > room.reserve || !self.compact(Urgency::Tight)? {
+            if room.free > room.reserve {
+                return Ok(());
+            } else if !self.commit_view().checkpoint.history.is_empty() {
+                self.edit(Edit::ForgetEarlier);
+                self.commit()?;
+            } else if !self.compact(Urgency::Tight)? {
                 return Ok(());
             }
         }
@@ -77,7 +125,7 @@ impl Store {
         let capacity = self.largest_segment(self.pool.members.params()) as u64;
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live) = (Vec::new(), 0);
-            for id in ledger::untidy(&view.ledger(None), kind, classes, MAX_VICTIMS)? {
+            for id in ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)? {
                 live += u64::from(view.record(id)?.ok_or(MALFORMED)?.live);
                 if live > capacity && !chosen.is_empty() {
                     break;
@@ -104,21 +152,15 @@ impl Store {
     }
 
     fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
-        let (view, params) = (self.commit_view(), self.pool.members.params());
-        let mut copier = Copier {
-            store: self,
-            params,
-            capacity: self.largest_segment(params),
-            open: Default::default(),
-            staging: self.pool.segments.staging_of_new_segments(),
-            staged: Vec::new(),
-        };
-        let mut copied = false;
+        let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self), false);
         let outcome = victims.iter().try_for_each(|&id| {
-            let Some(record) = view.record(id)? else { return Ok(()) };
+            // A twin goes with its first, and what is lost cannot be copied.
+            let Some(record) = view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()) else {
+                return Ok(());
+            };
             match live_bytes(self, &view, &record) {
                 Ok(pieces) => {
-                    pieces.iter().try_for_each(|(span, bytes)| copier.add(*span, bytes)).map(|()| copied = true)
+                    pieces.iter().try_for_each(|(piece, bytes)| copier.add(*piece, bytes)).map(|()| copied = true)
                 }
                 // It stays where it is, and the failed read has asked for it to be examined.
                 Err(Error::Unreadable(_)) => Ok(()),
@@ -131,107 +173,18 @@ impl Store {
     }
 }
 
-/// What is live in a segment, in runs.
-fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(Span, Vec<u8>)>> {
-    let stripe = store.pool.segments.stripe(record.descriptor.clone());
-    let spans: Vec<Span> = match record.origin {
-        Origin::Run(start) => vec![Span { start, len: record.written() }],
-        Origin::Listed(_) => {
-            let mut list = vec![0; (record.descriptor.len - record.written()) as usize];
-            store.pool.segments.read(&stripe, record.written().into(), &mut list)?;
-            list.chunks(LISTED_SPAN as usize).map(wire::decode).collect::<Result<_>>()?
-        }
-    };
-    let mut runs: Vec<(Span, u32)> = Vec::new();
-    for span in spans {
-        for range in
-            ledger::ranges(&view.ledger(None), span)?.iter().filter(|range| range.segment == record.descriptor.id)
-        {
-            match runs.last_mut() {
-                Some((run, offset)) if run.end() == range.span.start && *offset + run.len == range.offset => {
-                    run.len += range.span.len
-                }
-                _ => runs.push((range.span, range.offset)),
-            }
-        }
-    }
-    if runs.iter().map(|(run, _)| u64::from(run.len)).sum::<u64>() != u64::from(record.live.min(record.descriptor.len))
-    {
-        return Err(MALFORMED);
-    }
+/// The live bytes of a segment.
+fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(Piece, Vec<u8>)>> {
+    let copies = view.copies_of(&record.descriptor)?;
+    let read = |offset: u64, into: &mut [u8]| store.pool.segments.read_copies(&copies, offset, into);
+    let pieces = live_pieces(view, record, read)?;
     // One long read beats many short ones, but damage to dead bytes must not stop us.
-    let mut whole = (runs.len() > 16).then(|| vec![0; record.written() as usize]);
-    whole.take_if(|whole| store.pool.segments.read(&stripe, 0, whole).is_err());
-    let read = |(span, offset): (Span, u32)| {
-        let known = whole.as_ref().and_then(|whole| whole.get(offset as usize..)?.get(..span.len as usize));
-        let mut bytes = known.map_or_else(|| vec![0; span.len as usize], <[u8]>::to_vec);
-        known
-            .map_or_else(|| store.pool.segments.read(&stripe, offset.into(), &mut bytes), |_| Ok(()))
-            .map(|()| (span, bytes))
+    let mut whole = (pieces.len() > 16).then(|| vec![0; record.written() as usize]);
+    whole.take_if(|whole| read(0, whole).is_err());
+    let bytes_of = |(offset, piece): (u64, Piece)| {
+        let known = whole.as_ref().and_then(|whole| whole.get(offset as usize..)?.get(..piece.span.len as usize));
+        let mut bytes = known.map_or_else(|| vec![0; piece.span.len as usize], <[u8]>::to_vec);
+        known.map_or_else(|| read(offset, &mut bytes), |_| Ok(())).map(|()| (piece, bytes))
     };
-    runs.into_iter().map(read).collect()
-}
-
-/// A segment that is being filled.
-#[derive(Default)]
-struct Copy {
-    payload: Vec<u8>,
-    spans: Vec<Span>,
-}
-
-struct Copier<'a> {
-    store: &'a Store,
-    params: Params,
-    capacity: usize,
-    /// One for each kind.
-    open: [Copy; 2],
-    staging: Staging,
-    staged: Vec<(Fresh, Vec<Span>)>,
-}
-
-impl Copier<'_> {
-    fn add(&mut self, mut span: Span, mut bytes: &[u8]) -> Result<()> {
-        let kind = Kind::of(span);
-        while !bytes.is_empty() {
-            let Copy { payload, spans } = &mut self.open[kind as usize];
-            let room = self.capacity - payload.len();
-            let part = bytes.split_off(..bytes.len().min(room)).unwrap_or_default();
-            payload.extend_from_slice(part);
-            match spans.last_mut() {
-                Some(last) if last.end() == span.start => last.len += part.len() as u32,
-                _ => spans.push(span.part(0, part.len() as u64)),
-            }
-            span = span.part(part.len() as u64, bytes.len() as u64);
-            if part.len() == room || spans.len() * LISTED_SPAN as usize >= self.capacity / 8 {
-                self.stage(kind)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn stage(&mut self, kind: Kind) -> Result<()> {
-        let Copy { mut payload, spans } = std::mem::take(&mut self.open[kind as usize]);
-        if spans.is_empty() {
-            return Ok(());
-        }
-        spans.iter().for_each(|span| wire::append(&mut payload, span));
-        let reservation = self.store.pool.segments.reserve();
-        let descriptor = Arc::new(self.store.pool.stage(&mut self.staging, &reservation, self.params, &payload)?);
-        self.staged.push((Fresh { descriptor, _reservation: reservation }, spans));
-        Ok(())
-    }
-
-    /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.
-    fn finish(mut self, so_far: Result<()>) -> Result<()> {
-        let staged = so_far.and_then(|()| self.stage(Kind::Data)).and_then(|()| self.stage(Kind::Pages));
-        let segments = &self.store.pool.segments;
-        let copies: Vec<Arc<Descriptor>> = self.staged.iter().map(|(fresh, _)| fresh.descriptor.clone()).collect();
-        if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies)) {
-            segments.delete(copies.iter().flat_map(|copy| copy.placement.iter().map(|&member| (member, copy.id))));
-            self.store.pool.members.glance_if_unsure();
-            return Err(error);
-        }
-        self.staged.into_iter().for_each(|(fresh, spans)| self.store.edit(Edit::Copied(fresh, spans)));
-        Ok(())
-    }
+    pieces.into_iter().map(bytes_of).collect()
 }

@@ -4,7 +4,6 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use super::Store;
-
 use crate::base::clock;
 const DELETIONS_AT_ONCE: usize = 192;
 /// With this many shards still to be deleted, no more space is freed for the moment.
@@ -47,7 +46,7 @@ impl Store {
         self.state.lock().pending_deletions.iter().map(|(_, dead)| dead.len()).sum::<usize>() > BACKLOG
     }
 
-    /// While some live data cannot be read, dead segments may be all that is left of it.
+    /// While some metadata cannot be read, dead segments may be what salvage needs.
     pub fn set_endangered(&self, endangered: bool) {
         let mut state = self.state.lock();
         state.danger = endangered.then(|| state.danger.take().unwrap_or_default());

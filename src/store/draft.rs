@@ -1,10 +1,12 @@
 //! The ledger as a commit changes it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::Span;
 use super::commit_view::CommitView;
-use super::ledger::{Kind, Origin, Range, Record, Totals, range_key, ranges, segment_key};
+use super::fresh::NewSegment;
+use super::ledger::{Range, index_key, range_key, ranges, segment_key};
+use super::record::{Kind, Loss, Origin, Record, Totals};
+use super::span::Span;
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::set::Small;
@@ -25,13 +27,14 @@ pub struct Finished {
     /// To the ledger's tree.
     pub changes: Changes,
     pub totals: Totals,
-    /// The segments that nothing refers to any more.
-    pub dead: Vec<Descriptor>,
+    /// The segments that nothing refers to any more, by [`Kind`].
+    pub dead: [Vec<Descriptor>; 2],
 }
 
 impl<'a> Draft<'a> {
     pub fn new(view: &'a CommitView) -> Draft<'a> {
-        Draft { view, changes: Changes::default(), records: BTreeMap::new(), totals: view.checkpoint.totals.clone() }
+        let changes = view.unmerged.clone().unwrap_or_default();
+        Draft { view, changes, records: BTreeMap::new(), totals: view.checkpoint.totals.clone() }
     }
 
     /// Takes a record out of the totals and the index, until [`Self::finish`] files it again.
@@ -40,7 +43,7 @@ impl<'a> Draft<'a> {
             && let Some(record) = self.view.record(id)?
         {
             self.totals.count(&record, -1);
-            if let Some(key) = record.index_key() {
+            if let Some(key) = index_key(&record) {
                 self.changes.overrule(key, None);
             }
             self.records.insert(id, record);
@@ -48,47 +51,57 @@ impl<'a> Draft<'a> {
         Ok(self.records.get_mut(&id))
     }
 
+    fn ranges(&self, span: Span) -> Result<Vec<Range>> {
+        ranges(&self.view.ledger_with(&self.changes), span)
+    }
+
     fn put(&mut self, range: Range) {
         self.changes.overrule(range_key(range.span.end()), Some(range.encode().into()));
     }
 
+    /// Lists a range that was not live.
+    fn put_live(&mut self, range: Range) -> Result<()> {
+        self.touch(range.segment)?.ok_or(MALFORMED)?.count_live(range.offset, range.span.len, true);
+        self.put(range);
+        Ok(())
+    }
+
     /// Calls `change` on each live part of `span`. A part that is left without references dies.
     fn update(&mut self, span: Span, change: impl Fn(&mut Range)) -> Result<()> {
-        let found = ranges(&self.view.ledger(Some(&self.changes)), span)?;
-        for range in found {
-            let cut = |from: u64, to: u64| {
-                let skip = from - range.span.start;
-                Range { span: range.span.part(skip, to - from), offset: range.offset + skip as u32, ..range }
-            };
+        for range in self.ranges(span)? {
             let (start, end) = (span.start.max(range.span.start), span.end().min(range.span.end()));
-            for rest in [cut(range.span.start, start), cut(end, range.span.end())] {
+            for rest in [range.cut(range.span.start, start), range.cut(end, range.span.end())] {
                 if rest.span.len > 0 {
                     self.put(rest);
                 }
             }
-            let mut part = cut(start, end);
+            let mut part = range.cut(start, end);
+            self.touch(range.segment)?.ok_or(MALFORMED)?.count_live(part.offset, part.span.len, false);
             change(&mut part);
-            let before = self.touch(range.segment)?.ok_or(MALFORMED)?;
-            before.live = before.live.saturating_sub(part.span.len);
             if part.references == 0 {
                 self.changes.overrule(range_key(end), None);
             } else {
-                let after = self.touch(part.segment)?.ok_or(MALFORMED)?;
-                after.live = after.live.saturating_add(part.span.len);
-                self.put(part);
+                self.put_live(part)?;
             }
         }
         Ok(())
     }
 
+    /// Returns its spans, each with its offset.
+    fn list<'s>(&mut self, segment: &'s NewSegment) -> Result<impl Iterator<Item = (u32, Span)> + use<'s>> {
+        let kind = Kind::of(*segment.spans.first().ok_or(MALFORMED)?);
+        for descriptor in segment.descriptors() {
+            let origin = if descriptor.is_twin { Origin::Twin } else { Origin::of(&segment.spans) };
+            self.records.insert(descriptor.id, Record::new(descriptor.clone(), kind, origin));
+        }
+        Ok(segment.spans.iter().scan(0, |end, &span| Some((std::mem::replace(end, *end + span.len), span))))
+    }
+
     /// A segment of new bytes, each with one reference.
-    pub fn add(&mut self, descriptor: &Descriptor, start: u64) {
-        let span = Span { start, len: descriptor.len };
-        self.records.insert(
-            descriptor.id,
-            Record { descriptor: descriptor.clone(), kind: Kind::of(span), origin: Origin::Run(start), live: span.len },
-        );
-        self.put(Range { span, references: 1, segment: descriptor.id, offset: 0 });
+    pub fn add(&mut self, segment: &NewSegment) -> Result<()> {
+        let id = segment.descriptor.id;
+        self.list(segment)?
+            .try_for_each(|(offset, span)| self.put_live(Range { span, references: 1, segment: id, offset }))
     }
 
     /// A count that has reached its limit stays there: that leaks space, but no data.
@@ -99,17 +112,44 @@ impl<'a> Draft<'a> {
         })
     }
 
-    /// Points what is still live of `spans` at their copy. The bytes at an address never change, so
+    /// Points what is still live of its spans at a copy. The bytes at an address never change, so
     /// it does not matter what has happened to them since they were copied.
-    pub fn redirect(&mut self, descriptor: &Descriptor, spans: &[Span]) -> Result<()> {
-        let (kind, origin) = (Kind::of(*spans.first().ok_or(MALFORMED)?), Origin::Listed(spans.len() as u32));
-        self.records.insert(descriptor.id, Record { descriptor: descriptor.clone(), kind, origin, live: 0 });
-        let mut offset = 0;
-        for span in spans {
-            self.update(*span, |range| {
-                (range.segment, range.offset) = (descriptor.id, offset + (range.span.start - span.start) as u32)
+    pub fn redirect(&mut self, copy: &NewSegment) -> Result<()> {
+        for (offset, span) in self.list(copy)? {
+            self.update(span, |range| {
+                (range.segment, range.offset) = (copy.descriptor.id, offset + (range.span.start - span.start) as u32)
             })?;
-            offset += span.len;
+        }
+        Ok(())
+    }
+
+    /// One more reference on `span`. Where that is the first, it lies in the segment of `record`, from `offset` on.
+    pub fn refer_to_found(&mut self, record: &Record, span: Span, offset: u32) -> Result<()> {
+        let id = record.descriptor.id;
+        if self.touch(id)?.is_none() {
+            self.records.insert(id, Record::new(record.descriptor.clone(), record.kind, record.origin));
+        }
+        let (known, whole) = (self.ranges(span)?, Range { span, references: 1, segment: id, offset });
+        self.refer(span, true)?;
+        let ends = known.iter().map(|range| range.span.start).chain([span.end()]);
+        let starts = [span.start].into_iter().chain(known.iter().map(|range| range.span.end()));
+        starts
+            .zip(ends)
+            .filter(|(start, end)| start < end)
+            .try_for_each(|(start, end)| self.put_live(whole.cut(start, end)))
+    }
+
+    /// As [`Edit::Lost`](super::fresh::Edit::Lost) says.
+    pub fn lose(&mut self, id: SegmentId, payload: &[std::ops::Range<u64>], spans: &[Span]) -> Result<()> {
+        let mut live = 0u32;
+        for &span in spans {
+            for range in self.ranges(span)?.into_iter().filter(|range| range.segment == id) {
+                let len = range.span.end().min(span.end()) - range.span.start.max(span.start);
+                live = live.saturating_add(len as u32);
+            }
+        }
+        if let Some(record) = self.touch(id)? {
+            record.loss = Some(Loss { parts: payload.iter().map(|part| (part.start, part.end)).collect(), live });
         }
         Ok(())
     }
@@ -119,20 +159,30 @@ impl<'a> Draft<'a> {
         Ok(self.touch(id)?.map(|record| place(&mut record.descriptor, role, member)).is_some())
     }
 
-    pub fn finish(mut self) -> Finished {
-        let mut dead = Vec::new();
-        for (id, record) in self.records {
-            self.changes.overrule(segment_key(id), (record.live > 0).then(|| record.encode().into()));
-            if record.live == 0 {
-                dead.push(record.descriptor);
+    pub fn finish(mut self) -> Result<Finished> {
+        let mut dying: BTreeSet<SegmentId> = BTreeSet::new();
+        for Record { descriptor, .. } in
+            self.records.values().filter(|record| record.live == 0 && !record.descriptor.is_twin)
+        {
+            dying.insert(descriptor.id);
+            dying.extend(descriptor.purpose.is_metadata().then(|| descriptor.id.twin()));
+        }
+        dying.iter().try_for_each(|&id| self.touch(id).map(|_| ()))?;
+        let mut dead = [Vec::new(), Vec::new()];
+        for (id, mut record) in self.records {
+            if dying.contains(&id) {
+                self.changes.overrule(segment_key(id), None);
+                dead[record.kind as usize].push(record.descriptor);
                 continue;
             }
+            record.loss.take_if(|loss| loss.live == 0);
+            self.changes.overrule(segment_key(id), Some(record.encode().into()));
             self.totals.count(&record, 1);
-            if let Some(key) = record.index_key() {
+            if let Some(key) = index_key(&record) {
                 self.changes.overrule(key, Some([].into()));
             }
         }
-        Finished { changes: self.changes, totals: self.totals, dead }
+        Ok(Finished { changes: self.changes, totals: self.totals, dead })
     }
 }
 

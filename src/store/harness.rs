@@ -1,11 +1,10 @@
 //! What the benchmark of a large pool needs to know, or to do behind the write path's back.
 
-use std::sync::Arc;
-
 use super::Store;
-use super::ledger::Fresh;
+use super::fresh::{Fresh, NewSegment};
+use super::span::Span;
 use super::tail::{Contents, Sealed, Tail};
-use crate::pool::{Descriptor, Reservation};
+use crate::pool::{Copies, Descriptor, Reservation};
 
 impl Store {
     /// The address that the next data gets.
@@ -18,7 +17,8 @@ impl Store {
         let state = &mut *self.state.lock();
         state.seal();
         let (start, len) = (state.tail.end(), descriptor.len as usize);
-        let contents = Contents::Written(Fresh { descriptor: Arc::new(descriptor), _reservation: reservation });
+        let segment = NewSegment::new(Copies::single(descriptor), vec![Span { start, len: len as u32 }]);
+        let contents = Contents::Written(Fresh { segment, _reservation: reservation });
         state.sealed.push_back(Sealed { start, len, contents });
         (state.tail, state.journal.entries) = (Tail::at(start + len as u64), None);
         self.changed(state);

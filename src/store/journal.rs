@@ -4,7 +4,10 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Span;
+use super::summary::Owner;
+use crate::base::error::Result;
 use crate::base::wire;
+use crate::base::wire::MALFORMED;
 use crate::meta::{Changes, Key};
 
 const MAX_CHANGES: usize = 256 << 10;
@@ -15,8 +18,25 @@ pub const MAX_DATA: u64 = 1 << 20;
 pub enum Entry<B> {
     Set(B, Option<B>),
     Refer(Span, bool),
+    /// As format 1 has it, without an owner.
+    Format1Data(u64, B),
     /// With its address.
-    Data(u64, B),
+    Data(u64, B, Owner),
+}
+
+/// The entries of a record. It ends after an error.
+pub fn entries(mut record: &[u8]) -> impl Iterator<Item = Result<Entry<Vec<u8>>>> {
+    std::iter::from_fn(move || {
+        let entry = match (!record.is_empty()).then(|| Entry::<Vec<u8>>::deserialize(&mut record))? {
+            Ok(Entry::Format1Data(start, data)) => Some(Entry::Data(start, data, Owner::default())),
+            Ok(Entry::Set(key, _)) if key.len() > 1024 => None,
+            entry => entry.ok(),
+        };
+        if entry.is_none() {
+            record = &[];
+        }
+        Some(entry.ok_or(MALFORMED))
+    })
 }
 
 pub struct Journal {

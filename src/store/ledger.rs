@@ -2,61 +2,23 @@
 //!
 //! A range with no references is not listed, and neither is a segment with no ranges.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{PAGES, Span};
+use super::Span;
+use super::record::{Kind, Record};
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
-use crate::code::Role;
 use crate::meta::{Key, Page, Pointer, View};
-use crate::pool::{Descriptor, MemberId, Reservation, format1};
+use crate::pool::Descriptor;
 
 const FORMAT_1_SEGMENT: u8 = 0;
 const RANGE: u8 = 1;
-/// An index of the segments worth rewriting, by kind and class.
+/// An index of the segments that are worth rewriting or are damaged, by kind and class.
 const UNTIDY: u8 = 2;
 const SEGMENT: u8 = 3;
-
-/// Classes below this are sixteenths of a segment that are live.
-pub const TINY_CLASS: u8 = 15;
-pub const SHORT_CLASS: u8 = 16;
-/// A segment whose shards add up to less is tiny.
-const TINY: u64 = 512 << 10;
-
-/// File data and pages never share a segment: they die at different times, and damage to data must
-/// not take the tree along.
-#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
-pub enum Kind {
-    Data,
-    Pages,
-}
-
-impl Kind {
-    pub fn of(span: Span) -> Kind {
-        if span.start < PAGES { Kind::Data } else { Kind::Pages }
-    }
-}
-
-/// Which addresses a segment was written with.
-#[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]
-pub enum Origin {
-    /// All those from here on.
-    Run(u64),
-    /// This many spans, which are listed at its end.
-    Listed(u32),
-}
-
-#[derive(Clone, BorshSerialize, BorshDeserialize)]
-pub struct Record {
-    pub descriptor: Descriptor,
-    pub kind: Kind,
-    pub origin: Origin,
-    pub live: u32,
-}
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredRange {
@@ -74,96 +36,16 @@ pub struct Range {
     pub offset: u32,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Tally {
-    pub written: u64,
-    pub live: u64,
-    /// Segments.
-    pub tiny: u64,
-    pub short: u64,
+/// Its key in the index, if it has one.
+pub fn index_key(record: &Record) -> Option<Key> {
+    let mut key = key(&[UNTIDY, record.kind as u8, record.class()?], &record.descriptor.id.bytes);
+    key.extend(mark_of(record.descriptor.id));
+    Some(key)
 }
 
-wire::with_length!(Tally { written, live, tiny, short });
-
-impl Tally {
-    pub fn dead(self) -> u64 {
-        self.written.saturating_sub(self.live)
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Totals {
-    pub kinds: [Tally; 2],
-    /// Shard bytes.
-    pub members: BTreeMap<MemberId, u64>,
-}
-
-wire::with_length!(Totals { kinds, members });
-
-/// A segment that is durable, but in no commit yet.
-pub struct Fresh {
-    pub descriptor: Arc<Descriptor>,
-    pub _reservation: Reservation,
-}
-
-/// Background work that waits for a commit.
-pub enum Edit {
-    /// These spans, in this order, are now also in a new segment.
-    Copied(Fresh, Vec<Span>),
-    /// Another member now has a role's shard.
-    Placed(SegmentId, Role, MemberId),
-    /// Nothing but a reason to write the checkpoint anew.
-    Refresh,
-}
-
-/// Bytes of a [`Span`] in a segment's list.
-pub const LISTED_SPAN: u32 = 12;
-
-impl Record {
-    /// Its payload, less the list of spans.
-    pub fn written(&self) -> u32 {
-        let listed = if let Origin::Listed(count) = self.origin { count } else { 0 };
-        self.descriptor.len.saturating_sub(listed.saturating_mul(LISTED_SPAN))
-    }
-
-    /// What it is by its size alone. Format 1 did not know short ones.
-    fn size_class(&self) -> Option<u8> {
-        let Descriptor { id, params, len, .. } = self.descriptor;
-        if self.descriptor.stored() < TINY {
-            return Some(TINY_CLASS);
-        }
-        (id.is_ordered && (len as usize) < Descriptor::capacity(params) / 2).then_some(SHORT_CLASS)
-    }
-
-    /// Its key in the index, if it is worth rewriting.
-    pub fn index_key(&self) -> Option<Key> {
-        let sixteenths = u64::from(self.live) * 16 / u64::from(self.written().max(1));
-        let class = if sixteenths < TINY_CLASS.into() { sixteenths as u8 } else { self.size_class()? };
-        let mut key = key(&[UNTIDY, self.kind as u8, class], &self.descriptor.id.bytes);
-        key.extend(mark_of(self.descriptor.id));
-        Some(key)
-    }
-
-    pub fn encode(&self) -> Vec<u8> {
-        if self.descriptor.id.is_ordered {
-            return wire::encode(self);
-        }
-        wire::encode(&(format1::Descriptor::from(self.descriptor.clone()), self.kind, self.origin, self.live))
-    }
-
-    fn parse(key: &[u8], value: &[u8]) -> Result<Record> {
-        let record = if key.first() == Some(&SEGMENT) {
-            wire::decode(value)?
-        } else {
-            let (descriptor, kind, origin, live): (format1::Descriptor, _, _, _) = wire::decode(value)?;
-            Record { descriptor: descriptor.into(), kind, origin, live }
-        };
-        if record.descriptor.is_valid() && segment_key(record.descriptor.id)[..] == *key {
-            Ok(record)
-        } else {
-            Err(MALFORMED)
-        }
-    }
+fn parse_record(key: &[u8], value: &[u8]) -> Result<Record> {
+    let record = Record::parse(value, key.first() == Some(&SEGMENT))?;
+    if segment_key(record.descriptor.id)[..] == *key { Ok(record) } else { Err(MALFORMED) }
 }
 
 /// What ends a range or an index key that names an ordered id. Format 1 has nothing there.
@@ -172,26 +54,17 @@ fn mark_of(id: SegmentId) -> Option<u8> {
 }
 
 impl Range {
+    /// Its part between two addresses.
+    pub fn cut(self, from: u64, to: u64) -> Range {
+        let skip = from - self.span.start;
+        Range { span: self.span.part(skip, to - from), offset: self.offset + skip as u32, ..self }
+    }
+
     pub fn encode(self) -> Vec<u8> {
         let Range { span, references, segment, offset } = self;
         let mut bytes = wire::encode(&StoredRange { len: span.len, references, segment: segment.bytes, offset });
         bytes.extend(mark_of(segment));
         bytes
-    }
-}
-
-impl Totals {
-    pub fn count(&mut self, record: &Record, sign: i64) {
-        let tally = &mut self.kinds[record.kind as usize];
-        let add = |total: &mut u64, amount: u64| *total = total.saturating_add_signed(sign * amount as i64);
-        add(&mut tally.written, record.written().into());
-        add(&mut tally.live, record.live.into());
-        add(&mut tally.tiny, u64::from(record.size_class() == Some(TINY_CLASS)));
-        add(&mut tally.short, u64::from(record.size_class() == Some(SHORT_CLASS)));
-        for &member in &record.descriptor.placement {
-            add(self.members.entry(member).or_default(), record.descriptor.shard_len() as u64);
-        }
-        self.members.retain(|_, bytes| *bytes > 0);
     }
 }
 
@@ -213,7 +86,7 @@ impl<L: Fn(&Pointer) -> Result<Arc<Page>>> Load for L {}
 
 pub fn record(view: &View<impl Load>, id: SegmentId) -> Result<Option<Record>> {
     let key = segment_key(id);
-    view.get(&key, |value| value.map(|value| Record::parse(&key, value)))?.transpose()
+    view.get(&key, |value| value.map(|value| parse_record(&key, value)))?.transpose()
 }
 
 /// The first `limit` from `from` on, and below `to`.
@@ -227,7 +100,7 @@ pub fn descriptors(
     for prefix in [FORMAT_1_SEGMENT, SEGMENT] {
         if found.len() < limit {
             view.scan(from.as_slice().max(&[prefix]), to.as_slice().min(&[prefix + 1]), |key, value| {
-                found.push(Record::parse(key, value)?.descriptor);
+                found.push(parse_record(key, value)?.descriptor);
                 Ok(found.len() < limit)
             })?;
         }
@@ -238,28 +111,41 @@ pub fn descriptors(
 /// The live ranges that overlap `span`.
 pub fn ranges(view: &View<impl Load>, span: Span) -> Result<Vec<Range>> {
     let mut found = Vec::new();
-    view.scan(&range_key(span.start.saturating_add(1)), &[RANGE + 1], |key, mut value| {
+    each_range(view, span.start..span.end(), |range| {
+        found.push(range);
+        true
+    })?;
+    Ok(found)
+}
+
+/// Visits the live ranges that overlap `addresses`, while `visit` says to go on.
+pub fn each_range(
+    view: &View<impl Load>,
+    addresses: std::ops::Range<u64>,
+    mut visit: impl FnMut(Range) -> bool,
+) -> Result<()> {
+    view.scan(&range_key(addresses.start.saturating_add(1)), &[RANGE + 1], |key, mut value| {
         let end = u64::from_be_bytes(key[1..].try_into().map_err(|_| MALFORMED)?);
         let StoredRange { len, references, segment, offset } =
             StoredRange::deserialize(&mut value).map_err(|_| MALFORMED)?;
         let segment = SegmentId { is_ordered: value.first() == Some(&1), bytes: segment };
         let start =
             end.checked_sub(len.into()).filter(|_| len > 0 && offset.checked_add(len).is_some()).ok_or(MALFORMED)?;
-        found.extend((start < span.end()).then_some(Range { span: Span { start, len }, references, segment, offset }));
-        Ok(end < span.end())
-    })?;
-    Ok(found)
+        let range = Range { span: Span { start, len }, references, segment, offset };
+        Ok(start < addresses.end && visit(range) && end < addresses.end)
+    })
 }
 
-/// Up to `limit` segments in the given classes, the emptiest first.
+/// Up to `limit` segments in the given classes, the emptiest first. In the first class, they start at `from`.
 pub fn untidy(
     view: &View<impl Load>,
     kind: Kind,
     classes: std::ops::Range<u8>,
+    from: [u8; 16],
     limit: usize,
 ) -> Result<Vec<SegmentId>> {
     let mut found = Vec::new();
-    view.scan(&[UNTIDY, kind as u8, classes.start], &[UNTIDY, kind as u8, classes.end], |key, _| {
+    view.scan(&key(&[UNTIDY, kind as u8, classes.start], &from), &[UNTIDY, kind as u8, classes.end], |key, _| {
         let (&bytes, mark) = key.get(3..).and_then(<[u8]>::split_first_chunk).ok_or(MALFORMED)?;
         found.push(SegmentId { is_ordered: !mark.is_empty(), bytes });
         Ok(found.len() < limit)

@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::checkpoint::LedgerSegment;
+use super::checkpoint::{Condition, LedgerSegment};
 use super::commit_view::CommitView;
-use super::ledger::Fresh;
+use super::fresh::{Fresh, NewSegment};
+use super::summary::{Piece, Summary};
 use super::{Span, Store};
-
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto;
 use crate::meta::{Page, PageStore, Pointer, first_keys};
-use crate::pool::Reservation;
+use crate::pool::{Descriptor, Payload, Purpose, Reservation};
 
 /// A commit moves the ledger out of small segments once there are more than this.
 const MAX_SMALL_SEGMENTS: usize = 8;
@@ -28,6 +28,9 @@ const MAX_VACATED: usize = 12;
 pub struct Output<'a> {
     store: &'a Store,
     params: Params,
+    pub purpose: Purpose,
+    /// Of the payload, if it has addresses.
+    start: u64,
     pub capacity: usize,
     reservation: Reservation,
     pub payload: Vec<u8>,
@@ -36,12 +39,14 @@ pub struct Output<'a> {
 }
 
 impl<'a> Output<'a> {
-    pub fn new(store: &'a Store) -> Output<'a> {
+    pub fn new(store: &'a Store, purpose: Purpose, start: u64) -> Output<'a> {
         let params = store.pool.members.params();
         Output {
             store,
             params,
-            capacity: store.largest_segment(params),
+            purpose,
+            start,
+            capacity: store.largest_segment(params) - Summary::len_of(1),
             reservation: store.pool.segments.reserve(),
             payload: Vec::new(),
             written: Vec::new(),
@@ -51,8 +56,18 @@ impl<'a> Output<'a> {
     pub fn flush(&mut self) -> Result<()> {
         if !self.payload.is_empty() {
             let reservation = std::mem::replace(&mut self.reservation, self.store.pool.segments.reserve());
-            let descriptor = Arc::new(self.store.pool.write(&reservation, self.params, &self.payload)?);
-            self.written.push(Fresh { descriptor, _reservation: reservation });
+            let mut summary = Summary::new(self.store.state.lock().opening);
+            if self.purpose == Purpose::Pages {
+                let span = Span { start: self.start, len: self.payload.len() as u32 };
+                summary.push(Piece::unowned(span));
+                self.payload.extend(summary.encode());
+                self.start = span.end();
+            }
+            let copies = self
+                .store
+                .pool
+                .write(&reservation, Payload { params: self.params, purpose: self.purpose, bytes: &self.payload })?;
+            self.written.push(Fresh { segment: NewSegment::new(copies, summary.spans()), _reservation: reservation });
             self.payload.clear();
         }
         Ok(())
@@ -73,8 +88,8 @@ impl<'a> Output<'a> {
 
 impl Drop for Output<'_> {
     fn drop(&mut self) {
-        for Fresh { descriptor, .. } in &self.written {
-            self.store.pool.segments.delete(descriptor.placement.iter().map(|&member| (member, descriptor.id)));
+        for Fresh { segment, .. } in &self.written {
+            self.store.pool.segments.delete(segment.descriptors().flat_map(Descriptor::shards));
         }
     }
 }
@@ -117,15 +132,17 @@ pub struct LedgerPages<'a> {
 fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
     let total: u64 = segments.iter().map(|segment| u64::from(segment.live)).sum();
     let small = (total / LEDGER_SEGMENTS).clamp(SMALL.into(), MAX_MOVED) as u32;
-    let mut by_size: Vec<&LedgerSegment> = segments.iter().collect();
+    let mut by_size: Vec<&LedgerSegment> =
+        segments.iter().filter(|segment| segment.condition != Condition::Lost).collect();
     by_size.sort_by_key(|segment| segment.live);
     let is_crowded = by_size.partition_point(|segment| segment.live < small) > MAX_SMALL_SEGMENTS;
     let (mut chosen, mut moved) = (Vec::new(), 0);
-    for segment @ LedgerSegment { descriptor, live } in by_size {
+    for segment @ LedgerSegment { copies, live, condition } in by_size {
+        let descriptor = &copies.first;
         // Only those of like size are merged, or each few commits would copy the largest again.
         let is_merged = is_crowded && *live < small && u64::from(*live) < u64::from(SMALL) + moved;
         let is_sparse = descriptor.len > SMALL && *live < descriptor.len / 2;
-        let is_outdated = descriptor.params != params || !descriptor.id.is_ordered;
+        let is_outdated = descriptor.params != params || copies.twin.is_none() || *condition == Condition::Damaged;
         if (is_merged || is_sparse || is_outdated) && moved < MAX_MOVED && chosen.len() < MAX_VACATED {
             moved += u64::from(*live);
             chosen.push(segment);
@@ -135,19 +152,19 @@ fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
 }
 
 impl<'a> LedgerPages<'a> {
-    pub fn new(view: &'a CommitView, output: Output<'a>) -> Self {
-        let (segments, pool) = (view.checkpoint.segments.clone(), &output.store.pool);
+    pub fn new(view: &'a CommitView, segments: Vec<LedgerSegment>, output: Output<'a>) -> Self {
+        let pool = &output.store.pool;
         let chosen = untidy(&segments, output.params);
         let keys_in = |segment: &&LedgerSegment| {
-            let mut payload = vec![0; segment.descriptor.len as usize];
-            pool.segments.read(&pool.segments.stripe(segment.descriptor.clone()), 0, &mut payload).ok()?;
+            let mut payload = vec![0; segment.copies.first.len as usize];
+            pool.segments.read_copies(&segment.copies, 0, &mut payload).ok()?;
             Some(first_keys(&payload))
         };
         let is_tall =
             || view.checkpoint.ledger.is_some_and(|root| view.ledger_page(&root).is_ok_and(|page| page.level() > 1));
         let keys: Option<Vec<_>> =
             (!chosen.is_empty() && is_tall()).then(|| chosen.iter().map(keys_in).collect()).flatten();
-        let vacated = chosen.iter().map(|segment| segment.descriptor.id.bytes).collect();
+        let vacated = chosen.iter().map(|segment| segment.home()).collect();
         LedgerPages { view, output, segments, vacated, moving: keys.map(|keys| keys.into_iter().flatten().collect()) }
     }
 }
@@ -162,7 +179,7 @@ impl PageStore for LedgerPages<'_> {
     }
 
     fn release(&mut self, pointer: &Pointer) {
-        if let Some(segment) = self.segments.iter_mut().find(|segment| segment.descriptor.id.bytes == pointer.home) {
+        if let Some(segment) = self.segments.iter_mut().find(|segment| segment.home() == pointer.home) {
             segment.live = segment.live.saturating_sub(pointer.len);
         }
     }

@@ -62,7 +62,7 @@ impl Txn<'_, '_> {
                 Contents::Written(fresh) => {
                     let whole = Span { start: sealed.start, len: sealed.len as u32 };
                     Source::Written(
-                        Located { span: whole, descriptor: fresh.descriptor.clone(), offset: 0 }.within(span),
+                        Located { span: whole, descriptor: fresh.segment.descriptor.clone(), offset: 0 }.within(span),
                     )
                 }
             });

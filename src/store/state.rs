@@ -8,10 +8,12 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex};
 
 use super::ahead::ReadAhead;
+use super::checkpoint::Checkpoint;
 use super::commit_view::CommitView;
+use super::fresh::Edit;
 use super::journal::Journal;
-use super::ledger::Edit;
-use super::span::Span;
+use super::rewind::open_view;
+use super::span::{PAGES, Span};
 use super::tail::{Sealed, Tail};
 use crate::backing::SegmentId;
 use crate::base::clock;
@@ -47,6 +49,8 @@ pub(super) struct Position {
 }
 
 pub(super) struct State {
+    /// Random. Summaries name it.
+    pub(super) opening: u64,
     pub(super) view: Arc<CommitView>,
     pub(super) open: Batch,
     /// Being committed, or left by a commit that failed.
@@ -70,12 +74,16 @@ pub(super) struct State {
     pub(super) last_change: Instant,
     /// Replaced views, oldest first, with the shards to delete once no reader uses them.
     pub(super) pending_deletions: VecDeque<(Weak<CommitView>, DeadShards)>,
-    /// While some live data cannot be read: the segments of pages that commits have written since.
+    /// While some metadata cannot be read: the segments of pages that commits have written since.
     /// Only those are deleted, or else a full pool's reserve would run out.
     pub(super) danger: Option<HashSet<SegmentId>>,
     /// The lowest of the dead segments that were not deleted for that reason.
     pub(super) spared_from: Option<SegmentId>,
     pub(super) is_blocked: bool,
+    /// Where to look for pages of format 1, which have no second copy yet. `None` if none that are left can get one.
+    pub(super) twinning_from: Option<u64>,
+    /// While salvage builds it, no root names its commits, and only segments from this counter on are its to delete.
+    pub(super) detached_from: Option<u64>,
     /// Threads of their own write sealed data.
     pub(super) has_writers: bool,
     /// No more changes are taken.
@@ -108,11 +116,28 @@ impl Store {
     /// Opens the pool's commit, and lays what its log holds over it. Nothing is written.
     pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Store> {
         let pages = Arc::new(PageCache::new(cache / 2));
-        let view = Arc::new(CommitView::open(pool.clone(), pages.clone())?);
+        let view = open_view(&pool, &pages)?;
+        let store = Store::on(pool, pages, view, cache);
+        store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
+        Ok(store)
+    }
+
+    /// An empty one, whose commits are not the pool's until [`Self::attach`].
+    pub(super) fn detached(pool: Arc<Pool>, checkpoint: Checkpoint, cache: usize) -> Store {
+        let (pages, first_counter) = (Arc::new(PageCache::new(cache / 2)), pool.segments.open_counters().end);
+        let store = Store::on(pool.clone(), pages.clone(), CommitView::new(pool, pages, checkpoint), cache);
+        store.state.lock().detached_from = Some(first_counter);
+        store
+    }
+
+    fn on(pool: Arc<Pool>, pages: Arc<PageCache>, view: CommitView, cache: usize) -> Store {
         let data_end = view.checkpoint.data_end;
+        let mut open = Batch::default();
+        open.edits.extend(view.unmerged.is_some().then_some(Edit::Refresh));
         let state = State {
-            view,
-            open: Batch::default(),
+            opening: u64::from_le_bytes(pool.entropy().array()),
+            view: Arc::new(view),
+            open,
             frozen: None,
             tail: Tail::at(data_end),
             sealed: VecDeque::new(),
@@ -129,11 +154,13 @@ impl Store {
             danger: None,
             spared_from: None,
             is_blocked: false,
+            twinning_from: Some(PAGES),
+            detached_from: None,
             has_writers: false,
             closed: false,
             stopping: false,
         };
-        let store = Store {
+        Store {
             pool,
             pages,
             ahead: ReadAhead::new(cache / 2),
@@ -143,9 +170,7 @@ impl Store {
             admitted: AtomicU64::new(0),
             sealed_changed: Condvar::new(),
             commit_wanted: Condvar::new(),
-        };
-        store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
-        Ok(store)
+        }
     }
 
     pub fn pool(&self) -> &Arc<Pool> {

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use super::ledger::Fresh;
+use super::fresh::Fresh;
+use super::summary::Summary;
 use crate::base::buffer::Buffer;
 use crate::base::error::Error;
 use crate::code::Params;
@@ -12,6 +13,8 @@ pub struct Tail {
     pub start: u64,
     pub len: usize,
     pub buffer: Option<(Buffer, Params)>,
+    /// The buffer keeps room for it.
+    pub summary: Summary,
 }
 
 pub enum Contents {
@@ -21,13 +24,14 @@ pub enum Contents {
 
 pub struct Sealed {
     pub start: u64,
+    /// Without its summary.
     pub len: usize,
     pub contents: Contents,
 }
 
 impl Tail {
     pub fn at(start: u64) -> Tail {
-        Tail { start, len: 0, buffer: None }
+        Tail { start, len: 0, buffer: None, summary: Summary::default() }
     }
 
     pub fn end(&self) -> u64 {

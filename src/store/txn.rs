@@ -7,6 +7,7 @@ use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::committer::QUIET;
+use super::summary::Owner;
 use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
 use crate::base::clock;
@@ -43,6 +44,7 @@ pub struct Txn<'a, 'd> {
     undo: SmallVec<[(Key, Option<Change>); 6]>,
     references: SmallVec<[(Span, bool); 2]>,
     data: &'d [u8],
+    owner: Owner,
 }
 
 impl<'d> Txn<'_, 'd> {
@@ -82,9 +84,9 @@ impl<'d> Txn<'_, 'd> {
     }
 
     /// Gives `data` an address, with one reference. Once a transaction.
-    pub fn append(&mut self, data: &'d [u8]) -> Span {
+    pub fn append(&mut self, data: &'d [u8], owner: Owner) -> Span {
         assert!(self.data.is_empty());
-        self.data = data;
+        (self.data, self.owner) = (data, owner);
         Span { start: self.state.tail.end(), len: data.len() as u32 }
     }
 
@@ -128,9 +130,10 @@ impl Store {
                 undo: SmallVec::new(),
                 references: SmallVec::new(),
                 data: &[],
+                owner: Owner::default(),
             };
             let outcome = work(&mut txn);
-            let Txn { undo, references, data, .. } = txn;
+            let Txn { undo, references, data, owner, .. } = txn;
             let stop = match outcome {
                 Ok(value) if undo.is_empty() && references.is_empty() && data.is_empty() => return Ok(value),
                 Ok(_) if state.closed => Stop::Failed(Error::ReadOnly("it is being unmounted")),
@@ -138,7 +141,7 @@ impl Store {
                     let state = &mut *state;
                     state.journal.note(undo.iter().map(|(key, _)| key), &state.open.files, &references);
                     references.into_iter().for_each(|(span, gained)| state.refer(span, gained));
-                    self.append(state, data);
+                    self.append(state, data, owner);
                     self.changed(state);
                     return Ok(value);
                 }

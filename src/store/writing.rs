@@ -5,32 +5,37 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::ledger::Fresh;
+use super::fresh::{Fresh, NewSegment};
+use super::span::Span;
 use super::state::{Batch, State, Store};
+use super::summary::{Owner, Piece, Summary};
 use super::tail::{Contents, Sealed, Tail};
 use crate::base::buffer::Buffer;
 use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::meta::PAGE;
-use crate::pool::Descriptor;
+use crate::pool::{Descriptor, Payload, Purpose};
 
 /// Uncommitted changes of this weight make a commit due. At twice that, writers wait for it.
 pub const COMMIT_WEIGHT: usize = 12 << 20;
 /// A reference to this many bytes changes about one byte of the ledger's draft.
 const REFERRED_FOR_A_BYTE: u64 = 8 << 10;
+const EDIT_WEIGHT: usize = 256;
 /// A young pool's segments are this small, and grow with it. That evens out roles sooner.
 const FIRST_CAPACITY: u64 = 2 << 20;
 pub const RETRY: Duration = Duration::from_millis(250);
 
 impl State {
     pub(super) fn seal(&mut self) {
-        let Tail { start, len, buffer } = {
+        let Tail { start, len, buffer, summary } = {
             let end = self.tail.end();
             std::mem::replace(&mut self.tail, Tail::at(end))
         };
         if let Some((mut bytes, params)) = buffer {
-            bytes.truncate(len);
+            let summary = Summary { opening: self.opening, ..summary }.encode();
+            bytes.truncate(len + summary.len());
+            bytes[len..].copy_from_slice(&summary);
             self.sealed.push_back(Sealed {
                 start,
                 len,
@@ -45,9 +50,10 @@ impl State {
 
     /// Roughly, the bytes that the next commit will hold in memory, or write.
     pub(super) fn weight(&self) -> usize {
-        let Batch { files, references, referred, touched, touched_in_ledger, .. } = &self.open;
+        let Batch { files, references, referred, touched, touched_in_ledger, edits, .. } = &self.open;
         let pages = (touched.len() + touched_in_ledger.len()) * PAGE;
-        (files.weight() + 24 * references.len() + (referred / REFERRED_FOR_A_BYTE) as usize).max(pages)
+        (files.weight() + 24 * references.len() + EDIT_WEIGHT * edits.len() + (referred / REFERRED_FOR_A_BYTE) as usize)
+            .max(pages)
     }
 }
 
@@ -57,7 +63,7 @@ impl Store {
         Descriptor::capacity(params).min((self.pool.segments.room().reserve as usize / 2).max(128 << 10))
     }
 
-    pub(super) fn append(&self, state: &mut State, mut data: &[u8]) {
+    pub(super) fn append(&self, state: &mut State, mut data: &[u8], mut owner: Owner) {
         while !data.is_empty() {
             let grown = (state.view.live_bytes() + state.tail.start - state.view.checkpoint.data_end) / 4;
             let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
@@ -65,10 +71,13 @@ impl Store {
                 let capacity = self.largest_segment(params).min(1 << grown.max(FIRST_CAPACITY).ilog2());
                 (Buffer::new(capacity), params)
             });
-            let part = data.split_off(..data.len().min(buffer.len() - state.tail.len)).unwrap_or_default();
+            let room = buffer.len() - state.tail.len - Summary::len_of(state.tail.summary.pieces.len() + 1);
+            let part = data.split_off(..data.len().min(room)).unwrap_or_default();
             buffer[state.tail.len..][..part.len()].copy_from_slice(part);
-            state.tail.len += part.len();
-            if state.tail.len == buffer.len() {
+            let span = Span { start: state.tail.start + state.tail.len as u64, len: part.len() as u32 };
+            state.tail.summary.push(Piece { span, owner });
+            (state.tail.len, owner) = (state.tail.len + part.len(), owner.after(part.len() as u64));
+            if state.tail.len + Summary::len_of(state.tail.summary.pieces.len() + 1) >= buffer.len() {
                 state.seal();
                 self.sealed_changed.notify_all();
             }
@@ -81,19 +90,20 @@ impl Store {
             state.sealed.iter_mut().filter(|sealed| sealed.start < end).find_map(|sealed| match &mut sealed.contents {
                 Contents::Waiting { bytes, params, taken, .. } if !*taken => {
                     *taken = true;
-                    Some((sealed.start, bytes.clone(), *params))
+                    Some((Span { start: sealed.start, len: sealed.len as u32 }, bytes.clone(), *params))
                 }
                 _ => None,
             });
-        let Some((start, bytes, params)) = next else { return Ok(None) };
+        let Some((span, bytes, params)) = next else { return Ok(None) };
         let written = MutexGuard::unlocked(state, || {
             let reservation = self.pool.segments.reserve();
-            let descriptor =
-                self.pool.write(&reservation, params, &bytes).inspect_err(|_| self.pool.members.glance_if_unsure())?;
-            Ok(Fresh { descriptor: Arc::new(descriptor), _reservation: reservation })
+            let payload = Payload { params, purpose: Purpose::Data, bytes: &bytes };
+            let copies =
+                self.pool.write(&reservation, payload).inspect_err(|_| self.pool.members.glance_if_unsure())?;
+            Ok(Fresh { segment: NewSegment::new(copies, vec![span]), _reservation: reservation })
         });
         let failure = written.as_ref().err().cloned();
-        if let Some(sealed) = state.sealed.iter_mut().find(|sealed| sealed.start == start) {
+        if let Some(sealed) = state.sealed.iter_mut().find(|sealed| sealed.start == span.start) {
             sealed.contents = written.map_or_else(
                 |error| Contents::Waiting { bytes, params, taken: false, failure: Some(error) },
                 Contents::Written,

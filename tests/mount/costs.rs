@@ -59,11 +59,17 @@ fn a_pool_that_has_settled_neither_reads_lists_nor_writes() {
     rig.unmount();
     let _strace = mount_traced(&rig, "-e trace=%desc");
     wait_until_settled(&rig);
-    let count = |is_a_stat: bool| calls(&rig).iter().filter(|call| call.contains("stat") == is_a_stat).count();
     let is_request =
         |call: &&String| ["read", "write", "sync", "getdents", "unlink"].iter().any(|name| call.contains(name));
-    let (stats, requests) = (count(true), calls(&rig).iter().filter(is_request).count());
-    wait_until("many rounds of the watcher", || rig.status()["state"] == "healthy" && count(true) > stats + 1500);
+    let await_rounds_of_the_watcher = |count: usize| {
+        let rounds = || calls(&rig).iter().filter(|call| call.contains("statfs(")).count() / rig.backings.len();
+        let before = rounds();
+        wait_until("the watcher", || rounds() > before + count);
+    };
+    await_rounds_of_the_watcher(6);
+    let requests = calls(&rig).iter().filter(is_request).count();
+    await_rounds_of_the_watcher(30);
+    rig.regenfs("status mnt").ok();
     assert_eq!(calls(&rig).iter().filter(is_request).skip(requests).collect::<Vec<_>>(), [""; 0]);
 }
 

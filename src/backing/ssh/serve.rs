@@ -35,7 +35,13 @@ fn read(spans: &[Range<u64>], fetch: impl FnOnce(&mut [u8]) -> io::Result<usize>
     Ok((count as u64, bytes))
 }
 
-fn project(backing: &Local, expected: Expected, name: Name, rows: &[Vec<u8>], len: usize) -> io::Result<((), Buffer)> {
+fn project(
+    backing: &Local,
+    expected: Expected,
+    id: SegmentId,
+    rows: &[Vec<u8>],
+    len: usize,
+) -> io::Result<((), Buffer)> {
     let width = rows.first().map_or(0, Vec::len);
     if len == 0
         || rows.len() * len > MAX_BULK
@@ -45,8 +51,9 @@ fn project(backing: &Local, expected: Expected, name: Name, rows: &[Vec<u8>], le
         return Err(invalid());
     }
     let plan = Plan::from_matrix(&Matrix::from_rows(width, rows));
-    let spans: Vec<Range<u64>> = plan.reads().iter().map(|row| (row * len) as u64..((row + 1) * len) as u64).collect();
-    let (count, stored) = read(&spans, |into| backing.read_once(expected, name, &spans, into))?;
+    let start_of = |row: usize| (id.header_len() + row * len) as u64;
+    let spans: Vec<Range<u64>> = plan.reads().iter().map(|&row| start_of(row)..start_of(row + 1)).collect();
+    let (count, stored) = read(&spans, |into| backing.read_once(expected, Name::Shard(id), &spans, into))?;
     if count as usize != spans.len() * len {
         return Err(ErrorKind::NotFound.into());
     }
@@ -89,10 +96,10 @@ fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
             return with_bulk(read(&spans, |into| backing.read_once(expected, name, &spans, into)));
         }
         Ok(Call::Project(expected, id, rows, len)) => {
-            return with_bulk(project(backing, expected, Name::Shard(id), &rows, len as usize));
+            return with_bulk(project(backing, expected, id, &rows, len as usize));
         }
         Ok(Call::Format1Project(expected, id, rows, len)) => {
-            return with_bulk(project(backing, expected, Name::Shard(SegmentId::of_format_1(id)), &rows, len as usize));
+            return with_bulk(project(backing, expected, SegmentId::of_format_1(id), &rows, len as usize));
         }
         Ok(Call::Format1List(expected, digit, tidy)) => return with_bulk(list_whole(backing, expected, digit, tidy)),
         Ok(Call::List(expected, folder, from, tidy)) => reply(backing.list(expected, folder, from, tidy)),

@@ -10,6 +10,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -18,13 +19,15 @@ use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::Small;
-use crate::base::wire;
+use crate::base::{clock, wire};
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order};
-use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, Term};
+use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Purpose, Root, Term};
 use crate::pool::segments::{Segments, reserve_of};
 
-/// The file doubles from here, since syncing is much quicker where it need not grow.
+/// Syncing is much quicker where a file need not grow. So while records follow each other this closely, the file
+/// doubles, from the first size on.
+const CLOSELY: Duration = Duration::from_millis(150);
 const FIRST_SIZE: usize = 32 << 10;
 /// Of one member. A later listing finds any others.
 const MAX_KNOWN_FILES: usize = 4 * MAX_FILES as usize;
@@ -38,7 +41,14 @@ struct Cursor {
     size: usize,
     previous: SegmentId,
     records: usize,
+    last_record: Option<Instant>,
     term: Term,
+}
+
+pub struct Replay {
+    pub payloads: Vec<Vec<u8>>,
+    /// They are all that may have been acknowledged.
+    pub is_complete: bool,
 }
 
 pub struct Log {
@@ -81,28 +91,34 @@ impl Log {
     }
 
     /// For a record of `len` bytes, if enough members can take one.
-    fn header(&self, cursor: &Cursor, commit: CommitId, len: usize) -> Option<Header> {
+    fn header(&self, cursor: &Cursor, commit: CommitId, head: SegmentId, len: usize) -> Option<Header> {
         let table = self.members.table();
         let sent_to = cursor.members & table.writable(PATIENCE) & table.roster().active();
         let is_a_quorum = table.all_voters().iter().all(|voters| voters.are_met_by(sent_to));
         let can_all_append = (sent_to - table.members_that(|_, handle| handle.drive.backing().appends())).is_empty();
         // It names no file, so it needs no counter.
-        let mut descriptor =
-            Descriptor::new(SegmentId::ordered(0, self.context.entropy.array()), table.roster().params, len);
+        let mut descriptor = Descriptor::new(
+            SegmentId::ordered(0, self.context.entropy.array()),
+            table.roster().params,
+            Purpose::Log,
+            len,
+        );
         drop(table);
-        descriptor.placement = self.segments.place_record(descriptor.params, sent_to);
+        descriptor.placement = self.segments.place(descriptor.params, 0, sent_to, Members::EMPTY);
         let has_enough_shards = (descriptor.members() & sent_to).len() >= self.segments.shards_needed(&descriptor);
         (is_a_quorum && (can_all_append || cursor.records < MAX_FILES as usize) && has_enough_shards)
-            .then_some(Header { commit, previous: cursor.previous, sent_to, descriptor })
+            .then_some(Header { commit, previous: cursor.previous, sent_to, descriptor, head })
     }
 
     /// Says whether `payload` is durable now.
-    pub fn append(&self, _: &Order, commit: CommitId, payload: &[u8]) -> bool {
+    pub fn append(&self, _: &Order, commit: CommitId, head: SegmentId, payload: &[u8]) -> bool {
         let before = self.cursor.lock().clone();
-        let Some(header) = self.header(&before, commit, payload.len()) else { return false };
+        let Some(header) = self.header(&before, commit, head, payload.len()) else { return false };
         let sealed = self.context.key.seal_record(PURPOSE, wire::encode(&header), 1, &self.context.entropy);
         let (offset, len) = (before.offset, (sealed.len() + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT));
-        let size = before.size.max(FIRST_SIZE).max((offset + len).next_power_of_two());
+        let doubles = offset + len > before.size && before.last_record.is_some_and(|last| clock::since(last) < CLOSELY);
+        let size =
+            if doubles { (offset + len).next_power_of_two().max(FIRST_SIZE) } else { before.size.max(offset + len) };
         if size > CAPACITY || (size > before.size && !self.has_room(header.sent_to, size)) {
             return false;
         }
@@ -141,7 +157,7 @@ impl Log {
         (header.descriptor.members() - header.sent_to).iter().for_each(|member| table.note_missed_shard(member, from));
         drop(table);
         let mut cursor = self.cursor.lock();
-        cursor.records += 1;
+        (cursor.records, cursor.last_record) = (cursor.records + 1, Some(clock::now()));
 
         if is_durable {
             (cursor.offset, cursor.size, cursor.previous) = (offset + len, size, header.descriptor.id);
@@ -151,25 +167,27 @@ impl Log {
         is_durable
     }
 
-    fn read(&self, root: &Root) -> Contents {
-        LogReader { context: &self.context, members: &self.members, segments: &self.segments, root }.read()
+    fn reader<'a>(&'a self, root: &'a Root) -> LogReader<'a> {
+        LogReader { context: &self.context, members: &self.members, segments: &self.segments, root }
     }
 
-    pub fn replay(&self, root: &Root) -> Result<Vec<Vec<u8>>> {
-        let contents = self.read(root);
-        if contents.is_hidden || contents.promised > contents.payloads.len() {
-            if !self.context.settings.rewind {
-                return Err(Error::Unreadable("what was last written with fsync"));
-            }
-            log::warn!("what was last written with fsync is out of reach, and is left out");
-        }
-        self.cursor.lock().records = contents.payloads.len().max(contents.promised);
-        Ok(contents.payloads)
+    pub fn replay(&self, root: &Root) -> Replay {
+        let Contents { payloads, promised, is_hidden } = self.reader(root).read();
+        self.cursor.lock().records = payloads.len().max(promised);
+        Replay { is_complete: !is_hidden && promised <= payloads.len(), payloads }
+    }
+
+    /// Looks at the logs that listings have shown.
+    pub fn commit_after(&self, root: &Root, head: SegmentId) -> Option<CommitId> {
+        let names: BTreeSet<Name> = self.files.lock().values().flatten().copied().collect();
+        let firsts = names.into_iter().rev().filter(|name| matches!(name, Name::Log { record: 0, .. }));
+        let headers = firsts.take(MAX_FILES as usize).flat_map(|name| self.reader(root).first_headers(name));
+        headers.filter(|header| header.head == head).map(|header| header.commit).max()
     }
 
     /// Whether it has records that we have neither replayed nor written.
     pub fn has_grown(&self, root: &Root) -> Result<bool> {
-        let contents = self.read(root);
+        let contents = self.reader(root).read();
         if contents.is_hidden && !self.context.settings.rewind {
             return Err(Error::NotDurable);
         }

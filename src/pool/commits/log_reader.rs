@@ -30,6 +30,8 @@ pub struct Header {
     pub previous: SegmentId,
     pub sent_to: Members,
     pub descriptor: Descriptor,
+    /// That commit's, so that a record is of use without a root.
+    pub head: SegmentId,
 }
 
 #[derive(Default)]
@@ -78,7 +80,7 @@ fn fetch(backing: &dyn Backing, expected: Expected, first: Name) -> io::Result<V
 
 impl LogReader<'_> {
     /// The logs that could be read, and [`Contents::is_hidden`].
-    fn fetch_all(&self) -> (Logs, bool) {
+    fn fetch_all(&self, name: Name) -> (Logs, bool) {
         let table = self.members.table();
         let (handles, voters, k) =
             (table.handles(table.readable(GIVE_UP)), table.all_voters(), table.roster().params.k());
@@ -86,7 +88,7 @@ impl LogReader<'_> {
         let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
         let mut batch = Batch::new();
         for (&member, handle) in &handles {
-            let (expected, name) = (handle.expected, name_of_log(self.root));
+            let expected = handle.expected;
             batch.submit(member, &handle.drive, Lane::Ordered, move |backing| fetch(backing, expected, name));
         }
         let (mut logs, mut has_a_gap) = (Logs::new(), false);
@@ -102,8 +104,13 @@ impl LogReader<'_> {
         (logs, is_hidden)
     }
 
+    /// Of the log that starts with the file `name`, on each member.
+    pub fn first_headers(&self, name: Name) -> Vec<Header> {
+        self.fetch_all(name).0.values().filter_map(|log| Some(self.open_header(log)?.0)).collect()
+    }
+
     pub fn read(&self) -> Contents {
-        let (logs, is_hidden) = self.fetch_all();
+        let (logs, is_hidden) = self.fetch_all(name_of_log(self.root));
         // Only a backing that has kept its contents can show that a record never reached it.
         let intact = self
             .members
@@ -135,10 +142,8 @@ impl LogReader<'_> {
         }
         let (plain, len) = self.context.key.open_record(format1::LOG, bytes)?;
         let (commit, previous, sent_to, descriptor): (_, _, _, format1::Descriptor) = wire::decode(&plain).ok()?;
-        Some((
-            Header { commit, previous: SegmentId::of_format_1(previous), sent_to, descriptor: descriptor.into() },
-            len,
-        ))
+        let (previous, head) = (SegmentId::of_format_1(previous), SegmentId::FIRST);
+        Some((Header { commit, previous, sent_to, descriptor: descriptor.into(), head }, len))
     }
 
     /// The header that most backings have at `offset`, and where it ends.
@@ -161,7 +166,7 @@ impl LogReader<'_> {
         for (member, log) in logs {
             let role = descriptor.roles_of(Members::of(*member));
             if let (Some(shard), false) = (log.get(at.end..at.end + descriptor.shard_len()), role.is_empty()) {
-                rows.insert(stripe.code.rows_of(role), shard.to_vec().into());
+                rows.insert(&stripe.code.rows_of(role).collect::<Vec<_>>(), shard.to_vec().into());
             }
             let has_header =
                 log.get(at.clone()).and_then(|bytes| self.open_header(bytes)).is_some_and(|own| own.0 == *header);

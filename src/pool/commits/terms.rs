@@ -7,14 +7,14 @@ use parking_lot::Mutex;
 
 use super::convert::convert_labels;
 use super::heal::Standard;
-use super::log::Log;
+use super::log::{Log, Replay};
 use super::roots::{Outcome, write_root};
-use crate::backing::{Batch, Lane, Name, PATIENCE};
+use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock::unix_time;
 use crate::base::error::{Error, Result};
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order, is_superseded};
-use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, Term};
+use crate::pool::records::{CommitId, Earlier, Head, MemberId, Members, Root, Term};
 use crate::pool::segments::Segments;
 
 /// Seconds for which the progress of long work may go unrecorded.
@@ -60,8 +60,19 @@ impl Commits {
     }
 
     /// The segment that ends with the latest commit's checkpoint. A new pool has none.
-    pub fn head(&self) -> Option<Descriptor> {
+    pub fn head(&self) -> Option<Head> {
         self.state.lock().root.head.clone()
+    }
+
+    /// The latest commit, as its successor would list it.
+    pub fn as_earlier(&self) -> Option<Earlier> {
+        let root = &self.state.lock().root;
+        root.head.clone().map(|head| Earlier { commit: root.commit, time: root.time, head })
+    }
+
+    /// The commits before the latest that were kept, oldest first.
+    pub fn earlier(&self) -> Vec<Earlier> {
+        self.state.lock().root.earlier.clone()
     }
 
     /// Of the latest commit, as the name of its log has it.
@@ -135,11 +146,9 @@ impl Commits {
 
     /// Wins a term, if we have none. That has to come before any shard of ours is written, so that
     /// an earlier writer, should it still run, stops tidying up.
-    pub fn claim(&self) -> Result<()> {
-        if self.state.lock().term.is_some() {
-            return self.members.check_writable();
-        }
-        self.term(&self.members.order()).map(|_| ())
+    pub fn claim(&self) -> Result<Term> {
+        let term = self.state.lock().term;
+        term.map_or_else(|| self.term(&self.members.order()), |term| self.members.check_writable().map(|()| term))
     }
 
     fn term(&self, order: &Order) -> Result<Term> {
@@ -181,14 +190,19 @@ impl Commits {
     }
 
     /// Makes `head` the pool's state. Its shards, and all that it refers to, are durable already.
-    pub fn commit(&self, head: &Descriptor) -> Result<()> {
-        self.commit_in_order(&self.members.order(), Some(head.without_digests()))
+    pub fn commit(&self, head: Head, earlier: Vec<Earlier>) -> Result<()> {
+        self.commit_in_order(&self.members.order(), Some(head), earlier)
     }
 
-    pub(in crate::pool) fn commit_in_order(&self, order: &Order, head: Option<Descriptor>) -> Result<()> {
+    /// Commits the roster, with the same head.
+    pub(in crate::pool) fn commit_again(&self, order: &Order) -> Result<()> {
+        self.commit_in_order(order, self.head(), self.earlier())
+    }
+
+    fn commit_in_order(&self, order: &Order, head: Option<Head>, earlier: Vec<Earlier>) -> Result<()> {
         let term = self.term(order)?;
         self.log.close();
-        let root = self.next_root(term, head);
+        let root = self.next_root(term, head, earlier);
         // No reader would accept it, and the second such root would replace the last good one.
         if !root.roster.is_valid() {
             return Err(Error::ReadOnly("its list of backings does not fit its code; mount it again"));
@@ -204,7 +218,7 @@ impl Commits {
         Ok(())
     }
 
-    fn next_root(&self, term: Term, head: Option<Descriptor>) -> Root {
+    fn next_root(&self, term: Term, head: Option<Head>, earlier: Vec<Earlier>) -> Root {
         let counters = self.segments.open_counters();
         let (mut state, mut table) = (self.state.lock(), self.members.table());
         (state.generation, state.is_settled, state.is_unrivalled) = (state.generation + 1, false, false);
@@ -219,6 +233,7 @@ impl Commits {
             head,
             open_counter: counters.start,
             next_counter: counters.end,
+            earlier,
             is_format_1: false,
         }
     }
@@ -226,13 +241,30 @@ impl Commits {
     /// Says whether `payload` is durable now. If not, only a commit can make it so.
     pub fn log(&self, payload: &[u8]) -> bool {
         let order = self.members.order();
-        let commit = self.state.lock().root.commit;
-        !self.members.is_outdated() && !self.has_seen_a_rival() && self.log.append(&order, commit, payload)
+        let state = self.state.lock();
+        let (commit, head) = (state.root.commit, state.root.head.as_ref().map_or(SegmentId::FIRST, Head::id));
+        drop(state);
+        !self.members.is_outdated() && !self.has_seen_a_rival() && self.log.append(&order, commit, head, payload)
     }
 
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
+        let Replay { payloads, is_complete } = self.what_the_log_holds();
+        if !is_complete && !self.context.settings.rewind {
+            return Err(Error::Unreadable("what was last written with fsync"));
+        } else if !is_complete {
+            log::warn!("what was last written with fsync is out of reach, and is left out");
+        }
+        Ok(payloads)
+    }
+
+    pub fn what_the_log_holds(&self) -> Replay {
         self.log.replay(&self.root())
+    }
+
+    /// For a pool without roots: the latest commit with this head that has a record in some log.
+    pub fn commit_logged_after(&self, head: SegmentId) -> Option<CommitId> {
+        self.log.commit_after(&self.root(), head)
     }
 
     /// Logs that a listing has shown. They go with the next [`Self::discard_log`].

@@ -1,10 +1,12 @@
 //! A segment's descriptor, and the geometry that follows from it.
 //!
 //! The payload is sealed in blocks. The sealed stream fills one column after another, a slice for
-//! each data symbol; the last column is only as wide as it must be. A shard is its rows in turn,
+//! each data symbol; the last column is only as wide as it must be. A shard is a header and its rows,
 //! and a row is its slices in turn, each followed by its tag.
 
 use std::ops::Range;
+
+use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
 use crate::backing::SegmentId;
@@ -21,6 +23,28 @@ const MAX_PAYLOAD: usize = 16 << 20;
 /// A full segment's shards add up to at most this, which bounds what writing and repair hold.
 const FULL_STRIPE: usize = 24 << 20;
 
+/// What a segment's payload is.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Purpose {
+    /// Format 1 does not say.
+    Unknown,
+    Data,
+    /// Of the files tree.
+    Pages,
+    Ledger,
+    /// Pages of the ledger, and then a checkpoint.
+    Head,
+    /// A record of the log, which is no file of its own.
+    Log,
+}
+
+impl Purpose {
+    /// Such a payload is stored in two segments.
+    pub fn is_metadata(self) -> bool {
+        matches!(self, Purpose::Pages | Purpose::Ledger | Purpose::Head)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Descriptor {
     pub id: SegmentId,
@@ -32,9 +56,37 @@ pub struct Descriptor {
     pub placement: Vec<MemberId>,
     /// Of each shard's tags. Empty where the descriptor is stored outside the coded rows.
     pub digests: Vec<Digest>,
+    pub purpose: Purpose,
+    /// It is the second copy of metadata. Pointers and ranges name the first.
+    pub is_twin: bool,
 }
 
-with_length!(Descriptor { id, params, len, slice, placement, digests });
+with_length!(Descriptor { id, params, len, slice, placement, digests, purpose, is_twin });
+
+/// The segments that hold one payload.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Copies {
+    pub first: Descriptor,
+    pub twin: Option<Descriptor>,
+}
+
+impl Copies {
+    pub fn single(first: Descriptor) -> Copies {
+        Copies { first, twin: None }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Descriptor> {
+        [&self.first].into_iter().chain(&self.twin)
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.iter().all(|copy| copy.is_valid() && copy.len == self.first.len)
+    }
+
+    pub fn without_digests(&self) -> Copies {
+        Copies { first: self.first.without_digests(), twin: self.twin.as_ref().map(Descriptor::without_digests) }
+    }
+}
 
 fn sealed_len(payload: usize) -> usize {
     payload + payload.div_ceil(BLOCK) * TAG
@@ -43,11 +95,12 @@ fn sealed_len(payload: usize) -> usize {
 impl Descriptor {
     /// Not yet placed. A short segment gets narrow slices, so that damage to different places of
     /// its shards falls into different columns.
-    pub fn new(id: SegmentId, params: Params, len: usize) -> Descriptor {
+    pub fn new(id: SegmentId, params: Params, purpose: Purpose, len: usize) -> Descriptor {
         let wanted =
             (sealed_len(len) / (8 * params.data_symbols())).min(MAX_COLUMN / params.rows()).clamp(256, MAX_SLICE);
         let slice = params.quantum() << (wanted / params.quantum()).max(1).ilog2();
-        Descriptor { id, params, len: len as u32, slice: slice as u32, placement: Vec::new(), digests: Vec::new() }
+        let (len, slice) = (len as u32, slice as u32);
+        Descriptor { id, params, len, slice, placement: Vec::new(), digests: Vec::new(), purpose, is_twin: false }
     }
 
     /// The payload of a full segment.
@@ -122,8 +175,25 @@ impl Descriptor {
         self.span(0..self.columns()).end
     }
 
+    pub fn header_len(&self) -> usize {
+        if self.purpose == Purpose::Log { 0 } else { self.id.header_len() }
+    }
+
     pub fn shard_len(&self) -> usize {
-        self.params.alpha() * self.row_len()
+        self.header_len() + self.params.alpha() * self.row_len()
+    }
+
+    pub fn rows_in<'a>(&self, shard: &'a [u8]) -> std::slice::Chunks<'a, u8> {
+        shard[self.header_len()..].chunks(self.row_len())
+    }
+
+    pub fn rows_in_mut<'a>(&self, shard: &'a mut [u8]) -> std::slice::ChunksMut<'a, u8> {
+        shard[self.header_len()..].chunks_mut(self.row_len())
+    }
+
+    /// Where each of its shards should be.
+    pub fn shards(&self) -> impl Iterator<Item = (MemberId, SegmentId)> {
+        self.placement.iter().map(|&member| (member, self.id))
     }
 
     /// Bytes on all backings together.
@@ -134,12 +204,5 @@ impl Descriptor {
     /// The payload of about a mebibyte of whole columns: a good size to read at once.
     pub fn chunk_len(&self) -> u64 {
         (((1 << 20) / self.column_len()).max(1) * self.column_len()).div_ceil(SEALED_BLOCK) as u64 * BLOCK as u64
-    }
-
-    /// The payload that cannot be read without `column`.
-    pub fn payload_in(&self, column: usize) -> Range<u64> {
-        let blocks =
-            column * self.column_len() / SEALED_BLOCK..((column + 1) * self.column_len()).div_ceil(SEALED_BLOCK);
-        (blocks.start * BLOCK) as u64..((blocks.end * BLOCK) as u64).min(self.len.into())
     }
 }

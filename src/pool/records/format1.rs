@@ -28,12 +28,13 @@ pub struct Descriptor {
 
 impl From<Descriptor> for super::Descriptor {
     fn from(Descriptor { id, params, len, slice, placement, digests }: Descriptor) -> Self {
-        Self { id: SegmentId::of_format_1(id), params, len, slice, placement, digests }
+        let (id, purpose) = (SegmentId::of_format_1(id), super::Purpose::Unknown);
+        Self { id, params, len, slice, placement, digests, purpose, is_twin: false }
     }
 }
 
 impl From<super::Descriptor> for Descriptor {
-    fn from(super::Descriptor { id, params, len, slice, placement, digests }: super::Descriptor) -> Self {
+    fn from(super::Descriptor { id, params, len, slice, placement, digests, .. }: super::Descriptor) -> Self {
         Self { id: id.bytes, params, len, slice, placement, digests }
     }
 }
@@ -118,7 +119,8 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
         time,
         roster: super::Roster { params, sharing, members, removed, chores: file.chores.into() },
         former,
-        head: file.head.map(Into::into),
+        head: file.head.map(|head| super::Head::of(&super::Copies::single(head.into()))),
+        earlier: Vec::new(),
         open_counter: 0,
         next_counter: 0,
         is_format_1: true,
@@ -142,6 +144,6 @@ pub(super) fn encode_root(file: &super::RootFile) -> Vec<u8> {
         removed: roster.removed,
         chores: roster.chores.into(),
         former,
-        head: head.map(Into::into),
+        head: head.map(|head| head.copies.first.into()),
     })
 }

@@ -6,8 +6,9 @@ pub mod format1;
 mod label;
 mod root;
 mod roster;
+mod sealing;
 
-pub use descriptor::{BLOCK, Descriptor, SEALED_BLOCK};
+pub use descriptor::{BLOCK, Copies, Descriptor, Purpose, SEALED_BLOCK};
 pub use label::{Body, Format, Label};
-pub use root::{CommitId, Root, RootFile, Term};
+pub use root::{CommitId, Earlier, Head, Root, RootFile, Term};
 pub use roster::{BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, quorum};

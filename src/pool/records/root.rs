@@ -5,12 +5,10 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::descriptor::Descriptor;
-use super::format1;
+use super::descriptor::{Copies, Descriptor};
 use super::roster::{BackingId, MemberId, Roster, Voters};
 use crate::backing::SegmentId;
 use crate::base::wire;
-use crate::crypto::{Entropy, MasterKey};
 
 /// A root remembers how this many earlier terms ended.
 const LINEAGE: usize = 64;
@@ -35,6 +33,38 @@ pub struct CommitId {
     pub generation: u64,
 }
 
+/// The way into a commit. It has no digests: nothing outside the coded rows may depend on the data.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Head {
+    pub copies: Copies,
+    /// The segments into which later commits have moved some of its data, oldest first.
+    pub moved_to: Vec<Descriptor>,
+}
+wire::with_length!(Head { copies, moved_to });
+
+impl Head {
+    pub fn of(copies: &Copies) -> Head {
+        Head { copies: copies.without_digests(), moved_to: Vec::new() }
+    }
+
+    pub fn id(&self) -> SegmentId {
+        self.copies.first.id
+    }
+
+    pub fn is_valid(&self) -> bool {
+        self.copies.is_valid() && self.moved_to.iter().all(Descriptor::is_valid)
+    }
+}
+
+/// A commit that has been replaced, but whose metadata is still there.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Earlier {
+    pub commit: CommitId,
+    pub time: u64,
+    pub head: Head,
+}
+wire::with_length!(Earlier { commit, time, head });
+
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Root {
     pub commit: CommitId,
@@ -48,12 +78,13 @@ pub struct Root {
     pub roster: Roster,
     /// Earlier voters, whose quorum is needed too until this commit is known to be settled.
     pub former: Vec<Voters>,
-    /// Without digests: nothing outside the coded rows may depend on the data.
-    pub head: Option<Descriptor>,
+    pub head: Option<Head>,
     /// No later commit adds a segment with a lower counter.
     pub open_counter: u64,
     /// No segment of this commit has this counter, or a higher one.
     pub next_counter: u64,
+    /// Oldest first.
+    pub earlier: Vec<Earlier>,
     /// It is written in that format again, when a term is claimed.
     #[borsh(skip)]
     pub is_format_1: bool,
@@ -81,6 +112,35 @@ impl Root {
         entry.behind_from.map_or(unwritten, |from| from.min(unwritten))
     }
 
+    /// Roots for the commits that it has kept.
+    pub fn rewound(&self) -> impl Iterator<Item = Root> {
+        self.earlier.iter().enumerate().map(|(i, Earlier { commit, time, head })| Root {
+            commit: *commit,
+            settled: self.settled.min(*commit),
+            time: *time,
+            head: Some(head.clone()),
+            earlier: self.earlier[..i].to_vec(),
+            ..self.clone()
+        })
+    }
+
+    /// Of a pool that has had no commit.
+    pub fn first(roster: Roster, commit: CommitId) -> Root {
+        Root {
+            commit,
+            settled: commit,
+            lineage: Vec::new(),
+            time: crate::base::clock::unix_time(),
+            roster,
+            former: Vec::new(),
+            head: None,
+            open_counter: 0,
+            next_counter: 0,
+            earlier: Vec::new(),
+            is_format_1: false,
+        }
+    }
+
     pub fn all_voters(&self) -> Vec<Voters> {
         self.former.iter().copied().chain([self.roster.voters()]).collect()
     }
@@ -96,28 +156,6 @@ pub struct RootFile {
 }
 
 impl RootFile {
-    pub const PURPOSE: &str = "root 2";
-
-    /// In whole disk blocks, so that writing it over the last one needs no free space.
-    pub fn seal(&self, key: &MasterKey, entropy: &Entropy) -> Vec<u8> {
-        match self.root.is_format_1 {
-            true => key.seal_record(format1::ROOT, format1::encode_root(self), 4096, entropy),
-            false => key.seal_record(Self::PURPOSE, wire::encode(self), 4096, entropy),
-        }
-    }
-
-    pub fn open(key: &MasterKey, bytes: &[u8]) -> Option<RootFile> {
-        let file: RootFile = match key.open_record(Self::PURPOSE, bytes) {
-            Some((plain, _)) => wire::decode(&plain).ok()?,
-            None => format1::decode_root(&key.open_record(format1::ROOT, bytes)?.0).ok()?,
-        };
-        let Root { commit, roster, head, open_counter, next_counter, .. } = &file.root;
-        let can_count_on = commit.generation < 1 << 62
-            && commit.term.number < 1 << 62
-            && *open_counter.max(next_counter) < SegmentId::COUNTERS / 2;
-        (can_count_on && roster.is_valid() && head.as_ref().is_none_or(Descriptor::is_valid)).then_some(file)
-    }
-
     /// Whether the backing has promised a later term than `ours`, and so belongs to another writer.
     pub fn deposes(&self, ours: Term) -> bool {
         self.binding_promise(ours) > ours

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::descriptor::Descriptor;
 use crate::backing::{Place, SegmentId};
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
@@ -72,9 +71,9 @@ pub struct Cursor {
 }
 
 impl Cursor {
-    pub fn after(self, segment: &Descriptor) -> Cursor {
-        let next = segment.id.next().expect("no valid id is the highest");
-        Cursor { next, bytes: self.bytes.saturating_add(segment.stored()) }
+    /// Past a segment whose shards have so many bytes.
+    pub fn after(self, segment: SegmentId, bytes: u64) -> Cursor {
+        Cursor { next: segment.next().expect("no valid id is the highest"), bytes: self.bytes.saturating_add(bytes) }
     }
 }
 

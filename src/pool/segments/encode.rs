@@ -8,9 +8,8 @@ use crate::pool::records::{BLOCK, SEALED_BLOCK};
 impl Stripe {
     pub fn encode(&self, payload: &[u8], entropy: &Entropy) -> Vec<Buffer> {
         let (descriptor, params) = (&self.descriptor, self.descriptor.params);
-        let mut shards: Vec<Buffer> = (0..params.n()).map(|_| Buffer::new(descriptor.shard_len())).collect();
-        let mut rows: Vec<&mut [u8]> =
-            shards.iter_mut().flat_map(|shard| shard.chunks_mut(descriptor.row_len())).collect();
+        let mut shards: Vec<Buffer> = self.code.all_roles().iter().map(|role| self.blank_shard(role)).collect();
+        let mut rows: Vec<&mut [u8]> = shards.iter_mut().flat_map(|shard| descriptor.rows_in_mut(shard)).collect();
         let mut message = Buffer::new(params.symbols() * descriptor.slice as usize + SEALED_BLOCK);
         let mut blocks = payload.chunks(BLOCK).enumerate();
         // The part of a block that did not fit the column before.

@@ -45,6 +45,9 @@ pub struct Gather<'a> {
     pub failed: Roles,
     /// Roles that gave fewer bytes than were asked for.
     short: Roles,
+    /// Whole shards are read, from their first byte.
+    reads_headers: bool,
+    pub bad_headers: Roles,
     pub bytes_read: u64,
 }
 
@@ -80,8 +83,18 @@ impl<'a> Gather<'a> {
             absent: Roles::EMPTY,
             failed: Roles::EMPTY,
             short: Roles::EMPTY,
+            reads_headers: false,
+            bad_headers: Roles::EMPTY,
             bytes_read: 0,
         }
+    }
+
+    /// Starts to read all of each shard, as background work.
+    pub fn of_whole_shards(members: &'a Membership, stripe: &'a Stripe, patience: Duration) -> Gather<'a> {
+        let mut gather = Gather::new(members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
+        gather.reads_headers = stripe.descriptor.header_len() > 0;
+        gather.ask_for_everything(patience);
+        gather
     }
 
     /// The best `count` roles that have not failed, taking `late` ones last.
@@ -115,19 +128,20 @@ impl<'a> Gather<'a> {
         };
         let descriptor = &self.stripe.descriptor;
         let (span, row_len) = (descriptor.span(self.rows.columns()), descriptor.row_len());
-        let mut spans: Vec<Range<u64>> = Vec::new();
-        for start in rows.iter().map(|row| (row % descriptor.params.alpha() * row_len + span.start) as u64) {
+        let (header, alpha) = (descriptor.header_len(), descriptor.params.alpha());
+        let mut spans: Vec<Range<u64>> = self.reads_headers.then_some(0..header as u64).into_iter().collect();
+        for start in rows.iter().map(|row| (header + row % alpha * row_len + span.start) as u64) {
             match spans.last_mut() {
                 Some(last) if last.end == start => last.end += span.len() as u64,
                 _ => spans.push(start..start + span.len() as u64),
             }
         }
         let (id, expected, lane) = (descriptor.id, handle.expected, self.lane);
-        let mut buffer = Buffer::new(rows.len() * span.len());
+        let mut buffer = Buffer::new(spans.iter().map(|span| span.end - span.start).sum::<u64>() as usize);
         // Background work must see the file that is there now, not one that is still open.
         if self.lane == Lane::Read && handle.drive.backing().read_now(id, &spans, &mut buffer) {
             self.bytes_read += buffer.len() as u64;
-            return self.rows.insert(rows, buffer);
+            return self.rows.insert(&rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::new).submit(role, &handle.drive, self.lane, move |backing| {
             let count = match lane {
@@ -167,7 +181,10 @@ impl<'a> Gather<'a> {
                 if count < buffer.len() {
                     self.short.insert(role);
                 }
-                self.rows.insert(rows, buffer);
+                if self.reads_headers && !buffer[..count.min(buffer.len())].starts_with(&self.stripe.header(role)) {
+                    self.bad_headers.insert(role);
+                }
+                self.rows.insert(&rows, buffer);
             }
             Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
                 self.absent.insert(role);
@@ -189,7 +206,7 @@ impl<'a> Gather<'a> {
     }
 
     /// Starts to fetch every row of every role, stalled ones too if `patience` is long enough.
-    pub fn ask_for_everything(&mut self, patience: Duration) {
+    fn ask_for_everything(&mut self, patience: Duration) {
         let roles = if patience > PATIENCE { self.best(usize::MAX, Roles::EMPTY) } else { self.responsive() };
         self.ask(self.stripe.code.rows_of(roles));
     }

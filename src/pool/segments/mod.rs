@@ -1,14 +1,18 @@
 //! Moves segments through a code: onto the members, and back.
 //!
-//! Writing is [placement](placement), then [encoding](encode). [Reading](read) is [gathering](gather) rows,
-//! [verifying](verify) them where a read has failed, and [opening](opener) their blocks.
+//! [Writing](write) is [placement](placement), then [encoding](encode). [Reading](read) is [gathering](gather) rows,
+//! [verifying](verify) them where a read has failed, and [opening](opener) their blocks. Past the limit, there are
+//! [remains](remains), and the shards' [headers](header) [locate](locate) a segment without the ledger.
 
 mod encode;
 mod gather;
+mod header;
 mod listing;
+mod locate;
 mod opener;
 mod placement;
 mod read;
+mod remains;
 mod rows;
 mod shards;
 mod staging;
@@ -16,13 +20,18 @@ mod stripe;
 mod suspects;
 mod undeleted;
 mod verify;
+mod write;
 
 pub use gather::Gather;
 pub use listing::list;
+pub use locate::Presence;
 pub use opener::Opener;
 pub use placement::{fair_shares, reserve_of, usable_bytes};
+pub use remains::Remains;
 pub use rows::Rows;
 pub use shards::{Reservation, Segments};
 pub use staging::Staging;
 pub use stripe::Stripe;
 pub use verify::DecodeError;
+
+pub use write::Payload;

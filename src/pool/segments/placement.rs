@@ -63,8 +63,16 @@ fn takes(space: &Space, bytes: u64) -> bool {
 }
 
 impl Balance {
-    /// The members for each role. Those not `available` are chosen only to make up the number.
-    pub fn place(&mut self, table: &Table, params: Params, shard_len: u64, available: Members) -> Vec<MemberId> {
+    /// The members for each role. Those not `available` are chosen only to make up the number, and those that hold
+    /// the other copy, `taken`, only where the rest will not do.
+    pub fn place(
+        &mut self,
+        table: &Table,
+        params: Params,
+        shard_len: u64,
+        available: Members,
+        taken: Members,
+    ) -> Vec<MemberId> {
         let (active, n) = (table.roster().active(), params.n());
         let mut chosen: Vec<MemberId> = active.iter().collect();
         if chosen.len() > n {
@@ -72,7 +80,7 @@ impl Balance {
             self.share_out(&spaces, n, n as u64 * shard_len);
             let rank = |member: MemberId| {
                 let has_room = spaces.get(&member).is_some_and(|space| takes(space, shard_len));
-                (available.contains(member), has_room, self.owed[member.index()] as i64)
+                (available.contains(member), has_room, !taken.contains(member), self.owed[member.index()] as i64)
             };
             chosen.sort_by_key(|&member| Reverse(rank(member)));
             chosen.truncate(n);

@@ -12,7 +12,7 @@ pub struct Rows {
     len: usize,
     stride: usize,
     buffers: Vec<Buffer>,
-    /// For each row at hand, its buffer and its position there.
+    /// For each row at hand, its buffer and its offset there.
     places: Vec<Option<(usize, usize)>>,
 }
 
@@ -22,10 +22,10 @@ impl Rows {
         Rows { columns, len, stride, buffers: Vec::new(), places: vec![None; descriptor.params.rows()] }
     }
 
-    /// `buffer` holds `rows` one after the other.
-    pub fn insert(&mut self, rows: impl IntoIterator<Item = usize>, buffer: Buffer) {
-        for (position, row) in rows.into_iter().enumerate() {
-            self.places[row] = Some((self.buffers.len(), position));
+    /// `buffer` ends with `rows`, one after the other.
+    pub fn insert(&mut self, rows: &[usize], buffer: Buffer) {
+        for (from_the_end, &row) in (1..).zip(rows.iter().rev()) {
+            self.places[row] = Some((self.buffers.len(), buffer.len() - from_the_end * self.len));
         }
         self.buffers.push(buffer);
     }
@@ -39,8 +39,8 @@ impl Rows {
     }
 
     pub fn row(&self, row: usize) -> &[u8] {
-        let (buffer, position) = self.places[row].expect("the row was fetched");
-        &self.buffers[buffer][position * self.len..][..self.len]
+        let (buffer, offset) = self.places[row].expect("the row was fetched");
+        &self.buffers[buffer][offset..][..self.len]
     }
 
     pub fn tagged(&self, row: usize, column: usize) -> &[u8] {

@@ -8,8 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::shards::guarded;
-use crate::backing::{self, Batch, Lane, SegmentId};
+use crate::backing::{self, Backing, Batch, Expected, Lane, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::pool::members::{Guard, Handle, Membership};
 use crate::pool::records::MemberId;
@@ -17,6 +16,20 @@ use crate::pool::records::MemberId;
 /// Shards that may wait for one drive.
 const QUEUED: usize = 3;
 const GLANCE: Duration = Duration::from_millis(50);
+
+/// A segment that no commit names yet needs no guard, since no other writer knows of it.
+pub(super) fn guarded(
+    guard: Option<Guard>,
+    backing: &dyn Backing,
+    expected: Expected,
+    change: impl Fn(Expected) -> io::Result<()>,
+) -> io::Result<()> {
+    match guard {
+        Some(guard) if backing.fences_shards() => guard.run(backing, expected, change),
+        Some(guard) => guard.look(backing, expected).and_then(|()| change(expected)),
+        None => change(expected),
+    }
+}
 
 struct Target {
     handle: Handle,

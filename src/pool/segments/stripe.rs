@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::base::buffer::Buffer;
 use crate::base::set::Small;
 use crate::code::{Code, Role, Roles};
 use crate::crypto::{self, Digest, SegmentKeys, TAG};
@@ -14,10 +15,21 @@ pub struct Stripe {
 }
 
 impl Stripe {
+    pub fn header(&self, role: Role) -> Vec<u8> {
+        super::header::make(&self.descriptor, &self.keys, role)
+    }
+
+    /// With its header, and rows that are still to be filled.
+    pub fn blank_shard(&self, role: Role) -> Buffer {
+        let (mut shard, header) = (Buffer::new(self.descriptor.shard_len()), self.header(role));
+        shard[..header.len()].copy_from_slice(&header);
+        shard
+    }
+
     /// Fills in all tags of a shard.
     pub fn tag_shard(&self, role: Role, shard: &mut [u8]) {
         let descriptor = &self.descriptor;
-        for (row, bytes) in self.code.rows_of(Roles::of(role)).zip(shard.chunks_mut(descriptor.row_len())) {
+        for (row, bytes) in self.code.rows_of(Roles::of(role)).zip(descriptor.rows_in_mut(shard)) {
             for (column, slice) in bytes.chunks_mut(descriptor.slice as usize + TAG).enumerate() {
                 self.keys.tag_slice(row, column, slice);
             }

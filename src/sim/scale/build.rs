@@ -8,6 +8,7 @@ use super::phantoms::Phantoms;
 use crate::base::error::Result;
 use crate::cli::{self, How, Key};
 use crate::fs::{Fs, Ino, NewNode};
+use crate::pool::{Payload, Purpose};
 use crate::store::Span;
 
 pub const FILES_IN_A_DIRECTORY: u64 = 1000;
@@ -88,7 +89,8 @@ pub fn fill_with_segments(dirs: &[OsString], count: u64) -> Result<()> {
             directory = create(fs, Ino::ROOT, &parent, libc::S_IFDIR)?;
         }
         let span = Span { start: fs.store().next_address(), len: bytes.len() as u32 };
-        fs.store().adopt(pool.write(&reservation, pool.members.params(), bytes.as_bytes())?, reservation);
+        let payload = Payload { params: pool.members.params(), purpose: Purpose::Data, bytes: bytes.as_bytes() };
+        fs.store().adopt(pool.write(&reservation, payload)?.first, reservation);
         fs.append_adopted(create(fs, directory, &name, libc::S_IFREG)?, span)?;
     }
     fs.store().commit()

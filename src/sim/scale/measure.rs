@@ -12,11 +12,12 @@ use super::phantoms::Phantoms;
 use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
 use crate::base::error::{Context, Error, Result};
+use crate::base::set::Small;
 use crate::base::{clock, virtual_time};
 use crate::code::Request as CodeRequest;
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Fs, Ino};
-use crate::pool::{self, Cursor, Settings};
+use crate::pool::{self, Cursor, MemberId, Settings};
 use crate::service::{Health, Request, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::mechanics::{BYTES_A_SECOND, Usage};
@@ -48,6 +49,7 @@ pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
         bench.scrub();
         bench.rebuild();
         bench.figures.push(("peak memory, the simulator's included, MiB", peak_memory()?));
+        eprintln!("{:?}", bench.figures);
         Ok::<_, Error>(bench.figures)
     };
     std::thread::scope(|scope| scope.spawn(run).join()).expect("the simulation panicked").expect("nothing fails here")
@@ -201,8 +203,10 @@ impl Bench {
             let (one, other) = (one.shards.lock(), other.shards.lock());
             one.ids().filter(|&id| !other.has(id)).collect::<Vec<SegmentId>>()
         };
-        let missed =
-            |other: &LargeDisk| BTreeSet::from_iter([differing(&away, other), differing(other, &away)].concat());
+        let missed = |other: &LargeDisk| {
+            let (view, ids) = (fs.store().commit_view(), [differing(&away, other), differing(other, &away)].concat());
+            BTreeSet::from_iter(ids.into_iter().filter(|&id| !view.keeps(MemberId::new(0), id)))
+        };
         let was_missed = missed(&self.disks[1]);
         self.disks.iter().for_each(|large| large.shards.lock().watched = was_missed.clone());
         self.take_usage();
@@ -235,7 +239,8 @@ impl Bench {
     }
 
     fn delete_the_large_file(&mut self) -> Result<()> {
-        let (before, size) = (self.disks[0].shards.lock().bytes, self.fs().inode(find(self.fs(), &["large"])?)?.size);
+        let size = self.fs().inode(find(self.fs(), &["large"])?)?.size;
+        let before = self.disks[0].shards.lock().bytes;
         let mut name = Some(b"large");
         let delete = |fs: &Fs| name.take().map_or(Ok(false), |name| fs.remove(Ino::ROOT, name, false).map(|()| true));
         let [longest, time] = self.delete_beside_fsyncs("first log", delete)?;

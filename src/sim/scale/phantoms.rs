@@ -13,7 +13,7 @@ use crate::base::buffer::Buffer;
 use crate::base::set::Small;
 use crate::code::{Code, Params};
 use crate::crypto::{Entropy, MasterKey, SegmentKeys};
-use crate::pool::{Descriptor, MemberId, Stripe};
+use crate::pool::{Descriptor, MemberId, Purpose, Stripe};
 
 /// The last few that were read are kept in a file.
 const SLOTS: usize = 8;
@@ -51,14 +51,14 @@ impl Phantoms {
         Descriptor {
             placement,
             digests: vec![[0; 16]; n],
-            ..Descriptor::new(id_of(counter), self.params, self.payload_len())
+            ..Descriptor::new(id_of(counter), self.params, Purpose::Data, self.payload_len())
         }
     }
 
     /// With true digests, which takes as long as writing it.
     pub fn describe_truly(&self, counter: u64) -> Descriptor {
         let (stripe, shards) = self.encode(counter);
-        let digests = shards.iter().map(|shard| stripe.digest(shard.chunks(stripe.descriptor.row_len()))).collect();
+        let digests = shards.iter().map(|shard| stripe.digest(stripe.descriptor.rows_in(shard))).collect();
         Descriptor { digests, ..stripe.descriptor }
     }
 

@@ -1,6 +1,7 @@
 //! The figures of repair, against what the disks saw.
 
 use super::fixtures::*;
+use crate::backing::SHARD_HEADER;
 use crate::sim::costs::take_usage;
 use crate::sim::disk::{Disk, Image};
 use crate::sim::rig;
@@ -29,10 +30,13 @@ fn a_rebuild_reports_the_bytes_that_the_disks_gave() {
 fn a_live_replace_claims_no_saving_for_its_copies() {
     let (disks, service) = filled();
     service.replace(disks[0].path().as_ref(), rig::given(&Disk::new(6, 1 << 30))).unwrap();
+    let shards = super::fixtures::segments(&service).len() as u64;
     assert!(rig::settle(&service));
     let repair = service.status().repair;
     assert!(repair.bytes_rebuilt > 4 * MIB as u64);
-    assert_eq!([repair.bytes_read, repair.bytes_transferred, repair.bytes_reed_solomon], [repair.bytes_rebuilt; 3]);
+    // Headers are made, not read.
+    let rows = repair.bytes_rebuilt - SHARD_HEADER as u64 * shards;
+    assert_eq!([repair.bytes_read, repair.bytes_transferred, repair.bytes_reed_solomon], [rows; 3]);
 }
 
 #[test]

@@ -7,6 +7,7 @@ use crate::base::error::{Error, Result};
 use crate::code::Request;
 use crate::crypto::Entropy;
 use crate::fs::{Fs, Ino, NewNode};
+use crate::pool::Descriptor;
 use crate::service::Service;
 use crate::sim::disk::{Disk, Files};
 use crate::sim::rig;
@@ -57,4 +58,30 @@ pub fn shards(disk: &Disk) -> Vec<Name> {
 pub fn lose(disks: &[Arc<Disk>], id: SegmentId) -> Vec<Files> {
     let take = |disk: &Arc<Disk>| [disk.state.lock().image.files.remove_entry(&Name::Shard(id)).unwrap()].into();
     disks.iter().map(take).collect()
+}
+
+/// Those of the latest commit.
+pub fn segments(service: &Service) -> Vec<Descriptor> {
+    service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX).unwrap()
+}
+
+pub fn copy_of(disks: &[Arc<Disk>]) -> Vec<Arc<Disk>> {
+    disks.iter().map(|disk| disk.duplicate()).collect()
+}
+
+pub fn contents(number: usize) -> Vec<u8> {
+    format!("file {number} ").repeat(1 + number % 50).into_bytes()
+}
+
+/// So many files, in several commits, that both trees have more than one page. Every third is deleted.
+pub fn many_files(disks: Vec<Arc<Disk>>, code: Request) -> (Vec<Arc<Disk>>, Arc<Service>) {
+    let (disks, service) = pool_of(disks, 256, 0, code);
+    for number in 0..1800 {
+        make(service.fs(), &number.to_string(), &contents(number)).unwrap();
+        if number % 450 == 449 {
+            (number - 449..number).step_by(3).try_for_each(|number| delete(service.fs(), &number.to_string())).unwrap();
+            service.flush().unwrap();
+        }
+    }
+    (disks, service)
 }

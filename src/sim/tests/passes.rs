@@ -93,10 +93,13 @@ fn a_rebuild_goes_in_order_and_on_from_where_it_was_after_a_restart() {
     while shards(&disks[0]).len() < FOLDERS / 2 {
         assert!(service.maintain(true));
     }
-    assert!(shards(&disks[1]).starts_with(&shards(&disks[0])));
+    let data = super::fixtures::segments(&service).into_iter().filter(|own| !own.purpose.is_metadata());
+    let is_rebuilt: Vec<bool> = data.map(|own| shards(&disks[0]).contains(&Name::Shard(own.id))).collect();
+    assert!(is_rebuilt.iter().rev().is_sorted());
+    let rebuilt = is_rebuilt.iter().filter(|&&is_rebuilt| is_rebuilt).count() as u64;
     let service = restart(&disks, &service);
     let behind_from = service.fs().pool().members.roster().members.values().find_map(|member| member.behind_from);
-    assert!(behind_from.unwrap().counter() > Some(4096 * (FOLDERS as u64 / 2 - 2)) && service.status().can_lose == 2);
+    assert!(behind_from.unwrap().counter() > Some(4096 * (rebuilt - 2)) && service.status().can_lose == 2);
     maintain(&service);
     assert_eq!(service.status().can_lose, 3);
     assert_whole(&disks[..3]);

@@ -8,7 +8,7 @@ use crate::backing::{Name, PATIENCE, SegmentId};
 use crate::code::{Request, Roles};
 use crate::crypto::Entropy;
 use crate::fs::Ino;
-use crate::pool::Settings;
+use crate::pool::{Payload, Purpose, Settings};
 use crate::service::{Health, Service};
 use crate::sim::disk::Disk;
 use crate::sim::rig;
@@ -151,6 +151,7 @@ fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written()
         service.fs().store().commit().unwrap();
         disks[..2].iter().for_each(|disk| disk.state.lock().refuses_writes = true);
         let pool = service.fs().pool();
-        assert_eq!(pool.write(&pool.segments.reserve(), pool.members.params(), &[7; 1000]).is_ok(), liars == 0);
+        let payload = Payload { params: pool.members.params(), purpose: Purpose::Data, bytes: &[7; 1000] };
+        assert_eq!(pool.write(&pool.segments.reserve(), payload).is_ok(), liars == 0);
     }
 }

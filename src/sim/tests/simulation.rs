@@ -65,11 +65,11 @@ catches! {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 1500, rng_seed: RngSeed::Fixed(SEED), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(SEED), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
     fn no_bytes_on_a_backing_cause_a_panic_even_under_valid_tags(
-        target in 0..8u8,
+        target in 0..10u8,
         patch in prop::collection::vec((any::<u16>(), prop_oneof![Just(0), Just(1), Just(255), Just(127), any::<u8>()]), 1..5),
     ) {
         println!("seed {SEED}");

@@ -103,7 +103,7 @@ fn a_commit_of_ours_that_one_backing_refused_is_not_taken_for_a_rivals() {
     commit_a_file(&fs, "without").unwrap();
     disks[0].state.lock().absent = false;
     fs.pool().recheck();
-    assert!(matches!(fs.pool().commits.commit(&fs.pool().commits.head().unwrap()), Err(Error::NotDurable)));
+    assert!(matches!(fs.pool().commits.commit(fs.pool().commits.head().unwrap(), Vec::new()), Err(Error::NotDurable)));
     fs.pool().recheck();
     assert_eq!(fs.pool().members.readable().len(), 6);
     commit_a_file(&fs, "with").unwrap();

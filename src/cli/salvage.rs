@@ -1,0 +1,121 @@
+//! `export --salvage` and `repair --salvage`.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use indicatif::ProgressBar;
+
+use super::destination::{self, Destination};
+use super::lock::Locks;
+use super::open::{How, Listed, Unlocked, distinct, in_use, unlock, warn_of_absent_backings};
+use super::output::say;
+use super::target::{Target, progress_bar};
+use super::{args, confirm};
+use crate::base::error::{Error, Result};
+use crate::base::text::{shown, size};
+use crate::crypto::Entropy;
+use crate::fs::{self, Counts, DEFAULT_CACHE, Fs};
+use crate::pool::{Pool, Settings};
+use crate::service::{Options, Request, Service};
+use crate::store::{Progress, Ruins};
+
+fn show(bar: &ProgressBar) -> impl Fn(&'static str, u64, u64) {
+    move |stage, done, total| {
+        if bar.prefix() != stage {
+            bar.set_prefix(stage);
+        }
+        bar.set_length(total.max(1));
+        bar.set_position(done);
+    }
+}
+
+fn open<'a>(
+    backings: &Listed,
+    key: &args::Key,
+    settings: Settings,
+    progress: Progress<'a>,
+) -> Result<(Ruins<'a>, Locks)> {
+    let Unlocked { found, passphrase, locks } =
+        unlock(&backings.paths, key, true)?.map_err(|mountpoint| in_use(&mountpoint))?;
+    let passphrase = passphrase.as_deref().map(Vec::as_slice);
+    let ruins = Ruins::open(&found, settings, passphrase, Arc::new(Entropy::System), progress)?;
+    warn_of_absent_backings(ruins.pool());
+    if !ruins.is_newest() {
+        log::warn!("the pool's last state cannot be read, so no file can be called whole");
+    }
+    Ok((ruins, locks))
+}
+
+fn say_verdicts(counts: &Counts, report: &Path) -> Result<()> {
+    let counted: Vec<String> = counts.0.iter().map(|(word, count)| format!("{count} {word}")).collect();
+    say(format_args!("Files and directories: {}.\n{} has a line for each.", counted.join(", "), shown(report)))
+}
+
+pub fn export(args: &args::Export) -> Result<u8> {
+    let (backings, bar) = (distinct(&args.dirs)?, progress_bar());
+    let (to, progress) = (destination::check(&args.to, &backings.real)?, show(&bar));
+    let (ruins, _locks) =
+        open(&backings, &args.key, Settings { liars: args.liars, ..How::offline(true).settings }, &progress)?;
+    let mut destination = Destination::create(&to)?;
+    let (counts, report) = fs::salvage(&ruins, &mut destination)?;
+    destination.sync()?;
+    bar.finish_and_clear();
+    say(format_args!("Saved {} to {}.", size(destination.bytes), shown(&args.to)))?;
+    say_verdicts(&counts, &args.to.join(report))?;
+    let is_only_unsaved = counts.0.iter().all(|(word, _)| ["whole", "unsaved"].contains(word));
+    Ok(if counts.is_all_whole() {
+        0
+    } else if is_only_unsaved {
+        1
+    } else {
+        4
+    })
+}
+
+/// What absent backings could have added is given up for good.
+fn agree(pool: &Pool) -> Result<()> {
+    // An emptied backing gets its labels once it has been still for a moment.
+    for _ in 0..6 {
+        pool.watch();
+        if (pool.members.roster().active() - pool.members.writable()).is_empty() {
+            break;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(500));
+    }
+    pool.members.permit_conversion();
+    pool.members.engage_spares_now();
+    if !pool.members.has_quorum() {
+        return Err(Error::TooFew(
+            "too few backings take writes to mend the pool in place\nAttach more, or mount empty drives where the dead ones were, or use `regenfs export --salvage`. No file was changed.".into(),
+        ));
+    }
+    let lacks_some = !(pool.members.roster().expected() - pool.members.readable()).is_empty();
+    confirm::warn_and_ask(&Vec::from_iter(
+        lacks_some.then(|| "what only the missing backings could give back will be lost for good".to_owned()),
+    ))
+}
+
+pub fn repair(args: &args::Pool) -> Result<u8> {
+    let (backings, bar) = (distinct(&args.paths)?, progress_bar());
+    let progress = show(&bar);
+    let (ruins, locks) = open(&backings, &args.key, How::offline(false).settings, &progress)?;
+    let pool = ruins.pool().clone();
+    let outcome = fs::salvage_in_place(&ruins, || bar.suspend(|| agree(&pool))).map_err(|error| match error {
+        Error::Full => Error::Failed(
+            "the backings have no room for the pool's new records beside the old\nMake room, or use `regenfs export --salvage`. No file was changed.".into(),
+        ),
+        error => error,
+    })?;
+    drop(ruins);
+    bar.finish_and_clear();
+    match outcome {
+        Some((counts, report)) => {
+            say("The pool's records have been made anew.")?;
+            say_verdicts(&counts, &Path::new("MOUNTPOINT").join(report))?;
+        }
+        None => say("None of the pool's own records is lost, so there is nothing to salvage.")?,
+    }
+    let service = Service::new(Arc::new(Fs::open(pool, DEFAULT_CACHE)?), Options::default());
+    service.start();
+    Target::Here { service, _locks: locks }.conclude(Request::Repair)
+}

@@ -1,0 +1,94 @@
+//! Opens a pool that has lost all its roots, with a root that is made up from its labels.
+//!
+//! Claiming a term writes that root. So it names a head that does not exist, and nothing but salvage can open it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::context::{PoolContext, Settings};
+use super::discover::Found;
+use super::facade::Pool;
+use super::members::{Location, Scan, Table, scan_all};
+use super::records::{
+    BackingId, Body, Chores, CommitId, Copies, Descriptor, Duty, Head, MAX_MEMBERS, Member, MemberId, Purpose, Root,
+    Roster,
+};
+use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::base::set::Small;
+use crate::base::wire::MALFORMED;
+use crate::code::{Params, Request};
+use crate::crypto::Entropy;
+
+fn absent_head(params: Params) -> Head {
+    let placement = (0..params.n()).map(MemberId::new).collect();
+    Head::of(&Copies::single(Descriptor {
+        placement,
+        ..Descriptor::new(SegmentId::first_with(0), params, Purpose::Head, 4)
+    }))
+}
+
+impl Found {
+    pub fn has_a_root(&self) -> bool {
+        let is_true = |root: &Root| root.head.as_ref().is_none_or(|head| head.id() != SegmentId::first_with(0));
+        scan_all(&self.given, Some(&self.key), usize::MAX)
+            .iter()
+            .flatten()
+            .flat_map(Scan::root_files)
+            .any(|file| is_true(&file.root))
+    }
+
+    /// As if `commit` were its newest, and it wrote in the code `params`.
+    pub fn open_without_a_root(
+        &self,
+        settings: Settings,
+        entropy: Arc<Entropy>,
+        params: Option<Params>,
+        commit: CommitId,
+    ) -> Result<Arc<Pool>> {
+        let scans = scan_all(&self.given, Some(&self.key), usize::MAX);
+        let roster = self.roster_from(scans.iter().flatten().collect(), params, &entropy).ok_or(MALFORMED)?;
+        // An earlier salvage may have left such roots, and this one has to descend from them.
+        let lineage: BTreeSet<CommitId> =
+            scans.iter().flatten().flat_map(Scan::root_files).map(|file| file.root.commit).collect();
+        let commit = lineage.iter().copied().fold(commit, CommitId::max);
+        let root = Root {
+            head: Some(absent_head(roster.params)),
+            lineage: lineage.into_iter().collect(),
+            ..Root::first(roster, commit)
+        };
+        let locations = self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan)).collect();
+        let table = Table::new(self.id(), settings.liars, locations, root.roster.clone(), &root, root.clone());
+        let context = PoolContext { key: self.key.clone(), id: self.id(), entropy, settings };
+        Ok(Arc::new(Pool::new(context, table, root)))
+    }
+
+    fn roster_from(&self, scans: Vec<&Scan>, params: Option<Params>, entropy: &Entropy) -> Option<Roster> {
+        let bodies = || scans.iter().flat_map(|scan| scan.bodies(self.id()).map(move |body| (scan, body)));
+        let holders = || bodies().map(|(_, body)| body).filter(|body| body.share.is_some());
+        let peers = &holders().max_by_key(|body| holders().filter(|other| has_same_peers(body, other)).count())?.peers;
+        // Whoever was active and is not here is known by its place alone.
+        let absent = |place: &_| Member::new(BackingId(entropy.array()), Clone::clone(place), Duty::Active);
+        let mut members: BTreeMap<_, _> = peers.iter().map(|(id, place)| (*id, absent(place))).collect();
+        for (scan, body) in bodies() {
+            let duty = match body.share {
+                _ if peers.iter().any(|(id, _)| *id == body.member) => Duty::Active,
+                Some(_) => Duty::Leaving { heir: None, then_spare: true },
+                None => Duty::Spare,
+            };
+            members.insert(body.member, Member::new(body.backing, scan.place.clone(), duty));
+        }
+        members.retain(|id, _| id.index() < MAX_MEMBERS);
+        let own = params.filter(|params| params.n() <= peers.len());
+        let with_same_k =
+            || Request { k: Some(self.sharing.threshold.into()), ..Request::default() }.resolve(peers.len());
+        let params = own.or_else(|| with_same_k().or_else(|_| Request::default().resolve(peers.len())).ok())?;
+        let chores = Chores { has_format_1: true, ..Chores::default() };
+        Some(Roster { params, sharing: self.sharing.clone(), members, removed: Vec::new(), chores })
+            .filter(Roster::is_valid)
+    }
+}
+
+fn has_same_peers(one: &Body, other: &Body) -> bool {
+    one.peers.iter().map(|peer| peer.0).eq(other.peers.iter().map(|peer| peer.0))
+}

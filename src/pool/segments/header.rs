@@ -1,0 +1,55 @@
+//! The header with which a shard starts. With the key, it says all that decoding needs, so that shards outlive
+//! the ledger. It holds nothing that depends on the data.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::backing::{SHARD_HEADER, SegmentId};
+use crate::base::set::Small;
+use crate::base::wire;
+use crate::code::{Params, Role};
+use crate::crypto::{SegmentKeys, TAG};
+use crate::pool::records::{Descriptor, MemberId, Purpose};
+
+/// The id, the role and the key epoch, which is 0.
+const CLEAR: usize = 16 + 1 + 4;
+const TEXT: usize = SHARD_HEADER - CLEAR - TAG;
+
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Text {
+    params: Params,
+    len: u32,
+    slice: u32,
+    purpose: Purpose,
+    is_twin: bool,
+}
+
+fn clear_part(id: SegmentId, role: u8) -> Vec<u8> {
+    wire::encode(&(id.bytes, role, 0u32))
+}
+
+/// Empty for a segment that has none.
+pub fn make(descriptor: &Descriptor, keys: &SegmentKeys, role: Role) -> Vec<u8> {
+    let Descriptor { id, params, len, slice, purpose, is_twin, .. } = *descriptor;
+    if descriptor.header_len() == 0 {
+        return Vec::new();
+    }
+    let (mut text, mut header) =
+        (wire::encode(&Text { params, len, slice, purpose, is_twin }), clear_part(id, role.index() as u8));
+    text.resize(TEXT, 0);
+    header.resize(SHARD_HEADER, 0);
+    keys.seal_header(role.index(), &text, &mut header[CLEAR..]);
+    header
+}
+
+/// The shard's role, and a valid descriptor whose placement means nothing.
+pub fn parse(id: SegmentId, keys: &SegmentKeys, header: &[u8]) -> Option<(Role, Descriptor)> {
+    let ((clear, sealed), mut text) = (header.split_first_chunk::<CLEAR>()?, [0; TEXT]);
+    let role = clear[16];
+    if clear[..] != clear_part(id, role) || !keys.open_header(role.into(), sealed, &mut text) {
+        return None;
+    }
+    let Text { params, len, slice, purpose, is_twin } = wire::decode(&text).ok()?;
+    let placement = (0..params.check().ok()?.n()).map(MemberId::new).collect();
+    let descriptor = Descriptor { id, params, len, slice, placement, digests: Vec::new(), purpose, is_twin };
+    (descriptor.is_valid() && purpose != Purpose::Log && role < params.n).then(|| (Role::new(role.into()), descriptor))
+}

@@ -1,0 +1,132 @@
+//! Stores new segments: metadata twice, and all else once. The caller has claimed a term.
+
+use std::collections::BTreeMap;
+
+use super::shards::{Reservation, Segments};
+use super::staging::Staging;
+use crate::backing::{self, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
+use crate::base::buffer::Buffer;
+use crate::base::error::{Error, Result};
+use crate::code::{Params, Roles};
+use crate::pool::records::{Copies, Descriptor, MemberId, Members, Purpose};
+
+const LARGE_SHARD: usize = 256 << 10;
+
+/// What a new segment is to hold.
+#[derive(Clone, Copy)]
+pub struct Payload<'a> {
+    pub params: Params,
+    pub purpose: Purpose,
+    pub bytes: &'a [u8],
+}
+
+/// For the members that can take theirs.
+type Shards = Vec<(MemberId, Buffer)>;
+
+impl Segments {
+    /// Hands each copy to `send` as soon as it is encoded.
+    fn encode(&self, id: SegmentId, payload: Payload, mut send: impl FnMut(&Descriptor, Shards)) -> Copies {
+        let roster = self.members().roster();
+        let (active, Payload { params, purpose, bytes }) = (roster.active(), payload);
+        let params = if params.n() <= active.len() { params } else { roster.params };
+        let mut encode = |mut descriptor: Descriptor, taken: Members| {
+            let needed = self.shards_needed(&descriptor);
+            let available = self.members().table().targets(|members| (members & active).len() >= needed);
+            descriptor.placement = self.place(params, descriptor.shard_len() as u64, available, taken);
+            let stripe = self.stripe(descriptor);
+            let shards = self.shards_of(&stripe, bytes);
+            let digests = shards.iter().map(|shard| stripe.digest(stripe.descriptor.rows_in(shard))).collect();
+            let descriptor = Descriptor { digests, ..stripe.descriptor };
+            let placed = descriptor.placement.iter().copied().zip(shards);
+            send(&descriptor, placed.filter(|(member, _)| available.contains(*member)).collect());
+            descriptor
+        };
+        let blank = Descriptor::new(id, params, purpose, bytes.len());
+        let first = encode(blank.clone(), Members::EMPTY);
+        let twin = Descriptor { id: id.twin(), is_twin: true, ..blank };
+        Copies { twin: purpose.is_metadata().then(|| encode(twin, first.members())), first }
+    }
+
+    pub(in crate::pool) fn write(&self, reservation: &Reservation, payload: Payload) -> Result<Copies> {
+        let mut batch = Batch::new();
+        let copies = self.encode(reservation.id, payload, |descriptor, shards| {
+            let Descriptor { id, params, is_twin, .. } = *descriptor;
+            let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings().liars)));
+            for (member, shard) in shards {
+                let Some(handle) = self.members().table().handle(member).cloned() else { continue };
+                let stays_cached = shard.len() < LARGE_SHARD || (usually_read.contains(member) && !is_twin);
+                batch.submit((id, member, handle.location), &handle.drive, Lane::Write, move |backing| {
+                    backing.put(handle.expected, Name::Shard(id), &shard)?;
+                    if !stays_cached {
+                        backing.uncache(handle.expected, id);
+                    }
+                    Ok(())
+                });
+            }
+        });
+        let mut unanswered: Vec<(MemberId, SegmentId)> =
+            batch.outstanding().map(|(id, member, _)| (member, id)).collect();
+        let results = batch.finish(|done| {
+            copies.iter().all(|copy| done.iter().filter(|key| key.0 == copy.id).count() >= self.shards_needed(copy))
+        });
+
+        let (mut table, mut was_full) = (self.members().table(), false);
+        let mut holders: BTreeMap<SegmentId, Members> = copies.iter().map(|copy| (copy.id, Members::EMPTY)).collect();
+        for ((id, member, location), result) in results {
+            match result {
+                Ok(()) => {
+                    holders.entry(id).or_default().insert(member);
+                    unanswered.retain(|&shard| shard != (member, id));
+                    table.spend(location, (copies.first.shard_len() as u64).next_multiple_of(4096));
+                }
+                Err(error) if backing::is_full(&error) => {
+                    was_full = true;
+                    table.spend(location, u64::MAX);
+                }
+                Err(error) => table.note_write_error(member, &error),
+            }
+        }
+        drop(table);
+        let outcome = copies.iter().try_for_each(|copy| self.conclude(copy, holders[&copy.id], was_full));
+        if outcome.is_err() {
+            // A write that was not answered may still land.
+            unanswered.into_iter().for_each(|(member, id)| self.undeleted.note(member, &[id]));
+            self.remove(holders.into_iter().flat_map(|(id, took)| took.iter().map(move |member| (member, id))), None);
+        }
+        outcome.map(|()| copies)
+    }
+
+    /// Fails unless enough members hold a new segment.
+    fn conclude(&self, descriptor: &Descriptor, holders: Members, was_full: bool) -> Result<()> {
+        if holders.len() < self.shards_needed(descriptor) {
+            return Err(if was_full { Error::Full } else { Error::NotDurable });
+        }
+        let mut table = self.members().table();
+        let id = descriptor.id.min(descriptor.id.twin());
+        (descriptor.members() - holders).iter().for_each(|member| table.note_missed_shard(member, id));
+        Ok(())
+    }
+
+    pub(in crate::pool) fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Copies {
+        self.encode(reservation.id, payload, |descriptor, shards| {
+            for (member, shard) in shards {
+                let are_others_enough =
+                    (descriptor.members() & self.members().writable()).len() >= self.shards_needed(descriptor);
+                staging.add(member, descriptor.id, shard, if are_others_enough { PATIENCE } else { GIVE_UP });
+            }
+        })
+    }
+
+    /// Makes all the new segments that were staged durable, or fails.
+    pub fn publish(&self, staging: Staging, segments: &[&Descriptor]) -> Result<()> {
+        let writable = self.members().table().writable(GIVE_UP);
+        let spare = |descriptor: &&Descriptor| {
+            (descriptor.members() & writable).len().saturating_sub(self.shards_needed(descriptor))
+        };
+        let published = staging.publish(segments.iter().map(spare).min().unwrap_or(0));
+        segments.iter().try_for_each(|descriptor| {
+            let holders = descriptor.shards().filter(|shard| published.shards.contains(shard));
+            self.conclude(descriptor, holders.map(|(member, _)| member).collect(), published.was_full)
+        })
+    }
+}

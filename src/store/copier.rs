@@ -1,0 +1,143 @@
+//! Copies live bytes into new segments. They keep their addresses, and their owners where those are known.
+
+use super::commit_view::CommitView;
+use super::fresh::{Edit, Fresh, NewSegment};
+use super::ledger::{self, Range};
+use super::record::{Kind, LISTED_SPAN, Origin, Record};
+use super::span::{PAGES, Span};
+use super::state::Store;
+use super::summary::{Piece, Summary};
+use crate::base::error::Result;
+use crate::base::wire::{self, MALFORMED};
+use crate::code::Params;
+use crate::pool::{Descriptor, Payload, Purpose, Staging};
+
+/// The pieces that a segment was written with, as its own payload says.
+fn written_pieces(record: &Record, mut read: impl FnMut(u64, &mut [u8]) -> Result<()>) -> Result<Vec<Piece>> {
+    match record.origin {
+        Origin::Run(start) => Ok(vec![Piece::unowned(Span { start, len: record.written() })]),
+        Origin::Listed(_) => {
+            let mut list = vec![0; (record.descriptor.len - record.written()) as usize];
+            read(record.written().into(), &mut list)?;
+            list.chunks(LISTED_SPAN as usize).map(|span| wire::decode(span).map(Piece::unowned)).collect()
+        }
+        Origin::Summarized { .. } => Ok(Summary::read(record.descriptor.len, read)?.pieces),
+        Origin::Twin => Ok(Vec::new()),
+    }
+}
+
+/// What is live in a segment, each piece with its offset. `read` fills a part of its payload.
+pub fn live_pieces(
+    view: &CommitView,
+    record: &Record,
+    read: impl FnMut(u64, &mut [u8]) -> Result<()>,
+) -> Result<Vec<(u64, Piece)>> {
+    let mut live: Vec<(u64, Piece)> = Vec::new();
+    let mut note = |range: Range, piece: Piece| match live.last_mut() {
+        _ if range.segment != record.descriptor.id => {}
+        Some((offset, last))
+            if *offset + u64::from(last.span.len) == u64::from(range.offset)
+                && last.part(last.span.len.into(), piece.span.len.into()) == piece =>
+        {
+            last.span.len += piece.span.len
+        }
+        _ => live.push((range.offset.into(), piece)),
+    };
+    if let Ok(pieces) = written_pieces(record, read) {
+        for piece in pieces {
+            for range in ledger::ranges(&view.ledger(), piece.span)? {
+                let range = range.cut(range.span.start.max(piece.span.start), range.span.end().min(piece.span.end()));
+                note(range, piece.part(range.span.start - piece.span.start, range.span.len.into()));
+            }
+        }
+    } else {
+        let addresses = match (record.origin, record.kind) {
+            (Origin::Summarized { from, to, .. }, _) => from..to,
+            (_, Kind::Data) => 0..PAGES,
+            (_, Kind::Pages) => PAGES..u64::MAX,
+        };
+        ledger::each_range(&view.ledger(), addresses, |range| {
+            note(range, Piece::unowned(range.span));
+            true
+        })?;
+    }
+    let total: u64 = live.iter().map(|(_, piece)| u64::from(piece.span.len)).sum();
+    if total == u64::from(record.live.min(record.descriptor.len)) { Ok(live) } else { Err(MALFORMED) }
+}
+
+/// A segment that is being filled.
+#[derive(Default)]
+struct Copy {
+    payload: Vec<u8>,
+    summary: Summary,
+}
+
+pub struct Copier<'a> {
+    store: &'a Store,
+    params: Params,
+    capacity: usize,
+    /// One for each kind.
+    open: [Copy; 2],
+    staging: Staging,
+    staged: Vec<Fresh>,
+}
+
+impl<'a> Copier<'a> {
+    pub fn new(store: &'a Store) -> Copier<'a> {
+        let (params, staging) = (store.pool.members.params(), store.pool.segments.staging_of_new_segments());
+        Copier {
+            store,
+            params,
+            capacity: store.largest_segment(params),
+            open: Default::default(),
+            staging,
+            staged: Vec::new(),
+        }
+    }
+
+    pub fn add(&mut self, mut piece: Piece, mut bytes: &[u8]) -> Result<()> {
+        let kind = Kind::of(piece.span);
+        while !bytes.is_empty() {
+            let Copy { payload, summary } = &mut self.open[kind as usize];
+            // The summary comes on top, so that a segment which was full fits one again.
+            let room = self.capacity - payload.len();
+            let part = bytes.split_off(..bytes.len().min(room)).unwrap_or_default();
+            payload.extend_from_slice(part);
+            summary.push(piece.part(0, part.len() as u64));
+            piece = piece.part(part.len() as u64, bytes.len() as u64);
+            if part.len() == room || Summary::len_of(summary.pieces.len()) >= self.capacity {
+                self.stage(kind)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn stage(&mut self, kind: Kind) -> Result<()> {
+        let Copy { mut payload, mut summary } = std::mem::take(&mut self.open[kind as usize]);
+        if payload.is_empty() {
+            return Ok(());
+        }
+        summary.opening = self.store.state.lock().opening;
+        payload.extend(summary.encode());
+        let (pool, purpose) = (&self.store.pool, if kind == Kind::Data { Purpose::Data } else { Purpose::Pages });
+        let reservation = pool.segments.reserve();
+        let copies =
+            pool.stage(&mut self.staging, &reservation, Payload { params: self.params, purpose, bytes: &payload })?;
+        self.staged.push(Fresh { segment: NewSegment::new(copies, summary.spans()), _reservation: reservation });
+        Ok(())
+    }
+
+    /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.
+    pub fn finish(mut self, so_far: Result<()>) -> Result<()> {
+        let staged = so_far.and_then(|()| self.stage(Kind::Data)).and_then(|()| self.stage(Kind::Pages));
+        let segments = &self.store.pool.segments;
+        let copies: Vec<&Descriptor> = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors()).collect();
+        if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies)) {
+            segments.delete(copies.into_iter().flat_map(Descriptor::shards));
+            self.store.pool.members.glance_if_unsure();
+            return Err(error);
+        }
+        self.staged.into_iter().for_each(|fresh| self.store.edit(Edit::Copied(fresh)));
+        Ok(())
+    }
+}

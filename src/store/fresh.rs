@@ -1,0 +1,56 @@
+//! What waits for a commit, besides changes to files: new segments, and the results of background work.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::checkpoint::Condition;
+use super::record::Record;
+use super::span::Span;
+use crate::backing::SegmentId;
+use crate::code::Role;
+use crate::pool::{Copies, Descriptor, MemberId, Reservation};
+
+#[derive(Clone)]
+pub struct NewSegment {
+    pub descriptor: Arc<Descriptor>,
+    pub twin: Option<Descriptor>,
+    /// The addresses in its payload, in order. The ledger's pages have none.
+    pub spans: Vec<Span>,
+}
+
+impl NewSegment {
+    pub fn new(Copies { first, twin }: Copies, spans: Vec<Span>) -> NewSegment {
+        NewSegment { descriptor: Arc::new(first), twin, spans }
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = &Descriptor> {
+        [&*self.descriptor].into_iter().chain(&self.twin)
+    }
+
+    pub fn copies(&self) -> Copies {
+        Copies { first: (*self.descriptor).clone(), twin: self.twin.clone() }
+    }
+}
+
+/// A segment that is durable, but in no commit yet.
+pub struct Fresh {
+    pub segment: NewSegment,
+    pub _reservation: Reservation,
+}
+
+pub enum Edit {
+    /// Its spans are now also in a new segment.
+    Copied(Fresh),
+    /// Another member now has a role's shard.
+    Placed(SegmentId, Role, MemberId),
+    /// These parts of a segment's payload cannot be read, and no others. The spans are what lies there.
+    Lost { id: SegmentId, payload: Vec<Range<u64>>, spans: Vec<Span> },
+    /// A segment of the ledger has been examined.
+    Examined(SegmentId, Condition),
+    /// One more reference on bytes that salvage has found in a segment, which the ledger may not list yet.
+    Found { record: Box<Record>, span: Span, offset: u32 },
+    /// The space of earlier commits is needed.
+    ForgetEarlier,
+    /// Nothing but a reason to write the checkpoint anew.
+    Refresh,
+}

@@ -1,0 +1,152 @@
+//! The segments of a commit: the files tree, and then the ledger with the checkpoint.
+
+use super::checkpoint::{Checkpoint, LedgerSegment, Opening};
+use super::commit_view::CommitView;
+use super::draft::{self, Draft, Finished};
+use super::fresh::{Edit, Fresh, NewSegment};
+use super::history::{History, Kept};
+use super::pages::{FilesPages, LedgerPages, Output};
+use super::span::Span;
+use super::state::{Batch, Store};
+use crate::backing::SegmentId;
+use crate::base::error::Result;
+use crate::base::wire;
+use crate::meta;
+use crate::pool::{Descriptor, MemberId, Purpose, Term};
+
+/// What is to be committed.
+pub struct Frozen<'a> {
+    pub batch: &'a Batch,
+    /// They are durable, and end at `data_end`.
+    pub data: Vec<NewSegment>,
+    pub data_end: u64,
+    pub term: Term,
+    pub opening: u64,
+    pub is_detached: bool,
+}
+
+/// A commit whose segments are durable.
+pub struct Prepared {
+    pub checkpoint: Checkpoint,
+    pub dead: Vec<(MemberId, SegmentId)>,
+    pub replaced_pages: Vec<meta::Pointer>,
+    /// They stay reserved until the new view lists them.
+    pub segments: Vec<Fresh>,
+}
+
+impl Store {
+    pub(super) fn prepare(&self, view: &CommitView, frozen: Frozen) -> Result<Prepared> {
+        let (before, batch, data_end) = (&view.checkpoint, frozen.batch, frozen.data_end);
+        let output = Output::new(self, Purpose::Pages, before.pages_end);
+        let mut pages = FilesPages { view, output, end: before.pages_end, released: Vec::new() };
+        let files = meta::merge(before.files, &batch.files, &mut pages)?;
+        pages.output.flush()?;
+
+        let (mut draft, mut segments) = (Draft::new(view), before.segments.clone());
+        frozen
+            .data
+            .iter()
+            .chain(pages.output.written.iter().map(|fresh| &fresh.segment))
+            .try_for_each(|new| draft.add(new))?;
+        for edit in &batch.edits {
+            if let Edit::Found { record, span, offset } = edit {
+                draft.refer_to_found(record, *span, *offset)?;
+            }
+        }
+        batch.references.iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
+        pages.released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
+        let strays = apply_edits(&batch.edits, &mut draft, &mut segments)?;
+        let Finished { changes, totals, dead: [mut dead, mut replaced] } = draft.finish()?;
+
+        let mut ledger = LedgerPages::new(view, segments, Output::new(self, Purpose::Ledger, 0));
+        let root = meta::merge(before.ledger, &changes, &mut ledger)?;
+        let (mut segments, emptied): (Vec<_>, Vec<_>) =
+            ledger.segments.into_iter().partition(|segment| segment.live > 0);
+        replaced.extend(emptied.iter().flat_map(|segment| segment.copies.iter().cloned()));
+        let whole = |fresh: &Fresh| LedgerSegment::new(fresh.segment.copies(), fresh.segment.descriptor.len);
+        segments.extend(ledger.output.written.iter().map(whole));
+
+        let head_live = ledger.output.payload.len() as u32;
+        let mut checkpoint = Checkpoint {
+            files,
+            ledger: root,
+            data_end,
+            pages_end: pages.end,
+            totals,
+            segments,
+            head_live,
+            term: frozen.term,
+            openings: before.openings_with(Opening { id: frozen.opening, data_end }),
+            history: self.next_history(before, &frozen, replaced, &mut dead),
+        };
+        let encoded = wire::encode(&checkpoint);
+        ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
+        // Half of a salvaged pool must never be taken for its newest commit.
+        ledger.output.purpose = if frozen.is_detached { Purpose::Ledger } else { Purpose::Head };
+        ledger.output.flush()?;
+        checkpoint
+            .segments
+            .extend(ledger.output.written.last().map(|head| LedgerSegment { live: head_live, ..whole(head) }));
+
+        let dead = dead.iter().flat_map(Descriptor::shards).chain(strays).collect();
+        let segments = pages.output.written.drain(..).chain(ledger.output.written.drain(..)).collect();
+        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, segments })
+    }
+
+    /// Keeps the metadata that is being `replaced`, if there is room, and adds to `dead` what is not kept.
+    fn next_history(
+        &self,
+        before: &Checkpoint,
+        frozen: &Frozen,
+        replaced: Vec<Descriptor>,
+        dead: &mut Vec<Descriptor>,
+    ) -> History {
+        let Some(earlier) = self.pool.commits.as_earlier() else {
+            dead.extend(replaced);
+            return History::default();
+        };
+        let (edits, room) = (&frozen.batch.edits, self.pool.segments.room());
+        // An earlier ledger would look for shards where they no longer are.
+        let forgets =
+            frozen.is_detached || edits.iter().any(|edit| matches!(edit, Edit::Placed(..) | Edit::ForgetEarlier));
+        let room = if forgets { 0 } else { room.free.saturating_sub(room.reserve) / 8 };
+        let copies = edits
+            .iter()
+            .filter_map(|edit| if let Edit::Copied(fresh) = edit { Some(&*fresh.segment.descriptor) } else { None });
+        let moved_to: Vec<&Descriptor> = copies.filter(|copy| copy.purpose == Purpose::Data).collect();
+        let mut history = before.history.clone();
+        dead.extend(history.advance(Kept { earlier, files: before.files, segments: replaced }, &moved_to, room));
+        history
+    }
+}
+
+/// Returns the shards that were moved for segments that no longer exist.
+fn apply_edits(
+    edits: &[Edit],
+    draft: &mut Draft,
+    segments: &mut [LedgerSegment],
+) -> Result<Vec<(MemberId, SegmentId)>> {
+    let mut strays = Vec::new();
+    for edit in edits {
+        match *edit {
+            Edit::Copied(ref fresh) => draft.redirect(&fresh.segment)?,
+            Edit::Placed(id, role, member) => {
+                let copies = segments.iter_mut().map(|segment| &mut segment.copies);
+                match copies
+                    .flat_map(|copies| [&mut copies.first].into_iter().chain(&mut copies.twin))
+                    .find(|own| own.id == id)
+                {
+                    Some(own) => draft::place(own, role, member),
+                    None => strays.extend((!draft.place(id, role, member)?).then_some((member, id))),
+                }
+            }
+            Edit::Lost { id, ref payload, ref spans } => draft.lose(id, payload, spans)?,
+            Edit::Examined(id, condition) => segments
+                .iter_mut()
+                .filter(|segment| segment.copies.first.id == id)
+                .for_each(|own| own.condition = condition),
+            Edit::Found { .. } | Edit::ForgetEarlier | Edit::Refresh => {}
+        }
+    }
+    Ok(strays)
+}

@@ -1,0 +1,132 @@
+//! What to do with a segment that repair cannot make whole: its bytes that can still be had, from either copy, move to
+//! new segments, and the ledger records the others as lost. They are lost no more once nothing refers to them.
+
+use std::ops::Range;
+
+use super::checkpoint::Condition;
+use super::commit_view::CommitView;
+use super::copier::{Copier, live_pieces};
+use super::fresh::Edit;
+use super::record::{Kind, Record};
+use super::span::Span;
+use super::state::Store;
+use super::summary::Piece;
+use crate::backing::SegmentId;
+use crate::base::error::{Error, Result};
+use crate::meta::Pointer;
+use crate::pool::{Descriptor, Remains};
+
+/// What a damaged segment costs.
+pub struct Assessment {
+    /// The copy that the trees name.
+    pub id: SegmentId,
+    pub is_metadata: bool,
+    /// The parts of its payload that no copy has. Empty if nothing live lies there.
+    pub lost: Vec<Range<u64>>,
+    /// Whether the ledger says so already.
+    pub is_known: bool,
+    remains: Remains,
+    /// `None` for a segment of the ledger.
+    pieces: Option<Pieces>,
+}
+
+#[derive(Default)]
+struct Pieces {
+    intact: Vec<(u64, Piece)>,
+    lost: Vec<Span>,
+}
+
+/// Whether every page of the ledger below `pointer` that lies in `home` is in `remains`.
+fn has_all_pages(view: &CommitView, pointer: &Pointer, level: Option<u8>, home: [u8; 16], remains: &Remains) -> bool {
+    if pointer.home == home && remains.get(pointer.offset..pointer.offset.saturating_add(pointer.len.into())).is_none()
+    {
+        return false;
+    }
+    // A page elsewhere that cannot be read is another segment's loss.
+    let Some(page) = (level != Some(0)).then(|| view.ledger_page(pointer).ok()).flatten() else { return true };
+    let Some(below) = page.level().checked_sub(1).filter(|_| level.is_none_or(|level| level == page.level())) else {
+        return true;
+    };
+    (0..page.count()).all(|i| page.child(i).is_ok_and(|child| has_all_pages(view, &child, Some(below), home, remains)))
+}
+
+fn sort_pieces(view: &CommitView, record: &Record, remains: &Remains) -> Result<Pieces> {
+    let read = |offset: u64, into: &mut [u8]| {
+        let bytes = if into.is_empty() { Some(&[][..]) } else { remains.get(offset..offset + into.len() as u64) };
+        bytes.map(|bytes| into.copy_from_slice(bytes)).ok_or(Error::Unreadable("a segment"))
+    };
+    let mut pieces = Pieces::default();
+    for (start, piece) in live_pieces(view, record, read)? {
+        let (mut at, end) = (start, start + u64::from(piece.span.len));
+        while at < end {
+            let found = remains.start_of(at..end);
+            let part = piece.part(at - start, found.map_or_else(|missing| missing, |bytes| bytes.len() as u64));
+            match found {
+                Ok(_) => pieces.intact.push((at, part)),
+                Err(_) => pieces.lost.push(part.span),
+            }
+            at += u64::from(part.span.len);
+        }
+    }
+    Ok(pieces)
+}
+
+impl Store {
+    /// `remains` are those of `damaged`. It changes nothing. `None` if the segment is no longer in use.
+    pub fn assess(&self, damaged: &Descriptor, mut remains: Remains) -> Result<Option<Assessment>> {
+        let view = self.commit_view();
+        if damaged.purpose.is_metadata()
+            && !remains.is_complete()
+            && let Some(other) = view.segment(damaged.id.twin())?
+        {
+            remains.fill_from(&self.pool.segments.remains(&other));
+        }
+        let id = if damaged.is_twin { damaged.id.twin() } else { damaged.id };
+        let (is_metadata, is_hit, is_known, pieces) = if let Some(segment) = view.ledger_segment(id) {
+            let has_all = |root: Pointer| has_all_pages(&view, &root, None, id.bytes, &remains);
+            let is_hit = !remains.is_complete() && !view.checkpoint.ledger.is_none_or(has_all);
+            (true, is_hit, is_hit && segment.condition == Condition::Lost, None)
+        } else {
+            let Some(record) = view.record(id)? else { return Ok(None) };
+            let pieces = sort_pieces(&view, &record, &remains)?;
+            let is_known =
+                pieces.intact.is_empty() && record.loss.as_ref().is_some_and(|loss| loss.live == record.live);
+            (record.kind == Kind::Pages, !pieces.lost.is_empty(), is_known, Some(pieces))
+        };
+        let lost = if is_hit { remains.lost() } else { Vec::new() };
+        Ok(Some(Assessment { id, is_metadata, lost, is_known, remains, pieces }))
+    }
+
+    /// Commits the loss, even if there is no room for the rest to move.
+    pub fn rescue(&self, Assessment { id, lost, is_known, remains, pieces, .. }: Assessment) -> Result<()> {
+        if is_known {
+            return Ok(());
+        }
+        self.pool.members.check_writable()?;
+        let _tidying = self.tidying.lock();
+        let Some(Pieces { intact, lost: spans }) = pieces else {
+            self.edit(Edit::Examined(id, if lost.is_empty() { Condition::Damaged } else { Condition::Lost }));
+            return self.commit();
+        };
+        self.edit(Edit::Lost { id, payload: lost, spans });
+        let mut copier = Copier::new(self);
+        let added = intact.into_iter().try_for_each(|(offset, piece)| {
+            copier.add(piece, remains.get(offset..offset + u64::from(piece.span.len)).unwrap_or_default())
+        });
+        let copied = copier.finish(added);
+        self.commit().and(copied)
+    }
+
+    /// A segment has been found whole. If a loss was recorded for it, its shards have come back.
+    pub fn note_whole(&self, descriptor: &Descriptor) -> Result<bool> {
+        let (view, id) = (self.commit_view(), if descriptor.is_twin { descriptor.id.twin() } else { descriptor.id });
+        if !view.is_lost(descriptor)? || self.pool.members.check_writable().is_err() {
+            return Ok(false);
+        }
+        self.edit(match view.ledger_segment(id) {
+            Some(_) => Edit::Examined(id, Condition::Damaged),
+            None => Edit::Lost { id, payload: Vec::new(), spans: Vec::new() },
+        });
+        self.commit().map(|()| true)
+    }
+}

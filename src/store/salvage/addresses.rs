@@ -1,0 +1,218 @@
+//! From addresses to bytes, by whatever still knows the way.
+//!
+//! A ledger is always right about an address. A summary is right only if its segment was committed, since what a
+//! crash or a rewind has abandoned claims addresses that were given out again.
+
+use std::rc::Rc;
+
+use super::catalog::{Claim, summary_of};
+use super::ruins::Ruins;
+use crate::base::error::Result;
+use crate::pool::{Copies, Descriptor};
+use crate::store::commit_view::CommitView;
+use crate::store::fresh::Edit;
+use crate::store::ledger;
+use crate::store::record::{Kind, Origin, Record};
+use crate::store::span::{PAGES, Span};
+use crate::store::state::Store;
+use crate::store::summary::{Owner, Summary};
+
+const CHUNK: u64 = 4 << 20;
+/// Where nothing knows an address, the next look is at most this far on.
+const STEP: u64 = 256 << 10;
+
+/// A segment holds `span`, from `offset` on.
+#[derive(Clone)]
+pub struct Place {
+    record: Rc<Record>,
+    span: Span,
+    offset: u64,
+}
+
+pub enum Source {
+    Segment(Place),
+    Log,
+    /// No segment is known to hold it.
+    Unknown,
+}
+
+/// Bytes that share their fate.
+pub struct Part {
+    pub span: Span,
+    pub source: Source,
+    pub bytes: Option<Vec<u8>>,
+}
+
+impl Place {
+    fn starting_at(self, address: u64) -> Place {
+        let skip = address - self.span.start;
+        Place { span: self.span.part(skip, u64::from(self.span.len) - skip), offset: self.offset + skip, ..self }
+    }
+}
+
+/// For a segment that is known by its shards alone.
+fn record_of(descriptor: Descriptor) -> Record {
+    let origin = Origin::Summarized { written: descriptor.len, from: 0, to: PAGES };
+    Record::new(descriptor, Kind::Data, origin)
+}
+
+impl Store {
+    /// For a detached store: one more reference on `span`, which starts at `place`.
+    pub fn refer_to_found(&self, place: &Place, span: Span) {
+        self.edit(Edit::Found { record: Box::new((*place.record).clone()), span, offset: place.offset as u32 });
+    }
+}
+
+impl Ruins<'_> {
+    fn by_ledger(&self, age: usize, view: &CommitView, address: u64) -> Option<Place> {
+        let range = *ledger::ranges(&view.ledger(), Span { start: address, len: 1 }).ok()?.first()?;
+        let record = match view.record(range.segment).ok().flatten() {
+            Some(record) if (age == 0 && self.is_newest && self.moved_to.is_empty()) || !range.segment.is_ordered => {
+                record
+            }
+            // Its shards may have been moved or deleted since.
+            _ => record_of(self.describe(range.segment)?),
+        };
+        let fits = u64::from(range.offset) + u64::from(range.span.len) <= record.descriptor.len.into();
+        fits.then(|| Place { record: Rc::new(record), span: range.span, offset: range.offset.into() })
+    }
+
+    fn by_claim(&self, claim: &Claim) -> Option<Place> {
+        let record = record_of(self.describe(self.catalog().segment_of(claim).0)?);
+        Some(Place { record: Rc::new(record), span: claim.span, offset: claim.offset.into() })
+    }
+
+    /// The part of a claim that is known to have been committed. Pages need no such proof, since each has its hash.
+    fn by_sure_claim(&self, claim: &Claim, address: u64) -> Option<Place> {
+        let ((id, opening), view) = (self.catalog().segment_of(claim), self.commits.first()?);
+        let is_listed = || address >= PAGES || self.moved_to.contains(&id) || matches!(view.record(id), Ok(Some(_)));
+        let end = if is_listed() { u64::MAX } else { view.checkpoint.counted_end(opening) }.min(claim.span.end());
+        let place = (address < end).then(|| self.by_claim(claim))??;
+        Some(Place { span: claim.span.part(0, end - claim.span.start), ..place })
+    }
+
+    /// Each starts at `address`. The catalog is read only if it is asked for more than the ledgers give.
+    fn places_of(&self, address: u64) -> impl Iterator<Item = Place> {
+        let in_ledgers =
+            self.commits.iter().enumerate().filter_map(move |(age, view)| self.by_ledger(age, view, address));
+        let claims = std::iter::once_with(move || self.catalog().claims_on(address)).flatten();
+        in_ledgers
+            .chain(claims.filter_map(move |claim| self.by_sure_claim(claim, address)))
+            .map(move |place| place.starting_at(address))
+    }
+
+    fn in_the_log(&self, address: u64) -> Option<&[u8]> {
+        let (start, (bytes, _)) = self.logged_data.range(..=address).next_back().filter(|_| !self.logged.is_empty())?;
+        bytes.get((address - start) as usize..).filter(|rest| !rest.is_empty())
+    }
+
+    /// The bytes of a page, from the `choice`th of the places that claim it. The inner `None` if those cannot be read.
+    pub(super) fn read_page(&self, span: Span, choice: usize) -> Option<Option<Vec<u8>>> {
+        let (mut bytes, mut next) = (Vec::new(), Some(self.places_of(span.start).nth(choice)?));
+        while let Some(Place { record, span: held, offset }) = next.take() {
+            let (first, done) = (record.descriptor.clone(), bytes.len());
+            bytes.resize((done + held.len as usize).min(span.len as usize), 0);
+            let segments = &self.pool.segments;
+            let read = segments.read(&segments.stripe(first.clone()), offset, &mut bytes[done..]).is_ok()
+                || first.purpose.is_metadata().then(|| self.describe(first.id.twin())).flatten().is_some_and(|twin| {
+                    segments.read_copies(&Copies { first, twin: Some(twin) }, offset, &mut bytes[done..]).is_ok()
+                });
+            if read && bytes.len() == span.len as usize {
+                return Some(Some(bytes));
+            }
+            // Compaction may have split it.
+            next = read.then(|| self.places_of(span.start + bytes.len() as u64).next()).flatten();
+        }
+        Some(None)
+    }
+
+    /// Whether some segment, or the log, is known to hold each byte of `span`.
+    pub fn is_located(&self, span: Span) -> bool {
+        let mut at = span.start;
+        while at < span.end() {
+            let logged = self.in_the_log(at).map(|bytes| bytes.len() as u64);
+            let Some(len) = logged.or_else(|| Some(self.places_of(at).next()?.span.len.into())) else { return false };
+            at += len;
+        }
+        true
+    }
+
+    /// The start of `span`, which is not empty.
+    pub fn read(&self, span: Span) -> Part {
+        if let Some(bytes) = self.in_the_log(span.start) {
+            let bytes = bytes[..bytes.len().min(span.len as usize)].to_vec();
+            return Part { span: span.part(0, bytes.len() as u64), source: Source::Log, bytes: Some(bytes) };
+        }
+        if let Some(place) = (span.end() < PAGES).then(|| self.places_of(span.start).next()).flatten() {
+            return self.read_at(place, span.len);
+        }
+        let mut end = span.end().min(span.start.saturating_add(STEP)).min(self.catalog().next_start(span.start));
+        for view in &self.commits {
+            // A ledger that cannot be read there has nothing to add.
+            let _ = ledger::each_range(&view.ledger(), span.start..end, |range| {
+                end = if range.span.start > span.start { end.min(range.span.start) } else { end };
+                range.span.start <= span.start
+            });
+        }
+        Part { span: span.part(0, end.saturating_sub(span.start).max(1)), source: Source::Unknown, bytes: None }
+    }
+
+    /// The start of the first `len` bytes at `place`.
+    fn read_at(&self, place: Place, len: u32) -> Part {
+        let (descriptor, segments) = (&place.record.descriptor, &self.pool.segments);
+        let len = u64::from(len.min(place.span.len)).min(CHUNK);
+        let known = self.damaged.borrow_mut().get(&descriptor.id).cloned();
+        let mut bytes = vec![0; len as usize];
+        if known.is_none() && segments.read(&segments.stripe(descriptor.clone()), place.offset, &mut bytes).is_ok() {
+            return Part { span: place.span.part(0, len), source: Source::Segment(place), bytes: Some(bytes) };
+        }
+        let remains = known.unwrap_or_else(|| Rc::new(segments.remains(descriptor)));
+        self.damaged.borrow_mut().put(descriptor.id, remains.clone());
+        let found = remains.start_of(place.offset..place.offset + len);
+        let span = place.span.part(0, found.map_or_else(|missing| missing, |bytes| bytes.len() as u64));
+        Part { span, source: Source::Segment(place), bytes: found.ok().map(<[u8]>::to_vec) }
+    }
+
+    /// All that was ever written to a file and is still there, oldest first, whether or not it was committed. `from`
+    /// says from which address on the bytes of an inode are wanted.
+    pub fn each_written_part(
+        &self,
+        mut from: impl FnMut(u64) -> u64,
+        mut visit: impl FnMut(Owner, Part) -> Result<()>,
+    ) -> Result<()> {
+        let (claims, mut summary) = (self.catalog().data_claims(), None::<(_, Vec<_>)>);
+        for (done, claim) in (1..).zip(claims) {
+            self.show_progress("unverified", done, claims.len() as u64);
+            let Some(place) = self.by_claim(claim) else { continue };
+            let descriptor = &place.record.descriptor;
+            summary.take_if(|(id, _)| *id != descriptor.id);
+            let read = || summary_of(&self.pool, descriptor).iter().flat_map(Summary::placed).collect();
+            let (_, pieces) = summary.get_or_insert_with(|| (descriptor.id, read()));
+            let first = pieces.partition_point(|&(offset, _)| offset < place.offset);
+            for &(_, piece) in
+                pieces[first..].iter().take_while(|(offset, _)| *offset < place.offset + u64::from(claim.span.len))
+            {
+                let mut at = if piece.owner.ino == 0 { u64::MAX } else { from(piece.owner.ino).max(piece.span.start) };
+                while at < piece.span.end() && (claim.span.start..claim.span.end()).contains(&at) {
+                    let part = self.read_at(place.clone().starting_at(at), (piece.span.end() - at) as u32);
+                    let owner = piece.owner.after(at - piece.span.start);
+                    at = part.span.end();
+                    visit(owner, part)?;
+                }
+            }
+        }
+        for (&start, (bytes, owner)) in &self.logged_data {
+            if owner.ino != 0 && start >= from(owner.ino) {
+                visit(
+                    *owner,
+                    Part {
+                        span: Span { start, len: bytes.len() as u32 },
+                        source: Source::Log,
+                        bytes: Some(bytes.clone()),
+                    },
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,124 @@
+//! What the shards say of themselves: which segments there are, and which addresses each was written with.
+//! It takes about 50 bytes of memory for each segment, and a few seeks.
+
+use std::collections::BTreeSet;
+
+use crate::backing::{Folder, SegmentId};
+use crate::pool::{Copies, Descriptor, Pool, Purpose};
+use crate::store::checkpoint::Checkpoint;
+use crate::store::span::{PAGES, Span};
+use crate::store::summary::Summary;
+
+/// Without a root, the search for shards ends after this many empty folders in a row.
+const EMPTY_FOLDERS: u64 = 2048;
+/// The newest head is looked for among this many of the last segments, until so many have been read.
+const LAST_SEGMENTS: usize = 4096;
+const HEADS: usize = 8;
+/// No segment holds a longer run of addresses.
+const LONGEST_CLAIM: u64 = 32 << 20;
+
+/// Is told what is being done, how much of it is done, and of how much.
+pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
+
+/// The ordered segments of which some member has a shard, in order.
+pub fn list_segments(pool: &Pool, has_a_root: bool, progress: Progress) -> Vec<SegmentId> {
+    let beyond = if has_a_root { 1 } else { EMPTY_FOLDERS };
+    let Folder::Part(known) = SegmentId::first_with(pool.segments.open_counters().end).folder() else {
+        return Vec::new();
+    };
+    let (mut ids, mut part, mut last) = (Vec::new(), 0, known + beyond);
+    while part <= last {
+        let listed: BTreeSet<SegmentId> = pool.list(Folder::Part(part)).into_values().flatten().collect();
+        last = if listed.is_empty() { last } else { last.max(part + beyond) };
+        ids.extend(listed);
+        part += 1;
+        progress("list", part, last + 1);
+    }
+    ids
+}
+
+/// For when no root leads to one.
+pub fn newest_checkpoint(pool: &Pool, ids: &[SegmentId]) -> Option<Checkpoint> {
+    let heads = ids.iter().rev().take(LAST_SEGMENTS).filter_map(|&id| pool.segments.describe(id));
+    let open = |found: Descriptor| {
+        let other = Descriptor { id: found.id.twin(), is_twin: !found.is_twin, ..found.clone() };
+        let other = pool.segments.describe(other.id).filter(|other| other.len == found.len).unwrap_or(other);
+        let (first, twin) = if found.is_twin { (other, found) } else { (found, other) };
+        let counter = first.id.counter();
+        Checkpoint::read(pool, Copies { first, twin: Some(twin) }).ok().map(|checkpoint| (checkpoint, counter))
+    };
+    let opened = heads.filter(|found| found.purpose == Purpose::Head).filter_map(open).take(HEADS);
+    opened.max_by_key(|(checkpoint, counter)| (checkpoint.term, *counter)).map(|(checkpoint, _)| checkpoint)
+}
+
+pub fn summary_of(pool: &Pool, descriptor: &Descriptor) -> Option<Summary> {
+    let stripe = pool.segments.stripe(descriptor.clone());
+    Summary::read(descriptor.len, |offset, into| pool.segments.read(&stripe, offset, into)).ok()
+}
+
+/// A segment says that it holds `span`, from `offset` on.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub span: Span,
+    pub offset: u32,
+    segment: u32,
+}
+
+#[derive(Default)]
+pub struct Catalog {
+    /// Each with the opening that wrote it.
+    segments: Vec<(SegmentId, u64)>,
+    /// By address, and then by segment.
+    claims: Vec<Claim>,
+    /// The highest that any piece names.
+    pub last_ino: u64,
+    pub last_counter: u64,
+}
+
+impl Catalog {
+    pub fn read(pool: &Pool, ids: &[SegmentId], progress: Progress) -> Catalog {
+        let mut catalog = Catalog::default();
+        for (done, &id) in (1..).zip(ids) {
+            progress("scan", done, ids.len() as u64);
+            let Some(descriptor) = pool.segments.describe(id) else { continue };
+            catalog.last_counter = id.counter().unwrap_or(0).min(SegmentId::COUNTERS / 4);
+            let has_summary = matches!(descriptor.purpose, Purpose::Data | Purpose::Pages);
+            let Some(summary) = has_summary.then(|| summary_of(pool, &descriptor)).flatten() else { continue };
+            let (segment, mut offset) = (catalog.segments.len() as u32, 0);
+            let addresses = if descriptor.purpose == Purpose::Data { 0..PAGES / 4 } else { PAGES..u64::MAX };
+            for span in summary.spans() {
+                let is_sound = addresses.contains(&span.start) && addresses.contains(&span.end());
+                catalog.claims.extend(is_sound.then_some(Claim { span, offset, segment }));
+                offset += span.len;
+            }
+            catalog.segments.push((id, summary.opening));
+            catalog.last_ino = summary.pieces.iter().map(|piece| piece.owner.ino).fold(catalog.last_ino, u64::max);
+        }
+        catalog.claims.sort_unstable_by_key(|claim| (claim.span.start, claim.segment));
+        catalog
+    }
+
+    /// Its id, and the opening that wrote it.
+    pub fn segment_of(&self, claim: &Claim) -> (SegmentId, u64) {
+        self.segments[claim.segment as usize]
+    }
+
+    pub fn claims_on(&self, address: u64) -> impl Iterator<Item = &Claim> {
+        let before = self.claims[..self.claims.partition_point(|claim| claim.span.start <= address)].iter().rev();
+        before
+            .take_while(move |claim| address - claim.span.start < LONGEST_CLAIM)
+            .filter(move |claim| address < claim.span.end())
+    }
+
+    /// Where the next claim after `address` starts.
+    pub fn next_start(&self, address: u64) -> u64 {
+        self.claims
+            .get(self.claims.partition_point(|claim| claim.span.start <= address))
+            .map_or(u64::MAX, |next| next.span.start)
+    }
+
+    /// In the order in which they were written.
+    pub fn data_claims(&self) -> &[Claim] {
+        &self.claims[..self.claims.partition_point(|claim| claim.span.start < PAGES)]
+    }
+}

@@ -1,0 +1,15 @@
+//! Reads what is left of a store whose metadata is damaged. Nothing here writes, or fails for damage.
+//!
+//! [`ruins`] finds the commits that can still be opened, [`tree`] reads the newest one's files tree and fills its
+//! gaps from the others, and [`addresses`] finds bytes through their ledgers, or else through the [`catalog`] that
+//! the shards themselves give.
+
+mod addresses;
+mod catalog;
+mod ruins;
+mod tree;
+
+pub use addresses::{Part, Source};
+pub use catalog::Progress;
+pub use ruins::Ruins;
+pub use tree::Stretch;

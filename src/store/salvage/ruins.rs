@@ -1,0 +1,199 @@
+//! A pool that is opened for salvage: the commits that can be read, and the log.
+
+use std::cell::{OnceCell, RefCell};
+use std::collections::{BTreeMap, HashSet};
+use std::num::NonZeroUsize;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use lru::LruCache;
+
+use super::catalog::{self, Catalog, Progress};
+use crate::backing::{Folder, SegmentId};
+use crate::base::error::Result;
+use crate::crypto::{Digest, Entropy};
+use crate::meta::{Changes, PageCache};
+use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Remains, Settings};
+use crate::store::checkpoint::Checkpoint;
+use crate::store::commit_view::CommitView;
+use crate::store::journal::{self, Entry};
+use crate::store::span::PAGES;
+use crate::store::state::Store;
+use crate::store::summary::Owner;
+
+const CACHE: usize = 64 << 20;
+const DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+const DAMAGED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
+
+pub struct Ruins<'a> {
+    pub(super) pool: Arc<Pool>,
+    pub(super) pages: Arc<PageCache>,
+    /// The newest that can be read, and then its ancestors.
+    pub(super) commits: Vec<CommitView>,
+    /// The first of them is the one that the root names, and its log is all there.
+    pub(super) is_newest: bool,
+    /// Where later commits have moved its data.
+    pub(super) moved_to: Vec<SegmentId>,
+    /// What the log changes in its files tree.
+    pub(super) logged: Changes,
+    /// By address, and whether or not `logged` has the rest of those records.
+    pub(super) logged_data: BTreeMap<u64, (Vec<u8>, Owner)>,
+    pub(super) progress: Progress<'a>,
+    pub(super) lost_pages: RefCell<HashSet<Digest>>,
+    pub(super) damaged: RefCell<LruCache<SegmentId, Rc<Remains>>>,
+    descriptors: RefCell<LruCache<SegmentId, Option<Descriptor>>>,
+    ids: OnceCell<Vec<SegmentId>>,
+    catalog: OnceCell<Catalog>,
+}
+
+/// The pool, and what was found on the way.
+struct Opened {
+    pool: Arc<Pool>,
+    ids: OnceCell<Vec<SegmentId>>,
+    checkpoint: Option<Checkpoint>,
+    moved_to: Vec<Descriptor>,
+    /// The log follows `checkpoint`.
+    has_its_log: bool,
+}
+
+fn open_by_the_root(pool: Arc<Pool>, progress: Progress) -> Opened {
+    let heads =
+        pool.commits.head().into_iter().chain(pool.commits.earlier().into_iter().rev().map(|earlier| earlier.head));
+    let open = |(age, Head { copies, moved_to }): (usize, Head)| {
+        Some((Checkpoint::read(&pool, copies).ok()?, moved_to, age == 0))
+    };
+    let (ids, found) = (OnceCell::new(), heads.enumerate().find_map(open));
+    let found = if pool.commits.head().is_none() { Some((Checkpoint::blank(), Vec::new(), true)) } else { found };
+    if let Some((checkpoint, moved_to, has_its_log)) = found {
+        return Opened { pool, ids, checkpoint: Some(checkpoint), moved_to, has_its_log };
+    }
+    let checkpoint =
+        catalog::newest_checkpoint(&pool, ids.get_or_init(|| catalog::list_segments(&pool, true, progress)));
+    Opened { pool, ids, checkpoint, moved_to: Vec::new(), has_its_log: false }
+}
+
+fn open_without_a_root(found: &Found, settings: Settings, entropy: Arc<Entropy>, progress: Progress) -> Result<Opened> {
+    let pool = found.open_without_a_root(
+        Settings { read_only: true, ..settings },
+        entropy.clone(),
+        None,
+        CommitId::default(),
+    )?;
+    let ids = catalog::list_segments(&pool, false, progress);
+    let checkpoint = catalog::newest_checkpoint(&pool, &ids);
+    let head = checkpoint.as_ref().and_then(|checkpoint| checkpoint.segments.last()).map(|head| &head.copies.first);
+    // That shows which logs there are.
+    pool.list(Folder::FIRST);
+    let logged = head.and_then(|head| pool.commits.commit_logged_after(head.id));
+    let term = checkpoint.as_ref().map(|checkpoint| checkpoint.term).unwrap_or_default();
+    let last = || ids.iter().rev().take(64).find_map(|&id| pool.segments.describe(id));
+    let params = head.cloned().or_else(last).map(|descriptor| descriptor.params);
+    let pool =
+        found.open_without_a_root(settings, entropy, params, logged.unwrap_or(CommitId { term, generation: 0 }))?;
+    Ok(Opened { pool, ids: ids.into(), checkpoint, moved_to: Vec::new(), has_its_log: logged.is_some() })
+}
+
+impl<'a> Ruins<'a> {
+    pub fn open(
+        found: &Found,
+        settings: Settings,
+        passphrase: Option<&[u8]>,
+        entropy: Arc<Entropy>,
+        progress: Progress<'a>,
+    ) -> Result<Ruins<'a>> {
+        let has_a_root = found.has_a_root();
+        let Opened { pool, ids, checkpoint, moved_to, has_its_log } = match has_a_root {
+            true => open_by_the_root(found.open(settings, passphrase, entropy, Ok)?, progress),
+            false => open_without_a_root(found, settings, entropy, progress)?,
+        };
+        let earlier = checkpoint.iter().flat_map(|checkpoint| checkpoint.history.commits()).rev();
+        let earlier: Vec<Checkpoint> =
+            earlier.filter_map(|earlier| Checkpoint::read(&pool, earlier.head.copies).ok()).collect();
+        let pages = Arc::new(PageCache::new(CACHE));
+        let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), pages.clone(), checkpoint);
+        let commits = checkpoint.into_iter().chain(earlier).map(view).collect();
+
+        let (replay, mut logged, mut logged_data) =
+            (pool.commits.what_the_log_holds(), Changes::default(), BTreeMap::new());
+        let mut is_newest = has_a_root && has_its_log && replay.is_complete;
+        for entry in replay.payloads.iter().flat_map(|record| journal::entries(record)) {
+            match entry {
+                Ok(Entry::Set(key, value)) if has_its_log => logged.overrule(key.into(), value.map(Into::into)),
+                Ok(Entry::Data(start, bytes, owner)) if !bytes.is_empty() && start < PAGES / 4 => {
+                    logged_data.insert(start, (bytes, owner));
+                }
+                entry => is_newest &= entry.is_ok(),
+            }
+        }
+        Ok(Ruins {
+            pool,
+            pages,
+            commits,
+            is_newest,
+            moved_to: moved_to.iter().map(|descriptor| descriptor.id).collect(),
+            logged,
+            logged_data,
+            progress,
+            lost_pages: RefCell::default(),
+            damaged: RefCell::new(LruCache::new(DAMAGED_SEGMENTS)),
+            descriptors: RefCell::new(LruCache::new(DESCRIPTORS)),
+            ids,
+            catalog: OnceCell::new(),
+        })
+    }
+
+    pub fn pool(&self) -> &Arc<Pool> {
+        &self.pool
+    }
+
+    /// Whether the first commit, with its log, is known to be the pool's last state.
+    pub fn is_newest(&self) -> bool {
+        self.is_newest
+    }
+
+    /// About how many bytes of files there are.
+    pub fn size(&self) -> u64 {
+        self.commits.first().map_or(0, CommitView::live_bytes)
+    }
+
+    pub fn show_progress(&self, stage: &'static str, done: u64, total: u64) {
+        (self.progress)(stage, done, total.max(done));
+    }
+
+    /// It reads all of the ledger.
+    pub fn has_a_whole_ledger(&self) -> bool {
+        self.commits.first().is_some_and(|view| view.ledger().scan(&[], &[u8::MAX], |_, _| Ok(true)).is_ok())
+    }
+
+    /// The first call reads the end of every segment.
+    pub(super) fn catalog(&self) -> &Catalog {
+        self.catalog.get_or_init(|| {
+            let ids = self.ids.get_or_init(|| catalog::list_segments(&self.pool, true, self.progress));
+            Catalog::read(&self.pool, ids, self.progress)
+        })
+    }
+
+    /// As the headers of its shards have it.
+    pub(super) fn describe(&self, id: SegmentId) -> Option<Descriptor> {
+        self.descriptors.borrow_mut().get_or_insert(id, || self.pool.segments.describe(id)).clone()
+    }
+
+    /// The highest that any summary or record of the log names.
+    pub fn last_ino(&self) -> u64 {
+        self.logged_data.values().map(|(_, owner)| owner.ino).fold(self.catalog().last_ino, u64::max)
+    }
+
+    /// An empty store, whose addresses and ids lie beyond all that is here.
+    pub fn new_store(&self) -> Store {
+        let (catalog, blank) = (self.catalog(), Checkpoint::blank());
+        self.pool.segments.skip_counters_to(catalog.last_counter + 1);
+        let Checkpoint { data_end, pages_end, openings, .. } =
+            self.commits.first().map_or(&blank, |view| &view.checkpoint);
+        let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
+        let data_end =
+            catalog.data_claims().iter().map(|claim| claim.span.end()).chain(logged).fold(*data_end, u64::max);
+        let checkpoint =
+            Checkpoint { data_end, pages_end: *pages_end, openings: openings.clone(), ..Checkpoint::blank() };
+        Store::detached(self.pool.clone(), checkpoint, CACHE)
+    }
+}

@@ -1,0 +1,94 @@
+//! The files tree, a page at a time: from the newest commit that has that page, with the log on top.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::ruins::Ruins;
+use crate::base::error::Result;
+use crate::meta::{Page, Pointer, View};
+use crate::store::span::Span;
+
+/// So many places are tried for a page, and so many lost pages remembered.
+const CHOICES: usize = 16;
+const LOST_PAGES: usize = 1 << 16;
+
+/// The entries of some range of keys.
+pub struct Stretch {
+    /// Each value with whether it may be outdated.
+    pub entries: BTreeMap<Vec<u8>, (Vec<u8>, bool)>,
+    /// How many commits lacked it. `None` if all did, so that only the log's entries are here.
+    pub age: Option<usize>,
+    /// What was written from this address on, it does not know of.
+    pub data_end: u64,
+}
+
+impl Ruins<'_> {
+    fn page(&self, pointer: &Pointer) -> Option<Arc<Page>> {
+        if let known @ Some(_) = self.pages.get(&pointer.hash) {
+            return known;
+        }
+        if self.lost_pages.borrow().contains(&pointer.hash) || pointer.len == 0 || pointer.blank().is_err() {
+            return None;
+        }
+        let span = Span { start: pointer.offset, len: pointer.len };
+        let mut choices = (0..CHOICES).map_while(|choice| self.read_page(span, choice)).flatten();
+        let page = choices.find_map(|bytes| Page::parse(bytes, pointer.hash).ok()).map(Arc::new);
+        match &page {
+            Some(page) => self.pages.insert(pointer.hash, page.clone()),
+            None if self.lost_pages.borrow().len() >= LOST_PAGES => self.lost_pages.borrow_mut().clear(),
+            None => _ = self.lost_pages.borrow_mut().insert(pointer.hash),
+        }
+        page
+    }
+
+    /// The leaf below `root` in which `from` belongs. Lowers `to` to where that leaf ends, or the page that is lost.
+    fn leaf(&self, root: &Pointer, from: &[u8], to: &mut Vec<u8>) -> Option<Arc<Page>> {
+        let mut page = self.page(root)?;
+        while page.level() > 0 {
+            let i = page.child_for(from);
+            if i + 1 < page.count() && page.entry(i + 1).0 < &to[..] {
+                *to = page.entry(i + 1).0.to_vec();
+            }
+            page = self.page(&page.child(i).ok()?).filter(|child| child.level() + 1 == page.level())?;
+        }
+        Some(page)
+    }
+
+    fn stretch(&self, from: &[u8], to: &mut Vec<u8>) -> Stretch {
+        let mut found = Stretch { entries: BTreeMap::new(), age: None, data_end: 0 };
+        for (age, view) in self.commits.iter().enumerate() {
+            let leaf = match view.checkpoint.files.map(|root| self.leaf(&root, from, to)) {
+                Some(None) => continue,
+                leaf => leaf.flatten(),
+            };
+            let stored = leaf.iter().flat_map(|leaf| (leaf.search(from).0..leaf.count()).map(|i| leaf.entry(i)));
+            let stored = stored.take_while(|(key, _)| *key < &to[..]).filter(|(key, _)| self.logged.get(key).is_none());
+            let entries = stored.map(|(key, value)| (key.to_vec(), (value.to_vec(), age > 0 || !self.is_newest)));
+            found = Stretch { entries: entries.collect(), age: Some(age), data_end: view.checkpoint.data_end };
+            break;
+        }
+        if found.age == Some(0) && !self.logged.is_empty() {
+            let last = self.logged_data.last_key_value();
+            found.data_end = last.map_or(found.data_end, |(start, (bytes, _))| start + bytes.len() as u64);
+        }
+        let no_page = |_: &Pointer| -> Result<Arc<Page>> { unreachable!("it has no root") };
+        let logged =
+            View { layers: [Some(&self.logged), None], root: None, load: no_page }.scan(from, to, |key, value| {
+                found.entries.insert(key.to_vec(), (value.to_vec(), !self.is_newest));
+                Ok(true)
+            });
+        logged.expect("it reads no page");
+        found
+    }
+
+    /// They cover `from..to`, in order.
+    pub fn stretches<'s>(&'s self, from: &[u8], to: &[u8]) -> Box<dyn Iterator<Item = Stretch> + 's> {
+        let (mut from, to) = (from.to_vec(), to.to_vec());
+        Box::new(std::iter::from_fn(move || {
+            let mut end = to.clone();
+            let found = (from < to).then(|| self.stretch(&from, &mut end));
+            from = end;
+            found
+        }))
+    }
+}
