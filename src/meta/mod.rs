@@ -13,5 +13,5 @@ mod view;
 
 pub use cache::PageCache;
 pub use merge::{PageStore, merge};
-pub use page::{PAGE, Page, Pointer, first_keys};
+pub use page::{PAGE, Page, Pointer, pages_in};
 pub use view::{Change, Changes, Key, Value, View};

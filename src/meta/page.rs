@@ -109,17 +109,15 @@ impl Page {
     }
 }
 
-/// The first key of each page in a row of pages. What follows those may add some that mean nothing.
-pub fn first_keys(mut bytes: &[u8]) -> Vec<Vec<u8>> {
-    let mut next = || {
+/// Those with which `bytes` start. What follows them may add some that mean nothing.
+pub fn pages_in(mut bytes: &[u8]) -> impl Iterator<Item = (Digest, Page)> {
+    std::iter::from_fn(move || {
         let count = usize::from(u16::from_le_bytes(*bytes.get(1..)?.first_chunk()?));
         let entries_len = u32::from_le_bytes(*bytes.get(HEAD + 4 * count.checked_sub(1)?..)?.first_chunk()?);
-        let (key_len, rest) = bytes.get(HEAD + 4 * count..)?.split_first_chunk()?;
-        let key = rest.get(..u16::from_le_bytes(*key_len).into())?.to_vec();
-        bytes = bytes.get(HEAD + 4 * count + entries_len as usize..)?;
-        Some(key)
-    };
-    std::iter::from_fn(&mut next).collect()
+        let page = bytes.split_off(..HEAD + 4 * count + entries_len as usize)?;
+        let hash = crypto::digest(page);
+        Some((hash, Page::parse(page.to_vec(), hash).ok()?))
+    })
 }
 
 /// Entries that wait to become pages.

@@ -77,6 +77,8 @@ pub struct Agenda {
     /// When to look again at what could not be done.
     pub retry_at: Option<Instant>,
     pub retry_delay: Duration,
+    /// Counts the rounds that were due or asked for. A backing that comes and goes begins others.
+    pub retries: u64,
     /// Starting over takes at most a fifth of the time.
     pub rest_until: Option<Instant>,
     /// The members that were leaving, and those that were absent, when the round began.

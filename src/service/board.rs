@@ -41,8 +41,10 @@ pub struct Damage {
     /// The parts of its payload that no copy has, if something live lies there.
     pub lost: Vec<Range<u64>>,
     pub is_metadata: bool,
-    /// The round in which it was examined.
-    pub round: u64,
+    /// The retry in which it was examined, and who could be read and written at some time in that.
+    pub retry: u64,
+    pub readable: Members,
+    pub writable: Members,
 }
 
 #[derive(Clone)]

@@ -96,10 +96,9 @@ impl Service {
             let has_news = board.rounds == 0 || board.is_looking || board.census.changes != pool.members.changes();
             // Long work shows as a task, and is not waited for.
             let is_at_work = board.repair.bytes_remaining > 0 && board.census.bytes_to_repair() > 0;
-            let has_suspects = || pool.segments.suspects().keys().any(|id| !board.damaged.contains_key(id));
+            let has_a_suspect = self.new_suspect(board).is_some() && !board.census.is_dark;
             let is_comparing = has_news && !is_at_work && !(is_mounted && board.progress.is_some());
-            !board.stopping
-                && (is_comparing || (has_suspects() && !board.census.is_dark) || self.has_files_to_name(board))
+            !board.stopping && (is_comparing || has_a_suspect || self.has_files_to_name(board))
         };
         if is_stale(&mut board) && !clock::is_virtual() {
             self.board_changed.notify_all();

@@ -93,6 +93,9 @@ impl Service {
             agenda.round.time_spent += clock::since(started);
         }
         agenda.round.passed = agenda.round.passed.max(Some(from.folder()));
+        if !found.finding.is_partial {
+            Self::forget_leftovers(agenda, from, found.answered);
+        }
         self.note_leftovers(agenda, found.leftovers);
         let bytes_wanted = found.finding.bytes_to_repair;
         // Once is enough: what an examination cannot settle, it remembers itself.

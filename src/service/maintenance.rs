@@ -41,6 +41,8 @@ impl Service {
             if std::mem::take(&mut agenda.wants_recheck) || has_news {
                 agenda.recheck_from = Some([0; 16]);
             }
+            agenda.retries +=
+                u64::from(request > agenda.request || agenda.retry_at.is_some_and(|time| time <= clock::now()));
             agenda.request = request;
             self.begin_round(agenda);
             self.compare_step(agenda);
@@ -49,6 +51,7 @@ impl Service {
         let has_worked = self.examine_a_suspect(agenda)
             || self.rebuild_step(agenda)
             || (is_repairing && self.compare_step(agenda))
+            || self.examine_again(agenda)
             || self.recheck_a_loss(agenda)
             || self.sweep_step(agenda)
             || self.compare_step(agenda)

@@ -4,13 +4,13 @@
 use std::time::Duration;
 
 use super::agenda::Agenda;
-use super::board::Damage;
+use super::board::{Board, Damage};
 use super::rebuilding::Made;
 use super::state::Service;
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::code::Roles;
-use crate::pool::{Descriptor, Presence, Remains};
+use crate::pool::{Descriptor, Members, Presence, Remains};
 use crate::repair::{self, Examination, Traffic};
 
 /// For which an unmount waits, so that a loss which a read has just met is recorded.
@@ -24,21 +24,37 @@ struct Unrescued {
 }
 
 impl Service {
-    /// Says whether there was one.
+    pub(super) fn new_suspect(&self, board: &Board) -> Option<SegmentId> {
+        self.pool().segments.suspects().into_keys().find(|id| !board.damaged.contains_key(id))
+    }
+
+    /// Says whether there was one. What an outage hides is not damaged.
     pub(super) fn examine_a_suspect(&self, agenda: &mut Agenda) -> bool {
-        let (suspects, board) = (self.pool().segments.suspects(), self.board.lock());
-        let is_fresh = |id: &SegmentId| board.damaged.get(id).is_none_or(|damage| damage.round < board.rounds);
-        let next = suspects.keys().chain(board.damaged.keys()).copied().find(is_fresh);
-        drop(board);
-        // What an outage hides is not damaged.
+        let next = self.new_suspect(&self.board.lock());
         next.filter(|_| !self.is_dark()).map(|id| self.examine_segment(agenda, id)).is_some()
     }
 
+    /// The next segment that is still damaged, if anything may have changed for it. Says whether there was one.
+    pub(super) fn examine_again(&self, agenda: &mut Agenda) -> bool {
+        let (readable, writable, view) =
+            (self.pool().members.readable(), self.pool().members.writable(), self.fs.store().commit_view());
+        let has_hope = |damage: &Damage| {
+            damage.retry < agenda.retries || !((readable - damage.readable) | (writable - damage.writable)).is_empty()
+        };
+        let damaged: Vec<(SegmentId, bool)> =
+            self.board.lock().damaged.iter().map(|(&id, damage)| (id, has_hope(damage))).collect();
+
+        let next = damaged
+            .into_iter()
+            .find(|&(id, has_hope)| has_hope || (!agenda.round.is_concluded && matches!(view.segment(id), Ok(None))));
+        drop(view);
+        next.filter(|_| !self.is_dark()).map(|(id, _)| self.examine_segment(agenda, id)).is_some()
+    }
+
     pub(super) fn examine_the_last_suspects(&self) {
-        let (started, segments) = (clock::now(), &self.pool().segments);
-        let has_new = || segments.suspects().keys().any(|id| !self.board.lock().damaged.contains_key(id));
-        if let Some(mut agenda) = has_new().then(|| self.agenda.try_lock_for(LAST_LOOK)).flatten() {
-            while has_new() && clock::since(started) < LAST_LOOK && self.examine_a_suspect(&mut agenda) {}
+        let (started, has_new) = (clock::now(), self.new_suspect(&self.board.lock()).is_some());
+        if let Some(mut agenda) = has_new.then(|| self.agenda.try_lock_for(LAST_LOOK)).flatten() {
+            while clock::since(started) < LAST_LOOK && self.examine_a_suspect(&mut agenda) {}
         }
     }
 
@@ -97,9 +113,21 @@ impl Service {
             let is_cured = ((here & pool.members.roster().active()) - good).is_empty() && has_come_back.is_ok();
             (!is_cured).then_some(merely_damaged)
         };
-        let (k, round) = (descriptor.params.k(), self.board.lock().rounds);
-        let damage =
-            left.map(|Unrescued { id, lost, is_metadata }| Damage { named_as: id, k, good, lost, is_metadata, round });
+        let (k, retry, board) = (descriptor.params.k(), agenda.retries, self.board.lock());
+        let before = board.damaged.get(&descriptor.id).filter(|known| known.retry == retry);
+        let readable = pool.members.readable() | before.map_or(Members::EMPTY, |known| known.readable);
+        let writable = pool.members.writable() | before.map_or(Members::EMPTY, |known| known.writable);
+        drop(board);
+        let damage = left.map(|Unrescued { id, lost, is_metadata }| Damage {
+            named_as: id,
+            k,
+            good,
+            lost,
+            is_metadata,
+            retry,
+            readable,
+            writable,
+        });
         self.note_damage(agenda, descriptor.id, damage);
     }
 

@@ -50,7 +50,7 @@ impl Service {
         let is_checking = board.census.changes != pool.members.changes() || board.rounds == 0 || board.is_looking;
         let catches_up =
             holding().any(|backing| matches!(backing.state, BackingState::Stale | BackingState::Rebuilding));
-        let has_suspects = pool.segments.suspects().keys().any(|id| !board.damaged.contains_key(id));
+        let has_suspects = self.new_suspect(board).is_some();
         let scrubs_damage = board.scrubs_damage(roster, backings);
         let is_whole = holding().all(|backing| backing.state == BackingState::Ok)
             && board.damaged.is_empty()

@@ -5,7 +5,7 @@ use super::Service;
 use super::agenda::Agenda;
 use crate::backing::SegmentId;
 use crate::base::error::Error;
-use crate::pool::MemberId;
+use crate::pool::{MemberId, Members};
 use crate::store::Store;
 
 /// Past this many they are deleted without waiting for the comparison to end, and past twice that forgotten.
@@ -65,6 +65,14 @@ impl Service {
             agenda.leftovers.sort_unstable_by_key(|&(member, id)| (id, member));
             agenda.leftovers.dedup();
         }
+    }
+
+    /// The lists of `answered` from `from` to the end of its folder are better than what was remembered of them.
+    pub(super) fn forget_leftovers(agenda: &mut Agenda, from: SegmentId, answered: Members) {
+        let is_listed = |&(member, id): &(MemberId, SegmentId)| {
+            answered.contains(member) && id >= from && id.folder() == from.folder()
+        };
+        agenda.leftovers.retain(|leftover| !is_listed(leftover));
     }
 
     /// Whether a member that takes writes has missed a deletion.

@@ -129,6 +129,7 @@ impl Store {
         let (opening, detached_from) = (state.opening, state.detached_from);
         drop(state);
         let is_detached = detached_from.is_some();
+        let started = clock::now();
         let prepared = self.prepare(&view, Frozen { batch: &batch, data, data_end, term, opening, is_detached });
         self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
         let mut prepared = prepared?;
@@ -145,6 +146,11 @@ impl Store {
             return Err(error);
         }
 
+        log::debug!(
+            "a commit of {} bytes of pages took {:?}",
+            prepared.checkpoint.pages_end - view.checkpoint.pages_end,
+            clock::since(started)
+        );
         let mut state = self.state.lock();
         if let Some(young) = &mut state.danger {
             young.extend(new_ids());

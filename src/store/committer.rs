@@ -118,6 +118,7 @@ impl Store {
             }
         }
         self.state.lock().open.touched_in_ledger.extend(pages.take());
+        self.look_up_moving_pages(&view);
     }
 
     /// The life of the thread that does so.

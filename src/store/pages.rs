@@ -1,6 +1,7 @@
 //! Where a commit puts the new pages of its two trees.
 
 use std::collections::BTreeSet;
+use std::collections::btree_map::Entry;
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::{Span, Store};
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto;
-use crate::meta::{Page, PageStore, Pointer, first_keys};
+use crate::meta::{Page, PageStore, Pointer, pages_in};
 use crate::pool::{Descriptor, Payload, Purpose, Reservation};
 
 /// A commit moves the ledger out of small segments once there are more than this.
@@ -151,21 +152,52 @@ fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
     chosen
 }
 
+impl Store {
+    /// For the `chosen` segments, whose pages it brings into the cache. `None` if one cannot be read, or if the
+    /// ledger is so low that there is nothing to search.
+    fn first_keys(&self, view: &CommitView, chosen: &[&LedgerSegment]) -> Option<BTreeSet<Vec<u8>>> {
+        let is_tall = |root: Pointer| view.ledger_page(&root).is_ok_and(|page| page.level() > 1);
+        if chosen.is_empty() || !view.checkpoint.ledger.is_some_and(is_tall) {
+            return None;
+        }
+        let mut known = self.state.lock().first_keys.clone();
+        known.retain(|home, _| chosen.iter().any(|segment| segment.home() == *home));
+        for segment in chosen {
+            if let Entry::Vacant(unknown) = known.entry(segment.home()) {
+                let (mut payload, keys) = (vec![0; segment.copies.first.len as usize], unknown.insert(Vec::new()));
+                self.pool.segments.read_copies(&segment.copies, 0, &mut payload).ok()?;
+                for (hash, page) in pages_in(&payload) {
+                    keys.push(page.entry(0).0.to_vec());
+                    self.pages.insert(hash, Arc::new(page));
+                }
+            }
+        }
+        let keys = known.values().flatten().cloned().collect();
+        self.state.lock().first_keys = known;
+        Some(keys)
+    }
+
+    /// Reads what the next commit will move the ledger out of, while no `fsync` has to wait for that.
+    pub(super) fn look_up_moving_pages(&self, view: &CommitView) {
+        let chosen = untidy(&view.checkpoint.segments, self.pool.members.params());
+        let is_known = |segment: &&LedgerSegment| self.state.lock().first_keys.contains_key(&segment.home());
+        if chosen.iter().all(is_known) {
+            return;
+        }
+        let tree = view.ledger();
+        for key in self.first_keys(view, &chosen).into_iter().flatten() {
+            // The commit will meet the error, and report it.
+            let _ = tree.get(&key, |_| ());
+        }
+    }
+}
+
 impl<'a> LedgerPages<'a> {
     pub fn new(view: &'a CommitView, segments: Vec<LedgerSegment>, output: Output<'a>) -> Self {
-        let pool = &output.store.pool;
         let chosen = untidy(&segments, output.params);
-        let keys_in = |segment: &&LedgerSegment| {
-            let mut payload = vec![0; segment.copies.first.len as usize];
-            pool.segments.read_copies(&segment.copies, 0, &mut payload).ok()?;
-            Some(first_keys(&payload))
-        };
-        let is_tall =
-            || view.checkpoint.ledger.is_some_and(|root| view.ledger_page(&root).is_ok_and(|page| page.level() > 1));
-        let keys: Option<Vec<_>> =
-            (!chosen.is_empty() && is_tall()).then(|| chosen.iter().map(keys_in).collect()).flatten();
-        let vacated = chosen.iter().map(|segment| segment.home()).collect();
-        LedgerPages { view, output, segments, vacated, moving: keys.map(|keys| keys.into_iter().flatten().collect()) }
+        let (vacated, moving) =
+            (chosen.iter().map(|segment| segment.home()).collect(), output.store.first_keys(view, &chosen));
+        LedgerPages { view, output, segments, vacated, moving }
     }
 }
 

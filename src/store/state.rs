@@ -1,6 +1,6 @@
 //! An open store, and all that it holds in memory.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
@@ -80,6 +80,8 @@ pub(super) struct State {
     /// The lowest of the dead segments that were not deleted for that reason.
     pub(super) spared_from: Option<SegmentId>,
     pub(super) is_blocked: bool,
+    /// Those of the pages in each segment that the next commit will move the ledger out of.
+    pub(super) first_keys: BTreeMap<[u8; 16], Vec<Vec<u8>>>,
     /// Where to look for pages of format 1, which have no second copy yet. `None` if none that are left can get one.
     pub(super) twinning_from: Option<u64>,
     /// While salvage builds it, no root names its commits, and only segments from this counter on are its to delete.
@@ -154,6 +156,7 @@ impl Store {
             danger: None,
             spared_from: None,
             is_blocked: false,
+            first_keys: BTreeMap::new(),
             twinning_from: Some(PAGES),
             detached_from: None,
             has_writers: false,

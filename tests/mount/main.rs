@@ -21,6 +21,7 @@ mod released;
 mod remote;
 mod rig;
 mod rivals;
+mod salvage;
 #[cfg(feature = "s3")]
 mod servers;
 mod slips;

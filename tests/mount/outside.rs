@@ -251,9 +251,17 @@ fn each_shard_and_its_directory_are_synced_before_a_root_names_it() {
             let target = ["/new-", "/root", "/shards-"].into_iter().find(|part| line.contains(part))?;
             line.contains(&format!("/{name}/")).then(|| format!("{}{target} ", call.trim_end_matches(['2', '6', '4'])))
         };
-        let new_part = "fsync/shards- ";
-        let (root, shard) =
-            ("pwrite/root fdatasync/root ", "write/new- fdatasync/new- renameat/shards- fsync/shards- ");
-        assert_eq!(traced.lines().filter_map(step).collect::<String>(), [root, new_part, shard, shard, root].concat());
+        let steps: Vec<String> = traced.lines().filter_map(step).collect();
+        let (root, shard) = (
+            ["pwrite/root ", "fdatasync/root "],
+            ["write/new- ", "fdatasync/new- ", "renameat/shards- ", "fsync/shards- "],
+        );
+        let between = &steps[2..steps.len() - 2];
+        assert!(steps[..2] == root && steps[steps.len() - 2..] == root && between[0] == "fsync/shards- ", "{steps:?}");
+        // Two segments and their twins, each of which is written beside its first. No step overtakes the one before it.
+        let counts = |steps: &[String]| shard.map(|wanted| steps.iter().filter(|step| *step == wanted).count());
+        let shards = &between[between.iter().position(|step| step == shard[0]).unwrap()..];
+        assert!(counts(shards) == [4; 4] && shards.len() == 16, "{steps:?}");
+        assert!((0..16).all(|len| counts(&shards[..len]).iter().rev().is_sorted()), "{steps:?}");
     }
 }

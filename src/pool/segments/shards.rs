@@ -16,7 +16,7 @@ use super::staging::{Staging, guarded};
 use super::stripe::Stripe;
 use super::suspects::Suspects;
 use super::undeleted::Undeleted;
-use crate::backing::{Backing, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
+use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::sabotage::{self, Bug};

@@ -295,11 +295,21 @@ impl Bench {
         self.figures.push(("scrub, % of all drives' sequential speed", 100.0 * speed / BYTES_A_SECOND));
     }
 
+    /// The metadata comes first, and only once, so it has a figure of its own.
     fn rebuild(&mut self) {
         let (blank, started) = (self.disks[0].clone(), clock::now());
+        let metadata = self.fs().store().commit_view().metadata_segments().expect("the ledger is whole");
         blank.empty();
-        self.run_until(|bench| blank.shards.lock().bytes >= bench.window());
-        let speed = blank.shards.lock().bytes as f64 / clock::since(started).as_secs_f64();
+        self.run_until(|bench| {
+            let view = bench.fs().store().commit_view();
+            metadata
+                .iter()
+                .all(|own| blank.shards.lock().has(own.id) || view.segment(own.id).is_ok_and(|now| now.is_none()))
+        });
+        self.figures.push(("rebuild, until the metadata is whole, s", clock::since(started).as_secs_f64()));
+        let (before, started) = (blank.shards.lock().bytes, clock::now());
+        self.run_until(|bench| blank.shards.lock().bytes >= before + bench.window());
+        let speed = (blank.shards.lock().bytes - before) as f64 / clock::since(started).as_secs_f64();
         self.figures.push(("rebuild, % of that drive's sequential speed", 100.0 * speed / BYTES_A_SECOND));
     }
 }
