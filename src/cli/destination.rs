@@ -16,7 +16,7 @@ use rustix::fs::{self as os, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, U
 use rustix::io::Errno;
 
 use super::paths;
-use crate::base::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result, reason};
 use crate::base::text::shown;
 use crate::fs::{Ino, Item, Kind, Sink, Time};
 use crate::store::Part;
@@ -29,6 +29,8 @@ pub struct Destination {
     /// Where the first name of each file with several went.
     links: HashMap<Ino, PathBuf>,
     open: Option<File>,
+    /// Salvage could not write all of it.
+    is_cut_short: bool,
     report: Option<File>,
     /// Of data, so far.
     pub bytes: u64,
@@ -55,7 +57,14 @@ impl Destination {
         let cannot_create = format!("create {}", shown(path));
         std::fs::create_dir_all(path).cannot(&cannot_create)?;
         let top = os::open(path, NEW | OFlags::DIRECTORY, Mode::empty()).cannot(&cannot_create)?;
-        Ok(Destination { directories: vec![top], links: HashMap::new(), open: None, report: None, bytes: 0 })
+        Ok(Destination {
+            directories: vec![top],
+            links: HashMap::new(),
+            open: None,
+            is_cut_short: false,
+            report: None,
+            bytes: 0,
+        })
     }
 
     fn here(&self) -> &OwnedFd {
@@ -169,15 +178,28 @@ impl Sink for Destination {
 
     /// What is lost stays a hole.
     fn put(&mut self, offset: u64, part: &Part) -> Result<()> {
-        part.bytes.as_ref().map_or(Ok(()), |bytes| self.write(offset, bytes))
+        part.bytes.as_ref().map_or(Ok(()), |bytes| self.write(offset, bytes)).inspect_err(|_| self.is_cut_short = true)
     }
 
     fn close(&mut self, name: &OsStr, item: &Item) -> Result<()> {
         self.open = None;
+        // Its end would read as zeros, and the room is better given to smaller files and the report.
+        if std::mem::take(&mut self.is_cut_short) {
+            self.forget(item.ino);
+            return os::unlinkat(self.here(), name, AtFlags::empty()).cannot("remove what was written of it");
+        }
         self.set_attributes(name, item)
     }
 
     fn report(&mut self, text: &str) -> Result<()> {
-        self.report.as_mut().ok_or(Errno::BADF)?.write_all(text.as_bytes()).cannot("write the report")
+        if let Some(Err(error)) = self.report.as_mut().map(|file| file.write_all(text.as_bytes())) {
+            log::error!("cannot write the report, so the rest of it follows here: {}", reason(&error));
+            self.report = None;
+        }
+        if self.report.is_none() {
+            std::io::stderr().write_all(text.as_bytes()).cannot("print the report")
+        } else {
+            Ok(())
+        }
     }
 }

@@ -83,7 +83,8 @@ impl<S: PageStore> Merger<'_, S> {
         if self.store.must_move(&child) || parent.level() == 1 || !self.store.moves_pages(parent.entry(i).0, to) {
             return Ok(self.store.must_move(&child));
         }
-        let page = self.store.load(&child)?;
+        // Tidying up is not worth failing for.
+        let Ok(page) = self.store.load(&child) else { return Ok(false) };
         if page.level() + 1 != parent.level() {
             return Err(MALFORMED);
         }

@@ -1,8 +1,8 @@
 //! Opens a pool that has lost all its roots, with a root that is made up from its labels.
 //!
-//! Claiming a term writes that root. So it names a head that does not exist, and nothing but salvage can open it.
+//! Claiming a term writes that root. So it names a head that does not exist, and every reader takes it for a damaged one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::{PoolContext, Settings};
@@ -30,12 +30,7 @@ fn absent_head(params: Params) -> Head {
 
 impl Found {
     pub fn has_a_root(&self) -> bool {
-        let is_true = |root: &Root| root.head.as_ref().is_none_or(|head| head.id() != SegmentId::first_with(0));
-        scan_all(&self.given, Some(&self.key), usize::MAX)
-            .iter()
-            .flatten()
-            .flat_map(Scan::root_files)
-            .any(|file| is_true(&file.root))
+        scan_all(&self.given, Some(&self.key), usize::MAX).iter().flatten().any(|scan| scan.best_root().is_some())
     }
 
     /// As if `commit` were its newest, and it wrote in the code `params`.
@@ -48,15 +43,7 @@ impl Found {
     ) -> Result<Arc<Pool>> {
         let scans = scan_all(&self.given, Some(&self.key), usize::MAX);
         let roster = self.roster_from(scans.iter().flatten().collect(), params, &entropy).ok_or(MALFORMED)?;
-        // An earlier salvage may have left such roots, and this one has to descend from them.
-        let lineage: BTreeSet<CommitId> =
-            scans.iter().flatten().flat_map(Scan::root_files).map(|file| file.root.commit).collect();
-        let commit = lineage.iter().copied().fold(commit, CommitId::max);
-        let root = Root {
-            head: Some(absent_head(roster.params)),
-            lineage: lineage.into_iter().collect(),
-            ..Root::first(roster, commit)
-        };
+        let root = Root { head: Some(absent_head(roster.params)), ..Root::first(roster, commit) };
         let locations = self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan)).collect();
         let table = Table::new(self.id(), settings.liars, locations, root.roster.clone(), &root, root.clone());
         let context = PoolContext { key: self.key.clone(), id: self.id(), entropy, settings };

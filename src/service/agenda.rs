@@ -90,6 +90,8 @@ pub struct Agenda {
     pub recheck_from: Option<[u8; 16]>,
     /// A backing did not answer when they were last looked for.
     pub wants_recheck: bool,
+    /// How often that has been so since anything changed.
+    pub rechecks: u32,
     pub leftovers: Vec<(MemberId, SegmentId)>,
     /// There were too many leftovers to remember from here on.
     pub unswept_from: Option<SegmentId>,

@@ -93,7 +93,8 @@ impl Service {
         let (mut ids, mut payload, mut stored) = (Vec::new(), 0, 0);
         for descriptor in &batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
-            if descriptor.params != params || !descriptor.id.is_ordered {
+            let is_outdated = descriptor.params != params || !descriptor.id.is_ordered;
+            if is_outdated && !store.commit_view().is_lost(descriptor)? {
                 ids.push(descriptor.id);
                 (payload, stored) = (payload + u64::from(descriptor.len), stored + descriptor.stored());
             }

@@ -126,14 +126,16 @@ impl Comparison {
         self.segments += 1;
         self.bytes_stored += descriptor.stored();
         let needed = descriptor.params.k() + rules.liars;
-        if holders.len() < needed && view.is_lost(descriptor).unwrap_or(false) {
+        let (lacking, leavers) = ((members & self.answered) - holders, members & rules.roster.leaving());
+        finding.has_leavers |= !leavers.is_empty();
+        // What is recorded as lost is looked after by a pass of its own.
+        if (holders.len() < needed || !(lacking | leavers).is_empty()) && view.is_lost(descriptor).unwrap_or(false) {
             return;
         }
-        let lacking = (members & self.answered) - holders;
         if !lacking.is_empty() {
             finding.gaps.insert(Gap { can_lose: descriptor.params.can_lose(), lacking });
         }
-        finding.has_leavers |= !(members & rules.roster.leaving()).is_empty();
+
         if holders.len() >= needed {
             let job = Job::of(descriptor, holders, rules.roster.active(), rules.writable);
             finding.bytes_to_repair += job.map_or(0, |job| job.bytes);

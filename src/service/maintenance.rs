@@ -12,6 +12,8 @@ use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::pool::Members;
 
+/// A backing that gives errors for so many tries, about half an hour, is not asked for lost shards again and again.
+const MAX_RECHECKS: u32 = 12;
 /// Repair yields for this long after the filesystem was used.
 const FOREGROUND: Duration = Duration::from_millis(250);
 
@@ -38,7 +40,8 @@ impl Service {
         if is_first || request > agenda.request || ((is_stale || is_due) && is_rested) {
             log::debug!("a round of maintenance begins: request {request}, change {}", members.changes());
             let has_news = is_first || request > agenda.request || changes != members.changes();
-            if std::mem::take(&mut agenda.wants_recheck) || has_news {
+            agenda.rechecks = if has_news { 0 } else { agenda.rechecks.saturating_add(agenda.wants_recheck.into()) };
+            if (std::mem::take(&mut agenda.wants_recheck) && agenda.rechecks <= MAX_RECHECKS) || has_news {
                 agenda.recheck_from = Some([0; 16]);
             }
             agenda.retries +=

@@ -81,10 +81,13 @@ impl Service {
         let Some(id) = next else { return false };
         agenda.recheck_from = id.next().filter(|next| next.bytes > id.bytes).map(|next| next.bytes);
         for copy in [id, id.twin()].into_iter().filter_map(|id| view.segment(id).ok().flatten()) {
-            let Presence { holders, answered } = pool.segments.presence(&copy);
+            let presence @ Presence { holders, answered } = pool.segments.presence(&copy);
             agenda.wants_recheck |= !((copy.members() & pool.members.readable()) - answered).is_empty();
             if holders.len() >= copy.params.k() {
                 self.examine_segment(agenda, copy.id);
+            }
+            if matches!(self.fs.store().commit_view().is_lost(&copy), Ok(true)) {
+                self.move_a_lost_segment(&copy, presence);
             }
         }
         true
@@ -109,6 +112,8 @@ impl Service {
             if has_come_back.as_ref().is_ok_and(|&has| has) {
                 self.board.lock().losses_met += 1;
                 (agenda.progressed, agenda.wants_round) = (true, true);
+                // A reshape has passed it by. If this fails, it stays readable in its old code.
+                let _ = (descriptor.params != pool.members.params()).then(|| self.fs.store().rewrite(&[descriptor.id]));
             }
             let is_cured = ((here & pool.members.roster().active()) - good).is_empty() && has_come_back.is_ok();
             (!is_cured).then_some(merely_damaged)
@@ -150,16 +155,19 @@ impl Service {
         }
         let rescued = store.rescue(assessment);
         let view = store.commit_view();
-        let is_settled =
-            matches!(view.segment(id), Ok(None)) || (!lost.is_empty() && matches!(view.is_lost(descriptor), Ok(true)));
+        let is_recorded = !lost.is_empty() && matches!(view.is_lost(descriptor), Ok(true));
+        let is_settled = is_recorded || matches!(view.segment(id), Ok(None));
         let mut board = self.board.lock();
-        let was_noted = board.damaged.get(&descriptor.id).is_some_and(|damage| damage.lost == lost);
+        let was_noted = board
+            .damaged
+            .get(&descriptor.id)
+            .is_some_and(|damage| damage.lost == lost || (is_recorded && damage.lost.is_empty()));
         board.losses_met += u64::from(!was_noted && (!lost.is_empty() || board.damaged.contains_key(&descriptor.id)));
         if rescued.is_ok() && is_settled {
             agenda.progressed = true;
             return None;
         }
-        Some(Unrescued { id, lost, is_metadata })
+        Some(Unrescued { id, lost: if is_recorded { Vec::new() } else { lost }, is_metadata })
     }
 
     fn note_damage(&self, agenda: &mut Agenda, id: SegmentId, damage: Option<Damage>) {

@@ -163,6 +163,25 @@ impl Service {
         descriptor.roles_of(descriptor.members()).iter().filter_map(destination).collect()
     }
 
+    /// Lets members go that a lost segment names. A shard is copied if that can be done; the segment has no use for the
+    /// others. Only an absent member that may return is waited for.
+    pub(super) fn move_a_lost_segment(&self, descriptor: &Descriptor, Presence { holders, answered }: Presence) {
+        let (pool, store, roster) = (self.pool(), self.fs.store(), self.pool().members.roster());
+        let mut moves = self.destinations(descriptor, holders);
+        let leavers = roster.leaving() - (roster.expected() - answered);
+        moves.retain(|&(role, _)| leavers.contains(descriptor.member(role)));
+        if moves.is_empty() || pool.members.check_writable().is_err() || !store.is_placed_as(descriptor) {
+            return;
+        }
+        let (staging, copies) = (
+            Mutex::new(pool.segments.staging_of_repairs()),
+            moves.iter().filter(|(role, _)| holders.contains(descriptor.member(*role))),
+        );
+        let delivery = self.stage(&staging, descriptor.clone(), holders, copies.copied().collect());
+        self.publish(staging.into_inner(), vec![delivery]);
+        moves.into_iter().for_each(|(role, member)| store.place(descriptor.id, role, member));
+    }
+
     /// Makes or copies shards, and starts to store them.
     pub(super) fn stage(
         &self,

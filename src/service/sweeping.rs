@@ -1,5 +1,5 @@
 //! Deletes leftovers: shards that no segment names where they lie. None goes while metadata is lost, or while data
-//! is out of reach that is not recorded as lost.
+//! is out of reach that is not recorded as lost, unless they take the room for that.
 
 use super::Service;
 use super::agenda::Agenda;
@@ -91,7 +91,8 @@ impl Service {
     /// Says whether it did anything.
     pub(super) fn sweep_step(&self, agenda: &mut Agenda) -> bool {
         let (store, board) = (self.fs.store(), self.board.lock());
-        let has_to_wait = board.has_loss()
+        let has_loss = board.has_loss();
+        let has_to_wait = board.has_lost_metadata()
             || store.commit_view().has_lost_metadata()
             || (board.census.compare_from.is_some() && agenda.leftovers.len() < MANY);
         drop(board);
@@ -103,7 +104,7 @@ impl Service {
             return false;
         }
         let sweep = match store.settle() {
-            Ok(()) => Some(Sweep::All),
+            Ok(()) => Some(Sweep::All).filter(|_| !has_loss),
             // The leftovers of commits that were cut short may be just what takes the room.
             Err(Error::Full) => Some(Sweep::UnknownSegments),
             Err(_) => None,

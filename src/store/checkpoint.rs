@@ -131,6 +131,11 @@ impl Checkpoint {
         if has_room && are_valid && checkpoint.term.number < 1 << 61 { Ok(checkpoint) } else { Err(MALFORMED) }
     }
 
+    /// Later commits have a higher one.
+    pub fn order(&self) -> (Term, Option<u64>) {
+        (self.term, self.segments.last().and_then(|head| head.copies.first.id.counter()))
+    }
+
     /// For a successor that `own` writes.
     pub fn openings_with(&self, own: Opening) -> Vec<Opening> {
         let mut openings: Vec<Opening> = self.openings.iter().copied().filter(|other| other.id != own.id).collect();

@@ -167,7 +167,7 @@ impl Store {
     /// Makes a detached store the pool's. All that it does not name is then a leftover.
     pub fn attach(&self) -> Result<()> {
         self.state.lock().detached_from = None;
-        self.pool.members.update_chores(|chores, _| chores.compare_from = SegmentId::FIRST);
+        self.pool.members.doubt_everything();
         self.edit(Edit::ForgetEarlier);
         self.commit()
     }

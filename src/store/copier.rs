@@ -56,9 +56,11 @@ pub fn live_pieces(
             (_, Kind::Data) => 0..PAGES,
             (_, Kind::Pages) => PAGES..u64::MAX,
         };
+        let mut unseen = record.live;
         ledger::each_range(&view.ledger(), addresses, |range| {
             note(range, Piece::unowned(range.span));
-            true
+            unseen = unseen.saturating_sub(if range.segment == record.descriptor.id { range.span.len } else { 0 });
+            unseen > 0
         })?;
     }
     let total: u64 = live.iter().map(|(_, piece)| u64::from(piece.span.len)).sum();

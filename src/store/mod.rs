@@ -43,7 +43,7 @@ pub use bytes::Bytes;
 pub use commit::AtRisk;
 pub use commit_view::{CommitView, Located};
 pub use compact::Urgency;
-pub use salvage::{Part, Progress, Ruins, Source, Stretch};
+pub use salvage::{Part, Progress, Ruins, Source, Stretch, Wanted};
 use span::PAGES;
 pub use span::Span;
 pub use state::Store;

@@ -7,7 +7,7 @@ use super::checkpoint::Condition;
 use super::commit_view::CommitView;
 use super::copier::{Copier, live_pieces};
 use super::fresh::Edit;
-use super::record::{Kind, Record};
+use super::record::{Kind, Loss, Record};
 use super::span::Span;
 use super::state::Store;
 use super::summary::Piece;
@@ -88,10 +88,20 @@ impl Store {
             (true, is_hit, is_hit && segment.condition == Condition::Lost, None)
         } else {
             let Some(record) = view.record(id)? else { return Ok(None) };
-            let pieces = sort_pieces(&view, &record, &remains)?;
-            let is_known =
-                pieces.intact.is_empty() && record.loss.as_ref().is_some_and(|loss| loss.live == record.live);
-            (record.kind == Kind::Pages, !pieces.lost.is_empty(), is_known, Some(pieces))
+            let is_all_lost = |loss: &&Loss| loss.live == record.live;
+            let known =
+                record.loss.as_ref().filter(is_all_lost).map(|loss| loss.parts.iter().map(|&(start, end)| start..end));
+            if known.clone().is_some_and(|parts| parts.eq(remains.lost())) {
+                (record.kind == Kind::Pages, true, true, None)
+            } else {
+                let pieces = sort_pieces(&view, &record, &remains)?;
+                (
+                    record.kind == Kind::Pages,
+                    !pieces.lost.is_empty(),
+                    known.is_some() && pieces.intact.is_empty(),
+                    Some(pieces),
+                )
+            }
         };
         let lost = if is_hit { remains.lost() } else { Vec::new() };
         Ok(Some(Assessment { id, is_metadata, lost, is_known, remains, pieces }))
@@ -109,12 +119,13 @@ impl Store {
             return self.commit();
         };
         self.edit(Edit::Lost { id, payload: lost, spans });
+        // Copies that no commit can take would pile up.
+        self.commit()?;
         let mut copier = Copier::new(self);
         let added = intact.into_iter().try_for_each(|(offset, piece)| {
             copier.add(piece, remains.get(offset..offset + u64::from(piece.span.len)).unwrap_or_default())
         });
-        let copied = copier.finish(added);
-        self.commit().and(copied)
+        copier.finish(added).and_then(|()| self.commit())
     }
 
     /// A segment has been found whole. If a loss was recorded for it, its shards have come back.

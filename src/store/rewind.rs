@@ -10,7 +10,13 @@ use super::fresh::NewSegment;
 use super::summary::Summary;
 use crate::base::error::{Error, Result};
 use crate::meta::PageCache;
-use crate::pool::{Copies, Head, Pool};
+use crate::pool::{Copies, Descriptor, Head, Pool, Presence};
+
+/// As it is if it has been freed or moved in its turn.
+fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
+    let Presence { holders, answered } = pool.segments.presence(descriptor);
+    (answered - holders).len() > descriptor.params.can_lose()
+}
 
 pub fn open_view(pool: &Arc<Pool>, pages: &Arc<PageCache>) -> Result<CommitView> {
     let Some(Head { copies, moved_to }) = pool.commits.head() else {
@@ -24,11 +30,11 @@ pub fn open_view(pool: &Arc<Pool>, pages: &Arc<PageCache>) -> Result<CommitView>
     let mut draft = Draft::new(&view);
     for descriptor in moved_to {
         let stripe = pool.segments.stripe(descriptor);
-        // One that is gone was freed or moved in its turn.
-        if let Ok(summary) =
-            Summary::read(stripe.descriptor.len, |offset, into| pool.segments.read(&stripe, offset, into))
-        {
-            draft.redirect(&NewSegment::new(Copies::single(stripe.descriptor), summary.spans()))?;
+        match Summary::read(stripe.descriptor.len, |offset, into| pool.segments.read(&stripe, offset, into)) {
+            Ok(summary) => draft.redirect(&NewSegment::new(Copies::single(stripe.descriptor), summary.spans()))?,
+            Err(_) if pool.settings().read_only || is_gone(pool, &stripe.descriptor) => {}
+            // A commit without it would make leftovers of its shards.
+            Err(_) => return Err(Error::Incomplete),
         }
     }
     let Finished { changes, totals, .. } = draft.finish()?;

@@ -50,7 +50,7 @@ fn an_idle_pool_holds_nothing_open_and_writes_nothing() {
     wait_until("all files to be closed", || !holds_a_backing());
     rig.regenfs("repair mnt").ok();
     let before = rig.fingerprint();
-    // Each takes a round of the watcher and a survey.
+    // Each takes a round of the watcher and a comparison.
     (0..10).for_each(|_| _ = rig.regenfs("repair mnt").ok());
     assert_eq!(rig.fingerprint(), before);
 }

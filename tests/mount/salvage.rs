@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::rig::Rig;
-use crate::tools::wait_until;
+use crate::tools::{mount_tmpfs, wait_until, with_own_mounts};
 use crate::trees::{self, MIB, Manifest};
 
 /// The segments, as paths within a backing, in the order of their ids.
@@ -185,4 +185,16 @@ fn after_salvage_in_place_the_pool_is_writable_heals_and_frees_space() {
     rig.regenfs("scrub mnt").ok();
     rig.unmount();
     rig.check_without(&["d4", "d5", "d6"], &expected);
+}
+
+#[test]
+fn a_destination_that_fills_up_gets_no_half_files_and_the_report_says_so() {
+    if !with_own_mounts() {
+        return;
+    }
+    let (rig, _) = Rig::filled("", 3 * MIB);
+    rig.unmount();
+    mount_tmpfs(&rig.path("out"), 2);
+    rig.on_backings("export --salvage --to out").exits(1).says("1 unsaved");
+    assert!(verdicts(&rig.path("out")).contains("unsaved") && !rig.path("out/large").exists());
 }

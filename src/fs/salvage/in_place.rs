@@ -59,7 +59,7 @@ fn survey(ruins: &Ruins) -> (bool, u64) {
 /// As [`salvage`]. If no metadata is lost it changes nothing, and returns `None`. Otherwise it asks `agree` first.
 pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Result<Option<(Counts, PathBuf)>> {
     let (is_whole, last) = survey(ruins);
-    if is_whole && ruins.is_newest() && (ruins.size() == 0 || ruins.has_a_whole_ledger()) {
+    if is_whole && ruins.is_newest() && ruins.needs_no_detour() {
         return Ok(None);
     }
     agree()?;

@@ -3,20 +3,25 @@
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 
+use super::records::{Inquiry, inode_of};
 use super::report::Verdict;
 use super::sink::Sink;
 use crate::base::error::Result;
 use crate::fs::inode::MAX_SIZE;
 use crate::fs::keys::{self, Ino, Part, key};
-use crate::store::Ruins;
+use crate::store::{Ruins, Wanted};
 
 pub const DIRECTORY: &str = "unverified";
 
-/// From which address on the metadata does not account for what was written to `ino`.
-fn unaccounted_from(ruins: &Ruins, ino: Ino) -> u64 {
+/// What the metadata does not account for of what was written to `ino`.
+fn unaccounted(ruins: &Ruins, ino: Ino, has_lost_files: bool) -> Wanted {
+    // A file that is lost may have been a copy of it.
+    if has_lost_files && matches!(inode_of(ruins, ino), Inquiry::Absent) && ruins.is_newest() {
+        return Wanted::IfInUse;
+    }
     let stretches = ruins.stretches(&key(ino, Part::Inode, &[]), &keys::end(ino, Part::Extent));
     let doubtful = stretches.filter(|stretch| stretch.age != Some(0) || !ruins.is_newest());
-    doubtful.map(|stretch| stretch.data_end).min().unwrap_or(u64::MAX)
+    Wanted::From(doubtful.map(|stretch| stretch.data_end).min().unwrap_or(u64::MAX))
 }
 
 /// Writes them into the sink's current directory, with all that is left of the `hurt` inodes. `note` gets each
@@ -24,16 +29,26 @@ fn unaccounted_from(ruins: &Ruins, ino: Ino) -> u64 {
 pub fn gather<S: Sink>(
     ruins: &Ruins,
     hurt: &BTreeSet<Ino>,
+    has_met_a_gap: bool,
     sink: &mut S,
     mut note: impl FnMut(&mut S, &OsString, Verdict) -> Result<()>,
 ) -> Result<()> {
     let (mut last, mut open) = (None, OsString::new());
-    let from = |ino: u64| {
+    let wanted = |ino: u64| {
         last.take_if(|(known, _)| *known != ino);
-        last.get_or_insert_with(|| (ino, if hurt.contains(&Ino(ino)) { 0 } else { unaccounted_from(ruins, Ino(ino)) }))
-            .1
+        last.get_or_insert_with(|| {
+            (
+                ino,
+                if hurt.contains(&Ino(ino)) {
+                    Wanted::From(0)
+                } else {
+                    unaccounted(ruins, Ino(ino), has_met_a_gap || !hurt.is_empty())
+                },
+            )
+        })
+        .1
     };
-    ruins.each_written_part(from, |owner, part| {
+    ruins.each_written_part(wanted, |owner, part| {
         let name = OsString::from(format!("{}-{:08x}", owner.ino, owner.generation));
         let (end, mut verdict) =
             (owner.offset.saturating_add(part.span.len.into()), Verdict { is_unverified: true, ..Verdict::default() });

@@ -198,7 +198,12 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
             return self.note(&Verdict { is_lost: true, ..verdict }).map(|()| None);
         }
         if self.visited.contains(ino) {
-            return Ok(None);
+            let note = Some("it is here under a name that it had before".into());
+            return if is_old_entry && self.ruins.is_newest() {
+                Ok(None)
+            } else {
+                self.note(&Verdict { is_lost: true, note, ..verdict }).map(|()| None)
+            };
         }
         self.enter(name, ino, verdict)
     }
@@ -347,9 +352,12 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
 
     fn take_the_unverified(&mut self, own: &Item) -> Result<()> {
         let name = OsStr::new(unverified::DIRECTORY);
-        self.sink.enter(name, own)?;
+        if let failure @ Some(_) = failure_of(self.sink.enter(name, own))? {
+            self.path.push(name);
+            return self.note(&Verdict { failure, ..Verdict::default() });
+        }
         let (directory, report, counts) = (self.path.join(name), &mut self.report, &mut self.counts);
-        unverified::gather(self.ruins, &self.hurt, self.sink, |sink, name, verdict| {
+        unverified::gather(self.ruins, &self.hurt, self.has_met_a_gap, self.sink, |sink, name, verdict| {
             counts.add(verdict.word());
             *report += &verdict.line(&directory.join(name));
             if report.len() >= REPORT_BUFFER { sink.report(&std::mem::take(report)) } else { Ok(()) }

@@ -127,6 +127,9 @@ impl Standard<'_> {
     }
 
     fn roots_for(&self, table: &Table, member: MemberId, scan: &Scan) -> Vec<(Name, Vec<u8>)> {
+        if self.root.is_made_up() {
+            return Vec::new();
+        }
         let holder = table.roster().members[&member].backing;
         let is_sound = |slot: usize| scan.roots[slot].as_ref().is_some_and(|file| file.holder == holder);
         let mut slots: Vec<usize> = (0..2).filter(|&slot| !is_sound(slot)).collect();

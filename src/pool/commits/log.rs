@@ -49,6 +49,8 @@ pub struct Replay {
     pub payloads: Vec<Vec<u8>>,
     /// They are all that may have been acknowledged.
     pub is_complete: bool,
+    /// Records that follow one which is lost.
+    pub strays: Vec<Vec<u8>>,
 }
 
 pub struct Log {
@@ -172,17 +174,17 @@ impl Log {
     }
 
     pub fn replay(&self, root: &Root) -> Replay {
-        let Contents { payloads, promised, is_hidden } = self.reader(root).read();
+        let Contents { payloads, strays, promised, is_hidden } = self.reader(root).read();
         self.cursor.lock().records = payloads.len().max(promised);
-        Replay { is_complete: !is_hidden && promised <= payloads.len(), payloads }
+        Replay { is_complete: !is_hidden && promised <= payloads.len(), payloads, strays }
     }
 
-    /// Looks at the logs that listings have shown.
-    pub fn commit_after(&self, root: &Root, head: SegmentId) -> Option<CommitId> {
+    /// The commit and the head that each of the logs follows which listings have shown.
+    pub fn commits(&self, root: &Root) -> BTreeMap<CommitId, SegmentId> {
         let names: BTreeSet<Name> = self.files.lock().values().flatten().copied().collect();
         let firsts = names.into_iter().rev().filter(|name| matches!(name, Name::Log { record: 0, .. }));
         let headers = firsts.take(MAX_FILES as usize).flat_map(|name| self.reader(root).first_headers(name));
-        headers.filter(|header| header.head == head).map(|header| header.commit).max()
+        headers.map(|header| (header.commit, header.head)).collect()
     }
 
     /// Whether it has records that we have neither replayed nor written.

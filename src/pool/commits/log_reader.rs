@@ -38,6 +38,8 @@ pub struct Header {
 pub struct Contents {
     /// Up to the first that cannot be decoded.
     pub payloads: Vec<Vec<u8>>,
+    /// Those after it that can.
+    pub strays: Vec<Vec<u8>>,
     /// How many records may have been acknowledged.
     pub promised: usize,
     /// Backings that are here did not answer, and with the absent ones they could hold a record unseen.
@@ -127,7 +129,8 @@ impl LogReader<'_> {
             }
             // A record is written only after the one before it was acknowledged.
             contents.promised = contents.promised.max(number);
-            contents.payloads.extend(payload.filter(|_| contents.payloads.len() == number));
+            let follows = contents.payloads.len() == number;
+            if follows { &mut contents.payloads } else { &mut contents.strays }.extend(payload);
             offset = (start + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT);
             previous = header.descriptor.id;
         }

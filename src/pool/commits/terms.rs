@@ -1,6 +1,7 @@
 //! The commits of an open pool. They follow Paxos: a writer first has a quorum promise it a new term,
 //! and then each commit counts once a quorum holds its root.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -249,7 +250,7 @@ impl Commits {
 
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
-        let Replay { payloads, is_complete } = self.what_the_log_holds();
+        let Replay { payloads, is_complete, .. } = self.what_the_log_holds();
         if !is_complete && !self.context.settings.rewind {
             return Err(Error::Unreadable("what was last written with fsync"));
         } else if !is_complete {
@@ -262,9 +263,9 @@ impl Commits {
         self.log.replay(&self.root())
     }
 
-    /// For a pool without roots: the latest commit with this head that has a record in some log.
-    pub fn commit_logged_after(&self, head: SegmentId) -> Option<CommitId> {
-        self.log.commit_after(&self.root(), head)
+    /// For a pool without roots: the commits that have a record in some log, each with its head.
+    pub fn logged_commits(&self) -> BTreeMap<CommitId, SegmentId> {
+        self.log.commits(&self.root())
     }
 
     /// Logs that a listing has shown. They go with the next [`Self::discard_log`].

@@ -243,6 +243,14 @@ impl Membership {
         gaps.get(roster.tolerance().unwrap_or(0).saturating_sub(self.context.settings.liars)).copied()
     }
 
+    /// Whether the members without a root here are too few to hold a later commit by themselves.
+    pub fn has_seen_the_newest_root(&self) -> bool {
+        let table = self.table();
+        let has_a_root = |member: &MemberId| table.scan_of(*member).is_some_and(|scan| scan.best_root().is_some());
+        let seen: Members = table.readable(GIVE_UP).iter().filter(has_a_root).collect();
+        table.all_voters().iter().any(|voters| !voters.are_met_by(voters.members - seen))
+    }
+
     /// Whether no commit in format 2 has been made yet.
     pub fn is_format_1(&self) -> bool {
         self.table().is_format_1()
@@ -304,6 +312,14 @@ impl Membership {
     /// those are not at work elsewhere.
     pub fn permit_conversion(&self) {
         self.table().permit_conversion();
+    }
+
+    /// After salvage: all members are compared anew, and the absent ones are scrubbed when they return.
+    pub fn doubt_everything(&self) {
+        let mut table = self.table();
+        let (readable, roster) = (table.readable(PATIENCE), table.roster_mut());
+        roster.chores.compare_from = SegmentId::FIRST;
+        roster.members.iter_mut().for_each(|(&id, member)| member.needs_scrub = !readable.contains(id));
     }
 
     /// `member` sent a false projection. From now on its rows are fetched as they are.

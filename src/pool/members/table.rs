@@ -263,6 +263,9 @@ impl Table {
     fn count_damage(&mut self, member: MemberId, scan: &Scan) {
         let Some(entry) = self.roster.members.get_mut(&member) else { return };
         entry.place = scan.place.clone();
+        if std::mem::take(&mut entry.needs_scrub) {
+            self.roster.chores.scrub_from = Some(Default::default());
+        }
         let holds_data = entry.duty != Duty::Spare;
         let is_blank = !scan.contents.labels_or_roots && scan.contents.shard_dirs.is_empty();
         let has_both_roots = scan.root_files().filter(|file| file.holder == entry.backing).count() == 2;

@@ -51,12 +51,20 @@ struct Member {
 
 impl From<Member> for super::Member {
     fn from(Member { backing, place, duty, behind, corrupt, io_errors }: Member) -> Self {
-        Self { backing, place, duty, behind_from: behind.then_some(SegmentId::FIRST), corrupt, io_errors }
+        Self {
+            backing,
+            place,
+            duty,
+            behind_from: behind.then_some(SegmentId::FIRST),
+            corrupt,
+            io_errors,
+            needs_scrub: false,
+        }
     }
 }
 
 impl From<super::Member> for Member {
-    fn from(super::Member { backing, place, duty, behind_from, corrupt, io_errors }: super::Member) -> Self {
+    fn from(super::Member { backing, place, duty, behind_from, corrupt, io_errors, .. }: super::Member) -> Self {
         Self { backing, place, duty, behind: behind_from.is_some(), corrupt, io_errors }
     }
 }

@@ -112,6 +112,11 @@ impl Root {
         entry.behind_from.map_or(unwritten, |from| from.min(unwritten))
     }
 
+    /// Salvage has made it up, for want of any other. Such a root is never read back.
+    pub fn is_made_up(&self) -> bool {
+        self.head.as_ref().is_some_and(|head| head.id() == SegmentId::first_with(0))
+    }
+
     /// Roots for the commits that it has kept.
     pub fn rewound(&self) -> impl Iterator<Item = Root> {
         self.earlier.iter().enumerate().map(|(i, Earlier { commit, time, head })| Root {

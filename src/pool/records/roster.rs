@@ -52,13 +52,15 @@ pub struct Member {
     pub behind_from: Option<SegmentId>,
     pub corrupt: u64,
     pub io_errors: u64,
+    /// It was absent during salvage, which had to guess its roles.
+    pub needs_scrub: bool,
 }
 
-with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors });
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub });
 
 impl Member {
     pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
-        Member { backing, place, duty, behind_from: None, corrupt: 0, io_errors: 0 }
+        Member { backing, place, duty, behind_from: None, corrupt: 0, io_errors: 0, needs_scrub: false }
     }
 }
 

@@ -27,6 +27,6 @@ impl RootFile {
             && commit.term.number < 1 << 62
             && *open_counter.max(next_counter) < SegmentId::COUNTERS / 2;
         let mut heads = head.iter().chain(earlier.iter().map(|earlier| &earlier.head));
-        (can_count_on && roster.is_valid() && heads.all(Head::is_valid)).then_some(file)
+        (can_count_on && !file.root.is_made_up() && roster.is_valid() && heads.all(Head::is_valid)).then_some(file)
     }
 }

@@ -12,6 +12,7 @@ use crate::base::set::Small;
 use crate::code::{Role, Roles};
 use crate::pool::records::{Descriptor, MAX_MEMBERS, MemberId, Members};
 
+#[derive(Clone, Copy)]
 pub struct Presence {
     /// Those that have a file for it.
     pub holders: Members,
@@ -20,7 +21,7 @@ pub struct Presence {
 }
 
 impl Segments {
-    /// `None` for a member that has no such file.
+    /// `None` for a member that has no such file, and no bytes for one that gives an error.
     fn read_from(&self, members: Members, id: SegmentId, span: Range<usize>) -> BTreeMap<MemberId, Option<Vec<u8>>> {
         let table = self.members().table();
         let (mut batch, handles) = (Batch::new(), table.handles(members & table.readable(GIVE_UP)));
@@ -34,11 +35,12 @@ impl Segments {
                 }
             });
         }
-        batch.finish(|_| false).into_iter().filter_map(|(member, read)| Some((member, read.ok()?))).collect()
+        batch.finish(|_| false).into_iter().map(|(member, read)| (member, read.unwrap_or(Some(Vec::new())))).collect()
     }
 
     pub fn presence(&self, descriptor: &Descriptor) -> Presence {
-        let answers = self.read_from(descriptor.members() & self.members().readable(), descriptor.id, 0..1);
+        let mut answers = self.read_from(descriptor.members() & self.members().readable(), descriptor.id, 0..1);
+        answers.retain(|_, bytes| bytes.as_ref().is_none_or(|bytes| !bytes.is_empty()));
         let holders = answers.iter().filter(|(_, bytes)| bytes.is_some()).map(|(&member, _)| member).collect();
         Presence { holders, answered: answers.into_keys().collect() }
     }
@@ -72,7 +74,10 @@ impl Segments {
         let descriptor = &stripe.descriptor;
         let (column, alpha, end) = (descriptor.columns() - 1, descriptor.params.alpha(), descriptor.shard_len());
         let span = end - descriptor.span(column..column + 1).len()..end;
-        let slice = self.read_from(Members::of(member), descriptor.id, span).remove(&member)??;
+        let slice = self
+            .read_from(Members::of(member), descriptor.id, span)
+            .remove(&member)?
+            .filter(|slice| !slice.is_empty())?;
         let is_its = |role: &Role| stripe.keys.slice_is_sound(role.index() * alpha + alpha - 1, column, &slice);
         stripe.code.all_roles().iter().find(is_its)
     }

@@ -41,6 +41,10 @@ impl Segments {
             send(&descriptor, placed.filter(|(member, _)| available.contains(*member)).collect());
             descriptor
         };
+        if purpose.is_metadata() {
+            // The twin takes up a counter too, which bounds the files in a folder.
+            drop(self.reserve());
+        }
         let blank = Descriptor::new(id, params, purpose, bytes.len());
         let first = encode(blank.clone(), Members::EMPTY);
         let twin = Descriptor { id: id.twin(), is_twin: true, ..blank };

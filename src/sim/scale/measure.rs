@@ -49,7 +49,6 @@ pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
         bench.scrub();
         bench.rebuild();
         bench.figures.push(("peak memory, the simulator's included, MiB", peak_memory()?));
-        eprintln!("{:?}", bench.figures);
         Ok::<_, Error>(bench.figures)
     };
     std::thread::scope(|scope| scope.spawn(run).join()).expect("the simulation panicked").expect("nothing fails here")

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::fixtures::{
     MIB, copy_of, delete, fill, lose, make, many_files, plain, pool, pool_of, segment_of, segments, shards,
@@ -12,6 +13,7 @@ use crate::crypto::Entropy;
 use crate::fs::Ino;
 use crate::pool::{Purpose, Settings};
 use crate::service::{Health, Service};
+use crate::sim::costs::take_usage;
 use crate::sim::disk::{Disk, Image};
 use crate::sim::model::readable;
 use crate::sim::released::{FORMAT_1, disks_of};
@@ -78,7 +80,7 @@ fn a_loss_outlasts_a_remount_follows_a_rename_and_ends_when_the_shards_come_back
     assert!(service.status().data_lost && service.status().exit_code() == 4);
     assert_eq!(lost_files(&service), ["file"]);
     service.fs().rename((Ino::ROOT, b"file"), (Ino::ROOT, b"moved"), crate::fs::Rename::Replace, None).unwrap();
-    crate::base::clock::sleep(std::time::Duration::from_secs(9));
+    crate::base::clock::sleep(Duration::from_secs(9));
     assert_eq!(lost_files(&service), ["moved"]);
 
     disks.iter().zip(taken).take(2).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
@@ -239,4 +241,42 @@ fn a_scrub_mends_a_damaged_header() {
     service.fs().pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
     assert!(rig::settle(&service) && holder.state.lock().image.files[&name] == before);
     assert_eq!(service.status().backings[0].corrupt_found, 1);
+}
+
+#[test]
+fn a_lost_file_holds_up_neither_a_replacement_nor_a_reshape_nor_the_drives_rest() {
+    let (mut disks, service) = pool_of(plain(6), 256, 0, Request { tolerate: Some(2), ..Request::default() });
+    let lost = make(service.fs(), "lost", b"bytes").unwrap();
+    service.flush().unwrap();
+    lose(&disks[1..3], segment_of(service.fs(), lost));
+    disks[3].state.lock().unreadable = Some(Name::Shard(segment_of(service.fs(), lost)));
+    super::repairs::unplug(&service, &disks[0], true);
+    disks.push(Disk::new(6, 256 << 20));
+    service.replace(disks[0].path().as_ref(), rig::given(&disks[6])).unwrap();
+    assert!(lost_files(&service) == ["lost"] && service.fs().pool().members.roster().leaving().is_empty());
+    service.reshape(&Request::default()).unwrap();
+    assert!(lost_files(&service) == ["lost"] && !service.fs().pool().members.roster().is_reshaping());
+    let hour = Duration::from_secs(3600);
+    rig::run_until(&service, hour, || false);
+    take_usage(&disks);
+    rig::run_until(&service, hour, || false);
+    assert_eq!(take_usage(&disks).requests, 0);
+}
+
+#[test]
+fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach() {
+    let (disks, service) = many_files(plain(3), Request::default());
+    let before = segments(&service);
+    let moved = loop {
+        assert!(service.fs().store().compact(Urgency::Tight).unwrap());
+        if let Some(copy) =
+            segments(&service).into_iter().find(|own| own.purpose == Purpose::Data && !before.contains(own))
+        {
+            break copy.id;
+        }
+    };
+    service.flush().unwrap();
+    destroy_the_head(&disks, &service);
+    disks.iter().for_each(|disk| disk.state.lock().unreadable = Some(Name::Shard(moved)));
+    assert!(rig::open(&disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System)).is_err());
 }

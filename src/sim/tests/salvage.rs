@@ -6,13 +6,15 @@ use std::sync::Arc;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::fixtures::{MIB, contents, copy_of, delete, lose, make, many_files, plain, pool, segment_of, segments};
+use super::fixtures::{
+    MIB, contents, copy_of, delete, lose, make, many_files, plain, pool, pool_of, segment_of, segments,
+};
 use crate::backing::Name;
 use crate::base::set::Small;
 use crate::base::virtual_time;
 use crate::code::{Family, Request};
 use crate::crypto::Entropy;
-use crate::fs::salvage_in_place;
+use crate::fs::{Ino, salvage_in_place};
 use crate::pool::{MemberId, Purpose, Settings};
 use crate::service::{Health, Service};
 use crate::sim::disk::Disk;
@@ -99,18 +101,7 @@ fn the_ledger_is_made_again_from_the_shards() {
 
 #[test]
 fn bytes_that_a_crash_abandoned_are_never_taken_for_those_of_a_later_file() {
-    let (disks, service) = pool(plain(3), 256);
-    make(service.fs(), "first", b"first").and_then(|_| service.flush()).unwrap();
-    let before = copy_of(&disks);
-    let abandoned = make(service.fs(), "abandoned", &[1; 5000]).unwrap();
-    service.flush().unwrap();
-    // As if the power had failed before the root.
-    for (disk, files) in before.iter().zip(lose(&disks, segment_of(service.fs(), abandoned))) {
-        disk.state.lock().image.files.extend(files);
-    }
-    let (disks, service) = (before.clone(), rig::open_by_default(&before).unwrap());
-    let later = make(service.fs(), "later", &[2; 5000]).unwrap();
-    service.fs().store().commit().unwrap();
+    let (disks, service, later) = with_an_abandoned_segment();
     lose(&disks, segment_of(service.fs(), later));
     // The ledger's one page lies before the checkpoint, in another block.
     for padding in 0..300 {
@@ -186,4 +177,55 @@ fn a_power_cut_during_salvage_in_place_loses_nothing_and_leaves_no_empty_pool() 
             return assert!(steps > 5);
         }
     }
+}
+
+/// A pool with the segment of a file that a crash undid, and then a file at the same addresses.
+fn with_an_abandoned_segment() -> (Vec<Arc<Disk>>, Arc<Service>, Ino) {
+    let (disks, service) = pool(plain(3), 256);
+    make(service.fs(), "first", b"first").and_then(|_| service.flush()).unwrap();
+    let before = copy_of(&disks);
+    let abandoned = make(service.fs(), "abandoned", &[1; 5000]).unwrap();
+    service.flush().unwrap();
+    for (disk, files) in before.iter().zip(lose(&disks, segment_of(service.fs(), abandoned))) {
+        disk.state.lock().image.files.extend(files);
+    }
+    let service = rig::open_by_default(&before).unwrap();
+    let later = make(service.fs(), "later", &[2; 5000]).unwrap();
+    service.fs().store().commit().unwrap();
+    (before, service, later)
+}
+
+#[test]
+fn two_segments_that_claim_the_same_addresses_are_both_kept_in_place() {
+    let (disks, service, _) = with_an_abandoned_segment();
+    destroy(&disks, &service, &[Purpose::Pages, Purpose::Ledger, Purpose::Head]);
+    assert!(mend(&disks).unwrap() && rig::settle(&rig::open_by_default(&disks).unwrap()));
+    let found = readable(rig::open_by_default(&disks).unwrap().fs(), 9999).listing;
+    assert!([1, 2].iter().all(|&byte| found.values().any(|(node, _)| node.data[..] == [byte; 5000])));
+}
+
+#[test]
+fn backings_that_may_have_missed_the_last_commit_call_nothing_whole() {
+    let (disks, service) = pool_of(plain(6), 256, 0, Request { k: Some(2), ..Request::default() });
+    let ino = make(service.fs(), "file", b"before").unwrap();
+    service.flush().unwrap();
+    disks[..2].iter().for_each(|disk| disk.state.lock().absent = true);
+    service.fs().write(ino, 0, b"after!", false).and_then(|()| service.flush()).unwrap();
+    disks[..2].iter().for_each(|disk| disk.state.lock().absent = false);
+    assert_eq!(verdicts(&saved(&disks[..2]).report), ["old"].into());
+    assert_eq!(saved(&disks[..4]).nodes["/file"].data[..], *b"after!");
+}
+
+#[test]
+fn a_backing_that_was_absent_during_salvage_is_scrubbed_when_it_returns() {
+    let (disks, service) = pool(plain(6), 256);
+    for name in ["a", "b", "c", "d", "e"] {
+        make(service.fs(), name, &[7; 5000]).and_then(|_| service.flush()).unwrap();
+    }
+    destroy(&disks, &service, &[Purpose::Ledger, Purpose::Head]);
+    assert!(mend(&disks[..4]).unwrap() && rig::settle(&rig::open_by_default(&disks).unwrap()));
+    let found = readable(rig::open_by_default(&disks[3..]).unwrap().fs(), 9999);
+    assert!(
+        found.errors.is_empty() && found.listing.values().filter(|(node, _)| node.data[..] == [7; 5000]).count() == 5
+    );
 }

@@ -78,7 +78,7 @@ fn a_superseded_commit_never_replaces_the_successor_s_root_or_deletes_its_log() 
 }
 
 #[test]
-fn a_superseded_survey_never_takes_the_successor_s_shards_for_leftovers() {
+fn a_superseded_comparison_never_takes_the_successor_s_shards_for_leftovers() {
     is_harmless_wherever_it_is_held_up(|_, service| {
         service.request_comparison();
         (0..20).for_each(|_| _ = service.maintain(true));

@@ -18,6 +18,8 @@ use crate::store::state::Store;
 use crate::store::summary::{Owner, Summary};
 
 const CHUNK: u64 = 4 << 20;
+/// So many places are tried for one address.
+pub const CHOICES: usize = 16;
 /// Where nothing knows an address, the next look is at most this far on.
 const STEP: u64 = 256 << 10;
 
@@ -27,13 +29,24 @@ pub struct Place {
     record: Rc<Record>,
     span: Span,
     offset: u64,
+    /// The newest ledger says so.
+    is_current: bool,
 }
 
 pub enum Source {
     Segment(Place),
-    Log,
+    /// The log, or a segment whose addresses others claim too.
+    Unaddressable,
     /// No segment is known to hold it.
     Unknown,
+}
+
+/// Which of the bytes that were written to an inode.
+#[derive(Clone, Copy)]
+pub enum Wanted {
+    From(u64),
+    /// Those that some file may still refer to.
+    IfInUse,
 }
 
 /// Bytes that share their fate.
@@ -66,20 +79,20 @@ impl Store {
 impl Ruins<'_> {
     fn by_ledger(&self, age: usize, view: &CommitView, address: u64) -> Option<Place> {
         let range = *ledger::ranges(&view.ledger(), Span { start: address, len: 1 }).ok()?.first()?;
-        let record = match view.record(range.segment).ok().flatten() {
-            Some(record) if (age == 0 && self.is_newest && self.moved_to.is_empty()) || !range.segment.is_ordered => {
-                record
-            }
+        let listed = view.record(range.segment).ok().flatten();
+        let is_current = listed.is_some() && age == 0 && self.is_newest && self.moved_to.is_empty();
+        let record = match listed {
+            Some(record) if is_current || !range.segment.is_ordered => record,
             // Its shards may have been moved or deleted since.
             _ => record_of(self.describe(range.segment)?),
         };
         let fits = u64::from(range.offset) + u64::from(range.span.len) <= record.descriptor.len.into();
-        fits.then(|| Place { record: Rc::new(record), span: range.span, offset: range.offset.into() })
+        fits.then(|| Place { record: Rc::new(record), span: range.span, offset: range.offset.into(), is_current })
     }
 
     fn by_claim(&self, claim: &Claim) -> Option<Place> {
         let record = record_of(self.describe(self.catalog().segment_of(claim).0)?);
-        Some(Place { record: Rc::new(record), span: claim.span, offset: claim.offset.into() })
+        Some(Place { record: Rc::new(record), span: claim.span, offset: claim.offset.into(), is_current: false })
     }
 
     /// The part of a claim that is known to have been committed. Pages need no such proof, since each has its hash.
@@ -102,14 +115,15 @@ impl Ruins<'_> {
     }
 
     fn in_the_log(&self, address: u64) -> Option<&[u8]> {
-        let (start, (bytes, _)) = self.logged_data.range(..=address).next_back().filter(|_| !self.logged.is_empty())?;
+        let (start, (bytes, _)) = self.logged_data.range(..=address).next_back()?;
         bytes.get((address - start) as usize..).filter(|rest| !rest.is_empty())
     }
 
     /// The bytes of a page, from the `choice`th of the places that claim it. The inner `None` if those cannot be read.
     pub(super) fn read_page(&self, span: Span, choice: usize) -> Option<Option<Vec<u8>>> {
         let (mut bytes, mut next) = (Vec::new(), Some(self.places_of(span.start).nth(choice)?));
-        while let Some(Place { record, span: held, offset }) = next.take() {
+        while let Some(Place { record, span: held, offset, is_current }) = next.take() {
+            self.has_taken_a_detour.set(self.has_taken_a_detour.get() || !is_current);
             let (first, done) = (record.descriptor.clone(), bytes.len());
             bytes.resize((done + held.len as usize).min(span.len as usize), 0);
             let segments = &self.pool.segments;
@@ -141,10 +155,23 @@ impl Ruins<'_> {
     pub fn read(&self, span: Span) -> Part {
         if let Some(bytes) = self.in_the_log(span.start) {
             let bytes = bytes[..bytes.len().min(span.len as usize)].to_vec();
-            return Part { span: span.part(0, bytes.len() as u64), source: Source::Log, bytes: Some(bytes) };
+            return Part { span: span.part(0, bytes.len() as u64), source: Source::Unaddressable, bytes: Some(bytes) };
         }
-        if let Some(place) = (span.end() < PAGES).then(|| self.places_of(span.start).next()).flatten() {
-            return self.read_at(place, span.len);
+        if span.end() >= PAGES {
+            return Part { span, source: Source::Unknown, bytes: None };
+        }
+        let mut lost: Option<Part> = None;
+        for place in self.places_of(span.start).take(CHOICES) {
+            let (is_current, part) = (place.is_current, self.read_at(place, span.len));
+            if part.bytes.is_some() || is_current {
+                return part;
+            }
+            // Another place may have the rest.
+            let (len, first) = (part.span.len, lost.get_or_insert(part));
+            first.span.len = first.span.len.min(len);
+        }
+        if let Some(lost) = lost {
+            return lost;
         }
         let mut end = span.end().min(span.start.saturating_add(STEP)).min(self.catalog().next_start(span.start));
         for view in &self.commits {
@@ -173,13 +200,23 @@ impl Ruins<'_> {
         Part { span, source: Source::Segment(place), bytes: found.ok().map(<[u8]>::to_vec) }
     }
 
-    /// All that was ever written to a file and is still there, oldest first, whether or not it was committed. `from`
-    /// says from which address on the bytes of an inode are wanted.
+    /// Whether the first commit's ledger has a range in `span` that passes `test`. `None` if it cannot tell.
+    fn may_list(&self, span: Span, test: impl Fn(&ledger::Range) -> bool) -> Option<bool> {
+        ledger::ranges(&self.commits.first()?.ledger(), span).ok().map(|ranges| ranges.iter().any(test))
+    }
+
+    /// All that was ever written to a file and is still there, oldest first, whether or not it was committed, as far as
+    /// it is `wanted` for its inode.
     pub fn each_written_part(
         &self,
-        mut from: impl FnMut(u64) -> u64,
+        mut wanted: impl FnMut(u64) -> Wanted,
         mut visit: impl FnMut(Owner, Part) -> Result<()>,
     ) -> Result<()> {
+        let mut from = |owner: Owner, span: Span| match (owner.ino != 0).then(|| wanted(owner.ino)) {
+            Some(Wanted::From(address)) => address.max(span.start),
+            Some(Wanted::IfInUse) if self.may_list(span, |_| true) != Some(false) => span.start,
+            _ => u64::MAX,
+        };
         let (claims, mut summary) = (self.catalog().data_claims(), None::<(_, Vec<_>)>);
         for (done, claim) in (1..).zip(claims) {
             self.show_progress("unverified", done, claims.len() as u64);
@@ -192,25 +229,23 @@ impl Ruins<'_> {
             for &(_, piece) in
                 pieces[first..].iter().take_while(|(offset, _)| *offset < place.offset + u64::from(claim.span.len))
             {
-                let mut at = if piece.owner.ino == 0 { u64::MAX } else { from(piece.owner.ino).max(piece.span.start) };
+                let mut at = from(piece.owner, piece.span);
                 while at < piece.span.end() && (claim.span.start..claim.span.end()).contains(&at) {
-                    let part = self.read_at(place.clone().starting_at(at), (piece.span.end() - at) as u32);
+                    let mut part = self.read_at(place.clone().starting_at(at), (piece.span.end() - at) as u32);
+                    let is_anothers = self.may_list(part.span, |range| range.segment != descriptor.id) == Some(true);
+                    if is_anothers || self.catalog().is_contested(claim, part.span) {
+                        part.source = Source::Unaddressable;
+                    }
                     let owner = piece.owner.after(at - piece.span.start);
                     at = part.span.end();
                     visit(owner, part)?;
                 }
             }
         }
-        for (&start, (bytes, owner)) in &self.logged_data {
-            if owner.ino != 0 && start >= from(owner.ino) {
-                visit(
-                    *owner,
-                    Part {
-                        span: Span { start, len: bytes.len() as u32 },
-                        source: Source::Log,
-                        bytes: Some(bytes.clone()),
-                    },
-                )?;
+        for (&start, (bytes, owner)) in self.logged_data.iter().chain(&self.stray_data) {
+            let span = Span { start, len: bytes.len() as u32 };
+            if from(*owner, span) < span.end() {
+                visit(*owner, Part { span, source: Source::Unaddressable, bytes: Some(bytes.clone()) })?;
             }
         }
         Ok(())

@@ -9,7 +9,7 @@ use crate::store::checkpoint::Checkpoint;
 use crate::store::span::{PAGES, Span};
 use crate::store::summary::Summary;
 
-/// Without a root, the search for shards ends after this many empty folders in a row.
+/// The search for shards gives up after this many empty folders in a row.
 const EMPTY_FOLDERS: u64 = 2048;
 /// The newest head is looked for among this many of the last segments, until so many have been read.
 const LAST_SEGMENTS: usize = 4096;
@@ -21,17 +21,18 @@ const LONGEST_CLAIM: u64 = 32 << 20;
 pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 /// The ordered segments of which some member has a shard, in order.
-pub fn list_segments(pool: &Pool, has_a_root: bool, progress: Progress) -> Vec<SegmentId> {
-    let beyond = if has_a_root { 1 } else { EMPTY_FOLDERS };
+pub fn list_segments(pool: &Pool, progress: Progress) -> Vec<SegmentId> {
+    let beyond = if pool.members.has_seen_the_newest_root() { 1 } else { EMPTY_FOLDERS };
     let Folder::Part(known) = SegmentId::first_with(pool.segments.open_counters().end).folder() else {
         return Vec::new();
     };
-    let (mut ids, mut part, mut last) = (Vec::new(), 0, known + beyond);
+    let (mut ids, mut part, mut last, mut empty) = (Vec::new(), 0, known + beyond, 0);
     while part <= last {
         let listed: BTreeSet<SegmentId> = pool.list(Folder::Part(part)).into_values().flatten().collect();
         last = if listed.is_empty() { last } else { last.max(part + beyond) };
+        empty = if listed.is_empty() { empty + 1 } else { 0 };
         ids.extend(listed);
-        part += 1;
+        part = (part + 1).max(if empty >= EMPTY_FOLDERS { known.saturating_sub(EMPTY_FOLDERS) } else { 0 });
         progress("list", part, last + 1);
     }
     ids
@@ -44,11 +45,9 @@ pub fn newest_checkpoint(pool: &Pool, ids: &[SegmentId]) -> Option<Checkpoint> {
         let other = Descriptor { id: found.id.twin(), is_twin: !found.is_twin, ..found.clone() };
         let other = pool.segments.describe(other.id).filter(|other| other.len == found.len).unwrap_or(other);
         let (first, twin) = if found.is_twin { (other, found) } else { (found, other) };
-        let counter = first.id.counter();
-        Checkpoint::read(pool, Copies { first, twin: Some(twin) }).ok().map(|checkpoint| (checkpoint, counter))
+        Checkpoint::read(pool, Copies { first, twin: Some(twin) }).ok()
     };
-    let opened = heads.filter(|found| found.purpose == Purpose::Head).filter_map(open).take(HEADS);
-    opened.max_by_key(|(checkpoint, counter)| (checkpoint.term, *counter)).map(|(checkpoint, _)| checkpoint)
+    heads.filter(|found| found.purpose == Purpose::Head).filter_map(open).take(HEADS).max_by_key(Checkpoint::order)
 }
 
 pub fn summary_of(pool: &Pool, descriptor: &Descriptor) -> Option<Summary> {
@@ -108,6 +107,14 @@ impl Catalog {
         before
             .take_while(move |claim| address - claim.span.start < LONGEST_CLAIM)
             .filter(move |claim| address < claim.span.end())
+    }
+
+    /// Whether a segment of another opening claims some of `span` too.
+    pub fn is_contested(&self, claim: &Claim, span: Span) -> bool {
+        let later = &self.claims[self.claims.partition_point(|other| other.span.start <= span.start)..];
+        let mut others =
+            self.claims_on(span.start).chain(later.iter().take_while(|other| other.span.start < span.end()));
+        others.any(|other| self.segment_of(other).1 != self.segment_of(claim).1)
     }
 
     /// Where the next claim after `address` starts.

@@ -9,7 +9,7 @@ mod catalog;
 mod ruins;
 mod tree;
 
-pub use addresses::{Part, Source};
+pub use addresses::{Part, Source, Wanted};
 pub use catalog::Progress;
 pub use ruins::Ruins;
 pub use tree::Stretch;

@@ -1,6 +1,6 @@
 //! A pool that is opened for salvage: the commits that can be read, and the log.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::{BTreeMap, HashSet};
 use std::num::NonZeroUsize;
 use std::rc::Rc;
@@ -36,8 +36,12 @@ pub struct Ruins<'a> {
     pub(super) moved_to: Vec<SegmentId>,
     /// What the log changes in its files tree.
     pub(super) logged: Changes,
-    /// By address, and whether or not `logged` has the rest of those records.
+    /// By address.
     pub(super) logged_data: BTreeMap<u64, (Vec<u8>, Owner)>,
+    /// The same, of records that do not follow the first commit, or follow one that is lost.
+    pub(super) stray_data: BTreeMap<u64, (Vec<u8>, Owner)>,
+    /// A page was read that a mount would not find.
+    pub(super) has_taken_a_detour: Cell<bool>,
     pub(super) progress: Progress<'a>,
     pub(super) lost_pages: RefCell<HashSet<Digest>>,
     pub(super) damaged: RefCell<LruCache<SegmentId, Rc<Remains>>>,
@@ -64,12 +68,16 @@ fn open_by_the_root(pool: Arc<Pool>, progress: Progress) -> Opened {
     };
     let (ids, found) = (OnceCell::new(), heads.enumerate().find_map(open));
     let found = if pool.commits.head().is_none() { Some((Checkpoint::blank(), Vec::new(), true)) } else { found };
-    if let Some((checkpoint, moved_to, has_its_log)) = found {
-        return Opened { pool, ids, checkpoint: Some(checkpoint), moved_to, has_its_log };
+    let is_sure = found.is_some() && pool.members.has_seen_the_newest_root();
+    let search = || catalog::newest_checkpoint(&pool, ids.get_or_init(|| catalog::list_segments(&pool, progress)));
+    let is_newer =
+        |other: &Checkpoint| found.as_ref().is_none_or(|(checkpoint, ..)| other.order() > checkpoint.order());
+    match ((!is_sure).then(search).flatten().filter(is_newer), found) {
+        (None, Some((checkpoint, moved_to, has_its_log))) => {
+            Opened { pool, ids, checkpoint: Some(checkpoint), moved_to, has_its_log }
+        }
+        (checkpoint, _) => Opened { pool, ids, checkpoint, moved_to: Vec::new(), has_its_log: false },
     }
-    let checkpoint =
-        catalog::newest_checkpoint(&pool, ids.get_or_init(|| catalog::list_segments(&pool, true, progress)));
-    Opened { pool, ids, checkpoint, moved_to: Vec::new(), has_its_log: false }
 }
 
 fn open_without_a_root(found: &Found, settings: Settings, entropy: Arc<Entropy>, progress: Progress) -> Result<Opened> {
@@ -79,18 +87,24 @@ fn open_without_a_root(found: &Found, settings: Settings, entropy: Arc<Entropy>,
         None,
         CommitId::default(),
     )?;
-    let ids = catalog::list_segments(&pool, false, progress);
+    let ids = catalog::list_segments(&pool, progress);
     let checkpoint = catalog::newest_checkpoint(&pool, &ids);
     let head = checkpoint.as_ref().and_then(|checkpoint| checkpoint.segments.last()).map(|head| &head.copies.first);
     // That shows which logs there are.
     pool.list(Folder::FIRST);
-    let logged = head.and_then(|head| pool.commits.commit_logged_after(head.id));
+
     let term = checkpoint.as_ref().map(|checkpoint| checkpoint.term).unwrap_or_default();
+    let logged = pool.commits.logged_commits().pop_last().filter(|(commit, _)| commit.term >= term);
+    let has_its_log = logged.zip(head).is_some_and(|((_, followed), head)| followed == head.id);
     let last = || ids.iter().rev().take(64).find_map(|&id| pool.segments.describe(id));
     let params = head.cloned().or_else(last).map(|descriptor| descriptor.params);
-    let pool =
-        found.open_without_a_root(settings, entropy, params, logged.unwrap_or(CommitId { term, generation: 0 }))?;
-    Ok(Opened { pool, ids: ids.into(), checkpoint, moved_to: Vec::new(), has_its_log: logged.is_some() })
+    let pool = found.open_without_a_root(
+        settings,
+        entropy,
+        params,
+        logged.map_or(CommitId { term, generation: 0 }, |(commit, _)| commit),
+    )?;
+    Ok(Opened { pool, ids: ids.into(), checkpoint, moved_to: Vec::new(), has_its_log })
 }
 
 impl<'a> Ruins<'a> {
@@ -113,16 +127,19 @@ impl<'a> Ruins<'a> {
         let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), pages.clone(), checkpoint);
         let commits = checkpoint.into_iter().chain(earlier).map(view).collect();
 
-        let (replay, mut logged, mut logged_data) =
-            (pool.commits.what_the_log_holds(), Changes::default(), BTreeMap::new());
-        let mut is_newest = has_a_root && has_its_log && replay.is_complete;
-        for entry in replay.payloads.iter().flat_map(|record| journal::entries(record)) {
-            match entry {
-                Ok(Entry::Set(key, value)) if has_its_log => logged.overrule(key.into(), value.map(Into::into)),
-                Ok(Entry::Data(start, bytes, owner)) if !bytes.is_empty() && start < PAGES / 4 => {
-                    logged_data.insert(start, (bytes, owner));
+        let (replay, mut logged) = (pool.commits.what_the_log_holds(), Changes::default());
+        let (mut logged_data, mut stray_data) = (BTreeMap::new(), BTreeMap::new());
+        let mut is_newest = has_a_root && pool.members.has_seen_the_newest_root() && has_its_log && replay.is_complete;
+        for (number, record) in replay.payloads.iter().chain(&replay.strays).enumerate() {
+            let counts = has_its_log && number < replay.payloads.len();
+            for entry in journal::entries(record) {
+                match entry {
+                    Ok(Entry::Set(key, value)) if counts => logged.overrule(key.into(), value.map(Into::into)),
+                    Ok(Entry::Data(start, bytes, owner)) if !bytes.is_empty() && start < PAGES / 4 => {
+                        if counts { &mut logged_data } else { &mut stray_data }.insert(start, (bytes, owner));
+                    }
+                    entry => is_newest &= entry.is_ok(),
                 }
-                entry => is_newest &= entry.is_ok(),
             }
         }
         Ok(Ruins {
@@ -133,6 +150,8 @@ impl<'a> Ruins<'a> {
             moved_to: moved_to.iter().map(|descriptor| descriptor.id).collect(),
             logged,
             logged_data,
+            stray_data,
+            has_taken_a_detour: false.into(),
             progress,
             lost_pages: RefCell::default(),
             damaged: RefCell::new(LruCache::new(DAMAGED_SEGMENTS)),
@@ -160,15 +179,18 @@ impl<'a> Ruins<'a> {
         (self.progress)(stage, done, total.max(done));
     }
 
-    /// It reads all of the ledger.
-    pub fn has_a_whole_ledger(&self) -> bool {
-        self.commits.first().is_some_and(|view| view.ledger().scan(&[], &[u8::MAX], |_, _| Ok(true)).is_ok())
+    /// Whether a mount finds all of the ledger, which this reads, and each page that has been read so far.
+    pub fn needs_no_detour(&self) -> bool {
+        let is_whole = |view: &CommitView| {
+            !view.has_lost_metadata() && view.ledger().scan(&[], &[u8::MAX], |_, _| Ok(true)).is_ok()
+        };
+        !self.has_taken_a_detour.get() && self.commits.first().is_some_and(is_whole)
     }
 
     /// The first call reads the end of every segment.
     pub(super) fn catalog(&self) -> &Catalog {
         self.catalog.get_or_init(|| {
-            let ids = self.ids.get_or_init(|| catalog::list_segments(&self.pool, true, self.progress));
+            let ids = self.ids.get_or_init(|| catalog::list_segments(&self.pool, self.progress));
             Catalog::read(&self.pool, ids, self.progress)
         })
     }
@@ -180,7 +202,11 @@ impl<'a> Ruins<'a> {
 
     /// The highest that any summary or record of the log names.
     pub fn last_ino(&self) -> u64 {
-        self.logged_data.values().map(|(_, owner)| owner.ino).fold(self.catalog().last_ino, u64::max)
+        self.logged_data
+            .values()
+            .chain(self.stray_data.values())
+            .map(|(_, owner)| owner.ino)
+            .fold(self.catalog().last_ino, u64::max)
     }
 
     /// An empty store, whose addresses and ids lie beyond all that is here.

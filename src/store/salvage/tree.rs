@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::addresses::CHOICES;
 use super::ruins::Ruins;
 use crate::base::error::Result;
 use crate::meta::{Page, Pointer, View};
 use crate::store::span::Span;
 
-/// So many places are tried for a page, and so many lost pages remembered.
-const CHOICES: usize = 16;
+/// So many are remembered.
 const LOST_PAGES: usize = 1 << 16;
 
 /// The entries of some range of keys.
@@ -67,7 +67,7 @@ impl Ruins<'_> {
             found = Stretch { entries: entries.collect(), age: Some(age), data_end: view.checkpoint.data_end };
             break;
         }
-        if found.age == Some(0) && !self.logged.is_empty() {
+        if found.age == Some(0) {
             let last = self.logged_data.last_key_value();
             found.data_end = last.map_or(found.data_end, |(start, (bytes, _))| start + bytes.len() as u64);
         }
