@@ -95,6 +95,8 @@ pub struct Agenda {
     pub leftovers: Vec<(MemberId, SegmentId)>,
     /// There were too many leftovers to remember from here on.
     pub unswept_from: Option<SegmentId>,
+    /// From here on, some were left because their segments are lost.
+    pub spared_from: Option<SegmentId>,
     pub pass: Pass,
     pub scrubbing: Option<Scrubbing>,
     pub activity: (u64, Option<Instant>),

@@ -25,6 +25,9 @@ impl Service {
             let board = self.board.lock();
             (board.rounds_wanted, board.rounds_wanted > board.rounds_done, board.rounds == 0, board.census.changes)
         };
+        if let Some(from) = agenda.spared_from.take_if(|_| !self.fs.store().commit_view().has_loss()) {
+            members.doubt_from(from);
+        }
         // A drive that is away between two looks of the watcher misses writes without any change being seen.
         if members.is_any_behind()
             || agenda.wants_recheck

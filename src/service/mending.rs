@@ -183,7 +183,10 @@ impl Service {
             if self.board.lock().damaged.remove(&id).is_some() {
                 (agenda.progressed, agenda.wants_round) = (true, true);
             }
-            self.pool().segments.clear_suspect(id);
+            let view = self.fs.store().commit_view();
+            let is_lost =
+                view.has_loss() && matches!(view.segment(id), Ok(Some(own)) if matches!(view.is_lost(&own), Ok(true)));
+            self.pool().segments.clear_suspect(id, is_lost);
         }
         self.note_danger();
         self.board_changed.notify_all();

@@ -32,12 +32,7 @@ pub fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>
     let (view, mut has_seen_all) = (store.commit_view(), true);
     leftovers.retain(|&(member, id)| match view.segment(id) {
         Ok(None) => !view.keeps(member, id),
-        // A stray shard of a lost segment may be what salvage needs.
-        Ok(Some(descriptor)) => {
-            sweep == Sweep::All
-                && !descriptor.members().contains(member)
-                && matches!(view.is_lost(&descriptor), Ok(false))
-        }
+        Ok(Some(descriptor)) => sweep == Sweep::All && !descriptor.members().contains(member),
         Err(_) => {
             has_seen_all = false;
             false
@@ -88,6 +83,17 @@ impl Service {
         }
     }
 
+    /// A stray shard of a lost segment may be what salvage needs. It is looked for again when nothing is lost any more.
+    fn spare_shards_of_lost_segments(&self, agenda: &mut Agenda) {
+        let view = self.fs.store().commit_view();
+        if view.has_loss() {
+            let is_lost =
+                |id: SegmentId| matches!(view.segment(id), Ok(Some(own)) if !matches!(view.is_lost(&own), Ok(false)));
+            let spared = agenda.leftovers.extract_if(.., |(_, id)| is_lost(*id)).map(|(_, id)| id);
+            agenda.spared_from = spared.chain(agenda.spared_from).min();
+        }
+    }
+
     /// Says whether it did anything.
     pub(super) fn sweep_step(&self, agenda: &mut Agenda) -> bool {
         let (store, board) = (self.fs.store(), self.board.lock());
@@ -100,6 +106,7 @@ impl Service {
             return false;
         }
 
+        self.spare_shards_of_lost_segments(agenda);
         if agenda.leftovers.is_empty() {
             return false;
         }

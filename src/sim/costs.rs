@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::disk::Disk;
 use super::mechanics::Usage;
 use super::rig;
+use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::text::size;
 use crate::base::{clock, virtual_time};
@@ -16,6 +17,7 @@ use crate::pool::Settings;
 
 const LARGE: u64 = 256 << 20;
 const PIECE: u32 = 1 << 20;
+const SMALL_FILES: u32 = 10_000;
 
 /// Of all drives together, since this was last asked.
 pub fn take_usage(disks: &[Arc<Disk>]) -> Usage {
@@ -80,5 +82,20 @@ fn measure() -> Result<String> {
         assert!(rig::settle(&service));
         Ok(())
     })?;
+    let mut twins = |what: &str| {
+        let segments = store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)?;
+        let twins: u64 = segments.iter().filter(|segment| segment.is_twin).map(|segment| segment.stored()).sum();
+        let share = 100.0 * twins as f64 / store.commit_view().stored_bytes() as f64;
+        table += &format!("\nThe second copy of the metadata is {share:.3}% of what is stored {what}.");
+        Ok::<(), crate::base::error::Error>(())
+    };
+    twins("for that file")?;
+    fs.forget_all();
+    fs.remove(Ino::ROOT, b"large", false)?;
+    for number in 0..SMALL_FILES {
+        fs.write(create(format!("file-{number}").as_bytes())?.ino, 0, &piece[..8 << 10], false)?;
+    }
+    assert!(rig::settle(&service));
+    twins("for files of 8 KiB")?;
     Ok(table)
 }

@@ -134,8 +134,8 @@ impl Segments {
         self.suspects.all()
     }
 
-    pub fn clear_suspect(&self, id: SegmentId) {
-        self.suspects.remove(id);
+    pub fn clear_suspect(&self, id: SegmentId, is_lost: bool) {
+        self.suspects.remove(id, is_lost);
     }
 
     pub fn room(&self) -> Room {

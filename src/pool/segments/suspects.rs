@@ -14,20 +14,28 @@ const MAX_SUSPECTS: usize = 4096;
 
 /// Each with the members that have been blamed for it.
 #[derive(Default)]
-pub struct Suspects(Mutex<BTreeMap<SegmentId, Members>>);
+pub struct Suspects {
+    open: Mutex<BTreeMap<SegmentId, Members>>,
+    /// Those that are recorded as lost. A program that reads one again and again tells nothing new.
+    lost: Mutex<BTreeMap<SegmentId, Members>>,
+}
 
 impl Suspects {
     /// Counts `corrupt` and `absent` shards against their members, once. A member that is known to be
     /// behind is not to blame for what it lacks.
     pub fn add(&self, members: &Membership, descriptor: &Descriptor, corrupt: Roles, absent: Roles) {
-        let (mut suspects, mut table) = (self.0.lock(), members.table());
+        let (mut suspects, mut table) = (self.open.lock(), members.table());
         let is_excused = |member: &_| !table.roster().members.contains_key(member) || table.is_behind(*member);
         let excused: Members = descriptor.members_of(absent).iter().filter(is_excused).collect();
         let guilty = descriptor.members_of(corrupt | absent) - excused;
         if guilty.is_empty() && !excused.is_empty() {
             return;
         }
-        let blamed = suspects.get(&descriptor.id).copied().unwrap_or_default();
+        let known = self.lost.lock().get(&descriptor.id).copied();
+        if known.is_some_and(|known| (guilty - known).is_empty()) {
+            return;
+        }
+        let blamed = suspects.get(&descriptor.id).copied().or(known).unwrap_or_default();
         for member in (guilty - blamed).iter() {
             log::warn!("{} has a bad shard of segment {:?}", table.name_of(member), descriptor.id);
             table.note_corrupt(member);
@@ -40,10 +48,18 @@ impl Suspects {
     }
 
     pub fn all(&self) -> BTreeMap<SegmentId, Members> {
-        self.0.lock().clone()
+        self.open.lock().clone()
     }
 
-    pub fn remove(&self, id: SegmentId) {
-        self.0.lock().remove(&id);
+    pub fn remove(&self, id: SegmentId, is_lost: bool) {
+        let (blamed, mut lost) = (self.open.lock().remove(&id), self.lost.lock());
+        if !is_lost {
+            lost.remove(&id);
+        } else if let Some(blamed) = blamed {
+            if lost.len() >= MAX_SUSPECTS {
+                lost.pop_first();
+            }
+            lost.insert(id, blamed);
+        }
     }
 }

@@ -23,7 +23,8 @@ fn a_rebuild_reports_the_bytes_that_the_disks_gave() {
     // The disks also gave labels, roots and pages.
     assert!((1.0..1.05).contains(&(usage.bytes_read as f64 / repair.bytes_read as f64)), "{usage:?} {repair:?}");
     assert!(repair.bytes_transferred <= repair.bytes_read && repair.bytes_transferred * 3 >= repair.bytes_rebuilt * 5);
-    assert_eq!(repair.bytes_reed_solomon, 3 * repair.bytes_rebuilt);
+    let headers = (SHARD_HEADER * super::fixtures::segments(&service).len()) as u64;
+    assert_eq!(repair.bytes_reed_solomon, 3 * (repair.bytes_rebuilt - headers));
 }
 
 #[test]

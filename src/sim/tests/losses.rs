@@ -10,7 +10,7 @@ use super::fixtures::{
 use crate::backing::Name;
 use crate::code::Request;
 use crate::crypto::Entropy;
-use crate::fs::Ino;
+use crate::fs::{DEFAULT_CACHE, Ino};
 use crate::pool::{Purpose, Settings};
 use crate::service::{Health, Service};
 use crate::sim::costs::take_usage;
@@ -57,7 +57,8 @@ fn any_one_segment_that_is_destroyed_hurts_only_the_files_in_it_and_the_pool_goe
         assert_eq!(hurt.is_empty(), descriptor.purpose != Purpose::Data);
         let disks = copy_of(&disks);
         lose(&disks, descriptor.id);
-        let service = rig::open_by_default(&disks).unwrap();
+        let service =
+            rig::open_with_cache(&disks, Settings::default(), &Arc::new(Entropy::System), DEFAULT_CACHE).unwrap();
         assert_eq!(lost_files(&service), hurt);
         let found = readable(service.fs(), 9999).listing;
         assert!(found.len() + hurt.len() == expected.len() && found.iter().all(|(name, node)| expected[name] == *node));
@@ -279,4 +280,20 @@ fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach
     destroy_the_head(&disks, &service);
     disks.iter().for_each(|disk| disk.state.lock().unreadable = Some(Name::Shard(moved)));
     assert!(rig::open(&disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System)).is_err());
+}
+
+#[test]
+fn reading_a_lost_file_again_counts_no_more_damage_and_its_stray_shard_goes_only_with_it() {
+    let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
+    let lost = make(service.fs(), "lost", b"bytes").unwrap();
+    service.flush().unwrap();
+    let stray = Name::Shard(segment_of(service.fs(), lost));
+    disks[3].state.lock().image.files.extend(lose(&disks[..3], segment_of(service.fs(), lost)).remove(0));
+    let counts = || {
+        assert!(service.fs().read(lost, 0, 9).is_err() && lost_files(&service) == ["lost"]);
+        Vec::from_iter(service.status().backings.iter().map(|backing| backing.corrupt_found))
+    };
+    assert_eq!((counts(), shards(&disks[3])), (counts(), vec![stray]));
+    delete(service.fs(), "lost").unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(600), || shards(&disks[3]).is_empty()));
 }
