@@ -24,7 +24,7 @@ fn best_roots(scans: &Scans) -> impl Iterator<Item = (usize, &RootFile)> {
 
 impl Found {
     /// Offers `attempt` the pool at its newest commit, and when rewinding at each older one, until
-    /// it succeeds. If the roots have moved on meanwhile, it starts again. It writes nothing itself.
+    /// it succeeds. If the roots have moved on meanwhile, or more backings answer, it starts again. It writes nothing itself.
     pub fn open<T>(
         &self,
         settings: Settings,
@@ -33,16 +33,18 @@ impl Found {
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
         let enough = if settings.patient { usize::MAX } else { self.directories.len() };
-        let look = || scan_all(&self.given, Some(&self.key), enough);
+        let look = |enough: usize| scan_all(&self.given, Some(&self.key), enough);
+        let answers = |scans: &Scans| scans.iter().flatten().count();
         let latest = |scans: &Scans| best_roots(scans).map(|(_, file)| (file.root.commit, file.promised)).max();
-        let mut scans = look();
+        let mut scans = look(enough);
         for _ in 0..OPENINGS {
             let outcome = self.open_as_scanned(&scans, settings, passphrase, &entropy, &mut attempt);
             if !matches!(outcome, Err(Error::TooFew(_) | Error::ReadOnly(_))) {
                 return outcome;
             }
-            let before = std::mem::replace(&mut scans, look());
-            if latest(&scans) <= latest(&before) {
+            // What is missing may be on drives that are still spinning up.
+            let before = std::mem::replace(&mut scans, look(usize::MAX));
+            if latest(&scans) <= latest(&before) && answers(&scans) <= answers(&before) {
                 return outcome;
             }
         }

@@ -108,7 +108,7 @@ impl Reader<'_> {
         let started = clock::now();
         loop {
             let changes = self.members.changes();
-            if pieces(stripe, opener.wanted()).iter().all(|piece| self.read_carefully(stripe, piece, opener)) {
+            if exact_pieces(stripe, opener.wanted()).iter().all(|piece| self.read_carefully(stripe, piece, opener)) {
                 return true;
             }
             let has_time = self.settings.patient && clock::since(started) < GIVE_UP;
@@ -150,4 +150,13 @@ fn pieces(stripe: &Stripe, sealed: Range<usize>) -> Vec<Piece> {
         Piece { columns: column..column + 1, symbols }
     };
     columns.map(piece).collect()
+}
+
+/// As [`pieces`], but with no symbol that is not needed, since damage may have left only some of a column.
+fn exact_pieces(stripe: &Stripe, sealed: Range<usize>) -> Vec<Piece> {
+    let column_len = stripe.descriptor.column_len();
+    let start = sealed.start.next_multiple_of(column_len).min(sealed.end);
+    let end = (sealed.end / column_len * column_len).max(start);
+    let parts = [sealed.start..start, start..end, end..sealed.end].into_iter().filter(|part| !part.is_empty());
+    parts.flat_map(|part| pieces(stripe, part)).collect()
 }

@@ -8,6 +8,7 @@ use super::fixtures::{
     MIB, copy_of, delete, fill, lose, make, many_files, plain, pool, pool_of, segment_of, segments, shards,
 };
 use crate::backing::Name;
+use crate::base::set::Small;
 use crate::code::Request;
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Ino};
@@ -296,4 +297,19 @@ fn reading_a_lost_file_again_counts_no_more_damage_and_its_stray_shard_goes_only
     assert_eq!((counts(), shards(&disks[3])), (counts(), vec![stray]));
     delete(service.fs(), "lost").unwrap();
     assert!(rig::run_until(&service, Duration::from_secs(600), || shards(&disks[3]).is_empty()));
+}
+
+#[test]
+fn a_long_read_needs_only_its_own_part_of_a_damaged_column() {
+    let (disks, service) = pool(plain(3), 64);
+    let (fs, ino) = (service.fs(), make(service.fs(), "file", &vec![7; MIB]).unwrap());
+    service.flush().unwrap();
+    let own = segments(&service).into_iter().find(|own| own.purpose == Purpose::Data).unwrap();
+    // Of the first column, only the second symbol is left.
+    for role in [0, 2] {
+        let mut state = disks[own.placement[role].index()].state.lock();
+        Arc::make_mut(state.image.files.get_mut(&Name::Shard(own.id)).unwrap())[own.header_len()] ^= 1;
+    }
+    assert!(fs.read(ino, 0, 9).is_err());
+    assert!(fs.read(ino, 9000, 500_000).unwrap()[..] == vec![7; 500_000]);
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::fixtures::*;
 use crate::backing::{Name, PATIENCE, SegmentId};
+use crate::base::set::Small;
 use crate::code::{Request, Roles};
 use crate::crypto::Entropy;
 use crate::fs::Ino;
@@ -154,4 +155,15 @@ fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written()
         let payload = Payload { params: pool.members.params(), purpose: Purpose::Data, bytes: &[7; 1000] };
         assert_eq!(pool.write(&pool.segments.reserve(), payload).is_ok(), liars == 0);
     }
+}
+
+#[test]
+fn a_mount_waits_for_drives_that_spin_up_if_it_cannot_do_without_them() {
+    let (disks, service) =
+        pool_of(plain(8), 64, 0, Request { width: Some(4), tolerate: Some(1), ..Request::default() });
+    let ino = make(service.fs(), "file", &vec![7; MIB]).unwrap();
+    assert!(rig::settle(&service));
+    let holders = &service.fs().places(ino, 0).unwrap().found[0].descriptor.placement[..2];
+    holders.iter().for_each(|member| disks[member.index()].mechanics.lock().is_spun_down = true);
+    assert_whole(&disks, ino);
 }
