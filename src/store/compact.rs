@@ -54,7 +54,7 @@ impl Store {
         let (pages, mut victims, mut bytes, mut next) =
             (view.checkpoint.totals.kinds[Kind::Pages as usize], Vec::new(), 0, None);
         if pages.twinned < pages.live {
-            let most = self.largest_segment(self.pool.members.params()) as u64;
+            let most = self.largest_segment(self.pool.members.params(), Kind::Pages) as u64;
             ledger::each_range(&view.ledger(), from..u64::MAX, |range| {
                 if !range.segment.is_ordered && !victims.contains(&range.segment) {
                     victims.push(range.segment);
@@ -122,7 +122,7 @@ impl Store {
             Urgency::Idle => (if tally.dead() > tally.live / 8 { TINY_CLASS } else { 8 }, 8),
             Urgency::Tight => (TINY_CLASS, 4),
         };
-        let capacity = self.largest_segment(self.pool.members.params()) as u64;
+        let capacity = self.largest_segment(self.pool.members.params(), kind) as u64;
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live) = (Vec::new(), 0);
             for id in ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)? {

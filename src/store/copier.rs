@@ -77,8 +77,8 @@ struct Copy {
 pub struct Copier<'a> {
     store: &'a Store,
     params: Params,
-    capacity: usize,
-    /// One for each kind.
+    /// These two for each kind.
+    capacity: [usize; 2],
     open: [Copy; 2],
     staging: Staging,
     staged: Vec<Fresh>,
@@ -90,7 +90,7 @@ impl<'a> Copier<'a> {
         Copier {
             store,
             params,
-            capacity: store.largest_segment(params),
+            capacity: [Kind::Data, Kind::Pages].map(|kind| store.largest_segment(params, kind)),
             open: Default::default(),
             staging,
             staged: Vec::new(),
@@ -102,12 +102,12 @@ impl<'a> Copier<'a> {
         while !bytes.is_empty() {
             let Copy { payload, summary } = &mut self.open[kind as usize];
             // The summary comes on top, so that a segment which was full fits one again.
-            let room = self.capacity - payload.len();
+            let room = self.capacity[kind as usize] - payload.len();
             let part = bytes.split_off(..bytes.len().min(room)).unwrap_or_default();
             payload.extend_from_slice(part);
             summary.push(piece.part(0, part.len() as u64));
             piece = piece.part(part.len() as u64, bytes.len() as u64);
-            if part.len() == room || Summary::len_of(summary.pieces.len()) >= self.capacity {
+            if part.len() == room || Summary::len_of(summary.pieces.len()) >= self.capacity[kind as usize] {
                 self.stage(kind)?;
             }
         }

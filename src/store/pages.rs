@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::checkpoint::{Condition, LedgerSegment};
 use super::commit_view::CommitView;
 use super::fresh::{Fresh, NewSegment};
+use super::record::Kind;
 use super::summary::{Piece, Summary};
 use super::{Span, Store};
 use crate::base::error::Result;
@@ -47,7 +48,7 @@ impl<'a> Output<'a> {
             params,
             purpose,
             start,
-            capacity: store.largest_segment(params) - Summary::len_of(1),
+            capacity: store.largest_segment(params, Kind::Pages) - Summary::len_of(1),
             reservation: store.pool.segments.reserve(),
             payload: Vec::new(),
             written: Vec::new(),

@@ -14,6 +14,9 @@ use crate::base::wire;
 use crate::meta;
 use crate::pool::{Descriptor, MemberId, Purpose, Term};
 
+/// For each that is live, so that a pool which has been emptied keeps next to nothing.
+const KEPT_FOR_A_BYTE: u64 = 32;
+
 /// What is to be committed.
 pub struct Frozen<'a> {
     pub batch: &'a Batch,
@@ -66,6 +69,7 @@ impl Store {
         let whole = |fresh: &Fresh| LedgerSegment::new(fresh.segment.copies(), fresh.segment.descriptor.len);
         segments.extend(ledger.output.written.iter().map(whole));
 
+        let live = totals.kinds.iter().fold(0u64, |sum, kind| sum.saturating_add(kind.live));
         let head_live = ledger.output.payload.len() as u32;
         let mut checkpoint = Checkpoint {
             files,
@@ -77,7 +81,7 @@ impl Store {
             head_live,
             term: frozen.term,
             openings: before.openings_with(Opening { id: frozen.opening, data_end }),
-            history: self.next_history(before, &frozen, replaced, &mut dead),
+            history: self.next_history(before, &frozen, live, replaced, &mut dead),
         };
         let encoded = wire::encode(&checkpoint);
         ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
@@ -98,6 +102,7 @@ impl Store {
         &self,
         before: &Checkpoint,
         frozen: &Frozen,
+        live: u64,
         replaced: Vec<Descriptor>,
         dead: &mut Vec<Descriptor>,
     ) -> History {
@@ -109,7 +114,11 @@ impl Store {
         // An earlier ledger would look for shards where they no longer are.
         let forgets =
             frozen.is_detached || edits.iter().any(|edit| matches!(edit, Edit::Placed(..) | Edit::ForgetEarlier));
-        let room = if forgets { 0 } else { room.free.saturating_sub(room.reserve) / 8 };
+        let room = if forgets {
+            0
+        } else {
+            (room.free.saturating_sub(room.reserve) / 8).min(live.saturating_mul(KEPT_FOR_A_BYTE))
+        };
         let copies = edits
             .iter()
             .filter_map(|edit| if let Edit::Copied(fresh) = edit { Some(&*fresh.segment.descriptor) } else { None });

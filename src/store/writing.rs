@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 
 use super::fresh::{Fresh, NewSegment};
+use super::record::Kind;
 use super::span::Span;
 use super::state::{Batch, State, Store};
 use super::summary::{Owner, Piece, Summary};
@@ -58,9 +59,10 @@ impl State {
 }
 
 impl Store {
-    /// The reserve must hold a segment twice over, or a full pool could not compact.
-    pub(super) fn largest_segment(&self, params: Params) -> usize {
-        Descriptor::capacity(params).min((self.pool.segments.room().reserve as usize / 2).max(128 << 10))
+    /// The reserve must hold a segment twice over, with its twin, or a full pool could not compact.
+    pub(super) fn largest_segment(&self, params: Params, kind: Kind) -> usize {
+        let part = self.pool.segments.room().reserve as usize / if kind == Kind::Data { 2 } else { 4 };
+        Descriptor::capacity(params).min(part.max(128 << 10))
     }
 
     pub(super) fn append(&self, state: &mut State, mut data: &[u8], mut owner: Owner) {
@@ -68,7 +70,7 @@ impl Store {
             let grown = (state.view.live_bytes() + state.tail.start - state.view.checkpoint.data_end) / 4;
             let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
                 let params = self.pool.members.params();
-                let capacity = self.largest_segment(params).min(1 << grown.max(FIRST_CAPACITY).ilog2());
+                let capacity = self.largest_segment(params, Kind::Data).min(1 << grown.max(FIRST_CAPACITY).ilog2());
                 (Buffer::new(capacity), params)
             });
             let room = buffer.len() - state.tail.len - Summary::len_of(state.tail.summary.pieces.len() + 1);

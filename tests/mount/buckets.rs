@@ -160,7 +160,8 @@ fn a_bucket_is_probed_once_and_then_takes_every_root_in_the_way_that_it_can() {
                 .unwrap()
         };
         let before = counts();
-        (0..5).for_each(|i| trees::write_synced(&rig.mnt.join(i.to_string()), b"new").unwrap());
+        // Each is too large for the log.
+        (0..5).for_each(|i| trees::write_synced(&rig.mnt.join(i.to_string()), &[7; MIB + 1]).unwrap());
         let expected = rig.manifest();
         rig.unmount();
         let [written, on_condition, refused] = [0, 1, 2].map(|i| counts()[i] - before[i]);

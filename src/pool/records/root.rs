@@ -117,9 +117,10 @@ impl Root {
         self.head.as_ref().is_some_and(|head| head.id() == SegmentId::first_with(0))
     }
 
-    /// Roots for the commits that it has kept.
+    /// Roots for the commits that it has kept. Its roster says nothing true of one from before a reshape.
     pub fn rewound(&self) -> impl Iterator<Item = Root> {
-        self.earlier.iter().enumerate().map(|(i, Earlier { commit, time, head })| Root {
+        let is_alike = |(_, earlier): &(usize, &Earlier)| earlier.head.copies.first.params == self.roster.params;
+        self.earlier.iter().enumerate().filter(is_alike).map(|(i, Earlier { commit, time, head })| Root {
             commit: *commit,
             settled: self.settled.min(*commit),
             time: *time,

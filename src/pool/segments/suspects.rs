@@ -36,8 +36,10 @@ impl Suspects {
             return;
         }
         let blamed = suspects.get(&descriptor.id).copied().or(known).unwrap_or_default();
+        // Past the limit, what is said of the loss matters more.
+        let level = if guilty.len() > descriptor.params.can_lose() { log::Level::Info } else { log::Level::Warn };
         for member in (guilty - blamed).iter() {
-            log::warn!("{} has a bad shard of segment {:?}", table.name_of(member), descriptor.id);
+            log::log!(level, "{} has a bad shard of segment {:?}", table.name_of(member), descriptor.id);
             table.note_corrupt(member);
         }
         if suspects.len() < MAX_SUSPECTS || suspects.contains_key(&descriptor.id) {
