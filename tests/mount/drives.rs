@@ -279,7 +279,7 @@ fn backings_go_one_by_one_and_the_same_mount_recovers_with_the_data_that_waited(
 #[test]
 fn three_dead_backings_of_six_can_be_replaced() {
     let (mut rig, expected) = Rig::filled("", 3 * MIB);
-    rig.sh("rm -r d1 d2 d3");
+    ["d1", "d2", "d3"].iter().for_each(|name| rig.unplug(name));
     rig.wait_state("read-only");
     (1..=3).for_each(|i| _ = rig.regenfs(&format!("replace mnt d{i} n{i}")).ok());
     rig.wait_state("healthy");
