@@ -13,7 +13,7 @@ usage() {
 ./mount.sh                            mount a demo pool on demo/mnt
 ./mount.sh [FLAGS] DIR... MOUNTPOINT  the same for real drives; FLAGS go to `regenfs init` and `mount`
 ./mount.sh --stop [MOUNTPOINT]        unmount
-./mount.sh --tour                     copy, unplug, repair, tamper and verify, on a throw-away pool
+./mount.sh --tour                     copy, delete, restore, unplug, repair, tamper and verify, on a throw-away pool
 EOF
 }
 
@@ -178,7 +178,13 @@ tour() {
   sync "$mnt"
   "$regenfs" status "$mnt"
 
-  step "Unplug disk2"
+  step "Take a snapshot, delete a file, and get it back"
+    "$regenfs" snapshot create "$mnt" copied
+    rm "$mnt/files/video"
+    "$regenfs" snapshot diff "$mnt" copied
+    "$regenfs" snapshot restore "$mnt" copied files/video
+
+    step "Unplug disk2"
   rm -rf "$stage/disk2"
   wait_for_state "$mnt" degraded
   "$regenfs" status "$mnt" || true
@@ -228,6 +234,7 @@ case ${1:-} in
 
 Try this:
   cp -a /usr/share/doc $demo/mnt
+  ${regenfs#"$PWD"/} snapshot schedule $demo/mnt --keep hourly=24,daily=30
   rm -rf $demo/disk2
   ${regenfs#"$PWD"/} status --watch $demo/mnt
   $0 --stop

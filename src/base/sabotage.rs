@@ -14,6 +14,7 @@ pub enum Bug {
     IsFullWithoutReclaiming,
     NeverForgivesAWriteError,
     FailsWithOneDriveStalled,
+    FreesWhatASnapshotHolds,
 }
 
 #[cfg(test)]

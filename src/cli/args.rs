@@ -4,10 +4,11 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, CommandFactory, Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 
-use super::units::{self, duration, rate, size};
+use super::units::{duration, rate, size};
 use crate::code::{self, Family};
+use crate::store::Schedule;
 
 const EXAMPLES: &str = "Examples:
   regenfs init /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e /mnt/f
@@ -22,7 +23,7 @@ Exit codes: 0 done or healthy, 1 failure, 2 wrong usage, 3 redundancy reduced,
 #[command(name = "regenfs", version, after_help = EXAMPLES, args_override_self = true)]
 pub struct Cli {
     #[command(subcommand)]
-    command: Command,
+    pub command: Command,
 }
 
 #[derive(Subcommand)]
@@ -98,6 +99,12 @@ pub enum Command {
         yes: bool,
         mountpoint: PathBuf,
     },
+    /// Keep the files as they are now, and get earlier versions back
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  regenfs snapshot create /srv/pool monday\n  ls /srv/pool/.snapshots/monday\n  regenfs snapshot restore /srv/pool monday photos"
+    )]
+    Snapshot(SnapshotCommand),
     /// Copy files out of any k backings, without FUSE and without writing to them
     #[command(after_help = "Example:\n  regenfs export --to /tmp/rescued --path photos /mnt/a /mnt/d /mnt/f")]
     Export(Export),
@@ -135,6 +142,63 @@ pub enum Command {
     /// Write the manual pages into a directory
     #[command(hide = true)]
     Manual { dir: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum SnapshotCommand {
+    /// Take a snapshot, and print its name
+    #[command(after_help = "Example:\n  regenfs snapshot create /srv/pool before-upgrade")]
+    Create {
+        mountpoint: PathBuf,
+        /// [default: the time in UTC]
+        name: Option<OsString>,
+    },
+    /// List the snapshots, and what deleting each would free
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Delete snapshots; their space comes back in the background
+    Delete {
+        mountpoint: PathBuf,
+        #[arg(required = true, value_name = "NAME")]
+        names: Vec<OsString>,
+    },
+    /// List what was added, removed, modified and renamed since a snapshot
+    Diff {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        mountpoint: PathBuf,
+        old: OsString,
+        /// Another snapshot [default: the present]
+        new: Option<OsString>,
+    },
+    /// Make files what they were in a snapshot; the present becomes a snapshot first
+    #[command(after_help = "Example:\n  regenfs snapshot restore /srv/pool before-upgrade photos/2024")]
+    Restore {
+        mountpoint: PathBuf,
+        name: OsString,
+        /// A file or a directory, from the pool's top [default: all]
+        #[arg(value_name = "PATH")]
+        paths: Vec<OsString>,
+    },
+    /// Show or set when the pool takes and deletes snapshots by itself
+    #[command(
+        after_help = "Example:\n  regenfs snapshot schedule /srv/pool --keep hourly=24,daily=30,weekly=8,monthly=12"
+    )]
+    Schedule {
+        mountpoint: PathBuf,
+        /// Keep one for each of so many hours, days, weeks and months
+        #[arg(long, value_name = "RULE=COUNT,...")]
+        keep: Option<Schedule>,
+        /// Take and delete no more; those that are there stay
+        #[arg(long, conflicts_with = "keep")]
+        off: bool,
+    },
 }
 
 #[derive(Args, PartialEq)]
@@ -282,6 +346,9 @@ pub struct Export {
     /// Only this file or directory, which lands at DEST/PATH
     #[arg(long)]
     pub path: Option<PathBuf>,
+    /// The files as that snapshot has them
+    #[arg(long, value_name = "NAME")]
+    pub snapshot: Option<OsString>,
     /// Take an older commit if the newest is out of reach
     #[arg(long)]
     pub rewind: bool,
@@ -328,71 +395,4 @@ pub struct Plan {
 fn secrecy(text: &str) -> Result<(usize, usize), String> {
     let (l, m) = text.split_once(',').unwrap_or((text, "0"));
     l.trim().parse().ok().zip(m.trim().parse().ok()).ok_or("give one number, or two such as 2,1".into())
-}
-
-/// Warns of times and sizes that probably mean something else than was intended.
-fn parse_and_warn(arguments: Vec<OsString>) -> Command {
-    let matches = Cli::command().get_matches_from(&arguments);
-    type Surprise = fn(&str) -> Option<String>;
-    let checks: [(&str, Surprise); 5] = [
-        ("spare-after", units::surprise_in_time),
-        ("scrub-every", units::surprise_in_time),
-        ("repair-limit", units::surprise_in_size),
-        ("cache", units::surprise_in_size),
-        ("sizes", units::surprise_in_size),
-    ];
-    for (flag, check) in checks {
-        let values = matches.subcommand().and_then(|(_, given)| given.try_get_raw(&flag.replace('-', "_")).ok()?);
-        for text in values.into_iter().flatten().filter_map(|value| value.to_str()) {
-            check(text).inspect(|meaning| log::warn!("warning: --{flag} {text} means {meaning}"));
-        }
-    }
-    Cli::parse_from(arguments).command
-}
-
-/// Exits on wrong usage, and after printing help.
-pub fn parse(mut arguments: Vec<OsString>) -> Command {
-    // For a line in fstab, mount(8) runs `regenfs SOURCE MOUNTPOINT -o OPTIONS`.
-    let is_source =
-        |first: &OsString| first.as_encoded_bytes().contains(&b'/') && !first.as_encoded_bytes().starts_with(b"-");
-    let is_remount = matches!(&arguments[..], [_, _, _, flag, options] if flag == "-o" && options.to_string_lossy().contains("remount"));
-    let is_from_fstab =
-        is_remount || (arguments.get(1).is_some_and(is_source) && arguments.iter().any(|argument| argument == "-o"));
-    if is_from_fstab {
-        arguments.insert(1, "mount".into());
-    }
-    let Command::Mount(mount) = Cli::parse_from(&arguments).command else { return parse_and_warn(arguments) };
-    let definition = Cli::command();
-    let is_flag = |name: &str| {
-        definition
-            .find_subcommand("mount")
-            .is_some_and(|mount| mount.get_arguments().any(|flag| flag.get_long() == Some(name)))
-    };
-    let as_flag = |option: &String| {
-        let (name, value) = option.split_at(option.find('=').unwrap_or(option.len()));
-        Some(name.replace('_', "-")).filter(|name| is_flag(name)).map(|name| format!("--{name}{value}"))
-    };
-    arguments.splice(2..2, mount.options.iter().filter_map(as_flag).map(OsString::from));
-    let mut command = parse_and_warn(arguments);
-    if let Command::Mount(mount) = &mut command {
-        mount.options.retain(|option| as_flag(option).is_none());
-        mount.is_from_fstab = is_from_fstab;
-    }
-    command
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_line_of_fstab_becomes_a_mount_with_its_flags() {
-        let line = ["regenfs", "/a:/b:/c", "/mnt", "-o", "rw,passfile=/etc/my_key,spare_after=5s,nofail"];
-        let Command::Mount(mount) = parse(line.map(OsString::from).to_vec()) else { panic!() };
-        assert_eq!((mount.key.passfile, mount.spare_after), (Some("/etc/my_key".into()), Duration::from_secs(5)));
-        assert_eq!(
-            (mount.paths, mount.options),
-            (vec!["/a:/b:/c".into(), "/mnt".into()], vec!["rw".into(), "nofail".into()])
-        );
-    }
 }

@@ -1,7 +1,6 @@
 //! `export`: copies files out without FUSE, and saves all that can be saved.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use indicatif::ProgressBar;
@@ -10,10 +9,10 @@ use rustix::io::Errno;
 use super::destination::{self, Destination};
 use super::open::{Exclusive, How, Listed, distinct, open, warn_of_absent_backings};
 use super::target::progress_bar;
-use super::{args, say};
+use super::{args, say, snapshot};
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shown, size};
-use crate::fs::{Fs, Ino, Item, Kind, Seek, Sink, Visit};
+use crate::fs::{Fs, Ino, Item, Kind, Seek, Sink, Visit, top_of};
 
 const CHUNK: u64 = 4 << 20;
 /// Around damage, a file is read in pieces of this size.
@@ -36,7 +35,9 @@ pub fn export(args: &args::Export) -> Result<u8> {
     (how.settings.rewind, how.settings.liars) = (args.rewind, args.liars);
     let Exclusive { fs, locks: _locks } = open(&backings, &args.key, how)?.unmounted()?;
     warn_of_absent_backings(fs.pool());
-    let (top, prefix) = find(&fs, args.path.as_deref().unwrap_or(Path::new("")))?;
+    let snapshot = args.snapshot.as_ref().map(|name| snapshot::choose(&fs.store().snapshots()?, name).map(top_of));
+    let (top, prefix) =
+        find(&fs, snapshot.transpose()?.unwrap_or(Ino::ROOT), args.path.as_deref().unwrap_or(Path::new("")))?;
 
     let mut destination = Destination::create(&to)?;
     prefix.parent().into_iter().flatten().try_for_each(|name| destination.enter_with_mode(name, 0o777))?;
@@ -52,6 +53,9 @@ pub fn export(args: &args::Export) -> Result<u8> {
         size(exporter.destination.bytes),
         shown(&args.to)
     ))?;
+    if args.snapshot.is_none() && args.path.is_none() {
+        snapshot::mention(&fs.store().snapshots().unwrap_or_default()).map_or(Ok(()), say)?;
+    }
     if exporter.has_met_lost_records {
         log::warn!("some of the pool's own records are lost; `regenfs export --salvage` saves more");
     }
@@ -59,7 +63,7 @@ pub fn export(args: &args::Export) -> Result<u8> {
 }
 
 /// The inode at `path`, and the path made relative.
-fn find(fs: &Fs, path: &Path) -> Result<(Ino, PathBuf)> {
+fn find(fs: &Fs, top: Ino, path: &Path) -> Result<(Ino, PathBuf)> {
     let relative: PathBuf =
         path.components().filter(|part| !matches!(part, Component::RootDir | Component::CurDir)).collect();
     let absent = || {
@@ -68,11 +72,10 @@ fn find(fs: &Fs, path: &Path) -> Result<(Ino, PathBuf)> {
             shown(path)
         ))
     };
-    let step = |directory: Ino, name: &OsStr| match fs.lookup(directory, name.as_bytes()) {
+    match fs.find(top, &relative) {
         Ok(None) | Err(Error::Posix(_)) => Err(absent()),
-        found => found?.map(|node| node.ino).ok_or_else(absent),
-    };
-    Ok((relative.iter().try_fold(Ino::ROOT, step)?, relative))
+        found => Ok((found?.ok_or_else(absent)?, relative)),
+    }
 }
 
 impl Exporter<'_> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::args::{Init, Passwd};
 use super::open::{Exclusive, How, distinct, open};
-use super::{drives, passphrase, paths, say};
+use super::{drives, passphrase, paths, say, snapshot};
 use crate::backing::is_url;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shown};
@@ -45,6 +45,10 @@ pub fn init(args: &Init) -> Result<u8> {
         if spares.is_empty() { String::new() } else { format!(" and {}", counted(spares.len(), "spare")) },
         params.can_lose(),
         params.overhead(),
+    ))?;
+    say(format_args!(
+        "Against slips and ransomware, have it take snapshots once it is mounted: {}",
+        snapshot::usual_schedule("MOUNTPOINT")
     ))?;
     Ok(0)
 }

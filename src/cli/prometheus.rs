@@ -55,6 +55,8 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
         ("format", "The format that the pool is in.", status.format.into()),
         ("comparing", "1 until the backings have been compared with what they should hold.", status.comparing.into()),
         ("used_bytes", "Data in the pool.", status.bytes_used),
+        ("snapshots", "How many snapshots there are.", status.snapshots.into()),
+        ("snapshots_bytes", "The part of the data that only snapshots keep.", status.bytes_snapshots),
         ("free_bytes", "What can still be written.", status.bytes_free),
         ("last_scrub_timestamp_seconds", "When the last scrub ended.", status.last_scrub),
         ("repair_remaining_bytes", "Shards still to be rebuilt or moved.", status.repair.bytes_remaining),

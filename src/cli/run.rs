@@ -6,10 +6,11 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 
-use super::args::{self, Cli, Command};
+use super::args::{Cli, Command};
 use super::target::{self, Target};
 use super::{
-    bench, daemon, export, generator, init, logging, mount, paths, plan, salvage, say, setup, status, unmount,
+    bench, daemon, export, generator, init, logging, mount, parse, paths, plan, salvage, say, setup, snapshot, status,
+    unmount,
 };
 use crate::backing;
 use crate::base::error::{Context, Error, Result};
@@ -25,7 +26,7 @@ pub fn main() -> ExitCode {
     let outcome = match (name, arguments.get(1)) {
         (Some(setup::UMOUNT_HELPER), _) => Ok(unmount::as_helper(&arguments[1..])),
         (Some(setup::GENERATOR), Some(directory)) => generator::generate(directory.as_ref()),
-        _ => run(args::parse(arguments)),
+        _ => run(parse::parse(arguments)),
     };
     ExitCode::from(outcome.unwrap_or_else(|error| {
         log::error!("{error}");
@@ -58,6 +59,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Reshape { code, dry_run, yes, mountpoint } => {
             target::reshape(&mountpoint, code.request(), dry_run, yes)
         }
+        Command::Snapshot(command) => snapshot::snapshot(command),
         Command::Setup => setup::setup(),
         Command::Export(args) if args.salvage => salvage::export(&args),
         Command::Export(args) => export::export(&args),

@@ -10,7 +10,7 @@ use super::lock::Locks;
 use super::open::{How, Listed, Unlocked, distinct, in_use, unlock, warn_of_absent_backings};
 use super::output::say;
 use super::target::{Target, progress_bar};
-use super::{args, confirm};
+use super::{args, confirm, snapshot};
 use crate::base::error::{Error, Result};
 use crate::base::text::{shown, size};
 use crate::crypto::Entropy;
@@ -54,14 +54,19 @@ fn say_verdicts(counts: &Counts, report: &Path) -> Result<()> {
 pub fn export(args: &args::Export) -> Result<u8> {
     let (backings, bar) = (distinct(&args.dirs)?, progress_bar());
     let (to, progress) = (destination::check(&args.to, &backings.real)?, show(&bar));
-    let (ruins, _locks) =
+    let (mut ruins, _locks) =
         open(&backings, &args.key, Settings { liars: args.liars, ..How::offline(true).settings }, &progress)?;
+    let snapshots = ruins.snapshots().all;
+    if let Some(name) = &args.snapshot {
+        ruins.look_at(snapshot::choose(&snapshots, name)?);
+    }
     let mut destination = Destination::create(&to)?;
     let (counts, report) = fs::salvage(&ruins, &mut destination)?;
     destination.sync()?;
     bar.finish_and_clear();
     say(format_args!("Saved {} to {}.", size(destination.bytes), shown(&args.to)))?;
     say_verdicts(&counts, &args.to.join(report))?;
+    snapshot::mention(&snapshots).filter(|_| args.snapshot.is_none()).map_or(Ok(()), say)?;
     let is_only_unsaved = counts.0.iter().all(|(word, _)| ["whole", "unsaved"].contains(word));
     Ok(if counts.is_all_whole() {
         0

@@ -5,7 +5,7 @@ use std::time::Duration;
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
 use crate::backing::ConditionalWrites;
-use crate::base::text::{shown, size};
+use crate::base::text::{counted, shown, size};
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, Task, word};
 
@@ -151,6 +151,13 @@ pub fn render(status: &Status) -> String {
         "Pool {}: {}, any {} of {}{secrecy}; {used} used, {free} free.",
         status.pool, code.name, code.k, code.n
     ));
+    if status.snapshots > 0 {
+        facts.push(format!(
+            "Of that, {} is only in {}.",
+            size(status.bytes_snapshots),
+            counted(status.snapshots as usize, "snapshot")
+        ));
+    }
     match (status.format, status.format_1_segments) {
         (1, _) => facts.push("It is in format 1, and is converted when it is first opened for writing.".into()),
         (_, Some(count @ 1..)) => facts.push(format!(

@@ -73,7 +73,7 @@ impl Target {
         }
     }
 
-    fn call(&self, request: &Request) -> Result<Reply> {
+    pub fn call(&self, request: &Request) -> Result<Reply> {
         match self {
             Target::Here { service, .. } => service.execute(request, paths::given),
             Target::Mounted(mount) => {

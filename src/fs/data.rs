@@ -9,7 +9,7 @@ use super::inode::MAX_SIZE;
 use super::streams::RUN_UP;
 use super::{Fs, Ino, Inode};
 use crate::base::error::Result;
-use crate::store::{Bytes, Located, Need, Owner, Span, Step, Txn};
+use crate::store::{Bytes, Located, Need, Owner, Span, Step, Tree, Txn};
 
 /// Shorter extents are not worth reading ahead.
 const MIN_AHEAD: u32 = 32 << 10;
@@ -34,7 +34,7 @@ fn range_of(offset: u64, len: u64) -> Result<Range<u64>, Errno> {
 
 impl Fs {
     pub fn read(&self, ino: Ino, offset: u64, len: u32) -> Result<Bytes> {
-        let (reading, range, size) = self.store.transact(|txn| {
+        let (reading, range, size) = self.look(ino, |txn, ino| {
             let size = Inode::load_file(txn, ino)?.size;
             let range = offset.min(size)..offset.saturating_add(len.into()).min(size);
             let (mut reading, mut at) = (txn.reading(), range.start);
@@ -60,7 +60,7 @@ impl Fs {
 
     /// It is only a hint, so errors wait for the real read.
     fn read_ahead(&self, ino: Ino, position: u64, range: Range<u64>) {
-        let found = self.store.transact(|txn| {
+        let found = self.look(ino, |txn, ino| {
             let spans = |extent: Extent| {
                 let (wanted, unread) = (extent.within(range.clone()), extent.within(position..u64::MAX));
                 Some((wanted.offset, txn.committed(wanted.span)?, unread.span)).filter(|_| extent.span.len >= MIN_AHEAD)
@@ -161,7 +161,7 @@ impl Fs {
 
     pub fn seek(&self, ino: Ino, mut offset: u64, wanted: Seek) -> Result<u64> {
         loop {
-            let (size, found) = self.store.transact(|txn| {
+            let (size, found) = self.look(ino, |txn, ino| {
                 let size = Inode::load_file(txn, ino)?.size;
                 Ok((size, extents::overlapping(txn, ino, offset..size, if wanted == Seek::Data { 1 } else { STEP })?))
             })?;
@@ -183,28 +183,7 @@ impl Fs {
         let mut done = 0;
         while done < len {
             let (from, to) = (from + done, to + done);
-            let step = self.change_file(target, Need::Grow(0), to + len - done, |txn, inode| {
-                let range = from..(from + len - done).min(Inode::load_file(txn, source)?.size.max(from));
-                let found = extents::overlapping(txn, source, range.clone(), STEP)?;
-                let step = extents::reach(&found, &range, STEP) - from;
-                let step = extents::punch(txn, target, inode, to..to + step, STEP)? - to;
-                for extent in found
-                    .iter()
-                    .filter(|extent| extent.offset < from + step)
-                    .map(|extent| extent.within(from..from + step))
-                {
-                    txn.retain(extent.span);
-                    extents::insert(
-                        txn,
-                        target,
-                        inode,
-                        Extent { offset: extent.offset - from + to, span: extent.span },
-                    )?;
-                }
-                inode.size = inode.size.max(if step > 0 { to + step } else { 0 });
-                inode.mark_modified();
-                Ok(step)
-            });
+            let step = self.share((source, from), (target, to), len - done);
             match step {
                 Ok(step @ 1..) => done += step,
                 Err(error) if done == 0 => return Err(error),
@@ -214,9 +193,36 @@ impl Fs {
         Ok(done)
     }
 
+    /// One step of that.
+    fn share(&self, (source, from): (Ino, u64), (target, to): (Ino, u64), len: u64) -> Result<u64> {
+        let extents_of = |txn: &Txn, source: Ino| {
+            let range = from..(from + len).min(Inode::load_file(txn, source)?.size.max(from));
+            let found = extents::overlapping(txn, source, range.clone(), STEP)?;
+            Ok((extents::reach(&found, &range, STEP) - from, found))
+        };
+        if source.is_read_only() {
+            // A commit passes over addresses that are gone, as they can be after a rewind or salvage.
+            let ((step, found), view) = (self.look(source, extents_of)?, self.store.commit_view());
+            found.iter().try_for_each(|extent| view.locate(extent.within(from..from + step).span).map(|_| ()))?;
+        }
+        self.change_file(target, Need::Grow(0), to + len, |txn, inode| {
+            let (step, found) = txn.within(source.tree(), |txn| extents_of(txn, source.within(Tree::LIVE)))?;
+            let step = extents::punch(txn, target, inode, to..to + step, STEP)? - to;
+            for extent in
+                found.iter().filter(|extent| extent.offset < from + step).map(|extent| extent.within(from..from + step))
+            {
+                txn.retain(extent.span);
+                extents::insert(txn, target, inode, Extent { offset: extent.offset - from + to, span: extent.span })?;
+            }
+            inode.size = inode.size.max(if step > 0 { to + step } else { 0 });
+            inode.mark_modified();
+            Ok(step)
+        })
+    }
+
     /// Where a file's committed bytes from `offset` on are stored, a few at a time.
     pub fn places(&self, ino: Ino, offset: u64) -> Result<Places> {
-        let (spans, next, view) = self.store.transact(|txn| {
+        let (spans, next, view) = self.look(ino, |txn, ino| {
             let found = extents::overlapping(txn, ino, offset..Inode::load_file(txn, ino)?.size, STEP)?;
             let spans: Vec<Span> = found.iter().filter_map(|extent| txn.committed(extent.span)).collect();
             Ok((spans, found.get(STEP - 1).map(|last| last.end()), txn.commit_view()))

@@ -1,17 +1,22 @@
 //! Directory entries. Each has a fixed position, from the hash of its name, so a listing that goes
 //! on from a position neither skips nor repeats an entry that nobody touched.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::io::Errno;
 
 use super::keys::{self, Part, numbered};
+use super::links::Link;
 use super::{Fs, Ino, Inode, Kind, MAX_NAME, Node};
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::store::{Step, Txn};
 
 /// Names with one hash take the positions from it on.
-const COLLISIONS: u64 = 256;
+pub(super) const COLLISIONS: u64 = 256;
+const BATCH: usize = 256;
 
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Entry {
@@ -27,7 +32,11 @@ pub struct Entry {
 impl Entry {
     /// `.` at position 1, and `..` at position 2.
     pub fn dot(position: u64, ino: Ino) -> Entry {
-        Entry { position, ino, kind: (libc::S_IFDIR >> 12) as u8, name: vec![b'.'; position as usize] }
+        Entry::of_a_directory(position, ino, vec![b'.'; position as usize])
+    }
+
+    pub(super) fn of_a_directory(position: u64, ino: Ino, name: Vec<u8>) -> Entry {
+        Entry { position, ino, kind: (libc::S_IFDIR >> 12) as u8, name }
     }
 
     pub fn kind(&self) -> Kind {
@@ -37,6 +46,7 @@ impl Entry {
     pub(super) fn parse(key: &[u8], value: &[u8]) -> Result<Entry> {
         let entry = Entry { position: keys::number(key)?, ..wire::decode(value)? };
         let is_sound = check_name(&entry.name).is_ok()
+            && !entry.ino.is_read_only()
             && entry.kind() != Kind::Unknown
             && (COLLISIONS..1 << 63).contains(&entry.position);
         if is_sound { Ok(entry) } else { Err(MALFORMED) }
@@ -74,6 +84,9 @@ impl Slot<'_> {
         directory.nlink = nlink.saturating_sub((old == Some(true)).into());
         directory.mark_modified();
         directory.save(txn, self.directory)?;
+        let link = Link { directory: self.directory, position: self.position };
+        self.entry.as_ref().map_or(Ok(()), |old| link.record(txn, old.ino, false))?;
+        target.map_or(Ok(()), |(ino, _)| link.record(txn, ino, true))?;
         let entry = target.map(|(ino, inode)| Entry {
             position: 0,
             ino,
@@ -87,6 +100,9 @@ impl Slot<'_> {
 impl Fs {
     pub(super) fn slot<'a>(&self, txn: &Txn, directory: Ino, name: &'a [u8]) -> Step<Slot<'a>> {
         check_name(name)?;
+        if directory.is_read_only() {
+            return Err(Errno::ROFS.into());
+        }
         let hash = blake3::keyed_hash(&self.name_key, name);
         let hash = u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i]));
         let first = (hash >> 10).max(1) * COLLISIONS;
@@ -108,19 +124,57 @@ impl Fs {
     }
 
     pub fn lookup(&self, directory: Ino, name: &[u8]) -> Result<Option<Node>> {
-        self.store.transact(|txn| {
-            let entry = self.slot(txn, directory, name)?.entry;
-            entry.map(|entry| Ok(Node { ino: entry.ino, inode: Inode::load(txn, entry.ino)? })).transpose()
+        if directory == Ino::SNAPSHOTS {
+            return self.lookup_snapshot(name);
+        }
+        match self.lookup_stored(directory, name)? {
+            None if directory == Ino::ROOT => self.lookup_snapshots(name),
+            found => Ok(found),
+        }
+    }
+
+    /// It does not know the directory of snapshots.
+    pub(super) fn lookup_stored(&self, directory: Ino, name: &[u8]) -> Result<Option<Node>> {
+        self.look(directory, |txn, stored| {
+            let Some(entry) = self.slot(txn, stored, name)?.entry else { return Ok(None) };
+            let ino = entry.ino.within(directory.tree());
+            Ok(Some(Node { ino, inode: Inode::load(txn, entry.ino)?.seen_as(ino) }))
         })
+    }
+
+    /// Follows a path from `top`, and no symbolic link.
+    pub fn find(&self, top: Ino, path: &Path) -> Result<Option<Ino>> {
+        let mut ino = top;
+        for name in path {
+            let Some(node) = self.lookup(ino, name.as_bytes())? else { return Ok(None) };
+            ino = node.ino;
+        }
+        Ok(Some(ino))
+    }
+
+    /// Visits them all. `visit` may change the directory.
+    pub(super) fn each_entry(&self, directory: Ino, mut visit: impl FnMut(Entry) -> Result<()>) -> Result<()> {
+        let mut position = 0;
+        loop {
+            let entries = self.entries(directory, position, BATCH)?;
+            let Some(last) = entries.last() else { return Ok(()) };
+            position = last.position;
+            entries.into_iter().try_for_each(&mut visit)?;
+        }
     }
 
     /// Up to `limit` entries after `position`.
     pub fn entries(&self, directory: Ino, position: u64, limit: usize) -> Result<Vec<Entry>> {
-        self.store.transact(|txn| {
+        if directory == Ino::SNAPSHOTS {
+            return self.entries_of_snapshots(position, limit);
+        }
+        let tree = directory.tree();
+        self.look(directory, |txn, directory| {
             let mut entries = Vec::new();
             let from = numbered(directory, Part::Entry, position.saturating_add(1));
             txn.scan(&from, &keys::end(directory, Part::Entry), |key, value| {
-                entries.push(Entry::parse(key, value)?);
+                let entry = Entry::parse(key, value)?;
+                entries.push(Entry { ino: entry.ino.within(tree), ..entry });
                 Ok(entries.len() < limit)
             })?;
             Ok(entries)

@@ -1,7 +1,7 @@
 //! An open filesystem, and how a change to it is admitted.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -12,7 +12,7 @@ use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::pool::Pool;
-use crate::store::{Admission, Need, Step, Store, Txn};
+use crate::store::{Admission, Need, Step, Store, Tree, Txn};
 
 pub const DEFAULT_CACHE: usize = 64 << 20;
 
@@ -23,6 +23,16 @@ pub(super) struct Reaping {
     pub offset: u64,
 }
 
+/// What has changed without the kernel having asked for it.
+#[derive(Clone, Copy)]
+pub enum Stale<'a> {
+    Entry(Ino, &'a [u8]),
+    /// Its attributes and its contents.
+    Inode(Ino),
+}
+
+type Listener = Box<dyn Fn(Stale) + Send + Sync>;
+
 pub struct Fs {
     pub(super) store: Store,
     /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
@@ -31,6 +41,9 @@ pub struct Fs {
     pub(super) may_have_orphans: AtomicBool,
     pub(super) reaping: Mutex<Option<Reaping>>,
     pub(super) streams: Mutex<Streams>,
+    /// No snapshot is deleted meanwhile.
+    pub(super) restoring: Mutex<()>,
+    pub(super) listener: OnceLock<Listener>,
 }
 
 pub struct Usage {
@@ -62,7 +75,14 @@ impl Fs {
             may_have_orphans: true.into(),
             reaping: Mutex::default(),
             streams: Mutex::default(),
+            restoring: Mutex::default(),
+            listener: OnceLock::new(),
         }
+    }
+
+    /// `listener` is called with no lock held that a request needs.
+    pub fn tell_of_stale(&self, listener: impl Fn(Stale) + Send + Sync + 'static) {
+        self.listener.get_or_init(|| Box::new(listener));
     }
 
     pub fn store(&self) -> &Store {
@@ -74,7 +94,15 @@ impl Fs {
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.store.transact(|txn| Inode::load(txn, ino))
+        if ino == Ino::SNAPSHOTS {
+            return self.inode_of_snapshots();
+        }
+        self.look(ino, Inode::load).map(|inode| inode.seen_as(ino))
+    }
+
+    /// Runs a transaction that reads the tree in which `ino` lies. `read` gets the number that it has there.
+    pub(super) fn look<T>(&self, ino: Ino, mut read: impl FnMut(&Txn, Ino) -> Step<T>) -> Result<T> {
+        self.store.transact(|txn| txn.within(ino.tree(), |txn| read(txn, ino.within(Tree::LIVE))))
     }
 
     /// Most dead bytes count as free, since a writer that needs them has them reclaimed.
@@ -94,7 +122,7 @@ impl Fs {
         self.store.transact(work)
     }
 
-    fn admit(&self, need: Need) -> Result<Admission<'_>> {
+    pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
             Err(Error::Full) if need != Need::Shrink && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
             admitted => return admitted,

@@ -1,4 +1,4 @@
-//! Inodes. Their numbers count up, and one that was durable is never used again.
+//! Inodes. Their numbers count up, and one that was durable never goes to another file.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -108,6 +108,17 @@ impl Inode {
         (self.birth.seconds as u32).wrapping_mul(1_000_000_007).wrapping_add(self.birth.nanoseconds)
     }
 
+    /// Whether two inodes with one number are the same file.
+    pub(super) fn is_same_file_as(&self, other: &Inode) -> bool {
+        self.birth == other.birth && self.kind() == other.kind()
+    }
+
+    /// With the numbers that it has as `ino`, which may lie in a snapshot.
+    pub(super) fn seen_as(self, ino: Ino) -> Inode {
+        let is_a_snapshot = ino.is_read_only() && ino == Ino::ROOT.within(ino.tree());
+        Inode { parent: if is_a_snapshot { Ino::SNAPSHOTS } else { self.parent.within(ino.tree()) }, ..self }
+    }
+
     pub fn is_directory(&self) -> bool {
         self.kind() == Kind::Directory
     }
@@ -118,7 +129,11 @@ impl Inode {
             .ok_or(MALFORMED)
     }
 
+    /// What only reads comes through [`Fs::look`](super::Fs::look), and so with the number that keys have.
     pub(super) fn load(txn: &Txn, ino: Ino) -> Step<Inode> {
+        if ino.is_read_only() {
+            return Err(Errno::ROFS.into());
+        }
         let inode = if ino == GLOBAL { None } else { txn.get(&key(ino, Part::Inode, &[]), Inode::parse)? };
         Ok(inode.ok_or(Errno::NOENT)?)
     }
@@ -171,7 +186,7 @@ impl Counters {
 
 pub(super) fn allocate(txn: &mut Txn) -> Step<Ino> {
     let Counters { last, inodes } = Counters::load(txn)?;
-    let last = Ino(last.0.checked_add(1).ok_or(Errno::NOSPC)?);
+    let last = Some(Ino(last.0.saturating_add(1))).filter(|next| !next.is_read_only()).ok_or(Errno::NOSPC)?;
     Counters { last, inodes: inodes.saturating_add(1) }.save(txn).map(|()| last)
 }
 

@@ -6,6 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::base::error::Result;
 use crate::base::wire::MALFORMED;
 use crate::meta::Key;
+use crate::store::Tree;
 
 pub const MAX_NAME: usize = 255;
 
@@ -14,10 +15,27 @@ pub struct Ino(pub u64);
 
 impl Ino {
     pub const ROOT: Ino = Ino(1);
+    /// The directory of snapshots. Files have lower numbers, and the bits above say in which snapshot one lies.
+    pub const SNAPSHOTS: Ino = Ino((1 << Ino::BITS) - 1);
+    const BITS: u32 = u64::BITS - Tree::BITS;
+
+    pub fn tree(self) -> Tree {
+        Tree((self.0 >> Ino::BITS) as u32)
+    }
+
+    /// The same file in another tree. Keys have the number that it has in the live one.
+    pub fn within(self, tree: Tree) -> Ino {
+        Ino(self.0 & Ino::SNAPSHOTS.0 | u64::from(tree.0) << Ino::BITS)
+    }
+
+    pub fn is_read_only(self) -> bool {
+        self >= Ino::SNAPSHOTS
+    }
 }
 
 #[derive(Clone, Copy)]
 pub enum Part {
+    /// Followed by nothing, or else by where the inode has a name.
     Inode,
     /// Followed by the entry's position.
     Entry,
@@ -57,4 +75,10 @@ pub fn rest(key: &[u8]) -> &[u8] {
 
 pub fn number(key: &[u8]) -> Result<u64> {
     rest(key).try_into().map(u64::from_be_bytes).map_err(|_| MALFORMED)
+}
+
+/// The inode that a key belongs to, and the number of its part.
+pub fn split_key(key: &[u8]) -> Option<(Ino, u8)> {
+    let (ino, rest) = key.split_first_chunk()?;
+    Some((Ino(u64::from_be_bytes(*ino)), *rest.first()?))
 }

@@ -10,7 +10,7 @@ use crate::store::{Need, Step, Txn};
 
 const MAX_TARGET: usize = 4095;
 /// A climb towards the root that takes longer is in a loop.
-const MAX_DEPTH: usize = 1 << 20;
+pub(super) const MAX_DEPTH: usize = 1 << 20;
 
 #[derive(Clone, Copy, Default)]
 pub struct NewNode<'a> {
@@ -79,7 +79,7 @@ impl Fs {
     }
 
     pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
-        self.store.transact(|txn| {
+        self.look(ino, |txn, ino| {
             Ok(txn.get(&key(ino, Part::Target, &[]), |target| Ok(target.to_vec()))?.ok_or(Errno::INVAL)?)
         })
     }

@@ -5,6 +5,8 @@
 
 use std::sync::atomic::Ordering;
 
+use rustix::io::Errno;
+
 use super::filesystem::Reaping;
 use super::keys::{self, GLOBAL, Part, key, numbered};
 use super::{Fs, Ino, Inode, extents, inode};
@@ -33,6 +35,9 @@ fn destroy(txn: &mut Txn, ino: Ino, mut inode: Inode, offset: u64) -> Step<Optio
     let reached = extents::punch(txn, ino, &mut inode, offset..u64::MAX, STEP)?;
     if reached < u64::MAX {
         return Ok(Some(reached));
+    } else if offset > 0 {
+        // It may have been restored and deleted again since the last step.
+        return Ok(Some(0));
     }
     let mut rest: Vec<Key> = Vec::new();
     txn.scan(&key(ino, Part::Xattr, &[]), &keys::end(ino, Part::Target), |key, _| {
@@ -52,10 +57,13 @@ impl Fs {
 
     /// Finds a file that the kernel knows by number only, and remembers it. One that is being freed is gone.
     pub fn recall(&self, ino: Ino) -> Result<Inode> {
+        if ino.is_read_only() {
+            return self.linked(ino)?.inspect(|_| self.remember(ino)).ok_or(Errno::STALE.into());
+        }
         self.store.transact(|txn| {
             let inode = Inode::load(txn, ino)?;
             if inode.nlink == 0 && !self.is_remembered(ino) {
-                return Err(rustix::io::Errno::STALE.into());
+                return Err(Errno::STALE.into());
             }
             self.remember(ino);
             Ok(inode)
@@ -81,8 +89,22 @@ impl Fs {
         self.lookups.lock().contains(ino)
     }
 
-    /// One small step of freeing orphans. Says whether there may be more to do.
+    /// One small step of freeing orphans, and what deleted snapshots held. Says whether there may be more to do.
     pub fn reap_some(&self) -> Result<bool> {
+        let has_freed = match self.store.free_some_held() {
+            // Damage there must not hold up all else that gives space back.
+            Err(Error::Unreadable(_)) => Ok(false),
+            outcome => outcome,
+        };
+        let has_reaped = match self.reap_orphans() {
+            // Snapshots leave no room for it.
+            Err(Error::Full) if self.store.commit_view().snapshot_totals().count > 0 => false,
+            outcome => outcome?,
+        };
+        Ok(has_reaped || has_freed?)
+    }
+
+    fn reap_orphans(&self) -> Result<bool> {
         let mut reaping = self.reaping.lock();
         if reaping.is_none() && self.may_have_orphans.swap(false, Ordering::Relaxed) {
             *reaping = Some(Reaping::default());
@@ -114,7 +136,7 @@ impl Fs {
     }
 
     /// Returns where to go on.
-    fn reap_one(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
+    pub(super) fn reap_one(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         self.change(Need::Shrink, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             if inode.nlink == 0 && !self.is_remembered(ino) {

@@ -16,11 +16,11 @@ pub enum XattrWrite {
 
 impl Fs {
     pub fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.store.transact(|txn| get(txn, ino, name))
+        self.look(ino, |txn, ino| get(txn, ino, name))
     }
 
     pub fn xattr_names(&self, ino: Ino) -> Result<Vec<Vec<u8>>> {
-        self.store.transact(|txn| names(txn, ino))
+        self.look(ino, names)
     }
 
     /// `None` removes it. Setting an ACL costs the setgid bit unless the caller `is_in_group`.

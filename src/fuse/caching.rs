@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::fs::Ino;
+
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 /// Before this release, a file that was read without `open` can be evicted during its read-ahead,
 /// which deadlocks a daemon that is short of memory (Linux commit bd5603eaae0a). The fault dates from
@@ -27,6 +29,11 @@ impl Caching {
     /// Under `allow_root` the kernel lets everyone in, and only a request that reaches us can be refused.
     pub const NONE: Caching =
         Caching { lifetime: Duration::ZERO, skips_open: false, skips_opendir: false, keeps_links: false };
+
+    /// For a directory and its entries. Snapshots come and go without the kernel's knowing.
+    pub fn lifetime_in(self, directory: Ino) -> Duration {
+        if directory == Ino::SNAPSHOTS { Duration::ZERO } else { self.lifetime }
+    }
 
     pub fn most() -> Caching {
         let skips_open = is_safe_without_open(&rustix::system::uname().release().to_string_lossy());

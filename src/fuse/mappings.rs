@@ -6,6 +6,8 @@
 //!
 //! Dropping pages waits for other requests to be served, so only one thread at a time does it.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -15,7 +17,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use crate::base::error::{Context, Error, Result};
-use crate::fs::{Fs, Ino, Kind, Seek};
+use crate::fs::{Fs, Ino, Kind, Seek, Stale};
 
 type Job = Box<dyn FnOnce(&PageCache) + Send>;
 
@@ -29,6 +31,8 @@ pub struct PageCache {
 #[derive(Clone)]
 pub struct Mappings {
     pages: Arc<PageCache>,
+    /// Held while the kernel is told of a restore. That can wait for a job, and so cannot share `busy`.
+    telling: Arc<Mutex<()>>,
     queue: Sender<Job>,
 }
 
@@ -43,11 +47,24 @@ impl Mappings {
                 job(&shared);
             }
         });
-        Mappings { pages, queue }
+        Mappings { pages, telling: Arc::default(), queue }
     }
 
     pub fn connect(&self, kernel: Notifier) {
-        self.pages.kernel.get_or_init(|| kernel);
+        let (kernel, telling) = (self.pages.kernel.get_or_init(|| kernel).clone(), self.telling.clone());
+        self.pages.fs.tell_of_stale(move |stale| {
+            let _telling = telling.lock();
+            let told = match stale {
+                Stale::Entry(directory, name) => kernel.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name)),
+                Stale::Inode(ino) => kernel.inval_inode(INodeNo(ino.0), 0, 0),
+            };
+            told.unwrap_or_else(|error| log::debug!("cannot tell the kernel of a change: {error}"));
+        });
+    }
+
+    /// A mapping has changed pages that cannot be stored, and that no reader may go on seeing.
+    pub fn discard(&self, ino: Ino) {
+        let _ = self.queue.send(Box::new(move |pages| _ = pages.write_out(ino, 0, 0)));
     }
 
     /// Runs `job` at once if no other is running, and else in turn. A job that is dropped answers EIO.
@@ -60,6 +77,7 @@ impl Mappings {
 
     /// A process that ends while the kernel waits for it in this way would hang, so it calls this first.
     pub fn stop(&self, patience: Duration) {
+        std::mem::forget(self.telling.try_lock_for(patience));
         std::mem::forget(self.pages.busy.try_lock_for(patience));
     }
 }

@@ -1,7 +1,7 @@
 //! The thin adapter between the kernel and `fs`.
 //!
 //! A round trip costs more than the work behind it, so the kernel is asked to keep everything and
-//! to send nothing that it need not. That is sound because every change passes through it.
+//! to send nothing that it need not. That is sound because every change passes through it, or is told to it.
 //! Its write-back cache stays off: writes then reach us in the order in which programs make them,
 //! and `ENOSPC` reaches the program that caused it.
 
@@ -15,13 +15,13 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 
+use caching::Caching;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::MountFlags;
 
 use crate::base::error::{Error, Result, reason};
 use crate::base::text::shown;
 use crate::fs::Fs;
-use caching::Caching;
 
 pub const SUBTYPE: &str = "regenfs";
 /// A thread that waits in `fsync` or for a slow drive leaves the others to serve.

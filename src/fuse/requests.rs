@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::*;
 
@@ -14,7 +14,7 @@ use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, syn
 use super::dispatch::Dispatcher;
 use super::mappings::Mappings;
 use crate::base::error::Result;
-use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, Seek, Update, XattrWrite};
+use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, SNAPSHOTS, Seek, Update, XattrWrite};
 
 /// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
@@ -61,8 +61,12 @@ impl Adapter {
     }
 
     fn send_entry(&self, found: Result<Node>, reply: ReplyEntry) {
+        self.send_entry_for(self.caching.lifetime, found, reply)
+    }
+
+    fn send_entry_for(&self, lifetime: Duration, found: Result<Node>, reply: ReplyEntry) {
         answer!(reply, found, |Node { ino, inode }| reply.entry(
-            &self.caching.lifetime,
+            &lifetime,
             &attr(ino, &inode),
             generation(ino, &inode)
         ));
@@ -131,7 +135,15 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.dispatcher.serve(request);
-        self.send_entry(self.find(Ino(parent.0), name.as_bytes()), reply);
+        let (parent, name) = (Ino(parent.0), name.as_bytes());
+        let found = self.find(parent, name);
+        let is_no_file = found.as_ref().is_ok_and(|node| [Ino(0), Ino::SNAPSHOTS].contains(&node.ino));
+        let may_show_snapshots = is_no_file && (name.starts_with(SNAPSHOTS.as_bytes()) || name.ends_with(b"."));
+        self.send_entry_for(
+            self.caching.lifetime_in(if may_show_snapshots { Ino::SNAPSHOTS } else { parent }),
+            found,
+            reply,
+        );
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, times: u64) {
@@ -141,7 +153,7 @@ impl Filesystem for Adapter {
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let _serving = self.dispatcher.serve(request);
         answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply
-            .attr(&self.caching.lifetime, &attr(Ino(ino.0), &inode)));
+            .attr(&self.caching.lifetime_in(Ino(ino.0)), &attr(Ino(ino.0), &inode)));
     }
 
     fn setattr(
@@ -304,8 +316,11 @@ impl Filesystem for Adapter {
         answer!(reply, renamed, |()| reply.ok());
     }
 
-    fn open(&self, request: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _serving = self.dispatcher.serve(request);
+        if Ino(ino.0).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            return reply.error(Errno::EROFS);
+        }
         self.open_anything(self.caching.skips_open, InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
     }
 
@@ -370,6 +385,9 @@ impl Filesystem for Adapter {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
+        if Ino(ino.0).is_read_only() && flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            self.mappings.discard(Ino(ino.0));
+        }
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -418,7 +436,14 @@ impl Filesystem for Adapter {
                     }
                 };
                 let name = OsStr::from_bytes(&entry.name);
-                if reply.add(attr.ino, entry.position, name, &self.caching.lifetime, &attr, generation) {
+                if reply.add(
+                    attr.ino,
+                    entry.position,
+                    name,
+                    &self.caching.lifetime_in(Ino(directory.0)),
+                    &attr,
+                    generation,
+                ) {
                     break;
                 } else if entry.position > 2 {
                     self.fs.remember(entry.ino);

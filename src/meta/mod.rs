@@ -5,6 +5,7 @@
 //! page. A commit merges them in, copying only the pages that they touch.
 
 mod cache;
+mod difference;
 mod merge;
 mod page;
 #[cfg(test)]
@@ -12,6 +13,7 @@ mod tests;
 mod view;
 
 pub use cache::PageCache;
+pub use difference::first_difference;
 pub use merge::{PageStore, merge};
 pub use page::{PAGE, Page, Pointer, pages_in};
 pub use view::{Change, Changes, Key, Value, View};

@@ -35,6 +35,11 @@ impl Changes {
         self.entries.get(key)
     }
 
+    /// The first key from `from` on that is set or deleted here.
+    pub fn first_from(&self, from: &[u8]) -> Option<&Key> {
+        self.entries.range::<[u8], _>((Bound::Included(from), Bound::Unbounded)).next().map(|(key, _)| key)
+    }
+
     /// Returns what was there, which a second call can put back.
     pub fn set(&mut self, key: Key, change: Option<Change>) -> Option<Change> {
         let key_len = key.len();
@@ -83,7 +88,7 @@ pub struct View<'a, L> {
 }
 
 /// A position in a tree: the pages from the root down, each with the index of an entry.
-type Path = SmallVec<[(Arc<Page>, usize); 4]>;
+pub(super) type Path = SmallVec<[(Arc<Page>, usize); 4]>;
 
 impl<E: From<Error>, L: Fn(&Pointer) -> Result<Arc<Page>, E>> View<'_, L> {
     pub fn get<T>(&self, key: &[u8], read: impl FnOnce(Option<&[u8]>) -> T) -> Result<T, E> {
@@ -172,7 +177,7 @@ impl<E: From<Error>, L: Fn(&Pointer) -> Result<Arc<Page>, E>> View<'_, L> {
     }
 }
 
-fn enter(page: Arc<Page>, from: &[u8]) -> (Arc<Page>, usize) {
+pub(super) fn enter(page: Arc<Page>, from: &[u8]) -> (Arc<Page>, usize) {
     let i = if page.level() == 0 { page.search(from).0 } else { page.child_for(from) };
     (page, i)
 }

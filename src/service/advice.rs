@@ -62,7 +62,7 @@ impl Service {
         let can_take_in = |backing: &&BackingReport| backing.is_unlisted() && !gone.contains(backing.id);
         let unlisted: Vec<&BackingReport> = backings.iter().filter(is_down).filter(can_take_in).collect();
         let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
-        match status.state {
+        let summary = match status.state {
             _ if self.pool().members.is_outdated() => self.after_takeover(),
             Health::Unavailable if unlisted.is_empty() => {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
@@ -88,6 +88,9 @@ impl Service {
                 "Some data cannot be read; attach any missing backings, then run {} to name the files.",
                 self.command("scrub", "")
             ),
+            Health::Healthy if is_full && status.snapshots > 0 => {
+                format!("Your data is safe, and {margin}; but the pool is full.")
+            }
             Health::Healthy if is_full => {
                 format!(
                     "Your data is safe, and {margin}; but the pool is full, so delete files, or add or replace backings."
@@ -115,6 +118,22 @@ impl Service {
             Health::Repairing | Health::Degraded => {
                 format!("Your data is readable, and {margin}; {}.", self.way_out(backings, &unlisted, stopped))
             }
+        };
+        summary + &self.about_snapshots(status, is_full)
+    }
+
+    fn about_snapshots(&self, status: &Status, is_full: bool) -> String {
+        match status.snapshots {
+            0 => String::new(),
+            _ if status.data_lost && status.state != Health::Unavailable => {
+                " A loss that snapshots share lasts until they are deleted too.".into()
+            }
+            _ if is_full => format!(
+                " Snapshots hold {} of the space, and keep what is deleted; {} says what deleting each would free.",
+                size(status.bytes_snapshots),
+                self.command("snapshot list", "")
+            ),
+            _ => String::new(),
         }
     }
 

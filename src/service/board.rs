@@ -56,10 +56,10 @@ pub struct LostFile {
 
 #[derive(Default)]
 pub struct LostFiles {
-    /// The first few, in the order of their paths.
+    /// The first few.
     pub files: Vec<LostFile>,
     pub has_more: bool,
-    /// As they were when the search began: `losses_met`, and the time of the last change.
+    /// As they were when the search began: the version of the losses, and the time of the last change.
     pub as_of: Option<(u64, Instant)>,
     /// Searching takes at most a fifth of the time.
     pub rest_until: Option<Instant>,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::advice::describe_loss;
+use super::snapshots::{SnapshotReply, SnapshotRequest};
 use super::{ReshapePlan, ScrubReport, Service, Status};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -38,6 +39,7 @@ pub enum Request {
     Reshape(code::Request),
     /// Also without a quorum, on the owner's word.
     ForceReshape(code::Request),
+    Snapshot(SnapshotRequest),
     /// Fails if the pool was opened read-only.
     CheckWritable,
     /// Answered when all is durable.
@@ -53,6 +55,7 @@ pub enum Reply {
     Status(Box<Status>),
     Scrub(ScrubReport),
     Plan(ReshapePlan),
+    Snapshot(SnapshotReply),
     Text(String),
 }
 
@@ -63,6 +66,7 @@ impl Service {
         match request {
             Request::Status => return Ok(Reply::Status(Box::new(self.fresh_status()))),
             Request::Scrub => return self.scrub().map(Reply::Scrub),
+            Request::Snapshot(request) => return self.execute_on_snapshots(request).map(Reply::Snapshot),
             Request::PlanReshape(code) => return self.plan_reshape(code).map(Reply::Plan),
             Request::Flush | Request::AwaitExit => self.flush_for_unmount()?,
             Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,

@@ -1,69 +1,17 @@
-//! Names the files that have bytes which cannot be read. Nothing leads from a segment to a name, so that takes a walk
-//! of the whole tree. Afterwards only those files are looked at again, as long as nothing more is lost.
-
-use std::collections::BTreeMap;
-use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
-use std::sync::Arc;
+//! The list of files that have bytes which cannot be read. After a [search](super::lost_search), only those files are
+//! looked at again, as long as nothing more is lost.
 
 use super::board::{Board, LostFile, LostFiles};
+use super::lost_search::{Losses, Search};
 use super::state::Service;
-use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::text::unicode;
-use crate::fs::{Fs, Ino, Kind, Visit};
-use crate::pool::Members;
-use crate::store::{CommitView, Located};
+use crate::fs::Ino;
 
 /// `status` names at most this many files, and `scrub` the second.
 const IN_STATUS: usize = 1000;
 const IN_A_REPORT: usize = 100_000;
-
-/// What is lost, recorded or not.
-struct Losses {
-    view: Arc<CommitView>,
-    unrecorded: BTreeMap<SegmentId, Vec<Range<u64>>>,
-    /// Set if some segments are on too few of these.
-    readable: Option<Members>,
-}
-
-impl Losses {
-    fn hit(&self, place: &Located) -> Result<bool> {
-        let (descriptor, end) = (&place.descriptor, place.offset + u64::from(place.span.len));
-        let overlaps = |range: &Range<u64>| range.start < end && place.offset < range.end;
-        Ok(self.unrecorded.get(&descriptor.id).is_some_and(|ranges| ranges.iter().any(overlaps))
-            || self.readable.is_some_and(|readable| (descriptor.members() & readable).len() < descriptor.params.k())
-            || self.view.is_hit(place)?)
-    }
-
-    fn hit_file(&self, fs: &Fs, ino: Ino) -> bool {
-        let search = || {
-            let mut next = Some(0);
-            while let Some(offset) = next {
-                let places = fs.places(ino, offset)?;
-                for place in &places.found {
-                    if self.hit(place)? {
-                        return Ok(true);
-                    }
-                }
-                next = places.next;
-            }
-            Ok(false)
-        };
-        search().unwrap_or_else(|error| !matches!(error, Error::Posix(_)))
-    }
-}
-
-fn inode_at(fs: &Fs, path: &Path) -> Result<Option<Ino>> {
-    let mut ino = Ino::ROOT;
-    for name in path {
-        let Some(node) = fs.lookup(ino, name.as_bytes())? else { return Ok(None) };
-        ino = node.ino;
-    }
-    Ok(Some(ino))
-}
 
 pub fn names_of(files: &[LostFile]) -> Vec<String> {
     files
@@ -77,9 +25,14 @@ impl Service {
         (board.has_loss() || self.fs.store().commit_view().has_loss()) && !self.pool().members.is_outdated()
     }
 
+    /// It changes when more files may be lost: by a new loss, or as part of a new snapshot.
+    pub(super) fn version_of_losses(&self, board: &Board) -> u64 {
+        board.losses_met.wrapping_add(self.fs.store().commit_view().snapshot_totals().changes)
+    }
+
     /// Whether the list that `status` shows may lack a file, or have one too many.
     pub(super) fn has_files_to_name(&self, board: &Board) -> bool {
-        let is_current = board.lost_files.as_of == Some((board.losses_met, self.fs.store().last_change()));
+        let is_current = board.lost_files.as_of == Some((self.version_of_losses(board), self.fs.store().last_change()));
         self.has_loss(board) && !board.census.is_dark && !is_current
     }
 
@@ -90,35 +43,15 @@ impl Service {
         Losses { view: self.fs.store().commit_view(), unrecorded, readable }
     }
 
-    /// Returns the first `limit`, sorted. It takes as long as listing the whole pool.
+    /// Returns the first `limit`.
     fn search_for_lost_files(&self, limit: usize) -> Result<Vec<LostFile>> {
-        let (mut losses, mut files, mut visited) = (self.losses(), Vec::new(), 0u64);
-        self.fs.walk(Ino::ROOT, |path, visit| {
-            visited += 1;
-            if visited.is_multiple_of(1024) {
-                // An old view would keep dead segments from being deleted.
-                losses.view = self.fs.store().commit_view();
-                if self.board.lock().stopping {
-                    return Err(Error::Failed("the pool was unmounted".into()));
-                }
-            }
-            match visit {
-                _ if files.len() >= limit => return Ok(false),
-                Visit::Node(ino, inode) if inode.kind() == Kind::RegularFile && losses.hit_file(&self.fs, ino) => {
-                    files.push(LostFile { path: path.to_owned(), ino: Some(ino) })
-                }
-                Visit::Unreadable => files.push(LostFile { path: path.to_owned(), ino: None }),
-                _ => {}
-            }
-            Ok(true)
-        })?;
-        files.sort_by_cached_key(|file| file.path.as_os_str().to_owned());
-        Ok(files)
+        Search::new(&self.fs, self.losses(), limit, &|| self.board.lock().stopping).run()
     }
 
     /// For a report. It also brings the list in `status` up to date.
     pub(super) fn all_lost_files(&self) -> Result<Vec<String>> {
-        let (started, as_of) = (clock::now(), Some((self.board.lock().losses_met, self.fs.store().last_change())));
+        let (started, as_of) =
+            (clock::now(), Some((self.version_of_losses(&self.board.lock()), self.fs.store().last_change())));
         let mut files = self.search_for_lost_files(IN_A_REPORT)?;
         let (names, has_more) = (names_of(&files), files.len() > IN_STATUS);
         files.truncate(IN_STATUS);
@@ -135,7 +68,7 @@ impl Service {
         drop(board);
         let (before, mut has_moved) = (files.len(), false);
         files.retain(|file| {
-            let found = inode_at(&self.fs, &file.path);
+            let found = self.fs.find(Ino::ROOT, &file.path);
             let Some(ino) = file.ino else { return !matches!(found, Ok(None) | Err(Error::Posix(_))) };
             let is_hit = losses.hit_file(&self.fs, ino) && self.fs.inode(ino).map_or(true, |inode| inode.nlink > 0);
             let is_there =
@@ -146,7 +79,7 @@ impl Service {
         let (is_complete, known) =
             (!(has_moved || (has_more && files.len() < before)), &mut self.board.lock().lost_files);
         known.files = files;
-        known.as_of = known.as_of.filter(|_| is_complete).map(|(losses_met, _)| (losses_met, last_change));
+        known.as_of = known.as_of.filter(|_| is_complete).map(|(version, _)| (version, last_change));
         self.board_changed.notify_all();
         is_complete
     }
@@ -160,7 +93,8 @@ impl Service {
         if !self.has_files_to_name(&board) {
             return;
         }
-        let needs_no_search = board.lost_files.as_of.is_some_and(|(losses_met, _)| losses_met == board.losses_met);
+        let needs_no_search =
+            board.lost_files.as_of.is_some_and(|(version, _)| version == self.version_of_losses(&board));
         let is_rested = board.lost_files.rest_until.is_none_or(|until| until <= clock::now());
         drop(board);
         if !(needs_no_search && self.review_lost_files()) && is_rested {

@@ -15,6 +15,7 @@ mod compare;
 mod comparing;
 mod events;
 mod lost_files;
+mod lost_search;
 mod maintenance;
 mod membership;
 mod mending;
@@ -23,6 +24,7 @@ mod rebuilding;
 mod report;
 mod reshape;
 mod scrub;
+mod snapshots;
 mod space;
 mod state;
 mod status;
@@ -35,6 +37,7 @@ pub use compare::check_complete;
 pub use progress::Task;
 pub use report::{Backing, Health, ScrubReport, Status, word};
 pub use reshape::ReshapePlan;
+pub use snapshots::{ListedSnapshot, SnapshotReply, SnapshotRequest};
 pub use state::{Options, Service};
 #[cfg(feature = "harness")]
 pub use {

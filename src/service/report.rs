@@ -91,6 +91,11 @@ pub struct Status {
     /// The first thousand, once they have been looked for.
     #[serde(default)]
     pub lost_files: Vec<String>,
+    #[serde(default)]
+    pub snapshots: u32,
+    /// The part of `bytes_used` that only snapshots keep.
+    #[serde(default)]
+    pub bytes_snapshots: u64,
 }
 
 fn first_format() -> u32 {

@@ -129,6 +129,8 @@ impl Service {
             last_scrub: roster.chores.scrubbed,
             format: if pool.members.is_format_1() { 1 } else { 2 },
             format_1_segments: if roster.chores.has_format_1 { board.census.count_of_format_1() } else { Some(0) },
+            snapshots: view.snapshot_totals().count,
+            bytes_snapshots: view.snapshot_totals().held,
             comparing: board.rounds == 0 || board.census.compare_from.is_some(),
         };
         let (stopped, is_scrub_paused) = (self.stopped(&board, &roster), board.scrub.paused_since.is_some());

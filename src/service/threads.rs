@@ -112,7 +112,7 @@ impl Service {
             let mut board = self.board.lock();
             let is_due = |board: &Board| {
                 self.has_files_to_name(board)
-                    && board.lost_files.as_of.is_none_or(|(met, _)| met != board.losses_met)
+                    && board.lost_files.as_of.is_none_or(|(met, _)| met != self.version_of_losses(board))
                     && board.lost_files.rest_until.is_none_or(|until| until <= clock::now())
             };
             self.board_changed.wait_while_for(&mut board, |board| !board.stopping && !is_due(board), TICK);
@@ -143,6 +143,7 @@ impl Service {
     pub fn tidy(&self, idle: bool) -> Result<bool> {
         let (store, pool) = (self.fs.store(), self.pool());
         pool.members.check_writable()?;
+        self.follow_schedule().unwrap_or_else(|error| log::debug!("cannot follow the schedule of snapshots: {error}"));
         // Freeing more only helps once the drives have caught up with deleting.
         let has_deleted = store.delete_dead();
         if (has_deleted && store.has_a_backlog_of_deletions()) || self.fs.reap_some()? {

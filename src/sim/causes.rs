@@ -68,7 +68,7 @@ impl Run {
     /// Whether the files, with `growth` more bytes, take most of what the disks have beside their reserve and the log.
     pub fn do_files_fill_the_disks(&self, growth: u64) -> bool {
         let shard_share = self.codes.iter().map(|code| code.overhead() / code.n() as f64).fold(0.0, f64::max);
-        let needed = (self.model.bytes() + growth + METADATA) as f64 * shard_share;
+        let needed = (self.model.bytes() + self.snapshots.most_kept + growth + METADATA) as f64 * shard_share;
         self.disks.iter().any(|disk| {
             let state = disk.state.lock();
             let log = state.image.files.iter().filter(|(name, _)| name.is_log()).map(|(_, log)| log.len() as u64).sum();

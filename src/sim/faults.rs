@@ -155,10 +155,14 @@ impl Run {
     }
 
     /// Each disk loses power at a step of its own, since their writes run side by side.
-    pub fn power_cut(&mut self) -> Outcome {
-        let (base, spread) = (self.rng.random_range(1..14), [1, 3][self.rng.random_range(0..2)]);
+    pub fn light_the_fuses(&mut self, steps: u32) {
+        let (base, spread) = (self.rng.random_range(1..steps), [1, 3][self.rng.random_range(0..2)]);
         self.disks.iter().for_each(|disk| disk.state.lock().fuse = Some(base + self.rng.random_range(0..spread)));
         self.fragile = true;
+    }
+
+    pub fn power_cut(&mut self) -> Outcome {
+        self.light_the_fuses(14);
         if self.rng.random_bool(0.25) {
             self.start_a_change();
         }
@@ -168,11 +172,15 @@ impl Run {
                 break;
             }
         }
+        self.cut_the_power()?;
+        self.remount()
+    }
+
+    pub fn cut_the_power(&mut self) -> Outcome {
         self.note(format_args!("the power fails"));
         virtual_time::drop_events();
         self.disks.iter().for_each(|disk| disk.state.lock().restart(&mut self.rng));
-        self.check_for_split_brain()?;
-        self.remount()
+        self.check_for_split_brain()
     }
 
     /// Splits copies of the disks in two. At most one part may be able to commit.

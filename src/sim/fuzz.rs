@@ -15,7 +15,7 @@ use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
 use crate::pool::{Head, Label, Payload, Purpose, RootFile, Settings};
 use crate::service::Service;
-use crate::store::{Need, Urgency};
+use crate::store::{Naming, Need, Tree, Urgency};
 
 type Target = fn(&[Arc<Disk>], &Service, &[u8]) -> Result<()>;
 
@@ -43,7 +43,7 @@ fn operations() -> [Op; 11] {
     ]
 }
 
-/// A small pool with a compacted segment, and a record in its log.
+/// A small pool with a snapshot, a compacted segment, and a record in its log.
 static SAMPLE: LazyLock<Vec<Arc<Disk>>> = LazyLock::new(|| {
     let (disks, entropy): (Vec<Arc<Disk>>, _) =
         ((0..4).map(|number| Disk::new(number, 64 << 20)).collect(), Arc::new(Entropy::seeded(1)));
@@ -51,6 +51,8 @@ static SAMPLE: LazyLock<Vec<Arc<Disk>>> = LazyLock::new(|| {
         rig::create(&disks, 0, Params { family: Family::Msr, n: 4, k: 2, d: 3, l: 0, m: 0 }, &entropy)?;
         let service = rig::open(&disks, Settings::default(), &entropy)?;
         operations().iter().try_for_each(|op| model::apply(service.fs(), op))?;
+        service.fs().take_snapshot(Naming::As("s"))?;
+        model::apply(service.fs(), &operations()[4])?;
         service.fs().store().commit()?;
         while service.fs().store().compact(Urgency::Tight)? {}
         model::apply(service.fs(), &operations()[10])?;
@@ -226,7 +228,14 @@ pub fn fuzz(input: &[u8]) {
     let removals =
         [Op::Truncate("/d/file".into(), 7), Op::Remove("/other".into(), false), Op::Remove("/d".into(), true)];
     operations().iter().chain(&removals).for_each(|op| _ = model::apply(fs, op));
-    let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight));
+    let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight), fs.store().commit_view().snapshots_with_sizes());
+    for snapshot in fs.store().snapshots().unwrap_or_default().iter() {
+        let _ = (
+            fs.diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, 99),
+            fs.restore(snapshot, &["".into()]),
+            fs.delete_snapshots(vec![snapshot.id]),
+        );
+    }
     for _ in 0..6 {
         fs.pool().watch();
         let _ = (service.maintain(true), service.tidy(true), service.status());

@@ -47,6 +47,8 @@ pub enum Op {
     Truncate(String, usize),
     Punch(String, usize, usize),
     Copy(String, usize, String, usize, usize),
+    /// From the start of a file in a snapshot, whose bytes these are.
+    CopyOut(String, Arc<Vec<u8>>, String, usize),
     Chmod(String, u32),
     Xattr(String, Option<usize>),
 }
@@ -56,7 +58,7 @@ impl Op {
     pub fn growth(&self) -> Option<u64> {
         match self {
             Op::Write(_, _, len, _) | Op::Xattr(_, Some(len)) => Some(*len as u64),
-            Op::Create(..) | Op::Link(..) | Op::Copy(..) => Some(0),
+            Op::Create(..) | Op::Link(..) | Op::Copy(..) | Op::CopyOut(..) => Some(0),
             _ => None,
         }
     }
@@ -86,7 +88,7 @@ fn split(path: &str) -> (&str, &str) {
     path.rsplit_once('/').unwrap_or_default()
 }
 
-fn is_within(path: &str, directory: &str) -> bool {
+pub fn is_within(path: &str, directory: &str) -> bool {
     path.strip_prefix(directory).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
@@ -120,7 +122,7 @@ impl Model {
         self.kind(path) == Some(Kind::RegularFile)
     }
 
-    fn pick(&self, kind: Option<Kind>, rng: &mut StdRng) -> Option<String> {
+    pub fn pick(&self, kind: Option<Kind>, rng: &mut StdRng) -> Option<String> {
         self.paths
             .keys()
             .filter(|path| !self.untouched.contains(path) && (kind.is_none() || self.kind(path) == kind))
@@ -167,6 +169,10 @@ impl Model {
 
     fn node(&mut self, path: &str) -> &mut Node {
         &mut self.nodes[self.paths[path]]
+    }
+
+    pub fn data(&self, path: &str) -> Arc<Vec<u8>> {
+        self.nodes[self.paths[path]].data.clone()
     }
 
     fn overwrite(&mut self, path: &str, offset: usize, new: &[u8]) {
@@ -221,6 +227,7 @@ impl Model {
                 let copied: Vec<u8> = next.node(source).data.iter().skip(*from).take(*len).copied().collect();
                 next.overwrite(target, *to, &copied);
             }
+            Op::CopyOut(_, bytes, target, to) => next.overwrite(target, *to, bytes),
             Op::Chmod(path, mode) => next.node(path).mode = libc::S_IFREG | mode,
             Op::Xattr(path, len) => next.node(path).xattr = len.map(|len| bytes(len, 1)),
         }
@@ -277,7 +284,7 @@ impl Model {
     }
 }
 
-fn find(fs: &Fs, path: &str) -> Result<Ino> {
+pub fn find(fs: &Fs, path: &str) -> Result<Ino> {
     path.split('/')
         .skip(1)
         .try_fold(Ino::ROOT, |directory, name| Ok(fs.lookup(directory, &bytes_of(name))?.ok_or(Errno::NOENT)?.ino))
@@ -308,6 +315,9 @@ pub fn apply(fs: &Fs, op: &Op) -> Result<()> {
             (source, target) if source == target => Ok(()),
             (source, target) => fs.copy_range((source, *from as u64), (target, *to as u64), *len as u64).map(|_| ()),
         },
+        Op::CopyOut(source, bytes, target, to) => {
+            fs.copy_range((find(fs, source)?, 0), (find(fs, target)?, *to as u64), bytes.len() as u64).map(|_| ())
+        }
         Op::Chmod(path, mode) => {
             fs.update(find(fs, path)?, Update { mode: Some(*mode), ..Update::default() }).map(|_| ())
         }
@@ -334,10 +344,15 @@ pub struct Readable {
 
 /// Reads all that can be read, up to `limit` bytes of each file.
 pub fn readable(fs: &Fs, limit: u32) -> Readable {
+    readable_below(fs, Ino::ROOT, limit)
+}
+
+pub fn readable_below(fs: &Fs, top: Ino, limit: u32) -> Readable {
     let mut found = Readable { listing: Listing::new(), errors: Vec::new() };
-    let walked = fs.walk(Ino::ROOT, |path, visit| {
+    let walked = fs.walk(top, |path, visit| {
         match visit {
-            Visit::Node(Ino::ROOT, _) | Visit::Leave(..) => {}
+            Visit::Node(ino, _) if ino == top => {}
+            Visit::Leave(..) => {}
             Visit::Unreadable => found.errors.push(Error::Unreadable("a directory")),
             Visit::Node(ino, inode) => match read_node(fs, ino, inode, limit) {
                 Ok(node) => _ = found.listing.insert(name_of(path), (node, inode.nlink)),

@@ -61,6 +61,7 @@ impl Run {
 
     /// Ends all faults. Rot that no read has met takes a scrub.
     pub fn heal(&mut self) -> Outcome {
+        self.close_files();
         self.reconnect();
         self.await_health("by itself")?;
         self.start_a_scrub();
@@ -82,7 +83,10 @@ impl Run {
 
     pub fn check_space(&self) -> Outcome {
         let view = self.service.fs().store().commit_view();
-        let (live, dead) = (view.live_bytes(), view.dead_bytes());
+        let (live, dead, snapshots) = (view.live_bytes(), view.dead_bytes(), view.snapshot_totals());
+        ensure(snapshots.deleted.is_empty() && (snapshots.count > 0 || snapshots.held == 0), || {
+            format!("deleted snapshots keep their space: {snapshots:?}")
+        })?;
         ensure(dead <= live / 8 + TOLERATED_WASTE, || format!("{dead} dead bytes stay beside {live} live ones"))?;
         let needed = view.segments(SegmentId::FIRST, None, usize::MAX).map_err(|error| error.to_string())?;
         let members = self.pool().members.backings();
@@ -112,6 +116,7 @@ impl Run {
             self.reconnect();
             self.remount()?;
         }
+        self.delete_all_snapshots()?;
         for op in self.model.removals() {
             self.apply(&op)?;
         }

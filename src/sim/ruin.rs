@@ -136,6 +136,11 @@ impl Run {
         } else {
             self.verify()?;
         }
+        // What salvage could not find of them has to be in the report.
+        let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
+        self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
+        self.verify_snapshots()?;
+        self.delete_all_snapshots()?;
         let mut names = Vec::new();
         let walked = fs.walk(Ino::ROOT, |path, visit| match visit {
             Visit::Node(ino, inode) => Ok(ino == Ino::ROOT || {

@@ -12,6 +12,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, Image};
+use super::expected::Snapshots;
 use super::model::{self, Model};
 use super::{released, rig};
 use crate::base::clock;
@@ -25,6 +26,7 @@ use crate::store::Urgency;
 pub const WHOLE_FILE: u32 = 1 << 20;
 
 const FROM_FORMAT_1_EVERY: u64 = 8;
+const SNAPSHOTS_EVERY: u64 = 3;
 
 pub type Outcome<T = ()> = Result<T, String>;
 
@@ -65,6 +67,7 @@ pub struct Run {
     pub emergency: Option<Emergency>,
     /// The mount was made while disks were impaired, and has not committed since. They may know of a later commit.
     pub opened_blind: bool,
+    pub snapshots: Snapshots,
 }
 
 /// Codes that take many times the data's size would only fill the disks.
@@ -120,6 +123,7 @@ impl Run {
             fragile: false,
             emergency: None,
             opened_blind: false,
+            snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
         })
     }
 
@@ -133,6 +137,9 @@ impl Run {
 
     /// One operation, or one step of the background work.
     pub fn work(&mut self) -> Outcome {
+        if self.snapshots.are_in_use && self.rng.random_bool(0.15) {
+            return self.work_on_snapshots();
+        }
         let service = self.service.clone();
         let (store, choice) = (service.fs().store(), self.rng.random_range(0..100));
         self.note(format_args!("  work {choice}"));
@@ -158,6 +165,7 @@ impl Run {
         // Until a mount has committed once, what it shows may itself not be durable.
         if outcome.is_ok() && self.pool().commits.may_delete() {
             self.possible = vec![self.model.clone()];
+            self.settle_snapshots();
         }
         self.explain(what, None, outcome.err())
     }
@@ -179,18 +187,23 @@ impl Run {
 
     /// Returns whether everything could be read.
     pub fn verify(&mut self) -> Outcome<bool> {
-        let (found, expected) = (model::readable(self.service.fs(), WHOLE_FILE), self.model.listing());
+        self.verify_snapshots()?;
+        self.compare("the filesystem", model::readable(self.service.fs(), WHOLE_FILE), &self.model)
+    }
+
+    pub fn compare(&self, what: &str, found: model::Readable, model: &Model) -> Outcome<bool> {
+        let expected = model.listing();
         let is_right = found.listing.iter().all(|(path, node)| expected.get(path) == Some(node));
         let is_whole = found.errors.is_empty();
         ensure(is_right && (!is_whole || found.listing.len() == expected.len()), || {
-            "the filesystem differs from the model".into()
+            format!("{what} differs from the model")
         })?;
         found.errors.into_iter().try_for_each(|error| self.explain("reading", None, Some(error)))?;
         Ok(is_whole)
     }
 
-    /// Opens the pool anew, and finds which of the possible states it is in.
-    pub fn remount(&mut self) -> Outcome {
+    pub fn reopen(&mut self) -> Outcome {
+        self.snapshots.open.clear();
         let mut opened = rig::open(&self.disks, self.settings, &self.entropy);
         // A commit that the power cut short may need disks that are away. Nothing else may.
         if self.fragile && !self.impaired.is_empty() && matches!(opened, Err(Error::TooFew(_))) {
@@ -200,6 +213,13 @@ impl Run {
         }
         self.service = opened.map_err(|error| format!("the pool does not open: {error}"))?;
         self.opened_blind = !self.impaired.is_empty();
+        Ok(())
+    }
+
+    /// Opens the pool anew, and finds which of the possible states it is in.
+    pub fn remount(&mut self) -> Outcome {
+        self.reopen()?;
+        self.verify_snapshots()?;
         let found = model::readable(self.service.fs(), WHOLE_FILE);
         ensure(found.errors.is_empty(), || format!("reading after a restart failed: {:?}", found.errors))?;
         let state = self.possible.iter().rev().find(|state| state.listing() == found.listing);

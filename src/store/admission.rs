@@ -92,8 +92,21 @@ impl Store {
             Ok(())
         };
         match outcome {
+            Ok(()) if need == Need::Shrink && self.would_use_up_the_reserve() => self
+                .reclaim()
+                .and_then(|()| if self.would_use_up_the_reserve() { Err(Error::Full) } else { Ok(admission) }),
             Err(_) if self.is_blocked() => Err(Error::ReadOnly("some of its own records cannot be read")),
             outcome => outcome.map(|()| admission),
+        }
+    }
+
+    /// Under a snapshot a deletion frees nothing, and its new pages come on top of the old. The room that it takes to
+    /// delete the snapshot has to stay.
+    fn would_use_up_the_reserve(&self) -> bool {
+        let has_snapshots = self.state.lock().view.snapshot_totals().count > 0;
+        has_snapshots && {
+            let room = self.pool.segments.room();
+            room.free == 0 && room.reserve_left < room.reserve / 2
         }
     }
 

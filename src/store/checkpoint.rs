@@ -6,6 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::history::History;
 use super::record::{Tally, Totals};
+use super::snapshot::{Moment, SnapshotTotals};
 use super::span::PAGES;
 use super::summary::read_ending;
 use crate::base::error::Result;
@@ -72,6 +73,7 @@ pub struct Checkpoint {
     /// Oldest first. The last wrote this commit.
     pub openings: Vec<Opening>,
     pub history: History,
+    pub snapshots: SnapshotTotals,
 }
 
 /// As a head in format 1 has it.
@@ -112,6 +114,7 @@ impl Checkpoint {
             term: Term::default(),
             openings: Vec::new(),
             history: History::default(),
+            snapshots: SnapshotTotals::default(),
         }
     }
 
@@ -129,6 +132,10 @@ impl Checkpoint {
         let are_valid =
             checkpoint.segments.iter().all(|segment| segment.copies.is_valid()) && checkpoint.history.is_valid();
         if has_room && are_valid && checkpoint.term.number < 1 << 61 { Ok(checkpoint) } else { Err(MALFORMED) }
+    }
+
+    pub fn moment(&self) -> Moment {
+        Moment { files: self.files, data_end: self.data_end, pages_end: self.pages_end }
     }
 
     /// Later commits have a higher one.

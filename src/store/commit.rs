@@ -11,6 +11,7 @@ use parking_lot::MutexGuard;
 use super::fresh::Edit;
 use super::journal::Journal;
 use super::prepare::Frozen;
+use super::snapshot::SnapshotChange;
 use super::tail::{Contents, Sealed};
 use super::{Batch, Position, State, Store};
 use crate::backing::SegmentId;
@@ -100,17 +101,21 @@ impl Store {
         self.commit_holding(&committing).and_then(|()| work())
     }
 
-    pub(super) fn commit_holding(&self, _committing: &MutexGuard<()>) -> Result<()> {
+    pub(super) fn commit_holding(&self, committing: &MutexGuard<()>) -> Result<()> {
+        self.commit_with(committing, None)
+    }
+
+    pub(super) fn commit_with(&self, _committing: &MutexGuard<()>, snapshots: Option<&SnapshotChange>) -> Result<()> {
         for _ in 1..ATTEMPTS {
-            match self.commit_once() {
+            match self.commit_once(snapshots) {
                 Err(Error::NotDurable) => self.pool.members.glance_if_unsure(),
                 outcome => return outcome,
             }
         }
-        self.commit_once()
+        self.commit_once(snapshots)
     }
 
-    fn commit_once(&self) -> Result<()> {
+    fn commit_once(&self, snapshots: Option<&SnapshotChange>) -> Result<()> {
         if !self.has_changes() {
             // The log of a clean store is empty, so a root alone loses nothing.
             let commits = &self.pool.commits;
@@ -130,7 +135,8 @@ impl Store {
         drop(state);
         let is_detached = detached_from.is_some();
         let started = clock::now();
-        let prepared = self.prepare(&view, Frozen { batch: &batch, data, data_end, term, opening, is_detached });
+        let prepared =
+            self.prepare(&view, Frozen { batch: &batch, data, data_end, term, opening, is_detached, snapshots });
         self.state.lock().is_blocked = matches!(prepared, Err(Error::Unreadable(_)));
         let mut prepared = prepared?;
         if sabotage::is_on(Bug::FreesBeforeTheCommit) {

@@ -1,10 +1,11 @@
 //! One commit, as readers see it: its checkpoint, and lookups in its ledger.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::checkpoint::{Checkpoint, Condition, LedgerSegment};
 use super::record::{Kind, LOST_CLASS, Record};
+use super::snapshot::{Snapshot, SnapshotTotals};
 use super::{PAGES, Span, ledger};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
@@ -18,6 +19,8 @@ pub struct CommitView {
     pub(super) checkpoint: Checkpoint,
     /// After a rewind, what the ledger lacks until the next commit: where data has been moved since.
     pub(super) unmerged: Option<Changes>,
+    /// Read when they are first needed.
+    snapshots: OnceLock<Arc<[Snapshot]>>,
 }
 
 /// Where a range of addresses is stored.
@@ -30,11 +33,13 @@ pub struct Located {
 
 impl CommitView {
     pub(super) fn new(pool: Arc<Pool>, pages: Arc<PageCache>, checkpoint: Checkpoint) -> CommitView {
-        CommitView { pool, pages, checkpoint, unmerged: None }
+        CommitView { pool, pages, checkpoint, unmerged: None, snapshots: OnceLock::new() }
     }
 
     pub(super) fn successor(&self, checkpoint: Checkpoint) -> CommitView {
-        CommitView::new(self.pool.clone(), self.pages.clone(), checkpoint)
+        let are_the_same = checkpoint.snapshots.changes == self.checkpoint.snapshots.changes;
+        let snapshots = if are_the_same { self.snapshots.clone() } else { OnceLock::new() };
+        CommitView { snapshots, ..CommitView::new(self.pool.clone(), self.pages.clone(), checkpoint) }
     }
 
     fn page(&self, pointer: &Pointer, read: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<Arc<Page>> {
@@ -186,6 +191,27 @@ impl CommitView {
         let listed = self.own_segments().filter(|own| own.members().contains(member));
         let in_ledger = self.checkpoint.totals.members.get(&member).copied().unwrap_or(0);
         in_ledger.saturating_add(listed.map(|own| own.shard_len() as u64).sum())
+    }
+}
+
+/// Its snapshots.
+impl CommitView {
+    pub fn snapshot_totals(&self) -> &SnapshotTotals {
+        &self.checkpoint.snapshots
+    }
+
+    /// `None` if that takes reading.
+    pub(super) fn snapshots_at_hand(&self) -> Option<&[Snapshot]> {
+        self.snapshots.get().map(|all| &all[..])
+    }
+
+    /// Oldest first.
+    pub fn snapshots(&self) -> Result<Arc<[Snapshot]>> {
+        let mut found = Vec::new();
+        if self.snapshots.get().is_none() && self.checkpoint.snapshots.count > 0 {
+            ledger::read_snapshots(&self.ledger(), &mut found)?;
+        }
+        Ok(self.snapshots.get_or_init(|| found.into()).clone())
     }
 }
 

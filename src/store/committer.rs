@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::commit_view::CommitView;
 use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store, ledger};
 use crate::base::clock;
@@ -102,14 +103,22 @@ impl Store {
         let first = state.open.looked_up.saturating_sub(1);
         let spans: Vec<Span> = state.open.references[first..].iter().map(|&(span, _)| span).collect();
         state.open.looked_up = state.open.references.len();
-        let (view, pages) = (state.view.clone(), RefCell::new(HashSet::new()));
+        let view = state.view.clone();
         drop(state);
+        let is_committed = |span: &Span| span.start < view.checkpoint.data_end;
+        self.look_up(&view, &spans.into_iter().filter(is_committed).collect::<Vec<_>>());
+        self.look_up_moving_pages(&view);
+    }
+
+    /// Those pages for `spans`. They count towards the next commit's weight.
+    pub(super) fn look_up(&self, view: &CommitView, spans: &[Span]) {
+        let pages = RefCell::new(HashSet::new());
         let load = |pointer: &Pointer| {
             pages.borrow_mut().insert(pointer.hash);
             view.ledger_page(pointer)
         };
         let tree = View { layers: [view.unmerged.as_ref(), None], root: view.checkpoint.ledger, load };
-        for span in spans.into_iter().filter(|span| span.start < view.checkpoint.data_end) {
+        for &span in spans {
             // The commit will meet the error, and report it.
             let Ok(mut ranges) = ledger::ranges(&tree, span) else { break };
             ranges.dedup_by_key(|range| range.segment);
@@ -118,7 +127,6 @@ impl Store {
             }
         }
         self.state.lock().open.touched_in_ledger.extend(pages.take());
-        self.look_up_moving_pages(&view);
     }
 
     /// The life of the thread that does so.

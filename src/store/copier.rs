@@ -130,7 +130,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.
-    pub fn finish(mut self, so_far: Result<()>) -> Result<()> {
+    pub fn finish(self, so_far: Result<()>) -> Result<()> {
+        self.finish_as(so_far, Edit::Copied)
+    }
+
+    pub fn finish_as(mut self, so_far: Result<()>, edit: impl Fn(Fresh) -> Edit) -> Result<()> {
         let staged = so_far.and_then(|()| self.stage(Kind::Data)).and_then(|()| self.stage(Kind::Pages));
         let segments = &self.store.pool.segments;
         let copies: Vec<&Descriptor> = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors()).collect();
@@ -139,7 +143,7 @@ impl<'a> Copier<'a> {
             self.store.pool.members.glance_if_unsure();
             return Err(error);
         }
-        self.staged.into_iter().for_each(|fresh| self.store.edit(Edit::Copied(fresh)));
+        self.staged.into_iter().for_each(|fresh| self.store.edit(edit(fresh)));
         Ok(())
     }
 }

@@ -4,13 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::commit_view::CommitView;
 use super::fresh::NewSegment;
-use super::ledger::{Range, index_key, range_key, ranges, segment_key};
+use super::ledger::{Range, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key};
 use super::record::{Kind, Loss, Origin, Record, Totals};
+use super::snapshot::{Deleted, Snapshot, SnapshotId, SnapshotTotals, Tree};
 use super::span::Span;
 use crate::backing::SegmentId;
 use crate::base::error::Result;
+use crate::base::sabotage::{self, Bug};
 use crate::base::set::Small;
-use crate::base::wire::MALFORMED;
+use crate::base::wire::{self, MALFORMED};
 use crate::code::Role;
 use crate::meta::Changes;
 use crate::pool::{Descriptor, MemberId};
@@ -21,12 +23,14 @@ pub struct Draft<'a> {
     /// The records that have been touched, as they are now.
     records: BTreeMap<SegmentId, Record>,
     totals: Totals,
+    pub snapshots: SnapshotTotals,
 }
 
 pub struct Finished {
     /// To the ledger's tree.
     pub changes: Changes,
     pub totals: Totals,
+    pub snapshots: SnapshotTotals,
     /// The segments that nothing refers to any more, by [`Kind`].
     pub dead: [Vec<Descriptor>; 2],
 }
@@ -34,7 +38,13 @@ pub struct Finished {
 impl<'a> Draft<'a> {
     pub fn new(view: &'a CommitView) -> Draft<'a> {
         let changes = view.unmerged.clone().unwrap_or_default();
-        Draft { view, changes, records: BTreeMap::new(), totals: view.checkpoint.totals.clone() }
+        Draft {
+            view,
+            changes,
+            records: BTreeMap::new(),
+            totals: view.checkpoint.totals.clone(),
+            snapshots: view.checkpoint.snapshots.clone(),
+        }
     }
 
     /// Takes a record out of the totals and the index, until [`Self::finish`] files it again.
@@ -57,6 +67,10 @@ impl<'a> Draft<'a> {
 
     fn put(&mut self, range: Range) {
         self.changes.overrule(range_key(range.span.end()), Some(range.encode().into()));
+        if let Some(held) = range.held() {
+            self.changes.overrule(held.key(), Some(wire::encode(&range.span.len).into()));
+            self.snapshots.held = self.snapshots.held.saturating_add(range.span.len.into());
+        }
     }
 
     /// Lists a range that was not live.
@@ -66,9 +80,13 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// Calls `change` on each live part of `span`. A part that is left without references dies.
+    /// Calls `change` on each live part of `span`. A part that is left without references and is not held dies.
     fn update(&mut self, span: Span, change: impl Fn(&mut Range)) -> Result<()> {
         for range in self.ranges(span)? {
+            if let Some(held) = range.held() {
+                self.changes.overrule(held.key(), None);
+                self.snapshots.held = self.snapshots.held.saturating_sub(range.span.len.into());
+            }
             let (start, end) = (span.start.max(range.span.start), span.end().min(range.span.end()));
             for rest in [range.cut(range.span.start, start), range.cut(end, range.span.end())] {
                 if rest.span.len > 0 {
@@ -78,7 +96,7 @@ impl<'a> Draft<'a> {
             let mut part = range.cut(start, end);
             self.touch(range.segment)?.ok_or(MALFORMED)?.count_live(part.offset, part.span.len, false);
             change(&mut part);
-            if part.references == 0 {
+            if part.references == 0 && part.death.is_none() {
                 self.changes.overrule(range_key(end), None);
             } else {
                 self.put_live(part)?;
@@ -97,19 +115,73 @@ impl<'a> Draft<'a> {
         Ok(segment.spans.iter().scan(0, |end, &span| Some((std::mem::replace(end, *end + span.len), span))))
     }
 
-    /// A segment of new bytes, each with one reference.
-    pub fn add(&mut self, segment: &NewSegment) -> Result<()> {
-        let id = segment.descriptor.id;
-        self.list(segment)?
-            .try_for_each(|(offset, span)| self.put_live(Range { span, references: 1, segment: id, offset }))
+    /// A segment of new bytes. Each has one reference, unless it is a snapshot that holds them.
+    pub fn add(&mut self, segment: &NewSegment, holder: Option<SnapshotId>) -> Result<()> {
+        let (id, references) = (segment.descriptor.id, holder.is_none().into());
+        self.list(segment)?.try_for_each(|(offset, span)| {
+            self.put_live(Range { span, references, segment: id, offset, death: holder })
+        })
     }
 
     /// A count that has reached its limit stays there: that leaks space, but no data.
     pub fn refer(&mut self, span: Span, gained: bool) -> Result<()> {
-        self.update(span, |range| match range.references {
-            u32::MAX => {}
-            count => range.references = if gained { count + 1 } else { count.saturating_sub(1) },
+        let newest = self.snapshots.newest.filter(|_| !sabotage::is_on(Bug::FreesWhatASnapshotHolds));
+        self.update(span, |range| match (range.references, gained) {
+            (u32::MAX, _) | (0, false) => {}
+            (count, true) => (range.references, range.death) = (count + 1, None),
+            (1, false) => {
+                range.references = 0;
+                range.death = newest.filter(|(_, moment)| moment.may_hold(range.span.start)).map(|(id, _)| id);
+            }
+            (count, false) => range.references = count - 1,
         })
+    }
+
+    /// Lets go of what is held of `span`.
+    pub fn free(&mut self, span: Span) -> Result<()> {
+        self.update(span, |range| range.death = None)
+    }
+
+    /// Lists a snapshot under the id that it has.
+    pub fn put_snapshot(&mut self, snapshot: &Snapshot) {
+        self.changes.overrule(snapshot_key(snapshot.id), Some(wire::encode(snapshot).into()));
+        let totals = &mut self.snapshots;
+        (totals.count, totals.changes) = (totals.count.saturating_add(1), totals.changes.wrapping_add(1));
+        totals.last_id = totals.last_id.max(snapshot.id);
+        if totals.newest.is_none_or(|(id, _)| id < snapshot.id) {
+            totals.newest = Some((snapshot.id, snapshot.moment));
+        }
+    }
+
+    /// What dies from now on, it holds.
+    pub fn take_snapshot(&mut self, snapshot: Snapshot) -> Result<()> {
+        let others = self.view.snapshots()?;
+        let is_free = |id: &SnapshotId| id.tree() != Tree::LIVE && others.iter().all(|other| other.tree() != id.tree());
+        let ids = std::iter::successors(Some(self.snapshots.last_id.next()), |id| Some(id.next()));
+        let id = ids.take(others.len() + 2).find(is_free).ok_or(MALFORMED)?;
+        if snapshot.is_scheduled {
+            self.snapshots.last_scheduled = snapshot.created;
+        }
+        self.put_snapshot(&Snapshot { id, ..snapshot });
+        Ok(())
+    }
+
+    pub fn delete_snapshots(&mut self, ids: &[SnapshotId]) -> Result<()> {
+        let mut all = Vec::new();
+        read_snapshots(&self.view.ledger_with(&self.changes), &mut all)?;
+        let mut next = self.snapshots.last_id.next();
+        for id in all.iter().rev().map(|snapshot| snapshot.id) {
+            if ids.contains(&id) {
+                self.changes.overrule(snapshot_key(id), None);
+                self.snapshots.deleted.push(Deleted { id, next });
+                self.snapshots.changes = self.snapshots.changes.wrapping_add(1);
+            }
+            next = id;
+        }
+        all.retain(|snapshot| !ids.contains(&snapshot.id));
+        (self.snapshots.count, self.snapshots.newest) =
+            (all.len() as u32, all.last().map(|newest| (newest.id, newest.moment)));
+        Ok(())
     }
 
     /// Points what is still live of its spans at a copy. The bytes at an address never change, so
@@ -123,14 +195,25 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// One more reference on `span`. Where that is the first, it lies in the segment of `record`, from `offset` on.
-    pub fn refer_to_found(&mut self, record: &Record, span: Span, offset: u32) -> Result<()> {
+    /// As [`Edit::Found`](super::fresh::Edit::Found) says. What is not listed yet lies in the segment of `record`, from `offset` on.
+    pub fn refer_to_found(
+        &mut self,
+        record: &Record,
+        span: Span,
+        offset: u32,
+        holder: Option<SnapshotId>,
+    ) -> Result<()> {
         let id = record.descriptor.id;
         if self.touch(id)?.is_none() {
             self.records.insert(id, Record::new(record.descriptor.clone(), record.kind, record.origin));
         }
-        let (known, whole) = (self.ranges(span)?, Range { span, references: 1, segment: id, offset });
-        self.refer(span, true)?;
+        let (known, whole) = (
+            self.ranges(span)?,
+            Range { span, references: holder.is_none().into(), segment: id, offset, death: holder },
+        );
+        if holder.is_none() {
+            self.refer(span, true)?;
+        }
         let ends = known.iter().map(|range| range.span.start).chain([span.end()]);
         let starts = [span.start].into_iter().chain(known.iter().map(|range| range.span.end()));
         starts
@@ -182,7 +265,7 @@ impl<'a> Draft<'a> {
                 self.changes.overrule(key, Some([].into()));
             }
         }
-        Ok(Finished { changes: self.changes, totals: self.totals, dead })
+        Ok(Finished { changes: self.changes, totals: self.totals, snapshots: self.snapshots, dead })
     }
 }
 

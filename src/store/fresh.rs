@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::checkpoint::Condition;
 use super::record::Record;
+use super::snapshot::{Snapshot, SnapshotId};
 use super::span::Span;
 use crate::backing::SegmentId;
 use crate::code::Role;
@@ -47,8 +48,17 @@ pub enum Edit {
     Lost { id: SegmentId, payload: Vec<Range<u64>>, spans: Vec<Span> },
     /// A segment of the ledger has been examined.
     Examined(SegmentId, Condition),
-    /// One more reference on bytes that salvage has found in a segment, which the ledger may not list yet.
-    Found { record: Box<Record>, span: Span, offset: u32 },
+    /// Bytes that salvage has found in a segment, which the ledger may not list yet. They get one more
+    /// reference, unless it is a snapshot that holds them.
+    Found { record: Box<Record>, span: Span, offset: u32, holder: Option<SnapshotId> },
+    /// A copy of pages that salvage has found in that snapshot, and in no later one.
+    FoundPages(Fresh, SnapshotId),
+    /// A snapshot that salvage has found. The newest comes first.
+    FoundSnapshot(Snapshot),
+    /// No snapshot holds these bytes any more.
+    Freed(Span),
+    /// All that a deleted snapshot held has been freed.
+    Emptied(SnapshotId),
     /// The space of earlier commits is needed.
     ForgetEarlier,
     /// Nothing but a reason to write the checkpoint anew.

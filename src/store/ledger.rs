@@ -1,6 +1,6 @@
 //! The ledger: which segments exist, which addresses each holds, and how often those are referred to.
 //!
-//! A range with no references is not listed, and neither is a segment with no ranges.
+//! A range with no references is listed only while a snapshot holds it, and a segment only while it has ranges.
 
 use std::sync::Arc;
 
@@ -8,6 +8,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::Span;
 use super::record::{Kind, Record};
+use super::snapshot::{Snapshot, SnapshotId, Tree};
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
@@ -19,6 +20,9 @@ const RANGE: u8 = 1;
 /// An index of the segments that are worth rewriting or are damaged, by kind and class.
 const UNTIDY: u8 = 2;
 const SEGMENT: u8 = 3;
+const SNAPSHOT: u8 = 4;
+/// An index of the ranges that only snapshots hold, by their death.
+const HELD: u8 = 5;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredRange {
@@ -34,6 +38,26 @@ pub struct Range {
     pub references: u32,
     pub segment: SegmentId,
     pub offset: u32,
+    /// If it has no references: the snapshot that was the newest when it lost the last.
+    pub death: Option<SnapshotId>,
+}
+
+/// A place in the index of held ranges.
+#[derive(Clone, Copy)]
+pub struct Held {
+    pub death: SnapshotId,
+    pub start: u64,
+}
+
+impl Held {
+    pub fn key(self) -> Key {
+        key(&key(&[HELD], &self.death.0.to_be_bytes()), &self.start.to_be_bytes())
+    }
+
+    fn parse(key: &[u8]) -> Result<Held> {
+        let (&[death, start], []) = key.get(1..).unwrap_or_default().as_chunks() else { return Err(MALFORMED) };
+        Ok(Held { death: SnapshotId(u64::from_be_bytes(death)), start: u64::from_be_bytes(start) })
+    }
 }
 
 /// Its key in the index, if it has one.
@@ -61,10 +85,17 @@ impl Range {
     }
 
     pub fn encode(self) -> Vec<u8> {
-        let Range { span, references, segment, offset } = self;
+        let Range { span, references, segment, offset, death } = self;
         let mut bytes = wire::encode(&StoredRange { len: span.len, references, segment: segment.bytes, offset });
-        bytes.extend(mark_of(segment));
+        match death {
+            Some(death) => wire::append(&mut bytes, &(segment.is_ordered, death)),
+            None => bytes.extend(mark_of(segment)),
+        }
         bytes
+    }
+
+    pub fn held(self) -> Option<Held> {
+        self.death.map(|death| Held { death, start: self.span.start })
     }
 }
 
@@ -131,7 +162,8 @@ pub fn each_range(
         let segment = SegmentId { is_ordered: value.first() == Some(&1), bytes: segment };
         let start =
             end.checked_sub(len.into()).filter(|_| len > 0 && offset.checked_add(len).is_some()).ok_or(MALFORMED)?;
-        let range = Range { span: Span { start, len }, references, segment, offset };
+        let death = (references == 0).then(|| wire::decode(value.get(1..).unwrap_or_default())).transpose()?;
+        let range = Range { span: Span { start, len }, references, segment, offset, death };
         Ok(start < addresses.end && visit(range) && end < addresses.end)
     })
 }
@@ -151,4 +183,44 @@ pub fn untidy(
         Ok(found.len() < limit)
     })?;
     Ok(found)
+}
+
+pub fn snapshot_key(id: SnapshotId) -> Key {
+    key(&[SNAPSHOT], &id.0.to_be_bytes())
+}
+
+/// Adds the snapshots to `found`, oldest first, as far as they can be read.
+pub fn read_snapshots(view: &View<impl Load>, found: &mut Vec<Snapshot>) -> Result<()> {
+    view.scan(&[SNAPSHOT], &[SNAPSHOT + 1], |key, value| {
+        let snapshot: Snapshot = wire::decode(value)?;
+        let is_sound = snapshot_key(snapshot.id)[..] == *key
+            && snapshot.tree() != Tree::LIVE
+            && Snapshot::is_a_name(&snapshot.name);
+        found.push(is_sound.then_some(snapshot).ok_or(MALFORMED)?);
+        Ok(true)
+    })
+}
+
+/// The death of the first held range from `from` on.
+pub fn next_death(view: &View<impl Load>, from: Held) -> Result<Option<SnapshotId>> {
+    let mut found = None;
+    view.scan(&from.key(), &[HELD + 1], |key, _| {
+        found = Some(Held::parse(key)?.death);
+        Ok(false)
+    })?;
+    Ok(found)
+}
+
+/// Visits the held ranges of one death that start within `addresses`, while `visit` says to go on.
+pub fn each_held(
+    view: &View<impl Load>,
+    death: SnapshotId,
+    addresses: std::ops::Range<u64>,
+    mut visit: impl FnMut(Span) -> bool,
+) -> Result<()> {
+    let [from, to] = [addresses.start, addresses.end].map(|start| Held { death, start }.key());
+    view.scan(&from, &to, |key, value| {
+        let len = Some(wire::decode(value)?).filter(|&len| len > 0).ok_or(MALFORMED)?;
+        Ok(visit(Span { start: Held::parse(key)?.start, len }))
+    })
 }

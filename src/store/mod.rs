@@ -4,7 +4,7 @@
 //! pages live in that address space like any data. The *ledger* tree says which segment holds
 //! each range and counts its references; only commits change it, so moving bytes never touches a file.
 //!
-//! Lock order: `tidying`, `committing`, `state`, then the pool's. `state` is never held across I/O.
+//! Lock order: `tidying` or `freeing`, `committing`, `state`, then the pool's. `state` is never held across I/O.
 
 mod admission;
 mod ahead;
@@ -20,6 +20,7 @@ mod draft;
 mod fresh;
 #[cfg(feature = "harness")]
 mod harness;
+mod held;
 mod history;
 mod journal;
 mod ledger;
@@ -30,6 +31,9 @@ mod record;
 mod rescue;
 mod rewind;
 mod salvage;
+mod schedule;
+mod snapshot;
+mod snapshotting;
 mod span;
 mod state;
 mod summary;
@@ -43,7 +47,10 @@ pub use bytes::Bytes;
 pub use commit::AtRisk;
 pub use commit_view::{CommitView, Located};
 pub use compact::Urgency;
-pub use salvage::{Part, Progress, Ruins, Source, Stretch, Wanted};
+pub use salvage::{FoundSnapshots, Part, Progress, Ruins, Source, Stretch, Wanted};
+pub use schedule::Schedule;
+pub use snapshot::{Snapshot, SnapshotId, Tree};
+pub use snapshotting::Naming;
 use span::PAGES;
 pub use span::Span;
 pub use state::Store;

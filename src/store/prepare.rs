@@ -6,16 +6,19 @@ use super::draft::{self, Draft, Finished};
 use super::fresh::{Edit, Fresh, NewSegment};
 use super::history::{History, Kept};
 use super::pages::{FilesPages, LedgerPages, Output};
+use super::snapshot::{MAX_SNAPSHOTS, Moment, Snapshot, SnapshotChange};
 use super::span::Span;
 use super::state::{Batch, Store};
 use crate::backing::SegmentId;
 use crate::base::error::Result;
-use crate::base::wire;
+use crate::base::{clock, wire};
 use crate::meta;
 use crate::pool::{Descriptor, MemberId, Purpose, Term};
 
 /// For each that is live, so that a pool which has been emptied keeps next to nothing.
 const KEPT_FOR_A_BYTE: u64 = 32;
+/// With less free, a scheduled snapshot would keep just what the owner is deleting to make room.
+const NEARLY_FULL: u64 = 2 << 20;
 
 /// What is to be committed.
 pub struct Frozen<'a> {
@@ -26,6 +29,7 @@ pub struct Frozen<'a> {
     pub term: Term,
     pub opening: u64,
     pub is_detached: bool,
+    pub snapshots: Option<&'a SnapshotChange>,
 }
 
 /// A commit whose segments are durable.
@@ -46,20 +50,30 @@ impl Store {
         pages.output.flush()?;
 
         let (mut draft, mut segments) = (Draft::new(view), before.segments.clone());
+        let is_asked_for =
+            |name: &str| matches!(frozen.snapshots, Some(SnapshotChange::Take { name: asked, .. }) if asked == name);
+        if let Some(snapshot) =
+            self.scheduled_snapshot(view).filter(|snapshot| !frozen.is_detached && !is_asked_for(&snapshot.name))
+        {
+            draft.take_snapshot(snapshot)?;
+        }
         frozen
             .data
             .iter()
             .chain(pages.output.written.iter().map(|fresh| &fresh.segment))
-            .try_for_each(|new| draft.add(new))?;
+            .try_for_each(|new| draft.add(new, None))?;
         for edit in &batch.edits {
-            if let Edit::Found { record, span, offset } = edit {
-                draft.refer_to_found(record, *span, *offset)?;
+            if let Edit::Found { record, span, offset, holder } = edit {
+                draft.refer_to_found(record, *span, *offset, *holder)?;
             }
         }
         batch.references.iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
         pages.released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
         let strays = apply_edits(&batch.edits, &mut draft, &mut segments)?;
-        let Finished { changes, totals, dead: [mut dead, mut replaced] } = draft.finish()?;
+        if let Some(change) = frozen.snapshots {
+            change_snapshots(change, Moment { files, data_end, pages_end: pages.end }, &mut draft)?;
+        }
+        let Finished { changes, totals, snapshots, dead: [mut dead, mut replaced] } = draft.finish()?;
 
         let mut ledger = LedgerPages::new(view, segments, Output::new(self, Purpose::Ledger, 0));
         let root = meta::merge(before.ledger, &changes, &mut ledger)?;
@@ -82,6 +96,7 @@ impl Store {
             term: frozen.term,
             openings: before.openings_with(Opening { id: frozen.opening, data_end }),
             history: self.next_history(before, &frozen, live, replaced, &mut dead),
+            snapshots,
         };
         let encoded = wire::encode(&checkpoint);
         ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
@@ -95,6 +110,20 @@ impl Store {
         let dead = dead.iter().flat_map(Descriptor::shards).chain(strays).collect();
         let segments = pages.output.written.drain(..).chain(ledger.output.written.drain(..)).collect();
         Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, segments })
+    }
+
+    /// The snapshot of `view` that the schedule asks for now. No commit fails for its sake.
+    pub(super) fn scheduled_snapshot(&self, view: &CommitView) -> Option<Snapshot> {
+        let (totals, moment, now) = (view.snapshot_totals(), view.checkpoint.moment(), clock::unix_time());
+        let is_due = totals.schedule?.is_due(totals.last_scheduled, now)
+            && moment.files.is_some()
+            && totals.newest.is_none_or(|(_, newest)| newest.files != moment.files);
+        // The last place is left for one that is made by hand.
+        if !is_due || totals.count as usize + 1 >= MAX_SNAPSHOTS || self.free_bytes() < NEARLY_FULL {
+            return None;
+        }
+        let name = Snapshot::free_name(&Snapshot::time_as_a_name(now), &view.snapshots().ok()?);
+        Some(Snapshot { is_scheduled: true, ..Snapshot::new(name, now, moment) })
     }
 
     /// Keeps the metadata that is being `replaced`, if there is room, and adds to `dead` what is not kept.
@@ -129,6 +158,15 @@ impl Store {
     }
 }
 
+fn change_snapshots(change: &SnapshotChange, now: Moment, draft: &mut Draft) -> Result<()> {
+    match change {
+        SnapshotChange::Take { name, created } => draft.take_snapshot(Snapshot::new(name.clone(), *created, now))?,
+        SnapshotChange::Delete(ids) => draft.delete_snapshots(ids)?,
+        SnapshotChange::Schedule(schedule) => draft.snapshots.schedule = *schedule,
+    }
+    Ok(())
+}
+
 /// Returns the shards that were moved for segments that no longer exist.
 fn apply_edits(
     edits: &[Edit],
@@ -154,6 +192,10 @@ fn apply_edits(
                 .iter_mut()
                 .filter(|segment| segment.copies.first.id == id)
                 .for_each(|own| own.condition = condition),
+            Edit::FoundPages(ref fresh, holder) => draft.add(&fresh.segment, Some(holder))?,
+            Edit::FoundSnapshot(ref snapshot) => draft.put_snapshot(snapshot),
+            Edit::Freed(span) => draft.free(span)?,
+            Edit::Emptied(id) => draft.snapshots.deleted.retain(|deleted| deleted.id != id),
             Edit::Found { .. } | Edit::ForgetEarlier | Edit::Refresh => {}
         }
     }

@@ -12,7 +12,9 @@ use super::checkpoint::Checkpoint;
 use super::commit_view::CommitView;
 use super::fresh::Edit;
 use super::journal::Journal;
+use super::ledger::Held;
 use super::rewind::open_view;
+use super::snapshot::SnapshotId;
 use super::span::{PAGES, Span};
 use super::tail::{Sealed, Tail};
 use crate::backing::SegmentId;
@@ -86,6 +88,8 @@ pub(super) struct State {
     pub(super) twinning_from: Option<u64>,
     /// While salvage builds it, no root names its commits, and only segments from this counter on are its to delete.
     pub(super) detached_from: Option<u64>,
+    /// The snapshots that the commit under way deletes. No transaction sees them.
+    pub(super) vanishing: Vec<SnapshotId>,
     /// Threads of their own write sealed data.
     pub(super) has_writers: bool,
     /// No more changes are taken.
@@ -104,6 +108,8 @@ pub struct Store {
     pub(super) pages: Arc<PageCache>,
     pub(super) ahead: ReadAhead,
     pub(super) tidying: Mutex<()>,
+    /// Where freeing a deleted snapshot's ranges goes on.
+    pub(super) freeing: Mutex<Option<Held>>,
     pub(super) committing: Mutex<()>,
     pub(super) state: Mutex<State>,
     /// The bytes of all [`Admission`]s. It grows only under the lock of `state`.
@@ -159,6 +165,7 @@ impl Store {
             first_keys: BTreeMap::new(),
             twinning_from: Some(PAGES),
             detached_from: None,
+            vanishing: Vec::new(),
             has_writers: false,
             closed: false,
             stopping: false,
@@ -168,6 +175,7 @@ impl Store {
             pages,
             ahead: ReadAhead::new(cache / 2),
             tidying: Mutex::default(),
+            freeing: Mutex::default(),
             committing: Mutex::default(),
             state: Mutex::new(state),
             admitted: AtomicU64::new(0),

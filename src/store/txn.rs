@@ -7,17 +7,20 @@ use rustix::io::Errno;
 use smallvec::SmallVec;
 
 use super::committer::QUIET;
+use super::snapshot::Tree;
 use super::summary::Owner;
 use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
-use crate::meta::{Change, Key, Page, PageCache, Pointer, Value, View};
+use crate::meta::{self, Change, Key, Page, PageCache, Pointer, Value, View};
 
 /// Why a transaction did not get to its end.
 pub enum Stop {
     Needs(Pointer),
+    /// The list of them.
+    NeedsSnapshots,
     Failed(Error),
 }
 
@@ -38,6 +41,8 @@ impl From<Errno> for Stop {
 /// `'d` is the life of the data that it appends.
 pub struct Txn<'a, 'd> {
     pub(super) state: &'a mut State,
+    /// The root of the snapshot that it is looking at, if it is.
+    snapshot: Option<Option<Pointer>>,
     pages: &'a PageCache,
     /// Fetched for this transaction, and safe from the cache's evictions.
     fetched: &'a [(Pointer, Arc<Page>)],
@@ -55,7 +60,28 @@ impl<'d> Txn<'_, 'd> {
         let load = move |pointer: &Pointer| {
             self.pages.get(&pointer.hash).or_else(|| fetched(pointer)).ok_or(Stop::Needs(*pointer))
         };
-        View { layers, root: self.state.view.checkpoint.files, load }
+        match self.snapshot {
+            Some(root) => View { layers: [None, None], root, load },
+            None => View { layers, root: self.state.view.checkpoint.files, load },
+        }
+    }
+
+    /// Lets `read` see another tree. What it finds in a snapshot, this transaction may [retain](Self::retain).
+    pub fn within<T>(&mut self, tree: Tree, read: impl FnOnce(&Self) -> Step<T>) -> Step<T> {
+        self.snapshot = self.root_of(tree)?;
+        let outcome = read(self);
+        self.snapshot = None;
+        outcome
+    }
+
+    /// `None` for the live tree.
+    fn root_of(&self, tree: Tree) -> Step<Option<Option<Pointer>>> {
+        if tree == Tree::LIVE {
+            return Ok(None);
+        }
+        let all = self.state.view.snapshots_at_hand().ok_or(Stop::NeedsSnapshots)?;
+        let found = all.iter().find(|snapshot| snapshot.tree() == tree && !self.state.vanishing.contains(&snapshot.id));
+        Ok(Some(found.ok_or(Errno::STALE)?.moment.files))
     }
 
     pub fn get<T>(&self, key: &[u8], read: impl FnOnce(&[u8]) -> Result<T>) -> Step<Option<T>> {
@@ -125,6 +151,7 @@ impl Store {
             state.activity += 1;
             let mut txn = Txn {
                 state: &mut state,
+                snapshot: None,
                 pages: &self.pages,
                 fetched: &fetched,
                 undo: SmallVec::new(),
@@ -154,9 +181,28 @@ impl Store {
             drop(state);
             match stop {
                 Stop::Needs(pointer) => fetched.push((pointer, view.files_page(&pointer)?)),
+                Stop::NeedsSnapshots => _ = view.snapshots()?,
                 Stop::Failed(error) => return Err(error),
             }
         }
+    }
+
+    /// The first key in `from..to` at which two trees may differ. It reads only pages that they do not share.
+    pub fn first_difference(&self, trees: [Tree; 2], from: &[u8], to: &[u8]) -> Result<Option<Key>> {
+        let (view, roots, changed) = self.transact(|txn| {
+            let (state, roots) = (&*txn.state, [txn.root_of(trees[0])?, txn.root_of(trees[1])?]);
+            let batches = state
+                .frozen
+                .as_deref()
+                .into_iter()
+                .chain([&state.open])
+                .filter(|_| roots[0].is_some() != roots[1].is_some());
+            let changed = batches.filter_map(|batch| batch.files.first_from(from)).min().filter(|key| key[..] < *to);
+            Ok((state.view.clone(), roots.map(|root| root.unwrap_or(state.view.checkpoint.files)), changed.cloned()))
+        })?;
+        let committed =
+            meta::first_difference(roots, from, changed.as_deref().unwrap_or(to), |pointer| view.files_page(pointer))?;
+        Ok(committed.or(changed))
     }
 
     pub(super) fn changed(&self, state: &mut State) {

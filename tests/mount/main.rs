@@ -25,6 +25,7 @@ mod salvage;
 #[cfg(feature = "s3")]
 mod servers;
 mod slips;
+mod snapshots;
 mod space;
 mod tools;
 mod trees;

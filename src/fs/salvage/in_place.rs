@@ -7,23 +7,24 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 
-use super::records::{all_stretches, split_key};
-use super::report::Counts;
+use super::records::all_stretches;
+use super::report::{Counts, Verdict};
 use super::sink::Sink;
 use super::walk::salvage;
 use crate::base::error::Result;
+use crate::base::text::counted;
 use crate::base::wire;
 use crate::fs::directory::Entry;
 use crate::fs::extents::{self, Extent};
 use crate::fs::filesystem::Fs;
 use crate::fs::inode::{self, Counters, Inode, Kind};
 use crate::fs::item::Item;
-use crate::fs::keys::{GLOBAL, Ino, Part, key};
+use crate::fs::keys::{GLOBAL, Ino, Part, key, split_key};
 use crate::fs::xattr_values;
-use crate::store::{self, Need, Ruins, Source};
+use crate::store::{self, FoundSnapshots, Need, Ruins, Source, Span};
 
 /// Forged numbers must not use them all up.
-const MAX_INO: u64 = 1 << 62;
+const MAX_INO: u64 = Ino::SNAPSHOTS.0 / 2;
 
 struct Rebuilt {
     fs: Fs,
@@ -59,15 +60,22 @@ fn survey(ruins: &Ruins) -> (bool, u64) {
 /// As [`salvage`]. If no metadata is lost it changes nothing, and returns `None`. Otherwise it asks `agree` first.
 pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Result<Option<(Counts, PathBuf)>> {
     let (is_whole, last) = survey(ruins);
-    if is_whole && ruins.is_newest() && ruins.needs_no_detour() {
+    if is_whole && ruins.is_newest() && ruins.are_snapshots_whole() && ruins.needs_no_detour() {
         return Ok(None);
     }
     agree()?;
     let last = Ino(last.max(ruins.last_ino()).clamp(Ino::ROOT.0, MAX_INO));
     let mut rebuilt =
         Rebuilt { fs: Fs::over(ruins.new_store()), last, directories: Vec::new(), open: GLOBAL, report: GLOBAL };
-    let outcome = salvage(ruins, &mut rebuilt)?;
-    rebuilt.fs.store.attach().map(|()| Some(outcome))
+    let (mut counts, report) = salvage(ruins, &mut rebuilt)?;
+    let snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
+    rebuilt.report_on(&snapshots, &mut counts)?;
+    rebuilt.fs.store.attach().map(|()| Some((counts, report)))
+}
+
+fn span_of(key: &[u8], value: &[u8]) -> Option<Span> {
+    split_key(key).filter(|&(_, part)| part == Part::Extent as u8)?;
+    Extent::parse(key, value).ok().map(|extent| extent.span)
 }
 
 impl Rebuilt {
@@ -104,6 +112,22 @@ impl Rebuilt {
             inode.save(txn, ino)?;
             slot.map_or(Ok(()), |slot| slot.assign(txn, Some((ino, &inode))))?;
             Ok((ino, is_new))
+        })
+    }
+
+    /// A line for each that is not all there.
+    fn report_on(&mut self, snapshots: &FoundSnapshots, counts: &mut Counts) -> Result<()> {
+        let directory = PathBuf::from(self.fs.name_of_snapshots()?);
+        let incomplete = |note: String| Verdict { is_incomplete: true, note: Some(note), ..Verdict::default() };
+        let damaged = snapshots.all.iter().filter(|snapshot| snapshot.is_damaged);
+        let damaged = damaged.map(|snapshot| {
+            (directory.join(&snapshot.name), incomplete("reading what is lost of this snapshot gives an error".into()))
+        });
+        let lost = (snapshots.lost > 0)
+            .then(|| (directory.clone(), incomplete(format!("it has lost {}", counted(snapshots.lost, "snapshot")))));
+        damaged.chain(lost).try_for_each(|(path, verdict)| {
+            counts.add(verdict.word());
+            self.report(&verdict.line(&path))
         })
     }
 

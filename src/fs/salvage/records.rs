@@ -17,12 +17,6 @@ pub fn all_stretches<'r>(ruins: &'r Ruins) -> Box<dyn Iterator<Item = Stretch> +
     ruins.stretches(&[], &[u8::MAX; 9])
 }
 
-/// The inode that a key belongs to, and the number of its part.
-pub fn split_key(key: &[u8]) -> Option<(Ino, u8)> {
-    let (ino, rest) = key.split_first_chunk()?;
-    Some((Ino(u64::from_be_bytes(*ino)), *rest.first()?))
-}
-
 pub enum Inquiry {
     Found {
         inode: Inode,

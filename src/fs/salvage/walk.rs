@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::records::{self, Contents, Inquiry, all_stretches, contents_of, inode_of, item_of, split_key, stretches_of};
+use super::records::{self, Contents, Inquiry, all_stretches, contents_of, inode_of, item_of, stretches_of};
 use super::report::{Counts, HEADING, Verdict, failure_of};
 use super::sink::Sink;
 use super::unverified;
@@ -15,7 +15,7 @@ use crate::base::text::shown;
 use crate::fs::directory::Entry;
 use crate::fs::inode::{Inode, Kind};
 use crate::fs::item::Item;
-use crate::fs::keys::{GLOBAL, Ino, MAX_NAME, Part};
+use crate::fs::keys::{self, GLOBAL, Ino, MAX_NAME, Part, split_key};
 use crate::store::{Ruins, Source, Stretch};
 
 const REPORT: &str = "report.txt";
@@ -301,7 +301,8 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
                 else {
                     continue;
                 };
-                let found = (part <= Part::Entry as u8).then(|| inode_of(self.ruins, ino));
+                let is_telling = part == Part::Entry as u8 || key[..] == keys::key(ino, Part::Inode, &[])[..];
+                let found = is_telling.then(|| inode_of(self.ruins, ino));
                 match found {
                     Some(Inquiry::Found { inode, is_old, .. }) if !inode.is_directory() && !wants_directories => {
                         self.save_nameless(ino, inode, is_old)?

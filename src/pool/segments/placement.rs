@@ -34,6 +34,8 @@ pub struct Room {
     pub free: u64,
     /// What is kept back, so that a full pool can still delete and compact.
     pub reserve: u64,
+    /// How much of that is unused.
+    pub reserve_left: u64,
 }
 
 /// How much of each of `spaces` stripes of `width` shards can fill. No member takes two shards of
@@ -122,7 +124,11 @@ pub fn room(table: &Table) -> Room {
         let for_each_role = shares.iter().sum::<u64>() as f64 / width.max(1) as f64;
         (for_each_role * params.n() as f64 / params.overhead() * PACKING) as u64
     };
-    Room { free: payload(usable_space), reserve: payload(|space| reserve_of(space.size)) }
+    Room {
+        free: payload(usable_space),
+        reserve: payload(|space| reserve_of(space.size)),
+        reserve_left: payload(|space| reserve_of(space.size).min(space.free)),
+    }
 }
 
 /// The payload that stripes of `params` put on empty backings of these sizes.

@@ -10,8 +10,7 @@ use super::drive::LargeDisk;
 use super::fsyncs::Fsyncs;
 use super::phantoms::Phantoms;
 use crate::backing::SegmentId;
-use crate::base::buffer::Buffer;
-use crate::base::error::{Context, Error, Result};
+use crate::base::error::{Context, Result};
 use crate::base::set::Small;
 use crate::base::{clock, virtual_time};
 use crate::code::Request as CodeRequest;
@@ -25,49 +24,13 @@ use crate::sim::rig;
 
 const TICK: Duration = Duration::from_millis(500);
 
-struct Bench {
-    shape: Shape,
-    disks: Vec<Arc<LargeDisk>>,
+pub struct Bench {
+    pub shape: Shape,
+    pub disks: Vec<Arc<LargeDisk>>,
     entropy: Arc<Entropy>,
-    service: Arc<Service>,
+    pub service: Arc<Service>,
     watched: Instant,
-    figures: Vec<(&'static str, f64)>,
-}
-
-/// Named figures for a pool of 4 million segments and 10 million files, divided by `divisor`. It keeps files in `top`.
-pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
-    let shape = Shape { segments: 4_000_000 / divisor, files: 10_000_000 / divisor, large: 80_000 / divisor };
-    let run = || {
-        let mut bench = Bench::build(top, shape)?;
-        forget_peak_memory()?;
-        bench.mount("mount, to the first file read, s")?;
-        bench.compare()?;
-        bench.crash()?;
-        bench.catch_up()?;
-        bench.delete_the_large_file()?;
-        bench.delete_many_files()?;
-        bench.scrub();
-        bench.rebuild();
-        bench.figures.push(("peak memory, the simulator's included, MiB", peak_memory()?));
-        Ok::<_, Error>(bench.figures)
-    };
-    std::thread::scope(|scope| scope.spawn(run).join()).expect("the simulation panicked").expect("nothing fails here")
-}
-
-fn forget_peak_memory() -> Result<()> {
-    Buffer::trim();
-    #[cfg(target_env = "gnu")]
-    // SAFETY: it only gives free memory back.
-    unsafe {
-        libc::malloc_trim(0)
-    };
-    std::fs::write("/proc/self/clear_refs", "5").cannot("reset the peak memory")
-}
-
-fn peak_memory() -> Result<f64> {
-    let text = std::fs::read_to_string("/proc/self/status").cannot("read the peak memory")?;
-    let kib = text.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<f64>().ok());
-    Ok(kib.unwrap_or(f64::NAN) / 1024.0)
+    pub figures: Vec<(&'static str, f64)>,
 }
 
 fn open(disks: &[Arc<LargeDisk>], entropy: &Arc<Entropy>) -> Result<Arc<Service>> {
@@ -77,7 +40,7 @@ fn open(disks: &[Arc<LargeDisk>], entropy: &Arc<Entropy>) -> Result<Arc<Service>
     service.fs().store().commit().map(|()| service)
 }
 
-fn find(fs: &Fs, path: &[impl AsRef<str>]) -> Result<Ino> {
+pub fn find(fs: &Fs, path: &[impl AsRef<str>]) -> Result<Ino> {
     path.iter().try_fold(Ino::ROOT, |parent, name| {
         let ino = fs.lookup(parent, name.as_ref().as_bytes())?.ok_or(rustix::io::Errno::NOENT)?.ino;
         fs.forget(ino, 1);
@@ -86,7 +49,7 @@ fn find(fs: &Fs, path: &[impl AsRef<str>]) -> Result<Ino> {
 }
 
 impl Bench {
-    fn build(top: &Path, shape: Shape) -> Result<Bench> {
+    pub fn build(top: &Path, shape: Shape) -> Result<Bench> {
         virtual_time::start();
         let (params, entropy) = (CodeRequest::default().resolve(6).expect("the default"), Arc::new(Entropy::seeded(1)));
         let phantoms = Arc::new(Phantoms::new(params, top).cannot("make a file")?);
@@ -101,11 +64,11 @@ impl Bench {
         Ok(Bench { shape, disks, entropy, service, watched: clock::now(), figures: Vec::new() })
     }
 
-    fn fs(&self) -> &Arc<Fs> {
+    pub fn fs(&self) -> &Arc<Fs> {
         self.service.fs()
     }
 
-    fn take_usage(&self) -> Usage {
+    pub fn take_usage(&self) -> Usage {
         take_usage(&self.disks.iter().map(|large| large.disk.clone()).collect::<Vec<_>>())
     }
 
@@ -117,13 +80,13 @@ impl Bench {
         self.service.maintain(false)
     }
 
-    fn tidy_and_save(&self) -> bool {
+    pub fn tidy_and_save(&self) -> bool {
         self.service.tidy(false).expect("the drives have room")
             | self.fs().store().save_if_due().expect("there is a quorum")
     }
 
     /// Does what the daemon's threads do.
-    fn run_until(&mut self, is_done: impl Fn(&Bench) -> bool) {
+    pub fn run_until(&mut self, is_done: impl Fn(&Bench) -> bool) {
         let started = clock::now();
         while !is_done(self) {
             assert!(clock::since(started) < Duration::from_secs(86_400), "{:#?}", self.service.status());
@@ -133,26 +96,26 @@ impl Bench {
         }
     }
 
-    fn run_for(&mut self, time: Duration) {
+    pub fn run_for(&mut self, time: Duration) {
         let started = clock::now();
         self.run_until(|_| clock::since(started) >= time);
     }
 
-    fn is_well(&self) -> bool {
+    pub fn is_well(&self) -> bool {
         let status = self.service.status();
         status.state == Health::Healthy && !status.comparing
     }
 
-    fn mount(&mut self, figure: &'static str) -> Result<()> {
+    /// Returns the seconds to the first file read.
+    pub fn mount(&mut self) -> Result<f64> {
         let started = clock::now();
         self.service = open(&self.disks, &self.entropy)?;
         let bytes = self.fs().read(find(self.fs(), &path_of(self.shape.files / 2))?, 0, 128 << 10)?;
         assert!(bytes[..] == [0; 128 << 10]);
-        self.figures.push((figure, clock::since(started).as_secs_f64()));
-        Ok(())
+        Ok(clock::since(started).as_secs_f64())
     }
 
-    fn compare(&mut self) -> Result<()> {
+    pub fn compare(&mut self) -> Result<()> {
         let started = clock::now();
         self.run_for(Duration::from_secs(2));
         self.take_usage();
@@ -164,7 +127,7 @@ impl Bench {
     }
 
     /// With a log that is nearly full, and a root that has not reached all drives.
-    fn crash(&mut self) -> Result<()> {
+    pub fn crash(&mut self) -> Result<()> {
         let (fs, file) = (self.fs().clone(), create(self.fs(), Ino::ROOT, "logged", libc::S_IFREG)?);
         fs.store().commit()?;
         let roots_of = |large: &Arc<LargeDisk>| large.disk.state.lock().image.files.clone();
@@ -178,14 +141,15 @@ impl Bench {
         }
         virtual_time::drop_events();
         drop(fs);
-        self.mount("the same after a crash, s")?;
+        let time = self.mount()?;
+        self.figures.push(("the same after a crash, s", time));
         assert_eq!(self.fs().inode(file)?.size, 400_000);
         self.run_until(Bench::is_well);
         Ok(())
     }
 
     /// For a minute, each second brings 16 MiB with an `fsync`, and takes an old file away.
-    fn catch_up(&mut self) -> Result<()> {
+    pub fn catch_up(&mut self) -> Result<()> {
         let (fs, away, piece) = (self.fs().clone(), self.disks[0].clone(), vec![7; 1 << 20]);
         let file = create(&fs, Ino::ROOT, "new", libc::S_IFREG)?;
         away.disk.state.lock().absent = true;
@@ -237,7 +201,7 @@ impl Bench {
         Ok([fsyncs.longest.get(), busy_at - started].map(|time| time.as_secs_f64()))
     }
 
-    fn delete_the_large_file(&mut self) -> Result<()> {
+    pub fn delete_the_large_file(&mut self) -> Result<()> {
         let size = self.fs().inode(find(self.fs(), &["large"])?)?.size;
         let before = self.disks[0].shards.lock().bytes;
         let mut name = Some(b"large");
@@ -253,7 +217,7 @@ impl Bench {
     }
 
     /// As `rm -r` does: directory after directory, each in the order of its listing.
-    fn delete_many_files(&mut self) -> Result<()> {
+    pub fn delete_many_files(&mut self) -> Result<()> {
         let (count, before) = (self.shape.files / 10, self.fs().usage()?.inodes);
         let first = self.shape.files / 2 / FILES_IN_A_DIRECTORY;
         let mut directories = (first..first + count / FILES_IN_A_DIRECTORY).peekable();
@@ -282,7 +246,7 @@ impl Bench {
         (TRUE_SEGMENTS - 64) * (4 << 20)
     }
 
-    fn scrub(&mut self) {
+    pub fn scrub(&mut self) {
         self.run_for(Duration::from_secs(15));
         let (pool, started, all) = (self.fs().pool().clone(), clock::now(), self.disks.len() as u64);
         let checked = || pool.members.roster().chores.scrub_from.map_or(0, |cursor| cursor.bytes);
@@ -295,7 +259,7 @@ impl Bench {
     }
 
     /// The metadata comes first, and only once, so it has a figure of its own.
-    fn rebuild(&mut self) {
+    pub fn rebuild(&mut self) {
         let (blank, started) = (self.disks[0].clone(), clock::now());
         let metadata = self.fs().store().commit_view().metadata_segments().expect("the ledger is whole");
         blank.empty();

@@ -8,6 +8,8 @@ mod drive;
 mod fsyncs;
 mod measure;
 mod phantoms;
+mod run;
+mod snapshots;
 
 pub use build::fill_with_segments;
-pub use measure::large_pool;
+pub use run::large_pool;

@@ -9,6 +9,7 @@ mod passes;
 mod repairs;
 mod salvage;
 mod simulation;
+mod snapshots;
 mod takeovers;
 mod timing;
 mod writers;

@@ -62,6 +62,7 @@ catches! {
     the_simulator_catches_a_needless_enospc: IsFullWithoutReclaiming,
     the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError,
     the_simulator_catches_an_fsync_that_one_stalled_drive_fails: FailsWithOneDriveStalled,
+    the_simulator_catches_freeing_what_a_snapshot_holds: FreesWhatASnapshotHolds,
 }
 
 proptest! {

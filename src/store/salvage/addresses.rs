@@ -13,6 +13,7 @@ use crate::store::commit_view::CommitView;
 use crate::store::fresh::Edit;
 use crate::store::ledger;
 use crate::store::record::{Kind, Origin, Record};
+use crate::store::snapshot::SnapshotId;
 use crate::store::span::{PAGES, Span};
 use crate::store::state::Store;
 use crate::store::summary::{Owner, Summary};
@@ -72,7 +73,19 @@ fn record_of(descriptor: Descriptor) -> Record {
 impl Store {
     /// For a detached store: one more reference on `span`, which starts at `place`.
     pub fn refer_to_found(&self, place: &Place, span: Span) {
-        self.edit(Edit::Found { record: Box::new((*place.record).clone()), span, offset: place.offset as u32 });
+        self.edit(Edit::Found {
+            record: Box::new((*place.record).clone()),
+            span,
+            offset: place.offset as u32,
+            holder: None,
+        });
+    }
+
+    /// The same for a snapshot, and only as far as `place` reaches. Returns how far that is.
+    pub(super) fn hold_found(&self, place: &Place, span: Span, holder: SnapshotId) -> u32 {
+        let (record, span) = (Box::new((*place.record).clone()), span.part(0, span.len.min(place.span.len).into()));
+        self.edit(Edit::Found { record, span, offset: place.offset as u32, holder: Some(holder) });
+        span.len
     }
 }
 
@@ -105,7 +118,7 @@ impl Ruins<'_> {
     }
 
     /// Each starts at `address`. The catalog is read only if it is asked for more than the ledgers give.
-    fn places_of(&self, address: u64) -> impl Iterator<Item = Place> {
+    pub(super) fn places_of(&self, address: u64) -> impl Iterator<Item = Place> {
         let in_ledgers =
             self.commits.iter().enumerate().filter_map(move |(age, view)| self.by_ledger(age, view, address));
         let claims = std::iter::once_with(move || self.catalog().claims_on(address)).flatten();

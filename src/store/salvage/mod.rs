@@ -1,15 +1,17 @@
-//! Reads what is left of a store whose metadata is damaged. Nothing here writes, or fails for damage.
+//! Reads what is left of a store whose metadata is damaged. Nothing here writes to it, or fails for damage.
 //!
 //! [`ruins`] finds the commits that can still be opened, [`tree`] reads the newest one's files tree and fills its
 //! gaps from the others, and [`addresses`] finds bytes through their ledgers, or else through the [`catalog`] that
-//! the shards themselves give.
+//! the shards themselves give. [`snapshots`] does the same for those.
 
 mod addresses;
 mod catalog;
 mod ruins;
+mod snapshots;
 mod tree;
 
 pub use addresses::{Part, Source, Wanted};
 pub use catalog::Progress;
 pub use ruins::Ruins;
+pub use snapshots::FoundSnapshots;
 pub use tree::Stretch;

@@ -17,6 +17,7 @@ use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Remains, Settings};
 use crate::store::checkpoint::Checkpoint;
 use crate::store::commit_view::CommitView;
 use crate::store::journal::{self, Entry};
+use crate::store::snapshot::{Moment, SnapshotTotals};
 use crate::store::span::PAGES;
 use crate::store::state::Store;
 use crate::store::summary::Owner;
@@ -30,6 +31,8 @@ pub struct Ruins<'a> {
     pub(super) pages: Arc<PageCache>,
     /// The newest that can be read, and then its ancestors.
     pub(super) commits: Vec<CommitView>,
+    /// Their files, or else those of one snapshot.
+    pub(super) trees: Vec<Moment>,
     /// The first of them is the one that the root names, and its log is all there.
     pub(super) is_newest: bool,
     /// Where later commits have moved its data.
@@ -125,7 +128,7 @@ impl<'a> Ruins<'a> {
             earlier.filter_map(|earlier| Checkpoint::read(&pool, earlier.head.copies).ok()).collect();
         let pages = Arc::new(PageCache::new(CACHE));
         let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), pages.clone(), checkpoint);
-        let commits = checkpoint.into_iter().chain(earlier).map(view).collect();
+        let commits: Vec<CommitView> = checkpoint.into_iter().chain(earlier).map(view).collect();
 
         let (replay, mut logged) = (pool.commits.what_the_log_holds(), Changes::default());
         let (mut logged_data, mut stray_data) = (BTreeMap::new(), BTreeMap::new());
@@ -145,6 +148,7 @@ impl<'a> Ruins<'a> {
         Ok(Ruins {
             pool,
             pages,
+            trees: commits.iter().map(|view| view.checkpoint.moment()).collect(),
             commits,
             is_newest,
             moved_to: moved_to.iter().map(|descriptor| descriptor.id).collect(),
@@ -213,13 +217,21 @@ impl<'a> Ruins<'a> {
     pub fn new_store(&self) -> Store {
         let (catalog, blank) = (self.catalog(), Checkpoint::blank());
         self.pool.segments.skip_counters_to(catalog.last_counter + 1);
-        let Checkpoint { data_end, pages_end, openings, .. } =
+        let Checkpoint { data_end, pages_end, openings, snapshots, .. } =
             self.commits.first().map_or(&blank, |view| &view.checkpoint);
         let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
         let data_end =
             catalog.data_claims().iter().map(|claim| claim.span.end()).chain(logged).fold(*data_end, u64::max);
-        let checkpoint =
-            Checkpoint { data_end, pages_end: *pages_end, openings: openings.clone(), ..Checkpoint::blank() };
+        let SnapshotTotals { last_id, schedule, .. } = *snapshots;
+
+        let snapshots = SnapshotTotals { last_id, schedule, ..SnapshotTotals::default() };
+        let checkpoint = Checkpoint {
+            data_end,
+            pages_end: *pages_end,
+            openings: openings.clone(),
+            snapshots,
+            ..Checkpoint::blank()
+        };
         Store::detached(self.pool.clone(), checkpoint, CACHE)
     }
 }

@@ -23,7 +23,7 @@ pub struct Stretch {
 }
 
 impl Ruins<'_> {
-    fn page(&self, pointer: &Pointer) -> Option<Arc<Page>> {
+    pub(super) fn page(&self, pointer: &Pointer) -> Option<Arc<Page>> {
         if let known @ Some(_) = self.pages.get(&pointer.hash) {
             return known;
         }
@@ -56,15 +56,15 @@ impl Ruins<'_> {
 
     fn stretch(&self, from: &[u8], to: &mut Vec<u8>) -> Stretch {
         let mut found = Stretch { entries: BTreeMap::new(), age: None, data_end: 0 };
-        for (age, view) in self.commits.iter().enumerate() {
-            let leaf = match view.checkpoint.files.map(|root| self.leaf(&root, from, to)) {
+        for (age, tree) in self.trees.iter().enumerate() {
+            let leaf = match tree.files.map(|root| self.leaf(&root, from, to)) {
                 Some(None) => continue,
                 leaf => leaf.flatten(),
             };
             let stored = leaf.iter().flat_map(|leaf| (leaf.search(from).0..leaf.count()).map(|i| leaf.entry(i)));
             let stored = stored.take_while(|(key, _)| *key < &to[..]).filter(|(key, _)| self.logged.get(key).is_none());
             let entries = stored.map(|(key, value)| (key.to_vec(), (value.to_vec(), age > 0 || !self.is_newest)));
-            found = Stretch { entries: entries.collect(), age: Some(age), data_end: view.checkpoint.data_end };
+            found = Stretch { entries: entries.collect(), age: Some(age), data_end: tree.data_end };
             break;
         }
         if found.age == Some(0) {

@@ -1,0 +1,82 @@
+//! Taking, deleting and restoring a snapshot, each with its checks.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use super::restore::Restore;
+use crate::base::error::{Error, Result};
+use crate::base::text::shown;
+use crate::fs::filesystem::Fs;
+use crate::fs::keys::Ino;
+use crate::fs::snapshot_directory::top_of;
+use crate::store::{Naming, Need, Snapshot, SnapshotId};
+
+/// A deletion takes one commit, and is waited for.
+const A_DELETION: Duration = Duration::from_secs(5);
+
+pub struct Restored {
+    /// The snapshot of what was there before.
+    pub undo: String,
+    /// The first few paths that could not be restored.
+    pub failures: Vec<(PathBuf, Error)>,
+    /// Why it stopped short of its end.
+    pub stopped: Option<Error>,
+}
+
+impl Fs {
+    /// It holds every change so far, and is durable. Returns its name.
+    pub fn take_snapshot(&self, naming: Naming) -> Result<String> {
+        let _admission = self.admit(Need::Grow(0))?;
+        self.store.take_snapshot(naming)
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.restoring.is_locked()
+    }
+
+    pub fn delete_snapshots(&self, ids: Vec<SnapshotId>) -> Result<()> {
+        let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
+        self.store.delete_snapshots(ids)
+    }
+
+    /// `paths` lead from the top, and the empty one stands for all. If it fails, no file has been changed.
+    pub fn restore(&self, snapshot: &Snapshot, paths: &[PathBuf]) -> Result<Restored> {
+        let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
+        paths.iter().try_for_each(|path| self.check_path(snapshot, path))?;
+        let undo = self.take_snapshot(Naming::ByTime("before-restore-"))?;
+        let mut restore = Restore::new(self, snapshot);
+        let stopped = restore.run(paths).and_then(|()| self.store.commit()).err();
+        Ok(Restored { undo, failures: restore.failures, stopped })
+    }
+
+    fn check_path(&self, snapshot: &Snapshot, path: &Path) -> Result<()> {
+        if matches!(self.find(top_of(snapshot), path), Ok(None) | Err(Error::Posix(Errno::INVAL | Errno::NAMETOOLONG)))
+        {
+            return Err(Error::Failed(format!(
+                "there is no {} in the snapshot {}\nGive a path from the pool's top, without links or `..`. Nothing was changed.",
+                shown(path),
+                snapshot.name
+            )));
+        }
+        for above in path.ancestors().skip(1) {
+            if self
+                .find(Ino::ROOT, above)?
+                .map(|ino| self.inode(ino))
+                .transpose()?
+                .is_some_and(|inode| !inode.is_directory())
+            {
+                return Err(Error::Failed(format!(
+                    "{0} is no directory any more\nRestore {0} itself, or move it away first. Nothing was changed.",
+                    shown(above)
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn busy() -> Error {
+    Error::Failed("a snapshot is being restored or deleted\nWait for that to end. Nothing was changed.".into())
+}

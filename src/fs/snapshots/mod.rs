@@ -1,0 +1,15 @@
+//! Snapshots as files: how two trees [differ](diff), and [restoring](restore) from one.
+//!
+//! A file of a snapshot has the snapshot in the high bits of its inode number. So all that reads a file reads those
+//! too, and all that changes one refuses them.
+
+mod commands;
+mod compare;
+mod diff;
+mod names;
+mod restore;
+mod reviving;
+
+pub use commands::Restored;
+pub use diff::{Change, Difference, in_order};
+pub use names::Names;

@@ -1,0 +1,26 @@
+//! What the model knows of snapshots.
+
+use std::collections::BTreeMap;
+
+use super::model::Model;
+use crate::fs::Ino;
+
+/// One that exists, or may: a commit that has failed can still count after a crash.
+#[derive(Clone)]
+pub struct Expected {
+    pub model: Model,
+    pub is_sure: bool,
+}
+
+#[derive(Default)]
+pub struct Snapshots {
+    pub are_in_use: bool,
+    pub expected: BTreeMap<String, Expected>,
+    /// Files that a program has open, and which outlive their names.
+    pub open: Vec<Ino>,
+    /// No more bytes than these are kept for them, or for open files.
+    pub most_kept: u64,
+    /// What the snapshot that the last restore began with has to hold.
+    pub undo: Option<Expected>,
+    pub taken: u64,
+}
