@@ -142,7 +142,7 @@ impl Service {
             Ok(assessment) => assessment?,
             // The ledger cannot say what lies there.
             Err(_) => {
-                let lost = Remains::nothing(descriptor.len).lost();
+                let lost = std::iter::once(0..descriptor.len.into()).collect();
                 return Some(Unrescued { id: descriptor.id, lost, is_metadata: true });
             }
         };

@@ -84,14 +84,16 @@ impl Service {
     }
 
     /// A stray shard of a lost segment may be what salvage needs. It is looked for again when nothing is lost any more.
-    fn spare_shards_of_lost_segments(&self, agenda: &mut Agenda) {
-        let view = self.fs.store().commit_view();
+    /// Returns how many of the first `count` leftovers remain.
+    fn spare_shards_of_lost_segments(&self, agenda: &mut Agenda, count: usize) -> usize {
+        let (view, later) = (self.fs.store().commit_view(), agenda.leftovers.len() - count);
         if view.has_loss() {
             let is_lost =
                 |id: SegmentId| matches!(view.segment(id), Ok(Some(own)) if !matches!(view.is_lost(&own), Ok(false)));
-            let spared = agenda.leftovers.extract_if(.., |(_, id)| is_lost(*id)).map(|(_, id)| id);
+            let spared = agenda.leftovers.extract_if(..count, |(_, id)| is_lost(*id)).map(|(_, id)| id);
             agenda.spared_from = spared.chain(agenda.spared_from).min();
         }
+        agenda.leftovers.len() - later
     }
 
     /// Says whether it did anything.
@@ -102,12 +104,7 @@ impl Service {
             || store.commit_view().has_lost_metadata()
             || (board.census.compare_from.is_some() && agenda.leftovers.len() < MANY);
         drop(board);
-        if has_to_wait || agenda.round.cannot_sweep || agenda.round.is_concluded {
-            return false;
-        }
-
-        self.spare_shards_of_lost_segments(agenda);
-        if agenda.leftovers.is_empty() {
+        if has_to_wait || agenda.round.cannot_sweep || agenda.round.is_concluded || agenda.leftovers.is_empty() {
             return false;
         }
         let sweep = match store.settle() {
@@ -118,6 +115,7 @@ impl Service {
         };
         let count =
             if sweep == Some(Sweep::All) { agenda.leftovers.len().min(AT_ONCE) } else { agenda.leftovers.len() };
+        let count = if sweep.is_some() { self.spare_shards_of_lost_segments(agenda, count) } else { 0 };
         let is_done = sweep.is_some_and(|sweep| delete_leftovers(store, agenda.leftovers[..count].to_vec(), sweep));
         if is_done && sweep == Some(Sweep::All) {
             agenda.leftovers.drain(..count);

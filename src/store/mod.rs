@@ -39,6 +39,7 @@ mod state;
 mod summary;
 mod sync;
 mod tail;
+mod twins;
 mod txn;
 mod writing;
 

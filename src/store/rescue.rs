@@ -71,6 +71,28 @@ fn sort_pieces(view: &CommitView, record: &Record, remains: &Remains) -> Result<
     Ok(pieces)
 }
 
+impl Assessment {
+    fn of_the_ledger(view: &CommitView, id: SegmentId, was_lost: bool, remains: Remains) -> Assessment {
+        let has_all = |root: Pointer| has_all_pages(view, &root, None, id.bytes, &remains);
+        let is_hit = !remains.is_complete() && !view.checkpoint.ledger.is_none_or(has_all);
+        let lost = if is_hit { remains.lost() } else { Vec::new() };
+        Assessment { id, is_metadata: true, lost, is_known: is_hit && was_lost, remains, pieces: None }
+    }
+
+    fn of_a_record(view: &CommitView, id: SegmentId, record: &Record, remains: Remains) -> Result<Assessment> {
+        let (is_metadata, lost) = (record.kind == Kind::Pages, remains.lost());
+        let known = record.loss.as_ref().filter(|loss| loss.live == record.live);
+        let is_the_same = |loss: &Loss| loss.parts.iter().map(|&(start, end)| start..end).eq(lost.iter().cloned());
+        if known.is_some_and(is_the_same) {
+            return Ok(Assessment { id, is_metadata, lost, is_known: true, remains, pieces: None });
+        }
+        let pieces = sort_pieces(view, record, &remains)?;
+        let lost = if pieces.lost.is_empty() { Vec::new() } else { lost };
+        let is_known = known.is_some() && pieces.intact.is_empty();
+        Ok(Assessment { id, is_metadata, lost, is_known, remains, pieces: Some(pieces) })
+    }
+}
+
 impl Store {
     /// `remains` are those of `damaged`. It changes nothing. `None` if the segment is no longer in use.
     pub fn assess(&self, damaged: &Descriptor, mut remains: Remains) -> Result<Option<Assessment>> {
@@ -81,30 +103,11 @@ impl Store {
         {
             remains.fill_from(&self.pool.segments.remains(&other));
         }
-        let id = if damaged.is_twin { damaged.id.twin() } else { damaged.id };
-        let (is_metadata, is_hit, is_known, pieces) = if let Some(segment) = view.ledger_segment(id) {
-            let has_all = |root: Pointer| has_all_pages(&view, &root, None, id.bytes, &remains);
-            let is_hit = !remains.is_complete() && !view.checkpoint.ledger.is_none_or(has_all);
-            (true, is_hit, is_hit && segment.condition == Condition::Lost, None)
-        } else {
-            let Some(record) = view.record(id)? else { return Ok(None) };
-            let is_all_lost = |loss: &&Loss| loss.live == record.live;
-            let known =
-                record.loss.as_ref().filter(is_all_lost).map(|loss| loss.parts.iter().map(|&(start, end)| start..end));
-            if known.clone().is_some_and(|parts| parts.eq(remains.lost())) {
-                (record.kind == Kind::Pages, true, true, None)
-            } else {
-                let pieces = sort_pieces(&view, &record, &remains)?;
-                (
-                    record.kind == Kind::Pages,
-                    !pieces.lost.is_empty(),
-                    known.is_some() && pieces.intact.is_empty(),
-                    Some(pieces),
-                )
-            }
-        };
-        let lost = if is_hit { remains.lost() } else { Vec::new() };
-        Ok(Some(Assessment { id, is_metadata, lost, is_known, remains, pieces }))
+        let id = damaged.first_id();
+        match view.ledger_segment(id).map(|segment| segment.condition == Condition::Lost) {
+            Some(was_lost) => Ok(Some(Assessment::of_the_ledger(&view, id, was_lost, remains))),
+            None => view.record(id)?.map(|record| Assessment::of_a_record(&view, id, &record, remains)).transpose(),
+        }
     }
 
     /// Commits the loss, even if there is no room for the rest to move.
@@ -130,7 +133,7 @@ impl Store {
 
     /// A segment has been found whole. If a loss was recorded for it, its shards have come back.
     pub fn note_whole(&self, descriptor: &Descriptor) -> Result<bool> {
-        let (view, id) = (self.commit_view(), if descriptor.is_twin { descriptor.id.twin() } else { descriptor.id });
+        let (view, id) = (self.commit_view(), descriptor.first_id());
         if !view.is_lost(descriptor)? || self.pool.members.check_writable().is_err() {
             return Ok(false);
         }

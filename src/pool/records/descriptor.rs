@@ -103,6 +103,11 @@ impl Descriptor {
         Descriptor { id, params, len, slice, placement: Vec::new(), digests: Vec::new(), purpose, is_twin: false }
     }
 
+    /// The id of the copy that the trees name.
+    pub fn first_id(&self) -> SegmentId {
+        if self.is_twin { self.id.twin() } else { self.id }
+    }
+
     /// The payload of a full segment.
     pub fn capacity(params: Params) -> usize {
         MAX_PAYLOAD.min((FULL_STRIPE as f64 / params.overhead()) as usize)
