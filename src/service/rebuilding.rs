@@ -211,7 +211,7 @@ impl Service {
 
     /// Returns the bytes stored.
     pub(super) fn publish(&self, staging: Staging, deliveries: Vec<Delivery>) -> u64 {
-        let (published, mut stored) = (staging.publish(usize::MAX), 0);
+        let (published, mut stored) = (staging.publish(), 0);
         for Delivery { descriptor, mut destinations, present, traffic } in deliveries {
             destinations.retain(|&(_, member)| published.shards.contains(&(member, descriptor.id)));
             for &(role, member) in destinations.iter().filter(|&&(role, member)| descriptor.member(role) != member) {

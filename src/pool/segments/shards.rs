@@ -206,7 +206,7 @@ impl Segments {
         for (member, shard) in shards.into_iter().filter(|(member, _)| writable.contains(*member)) {
             staging.add(member, id, shard, PATIENCE);
         }
-        staging.publish(usize::MAX).shards.into_iter().map(|(member, _)| member).collect()
+        staging.publish().shards.into_iter().map(|(member, _)| member).collect()
     }
 
     /// Deletes shards that no commit needs. What cannot be deleted now is noted in `undeleted`.

@@ -93,21 +93,28 @@ impl Staging {
         }
     }
 
-    /// Stalled drives are waited for until no more than `may_miss` are left.
-    pub fn publish(mut self, may_miss: usize) -> Published {
+    /// Stalled drives are not waited for.
+    pub fn publish(self) -> Published {
+        self.publish_at_least(&[])
+    }
+
+    /// Stalled drives are waited for until each of the `needed` segments has so many shards.
+    pub(super) fn publish_at_least(mut self, needed: &[(SegmentId, usize)]) -> Published {
         let mut batch = Batch::new();
         for (&member, Target { handle, staged }) in &self.targets {
             let (guard, expected, staged) = (self.guard.clone(), handle.expected, staged.clone());
             batch.submit(member, &handle.drive, Lane::Background, move |backing| {
-                let ids = std::mem::take(&mut *staged.lock());
+                let ids = staged.lock().clone();
                 if !ids.is_empty() {
                     guarded(guard, backing, expected, |expected| backing.publish(expected, &ids))?;
                 }
                 Ok(Some(ids))
             });
         }
-        let count = self.targets.len();
-        let mut results = batch.finish(|done| done.len() >= count.saturating_sub(may_miss));
+        let holders = |done: &[MemberId], id: &SegmentId| {
+            done.iter().filter(|member| self.targets[member].staged.lock().contains(id)).count()
+        };
+        let mut results = batch.finish(|done| needed.iter().all(|(id, count)| holders(done, id) >= *count));
         results.extend(std::iter::from_fn(|| self.batch.next_within(Duration::ZERO)));
         results.into_iter().for_each(|(member, result)| self.note(member, result));
         self.published

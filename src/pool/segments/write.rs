@@ -123,11 +123,9 @@ impl Segments {
 
     /// Makes all the new segments that were staged durable, or fails.
     pub fn publish(&self, staging: Staging, segments: &[&Descriptor]) -> Result<()> {
-        let writable = self.members().table().writable(GIVE_UP);
-        let spare = |descriptor: &&Descriptor| {
-            (descriptor.members() & writable).len().saturating_sub(self.shards_needed(descriptor))
-        };
-        let published = staging.publish(segments.iter().map(spare).min().unwrap_or(0));
+        let needed: Vec<_> =
+            segments.iter().map(|descriptor| (descriptor.id, self.shards_needed(descriptor))).collect();
+        let published = staging.publish_at_least(&needed);
         segments.iter().try_for_each(|descriptor| {
             let holders = descriptor.shards().filter(|shard| published.shards.contains(shard));
             self.conclude(descriptor, holders.map(|(member, _)| member).collect(), published.was_full)

@@ -1,15 +1,24 @@
 //! Drives that take time.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::fixtures::*;
-use crate::backing::Name;
+use crate::backing::{Name, PATIENCE};
 use crate::base::clock;
 use crate::code::Request;
-use crate::service::Health;
+use crate::service::{Health, Service};
 use crate::sim::costs::take_usage;
+use crate::sim::disk::Disk;
 use crate::sim::mechanics::SPIN_UP;
 use crate::sim::rig;
+
+/// For `time`, of which enough has then passed for the pool to know.
+fn hang(service: &Service, disks: &[Arc<Disk>], time: Duration) {
+    disks.iter().for_each(|disk| disk.mechanics.lock().hung_until = Some(clock::now() + time));
+    service.fs().pool().watch();
+    clock::sleep(PATIENCE);
+}
 
 #[test]
 fn a_late_drive_is_known_to_be_slow_before_it_has_answered() {
@@ -88,4 +97,15 @@ fn a_deletion_that_a_drive_misses_between_two_looks_of_the_watcher_is_made_up_fo
     disks[0].state.lock().absent = false;
     assert!(shards(&disks[0]).contains(&shard) && !shards(&disks[1]).contains(&shard));
     assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(&disks[0]).contains(&shard)));
+}
+
+#[test]
+fn a_copy_waits_for_a_drive_that_it_needs_because_others_were_stalled_before() {
+    let (disks, service) = pool(plain(6), 1024);
+    let (fs, ino) = (service.fs(), make(service.fs(), "file", &[7; 5000]).unwrap());
+    assert!(rig::settle(&service));
+    let id = segment_of(fs, ino);
+    hang(&service, &disks[..2], Duration::from_secs(40));
+    disks[2].mechanics.lock().hung_until = Some(clock::now() + SPIN_UP);
+    assert!(fs.store().rewrite(&[id]).unwrap() && segment_of(fs, ino) != id);
 }
