@@ -98,7 +98,9 @@ impl Service {
         // What the log holds gets into segments. If that fails, it is checked when it is replayed.
         let _ = self.fs.store().settle();
         let end = SegmentId::first_with(pool.segments.open_counters().end);
-        Scrubbing { at: from, end, members: Members::EMPTY, is_blind: self.is_dark(), retried: None }
+        let members = pool.members.worth_waiting_for();
+        let is_blind = self.is_dark() && (members & pool.members.roster().holders()).len() < pool.members.params().k();
+        Scrubbing { at: from, end, members, is_blind, retried: None }
     }
 
     /// A backing that drops out is waited for a while. With too few left to read from, that lasts until they return.

@@ -151,6 +151,11 @@ impl Membership {
         self.table().readable(PATIENCE)
     }
 
+    /// Those, and the stalled ones that may only be spinning up.
+    pub fn worth_waiting_for(&self) -> Members {
+        self.table().readable(GIVE_UP)
+    }
+
     pub fn writable(&self) -> Members {
         let table = self.table();
         if self.context.settings.read_only || table.is_outdated() { Members::EMPTY } else { table.writable(PATIENCE) }

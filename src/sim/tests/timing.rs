@@ -7,6 +7,7 @@ use super::fixtures::*;
 use crate::backing::{Name, PATIENCE};
 use crate::base::clock;
 use crate::code::Request;
+use crate::pool::Cursor;
 use crate::service::{Health, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::disk::Disk;
@@ -108,4 +109,19 @@ fn a_copy_waits_for_a_drive_that_it_needs_because_others_were_stalled_before() {
     hang(&service, &disks[..2], Duration::from_secs(40));
     disks[2].mechanics.lock().hung_until = Some(clock::now() + SPIN_UP);
     assert!(fs.store().rewrite(&[id]).unwrap() && segment_of(fs, ino) != id);
+}
+
+#[test]
+fn a_scrub_waits_for_drives_that_are_stalled_when_it_begins() {
+    for stalled in [1, 6] {
+        let (disks, service) = pool(plain(6), 1024);
+        let ino = make(service.fs(), "file", &[7; MIB]).unwrap();
+        assert!(rig::settle(&service));
+        let (members, rotten) = (&service.fs().pool().members, Name::Shard(segment_of(service.fs(), ino)));
+        Arc::make_mut(disks[0].state.lock().image.files.get_mut(&rotten).unwrap())[999] ^= 1;
+        hang(&service, &disks[..stalled], 2 * SPIN_UP);
+        members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+        assert!(rig::run_until(&service, 10 * SPIN_UP, || members.roster().chores.scrub_from.is_none()));
+        assert_eq!(service.status().backings[0].corrupt_found, 1);
+    }
 }
