@@ -110,7 +110,7 @@ impl Service {
         let sweep = match store.settle() {
             Ok(()) => Some(Sweep::All).filter(|_| !has_loss),
             // The leftovers of commits that were cut short may be just what takes the room.
-            Err(Error::Full) => Some(Sweep::UnknownSegments),
+            Err(Error::Full) => self.pool().commits.complete_the_claim().ok().map(|()| Sweep::UnknownSegments),
             Err(_) => None,
         };
         let count =

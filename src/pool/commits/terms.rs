@@ -14,7 +14,7 @@ use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock::unix_time;
 use crate::base::error::{Error, Result};
 use crate::pool::context::PoolContext;
-use crate::pool::members::{Membership, Order, is_superseded};
+use crate::pool::members::{Membership, Order, Table, is_superseded};
 use crate::pool::records::{CommitId, Earlier, Head, MemberId, Members, Root, Term};
 use crate::pool::segments::Segments;
 
@@ -32,6 +32,16 @@ struct State {
     is_settled: bool,
     /// Every member has promised us our term and holds no later commit, and we have tried none since.
     is_unrivalled: bool,
+}
+
+impl State {
+    /// Whether no commit can lie on top of `root`, once the `promised` members have promised us our term.
+    fn has_no_rival(&self, table: &Table, promised: Members) -> bool {
+        let Root { roster, former, commit, .. } = &self.root;
+        let has_asked_all = (roster.with_duty(|_| true) - promised).is_empty() && former.is_empty();
+        // A rewind, or a commit that we have tried, leaves a higher generation behind.
+        has_asked_all && !table.has_seen_a_commit_after(*commit) && self.generation == commit.generation
+    }
 }
 
 pub struct Commits {
@@ -170,11 +180,21 @@ impl Commits {
         }
         let (mut state, mut table) = (self.state.lock(), self.members.table());
         table.note_term_won(term);
-        let has_asked_all = (root.roster.with_duty(|_| true) - holders).is_empty() && root.former.is_empty();
-        // A rewind, or a commit that we have tried, leaves a higher generation behind.
-        let is_on_top = !table.has_seen_a_commit_after(root.commit) && state.generation == root.commit.generation;
-        (state.term, state.is_unrivalled) = (Some(term), has_asked_all && is_on_top);
+        (state.term, state.is_unrivalled) = (Some(term), state.has_no_rival(&table, holders));
         Ok(term)
+    }
+
+    /// Asks for our term again, if members were away when it was won and are all that [`Self::may_sweep`] lacks.
+    pub fn complete_the_claim(&self) -> Result<()> {
+        let (order, writable) = (self.members.order(), self.members.writable());
+        let state = self.state.lock();
+        let would_help = !state.is_unrivalled && state.has_no_rival(&self.members.table(), writable);
+        let Some(term) = state.term.filter(|_| would_help && !state.is_settled) else { return Ok(()) };
+        drop(state);
+        let holders = self.write(&order, &self.root(), term)?;
+        let mut state = self.state.lock();
+        state.is_unrivalled = state.has_no_rival(&self.members.table(), holders);
+        Ok(())
     }
 
     /// Returns the members that took it, if they are enough.

@@ -1,5 +1,6 @@
 //! A pool that is full, or damaged past the limit.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::fixtures::*;
@@ -120,4 +121,22 @@ fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
     assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
     assert!(rig::run_until(&service, Duration::from_secs(60), || !service.fs().store().has_changes()));
     assert_eq!(rig::open_by_default(&disks).unwrap().fs().read(ino, 0, 100_000).unwrap()[..], [7; 100_000]);
+}
+
+#[test]
+fn leftovers_that_leave_no_room_for_a_commit_go_once_an_absent_member_is_back() {
+    let (disks, service) = pool(plain(3), 16);
+    make(service.fs(), "first", b"").and_then(|_| service.flush()).unwrap();
+    make(service.fs(), "logged", b"bytes").and_then(|_| service.fs().store().sync()).unwrap();
+    let leftover = Name::Shard(service.fs().pool().segments.reserve().id);
+    for mut state in disks.iter().map(|disk| disk.state.lock()) {
+        let rest = vec![0; (state.size - state.used()) as usize];
+        state.image.files.insert(leftover, Arc::new(rest));
+    }
+    disks[2].state.lock().absent = true;
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
+    disks[2].state.lock().absent = false;
+    rig::run_until(&service, Duration::from_secs(600), || !shards(&disks[0]).contains(&leftover));
+    service.fs().store().commit().unwrap();
 }
