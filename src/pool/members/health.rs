@@ -39,6 +39,8 @@ pub struct Health {
     pub(super) lag: Lag,
     /// The latest of our commits that it is known to have held.
     pub(super) held: CommitId,
+    /// The directory in which it was last found.
+    pub(super) directory: Option<u64>,
     corrupt_found: u64,
 }
 

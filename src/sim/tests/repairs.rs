@@ -167,3 +167,17 @@ fn a_mount_waits_for_drives_that_spin_up_if_it_cannot_do_without_them() {
     holders.iter().for_each(|member| disks[member.index()].mechanics.lock().is_spun_down = true);
     assert_whole(&disks, ino);
 }
+
+#[test]
+fn shards_that_come_back_with_a_copy_of_a_backing_are_deleted_again() {
+    let (disks, service) = pool_of(plain(4), 1024, 1, Request::default());
+    make(service.fs(), "file", b"bytes").unwrap();
+    let leftover = Name::Shard(service.fs().pool().segments.reserve().id);
+    for disk in &disks {
+        assert!(rig::settle(&service));
+        let mut copy = disk.state.lock().image.clone();
+        copy.files.insert(leftover, Arc::new(vec![7; 100]));
+        disk.state.lock().replace_with(copy);
+        assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(disk).contains(&leftover)));
+    }
+}

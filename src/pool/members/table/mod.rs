@@ -283,11 +283,15 @@ impl Table {
         }
         let (current, health) = (self.current, self.health.entry(member).or_default());
         let is_an_old_copy = scan.best_commit() < std::mem::replace(&mut health.held, scan.best_commit().min(current));
+        let is_swapped = health.directory.replace(scan.stamp.directory).is_some_and(|old| old != scan.stamp.directory);
         if holds_data && (!is_sound || scan.best_commit() < current) {
             // An old copy may also lack old shards that were mended or moved since it was made.
             let root = scan.best_root().filter(|_| is_whole && !is_an_old_copy);
             self.note_miss(member, root.map_or(SegmentId::FIRST, |file| file.root.gap_after(member)));
             self.changes += 1;
+        } else if is_an_old_copy || is_swapped {
+            // Shards are deleted and mended between commits too, and a spare may once have held some.
+            self.doubt_from(SegmentId::FIRST);
         }
     }
 }
