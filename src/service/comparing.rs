@@ -130,9 +130,9 @@ impl Service {
         }
         let is_routine = census.compare_from.is_some_and(|from| from.folder() == folder);
         if is_routine {
-            census.compare_from = stretch.next;
+            census.go_on_comparing(stretch.next);
             // A pool with one part is compared in one go, and that is worth no commit.
-            let resume = stretch.next.filter(|next| next.folder() > Folder::Part(0)).unwrap_or(SegmentId::FIRST);
+            let resume = census.compare_from.filter(|next| next.folder() > Folder::Part(0)).unwrap_or(SegmentId::FIRST);
             members.update_chores(|chores, _| chores.compare_from = resume);
         }
         let rest = census.compare_from;

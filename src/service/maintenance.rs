@@ -83,7 +83,7 @@ impl Service {
         let is_dark = self.is_dark();
         if board.rounds == 0 {
             let resumes = !self.pool().settings().read_only;
-            board.census.compare_again_from(if resumes { roster.chores.compare_from } else { SegmentId::FIRST });
+            board.census.resume_comparing(if resumes { roster.chores.compare_from } else { SegmentId::FIRST });
             agenda.leaving = leaving;
         }
         let has_nothing_to_go_by = board.census.compare_from.is_none() && board.census.findings.is_empty();

@@ -183,3 +183,16 @@ fn a_file_that_is_still_being_truncated_can_be_written_and_shows_none_of_its_old
     assert!(rig::settle(&service));
     assert!(fs.read(ino, 0, 99_999).unwrap()[..] == expected && fs.inode(ino).unwrap().allocated == 8);
 }
+
+#[test]
+fn a_comparison_that_was_resumed_ends_with_the_folders_before_that_place() {
+    let (disks, service) = spread_out();
+    let first = segment_of(service.fs(), service.fs().lookup(Ino::ROOT, b"0").unwrap().unwrap().ino);
+    let service = restart(&disks, &service);
+    (0..2).for_each(|_| _ = service.maintain(true));
+    let service = restart(&disks, &service);
+    assert!(service.fs().pool().members.roster().chores.compare_from > first);
+    disks[0].state.lock().image.files.remove(&Name::Shard(first));
+    maintain(&service);
+    assert!(!service.status().comparing && shards(&disks[0]).contains(&Name::Shard(first)));
+}
