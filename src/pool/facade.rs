@@ -103,6 +103,16 @@ impl Pool {
         self.members.engage_spares(&order, Replace::After(self.settings().spare_after));
     }
 
+    /// Whether more than the reserve is free. It says no only once each drive has answered, or has been given up.
+    pub fn has_ample_room(&self) -> bool {
+        let look = || {
+            self.watch();
+            let room = self.segments.room();
+            room.free > room.reserve
+        };
+        look() || (self.members.await_late_probes() && look())
+    }
+
     /// Reads all labels and roots again, whether or not they seem to have changed.
     pub fn recheck(&self) {
         let order = self.members.order();

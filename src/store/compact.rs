@@ -47,9 +47,7 @@ impl Store {
         loop {
             self.outlast_readers();
             while self.delete_dead() {}
-            self.pool.watch();
-            let room = self.pool.segments.room();
-            if room.free > room.reserve {
+            if self.pool.has_ample_room() {
                 return Ok(());
             } else if !self.commit_view().checkpoint.history.is_empty() {
                 self.edit(Edit::ForgetEarlier);

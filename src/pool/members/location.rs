@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::identity::{Identity, Reason};
 use super::scan::{Given, Scan, ScanError, ScanResult};
-use crate::backing::{Backing, Drive, Place, Probe, ShardDir, Stamp};
+use crate::backing::{Backing, Drive, Place, Probe, ShardDir, Space, Stamp};
 use crate::base::clock;
 use crate::base::text::shown;
 use crate::pool::records::RootFile;
@@ -138,6 +138,13 @@ impl Location {
         }
     }
 
+    fn note_space(&mut self, space: Space, spent: u128) {
+        if let Ok(scan) = &mut self.scan {
+            scan.space = space;
+        }
+        self.charge_since(spent);
+    }
+
     /// After we have written a root there, or tried to.
     pub fn note_roots(&mut self, roots: [Option<RootFile>; 2], stamp: u64) {
         if let Ok(scan) = &mut self.scan {
@@ -168,6 +175,8 @@ impl Location {
                 return Change::None;
             }
         };
+        // Also if it needs a scan, which a slow drive may not get for some time.
+        self.note_space(space, spent);
         let Ok(scan) = &mut self.scan else { return Change::NeedsScan };
         if (Stamp { shards: scan.stamp.shards, ..stamp }) != scan.stamp {
             return Change::NeedsScan;
@@ -179,8 +188,7 @@ impl Location {
         } else if self.calm < STEADY {
             self.calm = 0;
         }
-        (scan.stamp, scan.space, self.writes) = (stamp, space, writes);
-        self.charge_since(spent);
+        (scan.stamp, self.writes) = (stamp, writes);
         if was_left_alone && !has_same_shards { Change::ForeignShards } else { Change::None }
     }
 

@@ -2,6 +2,7 @@
 //! few cached `stat` calls.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,7 +15,7 @@ use super::lag::Stretch;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
 use super::table::Table;
-use crate::backing::{Batch, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
+use crate::backing::{Batch, Drive, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
@@ -73,6 +74,20 @@ impl Membership {
         }
         let deadline = clock::now() + PROBE_WAIT;
         while batch.next_within(deadline.saturating_duration_since(clock::now())).is_some() {}
+    }
+
+    /// Waits for the probes that active members have left unanswered, and says whether there were any.
+    pub(in crate::pool) fn await_late_probes(&self) -> bool {
+        let table = self.table();
+        let mut late: Vec<_> =
+            table.handles(table.roster().active()).into_values().map(|handle| handle.drive).collect();
+        drop(table);
+        let is_late =
+            |drive: &Drive| drive.is_busy(Lane::Probe) && (PROBE_WAIT / 2..GIVE_UP).contains(&drive.stalled_for());
+        late.retain(|drive| is_late(drive));
+        let have_answered = || Ok::<_, Infallible>(!late.iter().any(|drive| is_late(drive)));
+        let _ = clock::poll(GIVE_UP, PROBE_WAIT, have_answered);
+        !late.is_empty()
     }
 
     /// Scans the locations that the probes have shown to be changed.
@@ -228,8 +243,7 @@ impl Membership {
     /// Whether reads of late have had to wait for some drive.
     pub fn has_slow_reads(&self) -> bool {
         let now = clock::now();
-        let is_slow =
-            |drive: &crate::backing::Drive| drive.backing().is_remote() || drive.delays(now).latency > SLOW_READ;
+        let is_slow = |drive: &Drive| drive.backing().is_remote() || drive.delays(now).latency > SLOW_READ;
         !self.table().members_that(|_, handle| is_slow(&handle.drive)).is_empty()
     }
 

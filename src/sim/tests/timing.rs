@@ -125,3 +125,17 @@ fn a_scrub_waits_for_drives_that_are_stalled_when_it_begins() {
         assert_eq!(service.status().backings[0].corrupt_found, 1);
     }
 }
+
+#[test]
+fn a_write_is_not_refused_on_an_old_figure_of_a_drive_that_hangs() {
+    for seconds in [10, 100] {
+        let (disks, service) = pool(plain(6), 16);
+        let ino = make(service.fs(), "file", b"").unwrap();
+        assert!(rig::settle(&service));
+        disks[0].state.lock().size = MIB as u64;
+        service.fs().pool().watch();
+        disks[0].state.lock().size = 16 * MIB as u64;
+        hang(&service, &disks[..1], Duration::from_secs(seconds));
+        service.fs().write(ino, 0, &vec![7; 4 * MIB], false).unwrap();
+    }
+}
