@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::identity::{Identity, Reason};
 use super::scan::{Given, Scan, ScanError, ScanResult};
-use crate::backing::{Backing, Drive, Place, Probe, ShardDir, Space, Stamp};
+use crate::backing::{Backing, Drive, GIVE_UP, PATIENCE, Place, Probe, ShardDir, Space, Stamp};
 use crate::base::clock;
 use crate::base::text::shown;
 use crate::pool::records::RootFile;
@@ -55,6 +55,9 @@ pub struct Location {
     is_counted: bool,
     answer: Arc<Mutex<Option<Answer>>>,
     probed: Instant,
+    /// Scans in a row that the drive was too slow for, and until when none is tried.
+    late_scans: u32,
+    rest_until: Instant,
     /// The drive's count of writes when the shards' stamp was taken.
     writes: Option<u64>,
     /// All the bytes that we have put on its device.
@@ -71,6 +74,8 @@ impl Location {
             is_counted: false,
             answer: Arc::default(),
             probed: clock::now(),
+            late_scans: 0,
+            rest_until: clock::now(),
             writes: None,
             spent: 0,
         }
@@ -192,12 +197,23 @@ impl Location {
         if was_left_alone && !has_same_shards { Change::ForeignShards } else { Change::None }
     }
 
+    /// Once may be a spin-up. After that, each try would stall the drive anew, and hold up every commit meanwhile.
+    fn note_late_scan(&mut self) {
+        self.rest_until = clock::now() + (2 * PATIENCE * self.late_scans).min(GIVE_UP);
+        self.late_scans = self.late_scans.saturating_add(1);
+    }
+
+    pub fn may_be_scanned(&self) -> bool {
+        self.rest_until <= clock::now()
+    }
+
     /// `spent` is as it was before the scan.
     pub fn absorb_scan(&mut self, scan: ScanResult, spent: u128) {
         // A drive that stalls is failing, not gone.
         if scan.is_err() && self.drive().is_stalled() {
-            return;
+            return self.note_late_scan();
         }
+        (self.late_scans, self.rest_until) = (0, clock::now());
         let shape = |scan: &ScanResult| scan.as_ref().ok().map(|scan| (scan.stamp.directory, scan.stamp.layout));
         if shape(&self.scan) != shape(&scan) {
             self.calm = 0;

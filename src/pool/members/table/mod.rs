@@ -215,7 +215,7 @@ impl Table {
             match location.absorb_probe(is_regular) {
                 Change::None => {}
                 Change::ForeignShards => (self.doubted_from, self.changes) = (Some(SegmentId::FIRST), self.changes + 1),
-                Change::NeedsScan => changed.push(i),
+                Change::NeedsScan => changed.extend(location.may_be_scanned().then_some(i)),
             }
         }
         changed
