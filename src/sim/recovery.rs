@@ -1,12 +1,15 @@
 //! What must happen once the faults stop: the same mount becomes healthy by itself, and gives back its dead space.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
+use super::disk::Disk;
 use super::rig;
 use super::run::{Outcome, Run, ensure};
 use crate::backing::{Name, SegmentId};
+use crate::base::clock;
 use crate::pool::{BackingState, Descriptor};
 use crate::service::Health;
 
@@ -59,11 +62,20 @@ impl Run {
         Ok(is_healthy())
     }
 
+    /// A pool can be healthy while a disk that it has no request for still hangs. That fault has not ended.
+    fn outlast_hangs(&self) {
+        let hangs = |disk: &Arc<Disk>| disk.mechanics.lock().hung_until.is_some_and(|until| until > clock::now());
+        if self.disks.iter().any(hangs) {
+            rig::run_until(&self.service, LONG_ENOUGH, || !self.disks.iter().any(hangs));
+        }
+    }
+
     /// Ends all faults. Rot that no read has met takes a scrub.
     pub fn heal(&mut self) -> Outcome {
         self.close_files();
         self.reconnect();
         self.await_health("by itself")?;
+        self.outlast_hangs();
         self.start_a_scrub();
         let is_healthy = self.await_health("after a scrub")?;
         let committed = self.service.fs().store().commit();
