@@ -1,5 +1,6 @@
 //! What must happen once the faults stop: the same mount becomes healthy by itself, and gives back its dead space.
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,8 +21,7 @@ const TOLERATED_WASTE: u64 = 512 << 10;
 
 impl Run {
     fn only_impaired_lag(&self) -> bool {
-        let is_impaired =
-            |path: &std::path::Path| self.impaired.iter().any(|&number| *self.disks[number].path() == *path);
+        let is_impaired = |path: &Path| self.impaired.iter().any(|&number| *self.disks[number].path() == *path);
         let is_well = |state: BackingState| matches!(state, BackingState::Ok | BackingState::Spare);
         let members = &self.pool().members;
         members.roster().leaving().is_empty()
@@ -43,6 +43,19 @@ impl Run {
         self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
     }
 
+    /// The pools of format 1 were made at other paths. If a disk is emptied before a commit has recorded the new ones,
+    /// nothing says whose it is, and only the owner can. Says whether that was done.
+    fn replace_a_member_without_a_place(&self) -> bool {
+        let (members, roster) = (&self.pool().members, self.pool().members.roster());
+        let is_elsewhere = |path: &PathBuf| self.disks.iter().all(|disk| **path != *disk.path());
+        let is_emptied =
+            |disk: &&Arc<Disk>| self.impaired.contains(&disk.number) && disk.state.lock().image.files.is_empty();
+        let absent = roster.active() - members.readable();
+        let old = absent.iter().map(|member| roster.members[&member].place.path()).find(is_elsewhere);
+        let new = self.disks.iter().find(is_emptied);
+        old.zip(new).is_some_and(|(old, new)| self.service.replace(&old, rig::given(new)).is_ok())
+    }
+
     /// Says whether the pool has become healthy. One that its files fill may lack the room for that.
     fn await_health(&mut self, when: &str) -> Outcome<bool> {
         let is_healthy = || {
@@ -54,6 +67,9 @@ impl Run {
             // The one state in which `status` tells the owner to mount again.
             self.remount()?;
             self.opened_blind = false;
+            return self.await_health(when);
+        }
+        if !is_healthy() && self.replace_a_member_without_a_place() {
             return self.await_health(when);
         }
         ensure(is_healthy() || self.do_files_fill_the_disks(0), || {
