@@ -41,5 +41,6 @@ pub use cli::main;
 pub mod harness {
     pub use crate::sim::{
         drive_costs, drive_speeds, fill_with_segments, forge_backings, fuzz, label_of_format, large_pool, simulate,
+        spinning_speeds, tree_costs,
     };
 }

@@ -139,3 +139,11 @@ pub fn million(top: &Path) {
     );
     println!("peak memory: {:.0} MiB", peak.max(subject.peak_mib()));
 }
+
+pub fn spinning(_: &Path) {
+    let speeds = interleaved(1, |_| regenfs::harness::spinning_speeds(4 * LARGE))[0];
+    for (name, speed) in ["write", "read", "read with three drives gone"].into_iter().zip(speeds) {
+        println!("six simulated spinning drives: {name} {speed:.0} MB/s ({:.2} of 3 x 180)", speed / 540.0);
+    }
+    regenfs::harness::tree_costs("/usr/include".as_ref()).iter().for_each(|line| println!("{line}"));
+}

@@ -1,8 +1,11 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
-//! The parts are `peers`, `codes`, `rebuild`, `drives`, `costs`, `remote`, `growth`, `million`, `scale` and
+//! The parts are `peers`, `codes`, `rebuild`, `drives`, `spinning`, `compression`, `buckets`, `costs`,
+//! `remote`, `growth`, `million`, `scale` and
 //! `segments`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
+mod buckets;
+mod compression;
 mod goals;
 mod latency;
 mod scale;
@@ -100,11 +103,14 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 10] = [
+    let parts: [Part; 13] = [
         ("peers", peers),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),
         ("drives", goals::drives),
+        ("spinning", goals::spinning),
+        ("compression", compression::compression),
+        ("buckets", buckets::buckets),
         ("costs", |_| println!("Simulated drives:\n\n{}", regenfs::harness::drive_costs())),
         ("remote", latency::remote),
         ("growth", goals::growth),

@@ -10,7 +10,6 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::Backing;
 use super::progress::{self, Since};
-
 use crate::base::clock;
 /// A drive whose job has made no progress for this long is stalled: work that can do without it goes on.
 pub const PATIENCE: Duration = Duration::from_secs(3);
@@ -23,6 +22,8 @@ const LATENCY_MEMORY: Duration = Duration::from_secs(5);
 #[derive(Clone, Copy, PartialEq)]
 pub enum Lane {
     Read,
+    /// Of whole shards, or much of them, for a program.
+    LongRead,
     /// Long reads and listings of background work.
     Bulk,
     Write,
@@ -33,14 +34,19 @@ pub enum Lane {
     Background,
 }
 
-const LANES: usize = 6;
+const LANES: usize = 7;
 
 impl Lane {
     const WRITING: [Lane; 3] = [Lane::Write, Lane::Ordered, Lane::Background];
+
+    /// Whether a program may be waiting for what it reads.
+    pub fn is_awaited(self) -> bool {
+        matches!(self, Lane::Read | Lane::LongRead)
+    }
 }
 
 /// For each lane, of a local and of a remote drive. More writers only make a local one slower.
-const THREADS: [[usize; LANES]; 2] = [[6, 3, 2, 1, 1, 1], [14, 3, 4, 1, 1, 1]];
+const THREADS: [[usize; LANES]; 2] = [[6, 2, 3, 2, 1, 1, 1], [14, 6, 3, 4, 1, 1, 1]];
 /// A whole shard may take this much longer over a thin line before that counts as a stall.
 const TRANSFER: Duration = Duration::from_secs(12);
 
@@ -192,7 +198,8 @@ impl Shared {
     fn start_next(&self, work: &mut Work, lane: Lane) -> Option<(Job, Started)> {
         let jobs = &mut work.queues[lane as usize].jobs;
         let job = std::iter::from_fn(|| jobs.pop_front()).find(|job| !job.is_cancelled.load(Ordering::Relaxed))?;
-        let is_transfer = self.backing.is_remote() && matches!(lane, Lane::Write | Lane::Bulk | Lane::Background);
+        let is_transfer =
+            self.backing.is_remote() && matches!(lane, Lane::LongRead | Lane::Write | Lane::Bulk | Lane::Background);
         let at = clock::now();
         let since = Arc::new(Mutex::new(at + if is_transfer { TRANSFER } else { Duration::ZERO }));
         work.running.push(since.clone());
@@ -201,7 +208,7 @@ impl Shared {
 
     fn finish(work: &mut Work, lane: Lane, started: Started) {
         work.running.retain(|other| !Arc::ptr_eq(other, &started.since));
-        if lane == Lane::Read {
+        if lane.is_awaited() {
             let now = clock::now();
             let took = now - started.at;
             work.latency = Some((work.recent_latency(now).map_or(took, |before| (before * 3 + took) / 4), now));

@@ -14,6 +14,13 @@ pub fn append(bytes: &mut Vec<u8>, value: &impl BorshSerialize) {
     value.serialize(bytes).expect("writing to memory cannot fail");
 }
 
+/// A record that ends a payload, and so is followed by its length.
+pub fn with_length_after(value: &impl BorshSerialize) -> Vec<u8> {
+    let mut bytes = encode(value);
+    bytes.extend((bytes.len() as u32).to_le_bytes());
+    bytes
+}
+
 /// Bytes after the record are ignored, so that a later release can add fields at its end.
 pub fn decode<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T> {
     T::deserialize(&mut bytes).map_err(|_| MALFORMED)

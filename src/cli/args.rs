@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::units::{duration, rate, size};
 use crate::code::{self, Family};
+use crate::pool::Compression;
 use crate::store::Schedule;
 
 const EXAMPLES: &str = "Examples:
@@ -98,6 +99,18 @@ pub enum Command {
         #[arg(long)]
         yes: bool,
         mountpoint: PathBuf,
+    },
+    /// Turn compression on or off for new data
+    #[command(
+        after_help = "Examples:\n  regenfs compress /srv/pool zstd:9\n  regenfs compress --existing /srv/pool zstd"
+    )]
+    Compress {
+        /// Also rewrite what is stored, and wait for that
+        #[arg(long)]
+        existing: bool,
+        mountpoint: PathBuf,
+        #[arg(value_name = "zstd[:LEVEL]|off")]
+        compression: Compression,
     },
     /// Keep the files as they are now, and get earlier versions back
     #[command(
@@ -254,6 +267,9 @@ pub struct Init {
     /// A backing that stays empty until another fails
     #[arg(long, value_name = "DIR")]
     pub spare: Vec<OsString>,
+    /// [default: zstd, but off with a code that is chosen for secrecy]
+    #[arg(long, value_name = "zstd[:LEVEL]|off")]
+    pub compress: Option<Compression>,
     #[command(flatten)]
     pub code: Code,
     #[command(flatten)]
@@ -295,6 +311,12 @@ pub struct Mount {
     /// Memory for metadata and read-ahead
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = size)]
     pub cache: u64,
+    /// Keep what is read in DIR, on a fast local drive; it is encrypted there
+    #[arg(long, value_name = "DIR")]
+    pub cache_dir: Option<PathBuf>,
+    /// The most that --cache-dir holds [default: 10G]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    pub cache_dir_size: Option<u64>,
     /// Run CMD when the state changes, with details in REGENFS_* variables
     #[arg(long, value_name = "CMD")]
     pub on_event: Option<String>,

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 
 use super::args::{Init, Passwd};
 use super::open::{Exclusive, How, distinct, open};
+use super::target::SIZES_TELL;
 use super::{drives, passphrase, paths, say, snapshot};
 use crate::backing::is_url;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shown};
 use crate::crypto::Entropy;
-use crate::pool::{self, Given};
+use crate::pool::{self, Compression, Given};
 
 pub fn init(args: &Init) -> Result<u8> {
     let (members, spares) = (paths::backings(&args.dirs)?, paths::backings(&args.spare)?);
@@ -33,7 +34,11 @@ pub fn init(args: &Init) -> Result<u8> {
         None if !args.no_passphrase => passphrase::ask_new("--passfile, --passcommand or --no-passphrase").map(Some),
         given => Ok(given),
     };
-    let devices = pool::create(&given, spares.len(), params, key, &Entropy::System).inspect_err(|_| {
+    let compression = args.compress.unwrap_or(if params.is_secret() { Compression::Off } else { Compression::USUAL });
+    if params.is_secret() && compression != Compression::Off {
+        log::warn!("{SIZES_TELL}");
+    }
+    let devices = pool::create(&given, spares.len(), params, compression, key, &Entropy::System).inspect_err(|_| {
         new.sort();
         // Only empty directories that we made can go, and the first error is the one to report.
         new.iter().rev().for_each(|path| _ = std::fs::remove_dir(path));

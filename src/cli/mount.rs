@@ -11,12 +11,14 @@ use super::open::{Exclusive, How, Listed, distinct, open};
 use super::shutdown::{self, Event, GRACE};
 use super::{args, confirm, logging, mount_options, paths};
 use crate::backing::{Backing, Local, Name};
-use crate::base::error::{Context, Error, Result};
+use crate::base::error::{Context, Error, Result, reason};
 use crate::base::mount_table;
 use crate::base::text::{quoted, shown};
 use crate::fuse;
-use crate::pool::Settings;
+use crate::pool::{CacheDir, Pool, Settings};
 use crate::service::{Health, Options, Reply, Service, describe_loss};
+
+const CACHE_DIR_SIZE: u64 = 10 << 30;
 
 /// Clears away a mount whose daemon has died.
 fn prepare_mountpoint(path: &Path) -> Result<PathBuf> {
@@ -60,6 +62,34 @@ fn warnings_about(mountpoint: &Path) -> Vec<String> {
     }
 }
 
+fn cache_dir_of(args: &args::Mount, mountpoint: &Path, backings: &[PathBuf]) -> Result<Option<PathBuf>> {
+    let Some(directory) = &args.cache_dir else {
+        return args
+            .cache_dir_size
+            .map_or(Ok(None), |_| Err(Error::Usage("--cache-dir-size needs --cache-dir".into())));
+    };
+    let real = paths::real(&[paths::absolute(directory)?]).remove(0);
+    backings
+        .iter()
+        .filter(|backing| real.starts_with(backing))
+        .try_for_each(|backing| paths::check_apart(("cache", &real), std::slice::from_ref(backing)))?;
+    if real.starts_with(mountpoint) {
+        return Err(Error::Usage(format!(
+            "the cache {} lies inside the mountpoint\nGive a directory on another drive. Nothing was changed.",
+            shown(directory)
+        )));
+    }
+    Ok(Some(real))
+}
+
+/// A cache that has died must not keep the pool from mounting.
+fn use_cache_dir(pool: &Pool, directory: &Path, size: u64) {
+    match CacheDir::new(directory.join(format!("regenfs-{}", pool.id().short())), size) {
+        Ok(cache) => pool.segments.use_cache_dir(cache),
+        Err(error) => log::warn!("warning: going on without the cache {}: {}", shown(directory), reason(&error)),
+    }
+}
+
 pub fn mount(args: &args::Mount) -> Result<u8> {
     let Some((mountpoint, dirs)) = args.paths.split_last().filter(|(_, dirs)| !dirs.is_empty()) else {
         return Err(Error::Usage(
@@ -85,6 +115,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     } else {
         confirm::warn_and_ask(&warnings_about(&mountpoint))?;
     }
+    let cache_dir = cache_dir_of(args, &mountpoint, &real)?;
     let read_only = named.iter().any(|option| option == "ro");
     let settings =
         Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
@@ -93,6 +124,9 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let how = How { settings, cache: args.cache as usize, whole: !args.incomplete, takes_over };
     let Exclusive { fs, locks } = open(&backings, &args.key, how)?.unmounted()?;
 
+    if let Some(directory) = cache_dir {
+        use_cache_dir(fs.pool(), &directory, args.cache_dir_size.unwrap_or(CACHE_DIR_SIZE));
+    }
     let log = if args.foreground {
         "standard error".to_owned()
     } else {

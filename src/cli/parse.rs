@@ -11,11 +11,12 @@ use super::units;
 fn parse_and_warn(arguments: Vec<OsString>) -> Command {
     let matches = Cli::command().get_matches_from(&arguments);
     type Surprise = fn(&str) -> Option<String>;
-    let checks: [(&str, Surprise); 5] = [
+    let checks: [(&str, Surprise); 6] = [
         ("spare-after", units::surprise_in_time),
         ("scrub-every", units::surprise_in_time),
         ("repair-limit", units::surprise_in_size),
         ("cache", units::surprise_in_size),
+        ("cache-dir-size", units::surprise_in_size),
         ("sizes", units::surprise_in_size),
     ];
     for (flag, check) in checks {

@@ -55,6 +55,12 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
         ("format", "The format that the pool is in.", status.format.into()),
         ("comparing", "1 until the backings have been compared with what they should hold.", status.comparing.into()),
         ("used_bytes", "Data in the pool.", status.bytes_used),
+        (
+            "logical_bytes",
+            "What programs wrote of that, before compression.",
+            status.bytes_logical.max(status.bytes_used),
+        ),
+        ("compression", "1 if new data is compressed.", (status.compression != "off").into()),
         ("snapshots", "How many snapshots there are.", status.snapshots.into()),
         ("snapshots_bytes", "The part of the data that only snapshots keep.", status.bytes_snapshots),
         ("free_bytes", "What can still be written.", status.bytes_free),

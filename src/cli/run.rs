@@ -59,6 +59,7 @@ fn run(command: Command) -> Result<u8> {
         Command::Reshape { code, dry_run, yes, mountpoint } => {
             target::reshape(&mountpoint, code.request(), dry_run, yes)
         }
+        Command::Compress { existing, mountpoint, compression } => target::compress(&mountpoint, compression, existing),
         Command::Snapshot(command) => snapshot::snapshot(command),
         Command::Setup => setup::setup(),
         Command::Export(args) if args.salvage => salvage::export(&args),

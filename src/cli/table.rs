@@ -158,6 +158,14 @@ pub fn render(status: &Status) -> String {
             counted(status.snapshots as usize, "snapshot")
         ));
     }
+    if let saved @ 1.. = status.bytes_logical.saturating_sub(status.bytes_used) {
+        facts.push(format!(
+            "Compression ({}) saves {} of {}.",
+            status.compression,
+            size(saved),
+            size(status.bytes_logical)
+        ));
+    }
     match (status.format, status.format_1_segments) {
         (1, _) => facts.push("It is in format 1, and is converted when it is first opened for writing.".into()),
         (_, Some(count @ 1..)) => facts.push(format!(

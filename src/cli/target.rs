@@ -17,10 +17,13 @@ use crate::base::error::{Error, Result};
 use crate::base::mount_table::Mount;
 use crate::base::text::{counted, shown, size};
 use crate::code;
-use crate::pool::BackingState;
+use crate::pool::{BackingState, Compression};
 use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
 
 pub const REFRESH: Duration = Duration::from_millis(400);
+
+pub const SIZES_TELL: &str =
+    "warning: this pool was chosen for secrecy, and the size of compressed data says something about it";
 
 pub enum Target {
     Mounted(Mount),
@@ -213,4 +216,15 @@ pub fn reshape(mountpoint: &Path, code: code::Request, dry_run: bool, is_agreed:
         (_, true) => target.change(Request::ForceReshape(code)),
         (_, false) => target.change(Request::Reshape(code)),
     }
+}
+
+pub fn compress(mountpoint: &Path, compression: Compression, existing: bool) -> Result<u8> {
+    let status = Target::mounted(mountpoint)?
+        .wait(Request::Compress { compression, existing }, |_| ())
+        .and_then(expect_status)?;
+    if compression != Compression::Off && (status.code.secrecy[0] > 0 || status.code.name.ends_with("-mbr")) {
+        log::warn!("{SIZES_TELL}");
+    }
+    let (logical, used) = (size(status.bytes_logical), size(status.bytes_used));
+    say(format_args!("Compression is now {compression}. The pool stores {logical} in {used}.")).map(|()| 0)
 }

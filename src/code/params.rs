@@ -72,6 +72,11 @@ impl Params {
         self.n() - self.k()
     }
 
+    /// Whether it hides data even from someone who has the key.
+    pub fn is_secret(self) -> bool {
+        self.l > 0 || self.family == Family::WeakMbr
+    }
+
     /// Names the first rule that is broken. The other methods assume that none is.
     pub fn check(self) -> Result<Self, &'static str> {
         let rule = |holds: bool, text: &'static str| if holds { Ok(()) } else { Err(text) };

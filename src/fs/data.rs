@@ -11,8 +11,6 @@ use super::{Fs, Ino, Inode};
 use crate::base::error::Result;
 use crate::store::{Bytes, Located, Need, Owner, Span, Step, Tree, Txn};
 
-/// Shorter extents are not worth reading ahead.
-const MIN_AHEAD: u32 = 32 << 10;
 /// One `copy_file_range` shares at most this much, since its answer has 32 bits.
 const MAX_COPY: u64 = 1 << 30;
 
@@ -47,34 +45,10 @@ impl Fs {
             reading.push_zeros((range.end - at) as usize);
             Ok((reading, range, size))
         })?;
-        let ahead = (size > RUN_UP)
-            .then(|| {
-                self.streams.lock().follow(ino, &range, self.store.ahead().limit(self.pool().members.has_slow_reads()))
-            })
-            .flatten();
-        if let Some(ahead) = ahead.filter(|ahead| ahead.start < size) {
-            self.read_ahead(ino, range.end, ahead);
+        if let Some(reader) = (size > RUN_UP).then(|| self.streams.lock().follow(ino, &range, size)).flatten() {
+            self.read_ahead(ino, reader, size);
         }
-        self.store.read(reading)
-    }
-
-    /// It is only a hint, so errors wait for the real read.
-    fn read_ahead(&self, ino: Ino, position: u64, range: Range<u64>) {
-        let found = self.look(ino, |txn, ino| {
-            let spans = |extent: Extent| {
-                let (wanted, unread) = (extent.within(range.clone()), extent.within(position..u64::MAX));
-                Some((wanted.offset, txn.committed(wanted.span)?, unread.span)).filter(|_| extent.span.len >= MIN_AHEAD)
-            };
-            let spans: Vec<(u64, Span, Span)> =
-                extents::overlapping(txn, ino, range.clone(), STEP)?.into_iter().filter_map(spans).collect();
-            Ok((spans, txn.commit_view()))
-        });
-        let Ok((spans, view)) = found else { return };
-        if let Some((offset, ..)) =
-            spans.into_iter().find(|&(_, wanted, extent)| !self.store.ahead().start(&view, wanted, extent))
-        {
-            self.streams.lock().fall_back(ino, range.end, offset);
-        }
+        self.store.read(reading, offset == 0)
     }
 
     /// Changes a regular file, once a truncation has left nothing below `size`, up to which `work` may make it grow.
@@ -105,19 +79,21 @@ impl Fs {
         if data.is_empty() {
             return Ok(());
         }
-        self.change_file(ino, Need::Grow(data.len() as u64), range.end, |txn, inode| {
+        let has_joined = self.change_file(ino, Need::Grow(data.len() as u64), range.end, |txn, inode| {
             if offset < inode.size {
                 extents::punch(txn, ino, inode, range.clone(), usize::MAX)?;
             }
             let span = txn.append(data, Owner { ino: ino.0, generation: inode.generation(), offset });
-            extents::insert(txn, ino, inode, Extent { offset, span })?;
+            let has_joined = extents::insert(txn, ino, inode, Extent { offset, span })?;
             inode.size = inode.size.max(range.end);
             inode.mark_modified();
             if unprivileged {
                 inode.drop_privileges();
             }
-            Ok(())
-        })
+            Ok(has_joined)
+        })?;
+        self.scattered.lock().note(ino, range, (offset > 0 && !has_joined).into());
+        Ok(())
     }
 
     /// Adds bytes that the store has adopted to the end of a file.

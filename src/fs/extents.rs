@@ -81,16 +81,17 @@ pub fn punch(txn: &mut Txn, ino: Ino, inode: &mut Inode, range: Range<u64>, limi
     Ok(reach(&found, &range, limit))
 }
 
-/// Fills a hole. An extent that continues the one before it, in the file and in address, joins it.
-pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut extent: Extent) -> Step<()> {
+/// Fills a hole. An extent that continues the one before it, in the file and in address, joins it. Says whether it has.
+pub fn insert(txn: &mut Txn, ino: Ino, inode: &mut Inode, mut extent: Extent) -> Step<bool> {
     inode.allocated = inode.allocated.saturating_add(extent.span.len.into());
     let key = numbered(ino, Part::Extent, extent.offset);
     let joins =
         |before: &Span| before.end() == extent.span.start && before.len.saturating_add(extent.span.len) <= MAX_EXTENT;
-    if let Some(before) = txn.get(&key, wire::decode::<Span>)?.filter(joins) {
+    let before = txn.get(&key, wire::decode::<Span>)?.filter(joins);
+    if let Some(before) = before {
         txn.set(key, None)?;
         let offset = extent.offset.checked_sub(before.len.into()).ok_or(MALFORMED)?;
         extent = Extent { offset, span: Span { start: before.start, len: before.len + extent.span.len } };
     }
-    extent.save(txn, ino)
+    extent.save(txn, ino).map(|()| before.is_some())
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::inode::{self, Inode};
 use super::keys::Ino;
 use super::lookups::Lookups;
+use super::scattered::Scattered;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
@@ -41,6 +42,7 @@ pub struct Fs {
     pub(super) may_have_orphans: AtomicBool,
     pub(super) reaping: Mutex<Option<Reaping>>,
     pub(super) streams: Mutex<Streams>,
+    pub(super) scattered: Mutex<Scattered>,
     /// No snapshot is deleted meanwhile.
     pub(super) restoring: Mutex<()>,
     pub(super) listener: OnceLock<Listener>,
@@ -75,6 +77,7 @@ impl Fs {
             may_have_orphans: true.into(),
             reaping: Mutex::default(),
             streams: Mutex::default(),
+            scattered: Mutex::new(Scattered::new()),
             restoring: Mutex::default(),
             listener: OnceLock::new(),
         }

@@ -6,7 +6,8 @@ use super::commits::Fix;
 use super::context::shard_dir_of;
 use super::members::{Given, Scan};
 use super::records::{
-    BackingId, Body, Chores, CommitId, Duty, Label, MAX_MEMBERS, Member, MemberId, Root, RootFile, Roster, Term,
+    BackingId, Body, Chores, CommitId, Compression, Duty, Label, MAX_MEMBERS, Member, MemberId, Root, RootFile, Roster,
+    Term,
 };
 use crate::backing::{Lane, Name, Overview};
 use crate::base::clock::unix_time;
@@ -69,6 +70,7 @@ pub fn create(
     given: &[Given],
     spares: usize,
     params: Params,
+    compression: Compression,
     passphrase: impl FnOnce() -> Result<Option<crate::crypto::Passphrase>>,
     entropy: &Entropy,
 ) -> Result<Vec<u64>> {
@@ -91,7 +93,7 @@ pub fn create(
     let members = scans.iter().enumerate().map(member).collect();
     let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
     let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
-    let roster = Roster { params, sharing, members, removed: Vec::new(), chores };
+    let roster = Roster { params, sharing, members, removed: Vec::new(), chores, compression };
     let root = Root::first(roster, commit);
     for (i, scan) in scans.iter().enumerate() {
         if let Err(error) = label(&given[i], scan, &key, entropy, (&root.roster, MemberId::new(i)), &root) {

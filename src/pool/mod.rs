@@ -33,12 +33,12 @@ pub use discover::{Discovery, Found};
 pub use facade::Pool;
 pub use members::{BackingReport, BackingState, Given, Stretch};
 pub use records::{
-    BLOCK, CommitId, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term, Voters,
-    format1,
+    CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
+    Voters, format1,
 };
 #[cfg(feature = "harness")]
 pub use records::{Format, Label, RootFile};
 pub use segments::{
-    DecodeError, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, fair_shares, reserve_of,
-    usable_bytes,
+    CacheDir, DecodeError, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, fair_shares,
+    read_contents, read_ending, reserve_of, usable_bytes,
 };

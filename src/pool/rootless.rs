@@ -10,8 +10,8 @@ use super::discover::Found;
 use super::facade::Pool;
 use super::members::{Location, Scan, Table, scan_all};
 use super::records::{
-    BackingId, Body, Chores, CommitId, Copies, Descriptor, Duty, Head, MAX_MEMBERS, Member, MemberId, Purpose, Root,
-    Roster,
+    BackingId, Body, Chores, CommitId, Compression, Copies, Descriptor, Duty, Head, MAX_MEMBERS, Member, MemberId,
+    Purpose, Root, Roster,
 };
 use crate::backing::SegmentId;
 use crate::base::error::Result;
@@ -71,8 +71,15 @@ impl Found {
             || Request { k: Some(self.sharing.threshold.into()), ..Request::default() }.resolve(peers.len());
         let params = own.or_else(|| with_same_k().or_else(|_| Request::default().resolve(peers.len())).ok())?;
         let chores = Chores { has_format_1: true, ..Chores::default() };
-        Some(Roster { params, sharing: self.sharing.clone(), members, removed: Vec::new(), chores })
-            .filter(Roster::is_valid)
+        Some(Roster {
+            params,
+            sharing: self.sharing.clone(),
+            members,
+            removed: Vec::new(),
+            chores,
+            compression: Compression::Off,
+        })
+        .filter(Roster::is_valid)
     }
 }
 

@@ -59,7 +59,7 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
         pool.segments.suspect(descriptor, bad, absent);
     }
     let remains = match (disputed, whole) {
-        (true, _) => Some(Remains::nothing(descriptor.len)),
+        (true, _) => Some(Remains::nothing(descriptor.contents_len())),
         (false, false) => Some(stripe.remains(&rows, pool.settings().liars)),
         (false, true) => None,
     };

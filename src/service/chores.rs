@@ -67,15 +67,19 @@ impl Service {
             is_ours = now == params && chores.reshape_from == Some(from);
             if is_ours {
                 (chores.reshape_from, chores.former_code) = (to, chores.former_code.filter(|_| to.is_some()));
+                chores.repack_below.take_if(|_| to.is_none());
             }
         });
         is_ours
     }
 
     fn reshape_step(&self, agenda: &mut Agenda, params: Params) -> Result<()> {
-        let (started, store, batch) = (clock::now(), self.fs.store(), self.next_batch(&agenda.pass)?);
+        let (started, store) = (clock::now(), self.fs.store());
+        // Nothing that is listed is deleted while it is being read.
+        let (view, batch) = (store.commit_view(), self.next_batch(&agenda.pass)?);
         let (size, room) = (self.step_size(agenda, 2 * STEP_BYTES), self.pool().segments.room());
         let (from, pass) = (agenda.pass.at, &mut agenda.pass);
+
         if batch.is_empty() {
             if !pass.has_failed && self.record_reshape(params, from, None) {
                 if self.pool().members.roster().chores.has_format_1 {
@@ -90,19 +94,26 @@ impl Service {
             }
             return Ok(());
         }
-        let (mut ids, mut payload, mut stored) = (Vec::new(), 0, 0);
+        let (mut ids, mut payload, mut stored, mut tried) = (Vec::new(), 0, 0, 0);
+        let repack_below = self.pool().members.roster().chores.repack_below;
         for descriptor in &batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
             let is_outdated = descriptor.params != params || !descriptor.id.is_ordered;
-            if is_outdated && !store.commit_view().is_lost(descriptor)? {
+            let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
+            tried += if may_be_repacked { descriptor.stored() } else { 0 };
+            if (is_outdated || may_be_repacked)
+                && !store.commit_view().is_lost(descriptor)?
+                && (is_outdated || store.would_repack(descriptor))
+            {
                 ids.push(descriptor.id);
-                (payload, stored) = (payload + u64::from(descriptor.len), stored + descriptor.stored());
+                (payload, stored) = (payload + u64::from(descriptor.contents_len()), stored + descriptor.stored());
             }
             // The old segments go only after the commit.
-            if stored >= size || payload >= (room.free / 4).max(room.reserve / 2) {
+            if stored.max(tried) >= size || payload >= (room.free / 4).max(room.reserve / 2) {
                 break;
             }
         }
+        drop(view);
         if !ids.is_empty() {
             self.rewrite(&mut ids, pass)?;
         }

@@ -12,7 +12,7 @@ use super::{ReshapePlan, ScrubReport, Service, Status};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::code;
-use crate::pool::Given;
+use crate::pool::{Compression, Given};
 
 /// How long `status` waits for a comparison that is under way: on a mount, and where there is no second chance.
 const COMPARISON_WAIT: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(20)];
@@ -39,6 +39,10 @@ pub enum Request {
     Reshape(code::Request),
     /// Also without a quorum, on the owner's word.
     ForceReshape(code::Request),
+    Compress {
+        compression: Compression,
+        existing: bool,
+    },
     Snapshot(SnapshotRequest),
     /// Fails if the pool was opened read-only.
     CheckWritable,
@@ -85,6 +89,12 @@ impl Service {
                 self.wait_until_gone(member, old.as_ref())?;
             }
             Request::Remove { path } => self.wait_until_gone(self.remove(path.as_ref())?, path.as_ref())?,
+            Request::Compress { compression, existing } => {
+                self.compress(*compression, *existing)?;
+                if *existing {
+                    self.wait_for_reshape()?;
+                }
+            }
             Request::Reshape(code) => self.reshape(code).and_then(|()| self.wait_for_reshape())?,
             Request::ForceReshape(code) => self.reshape_by_force(code).and_then(|()| self.wait_for_reshape())?,
         }

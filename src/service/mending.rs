@@ -142,7 +142,7 @@ impl Service {
             Ok(assessment) => assessment?,
             // The ledger cannot say what lies there.
             Err(_) => {
-                let lost = std::iter::once(0..descriptor.len.into()).collect();
+                let lost = std::iter::once(0..descriptor.contents_len().into()).collect();
                 return Some(Unrescued { id: descriptor.id, lost, is_metadata: true });
             }
         };

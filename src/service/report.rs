@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::progress::Task;
 use crate::backing::ConditionalWrites;
-use crate::pool::BackingState;
+use crate::pool::{BackingState, Compression};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -96,6 +96,15 @@ pub struct Status {
     /// The part of `bytes_used` that only snapshots keep.
     #[serde(default)]
     pub bytes_snapshots: u64,
+    /// What programs wrote of `bytes_used`.
+    #[serde(default)]
+    pub bytes_logical: u64,
+    #[serde(default = "no_compression")]
+    pub compression: String,
+}
+
+fn no_compression() -> String {
+    Compression::Off.to_string()
 }
 
 fn first_format() -> u32 {

@@ -7,6 +7,7 @@ use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, size};
 use crate::code::{Family, Params, Request};
+use crate::pool::Compression;
 
 #[derive(Serialize, Deserialize)]
 pub struct ReshapePlan {
@@ -87,7 +88,7 @@ impl Service {
             self.measure_space()?;
         }
         let (after, now) = (self.fit(params, present), self.fit(roster.params, present));
-        let text = if params == roster.params && self.holds_format_1() {
+        let mut text = if params == roster.params && self.holds_format_1() {
             format!("The pool stays in {}.\nWhat was written in format 1 is rewritten in format 2.", describe(params))
         } else if params == roster.params && !roster.is_reshaping() {
             format!("The pool is already in {}.", describe(params))
@@ -101,6 +102,11 @@ impl Service {
                 size(after.available)
             )
         };
+        if roster.gives_up_compression_for(params)
+            && (roster.compression != Compression::Off || self.fs.store().commit_view().saved_bytes() > 0)
+        {
+            text += "\nCompression is turned off and undone, since sizes say something about contents.";
+        }
         if after.needed > after.available.max(now.needed) {
             return Err(Error::Failed(format!("{text}\nAdd a backing or delete files first. Nothing was changed.")));
         }
@@ -134,11 +140,33 @@ impl Service {
         self.fs.store().commit()
     }
 
+    /// With `existing`, starts to rewrite what is stored.
+    pub fn compress(&self, compression: Compression, existing: bool) -> Result<()> {
+        let (pool, store) = (self.pool(), self.fs.store());
+        pool.members.check_writable().map_err(|error| self.refusal(error))?;
+        store.commit()?;
+        let (saved, free) = (store.commit_view().saved_bytes(), self.fs.free_bytes());
+        if existing && compression == Compression::Off && saved > free {
+            return Err(Error::Failed(format!(
+                "without compression the data takes {} more, and only {} are free\nAdd a backing or delete files first. Nothing was changed.",
+                size(saved),
+                size(free)
+            )));
+        }
+        let end = SegmentId::first_with(if compression == Compression::Off {
+            SegmentId::COUNTERS - 1
+        } else {
+            pool.segments.open_counters().end
+        });
+        pool.members.set_compression(compression, existing.then_some(end));
+        store.commit()
+    }
+
     pub(super) fn wait_for_reshape(&self) -> Result<()> {
         self.wait_for_maintenance();
         self.flush()?;
         if self.pool().members.roster().is_reshaping() {
-            return Err(self.unfinished("some data is still in the old code"));
+            return Err(self.unfinished("some data has not been rewritten yet"));
         }
         Ok(())
     }

@@ -62,7 +62,8 @@ impl Service {
 
     /// The live data in a code, against what `members` can hold of such stripes.
     pub(super) fn fit(&self, params: Params, members: Members) -> Fit {
-        Fit::of(self.fs.store().used_bytes(), params, &self.sizes_of(members))
+        let (store, unpacks) = (self.fs.store(), self.pool().members.roster().gives_up_compression_for(params));
+        Fit::of(if unpacks { store.logical_bytes() } else { store.used_bytes() }, params, &self.sizes_of(members))
     }
 
     /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.

@@ -130,6 +130,8 @@ impl Service {
             format: if pool.members.is_format_1() { 1 } else { 2 },
             format_1_segments: if roster.chores.has_format_1 { board.census.count_of_format_1() } else { Some(0) },
             snapshots: view.snapshot_totals().count,
+            bytes_logical: bytes_used.saturating_add(view.saved_bytes()),
+            compression: roster.compression.to_string(),
             bytes_snapshots: view.snapshot_totals().held,
             comparing: board.rounds == 0 || board.census.compare_from.is_some(),
         };

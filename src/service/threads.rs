@@ -14,6 +14,8 @@ use crate::store::Urgency;
 const TICK: Duration = Duration::from_millis(500);
 /// A pool that has not been changed for this long is idle.
 const IDLE: Duration = Duration::from_millis(1500);
+/// After this long, it is worth gathering the files that were written in pieces.
+const RESTED: Duration = Duration::from_secs(10);
 const WRITERS: usize = 3;
 /// Threads that read ahead, without and with the latency of a network to hide.
 const READERS: [usize; 2] = [6, 27];
@@ -26,7 +28,7 @@ impl Service {
             self.spawn("commit", 1, |service| service.fs.store().run_committer());
             self.spawn("write", WRITERS, |service| service.fs.store().run_writer());
         }
-        self.spawn("read-ahead", self.readers(), |service| service.fs.store().ahead().run_reader(service.readers()));
+        self.spawn("read-ahead", self.readers(), |service| service.fs.store().ahead().run_reader());
         self.spawn("watch", 1, Service::run_watcher);
         self.spawn("maintain", 1, Service::run_maintenance);
         self.spawn("tidy", 1, Service::run_tidying);
@@ -127,9 +129,10 @@ impl Service {
         while self.pause(if busy { Duration::ZERO } else { TICK }) {
             let outcome = self.tidy(clock::since(self.fs.store().last_change()) > IDLE);
             busy = outcome.inspect_err(|error| log::debug!("cannot tidy up: {error}")).unwrap_or(false);
-            self.fs.store().ahead().drop_abandoned_chunks();
+            let has_dropped = self.fs.store().ahead().drop_abandoned_chunks();
             if std::mem::replace(&mut activity, self.fs.store().activity()) != activity
                 || busy
+                || has_dropped
                 || self.board.lock().progress.is_some()
             {
                 (active_at, trimmed) = (clock::now(), false);
@@ -154,7 +157,8 @@ impl Service {
         }
         // What is rewritten while a member is away has to be repaired when it returns.
         let is_whole = (pool.members.roster().active() - pool.members.writable()).is_empty();
-        if is_whole && store.make_twins()? {
+        let has_rested = idle && !store.has_changes() && clock::since(store.last_change()) > RESTED;
+        if is_whole && (store.make_twins()? || (has_rested && self.fs.gather_some()?)) {
             return Ok(true);
         }
         Ok(store.compact(if idle && is_whole && !sabotage::is_on(Bug::NeverCompacts) {

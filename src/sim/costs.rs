@@ -1,5 +1,5 @@
-//! What everyday work costs on simulated spinning drives. One thread does it all, so nothing is read
-//! ahead or written behind.
+//! What everyday work costs on simulated spinning drives. One thread does it all, so no two segments
+//! are read or written at once.
 
 use std::sync::Arc;
 

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::mechanics::Mechanics;
+use super::mechanics::{Mechanics, SEEK, SYNC};
 use crate::backing::{
     self, Backing, Bookmark, Contents, Delivery, Expected, Folder, LISTED_AT_ONCE, Lane, Listing, Name, Overview,
     Place, Probe, Scheduler, SegmentId, ShardDir, Space, Stamp,
@@ -53,6 +53,8 @@ pub struct State {
     pub rate: Option<f64>,
     busy_until: Option<Instant>,
     pub latency: Duration,
+    /// It also takes real time to seek and to sync.
+    pub spins: bool,
     /// A digest of all steps, for telling whether two runs were the same.
     pub trace: u64,
 }
@@ -175,13 +177,14 @@ impl Disk {
         format!("/sim/{}", self.number)
     }
 
-    fn take_real_time(&self, bytes: usize) {
+    fn take_real_time(&self, bytes: usize, seeks: usize, syncs: u32) {
         if !self.threaded {
             return;
         }
         let (mut state, now) = (self.state.lock(), Instant::now());
         let start = state.busy_until.map_or(now, |busy| busy.max(now));
-        let end = start + Duration::from_secs_f64(state.rate.map_or(0.0, |rate| bytes as f64 / rate));
+        let waits = if state.spins { SEEK * seeks as u32 + SYNC * syncs } else { Duration::ZERO };
+        let end = start + waits + Duration::from_secs_f64(state.rate.map_or(0.0, |rate| bytes as f64 / rate));
         state.busy_until = Some(end);
         let pause = end - now + state.latency;
         drop(state);
@@ -266,7 +269,7 @@ impl Backing for Disk {
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        self.take_real_time(into.len());
+        self.take_real_time(into.len(), spans.len(), 0);
         let state = self.reach(Some(expected), false)?;
         if state.refuses_reads || state.unreadable == Some(name) {
             return Err(rustix::io::Errno::IO.into());
@@ -283,7 +286,7 @@ impl Backing for Disk {
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
         let copy = bytes.to_vec();
-        self.take_real_time(bytes.len());
+        self.take_real_time(bytes.len(), 1, 2);
         let mut state = self.reach(Some(expected), true)?;
         // The file, and then its directory.
         self.mechanics.lock().write(name, 0, bytes.len(), 2);
@@ -291,7 +294,7 @@ impl Backing for Disk {
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
-        self.take_real_time(bytes.len());
+        self.take_real_time(bytes.len(), 1, 0);
         let mut state = self.reach(Some(expected), true)?;
         state.staged.remove(&id);
         if state.used() + bytes.len() as u64 > state.size {

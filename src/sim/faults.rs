@@ -13,7 +13,7 @@ use super::run::{Emergency, Outcome, Run, ensure, random_params};
 use crate::backing::Name;
 use crate::base::{clock, virtual_time};
 use crate::code::Request;
-use crate::pool::Members;
+use crate::pool::{Compression, Members};
 
 const MAX_DISKS: usize = 11;
 
@@ -217,6 +217,11 @@ impl Run {
         let (pool, choice) = (service.fs().pool(), self.rng.random_range(0..5));
         if !self.impaired.is_empty() || self.disks.len() >= MAX_DISKS {
             return;
+        }
+        if self.compresses && self.rng.random_bool(0.4) {
+            let compression = if self.rng.random() { Compression::USUAL } else { Compression::Off };
+            let outcome = service.compress(compression, self.rng.random());
+            return self.note(format_args!("compression {compression}: {outcome:?}"));
         }
         let old = self.disks.choose(&mut self.rng).map(|disk| disk.path()).unwrap_or_default();
         let new = Disk::new(self.disks.len(), self.disks[0].state.lock().size);

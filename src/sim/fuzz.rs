@@ -13,7 +13,7 @@ use crate::code::{Family, Params};
 use crate::crypto::{self, Entropy, MasterKey};
 use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
-use crate::pool::{Head, Label, Payload, Purpose, RootFile, Settings};
+use crate::pool::{Compression, Head, Label, Payload, Purpose, RootFile, Settings};
 use crate::service::Service;
 use crate::store::{Naming, Need, Tree, Urgency};
 
@@ -50,6 +50,7 @@ static SAMPLE: LazyLock<Vec<Arc<Disk>>> = LazyLock::new(|| {
     let make = || {
         rig::create(&disks, 0, Params { family: Family::Msr, n: 4, k: 2, d: 3, l: 0, m: 0 }, &entropy)?;
         let service = rig::open(&disks, Settings::default(), &entropy)?;
+        service.fs().pool().members.set_compression(Compression::USUAL, None);
         operations().iter().try_for_each(|op| model::apply(service.fs(), op))?;
         service.fs().take_snapshot(Naming::As("s"))?;
         model::apply(service.fs(), &operations()[4])?;
@@ -136,7 +137,7 @@ fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> 
     ] {
         old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
     }
-    let payload = Payload { params: pool.members.params(), purpose: Purpose::Head, bytes: &new };
+    let payload = Payload::raw(pool.members.params(), Purpose::Head, &new);
     pool.commits.commit(Head::of(&pool.write(&reservation, payload)?), Vec::new())
 }
 
@@ -181,15 +182,18 @@ fn shard_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result
     Ok(())
 }
 
-/// A copy of each segment of data or pages, with another summary. The ledger names it, or is gone.
+/// A copy of each segment of data or pages, with another summary, table or frame. The ledger names it, or is gone.
 fn summaries(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let (store, pool) = (service.fs().store(), service.fs().pool());
     store.commit()?;
     for descriptor in store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)? {
         let (stripe, mut payload) = (pool.segments.stripe(descriptor.clone()), vec![0; descriptor.len as usize]);
-        pool.segments.read(&stripe, 0, &mut payload)?;
+        pool.segments.read_payload(&stripe, 0, &mut payload)?;
         let start = payload.len() - 4 - payload.last_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
-        let summary = patched(payload.split_off(start), patch);
+        let summary = patched(
+            payload.split_off(if descriptor.is_packed && patch.len().is_multiple_of(3) { 0 } else { start }),
+            patch,
+        );
         let shards = stripe.encode(&[payload, summary].concat(), &Entropy::System);
         if matches!(descriptor.purpose, Purpose::Data | Purpose::Pages) {
             pool.segments.put(descriptor.id, descriptor.placement.iter().copied().zip(shards).collect());

@@ -6,9 +6,9 @@ use crate::backing::{Lane, MANY_FILES, Name};
 use crate::base::clock;
 
 /// For a request that does not continue the last one.
-const SEEK: Duration = Duration::from_millis(8);
+pub const SEEK: Duration = Duration::from_millis(8);
 pub const BYTES_A_SECOND: f64 = 180e6;
-const SYNC: Duration = Duration::from_millis(20);
+pub const SYNC: Duration = Duration::from_millis(20);
 pub const SPIN_UP: Duration = Duration::from_secs(10);
 const NAMES_A_SECOND: f64 = 5000.0;
 

@@ -30,10 +30,12 @@ mod speeds;
 mod takeover;
 #[cfg(test)]
 mod tests;
+mod tree_costs;
 
 pub use costs::drive_costs;
 pub use forge::{forge_backings, label_of_format};
 pub use fuzz::fuzz;
 pub use scale::{fill_with_segments, large_pool};
 pub use simulate::simulate;
-pub use speeds::drive_speeds;
+pub use speeds::{drive_speeds, spinning_speeds};
+pub use tree_costs::tree_costs;

@@ -67,6 +67,9 @@ impl Op {
 fn bytes(len: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; len];
     <rand::rngs::SmallRng as rand::SeedableRng>::seed_from_u64(seed).fill_bytes(&mut bytes);
+    // Half of them compress, some hardly and some to nothing.
+    let mask = [0, 1, 0x0f, 0x3f, 0xff, 0xff, 0xff, 0xff][seed as usize % 8];
+    bytes.iter_mut().for_each(|byte| *byte &= mask);
     bytes
 }
 

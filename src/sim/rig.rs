@@ -10,7 +10,7 @@ use crate::base::error::Result;
 use crate::code::{Params, Request};
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Fs};
-use crate::pool::{self, Discovery, Given, Settings};
+use crate::pool::{self, Compression, Discovery, Given, Settings};
 use crate::service::{Options, Service, check_complete};
 
 /// So small that pages are evicted and fetched again.
@@ -31,7 +31,8 @@ pub fn given(disk: &Arc<Disk>) -> Given {
 }
 
 pub fn create(disks: &[Arc<Disk>], spares: usize, params: Params, entropy: &Entropy) -> Result<()> {
-    pool::create(&disks.iter().map(given).collect::<Vec<_>>(), spares, params, || Ok(None), entropy).map(|_| ())
+    pool::create(&disks.iter().map(given).collect::<Vec<_>>(), spares, params, Compression::Off, || Ok(None), entropy)
+        .map(|_| ())
 }
 
 /// As `mount` does, short of the first commit.

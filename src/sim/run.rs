@@ -19,7 +19,7 @@ use crate::base::clock;
 use crate::base::error::Error;
 use crate::code::Params;
 use crate::crypto::Entropy;
-use crate::pool::{Pool, Settings};
+use crate::pool::{Compression, Pool, Settings};
 use crate::service::Service;
 use crate::store::Urgency;
 
@@ -27,6 +27,8 @@ pub const WHOLE_FILE: u32 = 1 << 20;
 
 const FROM_FORMAT_1_EVERY: u64 = 8;
 const SNAPSHOTS_EVERY: u64 = 3;
+/// Two of so many compress, and have a cache that is large enough to take neighbours.
+const COMPRESSED_EVERY: u64 = 5;
 
 pub type Outcome<T = ()> = Result<T, String>;
 
@@ -67,6 +69,7 @@ pub struct Run {
     pub emergency: Option<Emergency>,
     /// The mount was made while disks were impaired, and has not committed since. They may know of a later commit.
     pub opened_blind: bool,
+    pub compresses: bool,
     pub snapshots: Snapshots,
 }
 
@@ -105,7 +108,11 @@ impl Run {
         let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(0.2));
         let spare_after = if rng.random() { Duration::ZERO } else { Duration::MAX };
         let settings = Settings { liars, spare_after, ..Settings::default() };
+        let compresses = seed % COMPRESSED_EVERY >= 3;
         let service = rig::open(&disks, settings, &entropy)?;
+        if compresses {
+            service.fs().pool().members.set_compression(Compression::USUAL, None);
+        }
         let model = Model::of(service.fs(), WHOLE_FILE)?;
         Ok(Run {
             service,
@@ -123,6 +130,7 @@ impl Run {
             fragile: false,
             emergency: None,
             opened_blind: false,
+            compresses,
             snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
         })
     }
@@ -202,14 +210,22 @@ impl Run {
         Ok(is_whole)
     }
 
+    fn open(&self) -> crate::base::error::Result<Arc<Service>> {
+        if self.compresses {
+            rig::open_with_cache(&self.disks, self.settings, &self.entropy, 400 << 10)
+        } else {
+            rig::open(&self.disks, self.settings, &self.entropy)
+        }
+    }
+
     pub fn reopen(&mut self) -> Outcome {
         self.snapshots.open.clear();
-        let mut opened = rig::open(&self.disks, self.settings, &self.entropy);
+        let mut opened = self.open();
         // A commit that the power cut short may need disks that are away. Nothing else may.
         if self.fragile && !self.impaired.is_empty() && matches!(opened, Err(Error::TooFew(_))) {
             self.note(format_args!("the mount is refused until the disks are back"));
             self.reconnect();
-            opened = rig::open(&self.disks, self.settings, &self.entropy);
+            opened = self.open();
         }
         self.service = opened.map_err(|error| format!("the pool does not open: {error}"))?;
         self.opened_blind = !self.impaired.is_empty();

@@ -57,6 +57,11 @@ impl Store {
         state.view.live_bytes().saturating_add(state.tail.end() - state.view.checkpoint.data_end)
     }
 
+    /// The same before compression.
+    pub fn logical_bytes(&self) -> u64 {
+        self.used_bytes().saturating_add(self.commit_view().saved_bytes())
+    }
+
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
     pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
         self.pool.members.check_writable()?;

@@ -1,47 +1,74 @@
-//! Read-ahead: chunks of data that a sequential reader will soon ask for.
+//! Chunks of payload that were fetched before anyone asked: ahead of a sequential reader, or as the neighbours of what a
+//! walk through a tree has read. They are decrypted, but still compressed.
 //!
-//! The bytes at an address never change, so a chunk cannot go stale. It is dropped once it has been
-//! read, since from then on the kernel's page cache has it.
+//! A segment never changes, so a chunk cannot go stale. One that a reader is on its way to is not evicted for another's sake.
 
+use std::any::Any;
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::commit_view::{CommitView, Located};
-use super::{Bytes, Span};
+use super::bytes::Bytes;
 use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
-use crate::base::clock;
+use crate::base::error::Result;
+use crate::base::{blocking, clock};
+use crate::pool::{Descriptor, Pool};
 
-/// Where drives answer at once, reading further ahead than this only pushes chunks out of the CPU's caches.
-const NEAR: u64 = 4 << 20;
-const ABANDONED: Duration = Duration::from_secs(2);
+/// A reader that has paused for this long loses its chunks to one that needs the room,
+const PAUSED: Duration = Duration::from_secs(2);
+/// and after this long all chunks go.
+const ABANDONED: Duration = Duration::from_secs(20);
+/// What a chunk counts as at least, which bounds their number.
+const LEAST: usize = 16 << 10;
+
+/// A sequential reader, and the offset in its file at which it will have passed a chunk.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub reader: u64,
+    pub until: u64,
+}
+
+/// While it lives, the segment is not deleted.
+pub type Keeper = Weak<dyn Any + Send + Sync>;
+/// A segment, and an offset in its payload.
+type Start = (SegmentId, u64);
 
 enum Stage {
-    Queued(Located, Arc<CommitView>),
+    Queued(Arc<Descriptor>, Option<Keeper>),
     Loading,
     Ready(Arc<Buffer>),
 }
 
 struct Chunk {
-    len: u32,
-    unread: u32,
+    len: usize,
+    claim: Option<Claim>,
     stage: Stage,
+    used: Instant,
+}
+
+struct Reader {
+    bytes: usize,
     used: Instant,
 }
 
 #[derive(Default)]
 struct Chunks {
-    by_start: BTreeMap<u64, Chunk>,
-    queue: VecDeque<(u64, SegmentId)>,
-    loading: Vec<SegmentId>,
+    /// They do not overlap.
+    by_start: BTreeMap<Start, Chunk>,
+    queue: VecDeque<Start>,
+    /// Those that have claims.
+    readers: BTreeMap<u64, Reader>,
     bytes: usize,
+    loading: usize,
     stopping: bool,
 }
 
 pub struct ReadAhead {
+    pool: Arc<Pool>,
     budget: usize,
     chunks: Mutex<Chunks>,
     queued: Condvar,
@@ -49,35 +76,86 @@ pub struct ReadAhead {
 }
 
 impl Chunks {
-    fn holding(&self, address: u64) -> Option<u64> {
-        self.by_start
-            .range(..=address)
-            .next_back()
-            .filter(|(start, chunk)| address - **start < chunk.len.into())
-            .map(|(start, _)| *start)
+    fn holding(&self, (id, offset): Start) -> Option<(Start, u64)> {
+        let (&start, chunk) = self.by_start.range((id, 0)..=(id, offset)).next_back()?;
+        Some((start, start.1 + chunk.len as u64)).filter(|&(_, end)| offset < end)
     }
 
-    /// The chunks that follow one in use are not abandoned, however slowly the drives answer.
-    fn renew(&mut self, start: u64, reach: usize) {
-        let now = clock::now();
-        self.by_start.range_mut(start..start.saturating_add(reach as u64)).for_each(|(_, chunk)| chunk.used = now);
+    fn set_claim(&mut self, start: Start, claim: Option<Claim>) {
+        let Some(chunk) = self.by_start.get_mut(&start) else { return };
+        let weight = chunk.len.max(LEAST);
+        if let Some(Claim { reader, .. }) = claim {
+            self.readers.entry(reader).or_insert(Reader { bytes: 0, used: clock::now() }).bytes += weight;
+        }
+        if let Some(Claim { reader, .. }) = std::mem::replace(&mut chunk.claim, claim) {
+            self.readers.entry(reader).and_modify(|own| own.bytes -= weight);
+            self.readers.retain(|_, own| own.bytes > 0);
+        }
     }
 
-    fn remove(&mut self, start: u64) {
-        self.bytes -= self.by_start.remove(&start).map_or(0, |chunk| chunk.len as usize);
+    fn release(&mut self, is_over: impl Fn(Claim) -> bool) {
+        let over = self.by_start.iter().filter(|(_, chunk)| chunk.claim.is_some_and(&is_over));
+        for (start, is_ready) in
+            over.map(|(&start, chunk)| (start, !matches!(chunk.stage, Stage::Queued(..)))).collect::<Vec<_>>()
+        {
+            if is_ready { self.set_claim(start, None) } else { self.remove(start) }
+        }
     }
 
-    /// Drops the chunk that has waited longest, if that is longer than `age`.
-    fn evict(&mut self, age: Duration) -> bool {
-        let ready = self.by_start.iter().filter(|(_, chunk)| !matches!(chunk.stage, Stage::Loading));
-        let oldest = ready.min_by_key(|(_, chunk)| chunk.used).filter(|(_, chunk)| clock::since(chunk.used) > age);
-        oldest.map(|(&start, _)| start).map(|start| self.remove(start)).is_some()
+    fn remove(&mut self, start: Start) {
+        self.set_claim(start, None);
+        self.bytes -= self.by_start.remove(&start).map_or(0, |chunk| chunk.len.max(LEAST));
+    }
+
+    fn release_readers(&mut self, pause: Duration) {
+        let paused: Vec<u64> =
+            self.readers.iter().filter(|(_, own)| clock::since(own.used) > pause).map(|(&reader, _)| reader).collect();
+        if !paused.is_empty() && self.loading == 0 {
+            self.release(|claim| paused.contains(&claim.reader));
+        }
+    }
+
+    /// The one without a claim that was used longest ago.
+    fn oldest(&self) -> Option<(Instant, Start)> {
+        let spare =
+            self.by_start.iter().filter(|(_, chunk)| chunk.claim.is_none() && matches!(chunk.stage, Stage::Ready(_)));
+        spare.map(|(&start, chunk)| (chunk.used, start)).min()
+    }
+
+    /// Says whether there was room.
+    fn add(&mut self, start: Start, len: usize, stage: Stage, budget: usize) -> bool {
+        if self.bytes + len.max(LEAST) > budget {
+            self.release_readers(PAUSED);
+        }
+        while self.bytes + len.max(LEAST) > budget {
+            let Some((_, oldest)) = self.oldest() else { return false };
+            self.remove(oldest);
+        }
+        self.bytes += len.max(LEAST);
+        self.by_start.insert(start, Chunk { len, claim: None, stage, used: clock::now() });
+        true
+    }
+
+    /// The first part of `range` that no chunk has. The chunks before it get `claim`.
+    fn first_gap(&mut self, id: SegmentId, mut range: Range<u64>, claim: Option<Claim>) -> Range<u64> {
+        while let Some((start, end)) = self.holding((id, range.start)).filter(|_| !range.is_empty()) {
+            if claim.is_some() {
+                self.set_claim(start, claim);
+            }
+            range.start = end;
+        }
+        let next = self.by_start.range((id, range.start)..=(id, u64::MAX)).next();
+        range.start..next.map_or(range.end, |(start, _)| start.1.min(range.end))
     }
 }
 
 impl ReadAhead {
-    pub fn new(budget: usize) -> ReadAhead {
-        ReadAhead { budget, chunks: Mutex::default(), queued: Condvar::new(), loaded: Condvar::new() }
+    pub fn new(pool: Arc<Pool>, budget: usize) -> ReadAhead {
+        ReadAhead { pool, budget, chunks: Mutex::default(), queued: Condvar::new(), loaded: Condvar::new() }
+    }
+
+    pub fn budget(&self) -> usize {
+        self.budget
     }
 
     pub fn stop(&self) {
@@ -85,137 +163,151 @@ impl ReadAhead {
         self.queued.notify_all();
     }
 
-    /// The start of `span`, or all of it, if it was asked for ahead.
-    pub fn take(&self, span: Span) -> Option<Bytes> {
+    /// The start of `range`, or all of it, if a chunk has that.
+    pub fn take(&self, id: SegmentId, range: Range<u64>) -> Option<Bytes> {
         let mut chunks = self.chunks.lock();
         loop {
-            let start = chunks.holding(span.start)?;
-            chunks.renew(start, self.budget);
+            let (start, end) = chunks.holding((id, range.start))?;
             let chunk = chunks.by_start.get_mut(&start)?;
+            chunk.used = clock::now();
             match &chunk.stage {
-                Stage::Queued(..) => {
-                    crate::base::blocking::announce();
-                    self.load(&mut chunks, start);
-                }
+                Stage::Queued(..) => self.load(&mut chunks, start),
+                Stage::Loading if clock::is_virtual() => return None,
                 Stage::Loading => {
-                    crate::base::blocking::announce();
+                    blocking::announce();
                     self.loaded.wait(&mut chunks);
                 }
                 Stage::Ready(buffer) => {
-                    let skip = (span.start - start) as usize;
-                    let bytes = Bytes(buffer.clone(), skip..buffer.len().min(skip + span.len as usize));
-                    chunk.unread = chunk.unread.saturating_sub(bytes.len() as u32);
-                    if chunk.unread == 0 {
-                        chunks.remove(start);
-                    }
-                    return Some(bytes);
+                    return Some(Bytes(
+                        buffer.clone(),
+                        (range.start - start.1) as usize..(range.end.min(end) - start.1) as usize,
+                    ));
                 }
             }
         }
     }
 
+    /// Fills `into` with a payload from `offset` on. `fetch` does that for what no chunk has.
+    pub fn read(
+        &self,
+        id: SegmentId,
+        mut offset: u64,
+        mut into: &mut [u8],
+        fetch: impl FnOnce(u64, &mut [u8]) -> Result<()>,
+    ) -> Result<()> {
+        while !into.is_empty() {
+            let Some(bytes) = self.take(id, offset..offset + into.len() as u64) else { return fetch(offset, into) };
+            into.split_off_mut(..bytes.len()).unwrap_or_default().copy_from_slice(&bytes);
+            offset += bytes.len() as u64;
+        }
+        Ok(())
+    }
+
     /// A chunk that cannot be loaded is dropped: the reader then meets the error, or a part without it.
-    fn load(&self, chunks: &mut MutexGuard<Chunks>, start: u64) {
+    fn load(&self, chunks: &mut MutexGuard<Chunks>, start: Start) {
         let Some(chunk) = chunks.by_start.get_mut(&start).filter(|chunk| matches!(chunk.stage, Stage::Queued(..)))
         else {
             return;
         };
-        let Stage::Queued(place, view) = std::mem::replace(&mut chunk.stage, Stage::Loading) else { return };
-        chunks.loading.push(place.descriptor.id);
+        let (Stage::Queued(descriptor, keeper), len) = (std::mem::replace(&mut chunk.stage, Stage::Loading), chunk.len)
+        else {
+            return;
+        };
+        chunks.loading += len;
         let loaded = MutexGuard::unlocked(chunks, || {
-            let mut buffer = Buffer::new(place.span.len as usize);
-            view.read(&place, &mut buffer).map(|()| Arc::new(buffer))
+            blocking::announce();
+            let _kept = keeper.map_or(Some(None), |keeper| keeper.upgrade().map(Some))?;
+            let (segments, mut buffer) = (&self.pool.segments, Buffer::new(len));
+            segments
+                .read_payload(&segments.stripe((*descriptor).clone()), start.1, &mut buffer)
+                .ok()
+                .map(|()| Arc::new(buffer))
         });
-        if let Some(own) = chunks.loading.iter().position(|&id| id == place.descriptor.id) {
-            chunks.loading.swap_remove(own);
-        }
-        match (loaded, chunks.by_start.get_mut(&start)) {
-            (Ok(buffer), Some(chunk)) => chunk.stage = Stage::Ready(buffer),
+        chunks.loading -= len;
+        let Chunks { by_start, readers, .. } = &mut **chunks;
+        match (loaded, by_start.get_mut(&start)) {
+            (Some(buffer), Some(chunk)) => {
+                // Its reader may have been waiting for it, however long that took.
+                chunk.claim.inspect(|claim| _ = readers.entry(claim.reader).and_modify(|own| own.used = clock::now()));
+                chunk.stage = Stage::Ready(buffer);
+            }
             _ => chunks.remove(start),
         }
-        chunks.renew(start, self.budget);
         self.loaded.notify_all();
+        self.queued.notify_one();
     }
 
-    /// Says whether there was room.
-    fn request(&self, place: Located, view: &Arc<CommitView>) -> bool {
-        let mut chunks = self.chunks.lock();
-        let Span { start, len } = place.span;
-        if chunks.holding(start).is_some() || chunks.by_start.range(start..place.span.end()).next().is_some() {
-            return true;
-        }
-        while chunks.bytes + len as usize > self.budget {
-            if !chunks.evict(ABANDONED / 4) {
+    /// Has `range` of a payload loaded for a reader. Says whether there was room for all of it.
+    pub fn request(&self, descriptor: &Arc<Descriptor>, mut range: Range<u64>, claim: Claim, keeper: &Keeper) -> bool {
+        let (mut chunks, id) = (self.chunks.lock(), descriptor.id);
+        loop {
+            let gap = chunks.first_gap(id, range.clone(), Some(claim));
+            if gap.is_empty() {
+                return true;
+            }
+            let stage = Stage::Queued(descriptor.clone(), Some(keeper.clone()));
+            if !chunks.add((id, gap.start), (gap.end - gap.start) as usize, stage, self.budget) {
                 return false;
             }
+            chunks.set_claim((id, gap.start), Some(claim));
+            chunks.queue.push_back((id, gap.start));
+            self.queued.notify_one();
+            range.start = gap.end;
         }
-        chunks.bytes += len as usize;
-        chunks.queue.push_back((start, place.descriptor.id));
-        chunks
-            .by_start
-            .insert(start, Chunk { len, unread: len, stage: Stage::Queued(place, view.clone()), used: clock::now() });
-        self.queued.notify_one();
-        true
     }
 
-    /// How far one reader may be read ahead of.
-    pub fn limit(&self, are_drives_slow: bool) -> u64 {
-        (self.budget as u64 * 7 / 8).min(if are_drives_slow { u64::MAX } else { NEAR })
-    }
-
-    /// Starts to load the chunks that cover `wanted`, as far as they lie within `extent`. Says
-    /// whether there was room for all.
-    pub fn start(&self, view: &Arc<CommitView>, wanted: Span, extent: Span) -> bool {
-        for range in view.ranges_under(wanted).unwrap_or_default() {
-            let (range, chunk) = (range.within(extent), range.descriptor.chunk_len());
-            let needed = range.within(wanted);
-            for index in needed.offset / chunk..(needed.offset + u64::from(needed.span.len)).div_ceil(chunk) {
-                let from = (index * chunk).max(range.offset);
-                let cell = range.span.part(from - range.offset, (index + 1) * chunk - from);
-                if !self.request(range.within(cell), view) {
-                    return false;
-                }
-            }
+    /// Loads `range` of a payload that the caller keeps from being deleted, in place of the spare chunks within it.
+    pub fn load_now(&self, descriptor: &Descriptor, range: Range<u64>) {
+        let (mut chunks, id) = (self.chunks.lock(), descriptor.id);
+        let within = chunks.by_start.range((id, range.start)..(id, range.end));
+        let spare = within.filter(|(_, chunk)| chunk.claim.is_none() && matches!(chunk.stage, Stage::Ready(_)));
+        spare.map(|(&start, _)| start).collect::<Vec<_>>().into_iter().for_each(|start| chunks.remove(start));
+        let (gap, stage) = (chunks.first_gap(id, range, None), Stage::Queued(Arc::new(descriptor.clone()), None));
+        if !gap.is_empty() && chunks.add((id, gap.start), (gap.end - gap.start) as usize, stage, self.budget) {
+            self.load(&mut chunks, (id, gap.start));
         }
-        true
     }
 
-    /// Drops the chunks that their reader never came for.
-    pub fn drop_abandoned_chunks(&self) {
+    /// The bytes of `range` from the first that no chunk has.
+    pub fn lacking(&self, id: SegmentId, range: Range<u64>) -> u64 {
+        range.end.saturating_sub(self.chunks.lock().first_gap(id, range.clone(), None).start)
+    }
+
+    pub fn has(&self, id: SegmentId, offset: u64) -> bool {
+        self.chunks.lock().holding((id, offset)).is_some()
+    }
+
+    /// A reader has got to `position`. Returns the bytes that it still has a claim on, and how many it may have.
+    pub fn advance(&self, reader: u64, position: u64) -> (usize, usize) {
         let mut chunks = self.chunks.lock();
-        while chunks.loading.is_empty() && chunks.evict(ABANDONED) {}
+        if let Some(own) = chunks.readers.get_mut(&reader) {
+            own.used = clock::now();
+            chunks.release(|claim| claim.reader == reader && claim.until <= position);
+        }
+        let rivals =
+            chunks.readers.iter().filter(|&(&other, own)| other != reader && clock::since(own.used) <= PAUSED).count();
+        (chunks.readers.get(&reader).map_or(0, |own| own.bytes), self.budget / (rivals + 1))
     }
 
-    /// The life of one of the `threads` that read ahead. Half of them work on one segment, and the
-    /// others on the next, whose rows lie on other drives.
-    pub fn run_reader(&self, threads: usize) {
+    /// Drops the chunks that nobody has come for. Says whether there were any.
+    pub fn drop_abandoned_chunks(&self) -> bool {
+        let mut chunks = self.chunks.lock();
+        let before = chunks.bytes;
+        chunks.release_readers(ABANDONED);
+        while let Some((_, start)) = chunks.oldest().filter(|&(used, _)| clock::since(used) > ABANDONED) {
+            chunks.remove(start);
+        }
+        chunks.bytes < before
+    }
+
+    /// The life of a thread that reads ahead. A chunk takes twice its size while it loads, so not all do at once.
+    pub fn run_reader(&self) {
         let mut chunks = self.chunks.lock();
         while !chunks.stopping {
-            let is_free = |id: SegmentId| chunks.loading.iter().filter(|&&other| other == id).count() < threads / 2;
-            match chunks.queue.iter().position(|&(_, id)| is_free(id)).and_then(|next| chunks.queue.remove(next)) {
-                Some((start, _)) => self.load(&mut chunks, start),
+            match (chunks.loading < self.budget / 2).then(|| chunks.queue.pop_front()).flatten() {
+                Some(start) => self.load(&mut chunks, start),
                 None => self.queued.wait(&mut chunks),
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn chunks_ahead_of_one_in_use_are_kept_however_long_they_have_waited() {
-        let ahead = ReadAhead::new(300);
-        for start in [0, 100, 200, 1000] {
-            let (stage, used) = (Stage::Ready(Arc::new(vec![0; 100].into())), clock::now() - 10 * ABANDONED);
-            let mut chunks = ahead.chunks.lock();
-            chunks.by_start.insert(start, Chunk { len: 100, unread: 100, stage, used });
-            chunks.bytes += 100;
-        }
-        assert_eq!(ahead.take(Span { start: 0, len: 100 }).unwrap().len(), 100);
-        let mut chunks = ahead.chunks.lock();
-        while chunks.evict(5 * ABANDONED) {}
-        assert_eq!(chunks.by_start.keys().copied().collect::<Vec<_>>(), [100, 200]);
     }
 }

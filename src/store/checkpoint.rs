@@ -8,11 +8,10 @@ use super::history::History;
 use super::record::{Tally, Totals};
 use super::snapshot::{Moment, SnapshotTotals};
 use super::span::PAGES;
-use super::summary::read_ending;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::meta::Pointer;
-use crate::pool::{Copies, MemberId, Pool, Term, format1};
+use crate::pool::{Copies, MemberId, Pool, Term, format1, read_ending};
 
 /// So many openings are remembered.
 const OPENINGS: usize = 64;

@@ -127,7 +127,7 @@ impl Store {
         let (batch, version, data_end) = (state.freeze(), state.version, state.tail.end());
         self.write_up_to(&mut state, data_end)?;
         let written = |sealed: &Sealed| match &sealed.contents {
-            Contents::Written(fresh) if sealed.start < data_end => Some(fresh.segment.clone()),
+            Contents::Written(fresh, _) if sealed.start < data_end => Some(fresh.segment.clone()),
             _ => None,
         };
         let (data, view) = (state.sealed.iter().filter_map(written).collect::<Vec<_>>(), state.view.clone());
@@ -166,7 +166,8 @@ impl Store {
         state.sealed.retain(|sealed| sealed.start >= data_end);
         (state.frozen, state.durable, state.last_commit) = (None, Position { version, data_end }, clock::now());
         drop(state);
-        prepared.replaced_pages.iter().for_each(|pointer| self.pages.remove(&pointer.hash));
+        prepared.gone.iter().for_each(|&id| self.pool.segments.forget(id));
+        prepared.replaced_pages.iter().for_each(|pointer| self.caches.pages.remove(&pointer.hash));
         Ok(())
     }
 

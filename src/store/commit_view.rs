@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
+use super::caches::Caches;
 use super::checkpoint::{Checkpoint, Condition, LedgerSegment};
 use super::record::{Kind, LOST_CLASS, Record};
 use super::snapshot::{Snapshot, SnapshotTotals};
@@ -10,12 +11,12 @@ use super::{PAGES, Span, ledger};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
-use crate::meta::{Changes, Page, PageCache, Pointer, View};
-use crate::pool::{Copies, Descriptor, MemberId, Pool};
+use crate::meta::{Changes, Page, Pointer, View};
+use crate::pool::{Copies, Descriptor, MemberId, Pool, read_contents};
 
 pub struct CommitView {
     pool: Arc<Pool>,
-    pages: Arc<PageCache>,
+    caches: Arc<Caches>,
     pub(super) checkpoint: Checkpoint,
     /// After a rewind, what the ledger lacks until the next commit: where data has been moved since.
     pub(super) unmerged: Option<Changes>,
@@ -32,24 +33,24 @@ pub struct Located {
 }
 
 impl CommitView {
-    pub(super) fn new(pool: Arc<Pool>, pages: Arc<PageCache>, checkpoint: Checkpoint) -> CommitView {
-        CommitView { pool, pages, checkpoint, unmerged: None, snapshots: OnceLock::new() }
+    pub(super) fn new(pool: Arc<Pool>, caches: Arc<Caches>, checkpoint: Checkpoint) -> CommitView {
+        CommitView { pool, caches, checkpoint, unmerged: None, snapshots: OnceLock::new() }
     }
 
     pub(super) fn successor(&self, checkpoint: Checkpoint) -> CommitView {
         let are_the_same = checkpoint.snapshots.changes == self.checkpoint.snapshots.changes;
         let snapshots = if are_the_same { self.snapshots.clone() } else { OnceLock::new() };
-        CommitView { snapshots, ..CommitView::new(self.pool.clone(), self.pages.clone(), checkpoint) }
+        CommitView { snapshots, ..CommitView::new(self.pool.clone(), self.caches.clone(), checkpoint) }
     }
 
     fn page(&self, pointer: &Pointer, read: impl FnOnce(&mut [u8]) -> Result<()>) -> Result<Arc<Page>> {
-        if let Some(page) = self.pages.get(&pointer.hash) {
+        if let Some(page) = self.caches.pages.get(&pointer.hash) {
             return Ok(page);
         }
         let mut bytes = pointer.blank()?;
         read(&mut bytes)?;
         let page = Arc::new(Page::parse(bytes, pointer.hash)?);
-        self.pages.insert(pointer.hash, page.clone());
+        self.caches.pages.insert(pointer.hash, page.clone());
         Ok(page)
     }
 
@@ -57,25 +58,46 @@ impl CommitView {
         self.page(pointer, |bytes| {
             let home =
                 self.checkpoint.segments.iter().find(|segment| segment.home() == pointer.home).ok_or(MALFORMED)?;
-            self.pool.segments.read_copies(&home.copies, pointer.offset, bytes)
+            let first = &home.copies.first;
+            self.note_a_visit(first, pointer.offset, pointer.len);
+            self.caches.ahead.read(first.id, pointer.offset, bytes, |offset, into| {
+                self.pool.segments.read_copies(&home.copies, offset, into)
+            })
         })
     }
 
     pub(super) fn files_page(&self, pointer: &Pointer) -> Result<Arc<Page>> {
         self.page(pointer, |mut bytes| {
             for place in self.locate(Span { start: pointer.offset, len: pointer.len })? {
-                self.read(&place, bytes.split_off_mut(..place.span.len as usize).ok_or(MALFORMED)?)?;
+                self.note_a_visit(&place.descriptor, place.offset, place.span.len);
+                self.read(
+                    &place.descriptor,
+                    place.offset,
+                    bytes.split_off_mut(..place.span.len as usize).ok_or(MALFORMED)?,
+                )?;
             }
             Ok(())
         })
     }
 
-    pub(super) fn read(&self, place: &Located, into: &mut [u8]) -> Result<()> {
-        let (segments, first) = (&self.pool.segments, &*place.descriptor);
-        match segments.read(&segments.stripe(first.clone()), place.offset, into) {
-            Err(_) if first.purpose.is_metadata() => segments.read_copies(&self.copies_of(first)?, place.offset, into),
-            outcome => outcome,
-        }
+    /// A page, or the start of a file, is about to be read there.
+    pub(super) fn note_a_visit(&self, descriptor: &Descriptor, offset: u64, len: u32) {
+        self.caches.neighbours.visit(
+            &self.caches.ahead,
+            descriptor,
+            descriptor.stored_part(offset..offset.saturating_add(len.into())),
+        );
+    }
+
+    /// Fills `into` with a segment's contents from `offset` on.
+    pub(super) fn read(&self, first: &Descriptor, offset: u64, into: &mut [u8]) -> Result<()> {
+        let segments = &self.pool.segments;
+        let fetch =
+            |offset: u64, into: &mut [u8]| match segments.read_payload(&segments.stripe(first.clone()), offset, into) {
+                Err(_) if first.purpose.is_metadata() => segments.read_copies(&self.copies_of(first)?, offset, into),
+                outcome => outcome,
+            };
+        read_contents(first, offset, into, |offset, into| self.caches.ahead.read(first.id, offset, into, fetch))
     }
 
     pub(super) fn copies_of(&self, first: &Descriptor) -> Result<Copies> {
@@ -157,6 +179,11 @@ impl CommitView {
         self.checkpoint.totals.kinds.iter().fold(0, |sum, kind| sum.saturating_add(kind.live))
     }
 
+    /// What those would take more without compression.
+    pub fn saved_bytes(&self) -> u64 {
+        self.checkpoint.totals.kinds[Kind::Data as usize].saved
+    }
+
     /// Whether a shard stays for the sake of an earlier commit.
     pub fn keeps(&self, member: MemberId, id: SegmentId) -> bool {
         self.checkpoint.history.keeps(member, id)
@@ -234,8 +261,7 @@ impl CommitView {
         if let Some(segment) = self.ledger_segment(descriptor.id) {
             return Ok(segment.condition == Condition::Lost);
         }
-        let first = if descriptor.is_twin { descriptor.id.twin() } else { descriptor.id };
-        Ok(self.record(first)?.is_some_and(|record| record.loss.is_some()))
+        Ok(self.record(descriptor.first_id())?.is_some_and(|record| record.loss.is_some()))
     }
 
     pub fn is_hit(&self, place: &Located) -> Result<bool> {

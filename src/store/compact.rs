@@ -8,8 +8,10 @@ use super::record::{Kind, Record, SHORT_CLASS, TINY_CLASS};
 use super::summary::Piece;
 use super::{Store, ledger};
 use crate::backing::SegmentId;
+use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
+use crate::pool::{Compression, Descriptor, Payload, Purpose};
 
 pub const MAX_VICTIMS: usize = 256;
 /// An idle pool merges segments that are less than half full, once there are this many of a kind.
@@ -66,6 +68,17 @@ impl Store {
         self.copy_out(ids)
     }
 
+    /// Whether the pool's compression would store a segment in another way. It reads one that is raw, to find out.
+    pub fn would_repack(&self, descriptor: &Descriptor) -> bool {
+        let (compression, segments) = (self.pool.members.compression(), &self.pool.segments);
+        if descriptor.is_packed || descriptor.purpose.is_metadata() || compression == Compression::Off {
+            return descriptor.is_packed;
+        }
+        let mut bytes = Buffer::new(descriptor.len as usize);
+        segments.read(&segments.stripe(descriptor.clone()), 0, &mut bytes).is_ok()
+            && Payload { params: descriptor.params, purpose: Purpose::Data, bytes: &bytes, compression }.would_shrink()
+    }
+
     fn victims(&self, kind: Kind, urgency: Urgency) -> Result<Vec<SegmentId>> {
         let view = self.commit_view();
         let tally = view.checkpoint.totals.kinds[kind as usize];
@@ -111,6 +124,7 @@ impl Store {
             let Some(record) = view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()) else {
                 return Ok(());
             };
+            copier.take_from(&record.descriptor);
             match live_bytes(self, &view, &record) {
                 Ok(pieces) => {
                     pieces.iter().try_for_each(|(piece, bytes)| copier.add(*piece, bytes)).map(|()| copied = true)

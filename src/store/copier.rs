@@ -10,7 +10,9 @@ use super::summary::{Piece, Summary};
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::code::Params;
-use crate::pool::{Descriptor, Payload, Purpose, Staging};
+use crate::pool::{Compression, Descriptor, Payload, Purpose, Staging};
+
+const STAYS_PACKED: usize = 2;
 
 /// The pieces that a segment was written with, as its own payload says.
 fn written_pieces(record: &Record, mut read: impl FnMut(u64, &mut [u8]) -> Result<()>) -> Result<Vec<Piece>> {
@@ -21,7 +23,7 @@ fn written_pieces(record: &Record, mut read: impl FnMut(u64, &mut [u8]) -> Resul
             read(record.written().into(), &mut list)?;
             list.chunks(LISTED_SPAN as usize).map(|span| wire::decode(span).map(Piece::unowned)).collect()
         }
-        Origin::Summarized { .. } => Ok(Summary::read(record.descriptor.len, read)?.pieces),
+        Origin::Summarized { .. } => Ok(Summary::read(record.descriptor.contents_len(), read)?.pieces),
         Origin::Twin => Ok(Vec::new()),
     }
 }
@@ -64,7 +66,7 @@ pub fn live_pieces(
         })?;
     }
     let total: u64 = live.iter().map(|(_, piece)| u64::from(piece.span.len)).sum();
-    if total == u64::from(record.live.min(record.descriptor.len)) { Ok(live) } else { Err(MALFORMED) }
+    if total == u64::from(record.live.min(record.descriptor.contents_len())) { Ok(live) } else { Err(MALFORMED) }
 }
 
 /// A segment that is being filled.
@@ -77,30 +79,45 @@ struct Copy {
 pub struct Copier<'a> {
     store: &'a Store,
     params: Params,
-    /// These two for each kind.
+    /// For each kind.
     capacity: [usize; 2],
-    open: [Copy; 2],
+    /// For each kind, and then for data that has to stay compressed.
+    open: [Copy; 3],
+    compression: Compression,
+    /// What was compressed stays so, though the pool no longer compresses. Otherwise making room could take room.
+    keeps_packed: bool,
+    is_source_packed: bool,
     staging: Staging,
     staged: Vec<Fresh>,
 }
 
 impl<'a> Copier<'a> {
     pub fn new(store: &'a Store) -> Copier<'a> {
-        let (params, staging) = (store.pool.members.params(), store.pool.segments.staging_of_new_segments());
+        let (roster, staging) = (store.pool.members.roster(), store.pool.segments.staging_of_new_segments());
+        let params = roster.params;
         Copier {
             store,
             params,
             capacity: [Kind::Data, Kind::Pages].map(|kind| store.largest_segment(params, kind)),
             open: Default::default(),
+            compression: roster.compression,
+            keeps_packed: roster.compression == Compression::Off && roster.chores.repack_below.is_none(),
+            is_source_packed: false,
             staging,
             staged: Vec::new(),
         }
     }
 
+    /// The next pieces come from there.
+    pub fn take_from(&mut self, source: &Descriptor) {
+        self.is_source_packed = source.is_packed;
+    }
+
     pub fn add(&mut self, mut piece: Piece, mut bytes: &[u8]) -> Result<()> {
         let kind = Kind::of(piece.span);
+        let slot = if self.keeps_packed && self.is_source_packed { STAYS_PACKED } else { kind as usize };
         while !bytes.is_empty() {
-            let Copy { payload, summary } = &mut self.open[kind as usize];
+            let Copy { payload, summary } = &mut self.open[slot];
             // The summary comes on top, so that a segment which was full fits one again.
             let room = self.capacity[kind as usize] - payload.len();
             let part = bytes.split_off(..bytes.len().min(room)).unwrap_or_default();
@@ -108,23 +125,31 @@ impl<'a> Copier<'a> {
             summary.push(piece.part(0, part.len() as u64));
             piece = piece.part(part.len() as u64, bytes.len() as u64);
             if part.len() == room || Summary::len_of(summary.pieces.len()) >= self.capacity[kind as usize] {
-                self.stage(kind)?;
+                self.stage(slot)?;
             }
         }
         Ok(())
     }
 
-    fn stage(&mut self, kind: Kind) -> Result<()> {
-        let Copy { mut payload, mut summary } = std::mem::take(&mut self.open[kind as usize]);
+    fn stage(&mut self, slot: usize) -> Result<()> {
+        let Copy { mut payload, mut summary } = std::mem::take(&mut self.open[slot]);
         if payload.is_empty() {
             return Ok(());
         }
         summary.opening = self.store.state.lock().opening;
         payload.extend(summary.encode());
-        let (pool, purpose) = (&self.store.pool, if kind == Kind::Data { Purpose::Data } else { Purpose::Pages });
+        let (purpose, compression) = match slot {
+            STAYS_PACKED => (Purpose::Data, Compression::USUAL),
+            _ if slot == Kind::Data as usize => (Purpose::Data, self.compression),
+            _ => (Purpose::Pages, Compression::Off),
+        };
+        let pool = &self.store.pool;
         let reservation = pool.segments.reserve();
-        let copies =
-            pool.stage(&mut self.staging, &reservation, Payload { params: self.params, purpose, bytes: &payload })?;
+        let copies = pool.stage(
+            &mut self.staging,
+            &reservation,
+            Payload { params: self.params, purpose, bytes: &payload, compression },
+        )?;
         self.staged.push(Fresh { segment: NewSegment::new(copies, summary.spans()), _reservation: reservation });
         Ok(())
     }
@@ -135,7 +160,7 @@ impl<'a> Copier<'a> {
     }
 
     pub fn finish_as(mut self, so_far: Result<()>, edit: impl Fn(Fresh) -> Edit) -> Result<()> {
-        let staged = so_far.and_then(|()| self.stage(Kind::Data)).and_then(|()| self.stage(Kind::Pages));
+        let staged = so_far.and_then(|()| (0..self.open.len()).try_for_each(|slot| self.stage(slot)));
         let segments = &self.store.pool.segments;
         let copies: Vec<&Descriptor> = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors()).collect();
         if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies)) {

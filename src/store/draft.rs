@@ -65,19 +65,25 @@ impl<'a> Draft<'a> {
         ranges(&self.view.ledger_with(&self.changes), span)
     }
 
-    fn put(&mut self, range: Range) {
+    /// The bytes of the payload that it accounts for.
+    fn weight_of(&mut self, range: Range) -> Result<u32> {
+        Ok(self.touch(range.segment)?.ok_or(MALFORMED)?.descriptor.weight_of(range.offset, range.span.len))
+    }
+
+    fn put(&mut self, range: Range) -> Result<()> {
         self.changes.overrule(range_key(range.span.end()), Some(range.encode().into()));
         if let Some(held) = range.held() {
-            self.changes.overrule(held.key(), Some(wire::encode(&range.span.len).into()));
-            self.snapshots.held = self.snapshots.held.saturating_add(range.span.len.into());
+            let weight = self.weight_of(range)?;
+            self.changes.overrule(held.key(), Some(wire::encode(&(range.span.len, weight)).into()));
+            self.snapshots.held = self.snapshots.held.saturating_add(weight.into());
         }
+        Ok(())
     }
 
     /// Lists a range that was not live.
     fn put_live(&mut self, range: Range) -> Result<()> {
         self.touch(range.segment)?.ok_or(MALFORMED)?.count_live(range.offset, range.span.len, true);
-        self.put(range);
-        Ok(())
+        self.put(range)
     }
 
     /// Calls `change` on each live part of `span`. A part that is left without references and is not held dies.
@@ -85,12 +91,12 @@ impl<'a> Draft<'a> {
         for range in self.ranges(span)? {
             if let Some(held) = range.held() {
                 self.changes.overrule(held.key(), None);
-                self.snapshots.held = self.snapshots.held.saturating_sub(range.span.len.into());
+                self.snapshots.held = self.snapshots.held.saturating_sub(self.weight_of(range)?.into());
             }
             let (start, end) = (span.start.max(range.span.start), span.end().min(range.span.end()));
             for rest in [range.cut(range.span.start, start), range.cut(end, range.span.end())] {
                 if rest.span.len > 0 {
-                    self.put(rest);
+                    self.put(rest)?;
                 }
             }
             let mut part = range.cut(start, end);

@@ -18,7 +18,7 @@ impl Store {
         state.seal();
         let (start, len) = (state.tail.end(), descriptor.len as usize);
         let segment = NewSegment::new(Copies::single(descriptor), vec![Span { start, len: len as u32 }]);
-        let contents = Contents::Written(Fresh { segment, _reservation: reservation });
+        let contents = Contents::written(Fresh { segment, _reservation: reservation });
         state.sealed.push_back(Sealed { start, len, contents });
         (state.tail, state.journal.entries) = (Tail::at(start + len as u64), None);
         self.changed(state);

@@ -19,15 +19,15 @@ impl CommitView {
         from: Held,
         next: SnapshotId,
         before: Option<&Snapshot>,
-        mut visit: impl FnMut(Span) -> bool,
+        mut visit: impl FnMut(Span, u32) -> bool,
     ) -> Result<Option<Held>> {
         let (ledger, mut from) = (self.ledger(), from);
         while let Some(death) = ledger::next_death(&ledger, from)?.filter(|&death| death < next) {
             let first = if death == from.death { from.start } else { 0 };
             for addresses in Moment::addresses_after(before.map(|before| before.moment)) {
                 let mut stop = None;
-                ledger::each_held(&ledger, death, addresses.start.max(first)..addresses.end, |span| {
-                    stop = (!visit(span)).then_some(Held { death, start: span.end() });
+                ledger::each_held(&ledger, death, addresses.start.max(first)..addresses.end, |span, weight| {
+                    stop = (!visit(span, weight)).then_some(Held { death, start: span.end() });
                     stop.is_none()
                 })?;
                 if stop.is_some() {
@@ -44,8 +44,8 @@ impl CommitView {
         let all = self.snapshots()?;
         let with_size = |(i, snapshot): (usize, &Snapshot)| {
             let (mut bytes, next) = (0u64, all.get(i + 1).map_or(SnapshotId(u64::MAX), |next| next.id));
-            self.each_unshared(Held { death: snapshot.id, start: 0 }, next, all[..i].last(), |span| {
-                bytes = bytes.saturating_add(span.len.into());
+            self.each_unshared(Held { death: snapshot.id, start: 0 }, next, all[..i].last(), |_, weight| {
+                bytes = bytes.saturating_add(weight.into());
                 true
             })?;
             Ok((snapshot.clone(), bytes))
@@ -79,7 +79,7 @@ impl Store {
         };
         let (all, mut spans) = (view.snapshots()?, Vec::new());
         let before = all.iter().rfind(|snapshot| snapshot.id < id);
-        let stop = view.each_unshared(cursor.unwrap_or(Held { death: id, start: 0 }), next, before, |span| {
+        let stop = view.each_unshared(cursor.unwrap_or(Held { death: id, start: 0 }), next, before, |span, _| {
             spans.push(span);
             spans.len() < STEP
         })?;

@@ -211,16 +211,16 @@ pub fn next_death(view: &View<impl Load>, from: Held) -> Result<Option<SnapshotI
     Ok(found)
 }
 
-/// Visits the held ranges of one death that start within `addresses`, while `visit` says to go on.
+/// Visits the held ranges of one death that start within `addresses`, each with its stored bytes, while `visit` says to go on.
 pub fn each_held(
     view: &View<impl Load>,
     death: SnapshotId,
     addresses: std::ops::Range<u64>,
-    mut visit: impl FnMut(Span) -> bool,
+    mut visit: impl FnMut(Span, u32) -> bool,
 ) -> Result<()> {
     let [from, to] = [addresses.start, addresses.end].map(|start| Held { death, start }.key());
     view.scan(&from, &to, |key, value| {
-        let len = Some(wire::decode(value)?).filter(|&len| len > 0).ok_or(MALFORMED)?;
-        Ok(visit(Span { start: Held::parse(key)?.start, len }))
+        let (len, weight) = Some(wire::decode(value)?).filter(|&(len, _)| len > 0).ok_or(MALFORMED)?;
+        Ok(visit(Span { start: Held::parse(key)?.start, len }, weight))
     })
 }

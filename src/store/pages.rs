@@ -65,10 +65,7 @@ impl<'a> Output<'a> {
                 self.payload.extend(summary.encode());
                 self.start = span.end();
             }
-            let copies = self
-                .store
-                .pool
-                .write(&reservation, Payload { params: self.params, purpose: self.purpose, bytes: &self.payload })?;
+            let copies = self.store.pool.write(&reservation, Payload::raw(self.params, self.purpose, &self.payload))?;
             self.written.push(Fresh { segment: NewSegment::new(copies, summary.spans()), _reservation: reservation });
             self.payload.clear();
         }
@@ -83,7 +80,7 @@ impl<'a> Output<'a> {
         let (offset, len) = (self.payload.len() as u64, page.bytes().len() as u32);
         let pointer = Pointer { home: self.reservation.id.bytes, offset, len, hash: crypto::digest(page.bytes()) };
         self.payload.extend_from_slice(page.bytes());
-        self.store.pages.insert(pointer.hash, Arc::new(page));
+        self.store.caches.pages.insert(pointer.hash, Arc::new(page));
         Ok(pointer)
     }
 }
@@ -169,7 +166,7 @@ impl Store {
                 self.pool.segments.read_copies(&segment.copies, 0, &mut payload).ok()?;
                 for (hash, page) in pages_in(&payload) {
                     keys.push(page.entry(0).0.to_vec());
-                    self.pages.insert(hash, Arc::new(page));
+                    self.caches.pages.insert(hash, Arc::new(page));
                 }
             }
         }

@@ -36,6 +36,8 @@ pub struct Frozen<'a> {
 pub struct Prepared {
     pub checkpoint: Checkpoint,
     pub dead: Vec<(MemberId, SegmentId)>,
+    /// The segments that those belong to.
+    pub gone: Vec<SegmentId>,
     pub replaced_pages: Vec<meta::Pointer>,
     /// They stay reserved until the new view lists them.
     pub segments: Vec<Fresh>,
@@ -98,8 +100,7 @@ impl Store {
             history: self.next_history(before, &frozen, live, replaced, &mut dead),
             snapshots,
         };
-        let encoded = wire::encode(&checkpoint);
-        ledger.output.payload.extend(encoded.iter().chain(&(encoded.len() as u32).to_le_bytes()));
+        ledger.output.payload.extend(wire::with_length_after(&checkpoint));
         // Half of a salvaged pool must never be taken for its newest commit.
         ledger.output.purpose = if frozen.is_detached { Purpose::Ledger } else { Purpose::Head };
         ledger.output.flush()?;
@@ -107,9 +108,10 @@ impl Store {
             .segments
             .extend(ledger.output.written.last().map(|head| LedgerSegment { live: head_live, ..whole(head) }));
 
+        let gone = dead.iter().map(|descriptor| descriptor.id).collect();
         let dead = dead.iter().flat_map(Descriptor::shards).chain(strays).collect();
         let segments = pages.output.written.drain(..).chain(ledger.output.written.drain(..)).collect();
-        Ok(Prepared { checkpoint, dead, replaced_pages: pages.released, segments })
+        Ok(Prepared { checkpoint, dead, gone, replaced_pages: pages.released, segments })
     }
 
     /// The snapshot of `view` that the schedule asks for now. No commit fails for its sake.

@@ -78,29 +78,36 @@ pub struct Record {
     pub kind: Kind,
     pub origin: Origin,
     pub live: u32,
+    /// The bytes of the payload that those account for.
+    pub live_weight: u32,
     pub loss: Option<Loss>,
 }
 
 impl Record {
     /// Of a segment that nothing refers to yet.
     pub fn new(descriptor: Descriptor, kind: Kind, origin: Origin) -> Record {
-        Record { descriptor, kind, origin, live: 0, loss: None }
+        Record { descriptor, kind, origin, live: 0, live_weight: 0, loss: None }
     }
 
-    /// The bytes of its payload that have addresses.
+    /// The bytes of its contents that have addresses.
     pub fn written(&self) -> u32 {
         match self.origin {
             Origin::Run(_) => self.descriptor.len,
             Origin::Listed(count) => self.descriptor.len.saturating_sub(count.saturating_mul(LISTED_SPAN)),
-            Origin::Summarized { written, .. } => written.min(self.descriptor.len),
+            Origin::Summarized { written, .. } => written.min(self.descriptor.contents_len()),
             Origin::Twin => 0,
         }
+    }
+
+    fn written_weight(&self) -> u32 {
+        self.descriptor.weight_of(0, self.written())
     }
 
     /// `len` bytes from `offset` on have come to be referred to, or have ceased to be.
     pub fn count_live(&mut self, offset: u32, len: u32, is_live: bool) {
         let change = |total: u32, by: u32| if is_live { total.saturating_add(by) } else { total.saturating_sub(by) };
         self.live = change(self.live, len);
+        self.live_weight = change(self.live_weight, self.descriptor.weight_of(offset, len));
         if let Some(loss) = &mut self.loss {
             loss.live = change(loss.live, loss.overlap(offset.into(), len));
         }
@@ -108,21 +115,24 @@ impl Record {
 
     /// What it is by its size alone. Format 1 did not know short ones.
     fn size_class(&self) -> Option<u8> {
-        let Descriptor { id, params, len, is_twin, .. } = self.descriptor;
-        if is_twin {
+        let (Descriptor { id, params, is_twin, is_packed, .. }, len) =
+            (&self.descriptor, self.descriptor.contents_len());
+        // Merging cannot make more of a segment that has only shrunk.
+        let unpacked = if *is_packed { (f64::from(len) * params.overhead()) as u64 } else { self.descriptor.stored() };
+        if *is_twin {
             None
-        } else if self.descriptor.stored() < TINY {
+        } else if unpacked < TINY {
             Some(TINY_CLASS)
         } else {
-            (id.is_ordered && (len as usize) < Descriptor::capacity(params) / 2).then_some(SHORT_CLASS)
+            (id.is_ordered && (len as usize) < Descriptor::capacity(*params) / 2).then_some(SHORT_CLASS)
         }
     }
 
     /// Where the index lists it, if it needs looking after.
     pub fn class(&self) -> Option<u8> {
-        match u64::from(self.live) * 16 / u64::from(self.written().max(1)) {
+        match u64::from(self.live_weight) * 16 / u64::from(self.written_weight().max(1)) {
             _ if self.loss.is_some() => Some(LOST_CLASS),
-            sixteenths if sixteenths < TINY_CLASS.into() && !self.descriptor.is_twin => Some(sixteenths as u8),
+            sixteenths if sixteenths < TINY_CLASS.into() && self.live < self.written() => Some(sixteenths as u8),
             _ => self.size_class(),
         }
     }
@@ -133,6 +143,9 @@ impl Record {
             false => wire::encode(&format1::Descriptor::from(self.descriptor.clone())),
         };
         wire::append(&mut bytes, &(self.kind, self.origin, self.live, &self.loss));
+        if self.descriptor.is_packed {
+            wire::append(&mut bytes, &self.live_weight);
+        }
         bytes
     }
 
@@ -146,13 +159,15 @@ impl Record {
         let descriptor = descriptor.ok().filter(Descriptor::is_valid).ok_or(MALFORMED)?;
         let (kind, origin, live) = BorshDeserialize::deserialize(rest).map_err(|_| MALFORMED)?;
         // Format 1 ends here.
-        let loss = if rest.is_empty() { None } else { wire::decode(rest)? };
-        Ok(Record { descriptor, kind, origin, live, loss })
+        let loss = if rest.is_empty() { None } else { BorshDeserialize::deserialize(rest).map_err(|_| MALFORMED)? };
+        let live_weight = if descriptor.is_packed { wire::decode(rest)? } else { live };
+        Ok(Record { descriptor, kind, origin, live, live_weight, loss })
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Tally {
+    /// Of the payloads, and so after compression.
     pub written: u64,
     pub live: u64,
     /// Segments.
@@ -161,8 +176,10 @@ pub struct Tally {
     /// Of the live bytes, those that are stored twice, and those that cannot be read.
     pub twinned: u64,
     pub lost: u64,
+    /// What the live bytes would take more without compression.
+    pub saved: u64,
 }
-wire::with_length!(Tally { written, live, tiny, short, twinned, lost });
+wire::with_length!(Tally { written, live, tiny, short, twinned, lost, saved });
 
 impl Tally {
     pub fn dead(self) -> u64 {
@@ -182,8 +199,9 @@ impl Totals {
     pub fn count(&mut self, record: &Record, sign: i64) {
         let tally = &mut self.kinds[record.kind as usize];
         let add = |total: &mut u64, amount: u64| *total = total.saturating_add_signed(sign * amount as i64);
-        add(&mut tally.written, record.written().into());
-        add(&mut tally.live, record.live.into());
+        add(&mut tally.written, record.written_weight().into());
+        add(&mut tally.live, record.live_weight.into());
+        add(&mut tally.saved, record.live.saturating_sub(record.live_weight).into());
         add(&mut tally.tiny, u64::from(record.size_class() == Some(TINY_CLASS)));
         add(&mut tally.short, u64::from(record.size_class() == Some(SHORT_CLASS)));
         add(&mut tally.twinned, if record.descriptor.purpose.is_metadata() { record.live.into() } else { 0 });

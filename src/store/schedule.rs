@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 /// Each rule's name, and its period in seconds.
 const RULES: [(&str, u64); 4] = [("hourly", 3600), ("daily", 86_400), ("weekly", 604_800), ("monthly", 2_629_800)];
 /// That leaves room for snapshots that are made by hand.
-const MAX_KEPT: u64 = 2000;
+const MAX_KEPT: u64 = 1500;
 /// The time between two snapshots counts for at most this part of a rule's span, since the clock may have jumped.
 const LONGEST_STEP: u64 = 4;
 
@@ -160,7 +160,7 @@ mod tests {
     #[test]
     fn rules_are_read_as_people_write_them() {
         assert_eq!("Daily=7, hourly = 2".parse::<Schedule>().unwrap().to_string(), "hourly=2,daily=7");
-        for text in ["", "daily", "daily=0", "daily=-1", "yearly=1", "daily=1,daily=2", "hourly=2001"] {
+        for text in ["", "daily", "daily=0", "daily=-1", "yearly=1", "daily=1,daily=2", "hourly=1501"] {
             assert!(text.parse::<Schedule>().is_err(), "{text}");
         }
     }

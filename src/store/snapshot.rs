@@ -14,7 +14,7 @@ use crate::base::text::shown;
 use crate::base::wire;
 use crate::meta::Pointer;
 
-pub const MAX_SNAPSHOTS: usize = 4096;
+pub const MAX_SNAPSHOTS: usize = 2048;
 const MAX_NAME: usize = 255;
 
 /// Counts from 1, and is never given out again.

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::ahead::ReadAhead;
+use super::caches::Caches;
 use super::checkpoint::Checkpoint;
 use super::commit_view::CommitView;
 use super::fresh::Edit;
@@ -21,7 +21,7 @@ use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::Result;
 use crate::crypto::Digest;
-use crate::meta::{Changes, PageCache};
+use crate::meta::Changes;
 use crate::pool::{MemberId, Pool};
 
 /// Those that a commit has let go of.
@@ -105,8 +105,7 @@ impl State {
 
 pub struct Store {
     pub(super) pool: Arc<Pool>,
-    pub(super) pages: Arc<PageCache>,
-    pub(super) ahead: ReadAhead,
+    pub(super) caches: Arc<Caches>,
     pub(super) tidying: Mutex<()>,
     /// Where freeing a deleted snapshot's ranges goes on.
     pub(super) freeing: Mutex<Option<Held>>,
@@ -123,22 +122,22 @@ pub struct Store {
 impl Store {
     /// Opens the pool's commit, and lays what its log holds over it. Nothing is written.
     pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Store> {
-        let pages = Arc::new(PageCache::new(cache / 2));
-        let view = open_view(&pool, &pages)?;
-        let store = Store::on(pool, pages, view, cache);
+        let caches = Caches::new(&pool, cache);
+        let view = open_view(&pool, &caches)?;
+        let store = Store::on(pool, caches, view);
         store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
         Ok(store)
     }
 
     /// An empty one, whose commits are not the pool's until [`Self::attach`].
     pub(super) fn detached(pool: Arc<Pool>, checkpoint: Checkpoint, cache: usize) -> Store {
-        let (pages, first_counter) = (Arc::new(PageCache::new(cache / 2)), pool.segments.open_counters().end);
-        let store = Store::on(pool.clone(), pages.clone(), CommitView::new(pool, pages, checkpoint), cache);
+        let (caches, first_counter) = (Caches::new(&pool, cache), pool.segments.open_counters().end);
+        let store = Store::on(pool.clone(), caches.clone(), CommitView::new(pool, caches, checkpoint));
         store.state.lock().detached_from = Some(first_counter);
         store
     }
 
-    fn on(pool: Arc<Pool>, pages: Arc<PageCache>, view: CommitView, cache: usize) -> Store {
+    fn on(pool: Arc<Pool>, caches: Arc<Caches>, view: CommitView) -> Store {
         let data_end = view.checkpoint.data_end;
         let mut open = Batch::default();
         open.edits.extend(view.unmerged.is_some().then_some(Edit::Refresh));
@@ -172,8 +171,7 @@ impl Store {
         };
         Store {
             pool,
-            pages,
-            ahead: ReadAhead::new(cache / 2),
+            caches,
             tidying: Mutex::default(),
             freeing: Mutex::default(),
             committing: Mutex::default(),
@@ -212,6 +210,6 @@ impl Store {
         self.state.lock().stopping = true;
         self.sealed_changed.notify_all();
         self.commit_wanted.notify_all();
-        self.ahead.stop();
+        self.caches.ahead.stop();
     }
 }

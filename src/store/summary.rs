@@ -6,6 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::span::Span;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
+use crate::pool::{Descriptor, Pool, read_ending};
 
 const PIECE_LEN: usize = 32;
 /// The opening, the number of pieces, and the summary's own length.
@@ -87,12 +88,15 @@ impl Summary {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = wire::encode(self);
-        bytes.extend((bytes.len() as u32).to_le_bytes());
-        bytes
+        wire::with_length_after(self)
     }
 
-    /// From a payload of `len` bytes, of which `read` fills a part.
+    pub fn of(pool: &Pool, descriptor: &Descriptor) -> Result<Summary> {
+        let stripe = pool.segments.stripe(descriptor.clone());
+        Summary::read(descriptor.contents_len(), |offset, into| pool.segments.read(&stripe, offset, into))
+    }
+
+    /// From contents of `len` bytes, of which `read` fills a part.
     pub fn read(len: u32, read: impl FnMut(u64, &mut [u8]) -> Result<()>) -> Result<Summary> {
         let bytes = read_ending(len, read)?;
         let (summary, written): (Summary, _) = (wire::decode(&bytes)?, u64::from(len) - 4 - bytes.len() as u64);
@@ -101,17 +105,4 @@ impl Summary {
         let adds_up = written > 0 && spans().map(|span| u64::from(span.len)).sum::<u64>() == written;
         if are_sound && adds_up { Ok(summary) } else { Err(MALFORMED) }
     }
-}
-
-/// The record with which a payload ends, before its length as a `u32`. A short one takes a single read.
-pub fn read_ending(len: u32, mut read: impl FnMut(u64, &mut [u8]) -> Result<()>) -> Result<Vec<u8>> {
-    let last_block = len.saturating_sub(4) as usize / crate::pool::BLOCK * crate::pool::BLOCK;
-    let mut ending = vec![0; len as usize - last_block];
-    read(last_block as u64, &mut ending)?;
-    let (known, own_len) = ending.split_last_chunk().ok_or(MALFORMED)?;
-    let start = (len - 4).checked_sub(u32::from_le_bytes(*own_len)).ok_or(MALFORMED)? as usize;
-    let mut bytes = vec![0; last_block.saturating_sub(start)];
-    read(start as u64, &mut bytes)?;
-    bytes.extend(&known[start.saturating_sub(last_block)..]);
-    Ok(bytes)
 }

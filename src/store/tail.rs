@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use super::commit_view::Located;
 use super::fresh::Fresh;
 use super::summary::Summary;
 use crate::base::buffer::Buffer;
@@ -18,8 +19,26 @@ pub struct Tail {
 }
 
 pub enum Contents {
-    Waiting { bytes: Arc<Buffer>, params: Params, taken: bool, failure: Option<Error> },
-    Written(Fresh),
+    Waiting {
+        bytes: Arc<Buffer>,
+        params: Params,
+        taken: bool,
+        failure: Option<Error>,
+    },
+    /// With its spans, by address.
+    Written(Fresh, Vec<Located>),
+}
+
+impl Contents {
+    pub fn written(fresh: Fresh) -> Contents {
+        let (mut places, mut offset) = (Vec::new(), 0);
+        for &span in &fresh.segment.spans {
+            places.push(Located { span, descriptor: fresh.segment.descriptor.clone(), offset });
+            offset += u64::from(span.len);
+        }
+        places.sort_unstable_by_key(|place| place.span.start);
+        Contents::Written(fresh, places)
+    }
 }
 
 pub struct Sealed {

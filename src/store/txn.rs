@@ -152,7 +152,7 @@ impl Store {
             let mut txn = Txn {
                 state: &mut state,
                 snapshot: None,
-                pages: &self.pages,
+                pages: &self.caches.pages,
                 fetched: &fetched,
                 undo: SmallVec::new(),
                 references: SmallVec::new(),

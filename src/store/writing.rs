@@ -7,6 +7,7 @@ use parking_lot::MutexGuard;
 
 use super::fresh::{Fresh, NewSegment};
 use super::record::Kind;
+use super::sorting::in_file_order;
 use super::span::Span;
 use super::state::{Batch, State, Store};
 use super::summary::{Owner, Piece, Summary};
@@ -67,7 +68,9 @@ impl Store {
 
     pub(super) fn append(&self, state: &mut State, mut data: &[u8], mut owner: Owner) {
         while !data.is_empty() {
-            let grown = (state.view.live_bytes() + state.tail.start - state.view.checkpoint.data_end) / 4;
+            let grown = (state.view.live_bytes() + state.view.saved_bytes() + state.tail.start
+                - state.view.checkpoint.data_end)
+                / 4;
             let (buffer, _) = state.tail.buffer.get_or_insert_with(|| {
                 let params = self.pool.members.params();
                 let capacity = self.largest_segment(params, Kind::Data).min(1 << grown.max(FIRST_CAPACITY).ilog2());
@@ -98,18 +101,23 @@ impl Store {
             });
         let Some((span, bytes, params)) = next else { return Ok(None) };
         let written = MutexGuard::unlocked(state, || {
-            let reservation = self.pool.segments.reserve();
-            let payload = Payload { params, purpose: Purpose::Data, bytes: &bytes };
+            let (reservation, sorted) = (self.pool.segments.reserve(), in_file_order(&bytes));
+            let (contents, spans) =
+                sorted.as_ref().map_or((&bytes[..], vec![span]), |(sorted, summary)| (&sorted[..], summary.spans()));
+            let payload = Payload {
+                params,
+                purpose: Purpose::Data,
+                bytes: contents,
+                compression: self.pool.members.compression(),
+            };
             let copies =
                 self.pool.write(&reservation, payload).inspect_err(|_| self.pool.members.glance_if_unsure())?;
-            Ok(Fresh { segment: NewSegment::new(copies, vec![span]), _reservation: reservation })
+            Ok(Contents::written(Fresh { segment: NewSegment::new(copies, spans), _reservation: reservation }))
         });
         let failure = written.as_ref().err().cloned();
         if let Some(sealed) = state.sealed.iter_mut().find(|sealed| sealed.start == span.start) {
-            sealed.contents = written.map_or_else(
-                |error| Contents::Waiting { bytes, params, taken: false, failure: Some(error) },
-                Contents::Written,
-            );
+            sealed.contents =
+                written.unwrap_or_else(|error| Contents::Waiting { bytes, params, taken: false, failure: Some(error) });
         }
         self.sealed_changed.notify_all();
         failure.map_or(Ok(Some(())), Err)

@@ -121,3 +121,54 @@ fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
     let cached: u64 = cached.split_whitespace().map(|bytes| bytes.parse::<u64>().unwrap()).sum();
     assert!(cached < rig.stored() / 20, "{cached} of {} bytes", rig.stored());
 }
+
+/// After a remount, with what the mount itself reads.
+fn reads_for(rig: &Rig, script: &str) -> usize {
+    rig.unmount();
+    let _strace = mount_traced(rig, "-s0 -e trace=read,pread64,preadv,preadv2");
+    rig.sh(script);
+    let count = calls(rig).len();
+    println!("{script}: {count} reads");
+    rig.remount("");
+    count
+}
+
+#[test]
+#[ignore = "needs strace"]
+fn a_large_file_takes_few_reads_also_if_it_was_written_in_shuffled_pieces() {
+    use rand::{SeedableRng, seq::SliceRandom};
+    use std::os::unix::fs::FileExt;
+    let (rig, bytes) = (Rig::new(6, ""), trees::random(256 * MIB, 1));
+    rig.mount("");
+    fs::write(rig.path("original"), &bytes).and_then(|()| fs::write(rig.mnt.join("file"), &bytes)).unwrap();
+    assert!(reads_for(&rig, "cmp mnt/file original") <= 300);
+    let mut order = Vec::from_iter((0..bytes.len()).step_by(16 << 10));
+    order.shuffle(&mut rand::rngs::StdRng::seed_from_u64(1));
+    let file = fs::remove_file(rig.mnt.join("file")).and_then(|()| fs::File::create(rig.mnt.join("shuffled"))).unwrap();
+    order
+        .into_iter()
+        .try_for_each(|at| file.write_all_at(&bytes[at..][..16 << 10], at as u64))
+        .and_then(|()| file.sync_all())
+        .unwrap();
+    drop(file);
+    let large = || {
+        trees::shards(&rig.path("d1"))
+            .into_iter()
+            .filter(|shard| shard.metadata().is_ok_and(|file| file.len() > MIB as u64))
+    };
+    let first: Vec<_> = large().collect();
+    wait_until("the gathering", || large().all(|shard| !first.contains(&shard)));
+    assert!(reads_for(&rig, "cmp mnt/shuffled original") <= 1500);
+}
+
+#[test]
+#[ignore = "needs strace, and a C compiler's /usr/include"]
+fn a_tree_of_headers_takes_few_reads_and_less_room_than_its_tar() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    let tar: u64 = rig.sh("cp -a /usr/include mnt; tar c -C /usr include | wc -c").out.trim().parse().unwrap();
+    assert!(reads_for(&rig, "tar c -C mnt include | wc -c") <= 400);
+    println!("{} bytes on the backings, and {tar} in a tar", rig.stored());
+    assert!(rig.stored() < tar);
+    rig.sh("diff -r --no-dereference /usr/include mnt/include");
+}

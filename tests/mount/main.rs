@@ -6,6 +6,7 @@ mod boot;
 mod buckets;
 mod codes;
 mod commands;
+mod compression;
 mod costs;
 mod crashes;
 mod damage;

@@ -30,7 +30,7 @@ fn a_snapshot_is_durable_read_only_unlisted_and_has_its_own_stable_inode_numbers
     assert_eq!(rig.regenfs("snapshot create mnt a").ok().out, "a\n");
     let expected = rig.manifest();
     assert_eq!(expected.len(), before.len() + 1);
-    rig.sh("ls mnt/.snapshots; ! test -e mnt/.snapshots/b; $REGENFS snapshot create mnt b; [ \"$(ls mnt/.snapshots | xargs)\" = 'a b' ]");
+    rig.sh("ls mnt/.snapshots; test ! -e mnt/.snapshots/b; $REGENFS snapshot create mnt b; [ \"$(ls mnt/.snapshots | xargs)\" = 'a b' ]");
     let numbers =
         || ["", ".snapshots/a", ".snapshots/b"].map(|top| fs::metadata(rig.mnt.join(top).join("note")).unwrap().ino());
     let known = numbers();
@@ -54,7 +54,7 @@ fn a_snapshot_is_durable_read_only_unlisted_and_has_its_own_stable_inode_numbers
     rig.kill();
     rig.mount("");
     assert_eq!((trees::manifest(&rig.mnt.join(".snapshots/a")), numbers()), (expected.clone(), known));
-    rig.sh("$REGENFS snapshot delete mnt b; ! test -e mnt/.snapshots/b; [ \"$(ls mnt/.snapshots)\" = a ]");
+    rig.sh("$REGENFS snapshot delete mnt b; test ! -e mnt/.snapshots/b; [ \"$(ls mnt/.snapshots)\" = a ]");
     rig.unmount();
     rig.regenfs("snapshot list d2 d4 d6").ok().says("by hand");
     for (flags, to) in [("", "plain"), ("--salvage", "salvaged")] {
@@ -136,7 +136,7 @@ fn a_directory_of_the_user_s_own_keeps_its_name() {
     rig.sh("mkdir mnt/.snapshots; echo mine > mnt/.snapshots/file; $REGENFS snapshot create mnt s");
     rig.regenfs("snapshot list mnt").ok().says(".snapshots.1");
     rig.sh("cd mnt; [ \"$(ls -A . .snapshots | xargs)\" = '.: .snapshots .snapshots: file' ]; cmp .snapshots/file .snapshots.1/s/.snapshots/file");
-    rig.sh("cd mnt; mv .snapshots mine; test -d .snapshots/s; ! test -e .snapshots.1; mv -T mine .snapshots; test -f .snapshots/file -a -d .snapshots.1/s");
+    rig.sh("cd mnt; mv .snapshots mine; test -d .snapshots/s; test ! -e .snapshots.1; mv -T mine .snapshots; test -f .snapshots/file -a -d .snapshots.1/s");
 }
 
 #[test]

@@ -21,12 +21,10 @@ use crate::base::error::{Error, Result};
 use crate::base::text::shown;
 use crate::code::Params;
 use crate::pool::context::{PoolContext, shard_dir_of};
-use crate::pool::records::{Chores, MemberId, Members, Roster};
+use crate::pool::records::{Chores, Compression, MemberId, Members, Roster};
 
 /// A probe that takes longer is picked up by a later round.
 const PROBE_WAIT: Duration = Duration::from_millis(200);
-/// A drive whose reads take longer is worth reading far ahead of.
-const SLOW_READ: Duration = Duration::from_millis(4);
 
 pub struct Membership {
     context: Arc<PoolContext>,
@@ -161,6 +159,20 @@ impl Membership {
         self.table().roster().params
     }
 
+    pub fn compression(&self) -> Compression {
+        self.table().roster().compression
+    }
+
+    /// With `existing`, a pass over all segments before that id begins.
+    pub fn set_compression(&self, compression: Compression, existing: Option<SegmentId>) {
+        let mut table = self.table();
+        let roster = table.change_roster();
+        if existing.is_some() {
+            roster.start_reshape(roster.params);
+        }
+        (roster.compression, roster.chores.repack_below) = (compression, existing.or(roster.chores.repack_below));
+    }
+
     /// The members that answer promptly.
     pub fn readable(&self) -> Members {
         self.table().readable(PATIENCE)
@@ -238,13 +250,6 @@ impl Membership {
 
     pub fn has_remote(&self) -> bool {
         self.table().locations().iter().any(|location| location.drive().backing().is_remote())
-    }
-
-    /// Whether reads of late have had to wait for some drive.
-    pub fn has_slow_reads(&self) -> bool {
-        let now = clock::now();
-        let is_slow = |drive: &Drive| drive.backing().is_remote() || drive.delays(now).latency > SLOW_READ;
-        !self.table().members_that(|_, handle| is_slow(&handle.drive)).is_empty()
     }
 
     /// The members that can project their rows at the far end.

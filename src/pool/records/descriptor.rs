@@ -5,9 +5,11 @@
 //! and a row is its slices in turn, each followed by its tag.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::frames::Frames;
 use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
 use crate::backing::SegmentId;
 use crate::base::set::Small;
@@ -59,9 +61,13 @@ pub struct Descriptor {
     pub purpose: Purpose,
     /// It is the second copy of metadata. Pointers and ranges name the first.
     pub is_twin: bool,
+    /// Its payload is its contents, compressed. Otherwise the two are the same.
+    pub is_packed: bool,
+    /// As the payload ends with them. Left out where the digests are, and where they could not be read.
+    pub frames: Option<Arc<Frames>>,
 }
 
-with_length!(Descriptor { id, params, len, slice, placement, digests, purpose, is_twin });
+with_length!(Descriptor { id, params, len, slice, placement, digests, purpose, is_twin, is_packed, frames });
 
 /// The segments that hold one payload.
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -100,7 +106,18 @@ impl Descriptor {
             (sealed_len(len) / (8 * params.data_symbols())).min(MAX_COLUMN / params.rows()).clamp(256, MAX_SLICE);
         let slice = params.quantum() << (wanted / params.quantum()).max(1).ilog2();
         let (len, slice) = (len as u32, slice as u32);
-        Descriptor { id, params, len, slice, placement: Vec::new(), digests: Vec::new(), purpose, is_twin: false }
+        Descriptor {
+            id,
+            params,
+            len,
+            slice,
+            placement: Vec::new(),
+            digests: Vec::new(),
+            purpose,
+            is_twin: false,
+            is_packed: false,
+            frames: None,
+        }
     }
 
     /// The id of the copy that the trees name.
@@ -119,6 +136,8 @@ impl Descriptor {
             && (1..=MAX_SLICE).contains(&(self.slice as usize))
             && (self.slice as usize).is_multiple_of(self.params.quantum())
             && self.len > 0
+            && (!self.is_packed || self.purpose == Purpose::Data)
+            && self.frames.as_ref().is_none_or(|frames| self.is_packed && frames.stored_len() < self.len)
             && self.id.counter().is_none_or(|counter| counter < SegmentId::COUNTERS)
             && self.stored() <= 8 * FULL_STRIPE as u64
             && self.placement.iter().all(|member| member.index() < MAX_MEMBERS)
@@ -128,7 +147,23 @@ impl Descriptor {
     }
 
     pub fn without_digests(&self) -> Descriptor {
-        Descriptor { digests: Vec::new(), ..self.clone() }
+        Descriptor { digests: Vec::new(), frames: None, ..self.clone() }
+    }
+
+    /// Offsets in the ledger and in summaries count within the contents.
+    pub fn contents_len(&self) -> u32 {
+        if self.is_packed { self.frames.as_ref().map_or(0, |frames| frames.contents_len()) } else { self.len }
+    }
+
+    /// The part of the payload that a part of the contents has to be read from.
+    pub fn stored_part(&self, contents: Range<u64>) -> Range<u64> {
+        self.frames.as_ref().map_or(contents.clone(), |frames| frames.stored_part(contents))
+    }
+
+    /// The bytes of the payload that `len` bytes of the contents account for. Those of neighbours add up exactly.
+    pub fn weight_of(&self, offset: u32, len: u32) -> u32 {
+        let (start, end) = (u64::from(offset), u64::from(offset) + u64::from(len));
+        self.frames.as_ref().map_or(len, |frames| (frames.stored_before(end) - frames.stored_before(start)) as u32)
     }
 
     pub fn members(&self) -> Members {
@@ -204,10 +239,5 @@ impl Descriptor {
     /// Bytes on all backings together.
     pub fn stored(&self) -> u64 {
         (self.params.n() * self.shard_len()) as u64
-    }
-
-    /// The payload of about a mebibyte of whole columns: a good size to read at once.
-    pub fn chunk_len(&self) -> u64 {
-        (((1 << 20) / self.column_len()).max(1) * self.column_len()).div_ceil(SEALED_BLOCK) as u64 * BLOCK as u64
     }
 }

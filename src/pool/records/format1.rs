@@ -29,7 +29,7 @@ pub struct Descriptor {
 impl From<Descriptor> for super::Descriptor {
     fn from(Descriptor { id, params, len, slice, placement, digests }: Descriptor) -> Self {
         let (id, purpose) = (SegmentId::of_format_1(id), super::Purpose::Unknown);
-        Self { id, params, len, slice, placement, digests, purpose, is_twin: false }
+        Self { id, params, len, slice, placement, digests, purpose, is_twin: false, is_packed: false, frames: None }
     }
 }
 
@@ -87,6 +87,7 @@ impl From<Chores> for super::Chores {
             scrubbed,
             compare_from: SegmentId::FIRST,
             has_format_1: true,
+            repack_below: None,
         }
     }
 }
@@ -125,7 +126,14 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
         settled,
         lineage,
         time,
-        roster: super::Roster { params, sharing, members, removed, chores: file.chores.into() },
+        roster: super::Roster {
+            params,
+            sharing,
+            members,
+            removed,
+            chores: file.chores.into(),
+            compression: super::Compression::Off,
+        },
         former,
         head: file.head.map(|head| super::Head::of(&super::Copies::single(head.into()))),
         earlier: Vec::new(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::compression::Compression;
 use crate::backing::{Place, SegmentId};
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
@@ -94,9 +95,20 @@ pub struct Chores {
     pub compare_from: SegmentId,
     /// The pool was converted, so shards of format 1 may be there, or come back with an old copy of a backing.
     pub has_format_1: bool,
+    /// The reshape also rewrites data before this id, if the pool's compression would store it in another way.
+    pub repack_below: Option<SegmentId>,
 }
 
-with_length!(Chores { reshape_from, former_code, rebalance, scrub_from, scrubbed, compare_from, has_format_1 });
+with_length!(Chores {
+    reshape_from,
+    former_code,
+    rebalance,
+    scrub_from,
+    scrubbed,
+    compare_from,
+    has_format_1,
+    repack_below
+});
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster {
@@ -105,9 +117,10 @@ pub struct Roster {
     pub members: BTreeMap<MemberId, Member>,
     pub removed: Vec<BackingId>,
     pub chores: Chores,
+    pub compression: Compression,
 }
 
-with_length!(Roster { params, sharing, members, removed, chores });
+with_length!(Roster { params, sharing, members, removed, chores, compression });
 
 /// A commit counts once `quorum` of `members` hold it.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -177,8 +190,17 @@ impl Roster {
         self.chores.reshape_from.is_some()
     }
 
+    /// Sizes say something about contents, so a pool that turns to secrecy does.
+    pub fn gives_up_compression_for(&self, params: Params) -> bool {
+        params.is_secret() && !self.params.is_secret()
+    }
+
     /// All segments are to be rewritten in `params`, unless they are in it and in format 2.
     pub fn start_reshape(&mut self, params: Params) {
+        if self.gives_up_compression_for(params) {
+            (self.compression, self.chores.repack_below) =
+                (Compression::Off, Some(SegmentId::first_with(SegmentId::COUNTERS - 1)));
+        }
         let former = self.chores.former_code.into_iter().chain([self.params]);
         self.chores.former_code = former.min_by_key(|code| (code.can_lose(), *code == params));
         (self.params, self.chores.reshape_from) = (params, Some(Cursor::default()));

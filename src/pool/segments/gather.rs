@@ -16,6 +16,10 @@ use crate::pool::members::{Handle, Membership};
 const SLOW_FACTOR: u32 = 4;
 const SLOW_MARGIN: Duration = Duration::from_millis(20);
 const MIN_HEDGE: Duration = Duration::from_millis(50);
+/// A long read gets the time that it takes at this pace on top.
+const SLOW_BYTES_A_SECOND: f64 = 60e6;
+/// Of one shard.
+const LONG: usize = 512 << 10;
 
 /// Some rows, their bytes, and how many of those the file had.
 type Fetched = (Vec<usize>, Buffer, usize);
@@ -68,7 +72,11 @@ impl<'a> Gather<'a> {
         drop(table);
         sources.sort_by_key(|source| source.delay);
         let usual = sources.get(descriptor.params.k() - 1).map_or(Duration::ZERO, |source| source.delay);
-        let slow = usual * SLOW_FACTOR + SLOW_MARGIN;
+        let len = descriptor.span(columns.clone()).len() * descriptor.params.alpha();
+        let transfer =
+            if lane.is_awaited() { Duration::from_secs_f64(len as f64 / SLOW_BYTES_A_SECOND) } else { Duration::ZERO };
+        let lane = if lane == Lane::Read && len >= LONG { Lane::LongRead } else { lane };
+        let slow = usual * SLOW_FACTOR + SLOW_MARGIN + transfer;
         sources
             .sort_by_key(|source| (source.delay >= PATIENCE, source.is_troubled || source.latency > slow, source.role));
         Gather {
@@ -76,7 +84,7 @@ impl<'a> Gather<'a> {
             stripe,
             lane,
             sources,
-            hedge: (usual * SLOW_FACTOR).clamp(MIN_HEDGE, PATIENCE),
+            hedge: (usual * SLOW_FACTOR).clamp(MIN_HEDGE, PATIENCE) + transfer,
             batch: None,
             asked: vec![false; descriptor.params.rows()],
             rows: Rows::new(descriptor, columns),
@@ -139,13 +147,13 @@ impl<'a> Gather<'a> {
         let (id, expected, lane) = (descriptor.id, handle.expected, self.lane);
         let mut buffer = Buffer::new(spans.iter().map(|span| span.end - span.start).sum::<u64>() as usize);
         // Background work must see the file that is there now, not one that is still open.
-        if self.lane == Lane::Read && handle.drive.backing().read_now(id, &spans, &mut buffer) {
+        if self.lane.is_awaited() && handle.drive.backing().read_now(id, &spans, &mut buffer) {
             self.bytes_read += buffer.len() as u64;
             return self.rows.insert(&rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::new).submit(role, &handle.drive, self.lane, move |backing| {
             let count = match lane {
-                Lane::Read => backing.read(expected, Name::Shard(id), &spans, &mut buffer),
+                Lane::Read | Lane::LongRead => backing.read(expected, Name::Shard(id), &spans, &mut buffer),
                 _ => backing.read_once(expected, Name::Shard(id), &spans, &mut buffer),
             }?;
             Ok((rows, buffer, count))
@@ -169,7 +177,7 @@ impl<'a> Gather<'a> {
     /// Waits for one answer, and says whether it came before it was time to ask others.
     pub fn wait(&mut self) -> bool {
         let Some((role, result)) = self.batch.as_mut().and_then(|batch| batch.next_within(self.hedge)) else {
-            let late = if self.lane == Lane::Read { self.outstanding() } else { Roles::EMPTY };
+            let late = if self.lane.is_awaited() { self.outstanding() } else { Roles::EMPTY };
             for source in self.sources.iter().filter(|source| late.contains(source.role)) {
                 source.handle.drive.note_late(self.hedge);
             }

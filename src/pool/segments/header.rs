@@ -21,6 +21,7 @@ struct Text {
     slice: u32,
     purpose: Purpose,
     is_twin: bool,
+    is_packed: bool,
 }
 
 fn clear_part(id: SegmentId, role: u8) -> Vec<u8> {
@@ -29,12 +30,12 @@ fn clear_part(id: SegmentId, role: u8) -> Vec<u8> {
 
 /// Empty for a segment that has none.
 pub fn make(descriptor: &Descriptor, keys: &SegmentKeys, role: Role) -> Vec<u8> {
-    let Descriptor { id, params, len, slice, purpose, is_twin, .. } = *descriptor;
+    let Descriptor { id, params, len, slice, purpose, is_twin, is_packed, .. } = *descriptor;
     if descriptor.header_len() == 0 {
         return Vec::new();
     }
     let (mut text, mut header) =
-        (wire::encode(&Text { params, len, slice, purpose, is_twin }), clear_part(id, role.index() as u8));
+        (wire::encode(&Text { params, len, slice, purpose, is_twin, is_packed }), clear_part(id, role.index() as u8));
     text.resize(TEXT, 0);
     header.resize(SHARD_HEADER, 0);
     keys.seal_header(role.index(), &text, &mut header[CLEAR..]);
@@ -48,8 +49,19 @@ pub fn parse(id: SegmentId, keys: &SegmentKeys, header: &[u8]) -> Option<(Role, 
     if clear[..] != clear_part(id, role) || !keys.open_header(role.into(), sealed, &mut text) {
         return None;
     }
-    let Text { params, len, slice, purpose, is_twin } = wire::decode(&text).ok()?;
+    let Text { params, len, slice, purpose, is_twin, is_packed } = wire::decode(&text).ok()?;
     let placement = (0..params.check().ok()?.n()).map(MemberId::new).collect();
-    let descriptor = Descriptor { id, params, len, slice, placement, digests: Vec::new(), purpose, is_twin };
+    let descriptor = Descriptor {
+        id,
+        params,
+        len,
+        slice,
+        placement,
+        digests: Vec::new(),
+        frames: None,
+        purpose,
+        is_twin,
+        is_packed,
+    };
     (descriptor.is_valid() && purpose != Purpose::Log && role < params.n).then(|| (Role::new(role.into()), descriptor))
 }

@@ -5,10 +5,13 @@ use std::io::ErrorKind;
 use std::ops::Range;
 
 use super::header;
+use super::packing::read_ending;
 use super::shards::Segments;
 use super::stripe::Stripe;
 use crate::backing::{Batch, GIVE_UP, Lane, Name, SHARD_HEADER, SegmentId};
+use crate::base::error::Result;
 use crate::base::set::Small;
+use crate::base::wire::{self, MALFORMED};
 use crate::code::{Role, Roles};
 use crate::pool::records::{Descriptor, MAX_MEMBERS, MemberId, Members};
 
@@ -66,7 +69,20 @@ impl Segments {
         let mut others = (others & active).iter().chain((others - active).iter());
         let holder = |role: Role| holders.get(&role).copied().or_else(|| others.next());
         let placement = Roles::below(agreed.params.n()).iter().map(holder).collect::<Option<_>>()?;
-        Some(Descriptor { placement, ..stripe.descriptor })
+        let found = Descriptor { placement, ..stripe.descriptor };
+        Some(self.with_frames(found.clone()).unwrap_or(found))
+    }
+
+    /// For a descriptor that comes from a header or a root.
+    pub fn with_frames(&self, descriptor: Descriptor) -> Result<Descriptor> {
+        if !descriptor.is_packed {
+            return Ok(descriptor);
+        }
+        let stripe = self.stripe(descriptor);
+        let table = read_ending(stripe.descriptor.len, |offset, into| self.read_payload(&stripe, offset, into))?;
+        Some(Descriptor { frames: Some(wire::decode(&table)?), ..stripe.descriptor })
+            .filter(Descriptor::is_valid)
+            .ok_or(MALFORMED)
     }
 
     /// For a shard whose header is damaged: the role under which its last slice is sound.

@@ -1,15 +1,18 @@
 //! Moves segments through a code: onto the members, and back.
 //!
-//! [Writing](write) is [placement](placement), then [encoding](encode). [Reading](read) is [gathering](gather) rows,
+//! [Writing](write) is [packing](packing), [placement](placement), then [encoding](encode). [Reading](read) is [gathering](gather) rows,
 //! [verifying](verify) them where a read has failed, and [opening](opener) their blocks. Past the limit, there are
 //! [remains](remains), and the shards' [headers](header) [locate](locate) a segment without the ledger.
 
+mod cache_dir;
+mod cached;
 mod encode;
 mod gather;
 mod header;
 mod listing;
 mod locate;
 mod opener;
+mod packing;
 mod placement;
 mod read;
 mod remains;
@@ -22,10 +25,12 @@ mod undeleted;
 mod verify;
 mod write;
 
+pub use cache_dir::CacheDir;
 pub use gather::Gather;
 pub use listing::list;
 pub use locate::Presence;
 pub use opener::Opener;
+pub use packing::{read_contents, read_ending};
 pub use placement::{fair_shares, reserve_of, usable_bytes};
 pub use remains::Remains;
 pub use rows::Rows;

@@ -3,12 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
+use super::cache_dir::CacheDir;
+use super::cached;
 use super::gather::Gather;
+use super::packing::read_contents;
 use super::placement::{self, Balance, Room};
 use super::read::Reader;
 use super::remains::Remains;
@@ -54,6 +57,7 @@ pub struct Segments {
     ids: Arc<Mutex<Ids>>,
     pub undeleted: Undeleted,
     suspects: Suspects,
+    cache_dir: OnceLock<CacheDir>,
     /// Deriving them takes as long as opening a block.
     recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
 }
@@ -68,6 +72,7 @@ impl Segments {
             ids: Arc::new(Mutex::new(Ids { next_counter, reserved: BTreeSet::new() })),
             undeleted: Undeleted::default(),
             suspects: Suspects::default(),
+            cache_dir: OnceLock::new(),
             recent_keys,
         }
     }
@@ -92,10 +97,32 @@ impl Segments {
         stripe.encode(payload, &self.context.entropy)
     }
 
-    /// Fills `into` with the payload from `offset` on: right bytes, or an error.
+    /// Fills `into` with the contents from `offset` on: right bytes, or an error.
     pub fn read(&self, stripe: &Stripe, offset: u64, into: &mut [u8]) -> Result<()> {
-        Reader { members: &self.members, suspects: &self.suspects, settings: &self.context.settings }
-            .read(stripe, offset, into)
+        read_contents(&stripe.descriptor, offset, into, |offset, into| self.read_payload(stripe, offset, into))
+    }
+
+    /// The same for the payload.
+    pub fn read_payload(&self, stripe: &Stripe, offset: u64, into: &mut [u8]) -> Result<()> {
+        let reader = Reader { members: &self.members, suspects: &self.suspects, settings: &self.context.settings };
+        match self.cache_dir.get() {
+            Some(cache) => cached::read(cache, stripe, offset, into, |offset, into| reader.read(stripe, offset, into)),
+            None => reader.read(stripe, offset, into),
+        }
+    }
+
+    pub fn use_cache_dir(&self, cache: CacheDir) {
+        self.cache_dir.get_or_init(|| cache);
+    }
+
+    /// Puts a new segment's payload there.
+    pub(super) fn remember(&self, descriptor: &Descriptor, payload: &[u8]) {
+        self.cache_dir.get().inspect(|cache| cached::store(cache, &self.stripe(descriptor.clone()), 0, payload));
+    }
+
+    /// It is no longer in use.
+    pub fn forget(&self, id: SegmentId) {
+        self.cache_dir.get().inspect(|cache| cache.remove(id));
     }
 
     /// As [`Self::read`], with each block from whichever copy has it.

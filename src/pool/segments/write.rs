@@ -1,14 +1,16 @@
 //! Stores new segments: metadata twice, and all else once. The caller has claimed a term.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use super::packing;
 use super::shards::{Reservation, Segments};
 use super::staging::Staging;
 use crate::backing::{self, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::code::{Params, Roles};
-use crate::pool::records::{Copies, Descriptor, MemberId, Members, Purpose};
+use crate::pool::records::{Compression, Copies, Descriptor, MemberId, Members, Purpose};
 
 const LARGE_SHARD: usize = 256 << 10;
 
@@ -18,6 +20,18 @@ pub struct Payload<'a> {
     pub params: Params,
     pub purpose: Purpose,
     pub bytes: &'a [u8],
+    pub compression: Compression,
+}
+
+impl<'a> Payload<'a> {
+    pub fn raw(params: Params, purpose: Purpose, bytes: &'a [u8]) -> Payload<'a> {
+        Payload { params, purpose, bytes, compression: Compression::Off }
+    }
+
+    /// Whether compression would be worth its while.
+    pub fn would_shrink(self) -> bool {
+        packing::pack(self.bytes, self.compression).is_some()
+    }
 }
 
 /// For the members that can take theirs.
@@ -27,8 +41,10 @@ impl Segments {
     /// Hands each copy to `send` as soon as it is encoded.
     fn encode(&self, id: SegmentId, payload: Payload, mut send: impl FnMut(&Descriptor, Shards)) -> Copies {
         let roster = self.members().roster();
-        let (active, Payload { params, purpose, bytes }) = (roster.active(), payload);
+        let (active, Payload { params, purpose, bytes, compression }) = (roster.active(), payload);
         let params = if params.n() <= active.len() { params } else { roster.params };
+        let (packed, frames) = packing::pack(bytes, compression).unzip();
+        let (bytes, frames) = (packed.as_deref().unwrap_or(bytes), frames.map(Arc::new));
         let mut encode = |mut descriptor: Descriptor, taken: Members| {
             let needed = self.shards_needed(&descriptor);
             let available = self.members().table().targets(|members| (members & active).len() >= needed);
@@ -45,8 +61,12 @@ impl Segments {
             // The twin takes up a counter too, which bounds the files in a folder.
             drop(self.reserve());
         }
-        let blank = Descriptor::new(id, params, purpose, bytes.len());
+        let blank =
+            Descriptor { is_packed: frames.is_some(), frames, ..Descriptor::new(id, params, purpose, bytes.len()) };
         let first = encode(blank.clone(), Members::EMPTY);
+        if purpose.is_metadata() {
+            self.remember(&first, bytes);
+        }
         let twin = Descriptor { id: id.twin(), is_twin: true, ..blank };
         Copies { twin: purpose.is_metadata().then(|| encode(twin, first.members())), first }
     }

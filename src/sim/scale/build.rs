@@ -89,7 +89,7 @@ pub fn fill_with_segments(dirs: &[OsString], count: u64) -> Result<()> {
             directory = create(fs, Ino::ROOT, &parent, libc::S_IFDIR)?;
         }
         let span = Span { start: fs.store().next_address(), len: bytes.len() as u32 };
-        let payload = Payload { params: pool.members.params(), purpose: Purpose::Data, bytes: bytes.as_bytes() };
+        let payload = Payload::raw(pool.members.params(), Purpose::Data, bytes.as_bytes());
         fs.store().adopt(pool.write(&reservation, payload)?.first, reservation);
         fs.append_adopted(create(fs, directory, &name, libc::S_IFREG)?, span)?;
     }

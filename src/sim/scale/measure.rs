@@ -16,7 +16,7 @@ use crate::base::{clock, virtual_time};
 use crate::code::Request as CodeRequest;
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Fs, Ino};
-use crate::pool::{self, Cursor, MemberId, Settings};
+use crate::pool::{self, Compression, Cursor, MemberId, Settings};
 use crate::service::{Health, Request, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::mechanics::{BYTES_A_SECOND, Usage};
@@ -55,7 +55,14 @@ impl Bench {
         let phantoms = Arc::new(Phantoms::new(params, top).cannot("make a file")?);
         let disks = (0..params.n()).map(|number| LargeDisk::new(number, top, phantoms.clone()));
         let disks: Vec<Arc<LargeDisk>> = disks.collect::<Result<_, _>>().cannot("make a directory")?;
-        pool::create(&disks.iter().map(LargeDisk::given).collect::<Vec<_>>(), 0, params, || Ok(None), &entropy)?;
+        pool::create(
+            &disks.iter().map(LargeDisk::given).collect::<Vec<_>>(),
+            0,
+            params,
+            Compression::Off,
+            || Ok(None),
+            &entropy,
+        )?;
         let service = open(&disks, &entropy)?;
         phantoms.key.get_or_init(|| service.fs().pool().key().clone());
         build::fill(service.fs(), shape, &phantoms, &disks)?;

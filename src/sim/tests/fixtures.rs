@@ -85,3 +85,25 @@ pub fn many_files(disks: Vec<Arc<Disk>>, code: Request) -> (Vec<Arc<Disk>>, Arc<
     }
     (disks, service)
 }
+
+pub fn noise(len: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    Entropy::seeded(seed).fill(&mut bytes);
+    bytes
+}
+
+/// It shrinks to about a third.
+pub fn text(len: usize, seed: u64) -> Vec<u8> {
+    noise(len, seed).into_iter().map(|byte| b"acgt"[usize::from(byte % 4)]).collect()
+}
+
+/// With the cache that a mount has.
+pub fn reopen(disks: &[Arc<Disk>]) -> Arc<Service> {
+    rig::open_with_cache(disks, Default::default(), &Arc::new(Entropy::System), crate::fs::DEFAULT_CACHE).unwrap()
+}
+
+/// In requests as the kernel makes them.
+pub fn read_all(fs: &Fs, ino: Ino) -> Vec<u8> {
+    let offsets = (0..fs.inode(ino).unwrap().size).step_by(128 << 10);
+    offsets.map(|offset| fs.read(ino, offset, 128 << 10).unwrap().to_vec()).collect::<Vec<_>>().concat()
+}

@@ -1,11 +1,14 @@
 //! Tests on simulated disks: the simulator itself, and single situations that its faults seldom reach.
 
+mod cache_dir;
+mod compression;
 mod conversion;
 mod counters;
 mod fixtures;
 mod limits;
 mod losses;
 mod passes;
+mod reads;
 mod repairs;
 mod salvage;
 mod simulation;

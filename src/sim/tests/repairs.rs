@@ -152,7 +152,7 @@ fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written()
         service.fs().store().commit().unwrap();
         disks[..2].iter().for_each(|disk| disk.state.lock().refuses_writes = true);
         let pool = service.fs().pool();
-        let payload = Payload { params: pool.members.params(), purpose: Purpose::Data, bytes: &[7; 1000] };
+        let payload = Payload::raw(pool.members.params(), Purpose::Data, &[7; 1000]);
         assert_eq!(pool.write(&pool.segments.reserve(), payload).is_ok(), liars == 0);
     }
 }

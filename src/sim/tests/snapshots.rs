@@ -222,10 +222,10 @@ fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
 #[test]
 fn past_the_limit_none_is_taken() {
     let (_, service) = pool(plain(3), 64);
-    let refused = (0..5000).find_map(|_| {
+    let refused = (0..3000).find_map(|_| {
         service.fs().take_snapshot(Naming::ByTime("")).inspect(|_| _ = service.fs().store().delete_dead()).err()
     });
-    assert!(refused.unwrap().to_string().contains("has 4096 snapshots") && service.status().snapshots == 4096);
+    assert!(refused.unwrap().to_string().contains("has 2048 snapshots") && service.status().snapshots == 2048);
 }
 
 #[test]

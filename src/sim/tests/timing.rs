@@ -36,7 +36,9 @@ fn a_late_drive_is_known_to_be_slow_before_it_has_answered() {
     for offset in [0, 1 << 30] {
         assert_eq!(service.fs().read(ino, offset, LEN as u32).unwrap()[..], [7; LEN]);
     }
-    assert!(service.fs().pool().members.has_slow_reads() && clock::since(started) < Duration::from_secs(2));
+    let again = clock::now();
+    [0, 1 << 30].into_iter().for_each(|offset| _ = service.fs().read(ino, offset, LEN as u32).unwrap());
+    assert!(clock::since(again) < Duration::from_millis(50) && clock::since(started) < Duration::from_secs(2));
 }
 
 #[test]

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use super::catalog::{Claim, summary_of};
+use super::catalog::Claim;
 use super::ruins::Ruins;
 use crate::base::error::Result;
 use crate::pool::{Copies, Descriptor};
@@ -66,7 +66,7 @@ impl Place {
 
 /// For a segment that is known by its shards alone.
 fn record_of(descriptor: Descriptor) -> Record {
-    let origin = Origin::Summarized { written: descriptor.len, from: 0, to: PAGES };
+    let origin = Origin::Summarized { written: descriptor.contents_len(), from: 0, to: PAGES };
     Record::new(descriptor, Kind::Data, origin)
 }
 
@@ -97,9 +97,15 @@ impl Ruins<'_> {
         let record = match listed {
             Some(record) if is_current || !range.segment.is_ordered => record,
             // Its shards may have been moved or deleted since.
-            _ => record_of(self.describe(range.segment)?),
+            listed => {
+                let found = self.describe(range.segment)?;
+                record_of(Descriptor {
+                    frames: found.frames.clone().or(listed.and_then(|record| record.descriptor.frames)),
+                    ..found
+                })
+            }
         };
-        let fits = u64::from(range.offset) + u64::from(range.span.len) <= record.descriptor.len.into();
+        let fits = u64::from(range.offset) + u64::from(range.span.len) <= record.descriptor.contents_len().into();
         fits.then(|| Place { record: Rc::new(record), span: range.span, offset: range.offset.into(), is_current })
     }
 
@@ -236,7 +242,7 @@ impl Ruins<'_> {
             let Some(place) = self.by_claim(claim) else { continue };
             let descriptor = &place.record.descriptor;
             summary.take_if(|(id, _)| *id != descriptor.id);
-            let read = || summary_of(&self.pool, descriptor).iter().flat_map(Summary::placed).collect();
+            let read = || Summary::of(&self.pool, descriptor).iter().flat_map(Summary::placed).collect();
             let (_, pieces) = summary.get_or_insert_with(|| (descriptor.id, read()));
             let first = pieces.partition_point(|&(offset, _)| offset < place.offset);
             for &(_, piece) in

@@ -50,11 +50,6 @@ pub fn newest_checkpoint(pool: &Pool, ids: &[SegmentId]) -> Option<Checkpoint> {
     heads.filter(|found| found.purpose == Purpose::Head).filter_map(open).take(HEADS).max_by_key(Checkpoint::order)
 }
 
-pub fn summary_of(pool: &Pool, descriptor: &Descriptor) -> Option<Summary> {
-    let stripe = pool.segments.stripe(descriptor.clone());
-    Summary::read(descriptor.len, |offset, into| pool.segments.read(&stripe, offset, into)).ok()
-}
-
 /// A segment says that it holds `span`, from `offset` on.
 #[derive(Clone, Copy)]
 pub struct Claim {
@@ -82,7 +77,7 @@ impl Catalog {
             let Some(descriptor) = pool.segments.describe(id) else { continue };
             catalog.last_counter = id.counter().unwrap_or(0).min(SegmentId::COUNTERS / 4);
             let has_summary = matches!(descriptor.purpose, Purpose::Data | Purpose::Pages);
-            let Some(summary) = has_summary.then(|| summary_of(pool, &descriptor)).flatten() else { continue };
+            let Some(summary) = has_summary.then(|| Summary::of(pool, &descriptor).ok()).flatten() else { continue };
             let (segment, mut offset) = (catalog.segments.len() as u32, 0);
             let addresses = if descriptor.purpose == Purpose::Data { 0..PAGES / 4 } else { PAGES..u64::MAX };
             for span in summary.spans() {

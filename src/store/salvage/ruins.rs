@@ -12,8 +12,9 @@ use super::catalog::{self, Catalog, Progress};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::crypto::{Digest, Entropy};
-use crate::meta::{Changes, PageCache};
+use crate::meta::Changes;
 use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Remains, Settings};
+use crate::store::caches::Caches;
 use crate::store::checkpoint::Checkpoint;
 use crate::store::commit_view::CommitView;
 use crate::store::journal::{self, Entry};
@@ -28,7 +29,7 @@ const DAMAGED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
 
 pub struct Ruins<'a> {
     pub(super) pool: Arc<Pool>,
-    pub(super) pages: Arc<PageCache>,
+    pub(super) caches: Arc<Caches>,
     /// The newest that can be read, and then its ancestors.
     pub(super) commits: Vec<CommitView>,
     /// Their files, or else those of one snapshot.
@@ -126,8 +127,8 @@ impl<'a> Ruins<'a> {
         let earlier = checkpoint.iter().flat_map(|checkpoint| checkpoint.history.commits()).rev();
         let earlier: Vec<Checkpoint> =
             earlier.filter_map(|earlier| Checkpoint::read(&pool, earlier.head.copies).ok()).collect();
-        let pages = Arc::new(PageCache::new(CACHE));
-        let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), pages.clone(), checkpoint);
+        let caches = Caches::new(&pool, CACHE);
+        let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), caches.clone(), checkpoint);
         let commits: Vec<CommitView> = checkpoint.into_iter().chain(earlier).map(view).collect();
 
         let (replay, mut logged) = (pool.commits.what_the_log_holds(), Changes::default());
@@ -147,7 +148,7 @@ impl<'a> Ruins<'a> {
         }
         Ok(Ruins {
             pool,
-            pages,
+            caches,
             trees: commits.iter().map(|view| view.checkpoint.moment()).collect(),
             commits,
             is_newest,

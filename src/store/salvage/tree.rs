@@ -24,7 +24,7 @@ pub struct Stretch {
 
 impl Ruins<'_> {
     pub(super) fn page(&self, pointer: &Pointer) -> Option<Arc<Page>> {
-        if let known @ Some(_) = self.pages.get(&pointer.hash) {
+        if let known @ Some(_) = self.caches.pages.get(&pointer.hash) {
             return known;
         }
         if self.lost_pages.borrow().contains(&pointer.hash) || pointer.len == 0 || pointer.blank().is_err() {
@@ -34,7 +34,7 @@ impl Ruins<'_> {
         let mut choices = (0..CHOICES).map_while(|choice| self.read_page(span, choice)).flatten();
         let page = choices.find_map(|bytes| Page::parse(bytes, pointer.hash).ok()).map(Arc::new);
         match &page {
-            Some(page) => self.pages.insert(pointer.hash, page.clone()),
+            Some(page) => self.caches.pages.insert(pointer.hash, page.clone()),
             None if self.lost_pages.borrow().len() >= LOST_PAGES => self.lost_pages.borrow_mut().clear(),
             None => _ = self.lost_pages.borrow_mut().insert(pointer.hash),
         }

@@ -1,0 +1,77 @@
+//! Turns the next extents of a sequential reader into few, large requests.
+
+use std::sync::Arc;
+
+use super::ahead::{Claim, Keeper};
+use super::clusters::{Cluster, clusters};
+use super::commit_view::{CommitView, Located};
+use super::span::Span;
+use super::state::Store;
+use crate::base::error::Result;
+
+/// Reading this much more costs less than a seek.
+const GAP: u64 = 256 << 10;
+
+/// The places of some of a file's bytes, in the file's order.
+pub struct Layout {
+    /// Each with its offset in the file.
+    pub(super) places: Vec<(u64, Located)>,
+    pub(super) clusters: Vec<Cluster>,
+}
+
+impl Layout {
+    /// `extents` are committed, and each has its offset in the file.
+    pub fn of(view: &CommitView, extents: &[(u64, Span)]) -> Result<Layout> {
+        let mut places = Vec::new();
+        for &(offset, span) in extents {
+            places
+                .extend(view.locate(span)?.into_iter().map(|place| (offset + (place.span.start - span.start), place)));
+        }
+        Ok(Layout { clusters: clusters(&places.iter().map(|(_, place)| place).collect::<Vec<_>>(), GAP), places })
+    }
+
+    /// Those that cost more to seek to than to read.
+    pub(super) fn strays(&self) -> impl Iterator<Item = &Cluster> {
+        self.clusters.iter().filter(|cluster| cluster.wanted < GAP)
+    }
+
+    pub fn is_scattered(&self) -> bool {
+        self.strays().count() >= 8
+    }
+}
+
+/// What one reader may ask for.
+#[derive(Clone, Copy)]
+pub struct Allowance {
+    pub reader: u64,
+    /// Clusters that begin at this offset in the file, or later, can wait.
+    pub horizon: u64,
+    /// Of a chunk.
+    pub longest: u64,
+    /// For all of them.
+    pub bytes: u64,
+}
+
+impl Store {
+    /// Returns the offset in the file up to which all has been asked for.
+    pub fn prefetch(&self, view: &Arc<CommitView>, layout: &Layout, mut allowance: Allowance) -> u64 {
+        let keeper: Keeper = Arc::downgrade(view) as _;
+        for Cluster { descriptor, contents, members, .. } in &layout.clusters {
+            let (first, (last, place)) = (layout.places[members[0]].0, &layout.places[members[members.len() - 1]]);
+            let (mut part, all) = (descriptor.stored_part(contents.clone()), u64::from(descriptor.len));
+            // Whole shards take one request each, and parts of them one for each row.
+            let is_worth_all = all <= allowance.longest && 9 * all <= 20 * (part.end - part.start);
+            part = if is_worth_all { 0..all } else { part.start..part.end.min(part.start + allowance.longest) };
+            let new = self.ahead().lacking(descriptor.id, part.clone());
+            let claim = Claim { reader: allowance.reader, until: last + u64::from(place.span.len) };
+            if first >= allowance.horizon
+                || new > allowance.bytes
+                || !self.ahead().request(descriptor, part, claim, &keeper)
+            {
+                return first.min(allowance.horizon);
+            }
+            allowance.bytes -= new;
+        }
+        allowance.horizon
+    }
+}
