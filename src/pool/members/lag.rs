@@ -41,8 +41,9 @@ impl Lag {
         }
     }
 
-    pub fn give_up_comparing(&mut self) {
-        if let Some(from) = self.being_compared.take() {
+    /// It gave no list for `folder`. The census then forgets what it lacks there, so that has to be found again.
+    pub fn give_up_comparing(&mut self, folder: Folder) {
+        for from in self.being_compared.take().into_iter().chain(self.lacking.remove(&folder)) {
             self.note_miss(from);
         }
     }

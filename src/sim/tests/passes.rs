@@ -196,3 +196,19 @@ fn a_comparison_that_was_resumed_ends_with_the_folders_before_that_place() {
     maintain(&service);
     assert!(!service.status().comparing && shards(&disks[0]).contains(&Name::Shard(first)));
 }
+
+#[test]
+fn a_shard_that_a_backing_lacked_before_it_went_away_is_made_when_it_returns() {
+    let (disks, service) = spread_out();
+    let early = Name::Shard(segment_of(service.fs(), service.fs().lookup(Ino::ROOT, b"3").unwrap().unwrap().ino));
+    disks[0].state.lock().image.files.remove(&early);
+    disks[0].state.lock().refuses_writes = true;
+    service.request_comparison();
+    maintain(&service);
+    unplug(&service, &disks[0], true);
+    maintain(&service);
+    disks[0].state.lock().refuses_writes = false;
+    unplug(&service, &disks[0], false);
+    maintain(&service);
+    assert!(shards(&disks[0]).contains(&early) && service.status().state == Health::Healthy);
+}

@@ -411,7 +411,7 @@ impl Table {
     pub fn end_comparing(&mut self, stretch: Stretch, compared: Members, lacking: Members) {
         for member in self.roster.with_duty(|_| true).iter() {
             if !compared.contains(member) {
-                self.change_lag(member, Lag::give_up_comparing);
+                self.change_lag(member, |lag| lag.give_up_comparing(stretch.from.folder()));
                 continue;
             }
             if lacking.contains(member) && !self.is_behind(member) {
