@@ -79,7 +79,7 @@ parse() {
     shift
     case $flag in
       --no-passphrase) continue ;;
-      --foreground | -f | --read-only | --rewind | --incomplete) mount_flags+=("$flag"); continue ;;
+      --foreground | -f | --read-only | --rewind | --incomplete | --refuse-rollback) mount_flags+=("$flag"); continue ;;
       --*=*) set -- "${flag#*=}" "$@"; flag=${flag%%=*} ;;
       -[kdto]?*) set -- "${flag:2}" "$@"; flag=${flag:0:2} ;;
       -*) (($#)) || die "$flag needs a value, or is unknown. See ./mount.sh --help." ;;
@@ -87,7 +87,7 @@ parse() {
     esac
     case $flag in
       --spare) spares+=("$1"); init_flags+=("$flag" "$1") ;;
-      --tolerate | --code | -k | -d | -t | --secrecy | --width) code_flags+=("$flag" "$1") ;;
+      --compress | --tolerate | --code | -k | -d | -t | --secrecy | --width) code_flags+=("$flag" "$1") ;;
       --passfile | --passcommand) key_flags+=("$flag" "$1") ;;
       *) mount_flags+=("$flag" "$1") ;;
     esac

@@ -64,8 +64,9 @@ fn staged_name(id: SegmentId) -> String {
 
 fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
     // Each slice of a shard stands for itself. Other files are of no use past a gap.
-    let gaps = if matches!(name, Name::Shard(_)) { MAX_GAPS } else { 0 };
-    read_spans(|part, offset| file.read_at(part, offset), spans, into, gaps)
+    // They are also asked for with room to spare, and knowing their end saves a read.
+    let (gaps, len) = if matches!(name, Name::Shard(_)) { (MAX_GAPS, u64::MAX) } else { (0, file.metadata()?.len()) };
+    read_spans(|part, offset| if offset < len { file.read_at(part, offset) } else { Ok(0) }, spans, into, gaps)
 }
 
 fn is_not_found(error: &io::Error) -> bool {

@@ -8,6 +8,7 @@ use std::io::IoSliceMut;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -27,6 +28,8 @@ struct Kept {
     /// The directory of the subdirs.
     shard_dir: Option<Arc<OwnedFd>>,
     files: LruCache<SegmentId, Arc<File>>,
+    /// That of the last file, which could be read without waiting.
+    device: Option<u64>,
     log: Option<(Expected, File)>,
     used: Instant,
 }
@@ -54,6 +57,7 @@ impl OpenFiles {
         OpenFiles(Mutex::new(Kept {
             shard_dir: None,
             files: LruCache::new(MAX_FILES),
+            device: None,
             log: None,
             used: Instant::now(),
         }))
@@ -61,8 +65,10 @@ impl OpenFiles {
 
     /// `file` lies below `shard_dir`, and has just been read at `offset`.
     pub fn offer(&self, shard_dir: OwnedFd, id: SegmentId, file: File, offset: u64) {
-        if read_cached(&file, offset, &mut [0]).is_ok() {
+        let (device, proven) = (file.metadata().ok().map(|found| found.dev()), self.0.lock().device);
+        if (device.is_some() && device == proven) || read_cached(&file, offset, &mut [0]).is_ok() {
             let mut kept = self.0.lock();
+            kept.device = device;
             kept.files.put(id, Arc::new(file));
             (kept.shard_dir, kept.used) = (Some(Arc::new(shard_dir)), Instant::now());
         }
@@ -108,7 +114,7 @@ impl OpenFiles {
         let mut kept = self.0.lock();
         if kept.used.elapsed() >= KEEP_OPEN {
             kept.files.clear();
-            (kept.shard_dir, kept.log) = (None, None);
+            (kept.shard_dir, kept.device, kept.log) = (None, None, None);
         }
     }
 }

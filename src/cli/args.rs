@@ -29,7 +29,7 @@ pub struct Cli {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make a pool on 3 to 32 empty directories
+    /// Make a pool on 2 to 32 empty directories
     #[command(
         after_help = "Examples:\n  regenfs init /mnt/a /mnt/b /mnt/c /mnt/d\n  regenfs init --tolerate 2 --spare /mnt/g /mnt/[a-f]"
     )]
@@ -59,16 +59,16 @@ pub enum Command {
         #[arg(long)]
         json: bool,
         #[command(flatten)]
-        pool: Pool,
+        pool: PoolToMaintain,
     },
     /// Repair now, onto spares too
     #[command(after_help = "Example:\n  regenfs repair /srv/pool")]
     Repair {
         /// Make lost records of the pool anew from what is left; give its backings
-        #[arg(long)]
+        #[arg(long, conflicts_with = "maintenance_key")]
         salvage: bool,
         #[command(flatten)]
-        pool: Pool,
+        pool: PoolToMaintain,
     },
     /// Put a new backing in the place of a dead or living one
     #[command(after_help = "Example:\n  regenfs replace /srv/pool /mnt/b /mnt/new")]
@@ -118,10 +118,16 @@ pub enum Command {
         after_help = "Examples:\n  regenfs snapshot create /srv/pool monday\n  ls /srv/pool/.snapshots/monday\n  regenfs snapshot restore /srv/pool monday photos"
     )]
     Snapshot(SnapshotCommand),
+    /// List, add and remove passphrases, replace the master key, or make a key for maintenance
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  regenfs key add --name paper --recovery /srv/pool\n  regenfs key remove --name bob /srv/pool\n  regenfs key rotate /srv/pool"
+    )]
+    Key(KeyCommand),
     /// Copy files out of any k backings, without FUSE and without writing to them
     #[command(after_help = "Example:\n  regenfs export --to /tmp/rescued --path photos /mnt/a /mnt/d /mnt/f")]
     Export(Export),
-    /// Set, change or remove the passphrase of a pool that is not mounted
+    /// Set, change or remove the passphrase that opens a pool which is not mounted
     #[command(after_help = "Example:\n  regenfs passwd --passfile old --new-passfile new /mnt/[a-f]")]
     Passwd(Passwd),
     /// Show what N backings would give
@@ -214,6 +220,58 @@ pub enum SnapshotCommand {
     },
 }
 
+#[derive(Subcommand)]
+pub enum KeyCommand {
+    /// List the keys, any one of which opens the pool
+    List {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Add a passphrase, or a recovery key
+    #[command(after_help = "Example:\n  regenfs key add --name boot --new-passfile /etc/regenfs/pool.key /srv/pool")]
+    Add {
+        /// What the new key is called
+        #[arg(long)]
+        name: String,
+        /// Read the new passphrase from FILE
+        #[arg(long, value_name = "FILE", conflicts_with = "recovery")]
+        new_passfile: Option<PathBuf>,
+        /// Make one up that is fit to be written on paper, and print it
+        #[arg(long)]
+        recovery: bool,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Remove a key; `key rotate` then shuts out whoever had it
+    Remove {
+        /// The first passphrase is called `default`
+        #[arg(long)]
+        name: String,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Replace the master key, encrypt everything anew, and wait for that
+    Rotate {
+        mountpoint: PathBuf,
+        #[command(flatten)]
+        key: Key,
+    },
+    /// Write a key that lets status, scrub and repair work, and opens no name and no content
+    #[command(
+        after_help = "Example:\n  regenfs key maintenance --to upkeep.key /srv/pool\n  regenfs scrub --maintenance-key upkeep.key /mnt/[a-f]"
+    )]
+    Maintenance {
+        /// A new file
+        #[arg(long, value_name = "FILE")]
+        to: PathBuf,
+        #[command(flatten)]
+        pool: Pool,
+    },
+}
+
 #[derive(Args, PartialEq)]
 #[command(next_help_heading = "Code (`regenfs plan N` lists the choices)")]
 pub struct Code {
@@ -260,6 +318,15 @@ pub struct Key {
 }
 
 #[derive(Args)]
+pub struct AnyKey {
+    #[command(flatten)]
+    pub key: Key,
+    /// In place of a passphrase: the FILE that `regenfs key maintenance` wrote
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["passfile", "passcommand"])]
+    pub maintenance_key: Option<PathBuf>,
+}
+
+#[derive(Args)]
 pub struct Init {
     /// The backings; missing directories are created
     #[arg(required = true, value_name = "DIR")]
@@ -293,6 +360,9 @@ pub struct Mount {
     /// Go back to an older commit if the newest is out of reach; what came after it is lost
     #[arg(long)]
     pub rewind: bool,
+    /// Refuse a pool that is older than this machine has seen it, where otherwise there is a warning
+    #[arg(long)]
+    pub refuse_rollback: bool,
     /// Mount although some files are out of reach; they give errors until their backings return
     #[arg(long)]
     pub incomplete: bool,
@@ -340,6 +410,15 @@ pub struct Pool {
 }
 
 #[derive(Args)]
+pub struct PoolToMaintain {
+    /// A mountpoint, or the backings of a pool that is not mounted
+    #[arg(required = true, value_name = "POOL")]
+    pub paths: Vec<OsString>,
+    #[command(flatten)]
+    pub key: AnyKey,
+}
+
+#[derive(Args)]
 pub struct Status {
     /// Print JSON
     #[arg(long, conflicts_with_all = ["prometheus", "watch"])]
@@ -354,7 +433,7 @@ pub struct Status {
     #[arg(value_name = "POOL")]
     pub paths: Vec<OsString>,
     #[command(flatten)]
-    pub key: Key,
+    pub key: AnyKey,
 }
 
 #[derive(Args)]

@@ -71,6 +71,7 @@ pub fn bench() -> Result<u8> {
         (Clay, 4, 5, 0),
         (Mbr, 3, 5, 0),
         (WeakMbr, 3, 5, 0),
+        (AontMbr, 3, 5, 0),
         (Mbcr, 3, 4, 0),
         (Msr, 3, 5, 1),
         (Mbr, 3, 5, 1),

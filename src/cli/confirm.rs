@@ -15,14 +15,18 @@ pub fn warn(warnings: &[String]) {
 /// Fails if someone is there to be asked about the `warnings`, and does not agree.
 pub fn warn_and_ask(warnings: &[String]) -> Result<()> {
     warn(warnings);
-    if warnings.is_empty() || !can_ask() {
+    if warnings.is_empty() || !can_ask() || ask("Go on?")? {
         return Ok(());
     }
-    eprint!("Go on? [y/N] ");
+    Err(Error::Failed("stopped at your wish\nNothing was changed.".into()))
+}
+
+/// No, unless someone is there and says yes.
+pub fn ask(question: &str) -> Result<bool> {
     let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer).cannot("read the answer")?;
-    match answer.trim().to_lowercase().as_str() {
-        "y" | "yes" => Ok(()),
-        _ => Err(Error::Failed("stopped at your wish\nNothing was changed.".into())),
+    if can_ask() {
+        eprint!("{question} [y/N] ");
+        std::io::stdin().read_line(&mut answer).cannot("read the answer")?;
     }
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

@@ -33,7 +33,7 @@ pub fn export(args: &args::Export) -> Result<u8> {
     let to = destination::check(&args.to, &real)?;
     let mut how = How::offline(true);
     (how.settings.rewind, how.settings.liars) = (args.rewind, args.liars);
-    let Exclusive { fs, locks: _locks } = open(&backings, &args.key, how)?.unmounted()?;
+    let Exclusive { fs, locks: _locks, .. } = open(&backings, (&args.key).into(), how)?.unmounted()?;
     warn_of_absent_backings(fs.pool());
     let snapshot = args.snapshot.as_ref().map(|name| snapshot::choose(&fs.store().snapshots()?, name).map(top_of));
     let (top, prefix) =

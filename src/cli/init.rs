@@ -1,16 +1,17 @@
-//! `init` and `passwd`.
+//! `init`.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use super::args::{Init, Passwd};
-use super::open::{Exclusive, How, distinct, open};
+use super::args::Init;
+use super::key::KEEP_IT;
 use super::target::SIZES_TELL;
-use super::{drives, passphrase, paths, say, snapshot};
+use super::{confirm, drives, passphrase, paths, say, snapshot};
 use crate::backing::is_url;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, shown};
-use crate::crypto::Entropy;
+use crate::code::Params;
+use crate::crypto::{Entropy, NewKey, new_recovery_key};
 use crate::pool::{self, Compression, Given};
 
 pub fn init(args: &Init) -> Result<u8> {
@@ -30,9 +31,21 @@ pub fn init(args: &Init) -> Result<u8> {
     let given: Vec<Given> = all.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
     let local = || real.iter().filter(|path| !is_url(path));
     let mut new: Vec<&Path> = local().flat_map(|path| path.ancestors().take_while(|path| !path.exists())).collect();
+    let mut recovery_key = None;
     let key = || match args.key.given()? {
-        None if !args.no_passphrase => passphrase::ask_new("--passfile, --passcommand or --no-passphrase").map(Some),
-        given => Ok(given),
+        None if !args.no_passphrase => {
+            let first = NewKey::first(passphrase::ask_new("--passfile, --passcommand or --no-passphrase")?);
+            if confirm::ask("Nothing opens the pool if you forget it. Also make a recovery key, to write on paper?")? {
+                recovery_key = Some(new_recovery_key(&Entropy::System));
+            }
+            let second = recovery_key.as_ref().map(|key| NewKey {
+                name: "recovery".into(),
+                passphrase: key.as_bytes().to_vec().into(),
+                is_recovery: true,
+            });
+            Ok([first].into_iter().chain(second).collect())
+        }
+        given => Ok(given.map(NewKey::first).into_iter().collect()),
     };
     let compression = args.compress.unwrap_or(if params.is_secret() { Compression::Off } else { Compression::USUAL });
     if params.is_secret() && compression != Compression::Off {
@@ -51,6 +64,14 @@ pub fn init(args: &Init) -> Result<u8> {
         params.can_lose(),
         params.overhead(),
     ))?;
+    if params == Params::MIRROR {
+        say(
+            "In a mirror each backing alone holds everything, and the pool is read-only while one is missing, until you\nreplace it. With a third backing, `regenfs add` and `regenfs reshape` make a real code of it.",
+        )?;
+    }
+    if let Some(key) = recovery_key {
+        say(format_args!("\n    {}\n\n{KEEP_IT}\n", *key))?;
+    }
     say(format_args!(
         "Against slips and ransomware, have it take snapshots once it is mounted: {}",
         snapshot::usual_schedule("MOUNTPOINT")
@@ -66,31 +87,4 @@ fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
     }
     let groups = drives::sharing_a_drive(paths).into_iter().chain(far.into_values().filter(|group| group.len() > 1));
     groups.for_each(|group| drives::warn_of_sharing(&group));
-}
-
-pub fn passwd(args: &Passwd) -> Result<u8> {
-    let Exclusive { fs, locks: _locks } =
-        open(&distinct(&args.dirs)?.paths, &args.key, How { takes_over: false, ..How::offline(false) })?.unmounted()?;
-    if !fs.pool().members.has_quorum() {
-        return Err(Error::TooFew("too few backings take writes to change the passphrase\nAttach the others and try again. Nothing was changed.".into()));
-    }
-    let new = match &args.new_passfile {
-        _ if args.remove => None,
-        Some(file) => Some(passphrase::from_file(file)?),
-        None => Some(passphrase::ask_new("--new-passfile or --remove")?),
-    };
-    let absent = fs.store().after_commit(|| fs.pool().set_passphrase(new.as_deref().map(Vec::as_slice)))?;
-    say(if args.remove {
-        "The passphrase is removed: any k backings now open the pool."
-    } else {
-        "The passphrase is changed."
-    })?;
-    if !absent.is_empty() {
-        log::warn!(
-            "these backings are absent, and still hold their share of the key under the old passphrase until they are next mounted: {}\nUntil then they do not count towards the {k} that open the pool with the new one.\nAny {k} such shares, from old copies too, give the key to whoever knows the old passphrase.",
-            absent.join(" "),
-            k = fs.pool().members.params().k()
-        );
-    }
-    Ok(0)
 }

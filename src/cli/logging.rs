@@ -2,14 +2,16 @@
 //! They name backings and segments, never a file in the pool. `RUST_LOG` sets the level.
 
 use std::ffi::CString;
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use log::Level;
 use parking_lot::Mutex;
+
+use super::state_dir::state_dir;
 
 /// At this size the log becomes the `.old` one, and a new one starts.
 const MAX_LOG: u64 = 4 << 20;
@@ -62,13 +64,7 @@ fn append(line: &str) -> std::io::Result<()> {
 
 /// Opens a pool's log file for when the daemon detaches, and says where the log will be.
 pub fn prepare(pool: &str, mountpoint: &std::path::Path) -> String {
-    let variable = |name: &str| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let system = rustix::process::geteuid().is_root().then(|| PathBuf::from("/var/log"));
-    let base = variable("XDG_STATE_HOME").or(system).or_else(|| Some(variable("HOME")?.join(".local/state")));
-    // A daemon that logged into its own mount would wait for itself.
-    let directory = base.map(|base| base.join("regenfs")).filter(|directory| !directory.starts_with(mountpoint));
-    let opened = directory.and_then(|directory| {
-        DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok()?;
+    let opened = state_dir("/var/log", Some(mountpoint)).and_then(|directory| {
         let path = directory.join(format!("{pool}.log"));
         Some((open(&path).ok()?, path))
     });

@@ -121,8 +121,14 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
     // A mount that is going to fail must not depose one that works.
     let takes_over = !read_only && options.look_allowed();
-    let how = How { settings, cache: args.cache as usize, whole: !args.incomplete, takes_over };
-    let Exclusive { fs, locks } = open(&backings, &args.key, how)?.unmounted()?;
+    let how = How {
+        settings,
+        cache: args.cache as usize,
+        whole: !args.incomplete,
+        takes_over,
+        refuses_rollback: args.refuse_rollback,
+    };
+    let Exclusive { fs, locks, is_rolled_back, .. } = open(&backings, (&args.key).into(), how)?.unmounted()?;
 
     if let Some(directory) = cache_dir {
         use_cache_dir(fs.pool(), &directory, args.cache_dir_size.unwrap_or(CACHE_DIR_SIZE));
@@ -136,7 +142,14 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     let scrub_every = Some(args.scrub_every).filter(|every| !every.is_zero());
     let service = Service::new(
         fs.clone(),
-        Options { repair_limit, scrub_every, on_event, mountpoint: Some(mountpoint.clone()), log: Some(log) },
+        Options {
+            repair_limit,
+            scrub_every,
+            on_event,
+            mountpoint: Some(mountpoint.clone()),
+            log: Some(log),
+            is_rolled_back,
+        },
     );
     // `mount -a` knows a line of fstab to be mounted by its source.
     let source = dirs.iter().map(shown).collect::<Vec<_>>().join(":");

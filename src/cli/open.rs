@@ -4,11 +4,12 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::args::Key;
+use super::args::{AnyKey, Key};
 use super::control::Connection;
+use super::last_seen::{LastSeen, warn_of_rollback};
 use super::lock::{self, Locked, Locks};
 use super::mountpoint::mount_holding;
-use super::paths;
+use super::{passphrase, paths};
 use crate::base::error::{Error, Result};
 use crate::base::text::{quoted, quoted_list, shown};
 use crate::crypto::{Entropy, Passphrase};
@@ -24,6 +25,7 @@ pub struct How {
     pub whole: bool,
     /// Become the pool's writer at once, and open it anew if another gets a change in first.
     pub takes_over: bool,
+    pub refuses_rollback: bool,
 }
 
 impl How {
@@ -39,6 +41,7 @@ impl How {
             cache: DEFAULT_CACHE,
             whole: false,
             takes_over: !read_only,
+            refuses_rollback: false,
         }
     }
 }
@@ -47,6 +50,9 @@ impl How {
 pub struct Exclusive {
     pub fs: Arc<Fs>,
     pub locks: Locks,
+    /// The one that opened it.
+    pub passphrase: Option<Passphrase>,
+    pub is_rolled_back: bool,
 }
 
 pub enum Opened {
@@ -69,6 +75,26 @@ pub fn in_use(mountpoint: &Path) -> Error {
         shown(mountpoint),
         quoted(mountpoint)
     ))
+}
+
+/// What opens a pool.
+#[derive(Clone, Copy)]
+pub enum Credential<'a> {
+    Passphrase(&'a Key),
+    /// The file that holds it.
+    MaintenanceKey(&'a Path),
+}
+
+impl<'a> From<&'a Key> for Credential<'a> {
+    fn from(key: &'a Key) -> Self {
+        Credential::Passphrase(key)
+    }
+}
+
+impl<'a> From<&'a AnyKey> for Credential<'a> {
+    fn from(any: &'a AnyKey) -> Self {
+        any.maintenance_key.as_deref().map_or(Credential::Passphrase(&any.key), Credential::MaintenanceKey)
+    }
 }
 
 /// The backings, each once.
@@ -132,25 +158,36 @@ pub struct Unlocked {
 }
 
 /// Or where it is mounted.
-pub fn unlock(backings: &[PathBuf], key: &Key, patient: bool) -> Result<Result<Unlocked, PathBuf>> {
+pub fn unlock(backings: &[PathBuf], credential: Credential, patient: bool) -> Result<Result<Unlocked, PathBuf>> {
     let given = backings.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
     let discovery = Discovery::of(given, patient).map_err(|error| explain_mountpoint(backings, error))?;
     let locks = match lock::acquire(&discovery.directories())? {
         Locked::Ours(locks) => locks,
         Locked::MountedOn(mountpoint) => return Ok(Err(mountpoint)),
     };
+    let key = match credential {
+        Credential::Passphrase(key) => key,
+        Credential::MaintenanceKey(file) => {
+            let found = discovery.with_maintenance_key(&passphrase::maintenance_key(file)?)?;
+            return Ok(Ok(Unlocked { found, passphrase: None, locks }));
+        }
+    };
     let passphrase = if discovery.needs_passphrase() { key.existing()? } else { key.given()? };
     let found = discovery.unlock(passphrase.as_deref().map(Vec::as_slice))?;
     Ok(Ok(Unlocked { found, passphrase, locks }))
 }
 
-pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
-    let Unlocked { found, passphrase, locks } = match unlock(backings, key, how.settings.patient)? {
+pub fn open(backings: &[PathBuf], credential: Credential, how: How) -> Result<Opened> {
+    let Unlocked { found, passphrase, locks } = match unlock(backings, credential, how.settings.patient)? {
         Ok(unlocked) => unlocked,
         Err(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),
     };
-    let passphrase = passphrase.as_deref().map(Vec::as_slice);
-    let fs = found.open(how.settings, passphrase, Arc::new(Entropy::System), |pool| {
+    let mut is_rolled_back = false;
+    let fs = found.open(how.settings, passphrase.as_deref().map(Vec::as_slice), Arc::new(Entropy::System), |pool| {
+        if let Some(last_seen) = LastSeen::of(&pool) {
+            is_rolled_back = last_seen.check(&pool, how.refuses_rollback)?;
+            last_seen.follow(&pool);
+        }
         let fs = Fs::open(pool, how.cache)?;
         if how.whole {
             check_complete(fs.store())?;
@@ -160,6 +197,9 @@ pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
         }
         Ok(fs)
     })?;
+    if is_rolled_back {
+        warn_of_rollback();
+    }
     if passphrase.is_some() && !fs.pool().has_passphrase() {
         log::warn!(
             "warning: this pool has no passphrase, so the one given is not used, and any {} backings open it\nWhile it is not mounted, `regenfs passwd {}` sets one.",
@@ -167,5 +207,5 @@ pub fn open(backings: &[PathBuf], key: &Key, how: How) -> Result<Opened> {
             quoted_list(backings)
         );
     }
-    Ok(Opened::Here(Exclusive { fs: Arc::new(fs), locks }))
+    Ok(Opened::Here(Exclusive { fs: Arc::new(fs), locks, passphrase, is_rolled_back }))
 }

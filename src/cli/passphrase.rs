@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 use super::args::Key;
 use crate::base::error::{Error, Result, reason};
 use crate::base::text::shown;
-use crate::crypto::Passphrase;
+use crate::crypto::{MaintenanceKey, Passphrase};
 
 const MAX_LEN: usize = 64 << 10;
 
@@ -67,6 +67,13 @@ fn read(source: &str, from: std::io::Result<impl Read>) -> Result<Passphrase> {
 
 pub fn from_file(path: &Path) -> Result<Passphrase> {
     read(&shown(path), std::fs::File::open(path))
+}
+
+pub fn maintenance_key(path: &Path) -> Result<MaintenanceKey> {
+    let refusal = |why: &str| Error::Passphrase(format!("cannot use the maintenance key from {}: {why}", shown(path)));
+    std::fs::metadata(path).map_err(|error| refusal(&reason(&error)))?;
+    let parsed = from_file(path).ok().and_then(|text| MaintenanceKey::parse(&text));
+    parsed.ok_or_else(|| refusal("it holds none\nGive a file that `regenfs key maintenance` has written."))
 }
 
 fn ask(prompt: &str) -> Result<Passphrase> {

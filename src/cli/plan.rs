@@ -55,6 +55,7 @@ fn sensible(backings: usize) -> Vec<Params> {
     let others = [
         (Family::Mbr, 0),
         (Family::WeakMbr, 0),
+        (Family::AontMbr, 0),
         (Family::Mbcr, 0),
         (Family::Msr, 1),
         (Family::Mbr, 1),

@@ -9,8 +9,8 @@ use clap::CommandFactory;
 use super::args::{Cli, Command};
 use super::target::{self, Target};
 use super::{
-    bench, daemon, export, generator, init, logging, mount, parse, paths, plan, salvage, say, setup, snapshot, status,
-    unmount,
+    bench, daemon, export, generator, init, key, logging, mount, parse, paths, plan, salvage, say, setup, snapshot,
+    status, unmount,
 };
 use crate::backing;
 use crate::base::error::{Context, Error, Result};
@@ -64,7 +64,8 @@ fn run(command: Command) -> Result<u8> {
         Command::Setup => setup::setup(),
         Command::Export(args) if args.salvage => salvage::export(&args),
         Command::Export(args) => export::export(&args),
-        Command::Passwd(args) => init::passwd(&args),
+        Command::Passwd(args) => key::passwd(&args),
+        Command::Key(command) => key::key(command),
         Command::Plan(args) => plan::plan(&args),
         Command::Bench => bench::bench(),
         Command::Serve { escaped, dir, .. } => {

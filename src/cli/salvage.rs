@@ -6,6 +6,7 @@ use std::sync::Arc;
 use indicatif::ProgressBar;
 
 use super::destination::{self, Destination};
+use super::last_seen::{LastSeen, warn_of_rollback};
 use super::lock::Locks;
 use super::open::{How, Listed, Unlocked, distinct, in_use, unlock, warn_of_absent_backings};
 use super::output::say;
@@ -36,9 +37,15 @@ fn open<'a>(
     progress: Progress<'a>,
 ) -> Result<(Ruins<'a>, Locks)> {
     let Unlocked { found, passphrase, locks } =
-        unlock(&backings.paths, key, true)?.map_err(|mountpoint| in_use(&mountpoint))?;
+        unlock(&backings.paths, key.into(), true)?.map_err(|mountpoint| in_use(&mountpoint))?;
     let passphrase = passphrase.as_deref().map(Vec::as_slice);
     let ruins = Ruins::open(&found, settings, passphrase, Arc::new(Entropy::System), progress)?;
+    if let Some(last_seen) = LastSeen::of(ruins.pool()) {
+        if last_seen.check(ruins.pool(), false)? && found.has_a_root() {
+            warn_of_rollback();
+        }
+        last_seen.follow(ruins.pool());
+    }
     warn_of_absent_backings(ruins.pool());
     if !ruins.is_newest() {
         log::warn!("the pool's last state cannot be read, so no file can be called whole");
@@ -100,10 +107,10 @@ fn agree(pool: &Pool) -> Result<()> {
     ))
 }
 
-pub fn repair(args: &args::Pool) -> Result<u8> {
+pub fn repair(args: &args::PoolToMaintain) -> Result<u8> {
     let (backings, bar) = (distinct(&args.paths)?, progress_bar());
     let progress = show(&bar);
-    let (ruins, locks) = open(&backings, &args.key, How::offline(false).settings, &progress)?;
+    let (ruins, locks) = open(&backings, &args.key.key, How::offline(false).settings, &progress)?;
     let pool = ruins.pool().clone();
     let outcome = fs::salvage_in_place(&ruins, || bar.suspend(|| agree(&pool))).map_err(|error| match error {
         Error::Full => Error::Failed(
@@ -122,5 +129,5 @@ pub fn repair(args: &args::Pool) -> Result<u8> {
     }
     let service = Service::new(Arc::new(Fs::open(pool, DEFAULT_CACHE)?), Options::default());
     service.start();
-    Target::Here { service, _locks: locks }.conclude(Request::Repair)
+    Target::Here { service, passphrase: None, _locks: locks }.conclude(Request::Repair)
 }

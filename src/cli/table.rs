@@ -166,6 +166,9 @@ pub fn render(status: &Status) -> String {
             size(status.bytes_logical)
         ));
     }
+    if status.rotating {
+        facts.push("The master key is being replaced. Until that ends, the old one still counts.".into());
+    }
     match (status.format, status.format_1_segments) {
         (1, _) => facts.push("It is in format 1, and is converted when it is first opened for writing.".into()),
         (_, Some(count @ 1..)) => facts.push(format!(

@@ -11,12 +11,13 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::control::{Connection, unexpected};
 use super::lock::Locks;
 use super::mountpoint::{mount_at, mount_holding, mounted_at};
-use super::open::{Exclusive, How, Opened, distinct, open};
+use super::open::{Credential, Exclusive, How, Opened, distinct, open};
 use super::{args, boot, confirm, drives, paths, say, say_json, table};
 use crate::base::error::{Error, Result};
 use crate::base::mount_table::Mount;
 use crate::base::text::{counted, shown, size};
 use crate::code;
+use crate::crypto::Passphrase;
 use crate::pool::{BackingState, Compression};
 use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
 
@@ -27,7 +28,7 @@ pub const SIZES_TELL: &str =
 
 pub enum Target {
     Mounted(Mount),
-    Here { service: Arc<Service>, _locks: Locks },
+    Here { service: Arc<Service>, passphrase: Option<Passphrase>, _locks: Locks },
 }
 
 /// It shows only on a terminal.
@@ -42,7 +43,16 @@ impl Target {
         mounted_at(path).map(Target::Mounted)
     }
 
-    pub fn open(paths: &[OsString], key: &args::Key, read_only: bool) -> Result<Target> {
+    pub fn open<'a>(paths: &[OsString], key: impl Into<Credential<'a>>, read_only: bool) -> Result<Target> {
+        let target = Target::at_rest(paths, key.into(), How::offline(read_only))?;
+        if let Target::Here { service, .. } = &target {
+            service.start();
+        }
+        Ok(target)
+    }
+
+    /// A pool that is opened here does no background work.
+    pub fn at_rest(paths: &[OsString], credential: Credential, how: How) -> Result<Target> {
         if let [path] = paths
             && let Some(mount) = mount_at(path.as_ref())?
         {
@@ -56,12 +66,11 @@ impl Target {
             log::warn!("{} lies inside the pool that is mounted on {}", shown(path), shown(&mount.point));
             return Ok(Target::Mounted(mount));
         }
-        match open(&backings, key, How::offline(read_only)) {
+        match open(&backings, credential, how) {
             Ok(Opened::MountedOn(mountpoint)) => Target::mounted(&mountpoint),
-            Ok(Opened::Here(Exclusive { fs, locks })) => {
-                let service = Service::new(fs, Options::default());
-                service.start();
-                Ok(Target::Here { service, _locks: locks })
+            Ok(Opened::Here(Exclusive { fs, locks, passphrase, is_rolled_back })) => {
+                let service = Service::new(fs, Options { is_rolled_back, ..Options::default() });
+                Ok(Target::Here { service, passphrase, _locks: locks })
             }
             Err(Error::NoPool { may_be_absent: false, .. }) if backings.len() == 1 => Err(Error::Failed(format!(
                 "no pool is mounted on {}, and it {}\nGive a mountpoint, or the backings of a pool. `regenfs status` lists your mounts.",
@@ -96,7 +105,7 @@ impl Target {
     }
 
     /// Shows the pool's progress until the reply comes. `meanwhile` sees each status, and may print.
-    fn wait(&self, request: Request, mut meanwhile: impl FnMut(&Status)) -> Result<Reply> {
+    pub fn wait(&self, request: Request, mut meanwhile: impl FnMut(&Status)) -> Result<Reply> {
         let (sender, receiver) = mpsc::channel();
         let bar = progress_bar();
         let reply = std::thread::scope(|scope| {
@@ -169,7 +178,7 @@ fn expect_status(reply: Reply) -> Result<Status> {
     if let Reply::Status(status) = reply { Ok(*status) } else { Err(unexpected()) }
 }
 
-pub fn scrub(pool: &args::Pool, json: bool) -> Result<u8> {
+pub fn scrub(pool: &args::PoolToMaintain, json: bool) -> Result<u8> {
     let target = Target::open(&pool.paths, &pool.key, false)?;
     let Reply::Scrub(report) = target.wait(Request::Scrub, |_| ())? else { return Err(unexpected()) };
     if json {

@@ -12,7 +12,7 @@ use super::gabidulin::Gabidulin;
 use super::hash_chain::{self, Direction};
 use super::liars::{self, Points};
 use super::linear::Linear;
-use super::{Family, Params, Regeneration, Role, Roles, mbcr, product_matrix, rows_of};
+use super::{Family, Params, Regeneration, Role, Roles, aont, mbcr, product_matrix, rows_of};
 use crate::base::set::Small;
 use crate::gf::{Gf256, Matrix, Plan, PlanBuilder, Var};
 
@@ -99,7 +99,9 @@ impl Code {
         let plain = |code: Linear<Gf256>| Shape::Linear(if params.l == 0 { code.systematic() } else { code });
         let shape = match params.family {
             Family::Msr => plain(product_matrix::msr(&psi, zeroed, secrecy).by_transfer(served)),
-            Family::Mbr => plain(product_matrix::mbr(&psi, k, |row| row < secrecy.0).by_transfer(served)),
+            Family::Mbr | Family::AontMbr | Family::Mirror => {
+                plain(product_matrix::mbr(&psi, k, |row| row < secrecy.0).by_transfer(served))
+            }
             Family::WeakMbr => Shape::Linear(product_matrix::mbr(&psi, k, |row| row == k - 1).by_transfer(served)),
             Family::Mbcr => Shape::Linear(mbcr::mbcr(n, k, d).systematic()),
             Family::Clay => Shape::Clay(Clay::new(params)),
@@ -161,6 +163,8 @@ impl Code {
         if self.params.family == Family::WeakMbr {
             let (data, keys) = message.split_at_mut(self.params.data_symbols() * slice);
             hash_chain::apply(Direction::Mask, data, keys, slice);
+        } else if self.params.family == Family::AontMbr {
+            aont::apply(message);
         } else if let Some(gabidulin) = &self.gabidulin {
             gabidulin.apply(message);
         }
@@ -168,7 +172,7 @@ impl Code {
     }
 
     fn is_precoded(&self) -> bool {
-        self.params.family == Family::WeakMbr || self.gabidulin.is_some()
+        self.params.family.is_weakly_secret() || self.gabidulin.is_some()
     }
 
     /// A way to get at least the data symbols in `wanted`, if `have` determines them.
@@ -308,15 +312,17 @@ impl Decoder<'_> {
     pub fn run<'a>(&self, row: impl Fn(usize) -> &'a [u8], column: &mut [u8]) {
         let slice = column.len() / self.code.params.data_symbols();
         let data = &mut column[self.symbols.start * slice..self.symbols.end * slice];
-        if !self.code.is_precoded() {
-            return self.answer.plan.apply(row, &mut data.chunks_mut(slice).collect::<Vec<_>>());
-        }
-        let message = self.answer.plan.compute(slice, row);
         if let Some(gabidulin) = &self.code.gabidulin {
-            return gabidulin.undo(&message, data);
+            return gabidulin.undo(&self.answer.plan.compute(slice, row), data);
         }
-        let (masked, keys) = message.split_at(self.symbols.end);
-        data.chunks_mut(slice).zip(masked).for_each(|(symbol, masked)| symbol.copy_from_slice(masked));
-        hash_chain::apply(Direction::Unmask, data, &keys.concat(), slice);
+        let Params { family, .. } = self.code.params;
+        let key_symbols = if family == Family::WeakMbr { self.code.params.symbols() - self.symbols.end } else { 0 };
+        let mut keys = vec![0; key_symbols * slice];
+        self.answer.plan.apply(row, &mut data.chunks_mut(slice).chain(keys.chunks_mut(slice)).collect::<Vec<_>>());
+        match family {
+            Family::WeakMbr => hash_chain::apply(Direction::Unmask, data, &keys, slice),
+            Family::AontMbr => aont::undo(data),
+            _ => {}
+        }
     }
 }

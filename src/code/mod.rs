@@ -3,6 +3,9 @@
 //! A stripe has n roles of α rows each; row `role · α + i` is a role's i-th. Its message has B
 //! symbols: the data symbols, then any random ones. [`Code`] turns questions about rows into plans.
 
+mod aont;
+#[cfg(test)]
+mod aont_tests;
 mod clay;
 mod engine;
 mod gabidulin;

@@ -15,10 +15,14 @@ pub enum Family {
     Mbcr,
     WeakMbr,
     Clay,
+    AontMbr,
+    /// Two copies.
+    Mirror,
 }
 
 impl Family {
-    pub const ALL: [Family; 5] = [Self::Msr, Self::Mbr, Self::Mbcr, Self::WeakMbr, Self::Clay];
+    pub const ALL: [Family; 7] =
+        [Self::Msr, Self::Mbr, Self::Mbcr, Self::WeakMbr, Self::AontMbr, Self::Clay, Self::Mirror];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -27,7 +31,14 @@ impl Family {
             Self::Mbcr => "mbcr",
             Self::WeakMbr => "weak-mbr",
             Self::Clay => "clay",
+            Self::AontMbr => "aont-mbr",
+            Self::Mirror => "mirror",
         }
+    }
+
+    /// Whether fewer than k shards hide the data by a hash, even from someone who has the key.
+    pub fn is_weakly_secret(self) -> bool {
+        matches!(self, Self::WeakMbr | Self::AontMbr)
     }
 }
 
@@ -48,6 +59,8 @@ const MAX_CLAY_ALPHA: usize = 256;
 const MAX_SUBSETS: usize = 500;
 
 impl Params {
+    pub const MIRROR: Params = Params { family: Family::Mirror, n: 2, k: 1, d: 1, l: 0, m: 0 };
+    /// Of all codes but the mirror.
     pub const MIN_N: usize = 3;
     pub const MAX_N: usize = 32;
 
@@ -74,14 +87,18 @@ impl Params {
 
     /// Whether it hides data even from someone who has the key.
     pub fn is_secret(self) -> bool {
-        self.l > 0 || self.family == Family::WeakMbr
+        self.l > 0 || self.family.is_weakly_secret()
     }
 
     /// Names the first rule that is broken. The other methods assume that none is.
     pub fn check(self) -> Result<Self, &'static str> {
         let rule = |holds: bool, text: &'static str| if holds { Ok(()) } else { Err(text) };
+        if self.family == Family::Mirror {
+            return rule(self == Self::MIRROR, "a mirror has two shards, each of which holds everything")
+                .map(|()| self);
+        }
         let (n, k, d) = (self.n(), self.k(), self.d());
-        rule((Self::MIN_N..=Self::MAX_N).contains(&n), "a stripe has 3 to 32 shards")?;
+        rule((Self::MIN_N..=Self::MAX_N).contains(&n), "a stripe has 3 to 32 shards, except in a mirror")?;
         rule(k >= 2, "k must be at least 2, or one backing alone would hold everything")?;
         rule(k < n, "k must be less than n, or no backing could be lost")?;
         rule(k <= d && d < n, "d must lie between k and n - 1")?;
@@ -93,11 +110,11 @@ impl Params {
                 rule(d + 2 >= 2 * k, "msr needs 2k - 2 <= d <= n - 1")?;
                 rule(usize::from(self.m) < self.alpha(), "msr needs the secrecy M to be less than d - k + 1")?;
             }
-            Family::Mbr => {}
+            Family::Mbr | Family::Mirror => {}
             Family::Mbcr => {
                 rule(self.l == 0 || self.symbols() <= gabidulin::MAX_SYMBOLS, "secret mbcr needs k(2d - k + t) <= 255")?
             }
-            Family::WeakMbr => rule(self.l == 0, "only msr, mbr and mbcr take --secrecy")?,
+            Family::WeakMbr | Family::AontMbr => rule(self.l == 0, "only msr, mbr and mbcr take --secrecy")?,
             Family::Clay => {
                 rule(self.l == 0, "only msr, mbr and mbcr take --secrecy")?;
                 rule(d == n - 1, "clay needs d = n - 1")?;
@@ -111,7 +128,7 @@ impl Params {
     pub fn alpha(self) -> usize {
         match self.family {
             Family::Msr => self.d() - self.k() + 1,
-            Family::Mbr | Family::WeakMbr => self.d(),
+            Family::Mbr | Family::WeakMbr | Family::AontMbr | Family::Mirror => self.d(),
             Family::Mbcr => 2 * self.d() + self.t() - 1,
             Family::Clay => self.can_lose().pow(self.n().div_ceil(self.can_lose()) as u32),
         }
@@ -125,7 +142,9 @@ impl Params {
     fn symbols_in(self, count: usize) -> usize {
         match self.family {
             Family::Msr | Family::Clay => count * self.alpha(),
-            Family::Mbr | Family::WeakMbr => count * self.d() - count * count.saturating_sub(1) / 2,
+            Family::Mbr | Family::WeakMbr | Family::AontMbr | Family::Mirror => {
+                count * self.d() - count * count.saturating_sub(1) / 2
+            }
             Family::Mbcr => count * (2 * self.d() - count + self.t()),
         }
     }
@@ -152,7 +171,7 @@ impl Params {
     /// Rows that one newcomer receives.
     pub fn repair_symbols(self) -> usize {
         match self.family {
-            Family::Msr | Family::Mbr | Family::WeakMbr => self.d(),
+            Family::Msr | Family::Mbr | Family::WeakMbr | Family::AontMbr | Family::Mirror => self.d(),
             Family::Mbcr => self.alpha(),
             Family::Clay => self.d() * self.alpha() / self.can_lose(),
         }
@@ -176,7 +195,7 @@ impl Params {
     /// Every valid set of parameters with `n` shards.
     pub fn all(n: usize) -> impl Iterator<Item = Params> {
         let n = n.min(255) as u8;
-        let shapes = (2..n).flat_map(move |k| (k..n).map(move |d| (k, d)));
+        let shapes = (1..n).flat_map(move |k| (k..n).map(move |d| (k, d)));
         let levels = shapes.flat_map(|(k, d)| (0..k).flat_map(move |l| (0..=l).map(move |m| (k, d, l, m))));
         levels.flat_map(move |(k, d, l, m)| {
             Family::ALL.into_iter().filter_map(move |family| Params { family, n, k, d, l, m }.check().ok())
@@ -185,6 +204,9 @@ impl Params {
 
     /// The flags that select this code on `backings` backings.
     pub fn flags(self, backings: usize) -> String {
+        if self == Self::MIRROR {
+            return "--code mirror".into();
+        }
         let mut flags = format!("--code {} -k {}", self.family.name(), self.k);
         if self.family == Family::Mbcr {
             flags += &format!(" -t {}", self.t());

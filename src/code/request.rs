@@ -4,6 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Family, Params};
 
+const BACKINGS: std::ops::RangeInclusive<usize> = 2..=Params::MAX_N;
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Request {
     pub code: Option<Family>,
@@ -24,8 +26,10 @@ pub struct Impossible {
 
 impl Request {
     pub fn resolve(&self, backings: usize) -> Result<Params, Impossible> {
-        let widest = self.width.unwrap_or(backings.min(Params::MAX_N));
+        let is_a_mirror = self.code.map_or(backings == Params::MIRROR.n(), |family| family == Family::Mirror);
+        let widest = self.width.unwrap_or(if is_a_mirror { Params::MIRROR.n() } else { backings.min(Params::MAX_N) });
         let wish = self.fill_in(widest);
+        let wish = if is_a_mirror { Params { family: Family::Mirror, ..wish } } else { wish };
         let refuse = |rule: &str| Impossible { rule: rule.to_owned(), advice: self.advise(wish, backings) };
         self.check_consistency(wish, backings).map_err(refuse)?;
         wish.check().or_else(|rule| {
@@ -51,13 +55,13 @@ impl Request {
     }
 
     fn check_consistency(&self, wish: Params, backings: usize) -> Result<(), &'static str> {
-        if !(Params::MIN_N..=Params::MAX_N).contains(&backings) {
-            return Err("a pool has 3 to 32 backings");
+        if !BACKINGS.contains(&backings) {
+            return Err("a pool has 2 to 32 backings");
         }
         if wish.n() > backings {
             return Err("--width must be at most the number of backings");
         }
-        if self.tolerate.is_some_and(|lost| lost.saturating_add(2) > wish.n()) {
+        if wish.family != Family::Mirror && self.tolerate.is_some_and(|lost| lost.saturating_add(2) > wish.n()) {
             return Err("--tolerate must leave at least 2 backings, or one alone would hold everything");
         }
         if self.k.zip(self.tolerate).is_some_and(|(k, lost)| k.saturating_add(lost) != wish.n()) {
@@ -73,8 +77,8 @@ impl Request {
     }
 
     fn advise(&self, wish: Params, backings: usize) -> String {
-        if !(Params::MIN_N..=Params::MAX_N).contains(&backings) {
-            let nearest = backings.clamp(Params::MIN_N, Params::MAX_N);
+        if !BACKINGS.contains(&backings) {
+            let nearest = backings.clamp(*BACKINGS.start(), *BACKINGS.end());
             return format!("The nearest that works is {nearest} backings.");
         }
         let distance = |other: &Params| {
@@ -85,7 +89,8 @@ impl Request {
                 + gap(other.n, wish.n, 2)
                 + gap(other.n - other.d, wish.n.saturating_sub(wish.d), if self.d.or(self.t).is_some() { 2 } else { 1 })
         };
-        let widths = if self.width.is_some() || wish.family == Family::Clay { Params::MIN_N } else { backings };
+        let widths =
+            if self.width.is_some() || wish.family == Family::Clay { Params::MIN_N.min(backings) } else { backings };
         let mut options: Vec<Params> = (widths..=backings).flat_map(Params::all).collect();
         options.sort_by_key(|other| (distance(other), (other.overhead() * 100.0) as u64));
         let same = options.iter().find(|other| other.family == wish.family);

@@ -1,21 +1,25 @@
-//! The master key, and what is derived from it. A pool's id is the public half of its signing
+//! A secret key, and what is derived from it. A pool's id is the public half of its first signing
 //! key, so that anyone can tell a true label from a damaged one before the key is known.
 
-use aws_lc_rs::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use borsh::{BorshDeserialize, BorshSerialize};
+use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use zeroize::Zeroizing;
 
-use super::Entropy;
+use super::entropy::Entropy;
 
 pub const SIGNATURE: usize = 64;
 
-#[derive(Clone)]
-pub struct MasterKey(pub(super) Box<Zeroizing<[u8; 32]>>);
+pub type Signature = [u8; SIGNATURE];
+
+#[derive(Clone, Default)]
+pub struct SecretKey(pub(super) Box<Zeroizing<[u8; 32]>>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
-pub struct PoolId(pub [u8; 32]);
+pub struct PublicKey(pub [u8; 32]);
 
-impl PoolId {
+pub type PoolId = PublicKey;
+
+impl PublicKey {
     pub fn signed(self, message: &[u8], signature: &[u8]) -> bool {
         // A key of zeros has order 4, and takes zeros for its signature of one message in four.
         // That is what a label looks like once its end has been wiped.
@@ -28,11 +32,17 @@ impl PoolId {
     }
 }
 
-impl MasterKey {
-    pub fn generate(entropy: &Entropy) -> MasterKey {
-        let mut key = Box::new(Zeroizing::new([0; 32]));
-        entropy.fill(&mut key[..]);
-        MasterKey(key)
+impl SecretKey {
+    pub fn generate(entropy: &Entropy) -> SecretKey {
+        let mut key = SecretKey::default();
+        entropy.fill(&mut key.0[..]);
+        key
+    }
+
+    pub(super) fn from_bytes(bytes: &[u8; 32]) -> SecretKey {
+        let mut key = SecretKey::default();
+        key.0.copy_from_slice(bytes);
+        key
     }
 
     /// Keyed BLAKE3 of the purpose, a zero byte and the salt.
@@ -42,21 +52,35 @@ impl MasterKey {
         Zeroizing::new(hasher.finalize_xof()).fill(output);
     }
 
-    pub fn derive(&self, purpose: &str, salt: &[u8]) -> Zeroizing<[u8; 32]> {
+    pub(super) fn derive(&self, purpose: &str, salt: &[u8]) -> Zeroizing<[u8; 32]> {
         let mut key = Zeroizing::new([0; 32]);
         self.expand(purpose, salt, &mut key[..]);
         key
+    }
+
+    pub(super) fn child(&self, purpose: &str) -> SecretKey {
+        SecretKey::from_bytes(&self.derive(purpose, &[]))
+    }
+
+    /// Whether `proof` is what [`Self::derive`] gives. It takes the same time however the two differ.
+    pub(super) fn has_derived(&self, purpose: &str, salt: &[u8], proof: &[u8; 32]) -> bool {
+        blake3::Hash::from_bytes(*self.derive(purpose, salt)) == *proof
+    }
+
+    /// For hashing with it.
+    pub fn bytes(&self) -> &[u8; 32] {
+        &self.0
     }
 
     fn signer(&self) -> Ed25519KeyPair {
         Ed25519KeyPair::from_seed_unchecked(&self.derive("label", &[])[..]).expect("any 32 bytes are a seed")
     }
 
-    pub fn pool_id(&self) -> PoolId {
-        PoolId(self.signer().public_key().as_ref().try_into().expect("a public key has 32 bytes"))
+    pub fn public_key(&self) -> PublicKey {
+        PublicKey(self.signer().public_key().as_ref().try_into().expect("a public key has 32 bytes"))
     }
 
-    pub fn sign(&self, message: &[u8]) -> Vec<u8> {
-        self.signer().sign(message).as_ref().to_vec()
+    pub fn sign(&self, message: &[u8]) -> Signature {
+        self.signer().sign(message).as_ref().try_into().expect("a signature has 64 bytes")
     }
 }

@@ -1,14 +1,31 @@
 //! Keys, the block cipher, tags, and the sharing of the master key.
 //!
-//! Every key but the master key is derived from it and a random id, so no counter has to survive
+//! A passphrase opens a [slot](slot) of the [vault](vault), which is [shared](sharing) k of n and gives the
+//! [keyring](keyring). Every other key is derived from a master key and a random id, so no counter has to survive
 //! a crash or a rollback.
 
+mod chain;
 mod cipher;
 mod entropy;
+mod keyring;
 mod keys;
+mod lock;
+mod maintenance;
+mod recovery;
+mod segment_keys;
 mod sharing;
+mod slot;
+mod vault;
 
-pub use cipher::{Digest, SegmentKeys, TAG, digest};
+pub use chain::{Chain, KeyEpoch};
+pub use cipher::{Digest, TAG, digest, sealed_len};
 pub use entropy::Entropy;
-pub use keys::{MasterKey, PoolId, SIGNATURE};
-pub use sharing::{Passphrase, Share, Sharing, Unlocker};
+pub use keyring::{Keyring, NextKey, Proof};
+pub use keys::{PoolId, PublicKey, SIGNATURE, SecretKey, Signature};
+pub use lock::{Passphrase, Unlocker};
+pub use maintenance::MaintenanceKey;
+pub use recovery::new_recovery_key;
+pub use segment_keys::{Contents, HeaderKey, SegmentKeys};
+pub use sharing::{Share, Sharing};
+pub use slot::{NewKey, Recipient};
+pub use vault::MAX_KEYS;

@@ -1,60 +1,52 @@
-//! The master key, wrapped by a passphrase if there is one, is shared k of n by Shamir's scheme.
+//! The vault is shared k of n by Shamir's scheme. So was, in format 1, the master key, wrapped by a passphrase if there was one.
 //!
-//! The polynomial's other coefficients derive from the master key, so that an open pool can make
-//! the share of any member again.
+//! The polynomial's other coefficients derive from the keys, so that an open pool can make the share of any member again.
 
-use argon2::{Algorithm, Argon2, Version};
 use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::Zeroizing;
 
-use super::cipher::Cipher;
-use super::{Entropy, MasterKey, PoolId, TAG};
-use crate::gf::{Field, Gf256, reed_solomon};
+use super::chain::{Chain, KeyEpoch};
+use super::cipher::{Cipher, TAG};
+use super::entropy::Entropy;
+use super::keyring::Keyring;
+use super::keys::{PoolId, SecretKey};
+use super::lock::{Lock, Unlocker};
+use super::vault::Vault;
+use crate::base::wire;
+use crate::gf::{Field, Gf256, Matrix, reed_solomon};
 
-pub type Passphrase = Zeroizing<Vec<u8>>;
-
-/// A label cannot make us spend more than this on a passphrase.
-const MAX_MEMORY_KIB: u32 = 1 << 20;
-const MAX_PASSES: u32 = 16;
-
-/// How a passphrase becomes a key: Argon2id, version 0x13, one lane.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
-pub struct Lock {
-    salt: [u8; 16],
-    memory_kib: u32,
-    passes: u32,
+/// A pool keeps one of the first two, which are those of format 1, until its keys are first changed.
+#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+enum Secret {
+    MasterKey,
+    Wrapped(Lock, [u8; 32 + TAG]),
+    Vault(Vault),
 }
 
-impl Lock {
-    fn cipher(self, passphrase: &[u8]) -> Option<Cipher> {
-        if self.memory_kib > MAX_MEMORY_KIB || self.passes > MAX_PASSES {
-            return None;
-        }
-        let params = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).ok()?;
-        let mut memory = Zeroizing::new(vec![argon2::Block::default(); params.block_count()]);
-        let mut key = Zeroizing::new([0; 32]);
-        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        argon2.hash_password_into_with_memory(passphrase, &self.salt, &mut key[..], &mut memory[..]).ok()?;
-        Some(Cipher::new(&key))
-    }
+/// What a share says of its secret.
+#[derive(Clone, Copy, PartialEq, BorshSerialize, BorshDeserialize)]
+enum Kind {
+    MasterKey,
+    Wrapped(Lock),
+    Vault { is_locked: bool },
 }
 
-/// One way of sharing the key. It changes with the passphrase and with k.
+/// One way of sharing the keys. It changes with them, and with k.
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Sharing {
-    pub epoch: u64,
+    /// Later ones have a higher one.
+    pub number: u64,
     pub threshold: u8,
     salt: [u8; 16],
-    /// The lock, and the master key sealed by it.
-    wrapped: Option<(Lock, [u8; 32 + TAG])>,
+    secret: Secret,
 }
 
 #[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Share {
-    pub epoch: u64,
+    pub number: u64,
     pub threshold: u8,
-    pub salt: [u8; 16],
-    pub lock: Option<Lock>,
+    salt: [u8; 16],
+    kind: Kind,
     pub x: u8,
     y: Vec<u8>,
 }
@@ -65,125 +57,173 @@ impl Drop for Share {
     }
 }
 
-impl Sharing {
-    pub fn new(master: &MasterKey, epoch: u64, threshold: u8, passphrase: Option<&[u8]>, entropy: &Entropy) -> Sharing {
-        let wrap = |passphrase: &[u8]| {
-            let lock = Lock { salt: entropy.array(), memory_kib: 64 << 10, passes: 3 };
-            let mut sealed = [0; 32 + TAG];
-            lock.cipher(passphrase).expect("these costs are valid").seal(0, &master.0[..], &mut sealed);
-            (lock, sealed)
-        };
-        Sharing { epoch, threshold, salt: entropy.array(), wrapped: passphrase.map(wrap) }
+impl Share {
+    pub fn belongs_with(&self, other: &Share) -> bool {
+        let kin = |share: &Share| (share.number, share.threshold, share.salt, share.kind, share.y.len());
+        kin(self) == kin(other)
     }
 
-    /// The same passphrase, and the same shares if the threshold is the same.
+    pub fn needs_passphrase(&self) -> bool {
+        matches!(self.kind, Kind::Wrapped(_) | Kind::Vault { is_locked: true })
+    }
+}
+
+/// The value at 0 of the lowest polynomial through `shares`.
+fn interpolate(shares: &[&Share]) -> Option<Zeroizing<Vec<u8>>> {
+    let xs: Vec<u8> = shares.iter().map(|share| share.x).collect();
+    let weights = Matrix::<Gf256>::vandermonde(&xs, xs.len()).inverse()?;
+    let mut secret = Zeroizing::new(vec![0; shares[0].y.len()]);
+    shares.iter().zip(weights.row(0)).for_each(|(share, &weight)| Gf256::add_scaled(&mut secret, &share.y, weight));
+    Some(secret)
+}
+
+/// `shares` belong together, at distinct points. Even shares that were signed with a stolen key are outvoted, as
+/// long as there are enough true ones.
+fn join(shares: &[&Share]) -> Option<Zeroizing<Vec<u8>>> {
+    let threshold = usize::from(shares.first()?.threshold.max(1));
+    let mut secret = interpolate(shares.get(..threshold)?)?;
+    if shares.windows(threshold).all(|some| interpolate(some).is_some_and(|other| other == secret)) {
+        return Some(secret);
+    }
+    let xs: Vec<u8> = shares.iter().map(|share| share.x).collect();
+    for (at, byte) in secret.iter_mut().enumerate() {
+        let ys = Zeroizing::new(shares.iter().map(|share| share.y[at]).collect::<Vec<u8>>());
+        *byte = Zeroizing::new(reed_solomon::correct::<Gf256>(&xs, &ys, threshold)?.0)[0];
+    }
+    Some(secret)
+}
+
+fn unwrap(lock: Lock, wrapped: &[u8; 32 + TAG], unlocker: &mut Unlocker) -> Option<SecretKey> {
+    let (cipher, mut master) = (Cipher::new(unlocker.key(lock, false)?.bytes()), SecretKey::default());
+    cipher.open(0, wrapped, &mut master.0[..]).then_some(master)
+}
+
+impl Sharing {
+    pub fn first(vault: Vault, threshold: u8, entropy: &Entropy) -> Sharing {
+        Sharing { number: 0, threshold, salt: entropy.array(), secret: Secret::Vault(vault) }
+    }
+
+    /// From shares that belong together, in labels that have `chain`.
+    pub fn unlock(chain: &Chain, shares: &[&Share], unlocker: &mut Unlocker) -> Option<(Keyring, Sharing)> {
+        let (bytes, &Share { number, threshold, salt, kind, .. }) = (join(shares)?, *shares.first()?);
+        let (keys, secret) = match kind {
+            Kind::MasterKey => (Keyring::first(SecretKey::from_bytes(bytes.first_chunk()?)), Secret::MasterKey),
+            Kind::Wrapped(lock) => {
+                let wrapped = *bytes.first_chunk()?;
+                (Keyring::first(unwrap(lock, &wrapped, unlocker)?), Secret::Wrapped(lock, wrapped))
+            }
+            Kind::Vault { .. } => {
+                let vault = wire::decode(&bytes).ok()?;
+                (Keyring::open(chain, &vault, unlocker)?, Secret::Vault(vault))
+            }
+        };
+        (keys.chain() == *chain).then_some((keys, Sharing { number, threshold, salt, secret }))
+    }
+
+    /// The same keys, and the same shares if the threshold is the same.
     pub fn with_threshold(&self, threshold: u8, entropy: &Entropy) -> Sharing {
         if threshold == self.threshold {
             return self.clone();
         }
-        Sharing { epoch: self.epoch.saturating_add(1), threshold, salt: entropy.array(), wrapped: self.wrapped }
+        Sharing { number: self.number.saturating_add(1), threshold, salt: entropy.array(), secret: self.secret.clone() }
     }
 
-    pub fn lock(&self) -> Option<Lock> {
-        self.wrapped.map(|(lock, _)| lock)
+    pub fn with_vault(&self, vault: Vault, entropy: &Entropy) -> Sharing {
+        Sharing { number: self.number.saturating_add(1), ..Sharing::first(vault, self.threshold, entropy) }
     }
 
-    pub fn accepts(&self, passphrase: &[u8]) -> bool {
-        self.wrapped.is_some_and(|(lock, sealed)| {
-            lock.cipher(passphrase).is_some_and(|cipher| cipher.open(0, &sealed, &mut Zeroizing::new([0; 32])[..]))
-        })
+    pub fn vault(&self) -> Option<&Vault> {
+        if let Secret::Vault(vault) = &self.secret { Some(vault) } else { None }
     }
 
-    /// The share at `x`, which is not zero.
-    pub fn share(&self, master: &MasterKey, x: u8) -> Share {
-        let mut y = self.wrapped.map_or_else(|| master.0.to_vec(), |(_, sealed)| sealed.to_vec());
+    /// Of the master keys that segments may be under. New ones get the last.
+    pub fn epochs(&self) -> std::ops::RangeInclusive<KeyEpoch> {
+        self.vault().map_or(KeyEpoch::FIRST..=KeyEpoch::FIRST, |vault| vault.oldest.min(vault.epoch)..=vault.epoch)
+    }
+
+    pub fn epoch(&self) -> KeyEpoch {
+        *self.epochs().end()
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.vault().map_or(self.secret != Secret::MasterKey, Vault::is_locked)
+    }
+
+    /// Whether the same passphrases open both.
+    pub fn has_the_keys_of(&self, other: &Sharing) -> bool {
+        self.vault().zip(other.vault()).map_or(self.secret == other.secret, |(a, b)| a.recipients() == b.recipients())
+    }
+
+    /// The number of the slot that the passphrase opens. The secret of format 1 counts as one.
+    pub fn slot_of(&self, pool: PoolId, unlocker: &mut Unlocker) -> Option<usize> {
+        match &self.secret {
+            Secret::MasterKey => Some(0),
+            Secret::Wrapped(lock, wrapped) => unwrap(*lock, wrapped, unlocker).map(|_| 0),
+            Secret::Vault(vault) => vault.slot_of(pool, unlocker),
+        }
+    }
+
+    /// The share at `x`, which is not zero. For a secret of format 1 it takes the master key.
+    pub fn share(&self, keyring: &Keyring, x: u8) -> Option<Share> {
+        let keys = keyring.of(self.epoch());
+        let (kind, mut y, source) = match &self.secret {
+            Secret::MasterKey => (Kind::MasterKey, keys.master.as_ref()?.bytes().to_vec(), keys.master.as_ref()?),
+            Secret::Wrapped(lock, wrapped) => (Kind::Wrapped(*lock), wrapped.to_vec(), keys.master.as_ref()?),
+            Secret::Vault(vault) => {
+                (Kind::Vault { is_locked: vault.is_locked() }, wire::encode(vault), &keys.maintenance)
+            }
+        };
         let mut coefficients = Zeroizing::new(vec![0; y.len() * usize::from(self.threshold.saturating_sub(1))]);
-        master.expand("shares", &self.salt, &mut coefficients);
+        source.expand("shares", &self.salt, &mut coefficients);
         for (power, coefficient) in (1..).zip(coefficients.chunks(y.len())) {
             Gf256::add_scaled(&mut y, coefficient, Gf256::pow(x, power));
         }
-        Share { epoch: self.epoch, threshold: self.threshold, salt: self.salt, lock: self.lock(), x, y }
-    }
-}
-
-/// Puts shares together. It remembers what each lock cost to open.
-pub struct Unlocker<'a> {
-    passphrase: Option<&'a [u8]>,
-    ciphers: Vec<(Lock, Option<Cipher>)>,
-}
-
-impl<'a> Unlocker<'a> {
-    pub fn new(passphrase: Option<&'a [u8]>) -> Self {
-        Self { passphrase, ciphers: Vec::new() }
-    }
-
-    /// `shares` are of one sharing, at distinct points. Even shares that were signed with a
-    /// stolen key are outvoted, as long as there are enough true ones.
-    pub fn unlock(&mut self, pool: PoolId, shares: &[&Share]) -> Option<(MasterKey, Sharing)> {
-        let first = shares.first()?;
-        let (threshold, len) = (usize::from(first.threshold.max(1)), first.lock.map_or(32, |_| 32 + TAG));
-        let shares: Vec<&Share> = shares.iter().copied().filter(|share| share.y.len() == len).collect();
-        let xs: Vec<u8> = shares.iter().map(|share| share.x).collect();
-        let byte = |at: usize| {
-            let ys = Zeroizing::new(shares.iter().map(|share| share.y[at]).collect::<Vec<u8>>());
-            reed_solomon::correct::<Gf256>(&xs, &ys, threshold).map(|(polynomial, _)| Zeroizing::new(polynomial)[0])
-        };
-        let mut secret = Zeroizing::new([0; 32 + TAG]);
-        for at in 0..len {
-            secret[at] = byte(at)?;
-        }
-        let mut key = MasterKey(Box::default());
-        match first.lock {
-            None => key.0.copy_from_slice(&secret[..32]),
-            Some(lock) => self.cipher(lock)?.open(0, &secret[..], &mut key.0[..]).then_some(())?,
-        }
-        let wrapped = first.lock.map(|lock| (lock, *secret));
-        let sharing = Sharing { epoch: first.epoch, threshold: first.threshold, salt: first.salt, wrapped };
-        (key.pool_id() == pool).then_some((key, sharing))
-    }
-
-    fn cipher(&mut self, lock: Lock) -> Option<&Cipher> {
-        if !self.ciphers.iter().any(|known| known.0 == lock) {
-            self.ciphers.push((lock, lock.cipher(self.passphrase?)));
-        }
-        self.ciphers.iter().find(|known| known.0 == lock)?.1.as_ref()
+        Some(Share { number: self.number, threshold: self.threshold, salt: self.salt, kind, x, y })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::crypto::{NewKey, Recipient};
 
-    fn shared(passphrase: Option<&[u8]>) -> (MasterKey, Vec<Share>) {
-        let master = MasterKey::generate(&Entropy::System);
-        let sharing = Sharing::new(&master, 0, 3, passphrase, &Entropy::System);
-        let shares = (1..=6).map(|x| sharing.share(&master, x)).collect();
-        (master, shares)
+    fn shared(passphrase: Option<&[u8]>) -> (Chain, Vec<Share>) {
+        let (keys, entropy) = (Keyring::first(SecretKey::generate(&Entropy::System)), &Entropy::System);
+        let recipient = match passphrase {
+            Some(passphrase) => {
+                Recipient::new(keys.pool(), &NewKey::first(passphrase.to_vec().into()), entropy).unwrap()
+            }
+            None => Recipient::anybody(keys.pool()),
+        };
+        let vault = keys.vault(KeyEpoch::FIRST..=KeyEpoch::FIRST, vec![recipient], entropy).unwrap();
+        let sharing = Sharing::first(vault, 3, entropy);
+        (keys.chain(), (1..=6).map(|x| sharing.share(&keys, x).unwrap()).collect())
+    }
+
+    fn opens(chain: &Chain, shares: &[Share], picks: &[usize], passphrase: Option<&[u8]>) -> bool {
+        let picked: Vec<&Share> = picks.iter().map(|&i| &shares[i]).collect();
+        Sharing::unlock(chain, &picked, &mut Unlocker::new(passphrase)).is_some()
     }
 
     #[test]
     fn k_shares_and_the_passphrase_give_the_key_and_less_does_not() {
-        let (master, shares) = shared(Some(b"right"));
-        let opens = |passphrase, picks: &[usize]| {
-            Unlocker::new(passphrase)
-                .unlock(master.pool_id(), &picks.iter().map(|&i| &shares[i]).collect::<Vec<_>>())
-                .is_some()
-        };
-        assert!(opens(Some(b"right"), &[5, 0, 3]));
-        assert!(!opens(Some(b"right"), &[5, 0]) && !opens(Some(b"wrong"), &[0, 1, 2]) && !opens(None, &[0, 1, 2]));
+        let (chain, shares) = shared(Some(b"right"));
+        assert!(opens(&chain, &shares, &[5, 0, 3], Some(b"right")));
+        assert!(!opens(&chain, &shares, &[5, 0], Some(b"right")));
+        assert!(!opens(&chain, &shares, &[0, 1, 2], Some(b"wrong")) && !opens(&chain, &shares, &[0, 1, 2], None));
     }
 
     #[test]
     fn two_shares_of_a_threshold_of_three_do_not_interpolate_to_the_key() {
-        let (master, mut shares) = shared(None);
+        let (chain, mut shares) = shared(None);
         shares.iter_mut().for_each(|share| share.threshold = 2);
-        assert!(Unlocker::new(None).unlock(master.pool_id(), &[&shares[0], &shares[1]]).is_none());
+        assert!(!opens(&chain, &shares, &[0, 1], None));
     }
 
     #[test]
     fn a_false_share_is_outvoted() {
-        let (master, mut shares) = shared(None);
+        let (chain, mut shares) = shared(None);
         shares[0].y.fill(0xaa);
-        assert!(Unlocker::new(None).unlock(master.pool_id(), &shares.iter().collect::<Vec<_>>()).is_some());
+        assert!(opens(&chain, &shares, &[0, 1, 2, 3, 4, 5], None));
     }
 }

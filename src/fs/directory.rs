@@ -103,7 +103,7 @@ impl Fs {
         if directory.is_read_only() {
             return Err(Errno::ROFS.into());
         }
-        let hash = blake3::keyed_hash(&self.name_key, name);
+        let hash = blake3::keyed_hash(self.name_key.bytes(), name);
         let hash = u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i]));
         let first = (hash >> 10).max(1) * COLLISIONS;
         let mut slot = Slot { directory, name, position: first, entry: None };

@@ -12,6 +12,7 @@ use super::scattered::Scattered;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
+use crate::crypto::SecretKey;
 use crate::pool::Pool;
 use crate::store::{Admission, Need, Step, Store, Tree, Txn};
 
@@ -37,7 +38,7 @@ type Listener = Box<dyn Fn(Stale) + Send + Sync>;
 pub struct Fs {
     pub(super) store: Store,
     /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
-    pub(super) name_key: zeroize::Zeroizing<[u8; 32]>,
+    pub(super) name_key: SecretKey,
     pub(super) lookups: Mutex<Lookups>,
     pub(super) may_have_orphans: AtomicBool,
     pub(super) reaping: Mutex<Option<Reaping>>,
@@ -55,10 +56,13 @@ pub struct Usage {
 }
 
 impl Fs {
-    /// Nothing is written yet, not even a new pool's root directory.
+    /// Nothing is written yet, not even a new pool's root directory. With the maintenance key, no file can be read.
     pub fn open(pool: Arc<Pool>, cache: usize) -> Result<Fs> {
         let is_new = pool.commits.head().is_none();
         let fs = Fs::over(Store::open(pool, cache)?);
+        if !fs.pool().keys().is_full() {
+            return Ok(fs);
+        }
         if is_new {
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
@@ -71,7 +75,7 @@ impl Fs {
 
     pub(super) fn over(store: Store) -> Fs {
         Fs {
-            name_key: store.pool().key().derive("names", &[]),
+            name_key: store.pool().keys().name_key().cloned().unwrap_or_default(),
             store,
             lookups: Mutex::default(),
             may_have_orphans: true.into(),

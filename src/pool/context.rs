@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::backing::ShardDir;
-use crate::crypto::{Entropy, MasterKey, PoolId};
+use crate::crypto::{Entropy, Keyring, PoolId};
 
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -26,10 +26,17 @@ impl Default for Settings {
 }
 
 pub struct PoolContext {
-    pub key: Arc<MasterKey>,
+    pub keys: Arc<Keyring>,
     pub id: PoolId,
     pub entropy: Arc<Entropy>,
     pub settings: Settings,
+}
+
+impl PoolContext {
+    /// The maintenance key mends shards, labels and roots in place, but changes nothing.
+    pub fn may_commit(&self) -> bool {
+        !self.settings.read_only && self.keys.is_full()
+    }
 }
 
 pub fn shard_dir_of(pool: PoolId) -> ShardDir {

@@ -14,8 +14,9 @@ use crate::base::clock::unix_time;
 use crate::base::error::{Context, Error, Result};
 use crate::base::set::Small;
 use crate::base::text::shown;
+use crate::base::wire::MALFORMED;
 use crate::code::Params;
-use crate::crypto::{Entropy, MasterKey, Sharing};
+use crate::crypto::{Entropy, KeyEpoch, Keyring, NewKey, Recipient, SecretKey, Sharing};
 
 /// Refuses a backing that holds anything. One that does not exist yet is fine.
 pub fn check_empty(given: &Given) -> Result<()> {
@@ -34,26 +35,26 @@ pub fn check_empty(given: &Given) -> Result<()> {
 }
 
 /// Makes the directory if need be, and looks at it.
-pub fn prepare(given: &Given, key: &Arc<MasterKey>) -> Result<Scan> {
+pub fn prepare(given: &Given, keys: &Arc<Keyring>) -> Result<Scan> {
     given.drive.run(Lane::Ordered, |backing| backing.create()).cannot(format_args!("create {}", shown(&given.path)))?;
-    given.scan(key).map_err(|why| Error::Failed(format!("cannot use {}: {why}", shown(&given.path))))
+    given.scan(keys).map_err(|why| Error::Failed(format!("cannot use {}: {why}", shown(&given.path))))
 }
 
 /// Writes the labels and roots of `member`.
 pub fn label(
     given: &Given,
     scan: &Scan,
-    key: &MasterKey,
+    keys: &Keyring,
     entropy: &Entropy,
     (roster, member): (&Roster, MemberId),
     root: &Root,
 ) -> Result<()> {
-    let label = Label::write(key, &Body::of(key, roster, member));
-    let file = RootFile { holder: roster.members[&member].backing, promised: root.commit.term, root: root.clone() };
+    let label = Label::write(keys, roster.sharing.epoch(), &Body::of(keys, roster, member));
+    let file = RootFile::new(keys, root, root.commit.term).held_by(roster.members[&member].backing);
     let labels = Name::LABELS.map(|name| (name, label.clone()));
-    let roots = Name::ROOTS.map(|name| (name, file.seal(key, entropy)));
+    let roots = Name::ROOTS.map(|name| (name, file.seal(keys, entropy)));
     let fix = Fix {
-        shard_dir: shard_dir_of(key.pool_id()),
+        shard_dir: shard_dir_of(keys.pool()),
         stamp: scan.stamp,
         files: labels.into_iter().chain(roots).collect(),
         try_a_shard: false,
@@ -64,23 +65,28 @@ pub fn label(
         .cannot(format_args!("write to {}", shown(&given.path)))
 }
 
-/// `given` ends with `spares` spares. `passphrase` is asked for once the backings have proved
+/// `given` ends with `spares` spares. `new_keys` are asked for once the backings have proved
 /// empty. Returns the device of each backing.
 pub fn create(
     given: &[Given],
     spares: usize,
     params: Params,
     compression: Compression,
-    passphrase: impl FnOnce() -> Result<Option<crate::crypto::Passphrase>>,
+    new_keys: impl FnOnce() -> Result<Vec<NewKey>>,
     entropy: &Entropy,
 ) -> Result<Vec<u64>> {
     if given.len() > MAX_MEMBERS {
         return Err(Error::Usage(format!("a pool has at most {MAX_MEMBERS} backings, spares included")));
     }
     given.iter().try_for_each(check_empty)?;
-    let key = Arc::new(MasterKey::generate(entropy));
-    let sharing = Sharing::new(&key, 0, params.k, passphrase()?.as_deref().map(Vec::as_slice), entropy);
-    let scans: Vec<Scan> = given.iter().map(|given| prepare(given, &key)).collect::<Result<_>>()?;
+    let keys = Arc::new(Keyring::first(SecretKey::generate(entropy)));
+    let recipients: Option<Vec<Recipient>> = match &new_keys()?[..] {
+        [] => Some(vec![Recipient::anybody(keys.pool())]),
+        some => some.iter().map(|new| Recipient::new(keys.pool(), new, entropy)).collect(),
+    };
+    let vault = recipients.and_then(|recipients| keys.vault(KeyEpoch::FIRST..=KeyEpoch::FIRST, recipients, entropy));
+    let sharing = Sharing::first(vault.ok_or(MALFORMED)?, params.k, entropy);
+    let scans: Vec<Scan> = given.iter().map(|given| prepare(given, &keys)).collect::<Result<_>>()?;
     if let Some(twin) =
         (0..given.len()).find(|&i| scans[..i].iter().any(|other| other.stamp.directory == scans[i].stamp.directory))
     {
@@ -93,11 +99,11 @@ pub fn create(
     let members = scans.iter().enumerate().map(member).collect();
     let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
     let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
-    let roster = Roster { params, sharing, members, removed: Vec::new(), chores, compression };
+    let roster = Roster { params, sharing, members, removed: Vec::new(), chores, compression, next_key: None };
     let root = Root::first(roster, commit);
     for (i, scan) in scans.iter().enumerate() {
-        if let Err(error) = label(&given[i], scan, &key, entropy, (&root.roster, MemberId::new(i)), &root) {
-            given[..=i].iter().for_each(|given| undo(given, &key));
+        if let Err(error) = label(&given[i], scan, &keys, entropy, (&root.roster, MemberId::new(i)), &root) {
+            given[..=i].iter().for_each(|given| undo(given, &keys));
             return Err(error);
         }
     }
@@ -106,8 +112,8 @@ pub fn create(
 
 /// Leaves a backing empty again, so that `init` can be tried anew. The error that led here is the
 /// one worth reporting.
-fn undo(given: &Given, key: &MasterKey) {
-    let shard_dir = shard_dir_of(key.pool_id());
+fn undo(given: &Given, keys: &Keyring) {
+    let shard_dir = shard_dir_of(keys.pool());
     let _ = given.drive.run(Lane::Ordered, move |backing| {
         for name in Name::ROOTS.into_iter().chain(Name::LABELS) {
             backing.delete(backing.probe(shard_dir)?.stamp.as_expected(shard_dir), name)?;

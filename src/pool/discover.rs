@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::members::{Given, Reason, Scan, ScanError, ScanResult, scan_all};
-use super::records::{Format, MemberId};
+use super::records::{Format, Label, MemberId};
 use crate::backing::Place;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
-use crate::crypto::{MasterKey, PoolId, Share, Unlocker};
+use crate::crypto::{Chain, Keyring, MaintenanceKey, PoolId, Share, Sharing, Unlocker};
 
 /// What the labels say, before any key is known.
 pub struct Discovery {
@@ -21,16 +21,30 @@ pub struct Discovery {
 /// A pool whose key is known.
 pub struct Found {
     pub(super) given: Vec<Given>,
-    pub(super) key: Arc<MasterKey>,
-    /// The one that gave the key.
-    pub(super) sharing: crate::crypto::Sharing,
+    pub(super) keys: Arc<Keyring>,
+    /// The one that gave the keys. A maintenance key comes from none.
+    pub(super) sharing: Option<Sharing>,
+    /// The labels of a later master key are complete, and the passphrase does not open them.
+    pub(super) is_locked_out: bool,
     /// A number for each backing of the pool that tells it from all other directories.
     pub directories: Vec<u64>,
 }
 
+/// Shares that belong together, at distinct points.
+struct Shares<'a> {
+    chain: &'a Chain,
+    shares: Vec<&'a Share>,
+}
+
+impl Shares<'_> {
+    fn are_complete(&self) -> bool {
+        self.shares.len() >= self.shares[0].threshold.into()
+    }
+}
+
 impl Found {
     pub fn id(&self) -> PoolId {
-        self.key.pool_id()
+        self.keys.pool()
     }
 }
 
@@ -43,18 +57,19 @@ impl Discovery {
             discovery.scans = scan_all(&discovery.given, None, usize::MAX);
         }
         discovery.pools = discovery.complete_pools();
-        let is_rival = |pool: PoolId| discovery.pools.is_empty() || discovery.pools.contains(&pool);
+        // What a key signs that has been replaced says nothing of the pool.
+        let is_rival = |label: &Label| {
+            let newest = discovery.complete_sharings(label.pool()).next();
+            discovery.pools.is_empty() || newest.is_some_and(|newest| label.chain.epoch() >= newest.chain.epoch())
+        };
         for (given, scan) in discovery.scanned() {
-            if let Some(format) = scan
-                .labels
-                .iter()
-                .flatten()
-                .filter(|label| is_rival(label.pool))
-                .find_map(|label| label.body.as_ref().err())
+            if let Some(format) =
+                scan.labels.iter().flatten().filter(|label| is_rival(label)).find_map(|label| label.body.as_ref().err())
             {
                 return Err(newer_format(given, *format));
             }
         }
+        discovery.check_chains()?;
         if discovery.pools.is_empty() { Err(discovery.too_few()) } else { Ok(discovery) }
     }
 
@@ -63,33 +78,56 @@ impl Discovery {
     }
 
     fn all_pools(&self) -> BTreeSet<PoolId> {
-        self.scanned().flat_map(|(_, scan)| scan.labels.iter().flatten().map(|label| label.pool)).collect()
+        self.scanned().flat_map(|(_, scan)| scan.labels.iter().flatten().map(Label::pool)).collect()
+    }
+
+    fn labels(&self) -> impl Iterator<Item = (&Given, &Label)> {
+        self.scanned().flat_map(|(given, scan)| scan.labels.iter().flatten().map(move |label| (given, label)))
+    }
+
+    /// Nothing on the backings says which of two keys that compete is the owner's.
+    fn check_chains(&self) -> Result<()> {
+        let labels = || self.labels().filter(|(_, label)| self.pools.contains(&label.pool()));
+        let competes = |label: &Label| labels().any(|(_, other)| other.chain.competes_with(&label.chain));
+        let Some((_, one)) = labels().find(|(_, label)| competes(label)) else { return Ok(()) };
+        let side = |is_other: bool| {
+            let labels =
+                labels().filter(|(_, label)| competes(label) && label.chain.competes_with(&one.chain) == is_other);
+            labels
+                .map(|(given, _)| shown(&given.path))
+                .collect::<BTreeSet<_>>()
+                .into_iter()
+                .collect::<Vec<_>>()
+                .join(" ")
+        };
+        Err(Error::Failed(format!(
+            "these backings have two master keys that both claim to replace an earlier one\n  one:   {}\n  other: {}\nEither a copy of the pool was rotated apart, or someone with the earlier key wrote labels.\nList only the backings that you trust. Nothing was changed.",
+            side(false),
+            side(true)
+        )))
     }
 
     fn complete_pools(&self) -> Vec<PoolId> {
-        let is_complete =
-            |&pool: &PoolId| self.sharings(pool).iter().any(|shares| shares.len() >= shares[0].threshold.into());
-        self.all_pools().into_iter().filter(is_complete).collect()
+        self.all_pools().into_iter().filter(|&pool| self.complete_sharings(pool).next().is_some()).collect()
     }
 
     /// The shares at hand, grouped by sharing, newest first.
-    fn sharings(&self, pool: PoolId) -> Vec<Vec<&Share>> {
-        let mut groups: Vec<Vec<&Share>> = Vec::new();
-        let kin =
-            |a: &Share, b: &Share| (a.epoch, a.threshold, a.salt, a.lock) == (b.epoch, b.threshold, b.salt, b.lock);
-        for share in self.scanned().flat_map(|(_, scan)| scan.bodies(pool)).filter_map(|body| body.share.as_ref()) {
-            match groups.iter_mut().find(|group| kin(group[0], share)) {
-                Some(group) if group.iter().any(|known| known.x == share.x) => {}
-                Some(group) => group.push(share),
-                None => groups.push(vec![share]),
+    fn sharings(&self, pool: PoolId) -> Vec<Shares<'_>> {
+        let mut groups: Vec<Shares> = Vec::new();
+        for (_, label) in self.labels().filter(|(_, label)| label.pool() == pool) {
+            let Some(share) = label.body.as_ref().ok().and_then(|body| body.share.as_ref()) else { continue };
+            match groups.iter_mut().find(|group| *group.chain == label.chain && group.shares[0].belongs_with(share)) {
+                Some(group) if group.shares.iter().any(|known| known.x == share.x) => {}
+                Some(group) => group.shares.push(share),
+                None => groups.push(Shares { chain: &label.chain, shares: vec![share] }),
             }
         }
-        groups.sort_by_key(|group| std::cmp::Reverse(group[0].epoch));
+        groups.sort_by_key(|group| std::cmp::Reverse((group.chain.epoch(), group.shares[0].number)));
         groups
     }
 
-    fn complete_sharings(&self, pool: PoolId) -> impl Iterator<Item = Vec<&Share>> {
-        self.sharings(pool).into_iter().filter(|shares| shares.len() >= shares[0].threshold.into())
+    fn complete_sharings(&self, pool: PoolId) -> impl Iterator<Item = Shares<'_>> {
+        self.sharings(pool).into_iter().filter(Shares::are_complete)
     }
 
     /// The pools here, each with its backings' directories.
@@ -106,24 +144,22 @@ impl Discovery {
     pub fn needs_passphrase(&self) -> bool {
         self.pools
             .iter()
-            .any(|&pool| self.complete_sharings(pool).next().is_some_and(|shares| shares[0].lock.is_some()))
+            .any(|&pool| self.complete_sharings(pool).next().is_some_and(|group| group.shares[0].needs_passphrase()))
     }
 
     pub fn unlock(self, passphrase: Option<&[u8]>) -> Result<Found> {
         let mut unlocker = Unlocker::new(passphrase);
         let mut opened = Vec::new();
         for (pool, directories) in self.directories() {
-            let key = self.complete_sharings(pool).find_map(|shares| unlocker.unlock(pool, &shares));
-            opened.extend(key.map(|(key, sharing)| Found {
-                given: self.given.clone(),
-                key: Arc::new(key),
-                sharing,
-                directories,
-            }));
+            let unlock = |group: Shares| Sharing::unlock(group.chain, &group.shares, &mut unlocker);
+            let Some((keys, sharing)) = self.complete_sharings(pool).find_map(unlock) else { continue };
+            let is_locked_out = self.complete_sharings(pool).any(|group| group.chain.epoch() > sharing.epoch());
+            let (given, keys) = (self.given.clone(), Arc::new(keys));
+            opened.push(Found { given, keys, sharing: Some(sharing), is_locked_out, directories });
         }
         // Backings that an attacker has replaced by a pool of his own must not get past the passphrase.
         if self.needs_passphrase() && self.pools.len() > 1 {
-            opened.retain(|found| found.sharing.lock().is_some());
+            opened.retain(|found| found.sharing.as_ref().is_some_and(Sharing::is_locked));
         }
         match (opened.len(), passphrase) {
             (1, _) => Ok(opened.remove(0)),
@@ -150,6 +186,18 @@ impl Discovery {
         }
     }
 
+    pub fn with_maintenance_key(self, key: &MaintenanceKey) -> Result<Found> {
+        let Some(directories) = self.directories().remove(&key.pool) else {
+            return Err(Error::Passphrase(format!(
+                "that is the maintenance key of pool {}, and these backings are not enough of that pool\nCheck both. Nothing was changed.",
+                key.pool.short()
+            )));
+        };
+        let newest = self.complete_sharings(key.pool).next().filter(|group| group.chain.epoch() == key.epoch);
+        let keys = Arc::new(Keyring::for_maintenance(newest.ok_or_else(outdated_maintenance_key)?.chain.clone(), key));
+        Ok(Found { given: self.given, keys, sharing: None, is_locked_out: false, directories })
+    }
+
     fn paths_of(&self, pool: PoolId) -> Vec<String> {
         let has_share = |scan: &Scan| scan.bodies(pool).any(|body| body.share.is_some());
         self.scanned().filter(|(_, scan)| has_share(scan)).map(|(given, _)| shown(&given.path)).collect()
@@ -170,7 +218,8 @@ impl Discovery {
             let may_be_absent = (0..self.given.len()).any(|i| self.may_be_a_backing(i));
             return Error::NoPool { text, may_be_absent };
         };
-        let largest = self.sharings(pool).into_iter().max_by_key(Vec::len).unwrap_or_default();
+        let largest =
+            self.sharings(pool).into_iter().map(|group| group.shares).max_by_key(Vec::len).unwrap_or_default();
         let is_here = |member: MemberId| bodies.iter().any(|body| body.member == member);
         let absent: Vec<&Place> = body.peers.iter().filter(|peer| !is_here(peer.0)).map(|peer| &peer.1).collect();
         let mut missing = Vec::new();
@@ -244,4 +293,10 @@ fn newer_format(given: &Given, Format { version, features }: Format) -> Error {
         shown(&given.path),
         Format::CURRENT.version
     ))
+}
+
+pub fn outdated_maintenance_key() -> Error {
+    Error::Passphrase(
+        "this maintenance key does not fit: it is damaged, or the pool's master key has been replaced\nMake a new one with `regenfs key maintenance`. Nothing was changed.".into(),
+    )
 }

@@ -17,7 +17,7 @@ pub struct Enlisting<'a> {
 
 impl Enlisting<'_> {
     pub fn attach(&self, given: &Given) -> Option<MemberId> {
-        let location = Location::new(given.clone(), given.scan(&self.context.key));
+        let location = Location::new(given.clone(), given.scan(&self.context.keys));
         let mut table = self.members.table();
         if table.locations().iter().any(|other| other.given().path == given.path) {
             return None;
@@ -41,7 +41,7 @@ impl Enlisting<'_> {
     /// Says what to do about a directory that is not empty, going by whose it is.
     fn check_usable(&self, given: &Given) -> Result<()> {
         let Err(refusal) = check_empty(given) else { return Ok(()) };
-        let claims = given.scan(&self.context.key).map(|scan| scan.claims(self.context.id)).unwrap_or_default();
+        let claims = given.scan(&self.context.keys).map(|scan| scan.claims(self.context.id)).unwrap_or_default();
         let removed = self.commits.root().roster.removed;
         if claims.is_empty() || !claims.iter().all(|backing| removed.contains(backing)) {
             return Err(refusal);
@@ -53,7 +53,7 @@ impl Enlisting<'_> {
     }
 
     pub fn enlist(&self, given: Given) -> Result<MemberId> {
-        if self.context.settings.read_only || self.members.is_outdated() {
+        if !self.context.may_commit() || self.members.is_outdated() {
             self.members.check_writable()?;
         }
         let (root, table) = (self.commits.root(), self.members.table());
@@ -70,7 +70,7 @@ impl Enlisting<'_> {
             }
             None => self.check_usable(&given)?,
         }
-        let scan = prepare(&given, &self.context.key)?;
+        let scan = prepare(&given, &self.context.keys)?;
         let taken = roster.with_duty(|_| true) | root.roster.with_duty(|_| true);
         let Some(member) = (Members::below(MAX_MEMBERS) - taken).iter().next() else {
             return Err(Error::Usage(format!(
@@ -79,7 +79,7 @@ impl Enlisting<'_> {
         };
         let entry = Member::new(BackingId(self.context.entropy.array()), scan.place.clone(), Duty::Spare);
         roster.members.insert(member, entry.clone());
-        label(&given, &scan, &self.context.key, &self.context.entropy, (&roster, member), &root)?;
+        label(&given, &scan, &self.context.keys, &self.context.entropy, (&roster, member), &root)?;
 
         let mut table = self.members.table();
         table.roster_mut().members.insert(member, entry);

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::commits::Commits;
+use super::commits::{Commits, Descent, Settled};
 use super::context::{PoolContext, Settings};
 use super::enlist::Enlisting;
 use super::members::duties::{self, Replace};
@@ -14,7 +14,7 @@ use super::segments::{Payload, Reservation, Segments, Staging, list};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::code::Params;
-use crate::crypto::{Entropy, MasterKey, PoolId};
+use crate::crypto::{Entropy, Keyring, PoolId, Recipient};
 
 /// How far the counters of leftovers may lie beyond the last commit's.
 const LEFT_BY_A_CRASH: u64 = 1024;
@@ -39,8 +39,8 @@ impl Pool {
         self.context.id
     }
 
-    pub fn key(&self) -> &MasterKey {
-        &self.context.key
+    pub fn keys(&self) -> &Keyring {
+        &self.context.keys
     }
 
     pub fn entropy(&self) -> &Entropy {
@@ -51,8 +51,13 @@ impl Pool {
         self.context.settings
     }
 
+    /// Whether it was opened for writing, and with a master key.
+    pub fn may_commit(&self) -> bool {
+        self.context.may_commit()
+    }
+
     pub fn has_passphrase(&self) -> bool {
-        self.members.roster().sharing.lock().is_some()
+        self.members.roster().sharing.is_locked()
     }
 
     /// Stores a segment durably, or fails. A reservation serves for one attempt only, since a second
@@ -165,8 +170,35 @@ impl Pool {
         self.resharing().set_params(params)
     }
 
-    /// Returns the backings that still hold their share under the old passphrase.
-    pub fn set_passphrase(&self, passphrase: Option<&[u8]>) -> Result<Vec<String>> {
-        self.resharing().set_passphrase(passphrase)
+    /// These open the pool from now on. Returns the backings that still hold an earlier share.
+    pub fn set_recipients(&self, recipients: Vec<Recipient>) -> Result<Vec<String>> {
+        self.resharing().set_recipients(recipients)
+    }
+
+    /// New segments get a new master key from now on, which these open.
+    pub fn rotate(&self, recipients: Vec<Recipient>) -> Result<()> {
+        self.resharing().rotate(recipients)
+    }
+
+    /// Finishes the start of a rotation that was cut short.
+    pub fn switch_to_the_next_key(&self) -> Result<()> {
+        self.resharing().switch_to_the_next_key()
+    }
+
+    /// Ends a rotation. Nothing may be under an earlier key any more.
+    pub fn drop_former_keys(&self) -> Result<()> {
+        self.resharing().drop_former_keys()
+    }
+
+    /// How the newest root here stands to a commit that was seen before.
+    pub fn descent_from(&self, seen: &Settled) -> Descent {
+        seen.descent_of(self.members.table().newest_root(), &self.keys().chain())
+    }
+
+    /// As far as the newest root shows. Its own commit and key may not have settled.
+    pub fn settled(&self) -> Settled {
+        let table = self.members.table();
+        let Root { settled, roster, .. } = table.newest_root();
+        Settled { commit: *settled, chain: self.keys().chain().up_to(*roster.sharing.epochs().start()) }
     }
 }

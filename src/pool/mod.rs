@@ -27,11 +27,14 @@ mod reshare;
 mod rootless;
 mod segments;
 
+pub use commits::{Descent, Settled};
 pub use context::Settings;
 pub use create::create;
 pub use discover::{Discovery, Found};
 pub use facade::Pool;
 pub use members::{BackingReport, BackingState, Given, Stretch};
+#[cfg(test)]
+pub use records::Body;
 pub use records::{
     CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
     Voters, format1,

@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::context::{PoolContext, Settings};
-use super::discover::Found;
+use super::discover::{Found, outdated_maintenance_key};
 use super::facade::Pool;
-use super::members::{Location, ScanResult, Table, scan_all};
+use super::members::{Given, Location, ScanResult, Table, UnknownKey, scan_all};
 use super::records::{Head, Members, Root, RootFile};
 use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
-use crate::crypto::Entropy;
+use crate::crypto::{Entropy, NextKey, Unlocker};
 
 /// How often an opening is tried that another writer overtakes.
 const OPENINGS: usize = 8;
@@ -33,22 +33,73 @@ impl Found {
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
         let enough = if settings.patient { usize::MAX } else { self.directories.len() };
-        let look = |enough: usize| scan_all(&self.given, Some(&self.key), enough);
+        let look = |enough: usize| self.scan(enough, settings.liars, passphrase);
         let answers = |scans: &Scans| scans.iter().flatten().count();
         let latest = |scans: &Scans| best_roots(scans).map(|(_, file)| (file.root.commit, file.promised)).max();
-        let mut scans = look(enough);
+        let mut scans = look(enough)?;
         for _ in 0..OPENINGS {
             let outcome = self.open_as_scanned(&scans, settings, passphrase, &entropy, &mut attempt);
             if !matches!(outcome, Err(Error::TooFew(_) | Error::ReadOnly(_))) {
                 return outcome;
             }
             // What is missing may be on drives that are still spinning up.
-            let before = std::mem::replace(&mut scans, look(usize::MAX));
+            let before = std::mem::replace(&mut scans, look(usize::MAX)?);
             if latest(&scans) <= latest(&before) && answers(&scans) <= answers(&before) {
                 return outcome;
             }
         }
         Err(Error::Failed("another machine keeps writing to this pool\nUnmount it there, and try again.".into()))
+    }
+
+    /// A rotation that a crash has cut short has left its key in a root, and there may be later roots under that.
+    fn scan(&self, enough: usize, liars: usize, passphrase: Option<&[u8]>) -> Result<Vec<ScanResult>> {
+        let mut scans = scan_all(&self.given, Some(&self.keys), enough);
+        for _ in 0..OPENINGS {
+            let next = self.history(&scans, liars).ok().and_then(|roots| roots[0].roster.next_key.as_ref());
+            let is_news = |next: &&NextKey| {
+                let is_later = self.sharing.as_ref().is_some_and(|sharing| next.vault.epoch > sharing.epoch());
+                is_later && !self.keys.chain().follows(&next.chain)
+            };
+            let Some(next) = next.filter(is_news) else { break };
+            if !self.keys.learn(next, &mut Unlocker::new(passphrase)) {
+                return Err(changed_passphrase());
+            }
+            scans = scan_all(&self.given, Some(&self.keys), enough);
+        }
+        Ok(scans)
+    }
+
+    /// Labels that have missed a change of keys still give the master key. They must not be a way in.
+    fn newest_roots<'a>(&self, scans: &'a Scans, liars: usize, passphrase: Option<&[u8]>) -> Result<Vec<&'a Root>> {
+        let has_a_later_key = |(_, scan): &(&Given, &ScanResult)| {
+            scan.as_ref().is_ok_and(|scan| scan.unknown_key == Some(UnknownKey::Later))
+        };
+        let later: Vec<String> =
+            self.given.iter().zip(scans).filter(has_a_later_key).map(|(given, _)| shown(&given.path)).collect();
+        let Some(unlocked) = &self.sharing else {
+            let roots = self
+                .history(scans, liars)
+                .map_err(|error| if best_roots(scans).next().is_none() { outdated_maintenance_key() } else { error })?;
+            let is_usable =
+                later.is_empty() && !roots[0].roster.is_rotating() && roots[0].roster.sharing.vault().is_some();
+            return if is_usable { Ok(roots) } else { Err(outdated_maintenance_key()) };
+        };
+        if later.len() > liars {
+            return Err(match self.is_locked_out {
+                true => changed_passphrase(),
+                false => Error::TooFew(format!(
+                    "the pool's master key has been replaced, and too few of these backings have the new one: {}\nAttach the others and try again. Nothing was changed.",
+                    later.join(" ")
+                )),
+            });
+        }
+        let roots = self.history(scans, liars)?;
+        let sharing = &roots[0].roster.sharing;
+        if !sharing.has_the_keys_of(unlocked) && sharing.slot_of(self.id(), &mut Unlocker::new(passphrase)).is_none() {
+            return Err(changed_passphrase());
+        }
+        self.keys.trust_from(*sharing.epochs().start());
+        Ok(roots)
     }
 
     fn open_as_scanned<T>(
@@ -59,27 +110,20 @@ impl Found {
         entropy: &Arc<Entropy>,
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
-        let roots = self.history(scans, settings.liars)?;
+        let roots = self.newest_roots(scans, settings.liars, passphrase)?;
         let newest = roots[0];
         let sharing = &newest.roster.sharing;
-        // Labels that missed a change of passphrase still give the key. They must not be a way in.
-        if sharing.lock().is_some_and(|lock| Some(lock) != self.sharing.lock())
-            && !passphrase.is_some_and(|passphrase| sharing.accepts(passphrase))
-        {
-            return Err(Error::Passphrase(
-                "the passphrase of this pool has been changed\nGive the new one. Nothing was changed.".into(),
-            ));
-        }
         check_liars(newest, settings.liars)?;
         let mut first_error = None;
         for root in &if settings.rewind { with_kept_commits(&roots) } else { vec![newest.clone()] } {
             let locations =
                 self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan.clone()));
             let mut roster = root.roster.clone();
-            // A rewind must not bring back an old passphrase.
+            // A rewind must not bring back an old key.
             roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
+            roster.next_key = newest.roster.next_key.clone();
             let table = Table::new(self.id(), settings.liars, locations.collect(), roster, root, newest.clone());
-            let context = PoolContext { key: self.key.clone(), id: self.id(), entropy: entropy.clone(), settings };
+            let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy: entropy.clone(), settings };
             let pool = Arc::new(Pool::new(context, table, root.clone()));
             match attempt(pool.clone()) {
                 Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {
@@ -150,6 +194,12 @@ impl Found {
         roots.retain(|root| newest.descends_from(root.commit));
         Ok(roots)
     }
+}
+
+fn changed_passphrase() -> Error {
+    Error::Passphrase(
+        "that passphrase has been changed or removed\nGive one that this pool has now. Nothing was changed.".into(),
+    )
 }
 
 /// `roots` and the commits that the first of them has kept, newest first.

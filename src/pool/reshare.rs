@@ -1,4 +1,4 @@
-//! Shares the key anew, for another k or another passphrase.
+//! Shares the keys anew: for another k, other passphrases, or another master key.
 //!
 //! The new shares go into one slot of every label, then comes the commit, and only then does the
 //! other slot give up the old. At every moment one of the two sharings is whole.
@@ -9,8 +9,9 @@ use super::members::{Membership, Order};
 use super::records::{Body, Label, MemberId, Members, Roster};
 use crate::backing::{Batch, Lane, Name, PATIENCE};
 use crate::base::error::{Error, Result};
+use crate::base::wire::MALFORMED;
 use crate::code::Params;
-use crate::crypto::Sharing;
+use crate::crypto::{KeyEpoch, Recipient};
 
 pub struct Resharing<'a> {
     pub context: &'a PoolContext,
@@ -21,6 +22,7 @@ pub struct Resharing<'a> {
 
 impl Resharing<'_> {
     pub fn set_params(&self, params: Params) -> Result<()> {
+        self.switch_to_the_next_key()?;
         let roster = self.members.roster();
         if roster.active().len() < params.n() {
             return Err(Error::Failed("a backing has left the pool meanwhile\nTry again. Nothing was changed.".into()));
@@ -32,14 +34,19 @@ impl Resharing<'_> {
         })
     }
 
-    pub fn set_passphrase(&self, passphrase: Option<&[u8]>) -> Result<Vec<String>> {
-        let PoolContext { key, entropy, id, .. } = self.context;
-        let old = self.members.roster().sharing;
-        let sharing = Sharing::new(key, old.epoch.saturating_add(1), old.threshold, passphrase, entropy);
+    /// Returns the backings that still hold an earlier share.
+    pub fn set_recipients(&self, recipients: Vec<Recipient>) -> Result<Vec<String>> {
+        self.switch_to_the_next_key()?;
+        let (old, PoolContext { keys, entropy, id, .. }) = (self.members.roster().sharing, self.context);
+        let has_dropped_a_key = old.vault().is_none_or(|vault| {
+            vault.has_dropped_a_key || vault.recipients().iter().any(|recipient| !recipients.contains(recipient))
+        });
+        let mut vault = keys.vault(old.epochs(), recipients, entropy).ok_or(MALFORMED)?;
+        vault.has_dropped_a_key = has_dropped_a_key;
+        let sharing = old.with_vault(vault, entropy);
         self.reshare(|roster| roster.sharing = sharing.clone())?;
-
         let table = self.members.table();
-        let is_new = |body: &&Body| body.share.as_ref().is_some_and(|share| share.epoch == sharing.epoch);
+        let is_new = |body: &&Body| body.share.as_ref().is_some_and(|share| share.number == sharing.number);
         let is_renewed =
             |member: MemberId| table.scan_of(member).is_some_and(|scan| scan.bodies(*id).filter(is_new).count() == 2);
         Ok(table
@@ -51,6 +58,43 @@ impl Resharing<'_> {
             .collect())
     }
 
+    /// Decides on a new master key, and gives it to the labels.
+    pub fn rotate(&self, recipients: Vec<Recipient>) -> Result<()> {
+        self.switch_to_the_next_key()?;
+        self.commit_and_heal()?;
+        let epochs = self.members.roster().sharing.epochs();
+        if *epochs.end() >= KeyEpoch::LAST {
+            return Err(Error::Failed(format!(
+                "a pool's master key can be replaced {} times\nCopy the files into a new pool. Nothing was changed.",
+                KeyEpoch::LAST.0
+            )));
+        }
+        let next = self.context.keys.draw_next(epochs, recipients, &self.context.entropy).ok_or(MALFORMED)?;
+        self.members.table().change_roster().next_key = Some(next);
+        self.switch_to_the_next_key()
+    }
+
+    /// The commit with which that begins settles the decision.
+    pub fn switch_to_the_next_key(&self) -> Result<()> {
+        let roster = self.members.roster();
+        let Some(next) = roster.next_key else { return Ok(()) };
+        let sharing = roster.sharing.with_vault(next.vault, &self.context.entropy);
+        self.reshare(|roster| {
+            (roster.sharing, roster.next_key) = (sharing.clone(), None);
+            roster.start_reshape(roster.params);
+        })
+    }
+
+    /// For when no segment is under one any more.
+    pub fn drop_former_keys(&self) -> Result<()> {
+        let (old, PoolContext { keys, entropy, .. }) = (self.members.roster().sharing, self.context);
+        let Some(before) = old.vault() else { return Ok(()) };
+        let mut vault = keys.vault(before.epoch..=before.epoch, before.recipients(), entropy).ok_or(MALFORMED)?;
+        vault.has_dropped_a_key = before.has_dropped_a_key;
+        let sharing = old.with_vault(vault, entropy);
+        self.reshare(|roster| roster.sharing = sharing.clone())
+    }
+
     fn reshare(&self, change: impl Fn(&mut Roster)) -> Result<()> {
         self.commit_and_heal()?;
         let mut roster = self.members.roster();
@@ -59,7 +103,10 @@ impl Resharing<'_> {
             return Err(Error::NotDurable);
         }
         change(self.members.table().change_roster());
-        self.commit_and_heal()
+        self.commit_and_heal()?;
+        // The older root still has the earlier keys. The change counts whether or not this replaces it.
+        let _ = self.commits.commit_again(&self.order);
+        Ok(())
     }
 
     fn commit_and_heal(&self) -> Result<()> {
@@ -72,13 +119,27 @@ impl Resharing<'_> {
     fn write_second_labels(&self, roster: &Roster) -> Members {
         let table = self.members.table();
         let handles = table.handles(table.writable(PATIENCE) & roster.holders());
+        let current = table.roster().sharing.number;
+        let is_current = |label: &Option<Label>| {
+            label
+                .as_ref()
+                .and_then(|label| label.body.as_ref().ok()?.share.as_ref())
+                .is_some_and(|share| share.number == current)
+        };
+        // One that has missed a healing has the present share in its second slot alone.
+        let is_reversed = |member: &MemberId| {
+            table.scan_of(*member).is_some_and(|scan| scan.labels.each_ref().map(is_current) == [false, true])
+        };
+        let reversed: Members = handles.keys().copied().filter(is_reversed).collect();
         drop(table);
         let mut batch = Batch::new();
         for (&member, handle) in &handles {
-            let bytes = Label::write(&self.context.key, &Body::of(&self.context.key, roster, member));
+            let bytes =
+                Label::write(&self.context.keys, roster.sharing.epoch(), &Body::of(&self.context.keys, roster, member));
             let (guard, expected) = (self.members.guard(), handle.expected);
+            let name = Name::LABELS[usize::from(!reversed.contains(member))];
             batch.submit(member, &handle.drive, Lane::Ordered, move |backing| {
-                guard.run(backing, expected, |fenced| backing.put(fenced, Name::LABELS[1], &bytes))
+                guard.run(backing, expected, |fenced| backing.put(fenced, name, &bytes))
             });
         }
         let results = batch.finish(|_| true);

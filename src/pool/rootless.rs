@@ -30,7 +30,10 @@ fn absent_head(params: Params) -> Head {
 
 impl Found {
     pub fn has_a_root(&self) -> bool {
-        scan_all(&self.given, Some(&self.key), usize::MAX).iter().flatten().any(|scan| scan.best_root().is_some())
+        scan_all(&self.given, Some(&self.keys), usize::MAX)
+            .iter()
+            .flatten()
+            .any(|scan| scan.best_root().is_some() || scan.unknown_key.is_some())
     }
 
     /// As if `commit` were its newest, and it wrote in the code `params`.
@@ -41,16 +44,17 @@ impl Found {
         params: Option<Params>,
         commit: CommitId,
     ) -> Result<Arc<Pool>> {
-        let scans = scan_all(&self.given, Some(&self.key), usize::MAX);
+        let scans = scan_all(&self.given, Some(&self.keys), usize::MAX);
         let roster = self.roster_from(scans.iter().flatten().collect(), params, &entropy).ok_or(MALFORMED)?;
         let root = Root { head: Some(absent_head(roster.params)), ..Root::first(roster, commit) };
         let locations = self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan)).collect();
         let table = Table::new(self.id(), settings.liars, locations, root.roster.clone(), &root, root.clone());
-        let context = PoolContext { key: self.key.clone(), id: self.id(), entropy, settings };
+        let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy, settings };
         Ok(Arc::new(Pool::new(context, table, root)))
     }
 
     fn roster_from(&self, scans: Vec<&Scan>, params: Option<Params>, entropy: &Entropy) -> Option<Roster> {
+        let sharing = self.sharing.clone()?;
         let bodies = || scans.iter().flat_map(|scan| scan.bodies(self.id()).map(move |body| (scan, body)));
         let holders = || bodies().map(|(_, body)| body).filter(|body| body.share.is_some());
         let peers = &holders().max_by_key(|body| holders().filter(|other| has_same_peers(body, other)).count())?.peers;
@@ -67,17 +71,17 @@ impl Found {
         }
         members.retain(|id, _| id.index() < MAX_MEMBERS);
         let own = params.filter(|params| params.n() <= peers.len());
-        let with_same_k =
-            || Request { k: Some(self.sharing.threshold.into()), ..Request::default() }.resolve(peers.len());
+        let with_same_k = || Request { k: Some(sharing.threshold.into()), ..Request::default() }.resolve(peers.len());
         let params = own.or_else(|| with_same_k().or_else(|_| Request::default().resolve(peers.len())).ok())?;
         let chores = Chores { has_format_1: true, ..Chores::default() };
         Some(Roster {
             params,
-            sharing: self.sharing.clone(),
+            sharing,
             members,
             removed: Vec::new(),
             chores,
             compression: Compression::Off,
+            next_key: None,
         })
         .filter(Roster::is_valid)
     }

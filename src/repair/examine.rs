@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Shards;
-use crate::code::{Have, Roles};
+use crate::code::{Have, Role, Roles};
 use crate::pool::{DecodeError, Gather, Pool, Remains, Rows, Stripe};
 
 pub struct Examination {
@@ -29,26 +29,27 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     let (descriptor, code) = (&stripe.descriptor, &stripe.code);
     gather.wait_for_all(patience);
     let (unread, bad_headers) = (gather.unread(), gather.bad_headers);
-    let (absent, failed, bytes_read, rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
+    let (absent, failed, bytes_read, mut rows) = (gather.absent, gather.failed, gather.bytes_read, gather.rows);
     let present: Roles =
         code.all_roles().iter().filter(|&role| code.rows_of(Roles::of(role)).all(|row| rows.has(row))).collect();
 
-    let (mut bad, mut curable, mut disputed) = (bad_headers, Roles::EMPTY, false);
+    // The digests come from the tree, so they also expose liars whom the algebra cannot, or who outvote the honest.
+    let forged: Roles = present.iter().filter(|&role| is_forged(stripe, &rows, role)).collect();
+    code.rows_of(forged).for_each(|row| rows.remove(row));
+    let (mut bad, mut curable, mut disputed) = (bad_headers | forged, Roles::EMPTY, false);
     let mut judge = |column: usize| {
         let check = stripe.check_column(&rows, column, pool.settings().liars);
         disputed |= check.trusted == Err(DecodeError::Disputed);
         let have = check.trusted.ok().filter(|have| code.rebuild_reads(have.clone(), code.all_roles()).is_some());
         bad = bad | check.bad;
-        curable = curable | if have.is_some() { check.bad | bad_headers | failed | wanted } else { Roles::EMPTY };
+        curable =
+            curable | if have.is_some() { check.bad | bad_headers | forged | failed | wanted } else { Roles::EMPTY };
         have
     };
     let trusted: Vec<Option<Have>> = rows.columns().map(&mut judge).collect();
     let whole = trusted.iter().all(Option::is_some);
-    let mut shards = decode(stripe, &rows, &trusted, curable);
+    let mut shards = stripe.remake(&rows, &trusted, curable);
 
-    // The digests come from the tree, so they also expose liars who outvote the honest.
-    let kept = |role| code.rows_of(Roles::of(role)).map(|row| rows.row(row));
-    disputed |= (present - bad).iter().any(|role| stripe.is_original(role, kept(role)) == Some(false));
     disputed |=
         whole && shards.iter().any(|(role, shard)| stripe.is_original(*role, descriptor.rows_in(shard)) == Some(false));
     // A shard with gaps would pass for whole, so it is written only when nothing better can come.
@@ -66,23 +67,9 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     Examination { rows, shards, good: present - bad, answered: present | absent, remains, bytes_read }
 }
 
-/// A column that cannot be decoded keeps what the shard had there, or gets zeros that fail their tag.
-fn decode(stripe: &Stripe, rows: &Rows, trusted: &[Option<Have>], roles: Roles) -> Shards {
-    let (descriptor, code) = (&stripe.descriptor, &stripe.code);
-    let mut shards: Shards = roles.iter().map(|role| (role, stripe.blank_shard(role))).collect();
-    let mut outputs: Vec<&mut [u8]> = shards.iter_mut().flat_map(|(_, shard)| descriptor.rows_in_mut(shard)).collect();
-    for (column, have) in trusted.iter().enumerate().filter(|_| !roles.is_empty()) {
-        let (span, len) = (descriptor.span(column..column + 1), descriptor.slice_len(column));
-        let mut slices: Vec<&mut [u8]> = outputs.iter_mut().map(|row| &mut row[span.start..][..len]).collect();
-        let decoded =
-            have.clone().is_some_and(|have| code.rebuild(have, roles, |row| rows.slice(row, column), &mut slices));
-        for (row, output) in code.rows_of(roles).zip(&mut outputs) {
-            match (decoded, rows.has(row)) {
-                (true, _) => stripe.keys.tag_slice(row, column, &mut output[span.clone()]),
-                (false, true) => output[span.clone()].copy_from_slice(rows.tagged(row, column)),
-                (false, false) => output[span.clone()].fill(0),
-            }
-        }
-    }
-    shards
+/// Whether a shard has valid tags, but is not the one first written.
+fn is_forged(stripe: &Stripe, rows: &Rows, role: Role) -> bool {
+    let own = || stripe.code.rows_of(Roles::of(role));
+    stripe.is_original(role, own().map(|row| rows.row(row))) == Some(false)
+        && own().all(|row| rows.columns().all(|column| stripe.is_sound(rows, row, column)))
 }

@@ -28,7 +28,7 @@ type Sent = BTreeMap<usize, Buffer>;
 pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traffic: &mut Traffic) -> Shards {
     let (descriptor, code, liars) = (&stripe.descriptor, &stripe.code, pool.settings().liars);
     let mut job = Job { pool, stripe, wanted, computing: descriptor.roles_of(pool.members.computing()), traffic };
-    let verifiable = !descriptor.digests.is_empty();
+    let verifiable = stripe.has_digests();
     let sources = if (wanted - present).is_empty() { wanted } else { present.first(descriptor.params.k()) };
     let decoding = code.rebuild_reads(Have::Roles(sources), wanted).filter(|_| verifiable && liars == 0);
     let how =

@@ -75,6 +75,10 @@ impl Service {
             _ if status.data_lost && !unlisted.is_empty() => {
                 format!("Some data cannot be read; {}.", self.take_in(&unlisted))
             }
+            _ if status.data_lost && !self.pool().keys().is_full() => format!(
+                "Some data cannot be read; attach any missing backings. If none is missing, {} with the passphrase names the files.",
+                self.command("scrub", "")
+            ),
             _ if status.data_lost && has_lost_metadata => format!(
                 "Some data cannot be read, and neither can some of the pool's own records; attach any missing backings. If none is missing, {}.",
                 self.salvage_commands("unmount")
@@ -202,6 +206,13 @@ impl Service {
             )
         } else if down.is_empty() && self.pool().settings().read_only {
             format!("{repair} brings the backings up to date")
+        } else if !self.pool().keys().is_full() {
+            let first = if down.is_empty() {
+                String::new()
+            } else {
+                format!("{are_down}, so {attach}, or put an empty drive in the same place and repair again; ")
+            };
+            format!("{first}to move shards to other backings, {repair} needs the passphrase")
         } else if down.is_empty() {
             self.what_has_stopped(backings, stopped)
         } else if has_spare && is_mounted && self.pool().members.has_quorum() {

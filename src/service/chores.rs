@@ -25,11 +25,16 @@ impl Service {
         let is_ready =
             pool.members.check_writable().is_ok() && !self.board.lock().census.has_loss() && !agenda.pass.stuck;
         let can_balance = roster.chores.rebalance && (roster.active() - pool.members.writable()).is_empty();
-        if !is_ready || !(roster.is_reshaping() || can_balance) {
+        let can_end_rotation = self.can_end_rotation();
+        if !is_ready || !(roster.is_reshaping() || can_balance || can_end_rotation || roster.next_key.is_some()) {
             return false;
         }
         let goal = Some((roster.params, roster.active()));
-        let step = if roster.is_reshaping() && roster.sharing.threshold != roster.params.k {
+        let step = if roster.next_key.is_some() {
+            self.fs.store().after_commit(|| pool.switch_to_the_next_key())
+        } else if can_end_rotation {
+            self.end_rotation(agenda)
+        } else if roster.is_reshaping() && roster.sharing.threshold != roster.params.k {
             // A reshape that had to form its quorum first shares the key afterwards.
             self.fs.store().after_commit(|| pool.set_params(pool.members.params()))
         } else if agenda.pass.goal != goal {
@@ -95,10 +100,12 @@ impl Service {
             return Ok(());
         }
         let (mut ids, mut payload, mut stored, mut tried) = (Vec::new(), 0, 0, 0);
-        let repack_below = self.pool().members.roster().chores.repack_below;
+        let (repack_below, key_epoch) =
+            (self.pool().members.roster().chores.repack_below, self.pool().members.key_epoch());
         for descriptor in &batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
-            let is_outdated = descriptor.params != params || !descriptor.id.is_ordered;
+            let is_outdated =
+                descriptor.params != params || !descriptor.id.is_ordered || descriptor.key_epoch < key_epoch;
             let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
             tried += if may_be_repacked { descriptor.stored() } else { 0 };
             if (is_outdated || may_be_repacked)

@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::advice::describe_loss;
+use super::keys::{KeyReply, KeyRequest};
 use super::snapshots::{SnapshotReply, SnapshotRequest};
 use super::{ReshapePlan, ScrubReport, Service, Status};
 use crate::base::clock;
@@ -44,6 +45,8 @@ pub enum Request {
         existing: bool,
     },
     Snapshot(SnapshotRequest),
+    Keys(KeyRequest),
+    AwaitRotation,
     /// Fails if the pool was opened read-only.
     CheckWritable,
     /// Answered when all is durable.
@@ -60,6 +63,7 @@ pub enum Reply {
     Scrub(ScrubReport),
     Plan(ReshapePlan),
     Snapshot(SnapshotReply),
+    Keys(KeyReply),
     Text(String),
 }
 
@@ -71,6 +75,8 @@ impl Service {
             Request::Status => return Ok(Reply::Status(Box::new(self.fresh_status()))),
             Request::Scrub => return self.scrub().map(Reply::Scrub),
             Request::Snapshot(request) => return self.execute_on_snapshots(request).map(Reply::Snapshot),
+            Request::Keys(request) => return self.execute_on_keys(request).map(Reply::Keys),
+            Request::AwaitRotation => self.wait_for_rotation()?,
             Request::PlanReshape(code) => return self.plan_reshape(code).map(Reply::Plan),
             Request::Flush | Request::AwaitExit => self.flush_for_unmount()?,
             Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,
@@ -80,6 +86,7 @@ impl Service {
                 self.look_for_unlisted();
                 pool.members.permit_conversion();
                 pool.members.engage_spares_now();
+                pool.commits.mend_log();
                 self.wait_for_repair()?;
                 self.name_lost_files();
             }

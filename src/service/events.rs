@@ -64,6 +64,7 @@ impl Events {
             }
         }
         if before != status.state
+            || (last.is_none() && status.rolled_back)
             || last.is_some_and(|last| {
                 last.data_lost != status.data_lost || last.lost_files.len() < status.lost_files.len()
             })
@@ -83,6 +84,7 @@ impl Events {
             ("REGENFS_CAN_LOSE", status.can_lose.to_string()),
             ("REGENFS_DATA_LOST", u8::from(status.data_lost).to_string()),
             ("REGENFS_LOST_FILES", status.lost_files.len().to_string()),
+            ("REGENFS_ROLLED_BACK", u8::from(status.rolled_back).to_string()),
             ("REGENFS_SUMMARY", status.summary.clone()),
             ("REGENFS_MOUNTPOINT", status.mountpoint.clone().unwrap_or_default()),
             ("REGENFS_BACKING", path),

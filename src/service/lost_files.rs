@@ -33,7 +33,7 @@ impl Service {
     /// Whether the list that `status` shows may lack a file, or have one too many.
     pub(super) fn has_files_to_name(&self, board: &Board) -> bool {
         let is_current = board.lost_files.as_of == Some((self.version_of_losses(board), self.fs.store().last_change()));
-        self.has_loss(board) && !board.census.is_dark && !is_current
+        self.has_loss(board) && !board.census.is_dark && !is_current && self.pool().keys().is_full()
     }
 
     fn losses(&self) -> Losses {

@@ -140,7 +140,7 @@ impl Service {
         }
         let mut board = self.board.lock();
         let is_tidy = agenda.leftovers.is_empty() && agenda.unswept_from.is_none();
-        let has_chores = roster.is_reshaping() || !pool.members.roster().leaving().is_empty();
+        let has_chores = roster.is_reshaping() || roster.is_rotating() || !pool.members.roster().leaving().is_empty();
         let has_findings = board.has_loss() || !board.census.findings.is_empty() || !board.damaged.is_empty();
         if has_chores || has_findings || self.has_undeleted() || (is_writable && !is_tidy) {
             agenda.retry_at = Some(clock::now() + agenda.retry_delay.max(agenda.round.time_spent * 4));
@@ -155,7 +155,8 @@ impl Service {
         let roster = self.pool().members.roster();
         let has_leavers = !self.still_named(roster.leaving()).is_empty();
         let mut board = self.board.lock();
-        let is_open = board.census.bytes_to_repair() > 0 || roster.is_reshaping() || has_leavers;
+        let is_open =
+            board.census.bytes_to_repair() > 0 || roster.is_reshaping() || roster.is_rotating() || has_leavers;
         board.is_stopped = is_open && board.census.changes == self.pool().members.changes();
         if std::mem::replace(&mut board.rounds_done, request) != request {
             self.board_changed.notify_all();

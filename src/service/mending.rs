@@ -96,6 +96,9 @@ impl Service {
     /// Rewrites the bad shards, and remembers what that does not cure.
     pub(super) fn mend(&self, agenda: &mut Agenda, descriptor: &Descriptor, found: Examination) {
         let (pool, Examination { shards, good, answered, remains, bytes_read, .. }) = (self.pool(), found);
+        if !shards.is_empty() {
+            pool.commits.announce_mending();
+        }
         let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
         let took = pool.segments.put(descriptor.id, shards.collect());
         if !took.is_empty() {
@@ -108,7 +111,7 @@ impl Service {
             agenda.wants_recheck |= !(here - descriptor.members_of(answered)).is_empty();
             self.rescue(agenda, descriptor, remains)
         } else {
-            let has_come_back = self.fs.store().note_whole(descriptor);
+            let has_come_back = if pool.keys().is_full() { self.fs.store().note_whole(descriptor) } else { Ok(false) };
             if has_come_back.as_ref().is_ok_and(|&has| has) {
                 self.board.lock().losses_met += 1;
                 (agenda.progressed, agenda.wants_round) = (true, true);
@@ -138,6 +141,13 @@ impl Service {
 
     fn rescue(&self, agenda: &mut Agenda, descriptor: &Descriptor, remains: Remains) -> Option<Unrescued> {
         let store = self.fs.store();
+        if !self.pool().keys().is_full() {
+            // What lies there cannot be told. Metadata has a second copy, and counts as lost only with that.
+            let is_lost =
+                !descriptor.purpose.is_metadata() || self.board.lock().damaged.contains_key(&descriptor.id.twin());
+            let lost = is_lost.then(|| 0..descriptor.contents_len().into()).into_iter().collect();
+            return Some(Unrescued { id: descriptor.id, lost, is_metadata: descriptor.purpose.is_metadata() });
+        }
         let assessment = match store.assess(descriptor, remains) {
             Ok(assessment) => assessment?,
             // The ledger cannot say what lies there.

@@ -3,7 +3,7 @@
 //! All background work is done in steps: [`Pool::watch`], [`Service::maintain`] and [`Service::tidy`].
 //! Threads call them here; the simulator calls them in an order of its own.
 //!
-//! Lock order: `agenda`, then `board`. `board` is never held across I/O.
+//! Lock order: `agenda`, `changing_keys`, then `board`. `board` is never held across I/O.
 
 mod advice;
 mod agenda;
@@ -14,6 +14,7 @@ mod commands;
 mod compare;
 mod comparing;
 mod events;
+mod keys;
 mod lost_files;
 mod lost_search;
 mod maintenance;
@@ -23,6 +24,7 @@ mod progress;
 mod rebuilding;
 mod report;
 mod reshape;
+mod rotation;
 mod scrub;
 mod snapshots;
 mod space;
@@ -34,6 +36,7 @@ mod threads;
 pub use advice::describe_loss;
 pub use commands::{Reply, Request};
 pub use compare::check_complete;
+pub use keys::{KeyAction, KeyReply, KeyRequest, ListedKey};
 pub use progress::Task;
 pub use report::{Backing, Health, ScrubReport, Status, word};
 pub use reshape::ReshapePlan;

@@ -197,6 +197,9 @@ impl Service {
         let can_move = || pool.members.check_writable().is_ok() && self.fs.store().is_placed_as(&descriptor);
         let is_possible = |&&(role, member): &&(Role, MemberId)| descriptor.member(role) == member || can_move();
         let wanted: Roles = destinations.iter().filter(is_possible).map(|&(role, _)| role).collect();
+        if !wanted.is_empty() {
+            pool.commits.announce_mending();
+        }
         for roles in [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty()) {
             for (role, shard) in repair::rebuild(pool, &stripe, roles, present, &mut traffic) {
                 let member =

@@ -101,6 +101,14 @@ pub struct Status {
     pub bytes_logical: u64,
     #[serde(default = "no_compression")]
     pub compression: String,
+    /// The pool is older than this machine has seen it.
+    #[serde(default)]
+    pub rolled_back: bool,
+    /// How often the master key has been replaced, and whether an earlier one still counts.
+    #[serde(default)]
+    pub key_epoch: u32,
+    #[serde(default)]
+    pub rotating: bool,
 }
 
 fn no_compression() -> String {

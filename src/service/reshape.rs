@@ -22,6 +22,7 @@ pub struct ReshapePlan {
 fn secrecy_of(params: Params) -> String {
     match (params.family, params.l) {
         (Family::WeakMbr, _) => "weak secrecy".into(),
+        (Family::AontMbr, _) => "weak secrecy without random symbols".into(),
         (_, 0) => "no secrecy beyond the key".into(),
         (_, l) if params.m == 0 => format!("secrecy {l}"),
         (_, l) => format!("secrecy {l},{}", params.m),
@@ -41,14 +42,17 @@ fn losses(before: Params, after: Params, liars: usize) -> Vec<String> {
     }
     // At minimum bandwidth, watching a repair tells nothing more.
     let watchers = |params: Params| if params.family == Family::Msr { params.m } else { params.l };
-    let loses_weak = before.family == Family::WeakMbr && after.family != Family::WeakMbr;
+    let loses_weak = before.family.is_weakly_secret() && ![before.family, Family::WeakMbr].contains(&after.family);
     if after.l < before.l || (before.m > 0 && watchers(after) < before.m) || loses_weak {
-        let flag = if loses_weak { "--code weak-mbr" } else { "--secrecy" };
+        let flag = if loses_weak { format!("--code {}", before.family.name()) } else { "--secrecy".into() };
         losses.push(format!(
             "the pool has {}, and will have {}; {flag} keeps it",
             secrecy_of(before),
             secrecy_of(after)
         ));
+    }
+    if after == Params::MIRROR && before != after {
+        losses.push("in a mirror, each backing alone holds everything, and the key".into());
     }
     if after.locatable(after.n()) < liars {
         losses.push(format!("the new code cannot be mounted with --liars {liars}"));
@@ -63,7 +67,7 @@ impl Service {
             .map_err(|impossible| Error::Usage(impossible.to_string()))
     }
 
-    fn holds_format_1(&self) -> bool {
+    pub(super) fn holds_format_1(&self) -> bool {
         let first = self.fs.store().commit_view().segments(SegmentId::FIRST, Some(SegmentId::first_with(0)), 1);
         first.is_ok_and(|found| !found.is_empty())
     }

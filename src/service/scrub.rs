@@ -187,6 +187,7 @@ impl Service {
     pub(super) fn scrub(&self) -> Result<ScrubReport> {
         let pool = self.pool();
         pool.recheck();
+        pool.commits.mend_log();
         self.request_comparison();
         self.wait_for_maintenance();
         let mut agenda = self.agenda.lock();
@@ -215,7 +216,7 @@ impl Service {
         drop(board);
         // Only now, or a scheduled scrub that has begun meanwhile would count the damage as still to be checked.
         let status = self.status();
-        let lost_files = if status.data_lost { self.all_lost_files()? } else { Vec::new() };
+        let lost_files = if status.data_lost && pool.keys().is_full() { self.all_lost_files()? } else { Vec::new() };
         Ok(ScrubReport {
             bytes_checked,
             repaired,

@@ -73,10 +73,15 @@ impl Service {
         for n in Params::MIN_N as u8..=members.len() as u8 {
             for k in 2..n {
                 let families =
-                    Family::ALL.into_iter().filter(|&family| now.family != Family::WeakMbr || family == now.family);
+                    Family::ALL.into_iter().filter(|&family| !now.family.is_weakly_secret() || family == now.family);
                 options.extend(families.filter_map(|family| Params { family, n, k, d: n - 1, ..now }.check().ok()));
             }
         }
+        options.extend(
+            (members.len() == Params::MIRROR.n() && !now.is_secret())
+                .then_some(Params::MIRROR)
+                .filter(|&mirror| mirror != now),
+        );
         options.sort_by_key(|params| {
             let overhead = (params.overhead() * 100.0) as u64;
             (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)

@@ -21,6 +21,8 @@ pub struct Options {
     pub on_event: Option<String>,
     pub mountpoint: Option<PathBuf>,
     pub log: Option<String>,
+    /// The pool is older than this machine has seen it.
+    pub is_rolled_back: bool,
 }
 
 pub struct Service {
@@ -31,6 +33,7 @@ pub struct Service {
     /// Rung when the board changes, or maintenance is wanted.
     pub(super) board_changed: Condvar,
     pub(super) threads: Mutex<Vec<JoinHandle<()>>>,
+    pub(super) changing_keys: Mutex<()>,
 }
 
 impl Service {
@@ -42,6 +45,7 @@ impl Service {
             board: Mutex::default(),
             board_changed: Condvar::new(),
             threads: Mutex::default(),
+            changing_keys: Mutex::default(),
         })
     }
 

@@ -56,10 +56,14 @@ impl Service {
             && board.damaged.is_empty()
             && !board.census.has_loss()
             && !self.fs.store().commit_view().has_loss();
-        let moves = roster.is_reshaping() || !roster.leaving().is_empty() || (roster.chores.rebalance && is_whole);
+        let moves = roster.is_reshaping()
+            || !roster.leaving().is_empty()
+            || ((roster.chores.rebalance || roster.is_rotating()) && is_whole);
         let is_stopped = self.stopped(board, roster).is_some();
         let is_busy = is_checking || board.progress.is_some();
-        let has_work = board.repair.bytes_remaining > 0 || (catches_up && is_busy) || (moves && (is_whole || is_busy));
+        let has_work = board.repair.bytes_remaining > 0
+            || (catches_up && is_busy)
+            || (moves && pool.may_commit() && (is_whole || is_busy));
         let is_at_work = has_suspects || scrubs_damage || (has_work && !is_stopped);
         if margin < 0 && !pool.members.is_outdated() {
             Health::Unavailable
@@ -71,7 +75,7 @@ impl Service {
             && !has_suspects
             && !scrubs_damage
             && !board.census.is_partial()
-            && (!is_stopped || pool.settings().read_only)
+            && (!is_stopped || !pool.may_commit())
         {
             Health::Healthy
         } else {
@@ -133,6 +137,9 @@ impl Service {
             bytes_logical: bytes_used.saturating_add(view.saved_bytes()),
             compression: roster.compression.to_string(),
             bytes_snapshots: view.snapshot_totals().held,
+            rolled_back: self.options.is_rolled_back,
+            key_epoch: roster.sharing.epoch().0,
+            rotating: roster.is_rotating(),
             comparing: board.rounds == 0 || board.census.compare_from.is_some(),
         };
         let (stopped, is_scrub_paused) = (self.stopped(&board, &roster), board.scrub.paused_since.is_some());
@@ -141,6 +148,10 @@ impl Service {
             || board.census.is_partial();
         drop(board);
         status.summary = self.summary(&status, &backings, stopped, has_lost_metadata);
+        if status.rolled_back {
+            status.summary +=
+                " But the pool is older than it was when this machine last saw it, so recent changes are gone.";
+        }
         if is_scrub_paused {
             status.summary += " A scrub is paused, and goes on by itself.";
         }

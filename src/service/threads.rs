@@ -24,7 +24,7 @@ impl Service {
     /// Starts the threads.
     pub fn start(self: &Arc<Self>) {
         self.pool().watch();
-        if !self.pool().settings().read_only {
+        if self.pool().may_commit() {
             self.spawn("commit", 1, |service| service.fs.store().run_committer());
             self.spawn("write", WRITERS, |service| service.fs.store().run_writer());
         }
@@ -57,7 +57,7 @@ impl Service {
     /// Makes everything durable, and frees what can be freed quickly.
     pub fn flush(&self) -> Result<()> {
         let store = self.fs.store();
-        if self.pool().settings().read_only {
+        if !self.pool().may_commit() {
             return Ok(());
         }
         self.examine_the_last_suspects();

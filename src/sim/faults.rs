@@ -231,10 +231,8 @@ impl Run {
             1 => service.replace(old.as_ref(), rig::given(&new)).map(|_| ()),
             2 => service.remove(old.as_ref()).map(|_| ()),
             _ => {
-                let params = random_params(
-                    self.rng.random_range(3..=pool.members.roster().active().len().min(7)),
-                    &mut self.rng,
-                );
+                let active = pool.members.roster().active().len();
+                let params = random_params(self.rng.random_range(active.min(3)..=active.min(7)), &mut self.rng);
                 if params.can_lose() < 2 * self.settings.liars {
                     return;
                 }

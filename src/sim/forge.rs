@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::cli::{self, How, Key};
-use crate::crypto::{Entropy, MasterKey};
+use crate::crypto::{Entropy, SecretKey};
 use crate::pool::{Format, Label, Members};
 use crate::store::Store;
 
@@ -39,8 +39,8 @@ pub fn forge_backings(
 ) -> Result<usize> {
     let key = Key { passfile: passfile.map(Path::to_owned), passcommand };
     let victims: Vec<OsString> = victims.iter().map(Into::into).collect();
-    let opened =
-        cli::open(&cli::distinct(&[dirs, &victims].concat())?.paths, &key, How::offline(false))?.unmounted()?;
+    let opened = cli::open(&cli::distinct(&[dirs, &victims].concat())?.paths, (&key).into(), How::offline(false))?
+        .unmounted()?;
     let members = &opened.fs.pool().members;
     let victims =
         cli::distinct(&victims)?.real.iter().map(|victim| members.member_at(victim)).collect::<Result<_>>()?;
@@ -49,8 +49,8 @@ pub fn forge_backings(
 
 /// A true label of a new pool, as another release might write it.
 pub fn label_of_format(version: u32, features: u64) -> Vec<u8> {
-    Label::sign(
-        &MasterKey::generate(&Entropy::System),
+    Label::in_format(
+        &SecretKey::generate(&Entropy::System),
         Format { version, features },
         b"a body that we cannot read".to_vec(),
     )

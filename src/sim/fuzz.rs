@@ -1,6 +1,7 @@
 //! One entry for every parser of backing bytes. Most of them lie behind a tag, so each target patches
 //! a true record and seals it again with the key. Then the pool is used, and must not panic or hang.
 
+use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use super::disk::Disk;
@@ -10,7 +11,7 @@ use super::saved::{self, Saved};
 use crate::backing::{Name, SHARD_HEADER, SegmentId};
 use crate::base::error::Result;
 use crate::code::{Family, Params};
-use crate::crypto::{self, Entropy, MasterKey};
+use crate::crypto::{self, Entropy, HeaderKey, KeyEpoch, Keyring};
 use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
 use crate::pool::{Compression, Head, Label, Payload, Purpose, RootFile, Settings};
@@ -85,11 +86,21 @@ fn rewrite(
     Ok(())
 }
 
-fn reseal(key: &MasterKey, purpose: &str, file: &[u8], patch: &[u8]) -> Option<Vec<u8>> {
-    let (mut plain, len) = key.open_record(purpose, file)?;
-    let padding = plain.split_off(plain.iter().rposition(|&byte| byte != 0)? + 1);
-    let sealed = key.seal_record(purpose, [patched(plain, patch), padding].concat(), 1, &Entropy::System);
-    Some([&sealed, &file[len..]].concat())
+/// `proved` finds the part of the record's text that has a proof, and where that lies.
+fn reseal(
+    keys: &Keyring,
+    purpose: &str,
+    file: &[u8],
+    patch: &[u8],
+    proved: fn(&[u8]) -> (Range<usize>, usize),
+) -> Option<Vec<u8>> {
+    let mut record = keys.open_record(purpose, file)?;
+    let (part, at) = proved(&record.plain);
+    let padding = record.plain.split_off(record.plain.iter().rposition(|&byte| byte != 0)? + 1);
+    let mut plain = [patched(record.plain, patch), padding].concat();
+    let proof = keys.prove(record.epoch, purpose, &plain[part]);
+    plain[at..][..proof.len()].copy_from_slice(&proof);
+    Some([&keys.seal_record(record.epoch, purpose, &plain, 1, &Entropy::System), &file[record.len..]].concat())
 }
 
 fn raw_files(disks: &[Arc<Disk>], _: &Service, patch: &[u8]) -> Result<()> {
@@ -99,22 +110,27 @@ fn raw_files(disks: &[Arc<Disk>], _: &Service, patch: &[u8]) -> Result<()> {
 fn labels(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let sign = |file: &[u8]| {
         let signed = patched(file[..file.len() - crypto::SIGNATURE].to_vec(), patch);
-        Some([signed.clone(), service.fs().pool().key().sign(&signed)].concat())
-            .inspect(|label| _ = Label::parse(label))
+        let signature = service.fs().pool().keys().master(KeyEpoch::FIRST)?.sign(&signed);
+        Some([&signed[..], &signature].concat()).inspect(|label| _ = Label::parse(label))
     };
     rewrite(&disks[..1 + patch.len() % 4], |name| matches!(name, Name::Label(_)), sign)
 }
 
 fn roots(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
-    rewrite(
-        disks,
-        |name| matches!(name, Name::Root(_)),
-        |file| reseal(service.fs().pool().key(), RootFile::PURPOSE, file, patch),
-    )
+    let proved = |text: &[u8]| {
+        let end = 37 + text[33..].first_chunk().map_or(0, |len| u32::from_le_bytes(*len) as usize);
+        (37..end, end)
+    };
+    let keys = service.fs().pool().keys();
+    rewrite(disks, |name| matches!(name, Name::Root(_)), |file| reseal(keys, RootFile::PURPOSE, file, patch, proved))
 }
 
 fn log_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
-    rewrite(disks, |name| name.is_log(), |file| reseal(service.fs().pool().key(), "log 2", file, patch))
+    rewrite(
+        disks,
+        |name| name.is_log(),
+        |file| reseal(service.fs().pool().keys(), "log 2", file, patch, |text| (32..text.len(), 0)),
+    )
 }
 
 fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
@@ -137,6 +153,13 @@ fn head_segment(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> 
     ] {
         old.windows(16).position(|window| window == from).inspect(|&at| new[at..at + 16].copy_from_slice(&to));
     }
+    let end = new.len() - 4 - 32;
+    let proof = pool.keys().prove(
+        KeyEpoch::FIRST,
+        "checkpoint",
+        &[&reservation.id.bytes[..], &[Purpose::Head as u8], &new[page_len..end]].concat(),
+    );
+    new[end..][..32].copy_from_slice(&proof);
     let payload = Payload::raw(pool.members.params(), Purpose::Head, &new);
     pool.commits.commit(Head::of(&pool.write(&reservation, payload)?), Vec::new())
 }
@@ -173,10 +196,11 @@ fn shard_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result
         files.retain(|name, _| !matches!(name, Name::Root(_)));
         for (name, file) in files {
             let (Name::Shard(id), file) = (name, Arc::make_mut(file)) else { continue };
-            let (keys, role) = (crypto::SegmentKeys::new(service.fs().pool().key(), &id.bytes), file[16].into());
+            let (keys, role) =
+                (HeaderKey::new(service.fs().pool().keys(), KeyEpoch::FIRST, &id.bytes), file[16].into());
             let (sealed, mut text) = (&mut file[21..SHARD_HEADER], vec![0; SHARD_HEADER - 21 - crypto::TAG]);
-            assert!(keys.open_header(role, sealed, &mut text));
-            keys.seal_header(role, &patched(text, patch), sealed);
+            assert!(keys.open(role, sealed, &mut text));
+            keys.seal(role, &patched(text, patch), sealed);
         }
     }
     Ok(())

@@ -14,6 +14,7 @@ mod expected;
 mod faults;
 mod forge;
 mod fuzz;
+mod keys;
 mod mechanics;
 mod model;
 mod recovery;

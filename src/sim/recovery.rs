@@ -105,6 +105,7 @@ impl Run {
             self.impaired.clear();
             rig::run_until(&self.service, LONG_ENOUGH, || self.check_space().is_ok());
             self.check_space()?;
+            self.check_rotation()?;
         }
         Ok(())
     }

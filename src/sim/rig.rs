@@ -13,6 +13,8 @@ use crate::fs::{DEFAULT_CACHE, Fs};
 use crate::pool::{self, Compression, Discovery, Given, Settings};
 use crate::service::{Options, Service, check_complete};
 
+/// Each opening gives it. A pool without a passphrase takes no notice.
+pub const PASSPHRASE: &[u8] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
 /// So small that pages are evicted and fetched again.
 const SMALL_CACHE: usize = 40 << 10;
 
@@ -31,8 +33,15 @@ pub fn given(disk: &Arc<Disk>) -> Given {
 }
 
 pub fn create(disks: &[Arc<Disk>], spares: usize, params: Params, entropy: &Entropy) -> Result<()> {
-    pool::create(&disks.iter().map(given).collect::<Vec<_>>(), spares, params, Compression::Off, || Ok(None), entropy)
-        .map(|_| ())
+    pool::create(
+        &disks.iter().map(given).collect::<Vec<_>>(),
+        spares,
+        params,
+        Compression::Off,
+        || Ok(Vec::new()),
+        entropy,
+    )
+    .map(|_| ())
 }
 
 /// As `mount` does, short of the first commit.
@@ -51,8 +60,8 @@ pub fn open_with_cache(
 }
 
 pub fn open_given(given: Vec<Given>, settings: Settings, entropy: &Arc<Entropy>, cache: usize) -> Result<Arc<Service>> {
-    let found = Discovery::of(given, settings.patient)?.unlock(None)?;
-    let fs = found.open(settings, None, entropy.clone(), |pool| {
+    let found = Discovery::of(given, settings.patient)?.unlock(Some(PASSPHRASE))?;
+    let fs = found.open(settings, Some(PASSPHRASE), entropy.clone(), |pool| {
         Fs::open(pool, cache).and_then(|fs| check_complete(fs.store()).map(|()| fs))
     })?;
     Ok(Service::new(Arc::new(fs), Options::default()))

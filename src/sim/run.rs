@@ -13,6 +13,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, Image};
 use super::expected::Snapshots;
+use super::keys::Keys;
 use super::model::{self, Model};
 use super::{released, rig};
 use crate::base::clock;
@@ -27,6 +28,8 @@ pub const WHOLE_FILE: u32 = 1 << 20;
 
 const FROM_FORMAT_1_EVERY: u64 = 8;
 const SNAPSHOTS_EVERY: u64 = 3;
+/// Two of so many change their keys.
+const KEYS_EVERY: u64 = 7;
 /// Two of so many compress, and have a cache that is large enough to take neighbours.
 const COMPRESSED_EVERY: u64 = 5;
 
@@ -71,6 +74,7 @@ pub struct Run {
     pub opened_blind: bool,
     pub compresses: bool,
     pub snapshots: Snapshots,
+    pub keys: Keys,
 }
 
 /// Codes that take many times the data's size would only fill the disks.
@@ -89,7 +93,7 @@ impl Run {
     pub fn start(seed: u64) -> crate::base::error::Result<Run> {
         let (mut rng, entropy) = (StdRng::seed_from_u64(seed), Arc::new(Entropy::seeded(seed)));
         let usual = Params { family: crate::code::Family::Msr, n: 6, k: 3, d: 5, l: 0, m: 0 };
-        let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(3..=7), &mut rng) };
+        let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(5..=15) / 2, &mut rng) };
         let (members, spares) = (params.n() + [0, 0, 0, 2][rng.random_range(0..4)], rng.random_range(0..2));
         let size = [1 << 20, 3 << 20, 64 << 20, 64 << 20][rng.random_range(0..4)];
         let (disks, params) = if seed % FROM_FORMAT_1_EVERY == 3 {
@@ -132,6 +136,7 @@ impl Run {
             opened_blind: false,
             compresses,
             snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
+            keys: Keys::new(seed % KEYS_EVERY < 2),
         })
     }
 

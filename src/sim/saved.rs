@@ -17,8 +17,8 @@ use crate::pool::{Discovery, Settings};
 use crate::store::{Part, Ruins};
 
 pub fn ruins_of(disks: &[Arc<Disk>], settings: Settings, entropy: &Arc<Entropy>) -> Result<Ruins<'static>> {
-    let found = Discovery::of(disks.iter().map(rig::given).collect(), true)?.unlock(None)?;
-    Ruins::open(&found, settings, None, entropy.clone(), &|_, _, _| ())
+    let found = Discovery::of(disks.iter().map(rig::given).collect(), true)?.unlock(Some(rig::PASSPHRASE))?;
+    Ruins::open(&found, settings, Some(rig::PASSPHRASE), entropy.clone(), &|_, _, _| ())
 }
 
 #[derive(Default)]

@@ -33,6 +33,7 @@ fn step(run: &mut Run) -> Outcome {
     match choice {
         0 if run.rng.random_bool(0.3) => run.burst(),
         1..5 if run.snapshots.are_in_use => run.restore(),
+        5..11 if run.keys.are_in_use => run.change_keys(),
         0..66 => run.work(),
         66..68 => run.second_mount(),
         68..69 => run.lose_segments_for_a_while(),

@@ -10,9 +10,11 @@ use super::snapshot::{Moment, SnapshotTotals};
 use super::span::PAGES;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
+use crate::crypto::Proof;
 use crate::meta::Pointer;
-use crate::pool::{Copies, MemberId, Pool, Term, format1, read_ending};
+use crate::pool::{Copies, Descriptor, MemberId, Pool, Purpose, Reservation, Term, format1, read_ending};
 
+const PURPOSE: &str = "checkpoint";
 /// So many openings are remembered.
 const OPENINGS: usize = 64;
 
@@ -54,7 +56,7 @@ pub struct Opening {
     pub data_end: u64,
 }
 
-/// It ends the head segment, followed by its length.
+/// It ends the head segment, followed by its proof and the length of both.
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Checkpoint {
     pub files: Option<Pointer>,
@@ -95,7 +97,7 @@ impl From<Format1Checkpoint> for Checkpoint {
         let kinds = kinds.map(|[written, live, tiny]| Tally { written, live, tiny, ..Tally::default() });
         let segments =
             segments.into_iter().map(|(old, live)| LedgerSegment::new(Copies::single(old.into()), live)).collect();
-        let totals = Totals { kinds, members };
+        let totals = Totals { kinds, members, ..Totals::default() };
         Checkpoint { files, ledger, data_end, pages_end, totals, segments, head_live, ..Checkpoint::blank() }
     }
 }
@@ -119,9 +121,22 @@ impl Checkpoint {
 
     pub fn read(pool: &Pool, head: Copies) -> Result<Checkpoint> {
         let bytes = read_ending(head.first.len, |offset, into| pool.segments.read_copies(&head, offset, into))?;
-        let mut checkpoint = Checkpoint::parse(&bytes, head.first.id.is_ordered)?;
+        let Descriptor { id, key_epoch, purpose, .. } = head.first;
+        let is_proved = |(text, proof): (&[u8], &Proof)| {
+            pool.keys().accepts(key_epoch, PURPOSE, &[&wire::encode(&(id.bytes, purpose)), text].concat(), proof)
+        };
+        if id.is_ordered && !bytes.split_last_chunk().is_some_and(is_proved) {
+            return Err(MALFORMED);
+        }
+        let mut checkpoint = Checkpoint::parse(&bytes, id.is_ordered)?;
         checkpoint.segments.push(LedgerSegment::new(head, checkpoint.head_live));
         Ok(checkpoint)
+    }
+
+    /// As it ends the segment that `head` is for. The proof covers the ledger too, which the maintenance key could rewrite.
+    pub fn ending(&self, pool: &Pool, head: &Reservation, purpose: Purpose) -> Vec<u8> {
+        let proof = pool.keys().prove(head.key_epoch, PURPOSE, &wire::encode(&(head.id.bytes, purpose, self)));
+        wire::with_length_after(&(self, proof))
     }
 
     fn parse(bytes: &[u8], is_format_2: bool) -> Result<Checkpoint> {

@@ -11,11 +11,12 @@ use super::{PAGES, Span, ledger};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
+use crate::crypto::KeyEpoch;
 use crate::meta::{Changes, Page, Pointer, View};
 use crate::pool::{Copies, Descriptor, MemberId, Pool, read_contents};
 
 pub struct CommitView {
-    pool: Arc<Pool>,
+    pub(super) pool: Arc<Pool>,
     caches: Arc<Caches>,
     pub(super) checkpoint: Checkpoint,
     /// After a rewind, what the ledger lacks until the next commit: where data has been moved since.
@@ -174,6 +175,13 @@ impl CommitView {
         self.checkpoint.totals.members.values().copied().chain(listed).fold(0, u64::saturating_add)
     }
 
+    /// Whether some segment is under a master key from before `epoch`, which is not the first.
+    pub fn has_segments_before(&self, epoch: KeyEpoch) -> bool {
+        let totals = &self.checkpoint.totals;
+        let all = totals.members.values().copied().fold(0, u64::saturating_add);
+        totals.epochs.get(&epoch).copied().unwrap_or(0) < all || self.own_segments().any(|own| own.key_epoch < epoch)
+    }
+
     /// Payload bytes that something refers to.
     pub fn live_bytes(&self) -> u64 {
         self.checkpoint.totals.kinds.iter().fold(0, |sum, kind| sum.saturating_add(kind.live))
@@ -236,7 +244,7 @@ impl CommitView {
     pub fn snapshots(&self) -> Result<Arc<[Snapshot]>> {
         let mut found = Vec::new();
         if self.snapshots.get().is_none() && self.checkpoint.snapshots.count > 0 {
-            ledger::read_snapshots(&self.ledger(), &mut found)?;
+            ledger::read_snapshots(&self.ledger(), self.pool.keys(), &mut found)?;
         }
         Ok(self.snapshots.get_or_init(|| found.into()).clone())
     }

@@ -52,15 +52,19 @@ impl Store {
             if self.pool.has_ample_room() {
                 return Ok(());
             } else if !self.commit_view().checkpoint.history.is_empty() {
-                self.edit(Edit::ForgetEarlier);
-                self.commit()?;
+                self.forget_earlier_commits()?;
             } else if !self.compact(Urgency::Tight)? {
                 return Ok(());
             }
         }
     }
 
-    /// Writes segments anew in the pool's present code. Says whether any could be.
+    pub fn forget_earlier_commits(&self) -> Result<()> {
+        self.edit(Edit::ForgetEarlier);
+        self.commit()
+    }
+
+    /// Writes segments anew in the pool's present code, and under its present key. Says whether any could be.
     pub fn rewrite(&self, ids: &[SegmentId]) -> Result<bool> {
         let _tidying = self.tidying.lock();
         // The ledger's own segments are not in it; a commit moves their pages.

@@ -150,7 +150,7 @@ impl<'a> Draft<'a> {
 
     /// Lists a snapshot under the id that it has.
     pub fn put_snapshot(&mut self, snapshot: &Snapshot) {
-        self.changes.overrule(snapshot_key(snapshot.id), Some(wire::encode(snapshot).into()));
+        self.changes.overrule(snapshot_key(snapshot.id), Some(snapshot.encode(&self.view.pool).into()));
         let totals = &mut self.snapshots;
         (totals.count, totals.changes) = (totals.count.saturating_add(1), totals.changes.wrapping_add(1));
         totals.last_id = totals.last_id.max(snapshot.id);
@@ -174,7 +174,7 @@ impl<'a> Draft<'a> {
 
     pub fn delete_snapshots(&mut self, ids: &[SnapshotId]) -> Result<()> {
         let mut all = Vec::new();
-        read_snapshots(&self.view.ledger_with(&self.changes), &mut all)?;
+        read_snapshots(&self.view.ledger_with(&self.changes), self.view.pool.keys(), &mut all)?;
         let mut next = self.snapshots.last_id.next();
         for id in all.iter().rev().map(|snapshot| snapshot.id) {
             if ids.contains(&id) {

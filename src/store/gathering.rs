@@ -37,7 +37,7 @@ impl Store {
         if !layout.is_scattered() {
             return Ok(done);
         }
-        let mut strays: Vec<usize> = layout.strays().flat_map(|cluster| cluster.members.iter().copied()).collect();
+        let mut strays: Vec<usize> = layout.strays().concat();
         strays.sort_unstable();
         let mut copier = Copier::new(self);
         let copied = strays.chunks(BATCH).try_for_each(|batch| {

@@ -12,6 +12,7 @@ use super::snapshot::{Snapshot, SnapshotId, Tree};
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
+use crate::crypto::Keyring;
 use crate::meta::{Key, Page, Pointer, View};
 use crate::pool::Descriptor;
 
@@ -190,9 +191,9 @@ pub fn snapshot_key(id: SnapshotId) -> Key {
 }
 
 /// Adds the snapshots to `found`, oldest first, as far as they can be read.
-pub fn read_snapshots(view: &View<impl Load>, found: &mut Vec<Snapshot>) -> Result<()> {
+pub fn read_snapshots(view: &View<impl Load>, keys: &Keyring, found: &mut Vec<Snapshot>) -> Result<()> {
     view.scan(&[SNAPSHOT], &[SNAPSHOT + 1], |key, value| {
-        let snapshot: Snapshot = wire::decode(value)?;
+        let snapshot = Snapshot::decode(value, keys)?;
         let is_sound = snapshot_key(snapshot.id)[..] == *key
             && snapshot.tree() != Tree::LIVE
             && Snapshot::is_a_name(&snapshot.name);

@@ -14,6 +14,7 @@ use super::{Span, Store};
 use crate::base::error::Result;
 use crate::code::Params;
 use crate::crypto;
+use crate::crypto::KeyEpoch;
 use crate::meta::{Page, PageStore, Pointer, pages_in};
 use crate::pool::{Descriptor, Payload, Purpose, Reservation};
 
@@ -34,7 +35,7 @@ pub struct Output<'a> {
     /// Of the payload, if it has addresses.
     start: u64,
     pub capacity: usize,
-    reservation: Reservation,
+    pub reservation: Reservation,
     pub payload: Vec<u8>,
     /// Those that are still here when it is dropped belong to work that failed, and are deleted.
     pub written: Vec<Fresh>,
@@ -128,7 +129,7 @@ pub struct LedgerPages<'a> {
 }
 
 /// The segments to move the ledger out of.
-fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
+fn untidy(segments: &[LedgerSegment], params: Params, key_epoch: KeyEpoch) -> Vec<&LedgerSegment> {
     let total: u64 = segments.iter().map(|segment| u64::from(segment.live)).sum();
     let small = (total / LEDGER_SEGMENTS).clamp(SMALL.into(), MAX_MOVED) as u32;
     let mut by_size: Vec<&LedgerSegment> =
@@ -141,7 +142,10 @@ fn untidy(segments: &[LedgerSegment], params: Params) -> Vec<&LedgerSegment> {
         // Only those of like size are merged, or each few commits would copy the largest again.
         let is_merged = is_crowded && *live < small && u64::from(*live) < u64::from(SMALL) + moved;
         let is_sparse = descriptor.len > SMALL && *live < descriptor.len / 2;
-        let is_outdated = descriptor.params != params || copies.twin.is_none() || *condition == Condition::Damaged;
+        let is_outdated = descriptor.params != params
+            || descriptor.key_epoch < key_epoch
+            || copies.twin.is_none()
+            || *condition == Condition::Damaged;
         if (is_merged || is_sparse || is_outdated) && moved < MAX_MOVED && chosen.len() < MAX_VACATED {
             moved += u64::from(*live);
             chosen.push(segment);
@@ -177,7 +181,7 @@ impl Store {
 
     /// Reads what the next commit will move the ledger out of, while no `fsync` has to wait for that.
     pub(super) fn look_up_moving_pages(&self, view: &CommitView) {
-        let chosen = untidy(&view.checkpoint.segments, self.pool.members.params());
+        let chosen = untidy(&view.checkpoint.segments, self.pool.members.params(), self.pool.members.key_epoch());
         let is_known = |segment: &&LedgerSegment| self.state.lock().first_keys.contains_key(&segment.home());
         if chosen.iter().all(is_known) {
             return;
@@ -192,7 +196,7 @@ impl Store {
 
 impl<'a> LedgerPages<'a> {
     pub fn new(view: &'a CommitView, segments: Vec<LedgerSegment>, output: Output<'a>) -> Self {
-        let chosen = untidy(&segments, output.params);
+        let chosen = untidy(&segments, output.params, output.reservation.key_epoch);
         let (vacated, moving) =
             (chosen.iter().map(|segment| segment.home()).collect(), output.store.first_keys(view, &chosen));
         LedgerPages { view, output, segments, vacated, moving }

@@ -11,6 +11,8 @@ use crate::base::error::Result;
 
 /// Reading this much more costs less than a seek.
 const GAP: u64 = 256 << 10;
+/// A reader that has just begun looks this far ahead in its file.
+const WINDOW: u64 = 2 << 20;
 
 /// The places of some of a file's bytes, in the file's order.
 pub struct Layout {
@@ -30,13 +32,21 @@ impl Layout {
         Ok(Layout { clusters: clusters(&places.iter().map(|(_, place)| place).collect::<Vec<_>>(), GAP), places })
     }
 
-    /// Those that cost more to seek to than to read.
-    pub(super) fn strays(&self) -> impl Iterator<Item = &Cluster> {
-        self.clusters.iter().filter(|cluster| cluster.wanted < GAP)
+    /// The numbers of the places in each cluster that costs a reader more to seek to than to read.
+    pub(super) fn strays(&self) -> Vec<Vec<usize>> {
+        let (mut strays, mut first) = (Vec::new(), 0);
+        for window in self.places.chunk_by(|(one, _), (next, _)| one / WINDOW == next / WINDOW) {
+            let short = clusters(&window.iter().map(|(_, place)| place).collect::<Vec<_>>(), GAP)
+                .into_iter()
+                .filter(|cluster| cluster.wanted < GAP);
+            strays.extend(short.map(|cluster| cluster.members.iter().map(|member| first + member).collect()));
+            first += window.len();
+        }
+        strays
     }
 
     pub fn is_scattered(&self) -> bool {
-        self.strays().count() >= 8
+        self.strays().len() >= 8
     }
 }
 
@@ -63,7 +73,12 @@ impl Store {
             let is_worth_all = all <= allowance.longest && 9 * all <= 20 * (part.end - part.start);
             part = if is_worth_all { 0..all } else { part.start..part.end.min(part.start + allowance.longest) };
             let new = self.ahead().lacking(descriptor.id, part.clone());
-            let claim = Claim { reader: allowance.reader, until: last + u64::from(place.span.len) };
+            let end = last + u64::from(place.span.len);
+            let is_cut_short = part.end < descriptor.stored_part(contents.clone()).end;
+            let claim = Claim {
+                reader: allowance.reader,
+                until: if is_cut_short { end.min(first + allowance.longest) } else { end },
+            };
             if first >= allowance.horizon
                 || new > allowance.bytes
                 || !self.ahead().request(descriptor, part, claim, &keeper)

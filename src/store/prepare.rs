@@ -10,8 +10,8 @@ use super::snapshot::{MAX_SNAPSHOTS, Moment, Snapshot, SnapshotChange};
 use super::span::Span;
 use super::state::{Batch, Store};
 use crate::backing::SegmentId;
+use crate::base::clock;
 use crate::base::error::Result;
-use crate::base::{clock, wire};
 use crate::meta;
 use crate::pool::{Descriptor, MemberId, Purpose, Term};
 
@@ -100,9 +100,10 @@ impl Store {
             history: self.next_history(before, &frozen, live, replaced, &mut dead),
             snapshots,
         };
-        ledger.output.payload.extend(wire::with_length_after(&checkpoint));
+
         // Half of a salvaged pool must never be taken for its newest commit.
         ledger.output.purpose = if frozen.is_detached { Purpose::Ledger } else { Purpose::Head };
+        ledger.output.payload.extend(checkpoint.ending(&self.pool, &ledger.output.reservation, ledger.output.purpose));
         ledger.output.flush()?;
         checkpoint
             .segments

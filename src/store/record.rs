@@ -7,6 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::span::{PAGES, Span};
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
+use crate::crypto::KeyEpoch;
 use crate::pool::{Descriptor, MemberId, format1};
 
 /// Classes below this are sixteenths of a segment that are live.
@@ -192,8 +193,10 @@ pub struct Totals {
     pub kinds: [Tally; 2],
     /// Shard bytes.
     pub members: BTreeMap<MemberId, u64>,
+    /// The same by master key, but for the first, whose segments format 1 did not count so.
+    pub epochs: BTreeMap<KeyEpoch, u64>,
 }
-wire::with_length!(Totals { kinds, members });
+wire::with_length!(Totals { kinds, members, epochs });
 
 impl Totals {
     pub fn count(&mut self, record: &Record, sign: i64) {
@@ -210,5 +213,7 @@ impl Totals {
             add(self.members.entry(member).or_default(), record.descriptor.shard_len() as u64);
         }
         self.members.retain(|_, bytes| *bytes > 0);
+        add(self.epochs.entry(record.descriptor.key_epoch).or_default(), record.descriptor.stored());
+        self.epochs.retain(|&epoch, bytes| epoch > KeyEpoch::FIRST && *bytes > 0);
     }
 }

@@ -10,9 +10,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::schedule::Schedule;
 use super::span::PAGES;
+use crate::base::error::Result;
 use crate::base::text::shown;
 use crate::base::wire;
+use crate::crypto::Keyring;
 use crate::meta::Pointer;
+use crate::pool::Pool;
 
 pub const MAX_SNAPSHOTS: usize = 2048;
 const MAX_NAME: usize = 255;
@@ -49,7 +52,9 @@ impl Moment {
     }
 }
 
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
+const NAME_PURPOSE: &str = "snapshot";
+
+#[derive(Clone, Debug)]
 pub struct Snapshot {
     pub id: SnapshotId,
     pub moment: Moment,
@@ -65,6 +70,27 @@ impl Snapshot {
     /// It gets its id from the commit.
     pub fn new(name: String, created: u64, moment: Moment) -> Snapshot {
         Snapshot { id: SnapshotId::default(), moment, name, created, is_scheduled: false, is_damaged: false }
+    }
+
+    /// Its name is sealed, since the maintenance key opens the ledger.
+    pub(super) fn encode(&self, pool: &Pool) -> Vec<u8> {
+        let name =
+            pool.keys().name_key().map(|key| key.seal_record(NAME_PURPOSE, self.name.as_bytes(), 1, pool.entropy()));
+        wire::encode(&(
+            self.id,
+            self.moment,
+            name.unwrap_or_default(),
+            self.created,
+            self.is_scheduled,
+            self.is_damaged,
+        ))
+    }
+
+    pub(super) fn decode(bytes: &[u8], keys: &Keyring) -> Result<Snapshot> {
+        let (id, moment, sealed, created, is_scheduled, is_damaged): (_, _, Vec<u8>, _, _, _) = wire::decode(bytes)?;
+        let opened = keys.name_key().and_then(|key| key.open_record(NAME_PURPOSE, &sealed));
+        let name = opened.and_then(|(name, _)| String::from_utf8(name).ok()).ok_or(wire::MALFORMED)?;
+        Ok(Snapshot { id, moment, name, created, is_scheduled, is_damaged })
     }
 
     pub fn tree(&self) -> Tree {

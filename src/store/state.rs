@@ -125,7 +125,9 @@ impl Store {
         let caches = Caches::new(&pool, cache);
         let view = open_view(&pool, &caches)?;
         let store = Store::on(pool, caches, view);
-        store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
+        if store.pool.keys().is_full() {
+            store.pool.commits.replay_log()?.iter().try_for_each(|record| store.replay(record))?;
+        }
         Ok(store)
     }
 

@@ -47,6 +47,7 @@ each_code! {
     mbr_survives_and_rebuilds: 6, 3, "--code mbr -d 4";
     secret_mbr_survives_and_rebuilds: 6, 3, "--code mbr --secrecy 1";
     weak_mbr_survives_and_rebuilds: 6, 3, "--code weak-mbr";
+    aont_mbr_survives_and_rebuilds: 6, 3, "--code aont-mbr";
     mbcr_survives_and_rebuilds: 6, 3, "--code mbcr -t 3";
     secret_mbcr_survives_and_rebuilds: 5, 2, "--code mbcr --secrecy 1";
     clay_survives_and_rebuilds: 6, 2, "--tolerate 2";
@@ -107,7 +108,7 @@ fn outvotes(backings: usize, flags: &str, liars: usize) {
 
 #[test]
 fn one_liar_of_six_is_named_and_mended_in_every_code() {
-    ["", "--secrecy 1", "--code mbr", "--code weak-mbr", "--code mbcr", "--tolerate 2"]
+    ["", "--secrecy 1", "--code mbr", "--code weak-mbr", "--code aont-mbr", "--code mbcr", "--tolerate 2"]
         .iter()
         .for_each(|flags| outvotes(6, flags, 1));
 }
@@ -163,18 +164,18 @@ fn two_losses_and_one_liar_of_eight_are_survived_together() {
 }
 
 #[test]
-fn one_liar_too_many_is_reported_and_nothing_is_mended() {
+fn too_many_liars_are_reported_and_nothing_is_mended() {
     let (rig, _) = Rig::filled("", 3 * MIB);
     rig.remount("--liars 1");
     rig.sh("cp -a d1 c1; cp -a d2 c2; cp -a d3 c3; cp -a d4 c4; cp -a d5 c5; cp -a d6 c6");
     rig.unmount();
-    forge(&rig, &["d2".into(), "d5".into()]);
+    forge(&rig, &["d2".into(), "d3".into(), "d5".into()]);
     let before = rig.fingerprint();
     rig.try_mount("--liars 1").exits(4);
     assert_eq!(rig.fingerprint(), before);
 
     // With the metadata true again, the pool opens, and the data is in dispute.
-    rig.sh("for i in 2 5; do (cd c$i && find . -type f -size -20 -path './shards*' -exec cp {} ../d$i/{} ';'); done");
+    rig.sh("for i in 2 3 5; do (cd c$i && find . -type f -size -20 -path './shards*' -exec cp {} ../d$i/{} ';'); done");
     let data = || {
         rig.backings
             .iter()
@@ -190,6 +191,22 @@ fn one_liar_too_many_is_reported_and_nothing_is_mended() {
 }
 
 #[test]
+fn one_liar_more_than_the_code_can_outvote_is_told_by_the_digests() {
+    let (rig, expected) = Rig::filled("", 3 * MIB);
+    rig.remount("--liars 1");
+    rig.sh("cp -a d2 c2; cp -a d5 c5");
+    rig.unmount();
+    forge(&rig, &["d2".into(), "d5".into()]);
+    // The head has no digests.
+    rig.try_mount("--liars 1").exits(4);
+    rig.sh("for i in 2 5; do (cd c$i && find . -type f -size -20 -path './shards*' -exec cp {} ../d$i/{} ';'); done");
+    rig.mount("--liars 1");
+    assert_eq!(rig.names(&rig.regenfs("scrub --json mnt").ok().json()["corrupt_backings"]), ["d2", "d5"]);
+    rig.unmount();
+    rig.check_without(&["d1", "d3", "d4"], &expected);
+}
+
+#[test]
 fn plan_gives_the_figures_and_refuses_the_impossible() {
     let rig = Rig::bare(0);
     let figures = |flags: &str| {
@@ -200,6 +217,8 @@ fn plan_gives_the_figures_and_refuses_the_impossible() {
     assert_eq!(figures("6"), [6.0, 3.0, 5.0, 3.0, 9.0, 9.0, 2.0, 3.0, 5.0]);
     assert_eq!(figures("--tolerate 2 6"), [6.0, 4.0, 5.0, 8.0, 32.0, 32.0, 1.5, 2.0, 20.0]);
     assert_eq!(figures("--code mbcr -k 2 -t 2 --secrecy 1 5"), [5.0, 2.0, 3.0, 7.0, 12.0, 5.0, 7.0, 3.0, 7.0]);
+    assert_eq!(figures("--code aont-mbr 6"), figures("--code mbr 6"));
+    assert_eq!(figures("2"), [2.0, 1.0, 1.0, 1.0, 1.0, 1.0, 2.0, 1.0, 1.0]);
     rig.regenfs("plan 6").ok().says("--code clay -k 4").says("(default)");
     rig.regenfs("plan --code msr -k 5 6").exits(2).says("2k - 2").says("--code msr -k 3");
     let usable = number(

@@ -11,6 +11,7 @@ fn new_pools_compress_unless_they_were_chosen_for_secrecy() {
         ("--compress off", "off"),
         ("--secrecy 1", "off"),
         ("--code weak-mbr", "off"),
+        ("--code aont-mbr", "off"),
     ] {
         assert_eq!(Rig::new(4, flags).on_backings("status --json").json()["compression"], expected, "{flags}");
     }

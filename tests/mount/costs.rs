@@ -122,13 +122,14 @@ fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
     assert!(cached < rig.stored() / 20, "{cached} of {} bytes", rig.stored());
 }
 
-/// After a remount, with what the mount itself reads.
+/// After a remount.
 fn reads_for(rig: &Rig, script: &str) -> usize {
     rig.unmount();
     let _strace = mount_traced(rig, "-s0 -e trace=read,pread64,preadv,preadv2");
+    let before = calls(rig).len();
     rig.sh(script);
-    let count = calls(rig).len();
-    println!("{script}: {count} reads");
+    let count = calls(rig).len() - before;
+    println!("{script}: {count} reads, after {before} for the mount");
     rig.remount("");
     count
 }

@@ -66,6 +66,27 @@ impl Rig {
         self
     }
 
+    /// Mounted and filled. Its passphrase is in the file `first`.
+    pub fn locked(count: usize, flags: &str) -> (Rig, Manifest) {
+        let rig = Rig::bare(count);
+        fs::write(rig.path("first"), "first").unwrap();
+        rig.on_backings(&format!("init --passfile first {flags}")).ok();
+        rig.mount("--passfile first");
+        trees::populate(&rig.mnt, 3 << 20, 1);
+        rig.sync();
+        let manifest = rig.manifest();
+        (rig, manifest)
+    }
+
+    /// Those backings alone, with `flags`.
+    #[track_caller]
+    pub fn check_from(&self, backings: &[String], flags: &str, expected: &Manifest) {
+        self.regenfs(&format!("mount --read-only {flags} {} mnt", backings.join(" "))).ok();
+        self.adopt();
+        assert_eq!(&self.manifest(), expected, "from {backings:?}");
+        self.unmount();
+    }
+
     /// The default pool, mounted, with files in it.
     pub fn filled(flags: &str, large: usize) -> (Rig, Manifest) {
         let rig = Rig::new(6, flags);
@@ -237,16 +258,8 @@ impl Rig {
     /// On a pool that is not mounted, and without changing it.
     #[track_caller]
     pub fn check_without(&self, gone: &[impl AsRef<str>], expected: &Manifest) {
-        let rest: Vec<&str> = self
-            .backings
-            .iter()
-            .map(String::as_str)
-            .filter(|name| gone.iter().all(|gone| gone.as_ref() != *name))
-            .collect();
-        self.regenfs(&format!("mount --read-only {} mnt", rest.join(" "))).ok();
-        self.adopt();
-        assert_eq!(&self.manifest(), expected, "from {rest:?}");
-        self.unmount();
+        let rest = self.backings.iter().filter(|name| gone.iter().all(|gone| gone.as_ref() != *name));
+        self.check_from(&rest.cloned().collect::<Vec<_>>(), "", expected);
     }
 
     pub fn stored(&self) -> u64 {

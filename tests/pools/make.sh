@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# make.sh BINARY DIRECTORY, as root: writes a pool of each code, and their common manifest.
+# make.sh BINARY DIRECTORY, as root: writes a pool of each code and of each feature, and their common manifest.
 # It is for a new format. A released format's pools never change.
 set -euo pipefail
 regenfs=$(realpath "$1")
@@ -32,12 +32,39 @@ echo 'sésame' >passphrase
 
 # pool NAME BACKINGS KEY FLAGS...
 pool() {
-  local name=$1 key=$3 pid
+  local name=$1 key=$3
   mapfile -t backings < <(seq -f 'd%g' "$2")
   shift 3
   "$regenfs" init "${key:---no-passphrase}" "$@" "${backings[@]}"
   "$regenfs" mount ${key:+"$key"} "${backings[@]}" mnt
   cp -a tree/. mnt
+  finish "$name"
+}
+
+# finish NAME, of the pool that is mounted
+finish() {
+  local name=$1 pid
+  case $name in
+    snapshots)
+      echo 'only in a snapshot' >mnt/nested/gone
+      "$regenfs" snapshot create mnt first
+      rm mnt/nested/gone
+      touch -r tree/nested mnt/nested
+      "$regenfs" snapshot create mnt second
+      ;;
+    keys)
+      "$regenfs" key add --passfile passphrase --name paper --recovery mnt >"$out/recovery-key"
+      "$regenfs" key rotate --passfile passphrase mnt
+      "$regenfs" key maintenance --passfile passphrase --to "$out/maintenance-key" mnt
+      ;;
+    rotating)
+      # At this rate, the rotation rewrites one segment and then rests.
+      "$regenfs" unmount mnt
+      "$regenfs" mount --passfile passphrase --repair-limit 10 "${backings[@]}" mnt
+      timeout 4 "$regenfs" key rotate --passfile passphrase mnt || true
+      "$regenfs" status --json mnt | grep -q '"rotating": true'
+      ;;
+  esac
   if [[ $name == logged ]]; then
     # What this leaves is in the log alone.
     pid=$("$regenfs" status --json mnt | sed -n 's/.*"pid": \([0-9]*\).*/\1/p')
@@ -59,7 +86,20 @@ pool secret-mbr 5 '' --code mbr -k 3 --secrecy 1
 pool weak-mbr 5 '' --code weak-mbr -k 3
 pool mbcr 5 '' --code mbcr -k 3 -t 2
 pool secret-mbcr 5 '' --code mbcr -k 3 -t 2 --secrecy 1
+pool aont-mbr 5 '' --code aont-mbr -k 3
+pool mirror 2 ''
 pool clay 6 '' --tolerate 2
 pool wide 6 '' --width 5 --tolerate 2 --code clay
 pool locked 4 --passfile=passphrase
 pool logged 4 ''
+pool uncompressed 4 '' --compress off
+pool snapshots 4 ''
+pool keys 4 --passfile=passphrase
+pool rotating 4 --passfile=passphrase
+
+# Its data is still in segments of format 1.
+tar --no-same-owner -xzf "$(dirname "$describe")/format-1/mbr.tar.gz"
+backings=(d1 d2 d3 d4)
+"$regenfs" mount "${backings[@]}" mnt
+touch -h -r tree/large mnt/large
+finish converted

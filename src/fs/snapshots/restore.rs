@@ -144,7 +144,7 @@ impl<'a> Restore<'a> {
     }
 
     fn name_aside(&self, name: &[u8]) -> Vec<u8> {
-        let hash = blake3::Hasher::new_keyed(&self.fs.name_key).update(b"/").update(name).finalize();
+        let hash = blake3::Hasher::new_keyed(self.fs.name_key.bytes()).update(b"/").update(name).finalize();
         format!(".regenfs-set-aside-{}", &hash.to_hex()[..16]).into_bytes()
     }
 

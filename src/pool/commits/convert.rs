@@ -7,6 +7,7 @@
 use super::heal::Fix;
 use crate::backing::{Batch, GIVE_UP, Lane, Name};
 use crate::base::error::{Error, Result};
+use crate::crypto::KeyEpoch;
 use crate::pool::context::{PoolContext, shard_dir_of};
 use crate::pool::members::{Membership, Order, Scan, Table};
 use crate::pool::records::{Body, Label, MemberId, Members, Term};
@@ -23,9 +24,9 @@ fn converted(table: &Table) -> Members {
 fn fix_for(context: &PoolContext, table: &Table, member: MemberId, scan: &Scan) -> Fix {
     let mut files = Vec::new();
     for (name, label) in Name::LABELS.into_iter().zip(&scan.labels) {
-        let found = label.as_ref().filter(|label| label.pool == context.id).and_then(|label| label.body.clone().ok());
-        let body = found.unwrap_or_else(|| Body::of(&context.key, table.roster(), member));
-        files.push((name, Label::write(&context.key, &body)));
+        let found = label.as_ref().filter(|label| label.pool() == context.id).and_then(|label| label.body.clone().ok());
+        let body = found.unwrap_or_else(|| Body::of(&context.keys, table.roster(), member));
+        files.push((name, Label::write(&context.keys, KeyEpoch::FIRST, &body)));
     }
     Fix { shard_dir: shard_dir_of(context.id), stamp: scan.stamp, files, try_a_shard: false }
 }

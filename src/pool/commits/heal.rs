@@ -7,7 +7,7 @@ use super::roots::slot_for;
 use crate::backing::{self, Backing, Batch, Lane, Name, PATIENCE, SegmentId, ShardDir, Stamp};
 use crate::base::sabotage::{self, Bug};
 use crate::pool::context::{PoolContext, shard_dir_of};
-use crate::pool::members::{Membership, Order, Scan, Table};
+use crate::pool::members::{Location, Membership, Order, Scan, Table};
 use crate::pool::records::{Body, Label, MemberId, Root, RootFile, Roster, Term};
 
 /// What one backing needs.
@@ -56,6 +56,8 @@ pub struct Standard<'a> {
     pub term: Option<Term>,
     /// `root` is ours, and a quorum holds it.
     pub is_settled: bool,
+    /// Each backing's roots are to say that there are unchecked shards.
+    pub has_unchecked_shards: bool,
 }
 
 impl Standard<'_> {
@@ -107,20 +109,37 @@ impl Standard<'_> {
         is_needed.then(|| Fix { shard_dir: shard_dir_of(self.context.id), stamp: scan.stamp, files, try_a_shard })
     }
 
+    /// `root`, as some backing holds it. The maintenance key can only copy that.
+    fn found_root<'t>(&self, table: &'t Table) -> Option<&'t RootFile> {
+        table
+            .locations()
+            .iter()
+            .filter_map(Location::scan)
+            .flat_map(Scan::root_files)
+            .find(|file| file.root == self.root)
+    }
+
     fn labels_for(&self, table: &Table, member: MemberId, scan: &Scan) -> Vec<(Name, Vec<u8>)> {
+        let keys = &self.context.keys;
         // A key shared anew must be on the other slot of every backing before this slot gives up the old.
-        let roster = Roster { sharing: table.newest_root().roster.sharing.clone(), ..table.roster().clone() };
-        let body = Body::of(&self.context.key, &roster, member);
+        let members = if keys.is_full() { table.roster() } else { &self.root.roster };
+        let roster = Roster { sharing: table.newest_root().roster.sharing.clone(), ..members.clone() };
+        let (body, epoch) = (Body::of(keys, &roster, member), roster.sharing.epoch());
+        let signature = || match keys.is_full() {
+            true => Some(Label::signature(keys, epoch, &body)),
+            false => self.found_root(table)?.proved.label_signatures.get(&member).copied(),
+        };
         let mut files = Vec::new();
         for (name, label) in Name::LABELS.into_iter().zip(&scan.labels) {
-            let found =
-                label.as_ref().filter(|label| label.pool == self.context.id).and_then(|label| label.body.as_ref().ok());
-            let is_format_1 = label.as_ref().is_some_and(|label| label.is_format_1);
+            let ours = label.as_ref().filter(|label| label.pool() == self.context.id);
+            let is_old = ours.is_some_and(|label| label.is_format_1 || label.chain.epoch() != epoch);
+            let found = ours.and_then(|label| label.body.as_ref().ok());
             // Until a commit of ours has settled, a sound label may be newer than our roster.
-            if found.is_none_or(|found| {
-                found.backing != body.backing || (self.is_settled && (*found != body || is_format_1))
-            }) {
-                files.push((name, Label::write(&self.context.key, &body)));
+            if found
+                .is_none_or(|found| found.backing != body.backing || (self.is_settled && (*found != body || is_old)))
+            {
+                files
+                    .extend(signature().map(|signature| (name, Label::with_signature(keys, epoch, &body, &signature))));
             }
         }
         files
@@ -136,10 +155,22 @@ impl Standard<'_> {
         if slots.is_empty() && self.is_settled && scan.best_commit() != self.root.commit {
             slots.push(slot_for(&scan.roots, self.root.commit));
         }
+        let lacks_the_mark = self.has_unchecked_shards
+            && !scan.root_files().any(|file| file.has_unchecked_shards && file.root.commit == scan.best_commit());
         let promises = scan.root_files().map(|file| file.promised).chain(self.term);
-        let promised = promises.max().unwrap_or(self.root.commit.term);
-        let sealed =
-            || RootFile { holder, promised, root: self.root.clone() }.seal(&self.context.key, &self.context.entropy);
+        let (keys, promised) = (&self.context.keys, promises.max().unwrap_or(self.root.commit.term));
+        let file = if slots.is_empty() && lacks_the_mark {
+            // Its own root, since only a term's winner may give it another.
+            slots.push(slot_for(&scan.roots, scan.best_commit()));
+            scan.best_root().cloned()
+        } else if keys.is_full() {
+            (!slots.is_empty()).then(|| RootFile::new(keys, &self.root, promised))
+        } else {
+            self.found_root(table).cloned()
+        };
+        let Some(file) = file else { return Vec::new() };
+        let file = RootFile { holder, promised, has_unchecked_shards: self.has_unchecked_shards, ..file };
+        let sealed = || file.seal(keys, &self.context.entropy);
         slots.into_iter().map(|slot| (Name::ROOTS[slot], sealed())).collect()
     }
 }

@@ -14,12 +14,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::log_reader::{ALIGNMENT, CAPACITY, Contents, Header, LogReader, MAX_FILES, PURPOSE, name_of_log};
+use super::log_reader::{ALIGNMENT, CAPACITY, Contents, Header, LogReader, MAX_FILES, Missing, name_of_log};
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
+use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::Small;
-use crate::base::{clock, wire};
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order};
 use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Purpose, Root, Term};
@@ -105,6 +105,7 @@ impl Log {
             Purpose::Log,
             len,
         );
+        descriptor.key_epoch = table.newest_root().roster.sharing.epoch();
         drop(table);
         descriptor.placement = self.segments.place(descriptor.params, 0, sent_to, Members::EMPTY);
         let has_enough_shards = (descriptor.members() & sent_to).len() >= self.segments.shards_needed(&descriptor);
@@ -116,7 +117,7 @@ impl Log {
     pub fn append(&self, _: &Order, commit: CommitId, head: SegmentId, payload: &[u8]) -> bool {
         let before = self.cursor.lock().clone();
         let Some(header) = self.header(&before, commit, head, payload.len()) else { return false };
-        let sealed = self.context.key.seal_record(PURPOSE, wire::encode(&header), 1, &self.context.entropy);
+        let sealed = header.seal(&self.context.keys, &self.context.entropy);
         let (offset, len) = (before.offset, (sealed.len() + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT));
         let doubles = offset + len > before.size && before.last_record.is_some_and(|last| clock::since(last) < CLOSELY);
         let size =
@@ -177,6 +178,25 @@ impl Log {
         let Contents { payloads, strays, promised, is_hidden } = self.reader(root).read();
         self.cursor.lock().records = payloads.len().max(promised);
         Replay { is_complete: !is_hidden && promised <= payloads.len(), payloads, strays }
+    }
+
+    /// Gives the members that take writes what they lack of the log that follows `root`.
+    pub fn mend(&self, _: &Order, root: &Root) {
+        let (missing, writable) = (self.reader(root).missing(), self.members.writable());
+        let (mut batch, handles) = (Batch::new(), self.members.table().handles(writable));
+        for Missing { member, record, offset, bytes } in missing {
+            let Some(handle) = handles.get(&member) else { continue };
+            let (guard, expected, term) = (self.members.guard(), handle.expected, root.commit.term.bytes());
+            batch.submit(member, &handle.drive, Lane::Ordered, move |backing| {
+                guard.run(backing, expected, |fenced| match backing.appends() {
+                    true => backing.overwrite(fenced, Name::Log { term, record: 0 }, offset as u64, &bytes).map(|_| ()),
+                    false => backing.put(fenced, Name::Log { term, record: record as u32 }, &bytes),
+                })
+            });
+        }
+        for (member, result) in batch.finish(|_| true) {
+            result.unwrap_or_else(|error| self.members.table().note_write_error(member, &error));
+        }
     }
 
     /// The commit and the head that each of the logs follows which listings have shown.

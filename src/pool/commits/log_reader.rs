@@ -8,10 +8,11 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::backing::{self, Backing, Batch, Expected, GIVE_UP, Lane, Name, SegmentId};
 use crate::base::wire;
 use crate::code::Roles;
+use crate::crypto::{Entropy, KeyEpoch, Keyring};
 use crate::pool::context::PoolContext;
 use crate::pool::members::Membership;
 use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, format1};
-use crate::pool::segments::{Opener, Rows, Segments};
+use crate::pool::segments::{Opener, Rows, Segments, Stripe};
 
 pub const CAPACITY: usize = 2 << 20;
 /// Records start on disk blocks of their own, so that a torn write spares those before.
@@ -32,6 +33,21 @@ pub struct Header {
     pub descriptor: Descriptor,
     /// That commit's, so that a record is of use without a root.
     pub head: SegmentId,
+}
+
+impl Header {
+    pub fn seal(&self, keys: &Keyring, entropy: &Entropy) -> Vec<u8> {
+        let (epoch, bytes) = (self.descriptor.key_epoch, wire::encode(self));
+        keys.seal_record(epoch, PURPOSE, &[&keys.prove(epoch, PURPOSE, &bytes)[..], &bytes].concat(), 1, entropy)
+    }
+}
+
+/// A member's part of a record, which it lacks.
+pub struct Missing {
+    pub member: MemberId,
+    pub record: usize,
+    pub offset: usize,
+    pub bytes: Vec<u8>,
 }
 
 #[derive(Default)]
@@ -140,10 +156,12 @@ impl LogReader<'_> {
     /// The header with which `bytes` start, and its length.
     fn open_header(&self, bytes: &[u8]) -> Option<(Header, usize)> {
         if !self.root.is_format_1 {
-            let (plain, len) = self.context.key.open_record(PURPOSE, bytes)?;
-            return Some((wire::decode(&plain).ok()?, len));
+            let record = self.context.keys.open_record(PURPOSE, bytes)?;
+            let (proof, header) = record.plain.split_first_chunk()?;
+            self.context.keys.accepts(record.epoch, PURPOSE, header, proof).then_some(())?;
+            return Some((wire::decode(header).ok()?, record.len));
         }
-        let (plain, len) = self.context.key.open_record(format1::LOG, bytes)?;
+        let (plain, len) = self.context.keys.master(KeyEpoch::FIRST)?.open_record(format1::LOG, bytes)?;
         let (commit, previous, sent_to, descriptor): (_, _, _, format1::Descriptor) = wire::decode(&plain).ok()?;
         let (previous, head) = (SegmentId::of_format_1(previous), SegmentId::FIRST);
         Some((Header { commit, previous, sent_to, descriptor: descriptor.into(), head }, len))
@@ -161,9 +179,38 @@ impl LogReader<'_> {
         found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars).cloned()
     }
 
-    /// A record's payload, and who holds their part of it whole.
-    fn record(&self, logs: &Logs, header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
-        let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
+    /// What the members that are here lack of the records that were sent to them, as far as it can be made again.
+    pub fn missing(&self) -> Vec<Missing> {
+        let (logs, mut missing) = (self.fetch_all(name_of_log(self.root)).0, Vec::new());
+        let (mut offset, mut previous) = (0, SegmentId::FIRST);
+        for record in 0.. {
+            let Some((header, start)) = self.header_at(&logs, offset, previous) else { break };
+            let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
+            let (rows, holders) = self.rows(&logs, &header, &stripe, offset..start);
+            let check = |column| stripe.check_column(&rows, column, self.context.settings.liars).trusted.ok();
+            let trusted: Vec<_> = rows.columns().map(check).collect();
+            let source =
+                holders.iter().next().filter(|_| holders.len() >= descriptor.params.k() && !trusted.contains(&None));
+            let end = (start + descriptor.shard_len()).next_multiple_of(ALIGNMENT);
+            for (source, member) in source
+                .into_iter()
+                .flat_map(|source| (header.sent_to - holders).iter().map(move |member| (source, member)))
+            {
+                let mut bytes = logs[&source][offset..start].to_vec();
+                for (_, shard) in stripe.remake(&rows, &trusted, descriptor.roles_of(Members::of(member))) {
+                    bytes.extend_from_slice(&shard);
+                }
+                bytes.resize(end - offset, 0);
+                missing.push(Missing { member, record, offset, bytes });
+            }
+            (offset, previous) = (end, descriptor.id);
+        }
+        missing
+    }
+
+    /// The rows of a record, and who holds their part of it whole.
+    fn rows(&self, logs: &Logs, header: &Header, stripe: &Stripe, at: std::ops::Range<usize>) -> (Rows, Members) {
+        let descriptor = &header.descriptor;
         let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
 
         for (member, log) in logs {
@@ -179,6 +226,13 @@ impl LogReader<'_> {
                 holders.insert(*member);
             }
         }
+        (rows, holders)
+    }
+
+    /// A record's payload, and who holds their part of it whole.
+    fn record(&self, logs: &Logs, header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
+        let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
+        let (rows, holders) = self.rows(logs, header, &stripe, at);
         let (mut payload, mut bad) = (vec![0; descriptor.len as usize], Roles::EMPTY);
         let mut opener = Opener::new(&stripe, 0, &mut payload);
         let decoded = stripe.decode_carefully(

@@ -7,7 +7,9 @@ mod heal;
 mod log;
 mod log_reader;
 mod roots;
+mod settled;
 mod terms;
 
 pub use heal::Fix;
+pub use settled::{Descent, Settled};
 pub use terms::Commits;

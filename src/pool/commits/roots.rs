@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::backing::{Backing, Batch, Lane, Name, PATIENCE};
 use crate::base::sabotage::{self, Bug};
-use crate::crypto::MasterKey;
+use crate::crypto::Keyring;
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Handle, Membership, Order, with_roots};
 use crate::pool::records::{CommitId, Members, Root, RootFile, Term};
@@ -30,14 +30,14 @@ struct Stored {
 fn store(
     backing: &dyn Backing,
     handle: &Handle,
-    key: &MasterKey,
+    keys: &Keyring,
     stamp: u64,
     file: &RootFile,
     sealed: &[u8],
 ) -> io::Result<Stored> {
     let ceiling = handle.ceiling.max(file.root.commit);
     let is_rival = |other: &RootFile| other.root.commit > ceiling && other.root.commit.term != file.promised;
-    with_roots(backing, handle.expected, key, stamp, |fenced, mut roots| {
+    with_roots(backing, handle.expected, keys, stamp, |fenced, mut roots| {
         if roots.iter().flatten().any(|other| other.deposes(file.promised) || is_rival(other)) {
             return Ok(Stored { roots, stamp, refused: true });
         }
@@ -63,17 +63,16 @@ pub fn write_root(context: &PoolContext, members: &Membership, _: &Order, root: 
     let enough = |members: Members| voters.iter().all(|voters| voters.are_met_by(members));
     let mut writes = Vec::new();
     for (member, handle) in table.handles(table.targets(enough)) {
-        let file = RootFile { holder: table.roster().members[&member].backing, promised, root: root.clone() };
-        writes.push((member, handle, table.roots_stamp(member), file));
+        writes.push((member, handle, table.roots_stamp(member), table.roster().members[&member].backing));
     }
     drop(table);
-
-    let mut batch = Batch::new();
-    for (member, handle, stamp, file) in writes {
-        let (key, sealed, drive) =
-            (context.key.clone(), file.seal(&context.key, &context.entropy), handle.drive.clone());
+    let (mut batch, file) = (Batch::new(), RootFile::new(&context.keys, root, promised));
+    for (member, handle, stamp, holder) in writes {
+        let file = file.held_by(holder);
+        let (keys, sealed, drive) =
+            (context.keys.clone(), file.seal(&context.keys, &context.entropy), handle.drive.clone());
         batch.submit((member, handle.location), &drive, Lane::Ordered, move |backing| {
-            store(backing, &handle, &key, stamp, &file, &sealed)
+            store(backing, &handle, &keys, stamp, &file, &sealed)
         });
     }
     let results = batch.finish(|done| enough(done.iter().map(|(member, _)| *member).collect()));

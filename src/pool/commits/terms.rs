@@ -2,7 +2,7 @@
 //! and then each commit counts once a quorum holds its root.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
@@ -10,6 +10,7 @@ use super::convert::convert_labels;
 use super::heal::Standard;
 use super::log::{Log, Replay};
 use super::roots::{Outcome, write_root};
+use super::settled::Settled;
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock::unix_time;
 use crate::base::error::{Error, Result};
@@ -32,6 +33,7 @@ struct State {
     is_settled: bool,
     /// Every member has promised us our term and holds no later commit, and we have tried none since.
     is_unrivalled: bool,
+    has_unchecked_shards: bool,
 }
 
 impl State {
@@ -44,12 +46,15 @@ impl State {
     }
 }
 
+type Listener = Box<dyn Fn(Settled) + Send + Sync>;
+
 pub struct Commits {
     context: Arc<PoolContext>,
     members: Arc<Membership>,
     segments: Arc<Segments>,
     log: Log,
     state: Mutex<State>,
+    listener: OnceLock<Listener>,
 }
 
 impl Commits {
@@ -61,13 +66,25 @@ impl Commits {
     ) -> Commits {
         let generation = root.commit.generation.max(members.table().newest_root().commit.generation);
         let log = Log::new(context.clone(), members.clone(), segments.clone(), &root);
-        let state = Mutex::new(State { root, term: None, generation, is_settled: false, is_unrivalled: false });
-        Commits { context, members, segments, log, state }
+        let state = Mutex::new(State {
+            root,
+            term: None,
+            generation,
+            is_settled: false,
+            is_unrivalled: false,
+            has_unchecked_shards: false,
+        });
+        Commits { context, members, segments, log, state, listener: OnceLock::new() }
     }
 
     /// The commit that was opened, or our latest.
     pub(in crate::pool) fn root(&self) -> Root {
         self.state.lock().root.clone()
+    }
+
+    /// `listener` hears of each of our commits, once a quorum holds it.
+    pub fn tell_of_commits(&self, listener: impl Fn(Settled) + Send + Sync + 'static) {
+        self.listener.get_or_init(|| Box::new(listener));
     }
 
     /// The segment that ends with the latest commit's checkpoint. A new pool has none.
@@ -235,7 +252,13 @@ impl Commits {
             log::warn!("the pool is now in format 2, which earlier releases of regenfs cannot open");
         }
         self.members.table().note_commit(root.clone(), holders);
+        let (commit, epochs) = (root.commit, root.roster.sharing.epochs());
         (state.root, state.is_settled) = (root, true);
+        drop(state);
+        self.context.keys.trust_from(*epochs.start());
+        if let Some(listener) = self.listener.get() {
+            listener(Settled { commit, chain: self.context.keys.chain().up_to(*epochs.end()) });
+        }
         Ok(())
     }
 
@@ -303,12 +326,27 @@ impl Commits {
 
     fn standard(&self) -> Standard<'_> {
         let (is_settled, state) = (self.is_settled(), self.state.lock());
-        Standard { context: &self.context, root: state.root.clone(), term: state.term, is_settled }
+        let State { term, has_unchecked_shards, .. } = *state;
+        Standard { context: &self.context, root: state.root.clone(), term, is_settled, has_unchecked_shards }
     }
 
     /// Brings each backing's labels, roots and directories to what they should be.
     pub(in crate::pool) fn heal(&self, order: &Order) {
         self.standard().heal(&self.members, order);
+    }
+
+    /// Comes before shards are mended. With the maintenance key, it has the next mount check them.
+    pub fn announce_mending(&self) {
+        if !self.context.keys.is_full() && !std::mem::replace(&mut self.state.lock().has_unchecked_shards, true) {
+            self.heal(&self.members.order());
+        }
+    }
+
+    /// With the master key a commit makes up for what a log lacks. The maintenance key has to restore that.
+    pub fn mend_log(&self) {
+        if !self.context.keys.is_full() {
+            self.log.mend(&self.members.order(), &self.root());
+        }
     }
 
     #[cfg(test)]

@@ -5,10 +5,10 @@ use std::cmp::Reverse;
 
 use super::identity::{Identity, Reason};
 use super::location::Location;
-use super::scan::Scan;
+use super::scan::{Scan, UnknownKey};
 use crate::crypto::PoolId;
 use crate::pool::context::shard_dir_of;
-use crate::pool::records::{BackingId, Member, MemberId, Members, Root, Roster, Term};
+use crate::pool::records::{BackingId, Label, Member, MemberId, Members, Root, Roster, Term};
 
 /// What the locations are judged by.
 pub struct Identifier<'a> {
@@ -48,8 +48,13 @@ impl Identifier<'_> {
 
     fn by_itself(&self, location: &Location) -> Identity {
         let Some(scan) = location.scan() else { return Identity::Ignored(Reason::NotScanned) };
-        if scan.labels.iter().flatten().any(|label| label.pool == self.pool && label.body.is_err()) {
+        let counts =
+            |label: &Label| label.pool() == self.pool && label.chain.epoch() >= self.newest.roster.sharing.epoch();
+        if scan.labels.iter().flatten().any(|label| counts(label) && label.body.is_err()) {
             return Identity::Ignored(Reason::NewerFormat);
+        }
+        if scan.unknown_key == Some(UnknownKey::Rival) {
+            return Identity::Ignored(Reason::Forked);
         }
         let claims = scan.claims(self.pool);
         let has_foreign_shards = scan.contents.shard_dirs.iter().any(|&found| found != shard_dir_of(self.pool));
@@ -77,6 +82,9 @@ impl Identifier<'_> {
 
     /// Why its latest root is not of our history, if it is not.
     fn divergence_of(&self, scan: &Scan) -> Option<Reason> {
+        if scan.unknown_key == Some(UnknownKey::Later) {
+            return Some(Reason::Ahead);
+        }
         let theirs = &scan.best_root()?.root;
         let is_higher = theirs.commit > self.newest.commit && !self.own_terms.contains(&theirs.commit.term);
         if self.newest.descends_from(theirs.settled) {
@@ -97,8 +105,8 @@ impl Identifier<'_> {
         }
         for (i, scan, reason) in diverging {
             if reason == Reason::Ahead {
-                found.is_superseded |=
-                    scan.best_root().is_some_and(|file| !self.newest.descends_from(file.root.settled));
+                found.is_superseded |= scan.unknown_key.is_some()
+                    || scan.best_root().is_some_and(|file| !self.newest.descends_from(file.root.settled));
                 if let Identity::Member(member) = found.identities[i] {
                     found.ahead.insert(member);
                 }

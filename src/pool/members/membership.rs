@@ -20,6 +20,7 @@ use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::text::shown;
 use crate::code::Params;
+use crate::crypto::KeyEpoch;
 use crate::pool::context::{PoolContext, shard_dir_of};
 use crate::pool::records::{Chores, Compression, MemberId, Members, Roster};
 
@@ -54,7 +55,7 @@ impl Membership {
     }
 
     pub(in crate::pool) fn guard(&self) -> Guard {
-        Guard::new(self.context.key.clone(), self.table().latest_term())
+        Guard::new(self.context.keys.clone(), self.table().latest_term())
     }
 
     pub(in crate::pool) fn probe(&self) {
@@ -100,7 +101,7 @@ impl Membership {
         let given: Vec<Given> = locations.iter().map(|&i| table.locations()[i].given().clone()).collect();
         let spent: Vec<u128> = locations.iter().map(|&i| table.locations()[i].spent()).collect();
         drop(table);
-        let scans = scan_all(&given, Some(&self.context.key), 0);
+        let scans = scan_all(&given, Some(&self.context.keys), 0);
         let mut table = self.table();
         for ((location, scan), spent) in locations.into_iter().zip(scans).zip(spent) {
             table.absorb_scan(location, scan, spent);
@@ -124,7 +125,7 @@ impl Membership {
     }
 
     pub(in crate::pool) fn engage_spares(&self, _: &Order, when: Replace) {
-        if !self.context.settings.read_only {
+        if self.context.may_commit() {
             let gone = *self.gone.lock();
             duties::engage_spares(&mut self.table(), when, gone);
         }
@@ -159,8 +160,20 @@ impl Membership {
         self.table().roster().params
     }
 
+    /// The master key of new segments.
+    pub fn key_epoch(&self) -> KeyEpoch {
+        self.table().roster().sharing.epoch()
+    }
+
     pub fn compression(&self) -> Compression {
         self.table().roster().compression
+    }
+
+    /// Begins a pass that rewrites all segments which are not as new ones would be.
+    pub fn start_rewriting(&self) {
+        let mut table = self.table();
+        let roster = table.change_roster();
+        roster.start_reshape(roster.params);
     }
 
     /// With `existing`, a pass over all segments before that id begins.
@@ -203,6 +216,8 @@ impl Membership {
         let table = self.table();
         if self.context.settings.read_only {
             Err(Error::ReadOnly("it was opened that way"))
+        } else if !self.context.keys.is_full() {
+            Err(Error::ReadOnly("only its maintenance key was given"))
         } else if table.is_outdated() {
             Err(Error::ReadOnly("its backings hold later commits than this mount knows; mount it again"))
         } else if !table.has_quorum() {
@@ -395,7 +410,7 @@ impl Membership {
     /// members go. Only the owner can know that those are not at work elsewhere.
     pub fn shrink_by_force(&self, params: Params) -> Result<()> {
         let _order = self.order();
-        if self.context.settings.read_only {
+        if !self.context.may_commit() {
             return self.check_writable();
         }
         duties::shrink_by_force(&mut self.table(), params)

@@ -23,5 +23,5 @@ pub use lag::Stretch;
 pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};
-pub use scan::{Given, Scan, ScanError, ScanResult, scan_all};
+pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, scan_all};
 pub use table::Table;

@@ -77,11 +77,11 @@ fn why_unused(location: &Location) -> Problem {
     }
 }
 
-/// Whether its labels have missed a change of passphrase or of k.
+/// Whether its labels have missed a change of keys or of k.
 fn has_old_share(table: &Table, member: MemberId, pool: PoolId) -> bool {
     let Some(scan) = table.location_of(member).and_then(Location::scan) else { return false };
-    let newest = scan.bodies(pool).filter_map(|body| Some(body.share.as_ref()?.epoch)).max();
-    newest.is_some_and(|epoch| epoch < table.newest_root().roster.sharing.epoch)
+    let newest = scan.bodies(pool).filter_map(|body| Some(body.share.as_ref()?.number)).max();
+    newest.is_some_and(|number| number < table.newest_root().roster.sharing.number)
 }
 
 fn state_of(table: &Table, id: MemberId, pool: PoolId) -> (BackingState, Option<Problem>) {

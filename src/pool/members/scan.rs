@@ -9,7 +9,7 @@ use crate::backing::{
 };
 use crate::base::error::reason;
 use crate::base::text::lower_first;
-use crate::crypto::{MasterKey, PoolId};
+use crate::crypto::{Chain, KeyEpoch, Keyring, PoolId};
 use crate::pool::context::shard_dir_of;
 use crate::pool::records::{BackingId, Body, CommitId, Label, RootFile};
 
@@ -53,6 +53,31 @@ pub struct Scan {
     pub space: Space,
     pub labels: [Option<Label>; 2],
     pub roots: [Option<RootFile>; 2],
+    pub unknown_key: Option<UnknownKey>,
+}
+
+/// A key of this pool that is not on our keyring, and that a label or a root there is under.
+#[derive(Clone, Copy, PartialEq)]
+pub enum UnknownKey {
+    /// It has replaced ours, so a commit has settled that we do not know.
+    Later,
+    /// It competes with ours.
+    Rival,
+}
+
+impl UnknownKey {
+    fn of(theirs: &Chain, ours: &Chain) -> Option<UnknownKey> {
+        if theirs.competes_with(ours) {
+            return Some(UnknownKey::Rival);
+        }
+        (theirs.pool == ours.pool && theirs.epoch() > ours.epoch()).then_some(UnknownKey::Later)
+    }
+}
+
+#[derive(Default)]
+pub struct Roots {
+    pub files: [Option<RootFile>; 2],
+    pub unknown_key: Option<UnknownKey>,
 }
 
 /// The start of a file, zero-padded, as soon as `parse` accepts it. `None` if it is absent or damaged.
@@ -89,28 +114,36 @@ fn read_slots<T>(
     }
 }
 
-pub fn read_roots(backing: &dyn Backing, expected: Expected, key: &MasterKey) -> io::Result<[Option<RootFile>; 2]> {
-    read_slots(backing, expected, Name::ROOTS, |bytes| RootFile::open(key, bytes))
+pub fn read_roots(backing: &dyn Backing, expected: Expected, keys: &Keyring) -> io::Result<Roots> {
+    let parse = |bytes: &[u8]| match RootFile::open(keys, bytes) {
+        Some(file) => Some(Ok(file)),
+        None => UnknownKey::of(&RootFile::chain_in(bytes)?, &keys.chain()).map(Err),
+    };
+    let slots = read_slots(backing, expected, Name::ROOTS, parse)?;
+    let unknown_key = slots.iter().flatten().find_map(|slot| slot.as_ref().err().copied());
+    Ok(Roots { files: slots.map(|slot| slot?.ok()), unknown_key })
 }
 
 impl Scan {
     /// Without the key there are no roots to be seen.
-    fn take(backing: &dyn Backing, key: Option<&MasterKey>) -> io::Result<Scan> {
-        let shard_dir = key.map_or(ShardDir::default(), |key| shard_dir_of(key.pool_id()));
+    fn take(backing: &dyn Backing, keys: Option<&Keyring>) -> io::Result<Scan> {
+        let shard_dir = keys.map_or(ShardDir::default(), |keys| shard_dir_of(keys.pool()));
         // The stamp comes first, so that any change after it shows in the next one.
         let Probe { stamp, space } = backing.probe(shard_dir)?;
         let Overview { place, contents } = backing.look()?;
         let labels = read_slots(backing, stamp.as_expected(shard_dir), Name::LABELS, Label::parse)?;
         let roots =
-            key.map(|key| read_roots(backing, stamp.as_expected(shard_dir), key)).transpose()?.unwrap_or_default();
-        Ok(Scan { place, contents, stamp, space, labels, roots })
+            keys.map(|keys| read_roots(backing, stamp.as_expected(shard_dir), keys)).transpose()?.unwrap_or_default();
+        let of_label = |label: &Label| UnknownKey::of(&label.chain, &keys?.chain());
+        let unknown_key = roots.unknown_key.or(labels.iter().flatten().find_map(of_label));
+        Ok(Scan { place, contents, stamp, space, labels, roots: roots.files, unknown_key })
     }
 
     pub fn bodies(&self, pool: PoolId) -> impl Iterator<Item = &Body> {
         self.labels
             .iter()
             .flatten()
-            .filter(move |label| label.pool == pool)
+            .filter(move |label| label.pool() == pool)
             .filter_map(|label| label.body.as_ref().ok())
     }
 
@@ -131,18 +164,23 @@ impl Scan {
         self.bodies(pool).map(|body| body.backing).chain(self.roots.iter().flatten().map(|file| file.holder)).collect()
     }
 
+    /// Whether both its labels are from before `epoch`. Its roots may then be under a key that no longer counts.
+    pub fn has_missed(&self, epoch: KeyEpoch) -> bool {
+        self.labels.iter().all(|label| label.as_ref().is_some_and(|label| label.chain.epoch() < epoch))
+    }
+
     pub fn is_labelled_as(&self, pool: PoolId, backing: BackingId) -> bool {
         self.bodies(pool).filter(|body| body.backing == backing).count() == 2
     }
 }
 
 /// Scans all of `given` at once. Stalled drives are waited for until `enough` have answered.
-pub fn scan_all(given: &[Given], key: Option<&Arc<MasterKey>>, enough: usize) -> Vec<ScanResult> {
+pub fn scan_all(given: &[Given], keys: Option<&Arc<Keyring>>, enough: usize) -> Vec<ScanResult> {
     let mut batch = Batch::new();
     for (i, Given { drive, .. }) in given.iter().enumerate() {
-        let key = key.cloned();
+        let keys = keys.cloned();
         // A failure is an answer too.
-        batch.submit(i, drive, Lane::Ordered, move |backing| Ok(Scan::take(backing, key.as_deref())));
+        batch.submit(i, drive, Lane::Ordered, move |backing| Ok(Scan::take(backing, keys.as_deref())));
     }
     let mut results = batch.finish(|answered| answered.len() >= enough);
     results.sort_by_key(|(i, _)| *i);
@@ -150,7 +188,7 @@ pub fn scan_all(given: &[Given], key: Option<&Arc<MasterKey>>, enough: usize) ->
 }
 
 impl Given {
-    pub fn scan(&self, key: &Arc<MasterKey>) -> ScanResult {
-        scan_all(std::slice::from_ref(self), Some(key), 1).remove(0)
+    pub fn scan(&self, keys: &Arc<Keyring>) -> ScanResult {
+        scan_all(std::slice::from_ref(self), Some(keys), 1).remove(0)
     }
 }

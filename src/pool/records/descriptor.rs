@@ -15,7 +15,7 @@ use crate::backing::SegmentId;
 use crate::base::set::Small;
 use crate::base::wire::with_length;
 use crate::code::{Params, Role, Roles};
-use crate::crypto::{Digest, TAG};
+use crate::crypto::{Digest, KeyEpoch, TAG};
 
 pub const SEALED_BLOCK: usize = 8192;
 pub const BLOCK: usize = SEALED_BLOCK - TAG;
@@ -65,9 +65,10 @@ pub struct Descriptor {
     pub is_packed: bool,
     /// As the payload ends with them. Left out where the digests are, and where they could not be read.
     pub frames: Option<Arc<Frames>>,
+    pub key_epoch: KeyEpoch,
 }
 
-with_length!(Descriptor { id, params, len, slice, placement, digests, purpose, is_twin, is_packed, frames });
+with_length!(Descriptor { id, params, len, slice, placement, digests, purpose, is_twin, is_packed, frames, key_epoch });
 
 /// The segments that hold one payload.
 #[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -117,6 +118,7 @@ impl Descriptor {
             is_twin: false,
             is_packed: false,
             frames: None,
+            key_epoch: KeyEpoch::FIRST,
         }
     }
 

@@ -29,7 +29,19 @@ pub struct Descriptor {
 impl From<Descriptor> for super::Descriptor {
     fn from(Descriptor { id, params, len, slice, placement, digests }: Descriptor) -> Self {
         let (id, purpose) = (SegmentId::of_format_1(id), super::Purpose::Unknown);
-        Self { id, params, len, slice, placement, digests, purpose, is_twin: false, is_packed: false, frames: None }
+        Self {
+            id,
+            params,
+            len,
+            slice,
+            placement,
+            digests,
+            purpose,
+            is_twin: false,
+            is_packed: false,
+            frames: None,
+            key_epoch: Default::default(),
+        }
     }
 }
 
@@ -133,6 +145,7 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
             removed,
             chores: file.chores.into(),
             compression: super::Compression::Off,
+            next_key: None,
         },
         former,
         head: file.head.map(|head| super::Head::of(&super::Copies::single(head.into()))),
@@ -141,7 +154,7 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
         next_counter: 0,
         is_format_1: true,
     };
-    Ok(super::RootFile { holder, promised, root })
+    Ok(super::RootFile { holder, promised, has_unchecked_shards: false, root, proved: Default::default() })
 }
 
 /// For a root that [`decode_root`] gave.

@@ -9,7 +9,7 @@ use super::roster::{BackingId, Duty, MemberId, Roster};
 use crate::backing::Place;
 use crate::base::set::Small;
 use crate::base::wire;
-use crate::crypto::{MasterKey, PoolId, SIGNATURE, Share};
+use crate::crypto::{Chain, KeyEpoch, Keyring, PoolId, PublicKey, SIGNATURE, Share, Signature};
 
 const MAGIC: [u8; 8] = *b"regenfs\0";
 
@@ -29,7 +29,8 @@ impl Format {
 struct Envelope {
     magic: [u8; 8],
     format: Format,
-    pool: PoolId,
+    signer: PublicKey,
+    /// From format 2 on, it starts with the chain that leads to the signer.
     body: Vec<u8>,
 }
 
@@ -45,7 +46,7 @@ pub struct Body {
 
 #[derive(Clone, PartialEq)]
 pub struct Label {
-    pub pool: PoolId,
+    pub chain: Chain,
     /// Or the format that we cannot read.
     pub body: Result<Body, Format>,
     /// The first release takes it for its own.
@@ -53,7 +54,7 @@ pub struct Label {
 }
 
 impl Body {
-    pub fn of(key: &MasterKey, roster: &Roster, id: MemberId) -> Body {
+    pub fn of(keys: &Keyring, roster: &Roster, id: MemberId) -> Body {
         let member = &roster.members[&id];
         // One provider need not learn who the others are.
         let is_local = |place: &Place| place.path.starts_with(b"/");
@@ -62,37 +63,58 @@ impl Body {
         Body {
             backing: member.backing,
             member: id,
-            share: (member.duty != Duty::Spare).then(|| roster.sharing.share(key, id.index() as u8 + 1)),
+            share: (member.duty != Duty::Spare).then(|| roster.sharing.share(keys, id.index() as u8 + 1)).flatten(),
             peers: roster.active().iter().map(|peer| (peer, told(&roster.members[&peer].place))).collect(),
         }
     }
 }
 
 impl Label {
-    pub fn sign(key: &MasterKey, format: Format, body: Vec<u8>) -> Vec<u8> {
-        let mut bytes = wire::encode(&Envelope { magic: MAGIC, format, pool: key.pool_id(), body });
-        bytes.extend(key.sign(&bytes));
-        bytes
+    #[cfg(feature = "harness")]
+    pub fn in_format(key: &crate::crypto::SecretKey, format: Format, body: Vec<u8>) -> Vec<u8> {
+        let unsigned = wire::encode(&Envelope { magic: MAGIC, format, signer: key.public_key(), body });
+        [&unsigned[..], &key.sign(&unsigned)].concat()
     }
 
-    pub fn write(key: &MasterKey, body: &Body) -> Vec<u8> {
-        Self::sign(key, Format::CURRENT, wire::encode(body))
+    fn unsigned(keys: &Keyring, epoch: KeyEpoch, body: &Body) -> Vec<u8> {
+        let chain = keys.chain().up_to(epoch);
+        let (signer, body) = (chain.signer(), wire::encode(&(&chain, body)));
+        wire::encode(&Envelope { magic: MAGIC, format: Format::CURRENT, signer, body })
     }
 
-    /// `None` unless the pool that it names has signed it.
+    /// A maintenance key gives zeros, which no reader takes.
+    pub fn signature(keys: &Keyring, epoch: KeyEpoch, body: &Body) -> Signature {
+        keys.master(epoch).map_or([0; SIGNATURE], |master| master.sign(&Self::unsigned(keys, epoch, body)))
+    }
+
+    pub fn with_signature(keys: &Keyring, epoch: KeyEpoch, body: &Body, signature: &Signature) -> Vec<u8> {
+        [&Self::unsigned(keys, epoch, body)[..], signature].concat()
+    }
+
+    pub fn write(keys: &Keyring, epoch: KeyEpoch, body: &Body) -> Vec<u8> {
+        Self::with_signature(keys, epoch, body, &Self::signature(keys, epoch, body))
+    }
+
+    pub fn pool(&self) -> PoolId {
+        self.chain.pool
+    }
+
+    /// `None` unless a key of the pool that it names has signed it.
     pub fn parse(bytes: &[u8]) -> Option<Label> {
         let mut rest = bytes;
-        let envelope = Envelope::deserialize(&mut rest).ok()?;
-        if envelope.magic != MAGIC || !envelope.pool.signed(&bytes[..bytes.len() - rest.len()], rest.get(..SIGNATURE)?)
-        {
+        let Envelope { magic, format, signer, body } = Envelope::deserialize(&mut rest).ok()?;
+        if magic != MAGIC || !signer.signed(&bytes[..bytes.len() - rest.len()], rest.get(..SIGNATURE)?) {
             return None;
         }
-        let body = if [Format::FIRST, Format::CURRENT].contains(&envelope.format) {
-            Ok(wire::decode(&envelope.body).ok()?)
-        } else {
-            Err(envelope.format)
+        let (mut body, is_format_1) = (&body[..], format == Format::FIRST);
+        let leads_here = |chain: &Chain| chain.signer() == signer && chain.is_valid();
+        let chain = if is_format_1 { None } else { Chain::deserialize(&mut body).ok().filter(leads_here) };
+        let body = match format {
+            Format::CURRENT if chain.is_none() => return None,
+            Format::FIRST | Format::CURRENT => Ok(wire::decode(body).ok()?),
+            newer => Err(newer),
         };
-        Some(Label { pool: envelope.pool, body, is_format_1: envelope.format == Format::FIRST })
+        Some(Label { chain: chain.unwrap_or(Chain::first(signer)), body, is_format_1 })
     }
 }
 
@@ -103,10 +125,10 @@ mod tests {
 
     #[test]
     fn a_label_with_its_end_wiped_is_damaged_and_not_another_pool_s() {
-        let key = MasterKey::generate(&Entropy::seeded(1));
+        let key = crate::crypto::SecretKey::generate(&Entropy::seeded(1));
         for version in 3..40 {
-            let label = Label::sign(&key, Format { version, features: 0 }, vec![7; 20]);
-            assert!(Label::parse(&label).is_some_and(|label| label.pool == key.pool_id()));
+            let label = Label::in_format(&key, Format { version, features: 0 }, vec![7; 20]);
+            assert!(Label::parse(&label).is_some_and(|label| label.pool() == key.public_key()));
             for kept in 0..label.len() - 8 {
                 let mut wiped = label.clone();
                 wiped[kept..].fill(0);

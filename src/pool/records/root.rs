@@ -3,12 +3,16 @@
 //! Commits follow Paxos. A mount that wants to write first has a quorum promise it a new term, so
 //! the highest root is always one that contains everything ever acknowledged.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::descriptor::{Copies, Descriptor};
 use super::roster::{BackingId, MemberId, Roster, Voters};
 use crate::backing::SegmentId;
 use crate::base::wire;
+use crate::crypto::{Proof, Signature};
 
 /// A root remembers how this many earlier terms ended.
 const LINEAGE: usize = 64;
@@ -153,12 +157,23 @@ impl Root {
 }
 
 /// A root as one backing holds it.
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct RootFile {
     pub holder: BackingId,
     /// The backing takes no commit of an earlier term.
     pub promised: Term,
+    /// Shards have been written with the maintenance key, which cannot check them against the ledger.
+    pub has_unchecked_shards: bool,
     pub root: Root,
+    pub proved: Arc<Proved>,
+}
+
+/// What only the master key can make of a root. With it, the maintenance key can set up any member.
+#[derive(Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Proved {
+    pub(super) root: Vec<u8>,
+    pub(super) proof: Proof,
+    pub label_signatures: BTreeMap<MemberId, Signature>,
 }
 
 impl RootFile {

@@ -10,7 +10,7 @@ use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
 use crate::base::wire::with_length;
 use crate::code::Params;
-use crate::crypto::Sharing;
+use crate::crypto::{NextKey, Sharing};
 
 pub const MAX_MEMBERS: usize = 64;
 
@@ -118,9 +118,11 @@ pub struct Roster {
     pub removed: Vec<BackingId>,
     pub chores: Chores,
     pub compression: Compression,
+    /// A commit decides on it before any label has it, so that a crash never leaves two keys that compete.
+    pub next_key: Option<NextKey>,
 }
 
-with_length!(Roster { params, sharing, members, removed, chores, compression });
+with_length!(Roster { params, sharing, members, removed, chores, compression, next_key });
 
 /// A commit counts once `quorum` of `members` hold it.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -188,6 +190,11 @@ impl Roster {
 
     pub fn is_reshaping(&self) -> bool {
         self.chores.reshape_from.is_some()
+    }
+
+    /// Whether a master key is being replaced.
+    pub fn is_rotating(&self) -> bool {
+        self.next_key.is_some() || *self.sharing.epochs().start() < self.sharing.epoch()
     }
 
     /// Sizes say something about contents, so a pool that turns to secrecy does.

@@ -1,27 +1,72 @@
 //! A root as the bytes of its file, in either format.
 
+use std::sync::Arc;
+
 use super::format1;
-use super::root::{Head, Root, RootFile};
+use super::label::{Body, Label};
+use super::root::{Head, Proved, Root, RootFile, Term};
+use super::roster::BackingId;
 use crate::backing::SegmentId;
 use crate::base::wire;
-use crate::crypto::{Entropy, MasterKey};
+use crate::crypto::{Chain, Entropy, KeyEpoch, Keyring};
+
+/// A root file fills whole disk blocks, so that writing it over the last one needs no free space.
+const DISK_BLOCK: usize = 4096;
 
 impl RootFile {
     pub const PURPOSE: &str = "root 2";
 
-    /// In whole disk blocks, so that writing it over the last one needs no free space.
-    pub fn seal(&self, key: &MasterKey, entropy: &Entropy) -> Vec<u8> {
-        match self.root.is_format_1 {
-            true => key.seal_record(format1::ROOT, format1::encode_root(self), 4096, entropy),
-            false => key.seal_record(Self::PURPOSE, wire::encode(self), 4096, entropy),
-        }
+    /// For nobody yet: see [`Self::held_by`].
+    pub fn new(keys: &Keyring, root: &Root, promised: Term) -> RootFile {
+        let (roster, epoch, bytes) = (&root.roster, root.roster.sharing.epoch(), wire::encode(root));
+        let signed = |&member| (member, Label::signature(keys, epoch, &Body::of(keys, roster, member)));
+        let label_signatures = roster.members.keys().map(signed).collect();
+        let proved =
+            Arc::new(Proved { proof: keys.prove(epoch, Self::PURPOSE, &bytes), root: bytes, label_signatures });
+        RootFile { holder: BackingId([0; 16]), promised, has_unchecked_shards: false, root: root.clone(), proved }
     }
 
-    pub fn open(key: &MasterKey, bytes: &[u8]) -> Option<RootFile> {
-        let file: RootFile = match key.open_record(Self::PURPOSE, bytes) {
-            Some((plain, _)) => wire::decode(&plain).ok()?,
-            None => format1::decode_root(&key.open_record(format1::ROOT, bytes)?.0).ok()?,
-        };
+    pub fn held_by(&self, holder: BackingId) -> RootFile {
+        RootFile { holder, ..self.clone() }
+    }
+
+    /// The chain stands outside the seal, so that a mount can tell a root under a later key from a damaged one.
+    pub fn seal(&self, keys: &Keyring, entropy: &Entropy) -> Vec<u8> {
+        if let Some(master) = keys.master(KeyEpoch::FIRST).filter(|_| self.root.is_format_1) {
+            return master.seal_record(format1::ROOT, &format1::encode_root(self), DISK_BLOCK, entropy);
+        }
+        let epoch = self.root.roster.sharing.epoch();
+        let text = wire::encode(&(self.holder, self.promised, self.has_unchecked_shards, &*self.proved));
+        let chain = wire::encode(&keys.chain().up_to(epoch));
+        let len = (crate::crypto::sealed_len(text.len()) + chain.len()).next_multiple_of(DISK_BLOCK) - chain.len();
+        [keys.seal_record(epoch, Self::PURPOSE, &text, len, entropy), chain].concat()
+    }
+
+    /// The valid chain that follows the sealed record, if there is one.
+    pub fn chain_in(bytes: &[u8]) -> Option<Chain> {
+        let sealed_len = u32::from_le_bytes(*bytes.first_chunk()?) as usize;
+        wire::decode(bytes.get(sealed_len..)?).ok().filter(Chain::is_valid)
+    }
+
+    fn open_format_2(keys: &Keyring, bytes: &[u8]) -> Option<RootFile> {
+        let record = keys.open_record(Self::PURPOSE, bytes)?;
+        let (holder, promised, has_unchecked_shards, proved): (_, _, _, Proved) = wire::decode(&record.plain).ok()?;
+        keys.accepts(record.epoch, Self::PURPOSE, &proved.root, &proved.proof).then_some(())?;
+        let root: Root = wire::decode(&proved.root).ok()?;
+        let has_its_chain = bytes[record.len..].starts_with(&wire::encode(&keys.chain().up_to(record.epoch)));
+        (has_its_chain && root.roster.sharing.epoch() == record.epoch).then(|| RootFile {
+            holder,
+            promised,
+            has_unchecked_shards,
+            root,
+            proved: Arc::new(proved),
+        })
+    }
+
+    pub fn open(keys: &Keyring, bytes: &[u8]) -> Option<RootFile> {
+        let in_format_1 =
+            || format1::decode_root(&keys.master(KeyEpoch::FIRST)?.open_record(format1::ROOT, bytes)?.0).ok();
+        let file = Self::open_format_2(keys, bytes).or_else(in_format_1)?;
         let Root { commit, roster, head, open_counter, next_counter, earlier, .. } = &file.root;
         let can_count_on = commit.generation < 1 << 62
             && commit.term.number < 1 << 62

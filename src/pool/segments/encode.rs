@@ -2,11 +2,30 @@
 
 use super::stripe::Stripe;
 use crate::base::buffer::Buffer;
-use crate::crypto::{Entropy, TAG};
+use crate::crypto::{Digest, Entropy, TAG, digest};
 use crate::pool::records::{BLOCK, SEALED_BLOCK};
 
 impl Stripe {
     pub fn encode(&self, payload: &[u8], entropy: &Entropy) -> Vec<Buffer> {
+        self.encode_with(payload, entropy, |_, _, _| ())
+    }
+
+    pub fn encode_and_digest(&self, payload: &[u8], entropy: &Entropy) -> (Vec<Buffer>, Vec<Digest>) {
+        let (params, columns) = (self.descriptor.params, self.descriptor.columns());
+        let mut tags = vec![[0; TAG]; params.rows() * columns];
+        let shards = self.encode_with(payload, entropy, |row, column, slice| {
+            tags[row * columns + column] = self.keys.digest_slice(row, column, slice);
+        });
+        (shards, tags.chunks(params.alpha() * columns).map(|tags| digest(tags.as_flattened())).collect())
+    }
+
+    /// `visit` sees each finished slice, with its row and its column.
+    fn encode_with(
+        &self,
+        payload: &[u8],
+        entropy: &Entropy,
+        mut visit: impl FnMut(usize, usize, &[u8]),
+    ) -> Vec<Buffer> {
         let (descriptor, params) = (&self.descriptor, self.descriptor.params);
         let mut shards: Vec<Buffer> = self.code.all_roles().iter().map(|role| self.blank_shard(role)).collect();
         let mut rows: Vec<&mut [u8]> = shards.iter_mut().flat_map(|shard| descriptor.rows_in_mut(shard)).collect();
@@ -34,6 +53,7 @@ impl Stripe {
                 .encode(message, &mut rows.iter_mut().map(|row| &mut row[span.start..][..slice]).collect::<Vec<_>>());
             for (row, bytes) in rows.iter_mut().enumerate() {
                 self.keys.tag_slice(row, column, &mut bytes[span.clone()]);
+                visit(row, column, &bytes[span.clone()]);
             }
         }
         shards

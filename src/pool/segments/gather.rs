@@ -146,8 +146,8 @@ impl<'a> Gather<'a> {
         }
         let (id, expected, lane) = (descriptor.id, handle.expected, self.lane);
         let mut buffer = Buffer::new(spans.iter().map(|span| span.end - span.start).sum::<u64>() as usize);
-        // Background work must see the file that is there now, not one that is still open.
-        if self.lane.is_awaited() && handle.drive.backing().read_now(id, &spans, &mut buffer) {
+        // Background work must see the file that is there now, not one that is still open. Long reads go side by side.
+        if self.lane == Lane::Read && handle.drive.backing().read_now(id, &spans, &mut buffer) {
             self.bytes_read += buffer.len() as u64;
             return self.rows.insert(&rows, buffer);
         }

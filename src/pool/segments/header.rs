@@ -7,10 +7,10 @@ use crate::backing::{SHARD_HEADER, SegmentId};
 use crate::base::set::Small;
 use crate::base::wire;
 use crate::code::{Params, Role};
-use crate::crypto::{SegmentKeys, TAG};
+use crate::crypto::{HeaderKey, KeyEpoch, Keyring, SegmentKeys, TAG};
 use crate::pool::records::{Descriptor, MemberId, Purpose};
 
-/// The id, the role and the key epoch, which is 0.
+/// The id, the role and the key epoch.
 const CLEAR: usize = 16 + 1 + 4;
 const TEXT: usize = SHARD_HEADER - CLEAR - TAG;
 
@@ -24,8 +24,8 @@ struct Text {
     is_packed: bool,
 }
 
-fn clear_part(id: SegmentId, role: u8) -> Vec<u8> {
-    wire::encode(&(id.bytes, role, 0u32))
+fn clear_part(id: SegmentId, role: u8, epoch: KeyEpoch) -> Vec<u8> {
+    wire::encode(&(id.bytes, role, epoch))
 }
 
 /// Empty for a segment that has none.
@@ -34,19 +34,22 @@ pub fn make(descriptor: &Descriptor, keys: &SegmentKeys, role: Role) -> Vec<u8> 
     if descriptor.header_len() == 0 {
         return Vec::new();
     }
-    let (mut text, mut header) =
-        (wire::encode(&Text { params, len, slice, purpose, is_twin, is_packed }), clear_part(id, role.index() as u8));
+    let (mut text, mut header) = (
+        wire::encode(&Text { params, len, slice, purpose, is_twin, is_packed }),
+        clear_part(id, role.index() as u8, descriptor.key_epoch),
+    );
     text.resize(TEXT, 0);
     header.resize(SHARD_HEADER, 0);
-    keys.seal_header(role.index(), &text, &mut header[CLEAR..]);
+    keys.header.seal(role.index(), &text, &mut header[CLEAR..]);
     header
 }
 
 /// The shard's role, and a valid descriptor whose placement means nothing.
-pub fn parse(id: SegmentId, keys: &SegmentKeys, header: &[u8]) -> Option<(Role, Descriptor)> {
+pub fn parse(id: SegmentId, keys: &Keyring, header: &[u8]) -> Option<(Role, Descriptor)> {
     let ((clear, sealed), mut text) = (header.split_first_chunk::<CLEAR>()?, [0; TEXT]);
-    let role = clear[16];
-    if clear[..] != clear_part(id, role) || !keys.open_header(role.into(), sealed, &mut text) {
+    let (_, role, key_epoch): ([u8; 16], u8, KeyEpoch) = wire::decode(clear).ok()?;
+    let is_ours = clear[..] == clear_part(id, role, key_epoch) && keys.trusts(key_epoch);
+    if !is_ours || !HeaderKey::new(keys, key_epoch, &id.bytes).open(role.into(), sealed, &mut text) {
         return None;
     }
     let Text { params, len, slice, purpose, is_twin, is_packed } = wire::decode(&text).ok()?;
@@ -62,6 +65,7 @@ pub fn parse(id: SegmentId, keys: &SegmentKeys, header: &[u8]) -> Option<(Role, 
         purpose,
         is_twin,
         is_packed,
+        key_epoch,
     };
     (descriptor.is_valid() && purpose != Purpose::Log && role < params.n).then(|| (Role::new(role.into()), descriptor))
 }

@@ -50,10 +50,10 @@ impl Segments {
 
     /// From the headers of its shards alone. It has no digests, and roles that nobody holds go to other members.
     pub fn describe(&self, id: SegmentId) -> Option<Descriptor> {
-        let (keys, everyone) = (self.keys_of(id), Members::below(MAX_MEMBERS));
+        let (keys, everyone) = (self.keyring(), Members::below(MAX_MEMBERS));
         let files = self.read_from(everyone, id, 0..SHARD_HEADER).into_iter();
         let headers: Vec<(MemberId, Option<(Role, Descriptor)>)> =
-            files.filter_map(|(member, bytes)| Some((member, header::parse(id, &keys, &bytes?)))).collect();
+            files.filter_map(|(member, bytes)| Some((member, header::parse(id, keys, &bytes?)))).collect();
         let claims = || headers.iter().filter_map(|(_, header)| Some(&header.as_ref()?.1));
         let votes = |claim: &&Descriptor| claims().filter(|other| other == claim).count();
         let agreed = claims().max_by_key(votes).filter(|claim| votes(claim) > self.settings().liars)?;

@@ -16,6 +16,7 @@ mod packing;
 mod placement;
 mod read;
 mod remains;
+mod remake;
 mod rows;
 mod shards;
 mod staging;

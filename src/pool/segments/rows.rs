@@ -30,6 +30,10 @@ impl Rows {
         self.buffers.push(buffer);
     }
 
+    pub fn remove(&mut self, row: usize) {
+        self.places[row] = None;
+    }
+
     pub fn columns(&self) -> Range<usize> {
         self.columns.clone()
     }

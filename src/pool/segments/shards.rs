@@ -24,7 +24,7 @@ use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::sabotage::{self, Bug};
 use crate::code::{Code, Params, Regeneration, Roles};
-use crate::crypto::SegmentKeys;
+use crate::crypto::{Digest, KeyEpoch, Keyring, SegmentKeys};
 use crate::pool::context::{PoolContext, Settings};
 use crate::pool::members::{Guard, Membership};
 use crate::pool::records::{BLOCK, Copies, Descriptor, MemberId, Members};
@@ -32,6 +32,9 @@ use crate::pool::records::{BLOCK, Copies, Descriptor, MemberId, Members};
 const RECENT_KEYS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// Jobs are short, so that other requests get their turn. On a far backing each job costs round trips of its own.
 const DELETIONS_A_JOB: [usize; 2] = [8, 32];
+
+/// All that a segment's keys depend on: its id, its key epoch, its length, its purpose, and whether it is packed.
+type KeyInputs = (SegmentId, KeyEpoch, u32, u8, bool);
 
 struct Ids {
     next_counter: u64,
@@ -41,6 +44,7 @@ struct Ids {
 /// A fresh segment id. While it lives, the shards of that segment and its twin are not taken for leftovers.
 pub struct Reservation {
     pub id: SegmentId,
+    pub key_epoch: KeyEpoch,
     all: Arc<Mutex<Ids>>,
 }
 
@@ -59,7 +63,7 @@ pub struct Segments {
     suspects: Suspects,
     cache_dir: OnceLock<CacheDir>,
     /// Deriving them takes as long as opening a block.
-    recent_keys: Mutex<LruCache<SegmentId, Arc<SegmentKeys>>>,
+    recent_keys: Mutex<LruCache<KeyInputs, Arc<SegmentKeys>>>,
 }
 
 impl Segments {
@@ -85,16 +89,22 @@ impl Segments {
         &self.context.settings
     }
 
-    pub(super) fn keys_of(&self, id: SegmentId) -> Arc<SegmentKeys> {
-        self.recent_keys.lock().get_or_insert(id, || Arc::new(SegmentKeys::new(&self.context.key, &id.bytes))).clone()
+    pub(super) fn keyring(&self) -> &Keyring {
+        &self.context.keys
+    }
+
+    fn keys_of(&self, descriptor: &Descriptor) -> Arc<SegmentKeys> {
+        let Descriptor { id, key_epoch, len, purpose, is_packed, .. } = *descriptor;
+        let derive = || Arc::new(Stripe::keys_for(self.keyring(), descriptor));
+        self.recent_keys.lock().get_or_insert((id, key_epoch, len, purpose as u8, is_packed), derive).clone()
     }
 
     pub fn stripe(&self, descriptor: Descriptor) -> Stripe {
-        Stripe { code: Code::get(descriptor.params), keys: self.keys_of(descriptor.id), descriptor }
+        Stripe { code: Code::get(descriptor.params), keys: self.keys_of(&descriptor), descriptor }
     }
 
-    pub(super) fn shards_of(&self, stripe: &Stripe, payload: &[u8]) -> Vec<Buffer> {
-        stripe.encode(payload, &self.context.entropy)
+    pub(super) fn shards_of(&self, stripe: &Stripe, payload: &[u8]) -> (Vec<Buffer>, Vec<Digest>) {
+        stripe.encode_and_digest(payload, &self.context.entropy)
     }
 
     /// Fills `into` with the contents from `offset` on: right bytes, or an error.
@@ -176,11 +186,13 @@ impl Segments {
     }
 
     pub fn reserve(&self) -> Reservation {
+        // Under this lock, so that no later id gets an earlier key.
+        let table = self.members.table();
         let mut ids = self.ids.lock();
         let id = SegmentId::ordered(ids.next_counter, self.context.entropy.array());
         ids.next_counter += 1;
         ids.reserved.insert(id);
-        Reservation { id, all: self.ids.clone() }
+        Reservation { id, key_epoch: table.roster().sharing.epoch(), all: self.ids.clone() }
     }
 
     /// No later id has a counter below `counter`.

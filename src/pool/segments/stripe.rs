@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use crate::base::buffer::Buffer;
 use crate::base::set::Small;
+use crate::base::wire;
 use crate::code::{Code, Role, Roles};
-use crate::crypto::{self, Digest, SegmentKeys, TAG};
-use crate::pool::records::Descriptor;
+use crate::crypto::{self, Contents, Keyring, SegmentKeys, TAG};
+use crate::pool::records::{Descriptor, Purpose};
 
 pub struct Stripe {
     pub descriptor: Descriptor,
@@ -15,6 +16,17 @@ pub struct Stripe {
 }
 
 impl Stripe {
+    /// Whoever can rewrite a header must not be able to make a payload read as something else.
+    pub fn keys_for(keyring: &Keyring, descriptor: &Descriptor) -> SegmentKeys {
+        let shape = wire::encode(&(descriptor.len, descriptor.purpose, descriptor.is_packed));
+        let contents = match descriptor.purpose {
+            _ if !descriptor.id.is_ordered => Contents::Format1,
+            Purpose::Ledger | Purpose::Head => Contents::Ledger(&shape),
+            _ => Contents::Private(&shape),
+        };
+        SegmentKeys::new(keyring, descriptor.key_epoch, &descriptor.id.bytes, contents)
+    }
+
     pub fn header(&self, role: Role) -> Vec<u8> {
         super::header::make(&self.descriptor, &self.keys, role)
     }
@@ -36,14 +48,19 @@ impl Stripe {
         }
     }
 
-    /// Of a shard, given as its rows.
-    pub fn digest<'a>(&self, rows: impl Iterator<Item = &'a [u8]>) -> Digest {
-        let slices = rows.flat_map(|row| row.chunks(self.descriptor.slice as usize + TAG));
-        crypto::digest(&slices.map(|slice| &slice[slice.len() - TAG..]).collect::<Vec<_>>().concat())
+    /// Whether a shard can be checked against the ledger.
+    pub fn has_digests(&self) -> bool {
+        !self.descriptor.digests.is_empty() && self.keys.can_digest()
     }
 
-    /// Whether a shard whose tags are sound is the one first written. `None` if that was not recorded.
+    /// Whether the slices of a shard, given as its rows, are those first written. `None` if that cannot be told.
     pub fn is_original<'a>(&self, role: Role, rows: impl Iterator<Item = &'a [u8]>) -> Option<bool> {
-        self.descriptor.digests.get(role.index()).map(|digest| *digest == self.digest(rows))
+        let recorded = self.descriptor.digests.get(role.index()).filter(|_| self.has_digests())?;
+        let mut tags = Vec::new();
+        for (row, bytes) in self.code.rows_of(Roles::of(role)).zip(rows) {
+            let slices = bytes.chunks(self.descriptor.slice as usize + TAG).enumerate();
+            tags.extend(slices.map(|(column, slice)| self.keys.digest_slice(row, column, slice)));
+        }
+        Some(*recorded == crypto::digest(tags.as_flattened()))
     }
 }

@@ -39,8 +39,9 @@ type Shards = Vec<(MemberId, Buffer)>;
 
 impl Segments {
     /// Hands each copy to `send` as soon as it is encoded.
-    fn encode(&self, id: SegmentId, payload: Payload, mut send: impl FnMut(&Descriptor, Shards)) -> Copies {
-        let roster = self.members().roster();
+    fn encode(&self, reservation: &Reservation, payload: Payload, mut send: impl FnMut(&Descriptor, Shards)) -> Copies {
+        let (roster, Reservation { id, key_epoch, .. }) = (self.members().roster(), reservation);
+        let (id, key_epoch) = (*id, *key_epoch);
         let (active, Payload { params, purpose, bytes, compression }) = (roster.active(), payload);
         let params = if params.n() <= active.len() { params } else { roster.params };
         let (packed, frames) = packing::pack(bytes, compression).unzip();
@@ -50,8 +51,7 @@ impl Segments {
             let available = self.members().table().targets(|members| (members & active).len() >= needed);
             descriptor.placement = self.place(params, descriptor.shard_len() as u64, available, taken);
             let stripe = self.stripe(descriptor);
-            let shards = self.shards_of(&stripe, bytes);
-            let digests = shards.iter().map(|shard| stripe.digest(stripe.descriptor.rows_in(shard))).collect();
+            let (shards, digests) = self.shards_of(&stripe, bytes);
             let descriptor = Descriptor { digests, ..stripe.descriptor };
             let placed = descriptor.placement.iter().copied().zip(shards);
             send(&descriptor, placed.filter(|(member, _)| available.contains(*member)).collect());
@@ -61,8 +61,12 @@ impl Segments {
             // The twin takes up a counter too, which bounds the files in a folder.
             drop(self.reserve());
         }
-        let blank =
-            Descriptor { is_packed: frames.is_some(), frames, ..Descriptor::new(id, params, purpose, bytes.len()) };
+        let blank = Descriptor {
+            is_packed: frames.is_some(),
+            frames,
+            key_epoch,
+            ..Descriptor::new(id, params, purpose, bytes.len())
+        };
         let first = encode(blank.clone(), Members::EMPTY);
         if purpose.is_metadata() {
             self.remember(&first, bytes);
@@ -73,7 +77,7 @@ impl Segments {
 
     pub(in crate::pool) fn write(&self, reservation: &Reservation, payload: Payload) -> Result<Copies> {
         let mut batch = Batch::new();
-        let copies = self.encode(reservation.id, payload, |descriptor, shards| {
+        let copies = self.encode(reservation, payload, |descriptor, shards| {
             let Descriptor { id, params, is_twin, .. } = *descriptor;
             let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings().liars)));
             for (member, shard) in shards {
@@ -132,7 +136,7 @@ impl Segments {
     }
 
     pub(in crate::pool) fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Copies {
-        self.encode(reservation.id, payload, |descriptor, shards| {
+        self.encode(reservation, payload, |descriptor, shards| {
             for (member, shard) in shards {
                 let are_others_enough =
                     (descriptor.members() & self.members().writable()).len() >= self.shards_needed(descriptor);

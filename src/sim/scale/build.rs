@@ -80,7 +80,7 @@ pub fn fill(fs: &Fs, shape: Shape, phantoms: &Phantoms, disks: &[Arc<LargeDisk>]
 /// Adds `count` files to a real pool that is not mounted. Each holds its number, in a segment of its own.
 pub fn fill_with_segments(dirs: &[OsString], count: u64) -> Result<()> {
     let key = Key { passfile: None, passcommand: None };
-    let opened = cli::open(&cli::distinct(dirs)?.paths, &key, How::offline(false))?.unmounted()?;
+    let opened = cli::open(&cli::distinct(dirs)?.paths, (&key).into(), How::offline(false))?.unmounted()?;
     let (fs, pool, mut directory) = (&opened.fs, opened.fs.pool(), Ino::ROOT);
     for file in 0..count {
         let ([parent, name], bytes, reservation) = (path_of(file), format!("{file}\n"), pool.segments.reserve());

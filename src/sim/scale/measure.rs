@@ -14,7 +14,7 @@ use crate::base::error::{Context, Result};
 use crate::base::set::Small;
 use crate::base::{clock, virtual_time};
 use crate::code::Request as CodeRequest;
-use crate::crypto::Entropy;
+use crate::crypto::{Entropy, KeyEpoch, Keyring};
 use crate::fs::{DEFAULT_CACHE, Fs, Ino};
 use crate::pool::{self, Compression, Cursor, MemberId, Settings};
 use crate::service::{Health, Request, Service};
@@ -60,11 +60,12 @@ impl Bench {
             0,
             params,
             Compression::Off,
-            || Ok(None),
+            || Ok(Vec::new()),
             &entropy,
         )?;
         let service = open(&disks, &entropy)?;
-        phantoms.key.get_or_init(|| service.fs().pool().key().clone());
+        let master = service.fs().pool().keys().master(KeyEpoch::FIRST).expect("it is new");
+        phantoms.keys.get_or_init(|| Keyring::first(master));
         build::fill(service.fs(), shape, &phantoms, &disks)?;
         service.flush()?;
         let service = open(&disks, &entropy)?;

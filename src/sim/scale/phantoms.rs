@@ -12,7 +12,7 @@ use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
 use crate::base::set::Small;
 use crate::code::{Code, Params};
-use crate::crypto::{Entropy, MasterKey, SegmentKeys};
+use crate::crypto::{Digest, Entropy, Keyring};
 use crate::pool::{Descriptor, MemberId, Purpose, Stripe};
 
 /// The last few that were read are kept in a file.
@@ -20,7 +20,7 @@ const SLOTS: usize = 8;
 
 pub struct Phantoms {
     pub params: Params,
-    pub key: OnceLock<MasterKey>,
+    pub keys: OnceLock<Keyring>,
     file: File,
     slots: Mutex<[Option<u64>; SLOTS]>,
 }
@@ -37,7 +37,7 @@ pub fn counter_of(id: SegmentId) -> Option<u64> {
 impl Phantoms {
     pub fn new(params: Params, directory: &Path) -> io::Result<Phantoms> {
         let file = File::create_new(directory.join("phantoms"))?;
-        Ok(Phantoms { params, key: OnceLock::new(), file, slots: Mutex::default() })
+        Ok(Phantoms { params, keys: OnceLock::new(), file, slots: Mutex::default() })
     }
 
     pub fn payload_len(&self) -> usize {
@@ -57,23 +57,21 @@ impl Phantoms {
 
     /// With true digests, which takes as long as writing it.
     pub fn describe_truly(&self, counter: u64) -> Descriptor {
-        let (stripe, shards) = self.encode(counter);
-        let digests = shards.iter().map(|shard| stripe.digest(stripe.descriptor.rows_in(shard))).collect();
-        Descriptor { digests, ..stripe.descriptor }
+        Descriptor { digests: self.encode(counter).1, ..self.describe(counter) }
     }
 
-    fn encode(&self, counter: u64) -> (Stripe, Vec<Buffer>) {
-        let keys = Arc::new(SegmentKeys::new(self.key.get().expect("the pool has been made"), &id_of(counter).bytes));
-        let stripe = Stripe { descriptor: self.describe(counter), code: Code::get(self.params), keys };
-        let shards = stripe.encode(&vec![0; self.payload_len()], &Entropy::seeded(counter));
-        (stripe, shards)
+    fn encode(&self, counter: u64) -> (Vec<Buffer>, Vec<Digest>) {
+        let descriptor = self.describe(counter);
+        let keys = Arc::new(Stripe::keys_for(self.keys.get().expect("the pool has been made"), &descriptor));
+        let stripe = Stripe { descriptor, code: Code::get(self.params), keys };
+        stripe.encode_and_digest(&vec![0; self.payload_len()], &Entropy::seeded(counter))
     }
 
     pub fn read(&self, counter: u64, member: usize, offset: u64, into: &mut [u8]) -> io::Result<()> {
         let (descriptor, slot, mut slots) = (self.describe(counter), counter as usize % SLOTS, self.slots.lock());
         let start_of = |member: usize| ((slot * self.params.n() + member) * descriptor.shard_len()) as u64;
         if slots[slot].replace(counter) != Some(counter) {
-            for (holder, shard) in descriptor.placement.iter().zip(self.encode(counter).1) {
+            for (holder, shard) in descriptor.placement.iter().zip(self.encode(counter).0) {
                 self.file.write_all_at(&shard, start_of(holder.index()))?;
             }
         }

@@ -38,7 +38,8 @@ fn it_outlasts_a_remount_holds_no_plain_byte_and_may_be_spoilt_in_any_way() {
     );
     let outside = top.path().join("outside");
     std::fs::write(&outside, "mine").unwrap();
-    let spoilers: [&dyn Fn(&Path) -> std::io::Result<()>; 4] = [
+    type Spoiler<'a> = &'a dyn Fn(&Path) -> std::io::Result<()>;
+    let spoilers: [Spoiler; 4] = [
         &|file| std::fs::write(file, noise(file.metadata()?.len() as usize, 1)),
         &|file| std::fs::File::options().write(true).open(file)?.set_len(9000),
         &|file| std::fs::remove_file(file).and_then(|()| std::os::unix::fs::symlink(&outside, file)),

@@ -31,7 +31,7 @@ fn unconverted(disks: &[Arc<Disk>]) -> usize {
 
 fn has_a_root_in_format_2(disks: &[Arc<Disk>], service: &Service) -> bool {
     let is_new = |disk: &Disk, name| {
-        RootFile::open(service.fs().pool().key(), &disk.state.lock().image.files[name])
+        RootFile::open(service.fs().pool().keys(), &disk.state.lock().image.files[name])
             .is_some_and(|file| !file.root.is_format_1)
     };
     disks.iter().any(|disk| Name::ROOTS.iter().any(|name| is_new(disk, name)))

@@ -7,8 +7,8 @@ use crate::base::error::{Error, Result};
 use crate::code::Request;
 use crate::crypto::Entropy;
 use crate::fs::{Fs, Ino, NewNode};
-use crate::pool::Descriptor;
-use crate::service::Service;
+use crate::pool::{Descriptor, Discovery};
+use crate::service::{KeyAction, KeyReply, KeyRequest, Service};
 use crate::sim::disk::{Disk, Files};
 use crate::sim::rig;
 
@@ -106,4 +106,31 @@ pub fn reopen(disks: &[Arc<Disk>]) -> Arc<Service> {
 pub fn read_all(fs: &Fs, ino: Ino) -> Vec<u8> {
     let offsets = (0..fs.inode(ino).unwrap().size).step_by(128 << 10);
     offsets.map(|offset| fs.read(ino, offset, 128 << 10).unwrap().to_vec()).collect::<Vec<_>>().concat()
+}
+
+pub fn on_keys(service: &Service, action: KeyAction) -> Result<KeyReply> {
+    service.execute_on_keys(&KeyRequest { passphrase: Some(rig::PASSPHRASE.to_vec().into()), action })
+}
+
+pub fn add_key(service: &Service, name: &str, passphrase: &[u8]) {
+    on_keys(service, KeyAction::Add { name: name.into(), passphrase: passphrase.to_vec().into(), is_recovery: true })
+        .unwrap();
+}
+
+/// With the passphrase that [`rig::open`] gives, one file, and a snapshot of it.
+pub fn locked_pool(count: usize) -> (Vec<Arc<Disk>>, Arc<Service>, Ino) {
+    let (disks, service) = pool(plain(count), 256);
+    add_key(&service, "own", rig::PASSPHRASE);
+    let file = make(service.fs(), "file", &noise(MIB, 1)).unwrap();
+    service.fs().take_snapshot(crate::store::Naming::As("a secret name")).unwrap();
+    assert!(rig::settle(&service));
+    (disks, service, file)
+}
+
+pub fn discover(disks: &[Arc<Disk>]) -> Result<Discovery> {
+    Discovery::of(disks.iter().map(rig::given).collect(), true)
+}
+
+pub fn put_file(disk: &Disk, name: Name, bytes: Vec<u8>) {
+    disk.state.lock().image.files.insert(name, Arc::new(bytes));
 }

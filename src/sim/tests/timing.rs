@@ -38,7 +38,8 @@ fn a_late_drive_is_known_to_be_slow_before_it_has_answered() {
     }
     let again = clock::now();
     [0, 1 << 30].into_iter().for_each(|offset| _ = service.fs().read(ino, offset, LEN as u32).unwrap());
-    assert!(clock::since(again) < Duration::from_millis(50) && clock::since(started) < Duration::from_secs(2));
+    let (second, both) = (clock::since(again), clock::since(started));
+    assert!(second < Duration::from_millis(50) && both < Duration::from_secs(2), "{second:?} of {both:?}");
 }
 
 #[test]
@@ -134,7 +135,7 @@ fn a_write_is_not_refused_on_an_old_figure_of_a_drive_that_hangs() {
         let (disks, service) = pool(plain(6), 16);
         let ino = make(service.fs(), "file", b"").unwrap();
         assert!(rig::settle(&service));
-        disks[0].state.lock().size = MIB as u64;
+        disks[0].state.lock().size = 64 << 10;
         service.fs().pool().watch();
         disks[0].state.lock().size = 16 * MIB as u64;
         hang(&service, &disks[..1], Duration::from_secs(seconds));

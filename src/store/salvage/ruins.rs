@@ -13,7 +13,7 @@ use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::crypto::{Digest, Entropy};
 use crate::meta::Changes;
-use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Remains, Settings};
+use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Purpose, Remains, Settings};
 use crate::store::caches::Caches;
 use crate::store::checkpoint::Checkpoint;
 use crate::store::commit_view::CommitView;
@@ -200,9 +200,13 @@ impl<'a> Ruins<'a> {
         })
     }
 
-    /// As the headers of its shards have it.
+    /// As the headers of its shards have it. It holds addresses, so it is none of those that the maintenance key can write.
     pub(super) fn describe(&self, id: SegmentId) -> Option<Descriptor> {
-        self.descriptors.borrow_mut().get_or_insert(id, || self.pool.segments.describe(id)).clone()
+        let holds_addresses = |found: &Descriptor| matches!(found.purpose, Purpose::Data | Purpose::Pages);
+        self.descriptors
+            .borrow_mut()
+            .get_or_insert(id, || self.pool.segments.describe(id).filter(holds_addresses))
+            .clone()
     }
 
     /// The highest that any summary or record of the log names.

@@ -33,7 +33,7 @@ impl Ruins<'_> {
         let count = self.commits.first().map_or(0, |view| view.snapshot_totals().count as usize);
         let mut all = Vec::new();
         if count > 0 {
-            self.commits.iter().any(|view| ledger::read_snapshots(&view.ledger(), &mut all).is_ok());
+            self.commits.iter().any(|view| ledger::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
         }
         all.sort_by_key(|snapshot| snapshot.id);
         all.dedup_by_key(|snapshot| snapshot.id);

@@ -273,9 +273,13 @@ impl Table {
         let has_both_roots = scan.root_files().filter(|file| file.holder == entry.backing).count() == 2;
         let is_whole = scan.stamp.has_subdirs && scan.is_labelled_as(self.pool, entry.backing);
         let is_sound = is_whole && has_both_roots;
+        let has_missed_a_rotation = is_whole && scan.has_missed(*self.newest.roster.sharing.epochs().start());
+        if scan.root_files().any(|file| file.has_unchecked_shards && file.root.commit == scan.best_commit()) {
+            self.roster.chores.scrub_from = Some(Default::default());
+        }
         if is_blank {
             self.health.entry(member).or_default().set_blank(holds_data);
-        } else if !is_sound {
+        } else if !is_sound && !has_missed_a_rotation {
             log::warn!("{} has a damaged label, root or directory", self.name_of(member));
             self.note_corrupt(member);
             // What damaged those may have damaged shards too.

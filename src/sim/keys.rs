@@ -1,0 +1,167 @@
+//! Keys that are added, removed and rotated among the faults. Each that the pool has must open it, and no other.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::disk::Disk;
+use super::rig;
+use super::run::{Outcome, Run, ensure};
+use crate::backing::Name;
+use crate::base::error::{Error, Result};
+use crate::crypto::{Passphrase, new_recovery_key};
+use crate::pool::{CommitId, Discovery, RootFile, Settings};
+use crate::service::{Health, KeyAction, KeyRequest};
+
+const MAX_KEYS: usize = 4;
+
+pub struct Key {
+    name: String,
+    passphrase: Passphrase,
+    /// `None` after a change that may or may not have been committed.
+    opens: Option<bool>,
+}
+
+pub struct Keys {
+    pub are_in_use: bool,
+    all: Vec<Key>,
+}
+
+impl Keys {
+    pub fn new(are_in_use: bool) -> Keys {
+        Keys { are_in_use, all: Vec::new() }
+    }
+}
+
+impl Run {
+    fn on_keys(&self, action: KeyAction) -> Result<()> {
+        self.service
+            .execute_on_keys(&KeyRequest { passphrase: Some(rig::PASSPHRASE.to_vec().into()), action })
+            .map(|_| ())
+    }
+
+    fn is_dark(&self) -> bool {
+        self.disks.iter().any(|disk| disk.state.lock().is_dark())
+    }
+
+    /// Recovery keys are quick to open, so all are such. The first is the one that mounts use.
+    fn change_a_key(&mut self) -> Outcome {
+        let present: Vec<usize> = (0..self.keys.all.len()).filter(|&i| self.keys.all[i].opens == Some(true)).collect();
+        let outcome = match (self.rng.random_range(0..4), present.choose(&mut self.rng)) {
+            (0..2, _) => self.on_keys(KeyAction::Rotate),
+            _ if !self.pool().has_passphrase() => self.on_keys(KeyAction::Add {
+                name: "own".into(),
+                passphrase: rig::PASSPHRASE.to_vec().into(),
+                is_recovery: true,
+            }),
+            (choice, Some(&i)) if choice == 2 || present.len() >= MAX_KEYS => {
+                let outcome = self.on_keys(KeyAction::Remove { name: self.keys.all[i].name.clone() });
+                self.keys.all[i].opens = outcome.is_ok().then_some(false);
+                outcome
+            }
+            _ => {
+                let passphrase: Passphrase = new_recovery_key(&self.entropy).as_bytes().to_vec().into();
+                let name = self.keys.all.len().to_string();
+                let outcome = self.on_keys(KeyAction::Add {
+                    name: name.clone(),
+                    passphrase: passphrase.clone(),
+                    is_recovery: true,
+                });
+                self.keys.all.push(Key { name, passphrase, opens: outcome.is_ok().then_some(true) });
+                outcome
+            }
+        };
+        self.note(format_args!("a change of keys: {outcome:?}"));
+        let as_for_a_commit = |error| if matches!(error, Error::TooFew(_)) { Error::NotDurable } else { error };
+        self.explain("a change of keys", None, outcome.err().map(as_for_a_commit))
+    }
+
+    pub fn change_keys(&mut self) -> Outcome {
+        if self.fragile {
+            return self.repair();
+        }
+        let was_whole = self.impaired.is_empty() && self.service.status().state == Health::Healthy;
+        if self.rng.random() {
+            self.change_a_key()?;
+            return self.check_keys(&self.disks, true);
+        }
+        let steps = [30, 60, 200][self.rng.random_range(0..3)];
+        self.light_the_fuses(steps);
+        self.change_a_key()?;
+        for _ in 0..40 {
+            if self.is_dark() || !self.service.maintain(true) {
+                break;
+            }
+        }
+        self.cut_the_power()?;
+        if was_whole {
+            let some = self.k_up_to_date_disks();
+            some.map_or(Ok(()), |some| self.check_keys(&some, false))?;
+        }
+        self.remount()?;
+        self.check_keys(&self.disks, true)
+    }
+
+    /// Of the active members that hold the newest root of all, if there are so many.
+    fn k_up_to_date_disks(&mut self) -> Option<Vec<Arc<Disk>>> {
+        let (pool, roster) = (self.pool(), self.pool().members.roster());
+        let commit_of = |disk: &Arc<Disk>| -> Option<CommitId> {
+            let files = &disk.state.lock().image.files;
+            Name::ROOTS
+                .iter()
+                .filter_map(|name| RootFile::open(pool.keys(), files.get(name)?))
+                .map(|file| file.root.commit)
+                .max()
+        };
+        let newest = self.disks.iter().map(commit_of).max()?;
+        let is_active = |disk: &Arc<Disk>| {
+            pool.members.member_at(disk.path().as_ref()).is_ok_and(|member| roster.active().contains(member))
+        };
+        let current: Vec<Arc<Disk>> =
+            self.disks.iter().filter(|disk| is_active(disk) && commit_of(disk) == newest).cloned().collect();
+        let count = usize::from(roster.sharing.threshold).max(self.settings.liars + 1);
+        (current.len() >= count).then(|| current.sample(&mut self.rng, count).cloned().collect())
+    }
+
+    /// On copies of `disks`, with no fault but what they hold.
+    fn check_keys(&self, disks: &[Arc<Disk>], checks_removed: bool) -> Outcome {
+        let copies: Vec<Arc<Disk>> = disks.iter().map(|disk| disk.duplicate()).collect();
+        for copy in &copies {
+            let mut state = copy.state.lock();
+            (state.absent, state.refuses_reads, state.refuses_writes) = (false, false, false);
+        }
+        let open = |passphrase: &[u8]| {
+            let found = Discovery::of(copies.iter().map(rig::given).collect(), true)?.unlock(Some(passphrase))?;
+            found.open(
+                Settings { read_only: true, patient: true, ..self.settings },
+                Some(passphrase),
+                self.entropy.clone(),
+                |_| Ok(()),
+            )
+        };
+        open(rig::PASSPHRASE).map_err(|error| format!("the pool's own key does not open it: {error}"))?;
+        for Key { name, passphrase, opens } in self.keys.all.iter().rev().take(2 * MAX_KEYS) {
+            let is_right = match opens {
+                Some(true) => open(passphrase).is_ok(),
+                Some(false) if checks_removed => open(passphrase).is_err(),
+                _ => true,
+            };
+            ensure(is_right, || {
+                format!("key {name} should open the pool: {opens:?}, and gives {:?}", open(passphrase))
+            })?;
+        }
+        Ok(())
+    }
+
+    /// For a pool that is healthy, and has given back its space.
+    pub fn check_rotation(&self) -> Outcome {
+        let (roster, view) = (self.pool().members.roster(), self.service.fs().store().commit_view());
+        let segments =
+            view.segments(crate::backing::SegmentId::FIRST, None, usize::MAX).map_err(|error| error.to_string())?;
+        ensure(
+            !roster.is_rotating() && segments.iter().all(|segment| segment.key_epoch == roster.sharing.epoch()),
+            || "a healthy pool has segments under an earlier key".into(),
+        )
+    }
+}

@@ -1,0 +1,71 @@
+//! All backings go back in time at once.
+
+use std::fs;
+
+use crate::rig::*;
+use crate::tools::*;
+use crate::trees;
+
+fn rolled_back() -> Rig {
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    rig.unmount();
+    rig.sh("mkdir old; cp -a d? old");
+    rig.mount("--refuse-rollback");
+    assert_eq!(rig.status()["rolled_back"], false);
+    fs::write(rig.mnt.join("later"), "later").unwrap();
+    rig.unmount();
+    rig.sh("rm -r d?; cp -a old/d? .");
+    rig
+}
+
+#[test]
+fn a_rollback_is_refused_on_request_and_otherwise_told_until_it_has_been_written_on() {
+    let rig = rolled_back();
+    let before = rig.fingerprint();
+    rig.try_mount("--refuse-rollback").exits(4).says("older");
+    rig.try_mount("-o refuse-rollback").exits(4);
+    assert_eq!(rig.on_backings("status --json").ok().json()["rolled_back"], true);
+    rig.try_mount("--read-only").ok().says("rolled back");
+    rig.unmount();
+    assert_eq!(rig.fingerprint(), before);
+    rig.paste(&format!(
+        "regenfs mount --on-event 'echo $REGENFS_ROLLED_BACK > {}' d1 d2 d3 mnt",
+        rig.path("event").display()
+    ))
+    .ok()
+    .says("rolled back");
+    rig.adopt();
+    assert_eq!(rig.status()["rolled_back"], true);
+    wait_until("the event", || fs::read(rig.path("event")).is_ok_and(|text| text == b"1\n"));
+    rig.remount("--refuse-rollback");
+    assert_eq!(rig.status()["rolled_back"], false);
+}
+
+#[test]
+fn a_missing_or_damaged_state_file_keeps_no_pool_from_opening() {
+    for spoil in [
+        "rm $f",
+        ": > $f",
+        "printf x | dd of=$f bs=1 seek=9 conv=notrunc",
+        "rm $f; mkdir $f",
+        "rm $f; mkfifo $f",
+        "rm -r state; : > state",
+    ] {
+        let rig = rolled_back();
+        rig.sh(&format!("f=$(ls state/regenfs/*.state); {spoil}"));
+        rig.mount("--refuse-rollback");
+        assert_eq!(rig.status()["rolled_back"], false, "{spoil}");
+    }
+}
+
+#[test]
+fn a_kill_or_one_old_backing_is_no_rollback() {
+    let (rig, _) = Rig::filled("", trees::MIB);
+    rig.remount("");
+    rig.sh("cp -a d1 old; head -c 5M /dev/urandom > mnt/new; sync mnt");
+    rig.kill();
+    rig.sh("rm -r d1; mv old d1");
+    rig.mount("--refuse-rollback");
+    assert_eq!(rig.status()["rolled_back"], false);
+}
