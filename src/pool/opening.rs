@@ -122,8 +122,8 @@ impl Found {
             // A rewind must not bring back an old key.
             roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
             roster.next_key = newest.roster.next_key.clone();
-            let table = Table::new(self.id(), settings.liars, locations.collect(), roster, root, newest.clone());
             let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy: entropy.clone(), settings };
+            let table = Table::new(&context, locations.collect(), roster, root, newest.clone());
             let pool = Arc::new(Pool::new(context, table, root.clone()));
             match attempt(pool.clone()) {
                 Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {

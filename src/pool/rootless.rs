@@ -48,8 +48,8 @@ impl Found {
         let roster = self.roster_from(scans.iter().flatten().collect(), params, &entropy).ok_or(MALFORMED)?;
         let root = Root { head: Some(absent_head(roster.params)), ..Root::first(roster, commit) };
         let locations = self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan)).collect();
-        let table = Table::new(self.id(), settings.liars, locations, root.roster.clone(), &root, root.clone());
         let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy, settings };
+        let table = Table::new(&context, locations, root.roster.clone(), &root, root.clone());
         Ok(Arc::new(Pool::new(context, table, root)))
     }
 

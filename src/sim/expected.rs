@@ -1,8 +1,9 @@
-//! What the model knows of snapshots.
+//! What the model knows of snapshots and of keys.
 
 use std::collections::BTreeMap;
 
 use super::model::Model;
+use crate::crypto::Passphrase;
 use crate::fs::Ino;
 
 /// One that exists, or may: a commit that has failed can still count after a crash.
@@ -23,4 +24,16 @@ pub struct Snapshots {
     /// What the snapshot that the last restore began with has to hold.
     pub undo: Option<Expected>,
     pub taken: u64,
+}
+
+pub struct Key {
+    pub name: String,
+    pub passphrase: Passphrase,
+    /// `None` after a change that may or may not have been committed.
+    pub opens: Option<bool>,
+}
+
+pub struct Keys {
+    pub are_in_use: bool,
+    pub all: Vec<Key>,
 }

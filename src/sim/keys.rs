@@ -6,6 +6,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::disk::Disk;
+use super::expected::Key;
 use super::rig;
 use super::run::{Outcome, Run, ensure};
 use crate::backing::Name;
@@ -15,24 +16,6 @@ use crate::pool::{CommitId, Discovery, RootFile, Settings};
 use crate::service::{Health, KeyAction, KeyRequest};
 
 const MAX_KEYS: usize = 4;
-
-pub struct Key {
-    name: String,
-    passphrase: Passphrase,
-    /// `None` after a change that may or may not have been committed.
-    opens: Option<bool>,
-}
-
-pub struct Keys {
-    pub are_in_use: bool,
-    all: Vec<Key>,
-}
-
-impl Keys {
-    pub fn new(are_in_use: bool) -> Keys {
-        Keys { are_in_use, all: Vec::new() }
-    }
-}
 
 impl Run {
     fn on_keys(&self, action: KeyAction) -> Result<()> {

@@ -12,8 +12,7 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::disk::{Disk, Image};
-use super::expected::Snapshots;
-use super::keys::Keys;
+use super::expected::{Keys, Snapshots};
 use super::model::{self, Model};
 use super::{released, rig};
 use crate::base::clock;
@@ -136,7 +135,7 @@ impl Run {
             opened_blind: false,
             compresses,
             snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
-            keys: Keys::new(seed % KEYS_EVERY < 2),
+            keys: Keys { are_in_use: seed % KEYS_EVERY < 2, all: Vec::new() },
         })
     }
 

@@ -20,7 +20,12 @@ fn add(rig: &Rig, name: &str) {
 }
 
 fn all_shards(rig: &Rig) -> BTreeSet<PathBuf> {
-    rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name))).collect()
+    rig.backings
+        .iter()
+        .map(|name| rig.path(name))
+        .filter(|path| path.exists())
+        .flat_map(|path| trees::shards(&path))
+        .collect()
 }
 
 #[test]

@@ -36,6 +36,18 @@ fn after_it_has_rebuilt_every_backing_in_turn_any_k_open_the_pool() {
 }
 
 #[test]
+fn on_a_machine_with_other_paths_an_empty_directory_takes_the_place_of_the_missing_backing() {
+    let (rig, expected) = with_a_key(4, "");
+    rig.unmount();
+    rig.sh("mv d1 a; mv d2 b; mv d3 c; rm -r d4; mkdir new");
+    let before = rig.fingerprint_of("new");
+    rig.regenfs("repair --maintenance-key upkeep a b new").exits(3);
+    assert_eq!(rig.fingerprint_of("new"), before);
+    rig.regenfs("repair --maintenance-key upkeep a b c new").ok();
+    rig.check_from(&["a".into(), "new".into()], "--passfile first", &expected);
+}
+
+#[test]
 fn it_mends_rot_and_reports_what_is_lost() {
     let (rig, expected) = with_a_key(6, "");
     rig.unmount();

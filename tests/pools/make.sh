@@ -60,9 +60,9 @@ finish() {
     rotating)
       # At this rate, the rotation rewrites one segment and then rests.
       "$regenfs" unmount mnt
-      "$regenfs" mount --passfile passphrase --repair-limit 10 "${backings[@]}" mnt
+      "$regenfs" mount --passfile passphrase --repair-limit 10B "${backings[@]}" mnt
       timeout 4 "$regenfs" key rotate --passfile passphrase mnt || true
-      "$regenfs" status --json mnt | grep -q '"rotating": true'
+      [[ $("$regenfs" status --json mnt) == *'"rotating": true'* ]]
       ;;
   esac
   if [[ $name == logged ]]; then
@@ -101,5 +101,5 @@ pool rotating 4 --passfile=passphrase
 tar --no-same-owner -xzf "$(dirname "$describe")/format-1/mbr.tar.gz"
 backings=(d1 d2 d3 d4)
 "$regenfs" mount "${backings[@]}" mnt
-touch -h -r tree/large mnt/large
+touch -r mnt/large mnt/large
 finish converted

@@ -14,6 +14,7 @@ use crate::pool::records::{BackingId, Label, Member, MemberId, Members, Root, Ro
 pub struct Identifier<'a> {
     pub pool: PoolId,
     pub liars: usize,
+    pub records_places: bool,
     pub roster: &'a Roster,
     /// The highest root that we know to be of our history.
     pub newest: &'a Root,
@@ -39,6 +40,9 @@ impl Identifier<'_> {
         let taken = self.set_duplicates_aside(&mut found.identities);
         found.ahead = found.ahead - taken;
         self.assign_unlabelled(&mut found.identities, taken);
+        if !self.records_places {
+            self.assign_empty(&mut found.identities);
+        }
         found
     }
 
@@ -135,6 +139,49 @@ impl Identifier<'_> {
             }
         }
         taken
+    }
+
+    /// Where the recorded places mean nothing, each empty directory that was given stands for a member that no path leads to.
+    /// One on the system's own drive does not, unless other members lie there: that is a bare mountpoint.
+    fn assign_empty(&self, identities: &mut [Identity]) {
+        let is_on_the_system_drive =
+            |location: &Location| location.scan().is_some_and(|scan| scan.place.mountpoint == b"/");
+        let present = || {
+            self.locations
+                .iter()
+                .zip(&*identities)
+                .filter_map(|(location, identity)| Some((location, identity.member()?)))
+        };
+        let shares_the_system_drive = present().any(|(location, _)| is_on_the_system_drive(location));
+        let is_listed =
+            |member: MemberId| self.locations.iter().any(|location| self.is_where_recorded(location, member));
+        let mut absent: Vec<MemberId> = (self.roster.active() - present().map(|(_, member)| member).collect())
+            .iter()
+            .filter(|&member| !is_listed(member))
+            .collect();
+        let is_empty = |location: &Location| {
+            location.is_steady()
+                && location.scan().is_some_and(|scan| scan.contents.is_empty())
+                && (shares_the_system_drive || !is_on_the_system_drive(location))
+        };
+        let empty: Vec<usize> = (0..identities.len())
+            .filter(|&i| identities[i] == Identity::Ignored(Reason::NoLabel) && is_empty(&self.locations[i]))
+            .collect();
+        // With more of them absent, some may be well, and only the directory's name can tell.
+        let is_for_all = empty.len() >= absent.len();
+        for by_name in [true, false] {
+            for &i in &empty {
+                let has_its_name = |member: &MemberId| {
+                    self.roster.members[member].place.path().file_name() == self.locations[i].given().path.file_name()
+                };
+                let fits = |member: &MemberId| {
+                    identities[i].member().is_none() && if by_name { has_its_name(member) } else { is_for_all }
+                };
+                if let Some(found) = absent.iter().position(fits) {
+                    identities[i] = Identity::Unlabelled(absent.remove(found));
+                }
+            }
+        }
     }
 
     /// An absent member is rebuilt where it was recorded, if that place holds nothing else.

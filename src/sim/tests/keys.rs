@@ -87,7 +87,8 @@ fn after_a_rotation_a_removed_key_with_k_old_labels_opens_nothing_that_the_backi
     let described = |pool: &Pool, id| pool.segments.describe(id).is_some();
     let mut checked = 0;
     for (disk, old) in disks.iter().zip(&old) {
-        for (&name, bytes) in &disk.state.lock().image.files.clone() {
+        let files = disk.state.lock().image.files.clone();
+        for (&name, bytes) in &files {
             put_file(old, name, bytes.to_vec());
             match name {
                 Name::Root(_) => assert!(RootFile::open(his.keys(), bytes).is_none()),

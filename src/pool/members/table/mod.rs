@@ -19,12 +19,14 @@ use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space};
 use crate::base::error::reason;
 use crate::base::text::shown;
 use crate::crypto::PoolId;
-use crate::pool::context::shard_dir_of;
+use crate::pool::context::{PoolContext, shard_dir_of};
 use crate::pool::records::{CommitId, Duty, MemberId, Members, Root, Roster, Term, Voters};
 
 pub struct Table {
     pool: PoolId,
     liars: usize,
+    /// The maintenance key cannot record where the members lie on its machine.
+    records_places: bool,
     locations: Vec<Location>,
     health: BTreeMap<MemberId, Health>,
     /// For the next commit.
@@ -63,17 +65,11 @@ struct Conversion {
 
 /// Who is here.
 impl Table {
-    pub fn new(
-        pool: PoolId,
-        liars: usize,
-        locations: Vec<Location>,
-        roster: Roster,
-        opened: &Root,
-        newest: Root,
-    ) -> Table {
+    pub fn new(context: &PoolContext, locations: Vec<Location>, roster: Roster, opened: &Root, newest: Root) -> Table {
         let mut table = Table {
-            pool,
-            liars,
+            pool: context.id,
+            liars: context.settings.liars,
+            records_places: context.keys.is_full(),
             locations,
             health: BTreeMap::new(),
             roster,
@@ -227,8 +223,8 @@ impl Table {
 
     /// Works out anew which member lies where.
     pub fn identify(&mut self) {
-        let Table { pool, liars, ref roster, ref newest, ref own_terms, ref locations, .. } = *self;
-        let found = Identifier { pool, liars, roster, newest, own_terms, locations }.run();
+        let Table { pool, liars, records_places, ref roster, ref newest, ref own_terms, ref locations, .. } = *self;
+        let found = Identifier { pool, liars, records_places, roster, newest, own_terms, locations }.run();
         // A later commit that may not have settled can be overruled, but only by a quorum of the others.
         let everyone = self.roster.with_duty(|_| true);
         let is_blocked = |voters: &Voters| voters.are_met_by(everyone) && !voters.are_met_by(everyone - found.ahead);
