@@ -1,13 +1,19 @@
 //! A secret key, and what is derived from it. A pool's id is the public half of its first signing
 //! key, so that anyone can tell a true label from a damaged one before the key is known.
 
+use std::num::NonZeroUsize;
+use std::sync::LazyLock;
+
 use borsh::{BorshDeserialize, BorshSerialize};
+use lru::LruCache;
+use parking_lot::Mutex;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use zeroize::Zeroizing;
 
 use super::entropy::Entropy;
 
 pub const SIGNATURE: usize = 64;
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
 pub type Signature = [u8; SIGNATURE];
 
@@ -21,9 +27,21 @@ pub type PoolId = PublicKey;
 
 impl PublicKey {
     pub fn signed(self, message: &[u8], signature: &[u8]) -> bool {
+        /// Each scan reads the same labels again, and each label has the whole chain.
+        static VALID: LazyLock<Mutex<LruCache<blake3::Hash, ()>>> =
+            LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
         // A key of zeros has order 4, and takes zeros for its signature of one message in four.
         // That is what a label looks like once its end has been wiped.
-        self.0 != [0; 32] && UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok()
+        if self.0 == [0; 32] || signature.len() != SIGNATURE {
+            return false;
+        }
+        let all = blake3::Hasher::new().update(&self.0).update(signature).update(message).finalize();
+        let is_known = VALID.lock().get(&all).is_some();
+        let is_valid = is_known || UnparsedPublicKey::new(&ED25519, self.0).verify(message, signature).is_ok();
+        if is_valid {
+            VALID.lock().put(all, ());
+        }
+        is_valid
     }
 
     /// Enough of it to tell pools apart in names.

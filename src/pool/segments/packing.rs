@@ -9,8 +9,8 @@ use crate::base::error::{Error, Result};
 use crate::base::wire::{self, MALFORMED};
 use crate::pool::records::{BLOCK, Compression, Descriptor, Frame, Frames};
 
-/// A random read unpacks a whole frame. Four times this would save only a twelfth more.
-const FRAME: usize = 32 << 10;
+/// A random read unpacks a whole frame, and the ledger has two bytes for each.
+const FRAME: usize = 16 << 10;
 /// Of each frame, so many samples of this length are looked at.
 const SAMPLES: usize = 16;
 const SAMPLE: usize = 32;
