@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+pub use super::shared_args::{AnyKey, Code, Key, Pool, PoolToMaintain};
 use super::units::{duration, rate, size};
-use crate::code::{self, Family};
 use crate::pool::Compression;
 use crate::store::Schedule;
 
@@ -272,60 +272,6 @@ pub enum KeyCommand {
     },
 }
 
-#[derive(Args, PartialEq)]
-#[command(next_help_heading = "Code (`regenfs plan N` lists the choices)")]
-pub struct Code {
-    /// Survive the loss of any F backings; picks msr, or clay where msr cannot
-    #[arg(long, value_name = "F")]
-    tolerate: Option<usize>,
-    /// The family of codes [default: msr]
-    #[arg(long, value_parser = Family::ALL.map(Family::name), ignore_case = true)]
-    code: Option<String>,
-    /// Any K backings hold everything [default: half]
-    #[arg(short)]
-    k: Option<usize>,
-    /// Helpers in a repair [default: all others]
-    #[arg(short)]
-    d: Option<usize>,
-    /// Backings that mbcr rebuilds together [default: 2]
-    #[arg(short)]
-    t: Option<usize>,
-    /// Any L backings learn nothing, even with the key; M of them may also watch their repair
-    #[arg(long, value_name = "L[,M]", value_parser = secrecy)]
-    secrecy: Option<(usize, usize)>,
-    /// Shards a segment, where the pool has more backings than that
-    #[arg(long, value_name = "N")]
-    width: Option<usize>,
-}
-
-impl Code {
-    pub fn request(&self) -> code::Request {
-        let Code { tolerate, ref code, k, d, t, secrecy, width } = *self;
-        let is_named = |family: &Family| code.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(family.name()));
-        code::Request { code: Family::ALL.into_iter().find(is_named), tolerate, k, d, t, secrecy, width }
-    }
-}
-
-#[derive(Args, Default)]
-#[command(next_help_heading = "Passphrase (asked for on the terminal otherwise)")]
-pub struct Key {
-    /// Read the passphrase from FILE
-    #[arg(long, value_name = "FILE", conflicts_with = "passcommand")]
-    pub passfile: Option<PathBuf>,
-    /// Take the passphrase from the output of CMD
-    #[arg(long, value_name = "CMD")]
-    pub passcommand: Option<OsString>,
-}
-
-#[derive(Args)]
-pub struct AnyKey {
-    #[command(flatten)]
-    pub key: Key,
-    /// In place of a passphrase: the FILE that `regenfs key maintenance` wrote
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["passfile", "passcommand"])]
-    pub maintenance_key: Option<PathBuf>,
-}
-
 #[derive(Args)]
 pub struct Init {
     /// The backings; missing directories are created
@@ -401,24 +347,6 @@ pub struct Mount {
 }
 
 #[derive(Args)]
-pub struct Pool {
-    /// A mountpoint, or the backings of a pool that is not mounted
-    #[arg(required = true, value_name = "POOL")]
-    pub paths: Vec<OsString>,
-    #[command(flatten)]
-    pub key: Key,
-}
-
-#[derive(Args)]
-pub struct PoolToMaintain {
-    /// A mountpoint, or the backings of a pool that is not mounted
-    #[arg(required = true, value_name = "POOL")]
-    pub paths: Vec<OsString>,
-    #[command(flatten)]
-    pub key: AnyKey,
-}
-
-#[derive(Args)]
 pub struct Status {
     /// Print JSON
     #[arg(long, conflicts_with_all = ["prometheus", "watch"])]
@@ -491,9 +419,4 @@ pub struct Plan {
     pub json: bool,
     #[command(flatten)]
     pub code: Code,
-}
-
-fn secrecy(text: &str) -> Result<(usize, usize), String> {
-    let (l, m) = text.split_once(',').unwrap_or((text, "0"));
-    l.trim().parse().ok().zip(m.trim().parse().ok()).ok_or("give one number, or two such as 2,1".into())
 }

@@ -28,6 +28,7 @@ mod prometheus;
 mod run;
 mod salvage;
 mod setup;
+mod shared_args;
 mod shutdown;
 mod snapshot;
 mod state_dir;
