@@ -14,6 +14,8 @@ use crate::store::Urgency;
 const TICK: Duration = Duration::from_millis(500);
 /// A pool that has not been changed for this long is idle.
 const IDLE: Duration = Duration::from_millis(1500);
+/// Programs that only read put that off for at most this long.
+const READERS_FIRST: Duration = Duration::from_secs(30);
 /// After this long, it is worth gathering the files that were written in pieces.
 const RESTED: Duration = Duration::from_secs(10);
 const WRITERS: usize = 3;
@@ -126,8 +128,13 @@ impl Service {
 
     fn run_tidying(&self) {
         let (mut activity, mut active_at, mut trimmed, mut busy) = (0, clock::now(), false, false);
+        let mut used_at = active_at;
         while self.pause(if busy { Duration::ZERO } else { TICK }) {
-            let outcome = self.tidy(clock::since(self.fs.store().last_change()) > IDLE);
+            if self.fs.store().activity() != activity {
+                used_at = clock::now();
+            }
+            let unchanged = clock::since(self.fs.store().last_change());
+            let outcome = self.tidy(unchanged > IDLE && (clock::since(used_at) > IDLE || unchanged > READERS_FIRST));
             busy = outcome.inspect_err(|error| log::debug!("cannot tidy up: {error}")).unwrap_or(false);
             let has_dropped = self.fs.store().ahead().drop_abandoned_chunks();
             if std::mem::replace(&mut activity, self.fs.store().activity()) != activity
