@@ -78,6 +78,6 @@ impl LastSeen {
 
 pub fn warn_of_rollback() {
     log::warn!(
-        "warning: the pool has been rolled back: it is older than it was when this machine last saw it\nRecent changes are gone, and keys that were removed since may work again."
+        "warning: the pool has been rolled back: it is older than it was when this machine last saw it\nAttach any missing backings. Otherwise recent changes are gone, and keys that were removed since may work again."
     );
 }
