@@ -65,7 +65,9 @@ impl Streams {
         let known = self.recent.iter().position(is_near).and_then(|i| self.recent.remove(i));
         let mut stream = known.unwrap_or_else(|| self.begin(ino, request.start));
         let has_ended = stream.end < size && request.end >= size;
-        (stream.read, stream.end) = (stream.read + (request.end - request.start), stream.end.max(request.end));
+        stream.end = stream.end.max(request.end);
+        // Reading the same bytes again is no progress.
+        stream.read = (stream.read + (request.end - request.start)).min(stream.end - stream.start);
         let is_sequential =
             (stream.is_trusted || stream.read >= RUN_UP) && stream.read >= (stream.end - stream.start) / 2;
         if has_ended && stream.start == 0 && is_sequential {

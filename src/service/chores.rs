@@ -12,9 +12,9 @@ use super::rebuilding::STEP_BYTES;
 use super::space::capacities;
 use crate::backing::SegmentId;
 use crate::base::clock;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::code::Params;
-use crate::pool::{Cursor, Descriptor, MemberId, Members, fair_shares};
+use crate::pool::{Compression, Cursor, Descriptor, MemberId, Members, fair_shares};
 
 const BATCH: usize = 64;
 
@@ -102,6 +102,8 @@ impl Service {
         let (mut ids, mut payload, mut stored, mut tried) = (Vec::new(), 0, 0, 0);
         let (repack_below, key_epoch) =
             (self.pool().members.roster().chores.repack_below, self.pool().members.key_epoch());
+        let (unpacks, mut growth) =
+            (repack_below.is_some() && self.pool().members.compression() == Compression::Off, 0);
         for descriptor in &batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
             let is_outdated =
@@ -113,6 +115,7 @@ impl Service {
                 && (is_outdated || store.would_repack(descriptor))
             {
                 ids.push(descriptor.id);
+                growth += if unpacks { u64::from(descriptor.contents_len().saturating_sub(descriptor.len)) } else { 0 };
                 (payload, stored) = (payload + u64::from(descriptor.contents_len()), stored + descriptor.stored());
             }
             // The old segments go only after the commit.
@@ -121,6 +124,9 @@ impl Service {
             }
         }
         drop(view);
+        if growth > room.free {
+            return Err(Error::Full);
+        }
         if !ids.is_empty() {
             self.rewrite(&mut ids, pass)?;
         }

@@ -149,8 +149,7 @@ impl Service {
         drop(board);
         status.summary = self.summary(&status, &backings, stopped, has_lost_metadata);
         if status.rolled_back {
-            status.summary +=
-                " But the pool is older than it was when this machine last saw it; unless missing backings have them, recent changes are gone.";
+            status.summary += " But the pool is older than it was when this machine last saw it; unless missing backings have them, recent changes are gone.";
         }
         if is_scrub_paused {
             status.summary += " A scrub is paused, and goes on by itself.";

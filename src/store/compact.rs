@@ -118,7 +118,13 @@ impl Store {
         }
         // In a small pool no two may fit a segment.
         let short = pick(SHORT_CLASS..SHORT_CLASS + 1)?;
-        Ok(if short.len() > 1 { short } else { Vec::new() })
+        let is_packed =
+            |id: &SegmentId| view.segment(*id).is_ok_and(|found| found.is_some_and(|found| found.is_packed));
+        // Without compression, what is packed and what is not go into two segments.
+        let stay_apart = self.pool.members.compression() == Compression::Off
+            && short.iter().any(is_packed)
+            && !short.iter().all(is_packed);
+        Ok(if short.len() > 1 + usize::from(stay_apart) { short } else { Vec::new() })
     }
 
     pub(super) fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {

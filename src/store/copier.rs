@@ -46,11 +46,17 @@ pub fn live_pieces(
         _ => live.push((range.offset.into(), piece)),
     };
     if let Ok(pieces) = written_pieces(record, read) {
+        let mut offset = 0;
         for piece in pieces {
             for range in ledger::ranges(&view.ledger(), piece.span)? {
                 let range = range.cut(range.span.start.max(piece.span.start), range.span.end().min(piece.span.end()));
-                note(range, piece.part(range.span.start - piece.span.start, range.span.len.into()));
+                let skipped = range.span.start - piece.span.start;
+                // Bytes that a file holds twice may have been gathered twice, and only one of those places is in use.
+                if u64::from(range.offset) == offset + skipped {
+                    note(range, piece.part(skipped, range.span.len.into()));
+                }
             }
+            offset += u64::from(piece.span.len);
         }
     } else {
         let addresses = match (record.origin, record.kind) {
@@ -101,7 +107,8 @@ impl<'a> Copier<'a> {
             capacity: [Kind::Data, Kind::Pages].map(|kind| store.largest_segment(params, kind)),
             open: Default::default(),
             compression: roster.compression,
-            keeps_packed: roster.compression == Compression::Off && roster.chores.repack_below.is_none(),
+            keeps_packed: roster.compression == Compression::Off
+                && (roster.chores.repack_below.is_none() || store.pool.segments.room().free == 0),
             is_source_packed: false,
             staging,
             staged: Vec::new(),

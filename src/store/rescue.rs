@@ -125,6 +125,7 @@ impl Store {
         // Copies that no commit can take would pile up.
         self.commit()?;
         let mut copier = Copier::new(self);
+        self.commit_view().segment(id)?.inspect(|damaged| copier.take_from(damaged));
         let added = intact.into_iter().try_for_each(|(offset, piece)| {
             copier.add(piece, remains.get(offset..offset + u64::from(piece.span.len)).unwrap_or_default())
         });

@@ -38,7 +38,7 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
             Err(_) => return Err(Error::Incomplete),
         }
     }
-    let Finished { changes, totals, .. } = draft.finish()?;
-    (view.unmerged, view.checkpoint.totals) = (Some(changes), totals);
+    let Finished { changes, totals, snapshots, .. } = draft.finish()?;
+    (view.unmerged, view.checkpoint.totals, view.checkpoint.snapshots) = (Some(changes), totals, snapshots);
     Ok(view)
 }

@@ -6,7 +6,7 @@ use super::fixtures::*;
 use crate::backing::Name;
 use crate::base::error::Error;
 use crate::crypto::Entropy;
-use crate::pool::{Compression, Purpose, Settings};
+use crate::pool::{Compression, Descriptor, Purpose, Settings};
 use crate::service::Service;
 use crate::sim::disk::Disk;
 use crate::sim::rig;
@@ -106,4 +106,33 @@ fn salvage_reads_compressed_shards_without_any_metadata() {
     disks.iter().for_each(|disk| disk.state.lock().image.files.retain(|name, _| stays(name)));
     let saved = Saved::of(&disks[2..], Settings::default(), &Arc::new(Entropy::System)).unwrap();
     assert!(saved.nodes.values().any(|node| *node.data == bytes), "{}", saved.report);
+}
+
+#[test]
+fn merging_ends_where_short_segments_are_packed_and_raw_in_turns() {
+    let (_, service) = compressed(1024);
+    let (fs, len) = (service.fs(), Descriptor::capacity(service.fs().pool().members.params()) * 2 / 5);
+    // So that the pool is past the small segments of its youth.
+    make(fs, "first", &vec![0; 40 * MIB]).and_then(|_| fs.store().commit()).unwrap();
+    assert!(rig::settle(&service));
+    for number in 0..4 {
+        let bytes = if number % 2 == 0 { vec![7; len] } else { noise(len, 1) };
+        make(fs, &number.to_string(), &bytes).and_then(|_| fs.store().commit()).unwrap();
+    }
+    service.compress(Compression::Off, false).unwrap();
+    assert!((0..10).any(|_| !fs.store().compact(Urgency::Idle).unwrap()));
+}
+
+#[test]
+fn undoing_compression_stops_short_of_the_reserve_if_writers_have_taken_the_room() {
+    let (_, service) = compressed(24);
+    let fs = service.fs();
+    make(fs, "zeros", &vec![0; 20 * MIB]).unwrap();
+    service.compress(Compression::Off, true).unwrap();
+    fill(fs, make(fs, "filler", b"").unwrap());
+    assert!(rig::settle(&service));
+    let room = fs.pool().segments.room();
+    assert!(fs.pool().members.roster().is_reshaping() && room.reserve_left > room.reserve / 2);
+    delete(fs, "filler").unwrap();
+    assert!(rig::settle(&service) && service.status().bytes_used >= 20 << 20);
 }

@@ -74,7 +74,8 @@ fn files_that_were_written_in_turns_are_each_contiguous() {
 
 #[test]
 fn an_idle_pool_gathers_a_shuffled_file_once_and_a_snapshot_and_a_copy_still_share_it() {
-    let (disks, service) = pool(plain(6), 1024);
+    let (disks, _) = pool(plain(6), 1024);
+    let service = reopen(&disks);
     let (fs, bytes) = (service.fs(), noise(24 * MIB, 1));
     let (file, copy) = (make(fs, "file", b"").unwrap(), make(fs, "copy", b"").unwrap());
     shuffled(bytes.len() >> 14)
@@ -90,6 +91,25 @@ fn an_idle_pool_gathers_a_shuffled_file_once_and_a_snapshot_and_a_copy_still_sha
     let (after, ratio) = cost(&disks, bytes.len(), |fs| assert!(read_all(fs, copy) == bytes));
     assert!(after < 300 && ratio < 1.3, "{after}, {ratio}");
     assert!(read_all(fs, file) == bytes && rig::settle(&service) && take_usage(&disks).bytes_written == 0);
+}
+
+#[test]
+fn a_file_that_holds_the_same_bytes_twice_can_be_rewritten_after_it_was_gathered() {
+    let (disks, _) = pool(plain(4), 1024);
+    let service = reopen(&disks);
+    let (fs, mut bytes) = (service.fs(), noise(8 * MIB, 1));
+    let file = make(fs, "file", b"").unwrap();
+    shuffled(bytes.len() >> 14)
+        .into_iter()
+        .for_each(|i| fs.write(file, (i << 14) as u64, &bytes[i << 14..][..1 << 14], false).unwrap());
+    assert_eq!(fs.copy_range((file, 1000), (file, 1 << 20), 100_000).unwrap(), 100_000);
+    bytes.copy_within(1000..101_000, 1 << 20);
+    service.flush().unwrap();
+    let written = segment_of(fs, file);
+    clock::sleep(Duration::from_secs(11));
+    assert!(rig::settle(&service) && segment_of(fs, file) != written);
+    on_keys(&service, crate::service::KeyAction::Rotate).unwrap();
+    assert!(rig::settle(&service) && !service.status().rotating && read_all(reopen(&disks).fs(), file) == bytes);
 }
 
 #[test]

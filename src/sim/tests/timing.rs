@@ -135,7 +135,8 @@ fn a_write_is_not_refused_on_an_old_figure_of_a_drive_that_hangs() {
         let (disks, service) = pool(plain(6), 16);
         let ino = make(service.fs(), "file", b"").unwrap();
         assert!(rig::settle(&service));
-        disks[0].state.lock().size = 64 << 10;
+        let used = disks[0].state.lock().used();
+        disks[0].state.lock().size = used;
         service.fs().pool().watch();
         disks[0].state.lock().size = 16 * MIB as u64;
         hang(&service, &disks[..1], Duration::from_secs(seconds));
