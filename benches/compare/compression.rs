@@ -1,4 +1,4 @@
-//! What compression costs where it saves nothing, and where it saves much. It works on tmpfs, so that no disk sets the pace.
+//! What compression costs where it saves nothing, and where it saves much. The first works on tmpfs, so that no disk sets the pace.
 
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -7,7 +7,7 @@ use crate::interleaved;
 use crate::subject::{Subject, sh};
 use crate::work::{self, LARGE, seconds};
 
-pub fn compression(_: &Path) {
+pub fn compression(on_disk: &Path) {
     let top = tempfile::tempdir_in("/dev/shm").expect("cannot make a directory");
     let top = top.path();
     let subject = |i: usize| {
@@ -25,6 +25,9 @@ pub fn compression(_: &Path) {
     );
     println!("against gocryptfs: write {:.2}, read {:.2}", noise[1][0] / noise[0][0], noise[1][1] / noise[0][1]);
     println!("against compression off: write {:.2}, read {:.2}", noise[1][0] / noise[2][0], noise[1][1] / noise[2][1]);
+    // tmpfs cannot say that a read would not wait, so there each goes through a drive's thread.
+    let top = on_disk;
+    let subject = |i: usize| if i == 0 { Subject::gocryptfs(top) } else { Subject::regenfs(top, "") };
     sh(top, &format!("while tar c -C /usr include; do :; done 2>/dev/null | head -c {LARGE} >text"));
     let text = interleaved(2, |i| {
         let subject = subject(i);

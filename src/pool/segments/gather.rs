@@ -179,7 +179,8 @@ impl<'a> Gather<'a> {
         let Some((role, result)) = self.batch.as_mut().and_then(|batch| batch.next_within(self.hedge)) else {
             let late = if self.lane.is_awaited() { self.outstanding() } else { Roles::EMPTY };
             for source in self.sources.iter().filter(|source| late.contains(source.role)) {
-                source.handle.drive.note_late(self.hedge);
+                // It takes longer than that, and has to count as slow beside drives that seek.
+                source.handle.drive.note_late(self.hedge + 2 * SLOW_MARGIN);
             }
             return false;
         };

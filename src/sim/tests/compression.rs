@@ -9,6 +9,7 @@ use crate::crypto::Entropy;
 use crate::pool::{Compression, Descriptor, Purpose, Settings};
 use crate::service::Service;
 use crate::sim::disk::Disk;
+use crate::sim::recovery::LONG_ENOUGH;
 use crate::sim::rig;
 use crate::sim::saved::Saved;
 use crate::store::{Naming, Urgency};
@@ -134,5 +135,6 @@ fn undoing_compression_stops_short_of_the_reserve_if_writers_have_taken_the_room
     let room = fs.pool().segments.room();
     assert!(fs.pool().members.roster().is_reshaping() && room.reserve_left > room.reserve / 2);
     delete(fs, "filler").unwrap();
-    assert!(rig::settle(&service) && service.status().bytes_used >= 20 << 20);
+    assert!(rig::run_until(&service, LONG_ENOUGH, || !fs.pool().members.roster().is_reshaping()));
+    assert!(service.status().bytes_used >= 20 << 20);
 }
