@@ -84,7 +84,7 @@ fn table(keys: &[ListedKey]) -> String {
 fn warn_of_absent(absent: &[String]) {
     if !absent.is_empty() {
         log::warn!(
-            "these backings are absent, and keep their share of the earlier keys until they are next mounted: {}\nUntil then they do not count towards the k that open the pool with the present keys.\nAny k such shares, from old copies too, give the master key to whoever knows an earlier passphrase.",
+            "these backings are absent, and keep their share of the earlier keys until they are next mounted: {}\nUntil then they do not count towards the k that open the pool with the present keys.\nAny k such shares, from old copies too, give the master key to whoever knows an old passphrase.",
             absent.join(" ")
         );
     }

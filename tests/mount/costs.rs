@@ -9,10 +9,12 @@ use crate::tools::{BINARY, Reaped, command, wait_until};
 use crate::trees::{self, MIB};
 
 /// Mounts under `strace`, which writes to the file `trace`.
-fn mount_traced(rig: &Rig, flags: &str) -> Reaped {
+fn mount_traced(rig: &Rig, flags: &str, mode: &str) -> Reaped {
     let mut strace = rig.prepared("strace");
     strace.args(["-f", "-y", "-qq", "--seccomp-bpf", "-o", "trace"]).args(flags.split(' '));
-    let strace = Reaped(strace.args([BINARY, "mount", "--foreground"]).args(&rig.backings).arg("mnt").spawn().unwrap());
+    let strace = Reaped(
+        strace.args([BINARY, "mount", "--foreground", "-o", mode]).args(&rig.backings).arg("mnt").spawn().unwrap(),
+    );
     wait_until("the mount", || fs::read_to_string("/proc/self/mountinfo").unwrap().contains(rig.mnt.to_str().unwrap()));
     rig.adopt();
     strace
@@ -34,7 +36,7 @@ fn wait_until_settled(rig: &Rig) {
 fn a_line_a_second_costs_at_most_9_syncs_and_40_kib() {
     const LINES: usize = 30;
     let rig = Rig::new(6, "");
-    let _strace = mount_traced(&rig, "-s0 -e status=successful -e trace=write,pwrite64,fsync,fdatasync,syncfs");
+    let _strace = mount_traced(&rig, "-s0 -e status=successful -e trace=write,pwrite64,fsync,fdatasync,syncfs", "rw");
     wait_until_settled(&rig);
     let (before, mut log) = (calls(&rig).len(), fs::File::create(rig.mnt.join("log")).unwrap());
     for _ in 0..LINES {
@@ -57,7 +59,7 @@ fn a_line_a_second_costs_at_most_9_syncs_and_40_kib() {
 fn a_pool_that_has_settled_neither_reads_lists_nor_writes() {
     let (rig, _) = Rig::filled("", 6 * MIB);
     rig.unmount();
-    let _strace = mount_traced(&rig, "-e trace=%desc");
+    let _strace = mount_traced(&rig, "-e trace=%desc", "rw");
     wait_until_settled(&rig);
     let is_request =
         |call: &&String| ["read", "write", "sync", "getdents", "unlink"].iter().any(|name| call.contains(name));
@@ -80,7 +82,7 @@ fn listings_of_4_seconds_fail_no_drive_and_the_rebuild_ends() {
     rig.unmount();
     trees::empty(&rig.path("d1"));
     // A listing takes two such calls.
-    let _strace = mount_traced(&rig, "-e trace=getdents64 -e inject=getdents64:delay_enter=2s");
+    let _strace = mount_traced(&rig, "-e trace=getdents64 -e inject=getdents64:delay_enter=2s", "rw");
     assert_eq!(rig.manifest(), expected);
     rig.wait_status("the rebuild to end", |status| {
         let states: Vec<_> = status["backings"].as_array().unwrap().iter().map(|backing| &backing["state"]).collect();
@@ -122,10 +124,10 @@ fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
     assert!(cached < rig.stored() / 20, "{cached} of {} bytes", rig.stored());
 }
 
-/// After a remount.
+/// After a remount, which is read-only so that no merging reads meanwhile.
 fn reads_for(rig: &Rig, script: &str) -> usize {
     rig.unmount();
-    let _strace = mount_traced(rig, "-s0 -e trace=read,pread64,preadv,preadv2");
+    let _strace = mount_traced(rig, "-s0 -e trace=read,pread64,preadv,preadv2", "ro");
     let before = calls(rig).len();
     rig.sh(script);
     let count = calls(rig).len() - before;

@@ -248,20 +248,21 @@ fn each_shard_and_its_directory_are_synced_before_a_root_names_it() {
     for name in &rig.backings {
         let step = |line: &str| {
             let call = line.split_whitespace().nth(1)?.split('(').next()?;
-            let target = ["/new-", "/root", "/shards-"].into_iter().find(|part| line.contains(part))?;
+            let target = ["/new-", "/root", "/part-", "/shards-"].into_iter().find(|part| line.contains(part))?;
             line.contains(&format!("/{name}/")).then(|| format!("{}{target} ", call.trim_end_matches(['2', '6', '4'])))
         };
         let steps: Vec<String> = traced.lines().filter_map(step).collect();
         let (root, shard) = (
             ["pwrite/root ", "fdatasync/root "],
-            ["write/new- ", "fdatasync/new- ", "renameat/shards- ", "fsync/shards- "],
+            ["write/new- ", "fdatasync/new- ", "renameat/part- ", "fsync/part- "],
         );
         let between = &steps[2..steps.len() - 2];
         assert!(steps[..2] == root && steps[steps.len() - 2..] == root && between[0] == "fsync/shards- ", "{steps:?}");
         // Two segments and their twins, each of which is written beside its first. No step overtakes the one before it.
         let counts = |steps: &[String]| shard.map(|wanted| steps.iter().filter(|step| *step == wanted).count());
-        let shards = &between[between.iter().position(|step| step == shard[0]).unwrap()..];
-        assert!(counts(shards) == [4; 4] && shards.len() == 16, "{steps:?}");
+        // Both writers may sync the directory that the new part lies in.
+        let shards: Vec<String> = between.iter().filter(|step| *step != "fsync/shards- ").cloned().collect();
+        assert!(counts(&shards) == [4; 4] && shards.len() == 16, "{steps:?}");
         assert!((0..16).all(|len| counts(&shards[..len]).iter().rev().is_sorted()), "{steps:?}");
     }
 }

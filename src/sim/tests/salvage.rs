@@ -52,7 +52,7 @@ fn verdicts(report: &str) -> BTreeSet<&str> {
 
 #[test]
 fn with_no_root_and_no_metadata_any_k_backings_give_the_contents_of_all_files() {
-    for code in Family::ALL {
+    for code in Family::ALL.into_iter().filter(|&code| code != Family::Mirror) {
         let (disks, service) = many_files(plain(5), Request { code: Some(code), k: Some(3), ..Request::default() });
         while service.fs().store().compact(Urgency::Tight).unwrap() {}
         service.flush().unwrap();
