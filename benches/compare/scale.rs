@@ -40,5 +40,6 @@ pub fn on_directories(top: &Path) {
     println!(
         "that backing then has {shards} files, with {rebuilt} bytes rebuilt; every file reads back from it and two others"
     );
+    assert!(before.max(after) <= 5000);
     println!("the fullest directory has {} entries", before.max(after));
 }

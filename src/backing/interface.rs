@@ -232,6 +232,17 @@ pub trait Backing: Send + Sync {
     /// Ends the `put` of each staged shard. After an error, any of them may be there.
     fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()>;
 
+    /// As [`Self::stage`], for a shard that a program waits for. The result has to live until it is published. Otherwise an
+    /// error in writing it out could be forgotten, or its drive come back as the same one, and a torn shard pass for whole.
+    fn stage_awaited(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<Option<OwnedFd>> {
+        self.stage(expected, id, bytes).map(|()| None)
+    }
+
+    /// As [`Self::publish`], for those. They stay in the page cache.
+    fn publish_awaited(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        self.publish(expected, ids)
+    }
+
     /// A hint that a shard will not be read soon, so that memory need not hold it.
     fn uncache(&self, _expected: Expected, _id: SegmentId) {}
 

@@ -24,8 +24,9 @@ use rustix::io::Errno;
 use super::listings::{Listings, read_page};
 use super::local_files::{
     identity, is_directory, layout, lock_roots, make_directory, roots, set_aside, sole_link, stat, subdirectory,
-    sync_directory, sync_together, uncache, version, write_out, write_pages, write_streaming,
+    sync_directory, uncache, version, write_pages, write_streaming,
 };
+use super::local_syncs::{Writer, begin_sync, sync_together};
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::own_roots::OwnRoots;
 use super::part_dirs::{PartDirs, open_part};
@@ -58,8 +59,9 @@ pub struct Local {
     opened: i128,
 }
 
-fn staged_name(id: SegmentId) -> String {
-    format!("{}-{id:?}", *UNFINISHED)
+/// The two writers work side by side, so that with one name, one could publish what the other has not synced.
+fn staged_name(id: SegmentId, writer: Writer) -> String {
+    format!("{}-{id:?}{}", *UNFINISHED, if writer == Writer::Program { "-p" } else { "" })
 }
 
 fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
@@ -166,27 +168,50 @@ impl Local {
     fn remove_staged(&self, expected: Expected, id: SegmentId) {
         if let Ok(directory) = self.directory(expected, Some(id.folder()), true) {
             // Usually there is none. One that stays is tidied away after the next opening.
-            let _ = fs::unlinkat(directory, staged_name(id), AtFlags::empty());
+            for writer in [Writer::Background, Writer::Program] {
+                let _ = fs::unlinkat(&directory, staged_name(id, writer), AtFlags::empty());
+            }
         }
     }
 
-    fn publish_staged(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+    /// Returns its folder.
+    fn write_staged(&self, expected: Expected, id: SegmentId, bytes: &[u8], writer: Writer) -> io::Result<OwnedFd> {
+        self.remove_staged(expected, id);
+        let (folder, mut file) = self.begin_file(expected, id.folder(), &staged_name(id, writer))?;
+        let written = write_streaming(&mut file, bytes).and_then(|()| begin_sync(&file));
+        written.map(|()| folder).inspect_err(|_| self.remove_staged(expected, id))
+    }
+
+    fn sync_and_rename(&self, expected: Expected, ids: &[SegmentId], writer: Writer) -> io::Result<()> {
         let mut folders = BTreeMap::new();
         for folder in ids.iter().map(|id| id.folder()).collect::<BTreeSet<_>>() {
             folders.insert(folder, self.directory(expected, Some(folder), true)?);
         }
-        let open =
-            |id: SegmentId| fs::openat(&folders[&id.folder()], staged_name(id), SAFE | OFlags::WRONLY, Mode::empty());
-        sync_together(&self.open_top(expected, true)?, ids.len(), |number| Ok(open(ids[number])?.into()))?;
+        let open = |id: SegmentId| {
+            fs::openat(&folders[&id.folder()], staged_name(id, writer), SAFE | OFlags::WRONLY, Mode::empty())
+        };
+        sync_together(&self.open_top(expected, true)?, ids.len(), writer, |number| Ok(open(ids[number])?.into()))?;
         let lock = self.pass_fence(expected)?;
         for &id in ids {
             let folder = &folders[&id.folder()];
-            rename_into_place(folder, &staged_name(id), folder, Name::Shard(id))?;
+            rename_into_place(folder, &staged_name(id, writer), folder, Name::Shard(id))?;
             self.forget(Name::Shard(id));
             progress::note();
         }
         drop(lock);
         folders.values().try_for_each(sync_directory)
+    }
+
+    fn publish_staged(&self, expected: Expected, ids: &[SegmentId], writer: Writer) -> io::Result<()> {
+        match self.sync_and_rename(expected, ids, writer) {
+            // The caller may look at the roots, and try again.
+            Err(error) if super::is_moved(&error) => Err(error),
+            Err(error) => {
+                ids.iter().for_each(|&id| self.remove_staged(expected, id));
+                Err(if is_not_found(&error) { moved() } else { error })
+            }
+            Ok(()) => Ok(()),
+        }
     }
 
     /// Checks the fence, and keeps the roots as they are until the result is dropped.
@@ -368,24 +393,21 @@ impl Backing for Local {
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
-        self.remove_staged(expected, id);
-        let (_, mut file) = self.begin_file(expected, id.folder(), &staged_name(id))?;
-        write_streaming(&mut file, bytes).inspect_err(|_| self.remove_staged(expected, id))?;
-        // It is a hint, so errors are left to the sync.
-        let _ = write_out(&file, false);
-        Ok(())
+        self.write_staged(expected, id, bytes, Writer::Background).map(|_| ())
     }
 
     fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
-        match self.publish_staged(expected, ids) {
-            // The caller may look at the roots, and try again.
-            Err(error) if super::is_moved(&error) => Err(error),
-            Err(error) => {
-                ids.iter().for_each(|&id| self.remove_staged(expected, id));
-                Err(if is_not_found(&error) { moved() } else { error })
-            }
-            Ok(()) => Ok(()),
-        }
+        self.publish_staged(expected, ids, Writer::Background)
+    }
+
+    fn stage_awaited(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<Option<OwnedFd>> {
+        let folder = self.write_staged(expected, id, bytes, Writer::Program)?;
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        Ok(Some(fs::openat(folder, staged_name(id, Writer::Program), flags, Mode::empty())?))
+    }
+
+    fn publish_awaited(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        self.publish_staged(expected, ids, Writer::Program)
     }
 
     fn uncache(&self, expected: Expected, id: SegmentId) {

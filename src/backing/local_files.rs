@@ -15,10 +15,6 @@ use super::{ShardDir, fingerprint, moved, progress};
 
 /// The drive starts on each such part of a file while the next is being copied.
 const STRIDE: usize = 1 << 20;
-/// Fewer files are synced one by one, since a sync of their filesystem also waits for other programs' files.
-pub const MANY_FILES: usize = 8;
-/// Those on which `syncfs` makes everything durable: ext4, XFS, Btrfs, F2FS and tmpfs. On FUSE it does nothing.
-const SYNCED_AS_A_WHOLE: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
 
 /// Changes with a file's contents, or a directory's names.
 pub type Version = Option<(u64, u64, i64, u32)>;
@@ -137,21 +133,4 @@ pub fn write_out(file: &File, wait: bool) -> io::Result<()> {
     // SAFETY: it takes no pointers.
     let outcome = unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE | waiting) };
     if outcome == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
-}
-
-/// Makes `count` files below `top` durable, with one sync where that can be, and takes them out of the page cache.
-pub fn sync_together(top: &OwnedFd, count: usize, open: impl Fn(usize) -> io::Result<File>) -> io::Result<()> {
-    let at_once = count >= MANY_FILES && SYNCED_AS_A_WHOLE.contains(&(fs::fstatfs(top)?.f_type as u32));
-    for number in 0..count {
-        let file = open(number)?;
-        // Before Linux 5.8, `syncfs` reports no error of a file's.
-        if at_once { write_out(&file, true) } else { file.sync_data() }?;
-        uncache(&file);
-        progress::note();
-    }
-    if at_once {
-        progress::expect_a_long_step();
-        fs::syncfs(top)?;
-    }
-    Ok(())
 }

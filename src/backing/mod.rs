@@ -11,6 +11,7 @@ mod interface;
 mod listings;
 mod local;
 mod local_files;
+mod local_syncs;
 mod names;
 mod open_files;
 mod own_roots;
@@ -33,6 +34,6 @@ pub use interface::{
 };
 pub use local::Local;
 #[cfg(feature = "harness")]
-pub use local_files::MANY_FILES;
+pub use local_syncs::MANY_FILES;
 pub use names::{Contents, Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir};
 pub use ssh::{serve, unescape};

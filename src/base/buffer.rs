@@ -2,15 +2,44 @@
 //! cipher and the code together.
 
 use std::collections::VecDeque;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, RangeInclusive};
 
 use parking_lot::Mutex;
 
 /// Smaller buffers are left to the allocator.
 const MIN_KEPT: usize = 64 << 10;
-const MAX_KEPT_BYTES: usize = 48 << 20;
+/// Spare buffers may fill what those in use leave of this,
+const BUDGET: usize = 144 << 20;
+/// within these bounds.
+const KEPT_BYTES: RangeInclusive<usize> = 16 << 20..=80 << 20;
 
-static SPARE: Mutex<(VecDeque<Vec<u8>>, usize)> = Mutex::new((VecDeque::new(), 0));
+struct Stock {
+    /// Oldest first.
+    spare: VecDeque<Vec<u8>>,
+    spare_bytes: usize,
+    used_bytes: usize,
+}
+
+static STOCK: Mutex<Stock> = Mutex::new(Stock { spare: VecDeque::new(), spare_bytes: 0, used_bytes: 0 });
+
+impl Stock {
+    fn take(&mut self, lens: RangeInclusive<usize>) -> Option<Vec<u8>> {
+        let bytes = self.spare.remove(self.spare.iter().rposition(|bytes| lens.contains(&bytes.len()))?)?;
+        self.spare_bytes -= bytes.len();
+        Some(bytes)
+    }
+
+    /// The spare buffers that there is no room for. Freeing them takes a while, so it is done outside the lock.
+    fn surplus(&mut self) -> Vec<Vec<u8>> {
+        let room = BUDGET.saturating_sub(self.used_bytes).clamp(*KEPT_BYTES.start(), *KEPT_BYTES.end());
+        let mut surplus = Vec::new();
+        while let Some(oldest) = (self.spare_bytes > room).then(|| self.spare.pop_front()).flatten() {
+            self.spare_bytes -= oldest.len();
+            surplus.push(oldest);
+        }
+        surplus
+    }
+}
 
 pub struct Buffer {
     bytes: Vec<u8>,
@@ -39,11 +68,12 @@ impl Buffer {
             return Buffer { bytes: vec![0; len], len };
         }
         let class = len.next_multiple_of(len.next_power_of_two() / 16);
-        let (spare, total) = &mut *SPARE.lock();
-        let fits = |bytes: &Vec<u8>| (len..=class + class / 4).contains(&bytes.len());
-        let reused = spare.iter().rposition(fits).and_then(|i| spare.remove(i));
-        *total -= reused.as_ref().map_or(0, Vec::len);
-        Buffer { bytes: reused.unwrap_or_else(|| fresh(class)), len }
+        let mut stock = STOCK.lock();
+        let bytes = stock.take(len..=class + class / 4).unwrap_or_else(|| fresh(class));
+        stock.used_bytes += bytes.len();
+        let _surplus = stock.surplus();
+        drop(stock);
+        Buffer { bytes, len }
     }
 
     pub fn truncate(&mut self, len: usize) {
@@ -52,13 +82,18 @@ impl Buffer {
 
     /// Gives the spare buffers back to the system.
     pub fn trim() {
-        let spare = std::mem::take(&mut *SPARE.lock());
-        drop(spare);
+        let mut stock = STOCK.lock();
+        let _spare = std::mem::take(&mut stock.spare);
+        stock.spare_bytes = 0;
+        drop(stock);
     }
 }
 
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Buffer {
+        if bytes.len() >= MIN_KEPT {
+            STOCK.lock().used_bytes += bytes.len();
+        }
         Buffer { len: bytes.len(), bytes }
     }
 }
@@ -68,14 +103,12 @@ impl Drop for Buffer {
         if self.bytes.len() < MIN_KEPT {
             return;
         }
-        let mut surplus = Vec::new();
-        let (spare, total) = &mut *SPARE.lock();
-        *total += self.bytes.len();
-        spare.push_back(std::mem::take(&mut self.bytes));
-        while let Some(oldest) = (*total > MAX_KEPT_BYTES).then(|| spare.pop_front()).flatten() {
-            *total -= oldest.len();
-            surplus.push(oldest);
-        }
+        let mut stock = STOCK.lock();
+        stock.used_bytes -= self.bytes.len();
+        stock.spare_bytes += self.bytes.len();
+        stock.spare.push_back(std::mem::take(&mut self.bytes));
+        let _surplus = stock.surplus();
+        drop(stock);
     }
 }
 

@@ -14,7 +14,7 @@ use super::passphrase;
 use super::table::columns;
 use super::target::Target;
 use crate::base::error::{Context, Error, Result};
-use crate::base::text::{quoted, shown};
+use crate::base::text::{quoted, quoted_list, shown};
 use crate::crypto::{Entropy, Passphrase, new_recovery_key};
 use crate::pool::BackingState;
 use crate::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Options, Reply, Request, Service};
@@ -215,7 +215,10 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
         "The passphrase is changed."
     })?;
     if unlocked.keys.iter().zip(&reply.keys).any(|(before, after)| before.recovery && !after.recovery) {
-        say("It has taken the place of the recovery key. `regenfs key add --recovery` makes a new one.")?;
+        say(format_args!(
+            "It has taken the place of the recovery key. `regenfs key add --recovery --name paper {}` makes a new one.",
+            quoted_list(&args.dirs)
+        ))?;
     }
     warn_of_absent(&reply.absent);
     Ok(0)

@@ -17,6 +17,15 @@ use crate::pool::{Descent, Pool, Settled};
 
 const MAX_LEN: u64 = 1 << 20;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnRollback {
+    Refuse,
+    /// Whatever is committed, the next opening is told too. Nobody may be reading what a nightly scrub says.
+    Warn,
+    /// It warns, and a commit makes the pool's state the newest.
+    Accept,
+}
+
 pub struct LastSeen {
     path: PathBuf,
     file: File,
@@ -42,10 +51,18 @@ impl LastSeen {
     }
 
     /// Says whether the pool has been rolled back.
-    pub fn check(&self, pool: &Pool, refuses_rollback: bool) -> Result<bool> {
+    pub fn check_and_follow(self, pool: &Pool, on_rollback: OnRollback) -> Result<bool> {
+        let is_rolled_back = self.check(pool, on_rollback)?;
+        if !is_rolled_back || on_rollback == OnRollback::Accept {
+            self.follow(pool);
+        }
+        Ok(is_rolled_back)
+    }
+
+    fn check(&self, pool: &Pool, on_rollback: OnRollback) -> Result<bool> {
         match self.settled.as_ref().map_or(Descent::Follows, |seen| pool.descent_from(seen)) {
             Descent::Follows => Ok(false),
-            Descent::RolledBack if refuses_rollback => Err(Error::TooFew(
+            Descent::RolledBack if on_rollback == OnRollback::Refuse => Err(Error::TooFew(
                 "the pool is older than it was when this machine last saw it\nAttach any missing backings. If you have put old copies back yourself, mount without --refuse-rollback.\nNothing was changed.".into(),
             )),
             Descent::RolledBack => Ok(true),
@@ -63,8 +80,8 @@ impl LastSeen {
         }
     }
 
-    /// Keeps the file up to date for as long as the pool is open. A commit on top of a rollback accepts it.
-    pub fn follow(self, pool: &Pool) {
+    /// Keeps the file up to date for as long as the pool is open.
+    fn follow(self, pool: &Pool) {
         let now = pool.settled();
         let is_news = |seen: &Settled| {
             seen.commit < now.commit && now.chain.follows(&seen.chain) && pool.descent_from(seen) == Descent::Follows

@@ -6,6 +6,7 @@ use std::sync::mpsc::{self, Sender};
 
 use super::control::Server;
 use super::daemon::{self, Fork, Parent};
+use super::last_seen::OnRollback;
 use super::mountpoint::{clear_if_dead, mount_at};
 use super::open::{Exclusive, How, Listed, distinct, open};
 use super::shutdown::{self, Event, GRACE};
@@ -126,7 +127,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         cache: args.cache as usize,
         whole: !args.incomplete,
         takes_over,
-        refuses_rollback: args.refuse_rollback,
+        on_rollback: if args.refuse_rollback { OnRollback::Refuse } else { OnRollback::Accept },
     };
     let Exclusive { fs, locks, is_rolled_back, .. } = open(&backings, (&args.key).into(), how)?.unmounted()?;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::args::{AnyKey, Key};
 use super::control::Connection;
-use super::last_seen::{LastSeen, warn_of_rollback};
+use super::last_seen::{LastSeen, OnRollback, warn_of_rollback};
 use super::lock::{self, Locked, Locks};
 use super::mountpoint::mount_holding;
 use super::{passphrase, paths};
@@ -25,7 +25,7 @@ pub struct How {
     pub whole: bool,
     /// Become the pool's writer at once, and open it anew if another gets a change in first.
     pub takes_over: bool,
-    pub refuses_rollback: bool,
+    pub on_rollback: OnRollback,
 }
 
 impl How {
@@ -41,7 +41,7 @@ impl How {
             cache: DEFAULT_CACHE,
             whole: false,
             takes_over: !read_only,
-            refuses_rollback: false,
+            on_rollback: OnRollback::Warn,
         }
     }
 }
@@ -185,8 +185,7 @@ pub fn open(backings: &[PathBuf], credential: Credential, how: How) -> Result<Op
     let mut is_rolled_back = false;
     let fs = found.open(how.settings, passphrase.as_deref().map(Vec::as_slice), Arc::new(Entropy::System), |pool| {
         if let Some(last_seen) = LastSeen::of(&pool) {
-            is_rolled_back = last_seen.check(&pool, how.refuses_rollback)?;
-            last_seen.follow(&pool);
+            is_rolled_back = last_seen.check_and_follow(&pool, how.on_rollback)?;
         }
         let fs = Fs::open(pool, how.cache)?;
         if how.whole {

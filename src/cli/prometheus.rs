@@ -55,6 +55,7 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
         ("format", "The format that the pool is in.", status.format.into()),
         ("comparing", "1 until the backings have been compared with what they should hold.", status.comparing.into()),
         ("rolled_back", "1 if the pool is older than this machine has seen it.", status.rolled_back.into()),
+        ("key_epoch", "How often the master key has been replaced.", status.key_epoch.into()),
         ("rotating", "1 while an earlier master key still counts.", status.rotating.into()),
         ("used_bytes", "Data in the pool.", status.bytes_used),
         (

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use indicatif::ProgressBar;
 
 use super::destination::{self, Destination};
-use super::last_seen::{LastSeen, warn_of_rollback};
+use super::last_seen::{LastSeen, OnRollback, warn_of_rollback};
 use super::lock::Locks;
 use super::open::{How, Listed, Unlocked, distinct, in_use, unlock, warn_of_absent_backings};
 use super::output::say;
@@ -40,11 +40,11 @@ fn open<'a>(
         unlock(&backings.paths, key.into(), true)?.map_err(|mountpoint| in_use(&mountpoint))?;
     let passphrase = passphrase.as_deref().map(Vec::as_slice);
     let ruins = Ruins::open(&found, settings, passphrase, Arc::new(Entropy::System), progress)?;
-    if let Some(last_seen) = LastSeen::of(ruins.pool()) {
-        if last_seen.check(ruins.pool(), false)? && found.has_a_root() {
-            warn_of_rollback();
-        }
-        last_seen.follow(ruins.pool());
+    if let Some(last_seen) = LastSeen::of(ruins.pool())
+        && last_seen.check_and_follow(ruins.pool(), OnRollback::Accept)?
+        && found.has_a_root()
+    {
+        warn_of_rollback();
     }
     warn_of_absent_backings(ruins.pool());
     if !ruins.is_newest() {

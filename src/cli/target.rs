@@ -44,9 +44,14 @@ impl Target {
     }
 
     pub fn open<'a>(paths: &[OsString], key: impl Into<Credential<'a>>, read_only: bool) -> Result<Target> {
-        let target = Target::at_rest(paths, key.into(), How::offline(read_only))?;
-        if let Target::Here { service, .. } = &target {
-            service.start();
+        let credential = key.into();
+        let target = Target::at_rest(paths, credential, How::offline(read_only))?;
+        match (&target, credential) {
+            (Target::Here { service, .. }, _) => service.start(),
+            (Target::Mounted(_), Credential::MaintenanceKey(_)) => {
+                log::warn!("warning: the pool is mounted, so the maintenance key was neither needed nor checked")
+            }
+            (Target::Mounted(_), Credential::Passphrase(_)) => {}
         }
         Ok(target)
     }
@@ -231,7 +236,7 @@ pub fn compress(mountpoint: &Path, compression: Compression, existing: bool) -> 
     let status = Target::mounted(mountpoint)?
         .wait(Request::Compress { compression, existing }, |_| ())
         .and_then(expect_status)?;
-    if compression != Compression::Off && (status.code.secrecy[0] > 0 || status.code.name.ends_with("-mbr")) {
+    if compression != Compression::Off && status.code.is_secret() {
         log::warn!("{SIZES_TELL}");
     }
     let (logical, used) = (size(status.bytes_logical), size(status.bytes_used));

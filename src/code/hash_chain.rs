@@ -11,14 +11,15 @@ pub enum Direction {
 
 pub fn apply(direction: Direction, data: &mut [u8], keys: &[u8], slice: usize) {
     let mut chain = blake3::Hasher::new_keyed(blake3::hash(keys).as_bytes());
-    let mut pad = vec![0; slice];
-    for symbol in data.chunks_mut(slice) {
+    let (mut pad, count) = (vec![0; slice], data.len().div_ceil(slice));
+    for (number, symbol) in (1..).zip(data.chunks_mut(slice)) {
+        let masks_another = number < count;
         chain.finalize_xof().fill(&mut pad);
-        if direction == Direction::Mask {
+        if masks_another && direction == Direction::Mask {
             chain.update(symbol);
         }
         Gf256::add_scaled(symbol, &pad, 1);
-        if direction == Direction::Unmask {
+        if masks_another && direction == Direction::Unmask {
             chain.update(symbol);
         }
     }

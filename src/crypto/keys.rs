@@ -99,6 +99,11 @@ impl SecretKey {
     }
 
     pub fn sign(&self, message: &[u8]) -> Signature {
-        self.signer().sign(message).as_ref().try_into().expect("a signature has 64 bytes")
+        /// Each root has the signatures of all labels, and those seldom change.
+        static MADE: LazyLock<Mutex<LruCache<[u8; 32], Signature>>> =
+            LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED)));
+        let sign = || self.signer().sign(message).as_ref().try_into().expect("a signature has 64 bytes");
+        let name = *self.derive("a signature in memory", message);
+        *MADE.lock().get_or_insert(name, sign)
     }
 }

@@ -10,7 +10,7 @@ use super::members::duties::{self, Replace};
 use super::members::{Given, Membership, Stretch, Table};
 use super::records::{Copies, MemberId, Members, Root};
 use super::reshare::Resharing;
-use super::segments::{Payload, Reservation, Segments, Staging, list};
+use super::segments::{Payload, Reservation, Segments, Staging, Unsynced, list};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::Result;
 use crate::code::Params;
@@ -65,6 +65,12 @@ impl Pool {
     pub fn write(&self, reservation: &Reservation, payload: Payload) -> Result<Copies> {
         self.commits.claim()?;
         self.segments.write(reservation, payload)
+    }
+
+    /// As [`Self::write`], for one of several: it counts after [`Segments::sync`].
+    pub fn write_unsynced(&self, reservation: &Reservation, payload: Payload) -> Result<Unsynced> {
+        self.commits.claim()?;
+        self.segments.write_unsynced(reservation, payload)
     }
 
     /// As [`Self::write`], for background work: the segment counts once [`Staging::publish`] says so.

@@ -3,6 +3,8 @@
 //! The new shares go into one slot of every label, then comes the commit, and only then does the
 //! other slot give up the old. At every moment one of the two sharings is whole.
 
+use std::ops::RangeInclusive;
+
 use super::commits::Commits;
 use super::context::PoolContext;
 use super::members::{Membership, Order};
@@ -37,18 +39,15 @@ impl Resharing<'_> {
     /// Returns the backings that still hold an earlier share.
     pub fn set_recipients(&self, recipients: Vec<Recipient>) -> Result<Vec<String>> {
         self.switch_to_the_next_key()?;
-        let (old, PoolContext { keys, entropy, id, .. }) = (self.members.roster().sharing, self.context);
+        let (old, id) = (self.members.roster().sharing, self.context.id);
         let has_dropped_a_key = old.vault().is_none_or(|vault| {
             vault.has_dropped_a_key || vault.recipients().iter().any(|recipient| !recipients.contains(recipient))
         });
-        let mut vault = keys.vault(old.epochs(), recipients, entropy).ok_or(MALFORMED)?;
-        vault.has_dropped_a_key = has_dropped_a_key;
-        let sharing = old.with_vault(vault, entropy);
-        self.reshare(|roster| roster.sharing = sharing.clone())?;
+        let number = self.replace_vault(old.epochs(), recipients, has_dropped_a_key)?;
         let table = self.members.table();
-        let is_new = |body: &&Body| body.share.as_ref().is_some_and(|share| share.number == sharing.number);
+        let is_new = |body: &&Body| body.share.as_ref().is_some_and(|share| share.number == number);
         let is_renewed =
-            |member: MemberId| table.scan_of(member).is_some_and(|scan| scan.bodies(*id).filter(is_new).count() == 2);
+            |member: MemberId| table.scan_of(member).is_some_and(|scan| scan.bodies(id).filter(is_new).count() == 2);
         Ok(table
             .roster()
             .holders()
@@ -87,12 +86,23 @@ impl Resharing<'_> {
 
     /// For when no segment is under one any more.
     pub fn drop_former_keys(&self) -> Result<()> {
-        let (old, PoolContext { keys, entropy, .. }) = (self.members.roster().sharing, self.context);
-        let Some(before) = old.vault() else { return Ok(()) };
-        let mut vault = keys.vault(before.epoch..=before.epoch, before.recipients(), entropy).ok_or(MALFORMED)?;
-        vault.has_dropped_a_key = before.has_dropped_a_key;
-        let sharing = old.with_vault(vault, entropy);
-        self.reshare(|roster| roster.sharing = sharing.clone())
+        let sharing = self.members.roster().sharing;
+        let Some(vault) = sharing.vault() else { return Ok(()) };
+        self.replace_vault(vault.epoch..=vault.epoch, vault.recipients(), vault.has_dropped_a_key).map(|_| ())
+    }
+
+    /// Returns the number of the new sharing.
+    fn replace_vault(
+        &self,
+        epochs: RangeInclusive<KeyEpoch>,
+        recipients: Vec<Recipient>,
+        has_dropped_a_key: bool,
+    ) -> Result<u64> {
+        let PoolContext { keys, entropy, .. } = self.context;
+        let mut vault = keys.vault(epochs, recipients, entropy).ok_or(MALFORMED)?;
+        vault.has_dropped_a_key = has_dropped_a_key;
+        let sharing = self.members.roster().sharing.with_vault(vault, entropy);
+        self.reshare(|roster| roster.sharing = sharing.clone()).map(|()| sharing.number)
     }
 
     fn reshare(&self, change: impl Fn(&mut Roster)) -> Result<()> {

@@ -36,8 +36,14 @@ impl Service {
         format!("`{}`", format!("regenfs {verb} {pool} {operands}").trim_end())
     }
 
+    /// For one that takes no mountpoint.
+    pub(super) fn command_on_backings(&self, verb: &str) -> String {
+        format!("`regenfs {verb} {}`", quoted_list(self.pool().members.paths()))
+    }
+
     pub(super) fn reshape_command(&self, params: Params) -> String {
-        self.command(&format!("reshape {}", params.flags(self.pool().members.roster().active().len())), "")
+        let mountpoint = self.options.mountpoint.as_ref().map_or_else(|| "MOUNTPOINT".into(), quoted);
+        format!("`regenfs reshape {} {mountpoint}`", params.flags(self.pool().members.roster().active().len()))
     }
 
     /// A refusal that the pool's state explains, with the way out of that state.

@@ -14,7 +14,8 @@ use crate::backing::SegmentId;
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::code::Params;
-use crate::pool::{Compression, Cursor, Descriptor, MemberId, Members, fair_shares};
+use crate::pool::{Compression, Cursor, Descriptor, MemberId, Members, Roster, fair_shares};
+use crate::store::CommitView;
 
 const BATCH: usize = 64;
 
@@ -25,7 +26,7 @@ impl Service {
         let is_ready =
             pool.members.check_writable().is_ok() && !self.board.lock().census.has_loss() && !agenda.pass.stuck;
         let can_balance = roster.chores.rebalance && (roster.active() - pool.members.writable()).is_empty();
-        let can_end_rotation = self.can_end_rotation();
+        let can_end_rotation = self.can_end_rotation(&roster);
         if !is_ready || !(roster.is_reshaping() || can_balance || can_end_rotation || roster.next_key.is_some()) {
             return false;
         }
@@ -44,7 +45,7 @@ impl Service {
                 agenda.pass = Pass { goal, at, end, excess: self.excess(), ..Pass::default() }
             })
         } else if roster.is_reshaping() {
-            self.reshape_step(agenda, roster.params)
+            self.reshape_step(agenda, &roster)
         } else {
             self.rebalance_step(agenda)
         };
@@ -78,11 +79,11 @@ impl Service {
         is_ours
     }
 
-    fn reshape_step(&self, agenda: &mut Agenda, params: Params) -> Result<()> {
-        let (started, store) = (clock::now(), self.fs.store());
+    fn reshape_step(&self, agenda: &mut Agenda, roster: &Roster) -> Result<()> {
+        let (started, store, params) = (clock::now(), self.fs.store(), roster.params);
         // Nothing that is listed is deleted while it is being read.
         let (view, batch) = (store.commit_view(), self.next_batch(&agenda.pass)?);
-        let (size, room) = (self.step_size(agenda, 2 * STEP_BYTES), self.pool().segments.room());
+        let size = self.step_size(agenda, 2 * STEP_BYTES);
         let (from, pass) = (agenda.pass.at, &mut agenda.pass);
 
         if batch.is_empty() {
@@ -99,34 +100,8 @@ impl Service {
             }
             return Ok(());
         }
-        let (mut ids, mut payload, mut stored, mut tried) = (Vec::new(), 0, 0, 0);
-        let (repack_below, key_epoch) =
-            (self.pool().members.roster().chores.repack_below, self.pool().members.key_epoch());
-        let (unpacks, mut growth) =
-            (repack_below.is_some() && self.pool().members.compression() == Compression::Off, 0);
-        for descriptor in &batch {
-            pass.at = pass.at.after(descriptor.id, descriptor.stored());
-            let is_outdated =
-                descriptor.params != params || !descriptor.id.is_ordered || descriptor.key_epoch < key_epoch;
-            let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
-            tried += if may_be_repacked { descriptor.stored() } else { 0 };
-            if (is_outdated || may_be_repacked)
-                && !store.commit_view().is_lost(descriptor)?
-                && (is_outdated || store.would_repack(descriptor))
-            {
-                ids.push(descriptor.id);
-                growth += if unpacks { u64::from(descriptor.contents_len().saturating_sub(descriptor.len)) } else { 0 };
-                (payload, stored) = (payload + u64::from(descriptor.contents_len()), stored + descriptor.stored());
-            }
-            // The old segments go only after the commit.
-            if stored.max(tried) >= size || payload >= (room.free / 4).max(room.reserve / 2) {
-                break;
-            }
-        }
+        let (mut ids, stored) = self.choose_to_rewrite(&view, roster, &batch, size, pass)?;
         drop(view);
-        if growth > room.free {
-            return Err(Error::Full);
-        }
         if !ids.is_empty() {
             self.rewrite(&mut ids, pass)?;
         }
@@ -139,6 +114,41 @@ impl Service {
         drop(board);
         self.pace(agenda, started, stored);
         Ok(())
+    }
+
+    /// Those at the start of `batch` that need it, with about `size` bytes of shards, and how many they have. `pass` moves past them.
+    fn choose_to_rewrite(
+        &self,
+        view: &CommitView,
+        roster: &Roster,
+        batch: &[Descriptor],
+        size: u64,
+        pass: &mut Pass,
+    ) -> Result<(Vec<SegmentId>, u64)> {
+        let (repack_below, key_epoch, room) =
+            (roster.chores.repack_below, roster.sharing.epoch(), self.pool().segments.room());
+        let unpacks = repack_below.is_some() && roster.compression == Compression::Off;
+        let (mut ids, mut payload, mut stored, mut tried, mut growth) = (Vec::new(), 0, 0, 0, 0);
+        for descriptor in batch {
+            pass.at = pass.at.after(descriptor.id, descriptor.stored());
+            let is_outdated =
+                descriptor.params != roster.params || !descriptor.id.is_ordered || descriptor.key_epoch < key_epoch;
+            let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
+            tried += if may_be_repacked { descriptor.stored() } else { 0 };
+            if (is_outdated || may_be_repacked)
+                && !view.is_lost(descriptor)?
+                && (is_outdated || self.fs.store().would_repack(descriptor))
+            {
+                ids.push(descriptor.id);
+                growth += if unpacks { u64::from(descriptor.contents_len().saturating_sub(descriptor.len)) } else { 0 };
+                (payload, stored) = (payload + u64::from(descriptor.contents_len()), stored + descriptor.stored());
+            }
+            // The old segments go only after the commit.
+            if stored.max(tried) >= size || payload >= (room.free / 4).max(room.reserve / 2) {
+                break;
+            }
+        }
+        if growth > room.free { Err(Error::Full) } else { Ok((ids, stored)) }
     }
 
     fn rewrite(&self, ids: &mut Vec<SegmentId>, pass: &mut Pass) -> Result<()> {

@@ -193,9 +193,10 @@ impl Service {
             )));
         };
         if recipients.len() == 1 {
-            return Err(Error::Failed(
-                "that is the pool's last key, and nothing would open it\nAdd another first. To do without a passphrase, use `regenfs passwd --remove`. Nothing was changed.".into(),
-            ));
+            return Err(Error::Failed(format!(
+                "that is the pool's last key, and nothing would open it\nAdd another first. To do without a passphrase, run {} while it is not mounted. Nothing was changed.",
+                self.command_on_backings("passwd --remove")
+            )));
         }
         recipients.remove(slot);
         self.set_recipients(recipients)
@@ -210,9 +211,10 @@ impl Service {
         let old = recipients.remove(own);
         let Some(passphrase) = passphrase else {
             if !recipients.is_empty() {
-                return Err(Error::Failed(
-                    "the pool has other keys too\nTo let any k backings open it, first take those out with `regenfs key remove`. Nothing was changed.".into(),
-                ));
+                return Err(Error::Failed(format!(
+                    "the pool has other keys too\nTo let any k backings open it, first remove those. {} shows them. Nothing was changed.",
+                    self.command("key list", "")
+                )));
             }
             return self.set_recipients(vec![Recipient::anybody(self.pool().id())]);
         };
@@ -225,17 +227,20 @@ impl Service {
     fn maintenance_key(&self, recipients: Vec<Recipient>) -> Result<Zeroizing<String>> {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         let obstacle = if !roster.sharing.is_locked() {
-            Some(
-                "this pool has no passphrase, so its backings alone can be repaired, and read\n`regenfs passwd` sets one.",
-            )
+            Some(format!(
+                "this pool has no passphrase, so its backings alone can be repaired, and read\nWhile it is not mounted, {} sets one.",
+                self.command_on_backings("passwd")
+            ))
         } else if roster.is_rotating() {
             Some(
-                "the master key is being replaced\nMount the pool, and let `regenfs key rotate` wait for the end of that.",
+                "the master key is being replaced\nKeep the pool mounted until `regenfs status` no longer says so."
+                    .into(),
             )
         } else if pool.members.is_format_1() || self.holds_format_1() {
-            Some(
-                "a maintenance key cannot check what was written in format 1\nMount the pool, and rewrite that with `regenfs reshape` to the same code, or with `regenfs key rotate`.",
-            )
+            Some(format!(
+                "a maintenance key cannot check what was written in format 1\nWith the pool mounted, {} rewrites that in the same code.",
+                self.reshape_command(roster.params)
+            ))
         } else {
             None
         };

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::progress::Task;
 use crate::backing::ConditionalWrites;
+use crate::code::Family;
 use crate::pool::{BackingState, Compression};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -24,6 +25,12 @@ pub struct Code {
     pub d: usize,
     pub t: usize,
     pub secrecy: [u8; 2],
+}
+
+impl Code {
+    pub fn is_secret(&self) -> bool {
+        self.secrecy[0] > 0 || Family::ALL.iter().any(|family| family.is_weakly_secret() && family.name() == self.name)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,6 +6,7 @@ use super::state::Service;
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::crypto::Recipient;
+use crate::pool::Roster;
 
 impl Service {
     /// One that is under way goes on, unless someone who has been shut out knows its key too.
@@ -21,8 +22,7 @@ impl Service {
     }
 
     /// What can be read of a lost segment needs its key.
-    pub(super) fn can_end_rotation(&self) -> bool {
-        let roster = self.pool().members.roster();
+    pub(super) fn can_end_rotation(&self, roster: &Roster) -> bool {
         roster.is_rotating() && !roster.is_reshaping() && !self.fs.store().commit_view().has_loss()
     }
 

@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::RngExt;
 use rand::rngs::StdRng;
 
-use super::mechanics::{Mechanics, SEEK, SYNC};
+use super::mechanics::{Mechanics, SEEK, SYNC, syncs_to_publish};
 use crate::backing::{
     self, Backing, Bookmark, Contents, Delivery, Expected, Folder, LISTED_AT_ONCE, Lane, Listing, Name, Overview,
     Place, Probe, Scheduler, SegmentId, ShardDir, Space, Stamp,
@@ -173,6 +173,12 @@ impl Disk {
         Disk::with_state(self.number, self.state.lock().clone(), self.threaded)
     }
 
+    /// It is there and answers, but keeps the damage that it holds.
+    pub fn duplicate_without_faults(&self) -> Arc<Disk> {
+        let state = State { absent: false, refuses_reads: false, refuses_writes: false, ..self.state.lock().clone() };
+        Disk::with_state(self.number, state, self.threaded)
+    }
+
     pub fn path(&self) -> String {
         format!("/sim/{}", self.number)
     }
@@ -294,6 +300,7 @@ impl Backing for Disk {
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
+        let copy = bytes.to_vec();
         self.take_real_time(bytes.len(), 1, 0);
         let mut state = self.reach(Some(expected), true)?;
         state.staged.remove(&id);
@@ -301,10 +308,11 @@ impl Backing for Disk {
             return Err(io::ErrorKind::StorageFull.into());
         }
         self.mechanics.lock().write(Name::Shard(id), 0, bytes.len(), 0);
-        state.step().map(|()| _ = state.staged.insert(id, bytes.to_vec()))
+        state.step().map(|()| _ = state.staged.insert(id, copy))
     }
 
     fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
+        self.take_real_time(0, 0, syncs_to_publish(ids.len()));
         let mut state = self.reach(Some(expected), true)?;
         self.mechanics.lock().publish(ids.len());
         ids.iter().try_for_each(|id| {

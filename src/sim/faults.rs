@@ -168,7 +168,7 @@ impl Run {
         }
         for _ in 0..30 {
             self.work()?;
-            if self.disks.iter().any(|disk| disk.state.lock().is_dark()) {
+            if self.is_dark() {
                 break;
             }
         }
@@ -183,17 +183,18 @@ impl Run {
         self.check_for_split_brain()
     }
 
+    /// Whether the power has failed for some disk.
+    pub fn is_dark(&self) -> bool {
+        self.disks.iter().any(|disk| disk.state.lock().is_dark())
+    }
+
     /// Splits copies of the disks in two. At most one part may be able to commit.
     fn check_for_split_brain(&mut self) -> Outcome {
         if self.amnesia {
             return Ok(());
         }
-        let mut copies: Vec<Arc<Disk>> = self.disks.iter().map(|disk| disk.duplicate()).collect();
+        let mut copies: Vec<Arc<Disk>> = self.disks.iter().map(|disk| disk.duplicate_without_faults()).collect();
         copies.shuffle(&mut self.rng);
-        for copy in &copies {
-            let mut state = copy.state.lock();
-            (state.absent, state.refuses_reads, state.refuses_writes) = (false, false, false);
-        }
         let commits = |part: &[Arc<Disk>]| {
             rig::open(part, self.settings, &self.entropy).is_ok_and(|service| {
                 service.fs().pool().watch();

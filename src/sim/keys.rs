@@ -13,19 +13,13 @@ use crate::backing::Name;
 use crate::base::error::{Error, Result};
 use crate::crypto::{Passphrase, new_recovery_key};
 use crate::pool::{CommitId, Discovery, RootFile, Settings};
-use crate::service::{Health, KeyAction, KeyRequest};
+use crate::service::KeyAction;
 
 const MAX_KEYS: usize = 4;
 
 impl Run {
     fn on_keys(&self, action: KeyAction) -> Result<()> {
-        self.service
-            .execute_on_keys(&KeyRequest { passphrase: Some(rig::PASSPHRASE.to_vec().into()), action })
-            .map(|_| ())
-    }
-
-    fn is_dark(&self) -> bool {
-        self.disks.iter().any(|disk| disk.state.lock().is_dark())
+        rig::on_keys(&self.service, action).map(|_| ())
     }
 
     /// Recovery keys are quick to open, so all are such. The first is the one that mounts use.
@@ -64,9 +58,10 @@ impl Run {
         if self.fragile {
             return self.repair();
         }
-        let was_whole = self.impaired.is_empty() && self.service.status().state == Health::Healthy;
+
         if self.rng.random() {
             self.change_a_key()?;
+            self.check_keys_from_k_disks()?;
             return self.check_keys(&self.disks, true);
         }
         let steps = [30, 60, 200][self.rng.random_range(0..3)];
@@ -78,15 +73,16 @@ impl Run {
             }
         }
         self.cut_the_power()?;
-        if was_whole {
-            let some = self.k_up_to_date_disks();
-            some.map_or(Ok(()), |some| self.check_keys(&some, false))?;
-        }
+        self.check_keys_from_k_disks()?;
         self.remount()?;
         self.check_keys(&self.disks, true)
     }
 
-    /// Of the active members that hold the newest root of all, if there are so many.
+    fn check_keys_from_k_disks(&mut self) -> Outcome {
+        self.k_up_to_date_disks().map_or(Ok(()), |some| self.check_keys(&some, false))
+    }
+
+    /// Of the active members that no fault has hit, and that hold the newest root of all, if there are so many.
     fn k_up_to_date_disks(&mut self) -> Option<Vec<Arc<Disk>>> {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         let commit_of = |disk: &Arc<Disk>| -> Option<CommitId> {
@@ -101,19 +97,19 @@ impl Run {
         let is_active = |disk: &Arc<Disk>| {
             pool.members.member_at(disk.path().as_ref()).is_ok_and(|member| roster.active().contains(member))
         };
-        let current: Vec<Arc<Disk>> =
-            self.disks.iter().filter(|disk| is_active(disk) && commit_of(disk) == newest).cloned().collect();
+        let current: Vec<Arc<Disk>> = self
+            .disks
+            .iter()
+            .filter(|disk| is_active(disk) && !self.impaired.contains(&disk.number) && commit_of(disk) == newest)
+            .cloned()
+            .collect();
         let count = usize::from(roster.sharing.threshold).max(self.settings.liars + 1);
         (current.len() >= count).then(|| current.sample(&mut self.rng, count).cloned().collect())
     }
 
     /// On copies of `disks`, with no fault but what they hold.
     fn check_keys(&self, disks: &[Arc<Disk>], checks_removed: bool) -> Outcome {
-        let copies: Vec<Arc<Disk>> = disks.iter().map(|disk| disk.duplicate()).collect();
-        for copy in &copies {
-            let mut state = copy.state.lock();
-            (state.absent, state.refuses_reads, state.refuses_writes) = (false, false, false);
-        }
+        let copies: Vec<Arc<Disk>> = disks.iter().map(|disk| disk.duplicate_without_faults()).collect();
         let open = |passphrase: &[u8]| {
             let found = Discovery::of(copies.iter().map(rig::given).collect(), true)?.unlock(Some(passphrase))?;
             found.open(

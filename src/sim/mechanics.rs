@@ -34,6 +34,11 @@ pub struct Mechanics {
     position: Option<(Name, u64)>,
 }
 
+/// Staged files are synced as a local backing does it, and then their directory.
+pub fn syncs_to_publish(files: usize) -> u32 {
+    if files < MANY_FILES { files as u32 + 1 } else { 2 }
+}
+
 impl Mechanics {
     /// When a job can start. Probes are answered from memory.
     pub fn ready_at(&self, lane: Lane) -> Instant {
@@ -70,9 +75,8 @@ impl Mechanics {
         self.usage.syncs += u64::from(syncs);
     }
 
-    /// Staged files are synced as a local backing does it, and then their directory.
     pub fn publish(&mut self, files: usize) {
-        self.sync(if files < MANY_FILES { files as u32 + 1 } else { 2 });
+        self.sync(syncs_to_publish(files));
     }
 
     /// Listing a directory of `names`, or with 0, changing one of them.

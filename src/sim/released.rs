@@ -13,7 +13,7 @@ const POOLS: [&str; 8] = ["msr", "shortened-msr", "mbr", "weak-mbr", "mbcr", "cl
 /// Each pool's backings.
 pub static FORMAT_1: LazyLock<Vec<Vec<Image>>> = LazyLock::new(|| POOLS.map(unpack).into());
 
-fn unpack(pool: &str) -> Vec<Image> {
+pub fn unpack(pool: &str) -> Vec<Image> {
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/pools/format-1/{pool}.tar.gz"));
     let top = std::env::temp_dir().join(format!("regenfs-{:016x}", rand::random::<u64>()));
     std::fs::create_dir(&top).expect("a directory can be made");

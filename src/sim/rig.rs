@@ -11,7 +11,7 @@ use crate::code::{Params, Request};
 use crate::crypto::Entropy;
 use crate::fs::{DEFAULT_CACHE, Fs};
 use crate::pool::{self, Compression, Discovery, Given, Settings};
-use crate::service::{Options, Service, check_complete};
+use crate::service::{KeyAction, KeyReply, KeyRequest, Options, Service, check_complete};
 
 /// Each opening gives it. A pool without a passphrase takes no notice.
 pub const PASSPHRASE: &[u8] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
@@ -60,8 +60,18 @@ pub fn open_with_cache(
 }
 
 pub fn open_given(given: Vec<Given>, settings: Settings, entropy: &Arc<Entropy>, cache: usize) -> Result<Arc<Service>> {
-    let found = Discovery::of(given, settings.patient)?.unlock(Some(PASSPHRASE))?;
-    let fs = found.open(settings, Some(PASSPHRASE), entropy.clone(), |pool| {
+    open_with_passphrase(given, PASSPHRASE, settings, entropy, cache)
+}
+
+pub fn open_with_passphrase(
+    given: Vec<Given>,
+    passphrase: &[u8],
+    settings: Settings,
+    entropy: &Arc<Entropy>,
+    cache: usize,
+) -> Result<Arc<Service>> {
+    let found = Discovery::of(given, settings.patient)?.unlock(Some(passphrase))?;
+    let fs = found.open(settings, Some(passphrase), entropy.clone(), |pool| {
         Fs::open(pool, cache).and_then(|fs| check_complete(fs.store()).map(|()| fs))
     })?;
     Ok(Service::new(Arc::new(fs), Options::default()))
@@ -112,4 +122,8 @@ pub fn run_until(service: &Service, limit: Duration, is_done: impl Fn() -> bool)
         clock::sleep(Duration::from_millis(500) * calm.clamp(1, 20));
     }
     false
+}
+
+pub fn on_keys(service: &Service, action: KeyAction) -> Result<KeyReply> {
+    service.execute_on_keys(&KeyRequest { passphrase: Some(PASSPHRASE.to_vec().into()), action })
 }

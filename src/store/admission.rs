@@ -2,8 +2,9 @@
 
 use std::sync::atomic::Ordering;
 
-use super::tail::{Contents, Sealed};
-use super::writing::{COMMIT_WEIGHT, RETRY};
+use super::appending::COMMIT_WEIGHT;
+use super::tail::{Sealed, Step};
+use super::writing::{GROUP, RETRY};
 use super::{State, Store};
 use crate::base::error::{Error, Result};
 use crate::meta::PAGE;
@@ -39,6 +40,10 @@ impl State {
         2 * batches.map(|batch| (batch.touched.len() + 2) * PAGE + batch.files.weight()).sum::<usize>() as u64
     }
 
+    fn has_a_backlog(&self) -> bool {
+        self.unwritten().count() > MAX_UNWRITTEN || self.waiting().count() > GROUP
+    }
+
     fn data_to_write(&self) -> u64 {
         (self.tail.len + self.unwritten().map(|sealed| sealed.len).sum::<usize>()) as u64
     }
@@ -66,13 +71,15 @@ impl Store {
     pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
         self.pool.members.check_writable()?;
         let mut state = self.state.lock();
-        while need != Need::Shrink && need != Need::Grow(0) && state.unwritten().count() > MAX_UNWRITTEN {
+        while need != Need::Shrink && need != Need::Grow(0) && state.has_a_backlog() {
             crate::base::blocking::announce();
-            let is_full =
-                |sealed: &Sealed| matches!(sealed.contents, Contents::Waiting { failure: Some(Error::Full), .. });
+            let is_full = |sealed: &Sealed| matches!(sealed.step(), Some(Step::Queued(Some(Error::Full))));
             if state.sealed.iter().any(is_full) {
                 return Err(Error::Full);
-            } else if state.has_writers || self.write_next(&mut state, u64::MAX)?.is_none() {
+            }
+            let has_failed = state.waiting().any(|sealed| matches!(sealed.step(), Some(Step::Queued(Some(_)))));
+            state.is_backed_up = !has_failed;
+            if state.has_writers || self.write_next(&mut state, None)?.is_none() {
                 self.sealed_changed.wait_for(&mut state, RETRY);
             }
             self.pool.members.check_writable()?;

@@ -3,17 +3,22 @@
 use std::collections::BTreeSet;
 use std::sync::{Arc, OnceLock};
 
+use lru::LruCache;
+use parking_lot::Mutex;
+
 use super::caches::Caches;
 use super::checkpoint::{Checkpoint, Condition, LedgerSegment};
 use super::record::{Kind, LOST_CLASS, Record};
 use super::snapshot::{Snapshot, SnapshotTotals};
 use super::{PAGES, Span, ledger};
 use crate::backing::SegmentId;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::wire::MALFORMED;
 use crate::crypto::KeyEpoch;
 use crate::meta::{Changes, Page, Pointer, View};
 use crate::pool::{Copies, Descriptor, MemberId, Pool, read_contents};
+
+const SHARED_DESCRIPTORS: usize = 256;
 
 pub struct CommitView {
     pub(super) pool: Arc<Pool>,
@@ -23,6 +28,8 @@ pub struct CommitView {
     pub(super) unmerged: Option<Changes>,
     /// Read when they are first needed.
     snapshots: OnceLock<Arc<[Snapshot]>>,
+    /// A packed segment's is large, and one read may have thousands of extents in it.
+    descriptors: Mutex<LruCache<SegmentId, Arc<Descriptor>>>,
 }
 
 /// Where a range of addresses is stored.
@@ -35,7 +42,14 @@ pub struct Located {
 
 impl CommitView {
     pub(super) fn new(pool: Arc<Pool>, caches: Arc<Caches>, checkpoint: Checkpoint) -> CommitView {
-        CommitView { pool, caches, checkpoint, unmerged: None, snapshots: OnceLock::new() }
+        CommitView {
+            pool,
+            caches,
+            checkpoint,
+            unmerged: None,
+            snapshots: OnceLock::new(),
+            descriptors: Mutex::new(LruCache::unbounded()),
+        }
     }
 
     pub(super) fn successor(&self, checkpoint: Checkpoint) -> CommitView {
@@ -129,16 +143,24 @@ impl CommitView {
         ledger::record(&self.ledger(), id)
     }
 
+    fn shared_descriptor(&self, id: SegmentId) -> Result<Arc<Descriptor>> {
+        if let Some(known) = self.descriptors.lock().get(&id) {
+            return Ok(known.clone());
+        }
+        let descriptor = Arc::new(self.record(id)?.ok_or(MALFORMED)?.descriptor);
+        let mut descriptors = self.descriptors.lock();
+        descriptors.put(id, descriptor.clone());
+        if descriptors.len() > SHARED_DESCRIPTORS {
+            descriptors.pop_lru();
+        }
+        Ok(descriptor)
+    }
+
     /// The whole ranges that cover `span`, all of which must be live.
     pub(super) fn ranges_under(&self, span: Span) -> Result<Vec<Located>> {
         let (mut places, mut at) = (Vec::<Located>::new(), span.start);
         for range in ledger::ranges(&self.ledger(), span)? {
-            let known =
-                places.last().map(|last| last.descriptor.clone()).filter(|descriptor| descriptor.id == range.segment);
-            let descriptor = known.map_or_else(
-                || Ok::<_, Error>(Arc::new(self.record(range.segment)?.ok_or(MALFORMED)?.descriptor)),
-                Ok,
-            )?;
+            let descriptor = self.shared_descriptor(range.segment)?;
             if range.span.start > at || (range.span.start < at && !places.is_empty()) {
                 return Err(MALFORMED);
             }

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::MutexGuard;
 
+use super::appending::COMMIT_WEIGHT;
 use super::commit_view::CommitView;
-use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store, ledger};
 use crate::base::clock;
 use crate::base::error::Result;

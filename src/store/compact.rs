@@ -79,7 +79,7 @@ impl Store {
             return descriptor.is_packed;
         }
         let mut bytes = Buffer::new(descriptor.len as usize);
-        segments.read(&segments.stripe(descriptor.clone()), 0, &mut bytes).is_ok()
+        segments.read_once(&segments.stripe(descriptor.clone()), 0, &mut bytes).is_ok()
             && Payload { params: descriptor.params, purpose: Purpose::Data, bytes: &bytes, compression }.would_shrink()
     }
 
@@ -152,8 +152,11 @@ impl Store {
 
 /// The live bytes of a segment.
 fn live_bytes(store: &Store, view: &CommitView, record: &Record) -> Result<Vec<(Piece, Vec<u8>)>> {
-    let copies = view.copies_of(&record.descriptor)?;
-    let read = |offset: u64, into: &mut [u8]| store.pool.segments.read_copies(&copies, offset, into);
+    let (copies, segments) = (view.copies_of(&record.descriptor)?, &store.pool.segments);
+    let read = |offset: u64, into: &mut [u8]| match record.kind {
+        Kind::Data => segments.read_once(&segments.stripe(copies.first.clone()), offset, into),
+        Kind::Pages => segments.read_copies(&copies, offset, into),
+    };
     let pieces = live_pieces(view, record, read)?;
     // One long read beats many short ones, but damage to dead bytes must not stop us.
     let mut whole = (pieces.len() > 16).then(|| vec![0; record.written() as usize]);

@@ -8,6 +8,7 @@
 
 mod admission;
 mod ahead;
+mod appending;
 mod bytes;
 mod caches;
 mod checkpoint;

@@ -38,6 +38,8 @@ pub(super) struct Batch {
     pub(super) touched: HashSet<u64>,
     /// The bytes of `references`.
     pub(super) referred: u64,
+    /// In a pool with packed segments, the stretches of addresses that they lie in. Each is about one segment.
+    pub(super) stretches: HashSet<u64>,
     /// The ledger's pages for the first `looked_up` of `references`.
     pub(super) touched_in_ledger: HashSet<Digest>,
     pub(super) looked_up: usize,
@@ -92,6 +94,8 @@ pub(super) struct State {
     pub(super) vanishing: Vec<SnapshotId>,
     /// Threads of their own write sealed data.
     pub(super) has_writers: bool,
+    /// Programs write faster than the drives take it, so segments share their syncs.
+    pub(super) is_backed_up: bool,
     /// No more changes are taken.
     pub(super) closed: bool,
     pub(super) stopping: bool,
@@ -168,6 +172,7 @@ impl Store {
             detached_from: None,
             vanishing: Vec::new(),
             has_writers: false,
+            is_backed_up: false,
             closed: false,
             stopping: false,
         };

@@ -5,10 +5,12 @@ use std::sync::Arc;
 
 use super::commit_view::Located;
 use super::fresh::Fresh;
+use super::span::Span;
 use super::summary::Summary;
 use crate::base::buffer::Buffer;
 use crate::base::error::Error;
 use crate::code::Params;
+use crate::pool::{Reservation, Unsynced};
 
 pub struct Tail {
     pub start: u64,
@@ -18,12 +20,27 @@ pub struct Tail {
     pub summary: Summary,
 }
 
+/// How far a sealed segment has got on its way to the backings.
+pub enum Step {
+    /// With the reason, if an attempt has failed.
+    Queued(Option<Error>),
+    Writing,
+    Unsynced(Box<Staged>),
+    Syncing,
+}
+
+/// A segment that waits for the sync of its group.
+pub struct Staged {
+    pub segment: Unsynced,
+    pub spans: Vec<Span>,
+    pub reservation: Reservation,
+}
+
 pub enum Contents {
     Waiting {
         bytes: Arc<Buffer>,
         params: Params,
-        taken: bool,
-        failure: Option<Error>,
+        step: Step,
     },
     /// With its spans, by address.
     Written(Fresh, Vec<Located>),
@@ -46,6 +63,28 @@ pub struct Sealed {
     /// Without its summary.
     pub len: usize,
     pub contents: Contents,
+}
+
+impl Sealed {
+    /// `None` once it is durable.
+    pub fn step(&self) -> Option<&Step> {
+        match &self.contents {
+            Contents::Waiting { step, .. } => Some(step),
+            Contents::Written(..) => None,
+        }
+    }
+
+    pub fn is_unsynced(&self) -> bool {
+        matches!(self.step(), Some(Step::Unsynced(_)))
+    }
+
+    /// Returns the step that it was at.
+    pub fn go_to(&mut self, next: Step) -> Option<Step> {
+        match &mut self.contents {
+            Contents::Waiting { step, .. } => Some(std::mem::replace(step, next)),
+            Contents::Written(..) => None,
+        }
+    }
 }
 
 impl Tail {

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use rustix::io::Errno;
 use smallvec::SmallVec;
 
+use super::appending::{COMMIT_WEIGHT, STRETCH};
 use super::committer::QUIET;
 use super::snapshot::Tree;
 use super::summary::Owner;
-use super::writing::COMMIT_WEIGHT;
 use super::{Span, State, Store};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -130,6 +130,9 @@ impl<'d> Txn<'_, 'd> {
 impl State {
     pub(super) fn refer(&mut self, span: Span, gained: bool) {
         self.open.referred += u64::from(span.len);
+        if span.start < self.view.checkpoint.data_end && self.view.saved_bytes() > 0 {
+            self.open.stretches.extend(span.start / STRETCH..=span.end() / STRETCH);
+        }
         match self.open.references.last_mut() {
             Some((last, same))
                 if *same == gained && last.end() == span.start && last.len < 1 << 26 && span.len < 1 << 30 =>

@@ -188,3 +188,16 @@ fn bench_names_the_simd_path_and_each_code() {
         .says("clay")
         .says("secrecy=1");
 }
+
+#[test]
+fn every_metric_that_was_released_is_still_there() {
+    let rig = Rig::new(3, "");
+    let metrics = rig.on_backings("status --prometheus").ok().out;
+    let released = "state can_lose data_lost lost_files format comparing rolled_back key_epoch rotating used_bytes logical_bytes \
+        compression snapshots snapshots_bytes free_bytes last_scrub_timestamp_seconds repair_remaining_bytes \
+        repair_rebuilt_bytes_total repair_read_bytes_total repair_transferred_bytes_total format_1_segments backing_used_bytes \
+        backing_free_bytes backing_corrupt_total backing_io_errors_total backing_state";
+    for name in released.split_whitespace() {
+        assert!(metrics.contains(&format!("# TYPE regenfs_{name} ")), "{name}");
+    }
+}

@@ -101,16 +101,17 @@ fn photos_that_arrive_one_by_one_are_merged_into_few_files() {
     for photo in 0..120 {
         trees::write_synced(&rig.mnt.join(format!("{photo}.jpg")), &trees::random(700_000, photo)).unwrap();
     }
-    let expected = rig.manifest();
+    let (written, expected) = (std::time::Instant::now(), rig.manifest());
     let most = || rig.backings.iter().map(|name| trees::files(&rig.path(name)).len()).max().unwrap();
     wait_until("the merging", || most() <= 30);
+    println!("{} files on a backing after {:.0?}", most(), written.elapsed());
     rig.unmount();
     rig.check_without(&["d1", "d2", "d3"], &expected);
 }
 
 #[test]
 #[ignore = "needs fincore, and a temporary directory on a drive"]
-fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
+fn a_scrub_a_rebuild_and_a_pass_that_rewrites_leave_the_page_cache_alone() {
     let (rig, _) = Rig::filled("", 40 * MIB);
     rig.unmount();
     let shards = || rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name)));
@@ -119,6 +120,9 @@ fn a_scrub_and_a_rebuild_leave_the_page_cache_alone() {
     }
     trees::empty(&rig.path("d1"));
     rig.on_backings("scrub").ok();
+    rig.mount("");
+    rig.regenfs("compress --existing mnt zstd").ok();
+    rig.unmount();
     let cached = command("fincore", ["-bno".into(), "RES".into()].into_iter().chain(shards())).ok().out;
     let cached: u64 = cached.split_whitespace().map(|bytes| bytes.parse::<u64>().unwrap()).sum();
     assert!(cached < rig.stored() / 20, "{cached} of {} bytes", rig.stored());

@@ -44,6 +44,9 @@ fn opens_whole(written: u64, name: &str, backings: usize, can_lose: usize) {
     assert!(format() == written && rig.fingerprint() == before);
     verify(&rig, written, key, &rig.backings);
     assert_eq!(format(), 2);
+    if written == 1 {
+        assert_eq!(rig.on_backings(&format!("status --json {key}")).json()["compression"], "off");
+    }
 
     assert_eq!(rig.on_backings(&format!("scrub --json {key}")).ok().json()["repaired"], 0);
     trees::empty(&rig.path("d1"));

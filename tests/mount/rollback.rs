@@ -43,6 +43,29 @@ fn a_rollback_is_refused_on_request_and_otherwise_told_until_it_has_been_written
 }
 
 #[test]
+fn a_scrub_does_not_make_a_rollback_pass_for_the_newest_state() {
+    let rig = rolled_back();
+    rig.on_backings("scrub").ok().says("rolled back");
+    rig.try_mount("--refuse-rollback").exits(4).says("older");
+}
+
+#[test]
+fn a_copy_that_was_rotated_apart_is_refused() {
+    let rig = Rig::new(3, "");
+    let rotate = || {
+        rig.mount("");
+        rig.regenfs("key rotate mnt").ok();
+        rig.unmount();
+    };
+    rig.sh("mkdir old; cp -a d? old");
+    rotate();
+    rig.sh("mv state seen; rm -r d?; cp -a old/d? .");
+    rotate();
+    rig.sh("rm -r state; mv seen state");
+    rig.try_mount("").exits(1).says("master key");
+}
+
+#[test]
 fn a_missing_or_damaged_state_file_keeps_no_pool_from_opening() {
     for spoil in [
         "rm $f",

@@ -155,8 +155,7 @@ impl Standard<'_> {
         if slots.is_empty() && self.is_settled && scan.best_commit() != self.root.commit {
             slots.push(slot_for(&scan.roots, self.root.commit));
         }
-        let lacks_the_mark = self.has_unchecked_shards
-            && !scan.root_files().any(|file| file.has_unchecked_shards && file.root.commit == scan.best_commit());
+        let lacks_the_mark = self.has_unchecked_shards && !scan.has_unchecked_shards();
         let promises = scan.root_files().map(|file| file.promised).chain(self.term);
         let (keys, promised) = (&self.context.keys, promises.max().unwrap_or(self.root.commit.term));
         let file = if slots.is_empty() && lacks_the_mark {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
@@ -40,6 +41,15 @@ impl Header {
         let (epoch, bytes) = (self.descriptor.key_epoch, wire::encode(self));
         keys.seal_record(epoch, PURPOSE, &[&keys.prove(epoch, PURPOSE, &bytes)[..], &bytes].concat(), 1, entropy)
     }
+}
+
+/// A record's header, and its place in each log.
+struct Placed {
+    header: Header,
+    /// Of the header, which the shard follows.
+    at: Range<usize>,
+    /// Where the next record starts.
+    end: usize,
 }
 
 /// A member's part of a record, which it lacks.
@@ -135,11 +145,9 @@ impl LogReader<'_> {
             .table()
             .members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.root.commit);
         let witnesses = intact & logs.keys().copied().collect();
-        let (mut contents, mut offset, mut previous) =
-            (Contents { is_hidden, ..Contents::default() }, 0, SegmentId::FIRST);
-        for number in 0.. {
-            let Some((header, start)) = self.header_at(&logs, offset, previous) else { break };
-            let (payload, holders) = self.record(&logs, &header, offset..start);
+        let mut contents = Contents { is_hidden, ..Contents::default() };
+        for (number, Placed { header, at, .. }) in self.records(&logs).enumerate() {
+            let (payload, holders) = self.record(&logs, &header, at);
             if (header.sent_to & witnesses) - holders == Members::EMPTY {
                 contents.promised = number + 1;
             }
@@ -147,10 +155,14 @@ impl LogReader<'_> {
             contents.promised = contents.promised.max(number);
             let follows = contents.payloads.len() == number;
             if follows { &mut contents.payloads } else { &mut contents.strays }.extend(payload);
-            offset = (start + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT);
-            previous = header.descriptor.id;
         }
         contents
+    }
+
+    /// Each record follows from the one before it.
+    fn records(&self, logs: &Logs) -> impl Iterator<Item = Placed> {
+        let first = self.header_at(logs, 0, SegmentId::FIRST);
+        std::iter::successors(first, move |last| self.header_at(logs, last.end, last.header.descriptor.id))
     }
 
     /// The header with which `bytes` start, and its length.
@@ -167,8 +179,8 @@ impl LogReader<'_> {
         Some((Header { commit, previous, sent_to, descriptor: descriptor.into(), head }, len))
     }
 
-    /// The header that most backings have at `offset`, and where it ends.
-    fn header_at(&self, logs: &Logs, offset: usize, previous: SegmentId) -> Option<(Header, usize)> {
+    /// The header that most backings have at `offset`.
+    fn header_at(&self, logs: &Logs, offset: usize, previous: SegmentId) -> Option<Placed> {
         let parse = |log: &[u8]| {
             let (header, len) = self.open_header(log.get(offset..)?)?;
             let fits = header.descriptor.is_valid() && header.descriptor.shard_len() <= CAPACITY;
@@ -176,40 +188,43 @@ impl LogReader<'_> {
         };
         let found: Vec<(Header, usize)> = logs.values().filter_map(|log| parse(log)).collect();
         let votes = |header: &&(Header, usize)| found.iter().filter(|other| other == header).count();
-        found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars).cloned()
+        let (header, start) =
+            found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars)?.clone();
+        Some(Placed {
+            at: offset..start,
+            end: (start + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT),
+            header,
+        })
     }
 
     /// What the members that are here lack of the records that were sent to them, as far as it can be made again.
     pub fn missing(&self) -> Vec<Missing> {
         let (logs, mut missing) = (self.fetch_all(name_of_log(self.root)).0, Vec::new());
-        let (mut offset, mut previous) = (0, SegmentId::FIRST);
-        for record in 0.. {
-            let Some((header, start)) = self.header_at(&logs, offset, previous) else { break };
+        for (record, Placed { header, at, end }) in self.records(&logs).enumerate() {
             let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
-            let (rows, holders) = self.rows(&logs, &header, &stripe, offset..start);
+            let (rows, holders) = self.rows(&logs, &header, &stripe, at.clone());
             let check = |column| stripe.check_column(&rows, column, self.context.settings.liars).trusted.ok();
             let trusted: Vec<_> = rows.columns().map(check).collect();
             let source =
                 holders.iter().next().filter(|_| holders.len() >= descriptor.params.k() && !trusted.contains(&None));
-            let end = (start + descriptor.shard_len()).next_multiple_of(ALIGNMENT);
+
             for (source, member) in source
                 .into_iter()
                 .flat_map(|source| (header.sent_to - holders).iter().map(move |member| (source, member)))
             {
-                let mut bytes = logs[&source][offset..start].to_vec();
+                let mut bytes = logs[&source][at.clone()].to_vec();
                 for (_, shard) in stripe.remake(&rows, &trusted, descriptor.roles_of(Members::of(member))) {
                     bytes.extend_from_slice(&shard);
                 }
-                bytes.resize(end - offset, 0);
-                missing.push(Missing { member, record, offset, bytes });
+                bytes.resize(end - at.start, 0);
+                missing.push(Missing { member, record, offset: at.start, bytes });
             }
-            (offset, previous) = (end, descriptor.id);
         }
         missing
     }
 
     /// The rows of a record, and who holds their part of it whole.
-    fn rows(&self, logs: &Logs, header: &Header, stripe: &Stripe, at: std::ops::Range<usize>) -> (Rows, Members) {
+    fn rows(&self, logs: &Logs, header: &Header, stripe: &Stripe, at: Range<usize>) -> (Rows, Members) {
         let descriptor = &header.descriptor;
         let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
 
@@ -230,7 +245,7 @@ impl LogReader<'_> {
     }
 
     /// A record's payload, and who holds their part of it whole.
-    fn record(&self, logs: &Logs, header: &Header, at: std::ops::Range<usize>) -> (Option<Vec<u8>>, Members) {
+    fn record(&self, logs: &Logs, header: &Header, at: Range<usize>) -> (Option<Vec<u8>>, Members) {
         let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
         let (rows, holders) = self.rows(logs, header, &stripe, at);
         let (mut payload, mut bad) = (vec![0; descriptor.len as usize], Roles::EMPTY);

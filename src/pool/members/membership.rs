@@ -183,7 +183,10 @@ impl Membership {
         if existing.is_some() {
             roster.start_reshape(roster.params);
         }
-        (roster.compression, roster.chores.repack_below) = (compression, existing.or(roster.chores.repack_below));
+        // A pass that was to compress must not go on to do the opposite.
+        let goes_on = (compression == Compression::Off) == (roster.compression == Compression::Off);
+        (roster.compression, roster.chores.repack_below) =
+            (compression, existing.or(roster.chores.repack_below.filter(|_| goes_on)));
     }
 
     /// The members that answer promptly.

@@ -159,6 +159,11 @@ impl Scan {
         self.best_root().map_or(CommitId::default(), |file| file.root.commit)
     }
 
+    /// As its newest root says.
+    pub fn has_unchecked_shards(&self) -> bool {
+        self.root_files().any(|file| file.has_unchecked_shards && file.root.commit == self.best_commit())
+    }
+
     /// Who its labels and roots say that it is, once for each.
     pub fn claims(&self, pool: PoolId) -> Vec<BackingId> {
         self.bodies(pool).map(|body| body.backing).chain(self.roots.iter().flatten().map(|file| file.holder)).collect()

@@ -29,6 +29,8 @@ pub struct CacheDir {
     path: PathBuf,
     bound: u64,
     files: Mutex<Files>,
+    /// Of its filesystem, which may be unmounted while we run.
+    device: u64,
 }
 
 fn parse(name: &str) -> Option<(SegmentId, bool)> {
@@ -45,12 +47,16 @@ fn open(path: &Path, writing: bool) -> io::Result<File> {
     if found.is_file() && found.nlink() == 1 { Ok(file) } else { Err(io::ErrorKind::InvalidData.into()) }
 }
 
+fn make_directory(path: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
 impl CacheDir {
     /// Takes over what an earlier mount has left in `path`.
     pub fn new(path: PathBuf, bound: u64) -> io::Result<CacheDir> {
         let files = Mutex::new(Files { kinds: [LruCache::unbounded(), LruCache::unbounded()], bytes: 0 });
-        let cache = CacheDir { path, bound, files };
-        cache.make_directory()?;
+        make_directory(&path)?;
+        let cache = CacheDir { device: path.metadata()?.dev(), path, bound, files };
         let known = |entry: std::fs::DirEntry| Some((entry.metadata().ok()?, parse(entry.file_name().to_str()?)?));
         let found = cache.path.read_dir()?.flatten().filter_map(known);
         let mut found: Vec<_> =
@@ -63,8 +69,11 @@ impl CacheDir {
         Ok(cache)
     }
 
-    fn make_directory(&self) -> io::Result<()> {
-        DirBuilder::new().recursive(true).mode(0o700).create(&self.path)
+    /// After it has been deleted, but not under a bare mountpoint.
+    fn make_again(&self) -> io::Result<()> {
+        let nearest = self.path.ancestors().find_map(|path| path.metadata().ok());
+        nearest.filter(|found| found.dev() == self.device).ok_or(io::ErrorKind::NotFound)?;
+        make_directory(&self.path)
     }
 
     fn path_of(&self, id: SegmentId, is_metadata: bool) -> PathBuf {
@@ -113,7 +122,7 @@ impl CacheDir {
         files.bytes += needed;
         drop(files);
         let path = self.path_of(id, is_metadata);
-        let file = open(&path, true).or_else(|_| self.make_directory().and_then(|()| open(&path, true)));
+        let file = open(&path, true).or_else(|_| self.make_again().and_then(|()| open(&path, true)));
         let written = file.and_then(|file| file.write_all_at(bytes, offset).and_then(|()| file.metadata()));
         let files = &mut *self.files.lock();
         files.bytes -= needed;

@@ -51,6 +51,8 @@ pub struct Gather<'a> {
     short: Roles,
     /// Whole shards are read, from their first byte.
     reads_headers: bool,
+    /// Memory need not hold the shards afterwards.
+    is_once: bool,
     pub bad_headers: Roles,
     pub bytes_read: u64,
 }
@@ -92,9 +94,15 @@ impl<'a> Gather<'a> {
             failed: Roles::EMPTY,
             short: Roles::EMPTY,
             reads_headers: false,
+            is_once: !lane.is_awaited(),
             bad_headers: Roles::EMPTY,
             bytes_read: 0,
         }
+    }
+
+    /// For bytes that no program has asked for.
+    pub fn leave_the_page_cache(&mut self) {
+        self.is_once = true;
     }
 
     /// Starts to read all of each shard, as background work.
@@ -144,18 +152,19 @@ impl<'a> Gather<'a> {
                 _ => spans.push(start..start + span.len() as u64),
             }
         }
-        let (id, expected, lane) = (descriptor.id, handle.expected, self.lane);
+        let (id, expected, is_once) = (descriptor.id, handle.expected, self.is_once);
         let mut buffer = Buffer::new(spans.iter().map(|span| span.end - span.start).sum::<u64>() as usize);
         // Background work must see the file that is there now, not one that is still open. Long reads go side by side.
-        if self.lane == Lane::Read && handle.drive.backing().read_now(id, &spans, &mut buffer) {
+        if self.lane == Lane::Read && !is_once && handle.drive.backing().read_now(id, &spans, &mut buffer) {
             self.bytes_read += buffer.len() as u64;
             return self.rows.insert(&rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::new).submit(role, &handle.drive, self.lane, move |backing| {
-            let count = match lane {
-                Lane::Read | Lane::LongRead => backing.read(expected, Name::Shard(id), &spans, &mut buffer),
-                _ => backing.read_once(expected, Name::Shard(id), &spans, &mut buffer),
-            }?;
+            let count = if is_once {
+                backing.read_once(expected, Name::Shard(id), &spans, &mut buffer)?
+            } else {
+                backing.read(expected, Name::Shard(id), &spans, &mut buffer)?
+            };
             Ok((rows, buffer, count))
         });
     }

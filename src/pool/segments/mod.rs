@@ -23,6 +23,7 @@ mod staging;
 mod stripe;
 mod suspects;
 mod undeleted;
+mod unsynced;
 mod verify;
 mod write;
 
@@ -38,6 +39,7 @@ pub use rows::Rows;
 pub use shards::{Reservation, Segments};
 pub use staging::Staging;
 pub use stripe::Stripe;
+pub use unsynced::Unsynced;
 pub use verify::DecodeError;
 
 pub use write::Payload;

@@ -16,6 +16,8 @@ const SAMPLES: usize = 16;
 const SAMPLE: usize = 32;
 /// Random bytes have fewer different ones in a sample about once in two hundred times.
 const VARIED: u32 = 27;
+/// A segment is packed if that saves one byte in so many.
+const LEAST_SAVING: usize = 64;
 
 thread_local! {
     static UNPACKER: RefCell<Decompressor<'static>> = RefCell::default();
@@ -35,19 +37,23 @@ fn may_shrink(frame: &[u8]) -> bool {
 /// The payload for `contents`. `None` if that saves next to nothing.
 pub fn pack(contents: &[u8], compression: Compression) -> Option<(Buffer, Frames)> {
     let Compression::Zstd(level) = compression else { return None };
+    let worth_trying: Vec<bool> = contents.chunks(FRAME).map(may_shrink).collect();
+    if worth_trying.iter().filter(|&&is_worth| is_worth).count() * FRAME < contents.len() / LEAST_SAVING {
+        return None;
+    }
     let (mut packer, mut packed, mut lens) = (None, Buffer::new(contents.len()), Vec::new());
     // Each frame that has shrunk waits at its own offset.
-    for (frame, room) in contents.chunks(FRAME).zip(packed.chunks_mut(FRAME)) {
+    for ((frame, room), is_worth_trying) in contents.chunks(FRAME).zip(packed.chunks_mut(FRAME)).zip(worth_trying) {
         let mut shrink = || {
             let packer = packer.get_or_insert_with(|| Compressor::new(level.into())).as_mut().ok()?;
             packer.compress_to_buffer(frame, &mut room[..frame.len() - frame.len().div_ceil(8)]).ok()
         };
-        lens.push(may_shrink(frame).then(&mut shrink).flatten().unwrap_or(frame.len()));
+        lens.push(is_worth_trying.then(&mut shrink).flatten().unwrap_or(frame.len()));
     }
     let frames = Frames::new(FRAME as u32, contents.len() as u32, lens.iter().map(|&len| len as u32))?;
     let table = wire::with_length_after(&frames);
     let len = frames.stored_len() as usize + table.len();
-    if len > contents.len() - contents.len() / 64 {
+    if len > contents.len() - contents.len() / LEAST_SAVING {
         return None;
     }
     for frame in frames.under(0..u64::MAX) {

@@ -36,6 +36,8 @@ pub struct Reader<'p> {
     pub members: &'p Membership,
     pub suspects: &'p Suspects,
     pub settings: &'p Settings,
+    /// It reads for background work.
+    pub leaves_the_page_cache: bool,
 }
 
 impl Reader<'_> {
@@ -59,9 +61,17 @@ impl Reader<'_> {
         Err(UNREADABLE)
     }
 
+    fn gather<'a>(&'a self, stripe: &'a Stripe, piece: &Piece) -> Gather<'a> {
+        let mut gather = Gather::new(self.members, stripe, piece.columns.clone(), Lane::Read);
+        if self.leaves_the_page_cache {
+            gather.leave_the_page_cache();
+        }
+        gather
+    }
+
     /// The slices' tags are left to the careful way, since each block has its own.
     fn read_quickly(&self, stripe: &Stripe, piece: &Piece, opener: &mut Opener) -> bool {
-        let mut gather = Gather::new(self.members, stripe, piece.columns.clone(), Lane::Read);
+        let mut gather = self.gather(stripe, piece);
         let arrived = self.first_to_arrive(stripe, piece, &mut gather);
         if !gather.failed.is_empty() {
             self.suspects.add(self.members, &stripe.descriptor, Roles::EMPTY, gather.absent);
@@ -121,7 +131,7 @@ impl Reader<'_> {
     fn read_carefully(&self, stripe: &Stripe, piece: &Piece, opener: &mut Opener) -> bool {
         // A backing that has only moved to another of the given paths is found again by this.
         self.members.glance_if_unsure();
-        let mut gather = Gather::new(self.members, stripe, piece.columns.clone(), Lane::Read);
+        let mut gather = self.gather(stripe, piece);
         let (mut bad, mut outcome) = (Roles::EMPTY, Err(DecodeError::TooFew));
         for patience in [PATIENCE, GIVE_UP] {
             if outcome.is_err() {

@@ -112,9 +112,24 @@ impl Segments {
         read_contents(&stripe.descriptor, offset, into, |offset, into| self.read_payload(stripe, offset, into))
     }
 
-    /// The same for the payload.
+    /// As [`Self::read`], for a pass over much data: neither the page cache nor the cache directory keeps any of it.
+    pub fn read_once(&self, stripe: &Stripe, offset: u64, into: &mut [u8]) -> Result<()> {
+        let reader = Reader { leaves_the_page_cache: true, ..self.reader() };
+        read_contents(&stripe.descriptor, offset, into, |offset, into| reader.read(stripe, offset, into))
+    }
+
+    fn reader(&self) -> Reader<'_> {
+        Reader {
+            members: &self.members,
+            suspects: &self.suspects,
+            settings: &self.context.settings,
+            leaves_the_page_cache: false,
+        }
+    }
+
+    /// As [`Self::read`], for the payload.
     pub fn read_payload(&self, stripe: &Stripe, offset: u64, into: &mut [u8]) -> Result<()> {
-        let reader = Reader { members: &self.members, suspects: &self.suspects, settings: &self.context.settings };
+        let reader = self.reader();
         match self.cache_dir.get() {
             Some(cache) => cached::read(cache, stripe, offset, into, |offset, into| reader.read(stripe, offset, into)),
             None => reader.read(stripe, offset, into),

@@ -1,15 +1,18 @@
 //! Stores new segments: metadata twice, and all else once. The caller has claimed a term.
 
 use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use super::packing;
 use super::shards::{Reservation, Segments};
 use super::staging::Staging;
-use crate::backing::{self, Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
+use crate::backing::{self, Backing, Batch, Drive, Expected, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::code::{Params, Roles};
+use crate::pool::members::Handle;
 use crate::pool::records::{Compression, Copies, Descriptor, MemberId, Members, Purpose};
 
 const LARGE_SHARD: usize = 256 << 10;
@@ -36,6 +39,48 @@ impl<'a> Payload<'a> {
 
 /// For the members that can take theirs.
 type Shards = Vec<(MemberId, Buffer)>;
+/// Returns what has to be held until the shard is durable.
+type StoreShard = fn(&dyn Backing, NewShard, &[u8]) -> io::Result<Option<OwnedFd>>;
+
+/// One shard of a new segment, and where it goes.
+#[derive(Clone, Copy)]
+pub(super) struct NewShard {
+    pub id: SegmentId,
+    pub member: MemberId,
+    location: usize,
+    pub expected: Expected,
+    stays_cached: bool,
+}
+
+impl NewShard {
+    /// For one that has been synced.
+    pub fn leave_the_cache(self, backing: &dyn Backing) {
+        if !self.stays_cached {
+            backing.uncache(self.expected, self.id);
+        }
+    }
+}
+
+/// A shard that its drive has taken.
+pub(super) struct Taken {
+    pub shard: NewShard,
+    pub drive: Arc<Drive>,
+    /// See [`Backing::stage_awaited`]. Closing it after its file was deleted would wait for the drive.
+    pub hold: Option<OwnedFd>,
+}
+
+/// A new segment that enough drives have taken.
+pub(super) struct Sent {
+    pub copies: Copies,
+    pub taken: Vec<Taken>,
+    pub failed: Vec<(NewShard, io::Error)>,
+}
+
+impl Sent {
+    pub fn holders(&self, copy: &Descriptor) -> Members {
+        self.taken.iter().filter(|taken| taken.shard.id == copy.id).map(|taken| taken.shard.member).collect()
+    }
+}
 
 impl Segments {
     /// Hands each copy to `send` as soon as it is encoded.
@@ -76,63 +121,90 @@ impl Segments {
     }
 
     pub(in crate::pool) fn write(&self, reservation: &Reservation, payload: Payload) -> Result<Copies> {
-        let mut batch = Batch::new();
+        let sent = self.send(reservation, payload, |backing, shard, bytes| {
+            backing.put(shard.expected, Name::Shard(shard.id), bytes)?;
+            shard.leave_the_cache(backing);
+            Ok(None)
+        })?;
+        sent.copies.iter().for_each(|copy| self.note_missed(copy, sent.holders(copy)));
+        Ok(sent.copies)
+    }
+
+    /// Has `store` run for each shard. Fails, and takes them back, unless enough members took theirs.
+    pub(super) fn send(&self, reservation: &Reservation, payload: Payload, store: StoreShard) -> Result<Sent> {
+        let (mut batch, mut drives) = (Batch::new(), BTreeMap::new());
         let copies = self.encode(reservation, payload, |descriptor, shards| {
             let Descriptor { id, params, is_twin, .. } = *descriptor;
             let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings().liars)));
-            for (member, shard) in shards {
-                let Some(handle) = self.members().table().handle(member).cloned() else { continue };
-                let stays_cached = shard.len() < LARGE_SHARD || (usually_read.contains(member) && !is_twin);
-                batch.submit((id, member, handle.location), &handle.drive, Lane::Write, move |backing| {
-                    backing.put(handle.expected, Name::Shard(id), &shard)?;
-                    if !stays_cached {
-                        backing.uncache(handle.expected, id);
-                    }
-                    Ok(())
-                });
+            for (member, bytes) in shards {
+                let Some(Handle { drive, expected, location, .. }) = self.members().table().handle(member).cloned()
+                else {
+                    continue;
+                };
+                let stays_cached = bytes.len() < LARGE_SHARD || (usually_read.contains(member) && !is_twin);
+                let shard = NewShard { id, member, location, expected, stays_cached };
+                batch.submit(shard, &drive, Lane::Write, move |backing| store(backing, shard, &bytes));
+                drives.insert(location, drive);
             }
         });
-        let mut unanswered: Vec<(MemberId, SegmentId)> =
-            batch.outstanding().map(|(id, member, _)| (member, id)).collect();
         let results = batch.finish(|done| {
-            copies.iter().all(|copy| done.iter().filter(|key| key.0 == copy.id).count() >= self.shards_needed(copy))
+            copies
+                .iter()
+                .all(|copy| done.iter().filter(|shard| shard.id == copy.id).count() >= self.shards_needed(copy))
         });
-
-        let (mut table, mut was_full) = (self.members().table(), false);
-        let mut holders: BTreeMap<SegmentId, Members> = copies.iter().map(|copy| (copy.id, Members::EMPTY)).collect();
-        for ((id, member, location), result) in results {
+        let mut sent = Sent { copies, taken: Vec::new(), failed: Vec::new() };
+        for (shard, result) in results {
             match result {
-                Ok(()) => {
-                    holders.entry(id).or_default().insert(member);
-                    unanswered.retain(|&shard| shard != (member, id));
-                    table.spend(location, (copies.first.shard_len() as u64).next_multiple_of(4096));
+                Ok(hold) => {
+                    let len = sent.copies.first.shard_len() as u64;
+                    self.members().table().spend(shard.location, len.next_multiple_of(4096));
+                    sent.taken.push(Taken { shard, drive: drives[&shard.location].clone(), hold });
                 }
-                Err(error) if backing::is_full(&error) => {
-                    was_full = true;
-                    table.spend(location, u64::MAX);
+                Err(error) => {
+                    self.note_failure(shard, &error);
+                    sent.failed.push((shard, error));
                 }
-                Err(error) => table.note_write_error(member, &error),
             }
         }
-        drop(table);
-        let outcome = copies.iter().try_for_each(|copy| self.conclude(copy, holders[&copy.id], was_full));
-        if outcome.is_err() {
-            // A write that was not answered may still land.
-            unanswered.into_iter().for_each(|(member, id)| self.undeleted.note(member, &[id]));
-            self.remove(holders.into_iter().flat_map(|(id, took)| took.iter().map(move |member| (member, id))), None);
-        }
-        outcome.map(|()| copies)
+        self.keep_or_take_back(std::slice::from_mut(&mut sent)).map(|()| sent)
     }
 
-    /// Fails unless enough members hold a new segment.
-    fn conclude(&self, descriptor: &Descriptor, holders: Members, was_full: bool) -> Result<()> {
+    pub(super) fn note_failure(&self, shard: NewShard, error: &io::Error) {
+        if backing::is_full(error) {
+            self.members().table().spend(shard.location, u64::MAX);
+        } else {
+            self.members().table().note_write_error(shard.member, error);
+        }
+    }
+
+    /// Fails, and removes all of them, unless each has enough holders.
+    pub(super) fn keep_or_take_back(&self, all: &mut [Sent]) -> Result<()> {
+        let was_full = all.iter().flat_map(|sent| &sent.failed).any(|(_, error)| backing::is_full(error));
+        let check = |sent: &Sent| {
+            sent.copies.iter().try_for_each(|copy| self.check_holders(copy, sent.holders(copy), was_full))
+        };
+        let outcome = all.iter().try_for_each(check);
+        if outcome.is_err() {
+            // A write that was not answered may still land.
+            all.iter()
+                .flat_map(|sent| &sent.failed)
+                .for_each(|(shard, _)| self.undeleted.note(shard.member, &[shard.id]));
+            let taken = all.iter_mut().flat_map(|sent| sent.taken.drain(..));
+            self.remove(taken.map(|taken| (taken.shard.member, taken.shard.id)).collect::<Vec<_>>(), None);
+        }
+        outcome
+    }
+
+    fn check_holders(&self, descriptor: &Descriptor, holders: Members, was_full: bool) -> Result<()> {
         if holders.len() < self.shards_needed(descriptor) {
             return Err(if was_full { Error::Full } else { Error::NotDurable });
         }
-        let mut table = self.members().table();
-        let id = descriptor.id.min(descriptor.id.twin());
-        (descriptor.members() - holders).iter().for_each(|member| table.note_missed_shard(member, id));
         Ok(())
+    }
+
+    pub(super) fn note_missed(&self, descriptor: &Descriptor, holders: Members) {
+        let (mut table, id) = (self.members().table(), descriptor.id.min(descriptor.id.twin()));
+        (descriptor.members() - holders).iter().for_each(|member| table.note_missed_shard(member, id));
     }
 
     pub(in crate::pool) fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Copies {
@@ -151,8 +223,9 @@ impl Segments {
             segments.iter().map(|descriptor| (descriptor.id, self.shards_needed(descriptor))).collect();
         let published = staging.publish_at_least(&needed);
         segments.iter().try_for_each(|descriptor| {
-            let holders = descriptor.shards().filter(|shard| published.shards.contains(shard));
-            self.conclude(descriptor, holders.map(|(member, _)| member).collect(), published.was_full)
+            let held = descriptor.shards().filter(|shard| published.shards.contains(shard));
+            let holders = held.map(|(member, _)| member).collect();
+            self.check_holders(descriptor, holders, published.was_full).map(|()| self.note_missed(descriptor, holders))
         })
     }
 }

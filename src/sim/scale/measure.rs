@@ -89,6 +89,7 @@ impl Bench {
     }
 
     pub fn tidy_and_save(&self) -> bool {
+        self.fs().store().ahead().drop_abandoned_chunks();
         self.service.tidy(false).expect("the drives have room")
             | self.fs().store().save_if_due().expect("there is a quorum")
     }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use super::fixtures::*;
 use crate::fs::Ino;
-use crate::pool::CacheDir;
+use crate::pool::{CacheDir, Compression};
 use crate::service::Service;
 use crate::sim::costs::take_usage;
 use crate::sim::disk::Disk;
+use crate::sim::rig;
 
 fn mount(disks: &[Arc<Disk>], path: &Path, bound: usize) -> Arc<Service> {
     let service = reopen(disks);
@@ -67,4 +68,17 @@ fn it_keeps_its_bound_and_its_metadata_however_much_data_is_read() {
     assert!((2 << 20..=5 << 20).contains(&taken), "{taken}");
     mount(&disks, top.path(), 5 * MIB).fs().walk(Ino::ROOT, |_, _| Ok(true)).unwrap();
     assert_eq!(take_usage(&disks).requests, 0);
+}
+
+#[test]
+fn a_pass_over_the_pool_puts_no_data_into_it() {
+    let (top, (disks, service)) = (tempfile::tempdir().unwrap(), pool(plain(4), 256));
+    let file = make(service.fs(), "file", &text(4 * MIB, 1)).unwrap();
+    service.flush().unwrap();
+    let (before, service) = (segment_of(service.fs(), file), mount(&disks, top.path(), 64 * MIB));
+    service.compress(Compression::USUAL, true).unwrap();
+    assert!(rig::settle(&service) && segment_of(service.fs(), file) != before);
+    make(service.fs(), "noise", &noise(4 * MIB, 1)).and_then(|_| service.compress(Compression::USUAL, true)).unwrap();
+    assert!(rig::settle(&service));
+    assert!(files_in(top.path()).iter().all(|file| file.extension().unwrap() == "meta"));
 }

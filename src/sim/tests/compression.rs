@@ -138,3 +138,24 @@ fn undoing_compression_stops_short_of_the_reserve_if_writers_have_taken_the_room
     assert!(rig::run_until(&service, LONG_ENOUGH, || !fs.pool().members.roster().is_reshaping()));
     assert!(service.status().bytes_used >= 20 << 20);
 }
+
+#[test]
+fn turning_it_off_ends_a_pass_that_was_to_compress() {
+    let (_, service) = compressed(256);
+    make(service.fs(), "text", &text(MIB, 1)).and_then(|_| service.compress(Compression::USUAL, true)).unwrap();
+    service.compress(Compression::Off, false).unwrap();
+    assert!(rig::settle(&service));
+    assert!(service.status().bytes_used < MIB as u64 / 2);
+}
+
+#[test]
+fn the_extents_of_one_segment_share_its_table() {
+    let (_, service) = compressed(256);
+    let (fs, line) = (service.fs(), text(80, 1));
+    let files = ["one", "other"].map(|name| make(fs, name, b"").unwrap());
+    (0..400).try_for_each(|i| fs.write(files[i % 2], i as u64 / 2 * 80, &line, false)).unwrap();
+    fs.store().commit().unwrap();
+    let places = fs.places(files[0], 0).unwrap().found;
+    assert!(places.len() > 1 && places[0].descriptor.is_packed);
+    assert!(places.iter().all(|place| Arc::ptr_eq(&place.descriptor, &places[0].descriptor)));
+}

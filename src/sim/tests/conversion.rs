@@ -10,11 +10,12 @@ use crate::backing::Name;
 use crate::base::error::Error;
 use crate::base::virtual_time;
 use crate::code::Request;
+use crate::crypto::Entropy;
 use crate::pool::{Label, RootFile};
 use crate::service::{Health, Service};
-use crate::sim::disk::Disk;
+use crate::sim::disk::{Disk, Image};
 use crate::sim::model::{Listing, readable};
-use crate::sim::released::{FORMAT_1, disks_of};
+use crate::sim::released::{FORMAT_1, disks_of, unpack};
 use crate::sim::rig;
 
 fn listing(service: &Service) -> Listing {
@@ -37,31 +38,47 @@ fn has_a_root_in_format_2(disks: &[Arc<Disk>], service: &Service) -> bool {
     disks.iter().any(|disk| Name::ROOTS.iter().any(|name| is_new(disk, name)))
 }
 
+/// Each third disk gets `lead` more steps than the one before.
+fn cut_the_power_at_each_step(images: &[Image], passphrase: &[u8], lead: u32) {
+    println!("seed {lead}");
+    let (mut rng, entropy) = (StdRng::seed_from_u64(lead.into()), Arc::new(Entropy::System));
+    let open = |disks: &[Arc<Disk>]| {
+        rig::open_with_passphrase(disks.iter().map(rig::given).collect(), passphrase, Default::default(), &entropy, MIB)
+            .unwrap()
+    };
+    let expected = listing(&open(&disks_of(images, 1 << 30)));
+    for steps in 1.. {
+        let disks = disks_of(images, 1 << 30);
+        let service = open(&disks);
+        disks.iter().for_each(|disk| disk.state.lock().fuse = Some(steps + lead * (disk.number as u32 % 3)));
+        let is_converted = service.fs().store().commit().is_ok();
+        virtual_time::drop_events();
+        disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
+        let k = service.fs().pool().members.params().k();
+        assert!(!has_a_root_in_format_2(&disks, &service) || unconverted(&disks) < k, "after {steps} steps");
+
+        let service = open(&disks);
+        assert!(listing(&service) == expected && rig::settle(&service), "after {steps} steps");
+        let status = service.status();
+        assert_eq!((status.format, status.state, unconverted(&disks)), (2, Health::Healthy, 0));
+        if is_converted {
+            assert!(steps > 3);
+            break;
+        }
+    }
+}
+
 #[test]
 fn a_power_cut_at_any_step_of_the_conversion_loses_nothing_and_leaves_the_first_release_no_way_in() {
-    println!("seed 1");
-    let mut rng = StdRng::seed_from_u64(1);
-    for (images, lead) in FORMAT_1.iter().flat_map(|images| [0, 1, 3].map(|lead| (images, lead))) {
-        let expected = listing(&rig::open_by_default(&disks_of(images, 1 << 30)).unwrap());
-        for steps in 1.. {
-            let disks = disks_of(images, 1 << 30);
-            let service = rig::open_by_default(&disks).unwrap();
-            disks.iter().for_each(|disk| disk.state.lock().fuse = Some(steps + lead * (disk.number as u32 % 3)));
-            let is_converted = service.fs().store().commit().is_ok();
-            virtual_time::drop_events();
-            disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
-            let k = service.fs().pool().members.params().k();
-            assert!(!has_a_root_in_format_2(&disks, &service) || unconverted(&disks) < k, "after {steps} steps");
+    for images in FORMAT_1.iter() {
+        [0, 1, 3].into_iter().for_each(|lead| cut_the_power_at_each_step(images, rig::PASSPHRASE, lead));
+    }
+}
 
-            let service = rig::open_by_default(&disks).unwrap();
-            assert!(listing(&service) == expected && rig::settle(&service), "after {steps} steps");
-            let status = service.status();
-            assert_eq!((status.format, status.state, unconverted(&disks)), (2, Health::Healthy, 0));
-            if is_converted {
-                assert!(steps > 3);
-                break;
-            }
-        }
+#[test]
+fn nor_does_one_in_a_pool_with_a_passphrase_or_a_secret_code() {
+    for pool in ["locked", "secret-msr", "secret-mbr", "secret-mbcr"] {
+        cut_the_power_at_each_step(&unpack(pool), "sésame".as_bytes(), 1);
     }
 }
 

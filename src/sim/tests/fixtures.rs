@@ -8,9 +8,10 @@ use crate::code::Request;
 use crate::crypto::Entropy;
 use crate::fs::{Fs, Ino, NewNode};
 use crate::pool::{Descriptor, Discovery};
-use crate::service::{KeyAction, KeyReply, KeyRequest, Service};
+use crate::service::{KeyAction, Service};
 use crate::sim::disk::{Disk, Files};
 use crate::sim::rig;
+pub use crate::sim::rig::on_keys;
 
 pub const MIB: usize = 1 << 20;
 
@@ -106,10 +107,6 @@ pub fn reopen(disks: &[Arc<Disk>]) -> Arc<Service> {
 pub fn read_all(fs: &Fs, ino: Ino) -> Vec<u8> {
     let offsets = (0..fs.inode(ino).unwrap().size).step_by(128 << 10);
     offsets.map(|offset| fs.read(ino, offset, 128 << 10).unwrap().to_vec()).collect::<Vec<_>>().concat()
-}
-
-pub fn on_keys(service: &Service, action: KeyAction) -> Result<KeyReply> {
-    service.execute_on_keys(&KeyRequest { passphrase: Some(rig::PASSPHRASE.to_vec().into()), action })
 }
 
 pub fn add_key(service: &Service, name: &str, passphrase: &[u8]) {

@@ -5,6 +5,7 @@ mod compression;
 mod conversion;
 mod counters;
 mod fixtures;
+mod groups;
 mod keys;
 mod limits;
 mod losses;

@@ -212,3 +212,14 @@ fn a_shard_that_a_backing_lacked_before_it_went_away_is_made_when_it_returns() {
     maintain(&service);
     assert!(shards(&disks[0]).contains(&early) && service.status().state == Health::Healthy);
 }
+
+#[test]
+fn a_file_of_very_many_extents_is_freed_in_several_commits() {
+    let (_, service) = pool(plain(3), 256);
+    let (fs, file) = (service.fs(), make(service.fs(), "file", b"").unwrap());
+    (0..80_000).try_for_each(|i| fs.write(file, 2 * i, b"x", false)).and_then(|()| fs.store().commit()).unwrap();
+    let generation = || fs.pool().commits.as_earlier().unwrap().commit.generation;
+    let before = generation();
+    delete(fs, "file").unwrap();
+    assert!(generation() >= before + 2, "{before} and {}", generation());
+}

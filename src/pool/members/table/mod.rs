@@ -270,7 +270,7 @@ impl Table {
         let is_whole = scan.stamp.has_subdirs && scan.is_labelled_as(self.pool, entry.backing);
         let is_sound = is_whole && has_both_roots;
         let has_missed_a_rotation = is_whole && scan.has_missed(*self.newest.roster.sharing.epochs().start());
-        if scan.root_files().any(|file| file.has_unchecked_shards && file.root.commit == scan.best_commit()) {
+        if scan.has_unchecked_shards() {
             self.roster.chores.scrub_from = Some(Default::default());
         }
         if is_blank {

@@ -1,0 +1,74 @@
+//! How the staged files of a local backing are made durable, with few syncs.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use rustix::fs;
+
+use super::local_files::{uncache, write_out};
+use super::progress;
+
+/// Fewer files are synced one by one, since a sync of their filesystem also waits for other programs' files.
+pub const MANY_FILES: usize = 6;
+/// Those on which `syncfs` makes everything durable: ext4, XFS, Btrfs, F2FS and tmpfs. On FUSE it does nothing.
+const SYNCED_AS_A_WHOLE: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
+/// A drive writes this much well before it counts as stalled.
+const LITTLE_DIRTY_KIB: u64 = 192 << 10;
+
+/// Whom a staged file is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Writer {
+    Background,
+    Program,
+}
+
+fn is_synced_as_a_whole(file: impl AsFd) -> io::Result<bool> {
+    Ok(SYNCED_AS_A_WHOLE.contains(&(fs::fstatfs(file)?.f_type as u32)))
+}
+
+/// What all programs of this machine have written, and no drive has yet.
+fn dirty_kib() -> Option<u64> {
+    let text = std::fs::read_to_string("/proc/meminfo").ok()?;
+    text.lines().find_map(|line| line.strip_prefix("Dirty:")?.split_whitespace().next()?.parse().ok())
+}
+
+/// For a file that has just been written, before it is closed.
+pub fn begin_sync(file: &File) -> io::Result<()> {
+    if is_synced_as_a_whole(file)? {
+        // It is a hint, so errors are left to the sync.
+        let _ = write_out(file, false);
+        return Ok(());
+    }
+    // Some, like sshfs, tell only the descriptor that wrote of an error.
+    file.sync_data()
+}
+
+/// Makes `count` files below `top` durable, with one sync where that can be. Those of background work leave the page cache.
+pub fn sync_together(
+    top: &OwnedFd,
+    count: usize,
+    writer: Writer,
+    open: impl Fn(usize) -> io::Result<File>,
+) -> io::Result<()> {
+    let is_background = writer == Writer::Background;
+    let at_once = count >= MANY_FILES
+        && is_synced_as_a_whole(top)?
+        && (is_background || dirty_kib().is_some_and(|kib| kib < LITTLE_DIRTY_KIB));
+    for number in 0..count {
+        let file = open(number)?;
+        // Before Linux 5.8, `syncfs` reports no error of a file's.
+        if at_once { write_out(&file, true) } else { file.sync_data() }?;
+        if is_background {
+            uncache(&file);
+        }
+        progress::note();
+    }
+    if at_once {
+        if is_background {
+            progress::expect_a_long_step();
+        }
+        fs::syncfs(top)?;
+    }
+    Ok(())
+}
