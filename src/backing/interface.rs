@@ -177,6 +177,11 @@ pub trait Backing: Send + Sync {
         false
     }
 
+    /// Whether a sync takes about as long as a seek, or longer, so that programs gain by sharing them.
+    fn has_slow_syncs(&self) -> bool {
+        false
+    }
+
     /// Whether a fence holds for writing and deleting shards too, and so is worth asking for.
     fn fences_shards(&self) -> bool {
         true

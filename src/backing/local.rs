@@ -26,7 +26,7 @@ use super::local_files::{
     identity, is_directory, layout, lock_roots, make_directory, roots, set_aside, sole_link, stat, subdirectory,
     sync_directory, uncache, version, write_pages, write_streaming,
 };
-use super::local_syncs::{Writer, begin_sync, sync_together};
+use super::local_syncs::{QuickestSync, Writer, begin_sync, sync_together};
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::own_roots::OwnRoots;
 use super::part_dirs::{PartDirs, open_part};
@@ -53,6 +53,7 @@ pub struct Local {
     /// while its cached directories go on answering.
     device: Mutex<Option<PathBuf>>,
     own_roots: Mutex<OwnRoots>,
+    quickest_sync: QuickestSync,
     /// A directory's identity, and its [`Self::storage`].
     storage: Mutex<Option<(u64, u64)>>,
     /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
@@ -94,6 +95,7 @@ impl Local {
             listings: Listings::new(),
             device: Mutex::default(),
             own_roots: Mutex::default(),
+            quickest_sync: QuickestSync::default(),
             storage: Mutex::default(),
             opened,
         }
@@ -324,6 +326,10 @@ impl Backing for Local {
         Ok(Probe { stamp, space: if size == 0 { Space::unlimited(device) } else { Space { size, free, device } } })
     }
 
+    fn has_slow_syncs(&self) -> bool {
+        self.quickest_sync.is_slow()
+    }
+
     fn create(&self) -> io::Result<()> {
         let missing: Vec<&Path> = self.path.ancestors().take_while(|path| !path.exists()).collect();
         std::fs::create_dir_all(&self.path)?;
@@ -421,7 +427,7 @@ impl Backing for Local {
         let _lock = lock_roots(&top, expected.shard_dir)?;
         let before = roots(&top)?;
         expected.check_fence(before)?;
-        self.write_in_place(expected.unfenced(), name, offset, bytes)?;
+        self.quickest_sync.time(|| self.write_in_place(expected.unfenced(), name, offset, bytes))?;
         let after = roots(&top)?;
         if let Name::Root(_) = name {
             self.own_roots.lock().note_write(before, after);

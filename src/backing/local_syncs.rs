@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::fs;
 
 use super::local_files::{uncache, write_out};
@@ -15,12 +17,32 @@ pub const MANY_FILES: usize = 6;
 const SYNCED_AS_A_WHOLE: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
 /// A drive writes this much well before it counts as stalled.
 const LITTLE_DIRTY_KIB: u64 = 192 << 10;
+/// Half a turn of a platter.
+const SLOW_SYNC: Duration = Duration::from_millis(4);
 
 /// Whom a staged file is for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Writer {
     Background,
     Program,
+}
+
+/// The least time that a small write and its sync have taken. Load makes some slow on any drive, and a platter all.
+#[derive(Default)]
+pub struct QuickestSync(Mutex<Option<Duration>>);
+
+impl QuickestSync {
+    pub fn time(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let started = Instant::now();
+        write()?;
+        let (took, mut quickest) = (started.elapsed(), self.0.lock());
+        *quickest = Some(quickest.map_or(took, |before| before.min(took)));
+        Ok(())
+    }
+
+    pub fn is_slow(&self) -> bool {
+        self.0.lock().is_some_and(|quickest| quickest >= SLOW_SYNC)
+    }
 }
 
 fn is_synced_as_a_whole(file: impl AsFd) -> io::Result<bool> {

@@ -3,6 +3,7 @@
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut, RangeInclusive};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
@@ -10,12 +11,16 @@ use parking_lot::Mutex;
 const MIN_KEPT: usize = 64 << 10;
 /// Spare buffers may fill what those in use leave of this,
 const BUDGET: usize = 144 << 20;
-/// within these bounds.
-const KEPT_BYTES: RangeInclusive<usize> = 16 << 20..=80 << 20;
+/// or at least this much.
+const LEAST_KEPT: usize = 16 << 20;
+/// No more is kept for long.
+const MOST_KEPT: usize = 48 << 20;
+/// A long write needs its buffers again so soon. Until then, they give way only to new ones.
+const SOON: Duration = Duration::from_secs(1);
 
 struct Stock {
-    /// Oldest first.
-    spare: VecDeque<Vec<u8>>,
+    /// Oldest first, with the time of their last use.
+    spare: VecDeque<(Vec<u8>, Instant)>,
     spare_bytes: usize,
     used_bytes: usize,
 }
@@ -24,18 +29,19 @@ static STOCK: Mutex<Stock> = Mutex::new(Stock { spare: VecDeque::new(), spare_by
 
 impl Stock {
     fn take(&mut self, lens: RangeInclusive<usize>) -> Option<Vec<u8>> {
-        let bytes = self.spare.remove(self.spare.iter().rposition(|bytes| lens.contains(&bytes.len()))?)?;
+        let (bytes, _) = self.spare.remove(self.spare.iter().rposition(|(bytes, _)| lens.contains(&bytes.len()))?)?;
         self.spare_bytes -= bytes.len();
         Some(bytes)
     }
 
-    /// The spare buffers that there is no room for. Freeing them takes a while, so it is done outside the lock.
-    fn surplus(&mut self) -> Vec<Vec<u8>> {
-        let room = BUDGET.saturating_sub(self.used_bytes).clamp(*KEPT_BYTES.start(), *KEPT_BYTES.end());
-        let mut surplus = Vec::new();
-        while let Some(oldest) = (self.spare_bytes > room).then(|| self.spare.pop_front()).flatten() {
-            self.spare_bytes -= oldest.len();
-            surplus.push(oldest);
+    /// The spare buffers of at least that age which there is no room for. Freeing them takes a while, so it is done outside the lock.
+    fn surplus(&mut self, age: Duration) -> Vec<Vec<u8>> {
+        let room = BUDGET.saturating_sub(self.used_bytes).max(LEAST_KEPT);
+        let (room, mut surplus) = (if age.is_zero() { room } else { room.min(MOST_KEPT) }, Vec::new());
+        while self.spare_bytes > room && self.spare.front().is_some_and(|(_, used)| used.elapsed() >= age) {
+            surplus.extend(
+                self.spare.pop_front().map(|(bytes, _)| bytes).inspect(|bytes| self.spare_bytes -= bytes.len()),
+            );
         }
         surplus
     }
@@ -69,9 +75,10 @@ impl Buffer {
         }
         let class = len.next_multiple_of(len.next_power_of_two() / 16);
         let mut stock = STOCK.lock();
-        let bytes = stock.take(len..=class + class / 4).unwrap_or_else(|| fresh(class));
+        let (bytes, age) =
+            stock.take(len..=class + class / 4).map_or_else(|| (fresh(class), Duration::ZERO), |bytes| (bytes, SOON));
         stock.used_bytes += bytes.len();
-        let _surplus = stock.surplus();
+        let _surplus = stock.surplus(age);
         drop(stock);
         Buffer { bytes, len }
     }
@@ -92,7 +99,10 @@ impl Buffer {
 impl From<Vec<u8>> for Buffer {
     fn from(bytes: Vec<u8>) -> Buffer {
         if bytes.len() >= MIN_KEPT {
-            STOCK.lock().used_bytes += bytes.len();
+            let mut stock = STOCK.lock();
+            stock.used_bytes += bytes.len();
+            let _surplus = stock.surplus(Duration::ZERO);
+            drop(stock);
         }
         Buffer { len: bytes.len(), bytes }
     }
@@ -106,8 +116,8 @@ impl Drop for Buffer {
         let mut stock = STOCK.lock();
         stock.used_bytes -= self.bytes.len();
         stock.spare_bytes += self.bytes.len();
-        stock.spare.push_back(std::mem::take(&mut self.bytes));
-        let _surplus = stock.surplus();
+        stock.spare.push_back((std::mem::take(&mut self.bytes), Instant::now()));
+        let _surplus = stock.surplus(SOON);
         drop(stock);
     }
 }

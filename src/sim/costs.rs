@@ -82,6 +82,13 @@ fn measure() -> Result<String> {
         assert!(rig::settle(&service));
         Ok(())
     })?;
+    let more = create(b"more")?.ino;
+    row("write 1 GiB more", &|| {
+        (0..4 * LARGE)
+            .step_by(PIECE as usize)
+            .try_for_each(|offset| fs.write(more, offset, &piece, false))
+            .and_then(|()| store.sync())
+    })?;
     let mut twins = |what: &str| {
         let segments = store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)?;
         let twins: u64 = segments.iter().filter(|segment| segment.is_twin).map(|segment| segment.stored()).sum();
@@ -89,9 +96,10 @@ fn measure() -> Result<String> {
         table += &format!("\nThe second copy of the metadata is {share:.3}% of what is stored {what}.");
         Ok::<(), crate::base::error::Error>(())
     };
-    twins("for that file")?;
+    twins("for those files")?;
     fs.forget_all();
     fs.remove(Ino::ROOT, b"large", false)?;
+    fs.remove(Ino::ROOT, b"more", false)?;
     for number in 0..SMALL_FILES {
         fs.write(create(format!("file-{number}").as_bytes())?.ino, 0, &piece[..8 << 10], false)?;
     }

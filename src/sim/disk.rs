@@ -265,6 +265,10 @@ impl Backing for Disk {
         Ok(Probe { stamp, space })
     }
 
+    fn has_slow_syncs(&self) -> bool {
+        !self.threaded || self.state.lock().spins
+    }
+
     fn create(&self) -> io::Result<()> {
         self.reach(None, true).map(|_| ())
     }

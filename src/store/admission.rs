@@ -10,6 +10,8 @@ use crate::base::error::{Error, Result};
 use crate::meta::PAGE;
 
 const MAX_UNWRITTEN: usize = 3;
+/// Beyond a group, the drives need something to go on with when its sync ends.
+const MAX_WAITING: usize = GROUP + 1;
 
 /// What an operation is about to do.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,7 +43,7 @@ impl State {
     }
 
     fn has_a_backlog(&self) -> bool {
-        self.unwritten().count() > MAX_UNWRITTEN || self.waiting().count() > GROUP
+        self.unwritten().count() > MAX_UNWRITTEN || self.waiting().count() > MAX_WAITING
     }
 
     fn data_to_write(&self) -> u64 {

@@ -1,6 +1,6 @@
 //! From sealed data to segments, and the threads that do it.
 //!
-//! While the drives keep up, each segment is synced as it is written. Once programs have to wait for them, a group of
+//! While the drives keep up, each segment is synced as it is written. Once programs have to wait for spinning ones, a group of
 //! segments shares its syncs. Either way the data stays in memory until it is durable.
 
 use std::time::Duration;
@@ -62,8 +62,7 @@ impl Store {
         if state.is_group_due(end) {
             return self.sync_group(state).map(Some);
         }
-        // Requests to a far backing go side by side, and so their syncs do.
-        let shares_syncs = state.is_backed_up && !self.pool.members.has_remote();
+        let shares_syncs = state.is_backed_up && self.pool.members.gain_by_sharing_syncs();
         let is_next = |sealed: &&mut Sealed| {
             end.is_none_or(|end| sealed.start < end) && matches!(sealed.step(), Some(Step::Queued(_)))
         };

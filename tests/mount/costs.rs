@@ -95,6 +95,31 @@ fn listings_of_4_seconds_fail_no_drive_and_the_rebuild_ends() {
 }
 
 #[test]
+#[ignore = "needs strace"]
+fn on_drives_with_slow_syncs_a_long_write_shares_them_and_leaves_none_out() {
+    let rig = Rig::new(3, "");
+    let slow = "-e inject=fdatasync:delay_exit=5000 -e inject=fsync:delay_exit=500000";
+    let _strace =
+        mount_traced(&rig, &format!("-s0 -e trace=write,fsync,fdatasync,syncfs,renameat,renameat2 {slow}"), "rw");
+    trees::write_synced(&rig.mnt.join("file"), &trees::random(60 * MIB, 1)).unwrap();
+    let (expected, calls) = (rig.manifest(), calls(&rig));
+    let backing = rig.path("d1").display().to_string();
+    let calls: Vec<&String> = calls.iter().filter(|call| call.contains(&backing)).collect();
+    let mut shared = 0;
+    for (at, rename) in calls.iter().enumerate().filter(|(_, call)| call.contains(" renameat") && call.contains("-p\""))
+    {
+        let name = rename.split('"').nth(1).unwrap();
+        let is_a_sync = |call: &str| call.contains(" syncfs(") || (call.contains(" fdatasync(") && call.contains(name));
+        let last = calls[..at].iter().rfind(|call| is_a_sync(call) || call.contains(name));
+        assert!(last.is_some_and(|call| is_a_sync(call)), "{rename} follows {last:?}");
+        shared += 1;
+    }
+    assert!(shared >= 6, "{shared}");
+    rig.kill();
+    rig.check_without(&["d2"], &expected);
+}
+
+#[test]
 fn photos_that_arrive_one_by_one_are_merged_into_few_files() {
     let rig = Rig::new(6, "");
     rig.mount("");

@@ -270,6 +270,12 @@ impl Membership {
         self.table().locations().iter().any(|location| location.drive().backing().is_remote())
     }
 
+    /// Requests to a far backing go side by side, and so their syncs do. On fast drives, waiting for a group only costs time.
+    pub fn gain_by_sharing_syncs(&self) -> bool {
+        !self.has_remote()
+            && self.table().locations().iter().any(|location| location.drive().backing().has_slow_syncs())
+    }
+
     /// The members that can project their rows at the far end.
     pub fn computing(&self) -> Members {
         self.table().members_that(|health, handle| handle.drive.backing().computes() && !health.has_lied())

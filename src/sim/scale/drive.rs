@@ -138,6 +138,10 @@ impl Backing for LargeDisk {
         Ok(probe)
     }
 
+    fn has_slow_syncs(&self) -> bool {
+        self.disk.has_slow_syncs()
+    }
+
     fn create(&self) -> io::Result<()> {
         self.disk.create()
     }
