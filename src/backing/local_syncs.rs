@@ -15,8 +15,8 @@ use super::progress;
 pub const MANY_FILES: usize = 6;
 /// Those on which `syncfs` makes everything durable: ext4, XFS, Btrfs, F2FS and tmpfs. On FUSE it does nothing.
 const SYNCED_AS_A_WHOLE: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
-/// A drive writes this much well before it counts as stalled.
-const LITTLE_DIRTY_KIB: u64 = 192 << 10;
+/// So much of other programs' data keeps no `fsync` waiting for long.
+const LITTLE_DIRTY_KIB: u64 = 64 << 10;
 /// Half a turn of a platter.
 const SLOW_SYNC: Duration = Duration::from_millis(4);
 
@@ -87,9 +87,7 @@ pub fn sync_together(
         progress::note();
     }
     if at_once {
-        if is_background {
-            progress::expect_a_long_step();
-        }
+        progress::expect_a_long_step();
         fs::syncfs(top)?;
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! Time, and waiting for it to pass. All below the command line ask here, so that the simulator can put
 //! a virtual clock in the real one's place.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 #[cfg(feature = "harness")]
 use super::virtual_time;
@@ -12,7 +12,7 @@ mod virtual_time {
         None
     }
 
-    pub fn unix_time() -> Option<u64> {
+    pub fn time_of_day() -> Option<std::time::SystemTime> {
         None
     }
 
@@ -29,9 +29,13 @@ pub fn since(earlier: Instant) -> Duration {
     now().saturating_duration_since(earlier)
 }
 
+pub fn time_of_day() -> SystemTime {
+    virtual_time::time_of_day().unwrap_or_else(SystemTime::now)
+}
+
 /// Seconds since 1970.
 pub fn unix_time() -> u64 {
-    virtual_time::unix_time().unwrap_or_else(|| std::time::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs()))
+    time_of_day().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
 /// Then this thread is the only one, and must not wait for another.

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 /// In seconds since 1970.
 const START: u64 = 1_800_000_000;
@@ -13,6 +13,8 @@ struct Clock {
     /// By time, and then in the order in which they were set.
     events: BTreeMap<(Instant, u64), Box<dyn FnOnce()>>,
     events_set: u64,
+    /// How often the time of day has been asked for.
+    looks: u64,
 }
 
 thread_local! {
@@ -26,15 +28,19 @@ fn with<T>(work: impl FnOnce(&mut Clock) -> T) -> Option<T> {
 /// Puts this thread on a new virtual clock, for good.
 pub fn start() {
     let now = Instant::now();
-    drop(CLOCK.replace(Some(Clock { started: now, now, events: BTreeMap::new(), events_set: 0 })));
+    drop(CLOCK.replace(Some(Clock { started: now, now, events: BTreeMap::new(), events_set: 0, looks: 0 })));
 }
 
 pub fn now() -> Option<Instant> {
     with(|clock| clock.now)
 }
 
-pub fn unix_time() -> Option<u64> {
-    with(|clock| START + (clock.now - clock.started).as_secs())
+/// Each is later than the last, as on a real clock.
+pub fn time_of_day() -> Option<SystemTime> {
+    with(|clock| {
+        clock.looks += 1;
+        UNIX_EPOCH + Duration::from_secs(START) + (clock.now - clock.started) + Duration::from_nanos(clock.looks)
+    })
 }
 
 pub fn at(time: Instant, event: impl FnOnce() + 'static) {

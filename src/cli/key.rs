@@ -216,7 +216,7 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
     })?;
     if unlocked.keys.iter().zip(&reply.keys).any(|(before, after)| before.recovery && !after.recovery) {
         say(format_args!(
-            "It has taken the place of the recovery key. `regenfs key add --recovery --name paper {}` makes a new one.",
+            "It has taken the place of the recovery key. `regenfs key add --recovery --name NAME {}` makes a new one.",
             quoted_list(&args.dirs)
         ))?;
     }

@@ -53,6 +53,9 @@ impl LastSeen {
     /// Says whether the pool has been rolled back.
     pub fn check_and_follow(self, pool: &Pool, on_rollback: OnRollback) -> Result<bool> {
         let is_rolled_back = self.check(pool, on_rollback)?;
+        if let Some(seen) = self.settled.clone().filter(|_| is_rolled_back) {
+            self.write(&Settled { was_missed: true, ..seen });
+        }
         if !is_rolled_back || on_rollback == OnRollback::Accept {
             self.follow(pool);
         }

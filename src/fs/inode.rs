@@ -6,6 +6,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use rustix::io::Errno;
 
 use super::keys::{GLOBAL, Ino, Part, key};
+use crate::base::clock;
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::store::{Step, Txn};
@@ -23,7 +24,7 @@ pub struct Time {
 
 impl Time {
     pub fn now() -> Time {
-        SystemTime::now().into()
+        clock::time_of_day().into()
     }
 }
 

@@ -205,6 +205,10 @@ impl Pool {
     pub fn settled(&self) -> Settled {
         let table = self.members.table();
         let Root { settled, roster, .. } = table.newest_root();
-        Settled { commit: *settled, chain: self.keys().chain().up_to(*roster.sharing.epochs().start()) }
+        Settled {
+            commit: *settled,
+            chain: self.keys().chain().up_to(*roster.sharing.epochs().start()),
+            was_missed: false,
+        }
     }
 }

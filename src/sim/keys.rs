@@ -12,8 +12,8 @@ use super::run::{Outcome, Run, ensure};
 use crate::backing::Name;
 use crate::base::error::{Error, Result};
 use crate::crypto::{Passphrase, new_recovery_key};
-use crate::pool::{CommitId, Discovery, RootFile, Settings};
-use crate::service::KeyAction;
+use crate::pool::{Discovery, Label, RootFile, Settings};
+use crate::service::{Health, KeyAction};
 
 const MAX_KEYS: usize = 4;
 
@@ -59,9 +59,10 @@ impl Run {
             return self.repair();
         }
 
+        let was_whole = self.impaired.is_empty() && self.service.status().state == Health::Healthy;
         if self.rng.random() {
             self.change_a_key()?;
-            self.check_keys_from_k_disks()?;
+            self.check_keys_from_k_disks(was_whole)?;
             return self.check_keys(&self.disks, true);
         }
         let steps = [30, 60, 200][self.rng.random_range(0..3)];
@@ -73,37 +74,47 @@ impl Run {
             }
         }
         self.cut_the_power()?;
-        self.check_keys_from_k_disks()?;
+        self.check_keys_from_k_disks(was_whole)?;
         self.remount()?;
         self.check_keys(&self.disks, true)
     }
 
-    fn check_keys_from_k_disks(&mut self) -> Outcome {
-        self.k_up_to_date_disks().map_or(Ok(()), |some| self.check_keys(&some, false))
+    fn check_keys_from_k_disks(&mut self, was_whole: bool) -> Outcome {
+        self.k_up_to_date_disks(was_whole).map_or(Ok(()), |some| self.check_keys(&some, false))
     }
 
-    /// Of the active members that no fault has hit, and that hold the newest root of all, if there are so many.
-    fn k_up_to_date_disks(&mut self) -> Option<Vec<Arc<Disk>>> {
-        let (pool, roster) = (self.pool(), self.pool().members.roster());
-        let commit_of = |disk: &Arc<Disk>| -> Option<CommitId> {
+    /// Of the active members that no fault has hit, and that hold the newest root of all, if there are so many. In a pool that
+    /// was not whole, one may have taken that root and missed its label, and is then not up to date either.
+    fn k_up_to_date_disks(&mut self, was_whole: bool) -> Option<Vec<Arc<Disk>>> {
+        let pool = self.pool();
+        let root_of = |disk: &Arc<Disk>| {
             let files = &disk.state.lock().image.files;
-            Name::ROOTS
-                .iter()
-                .filter_map(|name| RootFile::open(pool.keys(), files.get(name)?))
-                .map(|file| file.root.commit)
-                .max()
+            let roots = Name::ROOTS.iter().filter_map(|name| RootFile::open(pool.keys(), files.get(name)?));
+            roots.map(|file| file.root).max_by_key(|root| root.commit)
         };
-        let newest = self.disks.iter().map(commit_of).max()?;
+        let newest = self.disks.iter().filter_map(root_of).max_by_key(|root| root.commit)?;
+        let (commit, roster) = (newest.commit, &newest.roster);
+        let has_the_label = |disk: &Arc<Disk>| {
+            let files = &disk.state.lock().image.files;
+            let mut shares = Name::LABELS.iter().filter_map(|name| Label::parse(files.get(name)?)?.body.ok()?.share);
+            shares.any(|share| share.number == roster.sharing.number)
+        };
         let is_active = |disk: &Arc<Disk>| {
             pool.members.member_at(disk.path().as_ref()).is_ok_and(|member| roster.active().contains(member))
         };
-        let current: Vec<Arc<Disk>> = self
-            .disks
-            .iter()
-            .filter(|disk| is_active(disk) && !self.impaired.contains(&disk.number) && commit_of(disk) == newest)
-            .cloned()
-            .collect();
+        let is_up_to_date = |disk: &&Arc<Disk>| {
+            is_active(disk)
+                && !self.impaired.contains(&disk.number)
+                && root_of(disk).is_some_and(|root| root.commit == commit)
+                && (was_whole || has_the_label(disk))
+        };
+        let current: Vec<Arc<Disk>> = self.disks.iter().filter(is_up_to_date).cloned().collect();
         let count = usize::from(roster.sharing.threshold).max(self.settings.liars + 1);
+        self.note(format_args!(
+            "{count} of {} disks open the pool, where the mount thinks {}",
+            current.len(),
+            pool.members.roster().sharing.threshold
+        ));
         (current.len() >= count).then(|| current.sample(&mut self.rng, count).cloned().collect())
     }
 

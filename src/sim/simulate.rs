@@ -24,7 +24,9 @@ pub fn simulate_with(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
     }
     let ending = if run.rng.random_bool(0.3) { run.end_in_ruins() } else { run.end_whole() };
     ending.map_err(|problem| format!("seed {seed}, at the end: {problem}"))?;
-    Ok(run.disks.iter().fold(0, |digest, disk| digest.rotate_left(7) ^ disk.state.lock().trace))
+    // A length that differs anywhere shifts all random bytes after it.
+    let start = u64::from_le_bytes(run.entropy.array());
+    Ok(run.disks.iter().fold(start, |digest, disk| digest.rotate_left(7) ^ disk.state.lock().trace))
 }
 
 fn step(run: &mut Run) -> Outcome {

@@ -98,7 +98,7 @@ fn listings_of_4_seconds_fail_no_drive_and_the_rebuild_ends() {
 #[ignore = "needs strace"]
 fn on_drives_with_slow_syncs_a_long_write_shares_them_and_leaves_none_out() {
     let rig = Rig::new(3, "");
-    let slow = "-e inject=fdatasync:delay_exit=5000 -e inject=fsync:delay_exit=500000";
+    let slow = "-e inject=fdatasync:delay_exit=5000 -e inject=fsync:delay_exit=1200000";
     let _strace =
         mount_traced(&rig, &format!("-s0 -e trace=write,fsync,fdatasync,syncfs,renameat,renameat2 {slow}"), "rw");
     trees::write_synced(&rig.mnt.join("file"), &trees::random(60 * MIB, 1)).unwrap();
@@ -112,6 +112,7 @@ fn on_drives_with_slow_syncs_a_long_write_shares_them_and_leaves_none_out() {
         let is_a_sync = |call: &str| call.contains(" syncfs(") || (call.contains(" fdatasync(") && call.contains(name));
         let last = calls[..at].iter().rfind(|call| is_a_sync(call) || call.contains(name));
         assert!(last.is_some_and(|call| is_a_sync(call)), "{rename} follows {last:?}");
+        assert!(calls[at..].iter().any(|call| call.contains(" fsync(") && call.contains("/part-")), "{rename}");
         shared += 1;
     }
     assert!(shared >= 6, "{shared}");

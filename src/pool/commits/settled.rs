@@ -11,6 +11,8 @@ pub struct Settled {
     pub commit: CommitId,
     /// Up to a key that the pool had then.
     pub chain: Chain,
+    /// The pool has been seen without it, so growing too old to tell does not bring it back.
+    pub was_missed: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,9 +26,11 @@ pub enum Descent {
 impl Settled {
     /// `chain` reaches at least to the key of `root`.
     pub(in crate::pool) fn descent_of(&self, root: &Root, chain: &Chain) -> Descent {
+        let descends =
+            if self.was_missed { root.surely_descends_from(self.commit) } else { root.descends_from(self.commit) };
         if chain.competes_with(&self.chain) {
             Descent::RivalKey
-        } else if root.descends_from(self.commit) && root.roster.sharing.epoch() >= self.chain.epoch() {
+        } else if descends && root.roster.sharing.epoch() >= self.chain.epoch() {
             Descent::Follows
         } else {
             Descent::RolledBack

@@ -257,7 +257,7 @@ impl Commits {
         drop(state);
         self.context.keys.trust_from(*epochs.start());
         if let Some(listener) = self.listener.get() {
-            listener(Settled { commit, chain: self.context.keys.chain().up_to(*epochs.end()) });
+            listener(Settled { commit, chain: self.context.keys.chain().up_to(*epochs.end()), was_missed: false });
         }
         Ok(())
     }

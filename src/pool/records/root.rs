@@ -96,9 +96,14 @@ pub struct Root {
 
 impl Root {
     pub fn descends_from(&self, commit: CommitId) -> bool {
-        let covers = |last: &CommitId| last.term == commit.term && last.generation >= commit.generation;
         let forgotten = self.lineage.len() >= LINEAGE && self.lineage.iter().all(|known| known.term > commit.term);
-        covers(&self.commit) || self.lineage.iter().any(covers) || forgotten
+        self.surely_descends_from(commit) || forgotten
+    }
+
+    /// Not if that commit is too long ago to tell.
+    pub fn surely_descends_from(&self, commit: CommitId) -> bool {
+        let covers = |last: &CommitId| last.term == commit.term && last.generation >= commit.generation;
+        covers(&self.commit) || self.lineage.iter().any(covers)
     }
 
     /// The lineage of a commit in a later term.

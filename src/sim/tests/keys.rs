@@ -7,7 +7,7 @@ use crate::backing::Name;
 use crate::base::error::{Error, Result};
 use crate::base::set::Small;
 use crate::crypto::{Entropy, KeyEpoch, Keyring, NewKey, Recipient, SecretKey};
-use crate::pool::{Body, Descent, Format, Label, MemberId, Pool, RootFile, Roster, Settings, Stripe};
+use crate::pool::{Body, Descent, Format, Label, MemberId, Pool, RootFile, Roster, Settings, Settled, Stripe};
 use crate::service::{Health, KeyAction, Service};
 use crate::sim::disk::Disk;
 use crate::sim::rig;
@@ -242,4 +242,19 @@ fn a_power_cut_during_a_rotation_leaves_a_pool_that_opens_and_finishes_it() {
             return assert!(steps > 20 && status.key_epoch == 1);
         }
     }
+}
+
+#[test]
+fn a_rollback_that_has_been_seen_is_not_forgotten_after_many_mounts() {
+    let (disks, service) = pool(plain(3), 64);
+    let old = copy_of(&disks);
+    make(service.fs(), "later", b"").and_then(|_| service.flush()).unwrap();
+    make(service.fs(), "last", b"").and_then(|_| service.flush()).unwrap();
+    let seen = Settled { was_missed: true, ..service.fs().pool().settled() };
+    for _ in 0..70 {
+        let service = rig::open_by_default(&old).unwrap();
+        assert_eq!(service.fs().pool().descent_from(&seen), Descent::RolledBack);
+        service.fs().store().commit().unwrap();
+    }
+    assert_eq!(reopen(&disks).fs().pool().descent_from(&seen), Descent::Follows);
 }
