@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use crate::interleaved;
@@ -15,8 +15,8 @@ use crate::work::{self, LARGE};
 const DELAY: Duration = Duration::from_millis(30);
 const FILES: usize = 300;
 const KEYS: &str = "AWS_ACCESS_KEY_ID=bench AWS_SECRET_ACCESS_KEY=bench AWS_EC2_METADATA_DISABLED=true";
-/// The first line of each that is for an object, and not for a listing.
-static GETS: Mutex<Vec<String>> = Mutex::new(Vec::new());
+/// Those of objects, and not of listings.
+static GETS: AtomicUsize = AtomicUsize::new(0);
 
 struct Server(Child);
 
@@ -75,9 +75,7 @@ fn pass_on(mut client: TcpStream, port: u16) -> std::io::Result<()> {
             String::from_utf8_lossy(chunk[..count.min(500)].split(|&byte| byte == b'\r').next().unwrap_or_default())
                 .into_owned();
         if line.ends_with(" HTTP/1.1") {
-            if line.starts_with("GET ") && !line.contains("prefix=") {
-                GETS.lock().unwrap().push(line);
-            }
+            GETS.fetch_add(usize::from(line.starts_with("GET ") && !line.contains("prefix=")), Ordering::Relaxed);
             std::thread::sleep(DELAY);
         }
         server.write_all(&chunk[..count])?;
@@ -95,8 +93,8 @@ fn start_proxy(port: u16) -> u16 {
 
 /// MB/s, and the GETs.
 fn read(subject: &Subject) -> [f64; 2] {
-    GETS.lock().unwrap().clear();
-    [work::read_large(subject), GETS.lock().unwrap().len() as f64]
+    GETS.store(0, Ordering::Relaxed);
+    [work::read_large(subject), GETS.load(Ordering::Relaxed) as f64]
 }
 
 pub fn buckets(top: &Path) {
@@ -151,15 +149,14 @@ pub fn buckets(top: &Path) {
         .iter()
         .enumerate()
         .for_each(|(row, name)| println!("| {name} | {:.2} | {:.2} |", figures[0][row], figures[1][row]));
-    let cached = subject(1, "--cache-dir cache");
+    sh(top, ": >mode");
+    // A mount for writing would also merge the young pool's short segments, and read those.
+    let cached = subject(1, "--cache-dir cache $(cat ../mode)");
     work::write_large(&cached, 4 * LARGE);
+    sh(top, "echo --read-only >mode");
     for time in ["first", "second"] {
         cached.remount();
         let [speed, gets] = read(&cached);
-        let is_a_look = |line: &&String| ["/label", "/root"].iter().any(|name| line.contains(name));
-        let looks = GETS.lock().unwrap().iter().take(gets as usize).filter(is_a_look).count();
-        println!(
-            "with --cache-dir, the {time} read: {speed:.0} MB/s, {gets} GETs, of which {looks} were for labels and roots"
-        );
+        println!("with --cache-dir, the {time} read: {speed:.0} MB/s, {gets} GETs");
     }
 }

@@ -47,6 +47,17 @@ impl Stock {
     }
 }
 
+/// Has it give large blocks back at once. Left to itself it learns to keep them, and the process grows by a third.
+pub fn tune_the_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (option, value) in
+        [(libc::M_ARENA_MAX, 2), (libc::M_MMAP_THRESHOLD, 512 << 10), (libc::M_TRIM_THRESHOLD, 8 << 20)]
+    {
+        // SAFETY: it takes plain numbers, and its callers have no other thread at work.
+        unsafe { libc::mallopt(option, value) };
+    }
+}
+
 pub struct Buffer {
     bytes: Vec<u8>,
     len: usize,

@@ -12,6 +12,7 @@ use std::sync::OnceLock;
 
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 
+use crate::base::buffer::tune_the_allocator;
 use crate::base::error::{Context, Error, Result};
 
 /// The descriptors beyond the standard three that our caller left open. One may hold a lock of his.
@@ -52,13 +53,7 @@ pub fn harden() {
     let _ = process::setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
     let most = process::getrlimit(Resource::Nofile).maximum;
     let _ = process::setrlimit(Resource::Nofile, Rlimit { current: most.map(|most| most.min(1 << 16)), maximum: most });
-    #[cfg(target_env = "gnu")]
-    for (option, value) in
-        [(libc::M_ARENA_MAX, 2), (libc::M_MMAP_THRESHOLD, 512 << 10), (libc::M_TRIM_THRESHOLD, 8 << 20)]
-    {
-        // SAFETY: it takes plain numbers, and no other thread runs yet.
-        unsafe { libc::mallopt(option, value) };
-    }
+    tune_the_allocator();
 }
 
 pub enum Fork {

@@ -319,6 +319,11 @@ impl Backing for Disk {
         self.take_real_time(0, 0, syncs_to_publish(ids.len()));
         let mut state = self.reach(Some(expected), true)?;
         self.mechanics.lock().publish(ids.len());
+        if ids.iter().any(|id| !state.staged.contains_key(id)) {
+            // As a local backing does, which finds that out before it renames any.
+            ids.iter().for_each(|id| _ = state.staged.remove(id));
+            return Err(backing::moved());
+        }
         ids.iter().try_for_each(|id| {
             let bytes = state.staged.remove(id).ok_or_else(backing::moved)?;
             state.write(Name::Shard(*id), bytes)

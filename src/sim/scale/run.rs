@@ -4,12 +4,13 @@ use std::path::Path;
 
 use super::build::Shape;
 use super::measure::Bench;
-use crate::base::buffer::Buffer;
+use crate::base::buffer::{Buffer, tune_the_allocator};
 use crate::base::error::{Context, Error, Result};
 
 /// Named figures for a pool of 4 million segments and 10 million files, divided by `divisor`. It keeps files in `top`.
 pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
     let shape = Shape { segments: 4_000_000 / divisor, files: 10_000_000 / divisor, large: 80_000 / divisor };
+    tune_the_allocator();
     let run = || {
         let mut bench = Bench::build(top, shape)?;
         forget_peak_memory()?;

@@ -10,7 +10,6 @@ use crate::fs::Ino;
 use crate::service::{Health, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::disk::Disk;
-use crate::sim::rig;
 
 fn staged_bytes(disk: &Disk) -> u64 {
     let state = disk.state.lock();
@@ -52,10 +51,9 @@ fn a_group_that_most_drives_lose_before_its_sync_is_written_again() {
     lose_power(&disks[..4]);
     assert!(read_all(service.fs(), ino) == all);
     service.fs().store().sync().unwrap();
-    let copies = copy_of(&disks);
-    lose_power(&copies);
-    assert!(read_all(reopen(&copies).fs(), ino) == all);
-    assert!(rig::settle(&service) && disks.iter().all(|disk| staged_bytes(disk) == 0));
+    assert!(disks.iter().all(|disk| staged_bytes(disk) == 0));
+    lose_power(&disks);
+    assert!(read_all(reopen(&disks).fs(), ino) == all);
 }
 
 #[test]
