@@ -36,6 +36,8 @@ pub struct State {
     staged: BTreeMap<SegmentId, Vec<u8>>,
     /// As a bucket does.
     pub cannot_append: bool,
+    /// Programs then share no syncs.
+    pub has_quick_syncs: bool,
     /// Changes when something else replaces the contents.
     pub directory: u64,
     pub root_writes: u64,
@@ -266,7 +268,8 @@ impl Backing for Disk {
     }
 
     fn has_slow_syncs(&self) -> bool {
-        !self.threaded || self.state.lock().spins
+        let state = self.state.lock();
+        if self.threaded { state.spins } else { !state.has_quick_syncs }
     }
 
     fn create(&self) -> io::Result<()> {

@@ -226,6 +226,7 @@ impl Run {
         }
         let old = self.disks.choose(&mut self.rng).map(|disk| disk.path()).unwrap_or_default();
         let new = Disk::new(self.disks.len(), self.disks[0].state.lock().size);
+        new.state.lock().has_quick_syncs = self.disks[0].state.lock().has_quick_syncs;
         self.disks.extend((choice < 2).then(|| new.clone()));
         let outcome = match choice {
             0 => service.add(rig::given(&new), self.rng.random_bool(0.3)),

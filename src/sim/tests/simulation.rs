@@ -40,6 +40,15 @@ fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
     }
 }
 
+/// On drives with slow syncs, a burst leaves its shards staged, where no sweep sees them.
+#[test]
+fn the_simulator_catches_a_sweep_of_uncommitted_segments() {
+    sabotage::ACTIVE.set(Some(Bug::SweepsUncommittedSegments));
+    assert_caught("SweepsUncommittedSegments", |seed| {
+        simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true))
+    });
+}
+
 macro_rules! catches {
     ($($test:ident: $bug:ident,)*) => {$(
         #[test]
@@ -57,7 +66,6 @@ catches! {
     the_simulator_catches_a_log_record_that_is_acknowledged_too_soon: AcknowledgesAPartialLogRecord,
     the_simulator_catches_a_superseded_mount_that_writes_to_the_log: LogsWithoutAFence,
     the_simulator_catches_shared_data_without_its_reference: SharesWithoutAReference,
-    the_simulator_catches_a_sweep_of_uncommitted_segments: SweepsUncommittedSegments,
     the_simulator_catches_dead_space_that_is_never_given_back: NeverCompacts,
     the_simulator_catches_a_needless_enospc: IsFullWithoutReclaiming,
     the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError,
