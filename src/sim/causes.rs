@@ -1,8 +1,11 @@
 //! An error is allowed only where the simulator can name its cause. The cause is worked out from what
 //! was done to the disks, and not from what the pool believes.
 
+use super::disk::Disk;
 use super::run::{Emergency, Outcome, Run};
+use crate::backing::{Name, SegmentId};
 use crate::base::error::Error;
+use crate::pool::Descriptor;
 use crate::pool::reserve_of;
 
 /// For both copies of the pages and the head, and the padding of short segments.
@@ -25,9 +28,37 @@ impl Run {
     /// Fails if there is an `error` without a cause. `growth` is what the operation would have added.
     pub fn explain(&self, what: &str, growth: Option<u64>, error: Option<Error>) -> Outcome {
         let Some(error) = error else { return Ok(()) };
-        let cause = self.cause_of(&error, growth).ok_or_else(|| format!("{what} failed for no reason: {error:?}"))?;
+        let cause = self
+            .cause_of(&error, growth)
+            .ok_or_else(|| format!("{what} failed for no reason: {error:?}{}", self.short_segments()))?;
         self.note(format_args!("    {what} failed: {cause:?}"));
         Ok(())
+    }
+
+    /// Those of the last commit, each with its disks that no fault has hit.
+    fn segments_on_sound_disks(&self) -> Vec<(Descriptor, Vec<&Disk>)> {
+        let (roster, view) = (self.pool().members.roster(), self.service.fs().store().commit_view());
+        let with_disks = |segment: Descriptor| {
+            let paths: Vec<_> =
+                segment.members().iter().filter_map(|member| Some(roster.members.get(&member)?.place.path())).collect();
+            let is_sound = |disk: &&Disk| paths.contains(&disk.path().into()) && !self.impaired.contains(&disk.number);
+            let disks = self.disks.iter().map(|disk| &**disk).filter(is_sound).collect();
+            (segment, disks)
+        };
+        view.segments(SegmentId::FIRST, None, usize::MAX).unwrap_or_default().into_iter().map(with_disks).collect()
+    }
+
+    /// A line for each shard that a disk without a fault lacks.
+    fn short_segments(&self) -> String {
+        let mut lines = String::new();
+        for (segment, disks) in self.segments_on_sound_disks() {
+            for disk in
+                disks.iter().filter(|disk| !disk.state.lock().image.files.contains_key(&Name::Shard(segment.id)))
+            {
+                lines += &format!("\n  disk {} lacks {:?}, in {}", disk.number, segment.id, segment.params);
+            }
+        }
+        lines
     }
 
     fn cause_of(&self, error: &Error, growth: Option<u64>) -> Option<Cause> {

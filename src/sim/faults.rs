@@ -77,6 +77,7 @@ impl Run {
             let _ = victim.and_then(|victim| super::forge::forge(self.service.fs().store(), victim, &self.entropy));
         }
         self.impaired.insert(number);
+        self.note_an_unclaimed_term();
         self.amnesia |= matches!(kind, Fault::OldCopy | Fault::Emptied | Fault::Rot);
         let mut state = disk.state.lock();
         match kind {
@@ -101,6 +102,12 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    /// A real mount claims its term at once, and reads the log again for that. If the disks that lack a torn record have gone by
+    /// then, it may have been acknowledged.
+    fn note_an_unclaimed_term(&mut self) {
+        self.opened_blind |= !self.pool().commits.may_delete();
     }
 
     /// Drives that have to spin up may delay work and miss writes, but must fail nothing.
@@ -139,6 +146,7 @@ impl Run {
         let count = self.rng.random_range(1..=self.disks.len());
         self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
         (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
+        self.note_an_unclaimed_term();
         (0..8).try_for_each(|_| self.work())?;
         self.verify()?;
         let is_asleep = |disk: &Arc<Disk>| disk.state.lock().absent && disk.mechanics.lock().is_spun_down;

@@ -106,13 +106,18 @@ impl Store {
     }
 
     pub(super) fn commit_with(&self, _committing: &MutexGuard<()>, snapshots: Option<&SnapshotChange>) -> Result<()> {
+        self.until_durable(|| self.commit_once(snapshots))
+    }
+
+    /// A write may be the first to meet a backing that has gone. The next attempt then takes others.
+    pub(super) fn until_durable<T>(&self, attempt: impl Fn() -> Result<T>) -> Result<T> {
         for _ in 1..ATTEMPTS {
-            match self.commit_once(snapshots) {
+            match attempt() {
                 Err(Error::NotDurable) => self.pool.members.glance_if_unsure(),
                 outcome => return outcome,
             }
         }
-        self.commit_once(snapshots)
+        attempt()
     }
 
     fn commit_once(&self, snapshots: Option<&SnapshotChange>) -> Result<()> {

@@ -128,6 +128,12 @@ impl Store {
     }
 
     pub(super) fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
+        let copied = self.until_durable(|| self.copy_live_bytes(victims))?;
+        self.commit().map(|()| copied)
+    }
+
+    /// Says whether there were any.
+    fn copy_live_bytes(&self, victims: &[SegmentId]) -> Result<bool> {
         let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self), false);
         let outcome = victims.iter().try_for_each(|&id| {
             // A twin goes with its first, and what is lost cannot be copied.
@@ -145,8 +151,7 @@ impl Store {
             }
         });
         drop(view);
-        copier.finish(outcome)?;
-        self.commit().map(|()| copied)
+        copier.finish(outcome).map(|()| copied)
     }
 }
 

@@ -170,6 +170,7 @@ impl Segments {
     }
 
     pub(super) fn note_failure(&self, shard: NewShard, error: &io::Error) {
+        log::debug!("{:?} has not taken its shard of {:?}: {error}", shard.member, shard.id);
         if backing::is_full(error) {
             self.members().table().spend(shard.location, u64::MAX);
         } else {

@@ -6,13 +6,15 @@ use std::time::Duration;
 use super::fixtures::*;
 use crate::backing::{Name, PATIENCE};
 use crate::base::clock;
-use crate::code::Request;
+use crate::code::{Params, Request};
+use crate::crypto::Entropy;
 use crate::pool::Cursor;
 use crate::service::{Health, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::disk::Disk;
 use crate::sim::mechanics::SPIN_UP;
 use crate::sim::rig;
+use crate::store::Urgency;
 
 /// For `time`, of which enough has then passed for the pool to know.
 fn hang(service: &Service, disks: &[Arc<Disk>], time: Duration) {
@@ -141,5 +143,21 @@ fn a_write_is_not_refused_on_an_old_figure_of_a_drive_that_hangs() {
         disks[0].state.lock().size = 16 * MIB as u64;
         hang(&service, &disks[..1], Duration::from_secs(seconds));
         service.fs().write(ino, 0, &vec![7; 4 * MIB], false).unwrap();
+    }
+}
+
+#[test]
+fn a_compaction_that_is_the_first_to_meet_an_unplugged_drive_takes_others() {
+    let disks: Vec<Arc<Disk>> = (0..4).map(|number| Disk::new(number, 64 << 20)).collect();
+    rig::create(&disks, 0, Params::MIRROR, &Entropy::seeded(1)).unwrap();
+    for unplugged in 0..disks.len() {
+        let disks = copy_of(&disks);
+        let service = rig::open_by_default(&disks).unwrap();
+        let (fs, bytes) = (service.fs(), noise(MIB / 2, 1));
+        let kept = make(fs, "kept", &bytes).unwrap();
+        make(fs, "gone", &bytes).and_then(|_| fs.store().commit()).unwrap();
+        delete(fs, "gone").and_then(|()| fs.store().commit()).unwrap();
+        disks[unplugged].state.lock().absent = true;
+        assert!(fs.store().compact(Urgency::Tight).unwrap() && read_all(fs, kept) == bytes);
     }
 }
