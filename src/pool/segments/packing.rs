@@ -15,7 +15,7 @@ const FRAME: usize = 16 << 10;
 const SAMPLES: usize = 16;
 const SAMPLE: usize = 32;
 /// Random bytes have fewer different ones in a sample about once in two hundred times.
-const VARIED: u32 = 27;
+const VARIED: usize = 27;
 /// A segment is packed if that saves one byte in so many.
 const LEAST_SAVING: usize = 64;
 
@@ -23,15 +23,18 @@ thread_local! {
     static UNPACKER: RefCell<Decompressor<'static>> = RefCell::default();
 }
 
-/// Whether an eighth of it looks less than random. That takes a fiftieth of the time that trying would.
+/// Whether an eighth of it looks less than random. That takes far less time than trying would.
 fn may_shrink(frame: &[u8]) -> bool {
-    let is_plain = |stretch: &[u8]| {
-        let mut seen = [0u64; 4];
-        stretch.iter().take(SAMPLE).for_each(|&byte| seen[usize::from(byte >> 6)] |= 1 << (byte & 63));
-        seen.iter().map(|bits| bits.count_ones()).sum::<u32>() < VARIED
-    };
-    frame.chunks(FRAME / SAMPLES).filter(|stretch| is_plain(stretch)).count() * 8
-        >= frame.len().div_ceil(FRAME / SAMPLES)
+    let stretches = frame.chunks(FRAME / SAMPLES);
+    // The samples are seldom in the cache, and this fetches them side by side.
+    std::hint::black_box(stretches.clone().fold(0, |sum, stretch| sum ^ stretch[0]));
+    // For each value, the last sample that had it.
+    let (mut seen_in, mut plain) = ([0u8; 256], 0);
+    for (number, stretch) in (1..).zip(stretches.clone()) {
+        let is_new = |&&byte: &&u8| std::mem::replace(&mut seen_in[usize::from(byte)], number) != number;
+        plain += usize::from(stretch.iter().take(SAMPLE).filter(is_new).count() < VARIED);
+    }
+    plain * 8 >= stretches.len()
 }
 
 /// The payload for `contents`. `None` if that saves next to nothing.
