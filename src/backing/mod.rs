@@ -33,7 +33,6 @@ pub use interface::{
     Stamp, fill, is_full, is_moved, moved, parts,
 };
 pub use local::Local;
-#[cfg(feature = "harness")]
 pub use local_syncs::MANY_FILES;
 pub use names::{Contents, Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir};
 pub use ssh::{serve, unescape};
