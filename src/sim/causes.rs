@@ -5,8 +5,7 @@ use super::disk::Disk;
 use super::run::{Emergency, Outcome, Run};
 use crate::backing::{Name, SegmentId};
 use crate::base::error::Error;
-use crate::pool::Descriptor;
-use crate::pool::reserve_of;
+use crate::pool::{Descriptor, reserve_of};
 
 /// For both copies of the pages and the head, and the padding of short segments.
 const METADATA: u64 = 200 << 10;

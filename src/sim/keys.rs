@@ -110,11 +110,6 @@ impl Run {
         };
         let current: Vec<Arc<Disk>> = self.disks.iter().filter(is_up_to_date).cloned().collect();
         let count = usize::from(roster.sharing.threshold).max(self.settings.liars + 1);
-        self.note(format_args!(
-            "{count} of {} disks open the pool, where the mount thinks {}",
-            current.len(),
-            pool.members.roster().sharing.threshold
-        ));
         (current.len() >= count).then(|| current.sample(&mut self.rng, count).cloned().collect())
     }
 
