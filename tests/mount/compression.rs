@@ -55,5 +55,5 @@ fn a_cache_that_is_full_or_gone_costs_only_speed_and_one_in_the_wrong_place_is_r
         assert_eq!(rig.manifest(), expected);
         rig.unmount();
     }
-    assert!(trees::bytes_in(&rig.path("small")) > 0);
+    rig.sh("find small -name '*.meta' -size +0").says(".meta");
 }

@@ -23,6 +23,8 @@ struct Files {
     /// The bytes that each takes, by whether it is metadata.
     kinds: [LruCache<SegmentId, u64>; 2],
     bytes: u64,
+    /// What the writes that are under way may add, by whether it is metadata.
+    promised: [u64; 2],
 }
 
 pub struct CacheDir {
@@ -54,7 +56,8 @@ fn make_directory(path: &Path) -> io::Result<()> {
 impl CacheDir {
     /// Takes over what an earlier mount has left in `path`.
     pub fn new(path: PathBuf, bound: u64) -> io::Result<CacheDir> {
-        let files = Mutex::new(Files { kinds: [LruCache::unbounded(), LruCache::unbounded()], bytes: 0 });
+        let files =
+            Mutex::new(Files { kinds: [LruCache::unbounded(), LruCache::unbounded()], bytes: 0, promised: [0; 2] });
         make_directory(&path)?;
         let cache = CacheDir { device: path.metadata()?.dev(), path, bound, files };
         let known = |entry: std::fs::DirEntry| Some((entry.metadata().ok()?, parse(entry.file_name().to_str()?)?));
@@ -112,25 +115,44 @@ impl CacheDir {
         [false, true].into_iter().for_each(|is_metadata| self.delete(files, id, is_metadata));
     }
 
-    pub(super) fn write(&self, id: SegmentId, is_metadata: bool, offset: u64, bytes: &[u8]) {
-        let (needed, mut files) = (bytes.len() as u64 + SLACK, self.files.lock());
-        while files.bytes + needed > self.bound {
-            if needed > self.bound || !self.evict(&mut files, is_metadata) {
-                return;
+    /// Says whether `needed` more bytes fit the bound, once others have made way.
+    fn make_room(&self, files: &mut Files, is_metadata: bool, needed: u64) -> bool {
+        while files.bytes + files.promised.iter().sum::<u64>() + needed > self.bound {
+            let is_full_without_new_data = files.bytes + files.promised[1] + needed > self.bound;
+            if needed > self.bound || !self.evict(files, is_metadata && is_full_without_new_data) {
+                return false;
             }
         }
-        files.bytes += needed;
+        true
+    }
+
+    pub(super) fn write(&self, id: SegmentId, is_metadata: bool, offset: u64, bytes: &[u8]) {
+        let (kind, needed, mut files) = (usize::from(is_metadata), bytes.len() as u64 + SLACK, self.files.lock());
+        if !self.make_room(&mut files, is_metadata, needed) {
+            return;
+        }
+        files.promised[kind] += needed;
         drop(files);
         let path = self.path_of(id, is_metadata);
         let file = open(&path, true).or_else(|_| self.make_again().and_then(|()| open(&path, true)));
-        let written = file.and_then(|file| file.write_all_at(bytes, offset).and_then(|()| file.metadata()));
+        // The drive may fill before the bound does, also with data that is still being written. So only data makes way.
+        let makes_way = |error: &io::Error| backing::is_full(error) && self.evict(&mut self.files.lock(), false);
+        let written = file.and_then(|file| {
+            while let Err(error) = file.write_all_at(bytes, offset) {
+                match (is_metadata, makes_way(&error)) {
+                    (true, true) => {}
+                    // What it held before is still good.
+                    (true, false) if backing::is_full(&error) => break,
+                    _ => return Err(error),
+                }
+            }
+            file.metadata()
+        });
         let files = &mut *self.files.lock();
-        files.bytes -= needed;
+        files.promised[kind] -= needed;
         self.note(files, id, is_metadata, written.as_ref().map_or(0, |file| file.blocks() * 512));
-        if let Err(error) = written {
+        if written.is_err() {
             self.delete(files, id, is_metadata);
-            // So that the next one fits.
-            let _ = backing::is_full(&error) && self.evict(files, is_metadata);
         }
     }
 }
