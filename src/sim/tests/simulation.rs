@@ -22,11 +22,11 @@ fn a_seed_always_gives_the_same_run() {
     assert_ne!(simulate(0), simulate(1));
 }
 
-/// Fails unless one of the seeds that every run of the tests uses catches it.
-fn assert_caught(bug: &str, run: impl Fn(u64) -> Result<u64, String>) {
-    let caught = (0..SEEDS).find_map(|seed| Some((seed, run(seed).err()?)));
+/// Fails unless one of the seeds that every run of the tests uses catches it. Starting at `likely` only saves time.
+fn assert_caught(bug: &str, likely: u64, run: impl Fn(u64) -> Result<u64, String>) {
+    let caught = (likely..SEEDS).chain(0..likely).find_map(|seed| Some((seed, run(seed).err()?)));
     let (seed, problem) = caught.unwrap_or_else(|| panic!("{bug} goes unnoticed"));
-    println!("{bug} takes {} seeds: {}", seed + 1, problem.lines().next().unwrap_or_default());
+    println!("seed {seed} catches {bug}: {}", problem.lines().next().unwrap_or_default());
 }
 
 #[test]
@@ -34,7 +34,7 @@ fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
     let skipped: [fn(Name) -> bool; 3] =
         [|name| matches!(name, Name::Shard(_)), |name| matches!(name, Name::Root(_)), Name::is_log];
     for (files, skips_sync) in ["shards", "roots", "the log"].into_iter().zip(skipped) {
-        assert_caught(&format!("not syncing {files}"), |seed| {
+        assert_caught(&format!("not syncing {files}"), 0, |seed| {
             simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().skips_sync = Some(skips_sync)))
         });
     }
@@ -44,33 +44,33 @@ fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
 #[test]
 fn the_simulator_catches_a_sweep_of_uncommitted_segments() {
     sabotage::ACTIVE.set(Some(Bug::SweepsUncommittedSegments));
-    assert_caught("SweepsUncommittedSegments", |seed| {
+    assert_caught("SweepsUncommittedSegments", 36, |seed| {
         simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true))
     });
 }
 
 macro_rules! catches {
-    ($($test:ident: $bug:ident,)*) => {$(
+    ($($test:ident: $bug:ident at $likely:literal,)*) => {$(
         #[test]
         fn $test() {
             sabotage::ACTIVE.set(Some(Bug::$bug));
-            assert_caught(stringify!($bug), simulate);
+            assert_caught(stringify!($bug), $likely, simulate);
         }
     )*};
 }
 
 catches! {
-    the_simulator_catches_a_missing_tag_check: AcceptsAnyTag,
-    the_simulator_catches_a_quorum_of_half: TakesHalfForAQuorum,
-    the_simulator_catches_freeing_before_the_commit: FreesBeforeTheCommit,
-    the_simulator_catches_a_log_record_that_is_acknowledged_too_soon: AcknowledgesAPartialLogRecord,
-    the_simulator_catches_a_superseded_mount_that_writes_to_the_log: LogsWithoutAFence,
-    the_simulator_catches_shared_data_without_its_reference: SharesWithoutAReference,
-    the_simulator_catches_dead_space_that_is_never_given_back: NeverCompacts,
-    the_simulator_catches_a_needless_enospc: IsFullWithoutReclaiming,
-    the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError,
-    the_simulator_catches_an_fsync_that_one_stalled_drive_fails: FailsWithOneDriveStalled,
-    the_simulator_catches_freeing_what_a_snapshot_holds: FreesWhatASnapshotHolds,
+    the_simulator_catches_a_missing_tag_check: AcceptsAnyTag at 63,
+    the_simulator_catches_a_quorum_of_half: TakesHalfForAQuorum at 0,
+    the_simulator_catches_freeing_before_the_commit: FreesBeforeTheCommit at 0,
+    the_simulator_catches_a_log_record_that_is_acknowledged_too_soon: AcknowledgesAPartialLogRecord at 0,
+    the_simulator_catches_a_superseded_mount_that_writes_to_the_log: LogsWithoutAFence at 0,
+    the_simulator_catches_shared_data_without_its_reference: SharesWithoutAReference at 0,
+    the_simulator_catches_dead_space_that_is_never_given_back: NeverCompacts at 49,
+    the_simulator_catches_a_needless_enospc: IsFullWithoutReclaiming at 0,
+    the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError at 0,
+    the_simulator_catches_an_fsync_that_one_stalled_drive_fails: FailsWithOneDriveStalled at 0,
+    the_simulator_catches_freeing_what_a_snapshot_holds: FreesWhatASnapshotHolds at 0,
 }
 
 proptest! {
