@@ -34,10 +34,23 @@ impl Stock {
         Some(bytes)
     }
 
-    /// The spare buffers of at least that age which there is no room for. Freeing them takes a while, so it is done outside the lock.
-    fn surplus(&mut self, age: Duration) -> Vec<Vec<u8>> {
-        let room = BUDGET.saturating_sub(self.used_bytes).max(LEAST_KEPT);
-        let (room, mut surplus) = (if age.is_zero() { room } else { room.min(MOST_KEPT) }, Vec::new());
+    fn room(&self) -> usize {
+        BUDGET.saturating_sub(self.used_bytes).max(LEAST_KEPT)
+    }
+
+    /// The spare buffers that have to give way to new memory.
+    fn displaced(&mut self) -> Vec<Vec<u8>> {
+        self.take_beyond(self.room(), Duration::ZERO)
+    }
+
+    /// Those that have been kept for long enough.
+    fn stale(&mut self) -> Vec<Vec<u8>> {
+        self.take_beyond(self.room().min(MOST_KEPT), SOON)
+    }
+
+    /// The spare buffers of at least that age which do not fit `room`. Freeing them takes a while, so it is done outside the lock.
+    fn take_beyond(&mut self, room: usize, age: Duration) -> Vec<Vec<u8>> {
+        let mut surplus = Vec::new();
         while self.spare_bytes > room && self.spare.front().is_some_and(|(_, used)| used.elapsed() >= age) {
             surplus.extend(
                 self.spare.pop_front().map(|(bytes, _)| bytes).inspect(|bytes| self.spare_bytes -= bytes.len()),
@@ -86,10 +99,10 @@ impl Buffer {
         }
         let class = len.next_multiple_of(len.next_power_of_two() / 16);
         let mut stock = STOCK.lock();
-        let (bytes, age) =
-            stock.take(len..=class + class / 4).map_or_else(|| (fresh(class), Duration::ZERO), |bytes| (bytes, SOON));
+        let spare = stock.take(len..=class + class / 4);
+        let (is_fresh, bytes) = (spare.is_none(), spare.unwrap_or_else(|| fresh(class)));
         stock.used_bytes += bytes.len();
-        let _surplus = stock.surplus(age);
+        let _surplus = if is_fresh { stock.displaced() } else { stock.stale() };
         drop(stock);
         Buffer { bytes, len }
     }
@@ -112,7 +125,7 @@ impl From<Vec<u8>> for Buffer {
         if bytes.len() >= MIN_KEPT {
             let mut stock = STOCK.lock();
             stock.used_bytes += bytes.len();
-            let _surplus = stock.surplus(Duration::ZERO);
+            let _surplus = stock.displaced();
             drop(stock);
         }
         Buffer { len: bytes.len(), bytes }
@@ -128,7 +141,7 @@ impl Drop for Buffer {
         stock.used_bytes -= self.bytes.len();
         stock.spare_bytes += self.bytes.len();
         stock.spare.push_back((std::mem::take(&mut self.bytes), Instant::now()));
-        let _surplus = stock.surplus(SOON);
+        let _surplus = stock.stale();
         drop(stock);
     }
 }
