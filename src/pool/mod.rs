@@ -42,6 +42,6 @@ pub use records::{
 #[cfg(feature = "harness")]
 pub use records::{Format, Label, RootFile};
 pub use segments::{
-    CacheDir, DecodeError, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, Unsynced,
+    CacheDir, DecodeError, Fit, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, Unsynced,
     fair_shares, read_contents, read_ending, reserve_of, usable_bytes,
 };

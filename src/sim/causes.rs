@@ -1,11 +1,10 @@
 //! An error is allowed only where the simulator can name its cause. The cause is worked out from what
 //! was done to the disks, and not from what the pool believes.
 
-use super::disk::Disk;
 use super::run::{Emergency, Outcome, Run};
 use crate::backing::{Name, SegmentId};
 use crate::base::error::Error;
-use crate::pool::{Descriptor, reserve_of};
+use crate::pool::reserve_of;
 
 /// For both copies of the pages and the head, and the padding of short segments.
 const METADATA: u64 = 200 << 10;
@@ -34,27 +33,18 @@ impl Run {
         Ok(())
     }
 
-    /// Those of the last commit, each with its disks that no fault has hit.
-    fn segments_on_sound_disks(&self) -> Vec<(Descriptor, Vec<&Disk>)> {
+    /// A line for each shard of the last commit that a disk without a fault lacks.
+    fn short_segments(&self) -> String {
         let (roster, view) = (self.pool().members.roster(), self.service.fs().store().commit_view());
-        let with_disks = |segment: Descriptor| {
+        let mut lines = String::new();
+        for segment in view.segments(SegmentId::FIRST, None, usize::MAX).unwrap_or_default() {
             let paths: Vec<_> =
                 segment.members().iter().filter_map(|member| Some(roster.members.get(&member)?.place.path())).collect();
-            let is_sound = |disk: &&Disk| paths.contains(&disk.path().into()) && !self.impaired.contains(&disk.number);
-            let disks = self.disks.iter().map(|disk| &**disk).filter(is_sound).collect();
-            (segment, disks)
-        };
-        view.segments(SegmentId::FIRST, None, usize::MAX).unwrap_or_default().into_iter().map(with_disks).collect()
-    }
-
-    /// A line for each shard that a disk without a fault lacks.
-    fn short_segments(&self) -> String {
-        let mut lines = String::new();
-        for (segment, disks) in self.segments_on_sound_disks() {
-            for disk in
-                disks.iter().filter(|disk| !disk.state.lock().image.files.contains_key(&Name::Shard(segment.id)))
-            {
-                lines += &format!("\n  disk {} lacks {:?}, in {}", disk.number, segment.id, segment.params);
+            for disk in self.disks.iter().filter(|disk| paths.contains(&disk.path().into())) {
+                let has_it = disk.state.lock().image.files.contains_key(&Name::Shard(segment.id));
+                if !has_it && !self.impaired.contains(&disk.number) {
+                    lines += &format!("\n  disk {} lacks {:?}, in {}", disk.number, segment.id, segment.params);
+                }
             }
         }
         lines

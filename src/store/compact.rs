@@ -11,7 +11,7 @@ use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
-use crate::pool::{Compression, Descriptor, Payload, Purpose};
+use crate::pool::{Compression, Descriptor, Fit, Payload, Purpose};
 
 pub const MAX_VICTIMS: usize = 256;
 /// An idle pool merges segments that are less than half full, once there are this many of a kind.
@@ -35,7 +35,16 @@ impl Store {
         }
         for kind in [Kind::Pages, Kind::Data] {
             let victims = self.victims(kind, urgency)?;
-            if !victims.is_empty() && self.copy_out(&victims)? {
+            if victims.is_empty() {
+                continue;
+            }
+            let copied = match self.until_durable(|| self.copy_live_bytes(&victims)) {
+                // A deletion that waits for this has to go on without.
+                Err(Error::Full) => continue,
+                copied => copied?,
+            };
+            self.commit()?;
+            if copied {
                 return Ok(true);
             }
         }
@@ -93,11 +102,12 @@ impl Store {
             Urgency::Tight => (TINY_CLASS, 4),
         };
         let capacity = self.largest_segment(self.pool.members.params(), kind) as u64;
+        let room = self.pool.segments.room_for_a_copy() / if kind == Kind::Pages { 2 } else { 1 };
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live) = (Vec::new(), 0);
             for id in ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)? {
                 live += u64::from(view.record(id)?.ok_or(MALFORMED)?.live);
-                if live > capacity && !chosen.is_empty() {
+                if live > room || (live > capacity && !chosen.is_empty()) {
                     break;
                 }
                 chosen.push(id);
@@ -134,7 +144,7 @@ impl Store {
 
     /// Says whether there were any.
     fn copy_live_bytes(&self, victims: &[SegmentId]) -> Result<bool> {
-        let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self), false);
+        let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self, Fit::Everywhere), false);
         let outcome = victims.iter().try_for_each(|&id| {
             // A twin goes with its first, and what is lost cannot be copied.
             let Some(record) = view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()) else {

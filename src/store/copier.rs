@@ -10,7 +10,7 @@ use super::summary::{Piece, Summary};
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
 use crate::code::Params;
-use crate::pool::{Compression, Descriptor, Payload, Purpose, Staging};
+use crate::pool::{Compression, Descriptor, Fit, Payload, Purpose, Staging};
 
 const STAYS_PACKED: usize = 2;
 
@@ -93,12 +93,13 @@ pub struct Copier<'a> {
     /// What was compressed stays so, though the pool no longer compresses. Otherwise making room could take room.
     keeps_packed: bool,
     is_source_packed: bool,
+    fit: Fit,
     staging: Staging,
     staged: Vec<Fresh>,
 }
 
 impl<'a> Copier<'a> {
-    pub fn new(store: &'a Store) -> Copier<'a> {
+    pub fn new(store: &'a Store, fit: Fit) -> Copier<'a> {
         let (roster, staging) = (store.pool.members.roster(), store.pool.segments.staging_of_new_segments());
         let params = roster.params;
         Copier {
@@ -110,6 +111,7 @@ impl<'a> Copier<'a> {
             keeps_packed: roster.compression == Compression::Off
                 && (roster.chores.repack_below.is_none() || store.pool.segments.room().free == 0),
             is_source_packed: false,
+            fit,
             staging,
             staged: Vec::new(),
         }
@@ -170,7 +172,7 @@ impl<'a> Copier<'a> {
         let staged = so_far.and_then(|()| (0..self.open.len()).try_for_each(|slot| self.stage(slot)));
         let segments = &self.store.pool.segments;
         let copies: Vec<&Descriptor> = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors()).collect();
-        if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies)) {
+        if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies, self.fit)) {
             segments.delete(copies.into_iter().flat_map(Descriptor::shards));
             self.store.pool.members.glance_if_unsure();
             return Err(error);

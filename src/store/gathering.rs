@@ -11,6 +11,7 @@ use super::state::Store;
 use super::summary::{Owner, Piece};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
+use crate::pool::Fit;
 
 /// Each piece costs a seek, and compaction waits meanwhile.
 const STEP: Duration = Duration::from_secs(2);
@@ -32,14 +33,19 @@ impl Store {
 
     /// `extents` are committed as of `view`, and each has its offset in the file of `owner`.
     pub fn gather(&self, view: &CommitView, owner: Owner, extents: &[(u64, Span)]) -> Result<Gathered> {
-        let (_tidying, started, layout) = (self.tidying.lock(), clock::now(), Layout::of(view, extents)?);
-        let mut done = Gathered { bytes: 0, rest: None };
+        let (_tidying, layout) = (self.tidying.lock(), Layout::of(view, extents)?);
         if !layout.is_scattered() {
-            return Ok(done);
+            return Ok(Gathered { bytes: 0, rest: None });
         }
+        let done = self.until_durable(|| self.copy_strays(view, owner, &layout))?;
+        self.commit().map(|()| done)
+    }
+
+    fn copy_strays(&self, view: &CommitView, owner: Owner, layout: &Layout) -> Result<Gathered> {
+        let (started, mut done) = (clock::now(), Gathered { bytes: 0, rest: None });
         let mut strays: Vec<usize> = layout.strays().concat();
         strays.sort_unstable();
-        let mut copier = Copier::new(self);
+        let mut copier = Copier::new(self, Fit::Everywhere);
         let copied = strays.chunks(BATCH).try_for_each(|batch| {
             if done.rest.is_some() || clock::since(started) > STEP {
                 done.rest.get_or_insert(layout.places[batch[0]].0);
@@ -54,6 +60,6 @@ impl Store {
                 copier.add(Piece { span: place.span, owner: Owner { offset: *offset, ..owner } }, bytes)
             })
         });
-        copier.finish(copied).and_then(|()| self.commit()).map(|()| done)
+        copier.finish(copied).map(|()| done)
     }
 }

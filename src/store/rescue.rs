@@ -14,7 +14,7 @@ use super::summary::Piece;
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::meta::Pointer;
-use crate::pool::{Descriptor, Remains};
+use crate::pool::{Descriptor, Fit, Remains};
 
 /// What a damaged segment costs.
 pub struct Assessment {
@@ -124,12 +124,16 @@ impl Store {
         self.edit(Edit::Lost { id, payload: lost, spans });
         // Copies that no commit can take would pile up.
         self.commit()?;
-        let mut copier = Copier::new(self);
-        self.commit_view().segment(id)?.inspect(|damaged| copier.take_from(damaged));
-        let added = intact.into_iter().try_for_each(|(offset, piece)| {
-            copier.add(piece, remains.get(offset..offset + u64::from(piece.span.len)).unwrap_or_default())
-        });
-        copier.finish(added).and_then(|()| self.commit())
+        let damaged = self.commit_view().segment(id)?;
+        self.until_durable(|| {
+            let mut copier = Copier::new(self, Fit::OnAQuorum);
+            damaged.as_ref().inspect(|damaged| copier.take_from(damaged));
+            let added = intact.iter().try_for_each(|&(offset, piece)| {
+                copier.add(piece, remains.get(offset..offset + u64::from(piece.span.len)).unwrap_or_default())
+            });
+            copier.finish(added)
+        })?;
+        self.commit()
     }
 
     /// A segment has been found whole. If a loss was recorded for it, its shards have come back.

@@ -41,5 +41,4 @@ pub use staging::Staging;
 pub use stripe::Stripe;
 pub use unsynced::Unsynced;
 pub use verify::DecodeError;
-
-pub use write::Payload;
+pub use write::{Fit, Payload};

@@ -11,6 +11,8 @@ use crate::pool::records::{MAX_MEMBERS, MemberId, Members};
 
 /// Of the payload that would fit, this much does beside tags and padding.
 const PACKING: f64 = 0.99;
+/// For a shard's header, its padding, and the last block of its file.
+const SHARD_SLACK: u64 = 16 << 10;
 
 /// Running accounts that keep members even over many segments.
 pub struct Balance {
@@ -129,6 +131,15 @@ pub fn room(table: &Table) -> Room {
         reserve: payload(|space| reserve_of(space.size)),
         reserve_left: payload(|space| reserve_of(space.size).min(space.free)),
     }
+}
+
+/// The largest payload for which each member that would take a shard has room, its reserve included.
+pub fn room_for_a_copy(table: &Table) -> u64 {
+    let (params, spaces) = (table.roster().params, table.spaces(table.roster().active() & table.writable(GIVE_UP)));
+    let mut free: Vec<u64> = spaces.values().map(|space| space.free).collect();
+    free.sort_unstable_by_key(|&free| Reverse(free));
+    let least = free.into_iter().take(params.n()).min().unwrap_or(0).saturating_sub(SHARD_SLACK);
+    (least as f64 * params.n() as f64 / params.overhead() * PACKING) as u64
 }
 
 /// The payload that stripes of `params` put on empty backings of these sizes.

@@ -194,6 +194,10 @@ impl Segments {
         placement::room(&self.members.table())
     }
 
+    pub fn room_for_a_copy(&self) -> u64 {
+        placement::room_for_a_copy(&self.members.table())
+    }
+
     /// The one of `members` with the most free space, if that takes `bytes` more.
     pub fn roomiest(&self, members: Members, bytes: u64) -> Option<MemberId> {
         let table = self.members.table();

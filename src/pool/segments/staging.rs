@@ -85,11 +85,10 @@ impl Staging {
     fn note(&mut self, member: MemberId, result: io::Result<Option<Vec<SegmentId>>>) {
         match result {
             Ok(ids) => self.published.shards.extend(ids.into_iter().flatten().map(|id| (member, id))),
-            Err(error) if backing::is_full(&error) => {
-                self.published.was_full = true;
-                self.members.table().spend(self.targets[&member].handle.location, u64::MAX);
+            Err(error) => {
+                self.published.was_full |= backing::is_full(&error);
+                self.members.table().note_refused_shard(member, self.targets[&member].handle.location, &error);
             }
-            Err(error) => self.members.table().note_write_error(member, &error),
         }
     }
 

@@ -37,6 +37,15 @@ impl<'a> Payload<'a> {
     }
 }
 
+/// Whether a segment counts though some backing had no room for its shard.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fit {
+    /// It does not: it is to replace one that has all its shards.
+    Everywhere,
+    /// It does: what it holds is in greater danger now.
+    OnAQuorum,
+}
+
 /// For the members that can take theirs.
 type Shards = Vec<(MemberId, Buffer)>;
 /// Returns what has to be held until the shard is durable.
@@ -170,12 +179,7 @@ impl Segments {
     }
 
     pub(super) fn note_failure(&self, shard: NewShard, error: &io::Error) {
-        log::debug!("{:?} has not taken its shard of {:?}: {error}", shard.member, shard.id);
-        if backing::is_full(error) {
-            self.members().table().spend(shard.location, u64::MAX);
-        } else {
-            self.members().table().note_write_error(shard.member, error);
-        }
+        self.members().table().note_refused_shard(shard.member, shard.location, error);
     }
 
     /// Fails, and removes all of them, unless each has enough holders.
@@ -219,10 +223,13 @@ impl Segments {
     }
 
     /// Makes all the new segments that were staged durable, or fails.
-    pub fn publish(&self, staging: Staging, segments: &[&Descriptor]) -> Result<()> {
+    pub fn publish(&self, staging: Staging, segments: &[&Descriptor], fit: Fit) -> Result<()> {
         let needed: Vec<_> =
             segments.iter().map(|descriptor| (descriptor.id, self.shards_needed(descriptor))).collect();
         let published = staging.publish_at_least(&needed);
+        if published.was_full && fit == Fit::Everywhere {
+            return Err(Error::Full);
+        }
         segments.iter().try_for_each(|descriptor| {
             let held = descriptor.shards().filter(|shard| published.shards.contains(shard));
             let holders = held.map(|(member, _)| member).collect();

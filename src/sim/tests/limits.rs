@@ -9,8 +9,10 @@ use crate::base::error::Error;
 use crate::code::Request;
 use crate::fs::{Ino, Update};
 use crate::service::Health;
+use crate::sim::costs::take_usage;
 use crate::sim::disk::Disk;
 use crate::sim::rig;
+use crate::store::Urgency;
 
 #[test]
 fn writers_side_by_side_are_not_promised_the_same_space() {
@@ -139,4 +141,28 @@ fn leftovers_that_leave_no_room_for_a_commit_go_once_an_absent_member_is_back() 
     disks[2].state.lock().absent = false;
     rig::run_until(&service, Duration::from_secs(600), || !shards(&disks[0]).contains(&leftover));
     service.fs().store().commit().unwrap();
+}
+
+#[test]
+fn compaction_gives_up_no_shard_to_a_full_drive_and_goes_on_when_that_has_room() {
+    for knows_it in [false, true] {
+        let (disks, service) = pool(plain(6), 64);
+        let (fs, bytes) = (service.fs(), noise(MIB / 4, 1));
+        let kept = make(fs, "kept", &bytes).unwrap();
+        make(fs, "gone", &noise(MIB / 2, 2)).and_then(|_| fs.store().commit()).unwrap();
+        delete(fs, "gone").and_then(|()| fs.store().commit()).unwrap();
+        let (before, used) = (segment_of(fs, kept), disks[0].state.lock().used());
+        disks[0].state.lock().size = used + 30_000;
+        if knows_it {
+            fs.pool().members.glance();
+        }
+        take_usage(&disks);
+        assert!(!fs.store().compact(Urgency::Tight).unwrap());
+        assert_eq!(take_usage(&disks).requests == 0, knows_it);
+        fs.store().reclaim().unwrap();
+        assert!(segment_of(fs, kept) == before && disks.iter().all(|disk| shards(disk).contains(&Name::Shard(before))));
+
+        disks[0].state.lock().size = 64 << 20;
+        assert!(rig::settle(&service) && segment_of(fs, kept) != before && read_all(fs, kept) == bytes);
+    }
 }

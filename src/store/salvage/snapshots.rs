@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use super::ruins::Ruins;
 use crate::base::error::{Error, Result};
 use crate::meta::{Page, Pointer};
+use crate::pool::Fit;
 use crate::store::copier::Copier;
 use crate::store::fresh::Edit;
 use crate::store::ledger;
@@ -97,7 +98,7 @@ impl Ruins<'_> {
         // So that what the files refer to is listed before anything is held.
         store.commit()?;
         for snapshot in found.all.iter_mut().rev() {
-            let (mut copier, id) = (Copier::new(store), snapshot.id);
+            let (mut copier, id) = (Copier::new(store, Fit::OnAQuorum), snapshot.id);
             let mut visit = |pointer: &Pointer, page: &Page| {
                 copier.add(Piece::unowned(Span { start: pointer.offset, len: pointer.len }), page.bytes())?;
                 let entries = (0..page.count()).filter(|_| page.level() == 0).map(|i| page.entry(i));

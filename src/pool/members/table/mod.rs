@@ -391,6 +391,16 @@ impl Table {
         }
     }
 
+    /// A member that lacks room counts as full until it is next asked, and not as failing.
+    pub fn note_refused_shard(&mut self, member: MemberId, location: usize, error: &io::Error) {
+        log::debug!("{} has not taken a shard: {error}", self.name_of(member));
+        if crate::backing::is_full(error) {
+            self.spend(location, u64::MAX);
+        } else {
+            self.note_write_error(member, error);
+        }
+    }
+
     pub fn note_write_success(&mut self, member: MemberId) {
         let health = self.health.entry(member).or_default();
         self.changes += u64::from(health.write_error().is_some());
