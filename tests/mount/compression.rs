@@ -25,15 +25,16 @@ fn new_pools_compress_unless_they_were_chosen_for_secrecy() {
 fn what_is_stored_is_rewritten_on_request_and_unpacked_for_secrecy() {
     let rig = Rig::new(4, "--compress off");
     rig.mount("");
-    rig.sh("seq 2000000 > mnt/numbers");
-    let (expected, ratio) =
-        (rig.manifest(), || number(&rig.status()["bytes_logical"]) / number(&rig.status()["bytes_used"]));
+    // With four short segments, an idle moment would merge and so compress them.
+    rig.sh("seq 500000 > mnt/numbers");
+    let ratio_in = |status: serde_json::Value| number(&status["bytes_logical"]) / number(&status["bytes_used"]);
+    let (expected, ratio) = (rig.manifest(), || ratio_in(rig.status()));
     rig.regenfs("compress mnt zstd").ok();
     assert_eq!(ratio(), 1.0);
     rig.regenfs("compress --existing mnt zstd").ok();
     rig.regenfs("status mnt").says("Compression (zstd) saves");
     rig.remount("");
-    assert!(ratio() > 4.0 && rig.stored() < 8_000_000 && rig.manifest() == expected);
+    assert!(ratio() > 4.0 && rig.stored() < 1_800_000 && rig.manifest() == expected);
     rig.regenfs("reshape --yes --code mbr --secrecy 1 mnt").ok().says("Compression is turned off");
     rig.remount("");
     assert!(ratio() == 1.0 && rig.status()["compression"] == "off" && rig.manifest() == expected);
@@ -55,5 +56,12 @@ fn a_cache_that_is_full_or_gone_costs_only_speed_and_one_in_the_wrong_place_is_r
         assert_eq!(rig.manifest(), expected);
         rig.unmount();
     }
+    assert!(trees::bytes_in(&rig.path("small")) > 0);
+    // Metadata takes the place of data, and keeps it.
+    rig.sh("head -c 3M /dev/zero >small/filler || true");
+    rig.mount("--cache-dir small");
+    rig.sh("touch mnt/new");
+    rig.remount("--cache-dir small");
+    rig.manifest();
     rig.sh("find small -name '*.meta' -size +0").says(".meta");
 }

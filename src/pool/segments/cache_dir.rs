@@ -25,6 +25,8 @@ struct Files {
     bytes: u64,
     /// What the writes that are under way may add, by whether it is metadata.
     promised: [u64; 2],
+    /// Deleting one of these would free nothing yet, and waste the write.
+    being_written: Vec<SegmentId>,
 }
 
 pub struct CacheDir {
@@ -56,8 +58,12 @@ fn make_directory(path: &Path) -> io::Result<()> {
 impl CacheDir {
     /// Takes over what an earlier mount has left in `path`.
     pub fn new(path: PathBuf, bound: u64) -> io::Result<CacheDir> {
-        let files =
-            Mutex::new(Files { kinds: [LruCache::unbounded(), LruCache::unbounded()], bytes: 0, promised: [0; 2] });
+        let files = Mutex::new(Files {
+            kinds: [LruCache::unbounded(), LruCache::unbounded()],
+            bytes: 0,
+            promised: [0; 2],
+            being_written: Vec::new(),
+        });
         make_directory(&path)?;
         let cache = CacheDir { device: path.metadata()?.dev(), path, bound, files };
         let known = |entry: std::fs::DirEntry| Some((entry.metadata().ok()?, parse(entry.file_name().to_str()?)?));
@@ -105,6 +111,13 @@ impl CacheDir {
         victim.map(|(id, is_metadata)| self.delete(files, id, is_metadata)).is_some()
     }
 
+    /// For when the drive fills before the bound does. Metadata stays, since data that is being written may be the cause.
+    fn evict_idle_data(&self) -> bool {
+        let files = &mut *self.files.lock();
+        let victim = files.kinds[0].iter().rev().map(|(&id, _)| id).find(|id| !files.being_written.contains(id));
+        victim.map(|id| self.delete(files, id, false)).is_some()
+    }
+
     pub(super) fn open(&self, id: SegmentId) -> Option<File> {
         let kind = self.files.lock().kinds.iter_mut().position(|files| files.get(&id).is_some())?;
         open(&self.path_of(id, kind == 1), false).ok()
@@ -132,24 +145,25 @@ impl CacheDir {
             return;
         }
         files.promised[kind] += needed;
+        files.being_written.push(id);
         drop(files);
         let path = self.path_of(id, is_metadata);
         let file = open(&path, true).or_else(|_| self.make_again().and_then(|()| open(&path, true)));
-        // The drive may fill before the bound does, also with data that is still being written. So only data makes way.
-        let makes_way = |error: &io::Error| backing::is_full(error) && self.evict(&mut self.files.lock(), false);
         let written = file.and_then(|file| {
-            while let Err(error) = file.write_all_at(bytes, offset) {
-                match (is_metadata, makes_way(&error)) {
-                    (true, true) => {}
-                    // What it held before is still good.
-                    (true, false) if backing::is_full(&error) => break,
-                    _ => return Err(error),
+            loop {
+                match file.write_all_at(bytes, offset) {
+                    Err(error) if !backing::is_full(&error) => return Err(error),
+                    Err(_) if self.evict_idle_data() => {}
+                    // The part that has fitted is of use too.
+                    _ => return file.metadata(),
                 }
             }
-            file.metadata()
         });
         let files = &mut *self.files.lock();
         files.promised[kind] -= needed;
+        if let Some(at) = files.being_written.iter().position(|&other| other == id) {
+            files.being_written.swap_remove(at);
+        }
         self.note(files, id, is_metadata, written.as_ref().map_or(0, |file| file.blocks() * 512));
         if written.is_err() {
             self.delete(files, id, is_metadata);
