@@ -16,6 +16,8 @@ fn mount_traced(rig: &Rig, flags: &str, mode: &str) -> Reaped {
         strace.args([BINARY, "mount", "--foreground", "-o", mode]).args(&rig.backings).arg("mnt").spawn().unwrap(),
     );
     wait_until("the mount", || fs::read_to_string("/proc/self/mountinfo").unwrap().contains(rig.mnt.to_str().unwrap()));
+    // It listens a moment later.
+    wait_until("the daemon", || rig.regenfs("status --json mnt").out.contains("\"pid\""));
     rig.adopt();
     strace
 }
@@ -57,7 +59,8 @@ fn a_line_a_second_costs_at_most_9_syncs_and_40_kib() {
 #[test]
 #[ignore = "needs strace"]
 fn a_pool_that_has_settled_neither_reads_lists_nor_writes() {
-    let (rig, _) = Rig::filled("", 6 * MIB);
+    // With four short segments, it would not have settled before they are merged.
+    let (rig, _) = Rig::filled("", 3 * MIB);
     rig.unmount();
     let _strace = mount_traced(&rig, "-e trace=%desc", "rw");
     wait_until_settled(&rig);

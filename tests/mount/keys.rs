@@ -91,7 +91,8 @@ fn an_interactive_init_offers_a_recovery_key() {
 fn a_rotation_rewrites_all_with_one_passphrase_at_hand_and_an_absent_backing_catches_up() {
     let (rig, _) = Rig::locked(6, "");
     ["ann", "bob"].iter().for_each(|name| add(&rig, name));
-    rig.sh("echo old > mnt/gone; $REGENFS snapshot create mnt before; rm mnt/gone; sync mnt; mkdir old; cp -a d1 d2 d3 old");
+    rig.sh("echo old > mnt/gone; $REGENFS snapshot create mnt before; rm mnt/gone; sync mnt");
+    rig.sh("for i in 1 2 3; do mkdir -p old/d$i; cp d$i/label? old/d$i; done");
     rig.regenfs("key remove --passfile first --name bob mnt").ok();
     let (before, expected) = (all_shards(&rig), rig.manifest());
     rig.unplug("d6");
