@@ -10,6 +10,7 @@ use super::entropy::Entropy;
 use super::keys::{PoolId, SecretKey};
 use super::lock::{Lock, Passphrase, Unlocker};
 use crate::base::clock::unix_time;
+use crate::base::wire::with_length;
 
 /// A key that is to be added to a pool.
 pub struct NewKey {
@@ -84,12 +85,14 @@ impl Recipient {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Slot {
     pub recipient: Recipient,
     ephemeral: [u8; 32],
     wrapped: [u8; 32 + TAG],
 }
+
+with_length!(Slot { recipient, ephemeral, wrapped });
 
 /// `publics` are the ephemeral key and the recipient's. `None` if `theirs` has low order.
 fn agreed_cipher(ours: &PrivateKey, theirs: &[u8; 32], publics: [[u8; 32]; 2]) -> Option<Cipher> {

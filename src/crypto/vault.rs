@@ -1,6 +1,5 @@
 //! The secret that is shared k of n: the slots, and under the master key the other keys that the pool still needs.
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use zeroize::Zeroizing;
 
 use super::chain::KeyEpoch;
@@ -8,11 +7,12 @@ use super::entropy::Entropy;
 use super::keys::{PoolId, SecretKey};
 use super::lock::Unlocker;
 use super::slot::{Recipient, Slot};
+use crate::base::wire::with_length;
 
 pub const MAX_KEYS: usize = 32;
 const PURPOSE: &str = "vault";
 
-#[derive(Clone, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Vault {
     pub epoch: KeyEpoch,
     /// Segments may still be under the keys from this epoch on.
@@ -22,6 +22,8 @@ pub struct Vault {
     slots: Vec<Slot>,
     sealed: Vec<u8>,
 }
+
+with_length!(Vault { epoch, oldest, has_dropped_a_key, slots, sealed });
 
 /// What a vault keeps.
 pub struct Kept {

@@ -35,7 +35,8 @@ pub fn unpacked(name: &str, backings: usize) -> Rig {
 
 fn opens_whole(written: u64, name: &str, backings: usize, can_lose: usize) {
     let rig = unpacked_from(written, name, backings);
-    let key = if ["locked", "keys", "rotating"].contains(&name) { "--passfile passphrase" } else { "" };
+    let key =
+        if ["locked", "keys", "rotating", "converted-locked"].contains(&name) { "--passfile passphrase" } else { "" };
     let read_only = format!("{key} --read-only");
     let (before, format) =
         (rig.fingerprint(), || rig.on_backings(&format!("status --json {key}")).json()["format"].clone());
@@ -96,6 +97,8 @@ each_pool! {
     format_2_with_several_keys_opens_whole: 2, "keys", 4, 2;
     format_2_with_a_rotation_half_done_opens_whole: 2, "rotating", 4, 2;
     format_2_with_segments_of_format_1_opens_whole: 2, "converted", 4, 2;
+    format_2_with_the_passphrase_of_format_1_opens_whole: 2, "converted-locked", 4, 2;
+    format_2_with_a_spare_and_a_schedule_opens_whole: 2, "spare", 5, 2;
 }
 
 #[test]

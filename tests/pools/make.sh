@@ -37,6 +37,12 @@ pool() {
   shift 3
   "$regenfs" init "${key:---no-passphrase}" "$@" "${backings[@]}"
   "$regenfs" mount ${key:+"$key"} "${backings[@]}" mnt
+  if [[ $name == rotating ]]; then
+    # The rotation gets no further than this segment.
+    echo 'only in a snapshot' >mnt/early
+    "$regenfs" snapshot create mnt early
+    rm mnt/early
+  fi
   cp -a tree/. mnt
   finish "$name"
 }
@@ -47,10 +53,19 @@ finish() {
   case $name in
     snapshots)
       echo 'only in a snapshot' >mnt/nested/gone
+      # Raw frames amid packed ones, and so many ranges that the ledger has two levels.
+      { head -c 40K /dev/urandom && seq 30000; } >mnt/nested/mixed
+      "$regenfs" snapshot create mnt whole
+      for i in {1..500}; do printf x | dd of=mnt/nested/mixed bs=1 seek=$((i * 50)) conv=notrunc status=none; done
       "$regenfs" snapshot create mnt first
-      rm mnt/nested/gone
+      rm mnt/nested/gone mnt/nested/mixed
       touch -r tree/nested mnt/nested
       "$regenfs" snapshot create mnt second
+      ;;
+    spare)
+      backings+=(d5)
+      "$regenfs" add --spare mnt d5
+      "$regenfs" snapshot schedule mnt --keep daily=7,monthly=12
       ;;
     keys)
       "$regenfs" key add --passfile passphrase --name paper --recovery mnt >"$out/recovery-key"
@@ -94,6 +109,7 @@ pool locked 4 --passfile=passphrase
 pool logged 4 ''
 pool uncompressed 4 '' --compress off
 pool snapshots 4 ''
+pool spare 4 ''
 pool keys 4 --passfile=passphrase
 pool rotating 4 --passfile=passphrase
 
@@ -103,3 +119,11 @@ backings=(d1 d2 d3 d4)
 "$regenfs" mount "${backings[@]}" mnt
 touch -r mnt/large mnt/large
 finish converted
+
+# It has the passphrase of format 1, and only a snapshot holds some of the old data.
+tar --no-same-owner -xzf "$(dirname "$describe")/format-1/locked.tar.gz"
+"$regenfs" mount --passfile passphrase "${backings[@]}" mnt
+"$regenfs" snapshot create mnt before
+dd if=tree/large of=mnt/large conv=notrunc status=none
+touch -r tree/large mnt/large
+finish converted-locked

@@ -2,7 +2,7 @@
 
 use crate::crypto::{decrypt, derive, derive_long, maintenance_key, proof, unseal};
 use crate::field::{Matrix, powers, solve};
-use crate::records::{Chain, Key, Kind, Label, Root, RootFile, Slot, Vault, take, whole};
+use crate::records::{Chain, Dagger, Key, Kind, Label, Lock, Root, RootFile, Slot, Vault, take, whole};
 use argon2::{Algorithm, Argon2, Version};
 use aws_lc_rs::agreement::{self, PrivateKey, X25519};
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
@@ -32,11 +32,15 @@ impl Backings {
         let shares: Vec<_> = members.values().filter_map(|(_, label)| label.share.as_ref()).collect();
         let left: Matrix = shares.iter().map(|share| powers(share.x.into(), share.threshold.into())).collect();
         let polynomial = solve(&left, &shares.iter().map(|share| share.y.clone()).collect::<Matrix>());
-        let (masters, name_key, coefficient_key) = if let Kind::MasterKey = shares[0].kind {
-            let master = whole(&polynomial[0]);
+        let master_of_format_1 = match shares[0].kind {
+            Kind::MasterKey => Some(whole(&polynomial[0])),
+            Kind::Wrapped { lock } => Some(whole(&decrypt(&unlock(lock, passphrase), 0, &polynomial[0])?)),
+            Kind::Vault { .. } => None,
+        };
+        let (masters, name_key, coefficient_key) = if let Some(master) = master_of_format_1 {
             (BTreeMap::from([(0, master)]), derive(&master, "names", b""), master)
         } else {
-            let vault: Vault = whole(&polynomial[0]);
+            let vault: Dagger<Vault> = whole(&polynomial[0]);
             let master = vault.slots.iter().find_map(|slot| open_slot(slot, &chain.0, passphrase))?;
             let (kept, _) = unseal(&master, "vault", &vault.kept).unwrap();
             let masters = (vault.oldest..).zip(kept[32..].chunks(32).map(whole)).chain([(vault.epoch, master)]);
@@ -95,13 +99,15 @@ fn last_key((pool, links): &Chain) -> Key {
     })
 }
 
-fn open_slot(slot: &Slot, pool: &Key, passphrase: &str) -> Option<Key> {
+fn unlock((salt, memory, passes): Lock, passphrase: &str) -> Key {
+    let argon = Argon2::new(Algorithm::Argon2id, Version::V0x13, argon2::Params::new(memory, passes, 1, None).unwrap());
     let mut key = [0; 32];
-    if let Some((salt, memory, passes)) = slot.lock {
-        let argon =
-            Argon2::new(Algorithm::Argon2id, Version::V0x13, argon2::Params::new(memory, passes, 1, None).unwrap());
-        argon.hash_password_into(passphrase.as_bytes(), &salt, &mut key).unwrap();
-    }
+    argon.hash_password_into(passphrase.as_bytes(), &salt, &mut key).unwrap();
+    key
+}
+
+fn open_slot(slot: &Slot, pool: &Key, passphrase: &str) -> Option<Key> {
+    let key = slot.lock.map_or([0; 32], |lock| unlock(lock, passphrase));
     if slot.check != derive(&key, "pool", pool) {
         return None;
     }

@@ -100,7 +100,8 @@ fn a_passphrase_and_a_recovery_key_give_the_key_that_the_maintenance_key_derives
 
 #[test]
 fn a_pool_in_rotation_is_read_under_both_keys() {
-    let epochs: BTreeSet<_> = check("rotating", PASSPHRASE).segments.iter().map(|segment| segment.epoch).collect();
+    let data = check("rotating", PASSPHRASE).segments.into_iter().filter(|segment| segment.purpose == Purpose::Data);
+    let epochs: BTreeSet<_> = data.map(|segment| segment.epoch).collect();
     assert_eq!(epochs, BTreeSet::from([0, 1]));
 }
 
@@ -110,6 +111,8 @@ fn a_snapshot_keeps_a_file_that_was_removed_later() {
     let lines = |name: &str| files::describe(&pool, &pool.snapshots[name.as_bytes()], 1, ".");
     assert!(lines("first").contains(&files::sum_line(b"only in a snapshot\n", "./nested/gone")));
     assert_eq!(lines("second"), manifest());
+    let frames = pool.segments.iter().filter_map(|segment| segment.frames.as_ref());
+    assert!(frames.into_iter().any(|frames| frames.stored.contains(&((frames.frame - 1) as u16))), "no frame is raw");
 }
 
 #[test]
@@ -122,4 +125,16 @@ fn a_converted_pool_keeps_its_data_in_segments_of_format_1() {
     let segments = check("converted", "").segments;
     assert!(segments.iter().any(|segment| !segment.id.0));
     assert!(segments.iter().all(|segment| segment.purpose != Purpose::Data));
+}
+
+#[test]
+fn a_converted_pool_keeps_its_passphrase_and_a_snapshot_holds_data_of_format_1() {
+    let pool = check("converted-locked", PASSPHRASE);
+    assert_eq!(files::describe(&pool, &pool.snapshots[&b"before"[..]], 1, "."), manifest());
+    assert!(Backings::open(unpack("converted-locked").path(), "sesame").is_none());
+}
+
+#[test]
+fn a_spare_and_a_schedule_change_nothing_for_a_reader() {
+    assert_eq!(check("spare", "").backings.members.values().filter(|(_, label)| label.share.is_none()).count(), 1);
 }

@@ -74,7 +74,7 @@ pub struct Share {
 #[derive(Record)]
 pub enum Kind {
     MasterKey,
-    Wrapped { _lock: Lock },
+    Wrapped { lock: Lock },
     Vault { _needs_passphrase: bool },
 }
 #[derive(Record)]
@@ -82,7 +82,7 @@ pub struct Vault {
     pub epoch: u32,
     pub oldest: u32,
     _has_dropped: bool,
-    pub slots: Vec<Slot>,
+    pub slots: Vec<Dagger<Slot>>,
     pub kept: Vec<u8>,
 }
 #[derive(Record)]
@@ -126,13 +126,13 @@ struct Roster {
     _removed: Vec<[u8; 16]>,
     _chores: Chores,
     _zstd_level: Option<u8>,
-    _next_key: Option<(Chain, Vault)>,
+    _next_key: Option<(Chain, Dagger<Vault>)>,
 }
 #[derive(Record)]
 enum Secret {
     MasterKey,
     Wrapped { _lock: Lock, _key: [u8; 48] },
-    Vault { _vault: Vault },
+    Vault { _vault: Dagger<Vault> },
 }
 #[derive(Record)]
 pub enum Duty {

@@ -98,9 +98,10 @@ impl Log {
         let sent_to = cursor.members & table.writable(PATIENCE) & table.roster().active();
         let is_a_quorum = table.all_voters().iter().all(|voters| voters.are_met_by(sent_to));
         let can_all_append = (sent_to - table.members_that(|_, handle| handle.drive.backing().appends())).is_empty();
-        // It names no file, so it needs no counter.
+        // It names no file, so its counter can be random too. Years of records would exhaust 80 bits, and repeat a key.
+        let counter = u64::from_le_bytes(self.context.entropy.array()) % SegmentId::COUNTERS;
         let mut descriptor = Descriptor::new(
-            SegmentId::ordered(0, self.context.entropy.array()),
+            SegmentId::ordered(counter, self.context.entropy.array()),
             table.roster().params,
             Purpose::Log,
             len,
