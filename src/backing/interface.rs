@@ -281,6 +281,9 @@ pub trait Backing: Send + Sync {
     /// The shards and logs in a folder. With `tidy`, also removes what interrupted writes left there.
     fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, tidy: bool) -> io::Result<Listing>;
 
+    /// The parts in a subdir, in no order. Only salvage asks, since the ledger tells all others.
+    fn list_parts(&self, expected: Expected, subdir: u8) -> io::Result<Vec<Folder>>;
+
     /// Closes what has not been used of late, so that the drive can be unmounted.
     fn rest(&self) {}
 }

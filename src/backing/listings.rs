@@ -10,12 +10,12 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{Dir, FileType};
 
-use super::{Bookmark, GIVE_UP, LISTED_AT_ONCE, moved, progress};
+use super::{Bookmark, GIVE_UP, LISTED_AT_ONCE, MAX_PAGES, moved, progress};
 
 const MAX_OPEN: NonZeroUsize = NonZeroUsize::new(4).unwrap();
 
 /// Goes through one page of entries, and says whether there may be more.
-pub fn read_page(entries: &mut Dir, mut each: impl FnMut(&[u8], FileType)) -> io::Result<bool> {
+fn read_page(entries: &mut Dir, mut each: impl FnMut(&[u8], FileType)) -> io::Result<bool> {
     for _ in 0..LISTED_AT_ONCE {
         progress::expect_a_long_step();
         let Some(entry) = entries.next().transpose()? else { return Ok(false) };
@@ -24,6 +24,17 @@ pub fn read_page(entries: &mut Dir, mut each: impl FnMut(&[u8], FileType)) -> io
         }
     }
     Ok(true)
+}
+
+/// For a directory that holds few names.
+pub fn read_whole(directory: &OwnedFd, mut each: impl FnMut(&[u8])) -> io::Result<()> {
+    let mut entries = Dir::read_from(directory)?;
+    for _ in 0..MAX_PAGES {
+        if !read_page(&mut entries, |name, _| each(name))? {
+            break;
+        }
+    }
+    Ok(())
 }
 
 /// The listings that have more pages to come.

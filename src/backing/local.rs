@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
-use super::listings::{Listings, read_page};
+use super::listings::{Listings, read_whole};
 use super::local_files::{
     identity, is_directory, layout, lock_roots, make_directory, roots, set_aside, sole_link, stat, subdirectory,
     sync_directory, uncache, version, write_pages, write_streaming,
@@ -288,12 +288,7 @@ impl Backing for Local {
     fn look(&self) -> io::Result<Overview> {
         let path = self.path.canonicalize()?;
         let mut contents = Contents::default();
-        let mut entries = fs::Dir::read_from(&self.top()?.0)?;
-        for _ in 0..super::MAX_PAGES {
-            if !read_page(&mut entries, |name, _| contents.note(name))? {
-                break;
-            }
-        }
+        read_whole(&self.top()?.0, |name| contents.note(name))?;
         let mountpoint = mount_table::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
         let place =
             Place { path: path.into_os_string().into_vec(), mountpoint: mountpoint.into_os_string().into_vec() };
@@ -488,6 +483,16 @@ impl Backing for Local {
             }
         })?;
         Ok(Listing { names, rest })
+    }
+
+    fn list_parts(&self, expected: Expected, subdir: u8) -> io::Result<Vec<Folder>> {
+        let directory = match self.subdir(expected, Folder::Subdir(subdir), false) {
+            Err(error) if is_not_found(&error) => return Ok(Vec::new()),
+            opened => opened?,
+        };
+        let mut parts = Vec::new();
+        read_whole(&directory, |name| parts.extend(Folder::parse_part(name)))?;
+        Ok(parts)
     }
 
     fn rest(&self) {

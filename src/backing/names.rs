@@ -128,6 +128,20 @@ impl Folder {
         }
     }
 
+    /// The part that has this name within its subdir.
+    pub fn parse_part(name: &[u8]) -> Option<Folder> {
+        let number = u64::from_str_radix(str::from_utf8(name.strip_prefix(b"part-")?).ok()?, 16).ok()?;
+        let folder = Folder::Part(number);
+        (folder.is_valid() && folder.part()?.as_bytes() == name).then_some(folder)
+    }
+
+    pub fn is_valid(self) -> bool {
+        match self {
+            Folder::Subdir(digit) => digit < SUBDIRS,
+            Folder::Part(number) => number < SegmentId::COUNTERS >> PART_BITS,
+        }
+    }
+
     /// From the shard directory.
     pub fn path(self) -> String {
         self.part().map_or(self.subdir(), |part| format!("{}/{part}", self.subdir()))

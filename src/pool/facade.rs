@@ -1,6 +1,6 @@
 //! An open pool: its three parts, and what takes more than one of them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::commits::{Commits, Descent, Settled};
@@ -77,6 +77,11 @@ impl Pool {
     pub fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Result<Copies> {
         self.commits.claim()?;
         Ok(self.segments.stage(staging, reservation, payload))
+    }
+
+    /// The parts that some member has.
+    pub fn list_parts(&self) -> BTreeSet<Folder> {
+        super::segments::list_parts(&self.members)
     }
 
     /// The shards in one folder of each member that answers, sorted.

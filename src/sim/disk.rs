@@ -242,6 +242,14 @@ impl Scheduler for Disk {
     }
 }
 
+/// `folders` are in order.
+pub fn parts_in(subdir: u8, folders: impl Iterator<Item = Folder>) -> Vec<Folder> {
+    let is_in_it = |folder: &Folder| matches!(folder, Folder::Part(number) if number % u64::from(backing::SUBDIRS) == u64::from(subdir));
+    let mut parts: Vec<Folder> = folders.filter(is_in_it).collect();
+    parts.dedup();
+    parts
+}
+
 impl Backing for Disk {
     fn look(&self) -> io::Result<Overview> {
         let image = &self.reach(None, false)?.image;
@@ -367,5 +375,12 @@ impl Backing for Disk {
         let listing = page_of(folder, files);
         self.mechanics.lock().visit_directory(listing.names.len());
         Ok(listing)
+    }
+
+    fn list_parts(&self, expected: Expected, subdir: u8) -> io::Result<Vec<Folder>> {
+        let state = self.reach(Some(expected), false)?;
+        let parts = parts_in(subdir, state.image.files.keys().filter_map(|name| name.folder()));
+        self.mechanics.lock().visit_directory(parts.len());
+        Ok(parts)
     }
 }

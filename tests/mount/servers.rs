@@ -97,6 +97,27 @@ fn two_local_two_s3_and_two_ssh_backings_store_read_and_rebuild() {
 }
 
 #[test]
+#[ignore = "needs root, s3s-fs and sshd"]
+fn salvage_finds_the_shards_in_buckets_and_over_ssh_without_a_root() {
+    for is_a_bucket in [true, false] {
+        let mut rig = Rig::bare(0);
+        let s3 = S3::new(&mut rig, "north");
+        let (_sshd, port) =
+            sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(BINARY).parent().unwrap().display()));
+        let _server = s3.start(&rig);
+        let ssh = |name: &str| format!("ssh://127.0.0.1:{port}{}", rig.path(name).display());
+        rig.backings = ["one", "two"].map(|name| if is_a_bucket { s3.url(name) } else { ssh(name) }).into();
+        let rig = rig.init("");
+        rig.mount("");
+        fs::write(rig.mnt.join("file"), "found").unwrap();
+        rig.unmount();
+        rig.sh(&format!("rm {}{{one,two}}/root[01]", if is_a_bucket { "north/bucket/" } else { "" }));
+        rig.on_backings("export --salvage --to out");
+        assert_eq!(fs::read(rig.path("out/file")).unwrap(), b"found");
+    }
+}
+
+#[test]
 #[ignore = "needs s3s-fs"]
 fn a_listing_of_more_than_a_thousand_objects_is_read_to_its_end() {
     let mut rig = Rig::bare(3);

@@ -308,4 +308,11 @@ impl Backing for S3 {
             rest: last.map(|last| last.as_ref().into()),
         })
     }
+
+    fn list_parts(&self, expected: Expected, subdir: u8) -> io::Result<Vec<Folder>> {
+        let prefix = self.path(&format!("{}/{}", expected.shard_dir.name(), Folder::Subdir(subdir).path()));
+        progress::expect_a_long_step();
+        let found = self.run(self.bucket.store.list_with_delimiter(Some(&prefix)))?.common_prefixes;
+        Ok(found.iter().filter_map(|path| Folder::parse_part(path.filename()?.as_bytes())).collect())
+    }
 }

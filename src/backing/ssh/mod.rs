@@ -175,4 +175,9 @@ impl Backing for Ssh {
         progress::expect_a_long_step();
         self.call(Call::List(expected, folder, from, tidy))
     }
+
+    fn list_parts(&self, expected: Expected, subdir: u8) -> io::Result<Vec<Folder>> {
+        progress::expect_a_long_step();
+        self.call(Call::ListParts(expected, subdir))
+    }
 }

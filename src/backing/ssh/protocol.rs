@@ -59,6 +59,7 @@ pub enum Call {
     Stage(Expected, SegmentId),
     Publish(Expected, Vec<SegmentId>),
     List(Expected, Folder, Option<Bookmark>, bool),
+    ListParts(Expected, u8),
 }
 
 impl Call {

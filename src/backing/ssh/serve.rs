@@ -103,6 +103,7 @@ fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
         }
         Ok(Call::Format1List(expected, digit, tidy)) => return with_bulk(list_whole(backing, expected, digit, tidy)),
         Ok(Call::List(expected, folder, from, tidy)) => reply(backing.list(expected, folder, from, tidy)),
+        Ok(Call::ListParts(expected, subdir)) => reply(backing.list_parts(expected, subdir)),
         Ok(Call::Stage(expected, id)) => reply(backing.stage(expected, id, bulk)),
         Ok(Call::Publish(expected, ids)) => reply(backing.publish(expected, &ids)),
         Ok(Call::Fences | Call::Format2) => reply(Ok(())),
@@ -158,7 +159,7 @@ mod tests {
         #![proptest_config(ProptestConfig { cases: 2000, rng_seed: RngSeed::Fixed(9), failure_persistence: None, ..ProptestConfig::default() })]
 
         #[test]
-        fn no_call_makes_the_far_end_panic_or_write_outside(kind in 0..8usize, patch in prop::collection::vec((0..120usize, any::<u8>()), 1..4)) {
+        fn no_call_makes_the_far_end_panic_or_write_outside(kind in 0..9usize, patch in prop::collection::vec((0..120usize, any::<u8>()), 1..4)) {
             println!("seed 9");
             let top = tempfile::tempdir().unwrap();
             let backing = Local::new(&top.path().join("served"));
@@ -173,6 +174,7 @@ mod tests {
                 Call::List(expected(), id.folder(), None, true),
                 Call::Stage(expected(), id),
                 Call::Publish(expected(), vec![id]),
+                Call::ListParts(expected(), 0),
             ];
             let mut call = calls.into_iter().nth(kind).unwrap().encode();
             let len = call.len();

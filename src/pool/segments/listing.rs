@@ -1,8 +1,8 @@
 //! Lists one folder on all members at once, page by page, so that other requests get their turn in between.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::backing::{Batch, Bookmark, Folder, Lane, Listing, MAX_PAGES, Name, PATIENCE, SegmentId};
+use crate::backing::{Batch, Bookmark, Folder, Lane, Listing, MAX_PAGES, Name, PATIENCE, SUBDIRS, SegmentId};
 use crate::pool::members::Membership;
 use crate::pool::records::MemberId;
 
@@ -53,6 +53,31 @@ pub fn list(members: &Membership, folder: Folder, tidy: bool) -> BTreeMap<Member
         shards.dedup();
     }
     listed
+}
+
+/// The parts that some member has.
+pub fn list_parts(members: &Membership) -> BTreeSet<Folder> {
+    let table = members.table();
+    let handles = table.handles(table.readable(PATIENCE));
+    drop(table);
+    let mut parts = BTreeSet::new();
+    for subdir in 0..SUBDIRS {
+        let mut batch = Batch::new();
+        for (&member, handle) in &handles {
+            let expected = handle.expected;
+            batch.submit(member, &handle.drive, Lane::Bulk, move |backing| backing.list_parts(expected, subdir));
+        }
+        for (member, result) in batch.finish(|_| true) {
+            match result {
+                Ok(found) => {
+                    parts.extend(found.into_iter().filter(|folder| folder.part().is_some() && folder.is_valid()))
+                }
+                Err(error) if handles[&member].is_set_up => members.table().note_read_error(member, &error),
+                Err(_) => {}
+            }
+        }
+    }
+    parts
 }
 
 impl Listed {

@@ -29,7 +29,7 @@ mod write;
 
 pub use cache_dir::CacheDir;
 pub use gather::Gather;
-pub use listing::list;
+pub use listing::{list, list_parts};
 pub use locate::Presence;
 pub use opener::Opener;
 pub use packing::{read_contents, read_ending};

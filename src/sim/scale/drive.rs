@@ -16,7 +16,7 @@ use crate::backing::{
     self, Backing, Bookmark, Drive, Expected, Folder, Listing, Name, Overview, Probe, SegmentId, ShardDir,
 };
 use crate::pool::Given;
-use crate::sim::disk::{Disk, page_of, start_of_page};
+use crate::sim::disk::{Disk, page_of, parts_in, start_of_page};
 
 const SIZE: u64 = 18_000_000_000_000;
 
@@ -210,5 +210,10 @@ impl Backing for LargeDisk {
         let listing = page_of(folder, ids.into_iter().filter(|&id| id >= start).map(Name::Shard));
         self.disk.mechanics.lock().visit_directory(listing.names.len());
         Ok(listing)
+    }
+
+    fn list_parts(&self, _: Expected, subdir: u8) -> io::Result<Vec<Folder>> {
+        let folders: BTreeSet<Folder> = self.shards.lock().ids().map(SegmentId::folder).collect();
+        Ok(parts_in(subdir, folders.into_iter()))
     }
 }

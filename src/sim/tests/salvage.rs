@@ -229,3 +229,21 @@ fn a_backing_that_was_absent_during_salvage_is_scrubbed_when_it_returns() {
         found.errors.is_empty() && found.listing.values().filter(|(node, _)| node.data[..] == [7; 5000]).count() == 5
     );
 }
+
+#[test]
+fn years_of_commits_that_have_left_nothing_hide_no_segment() {
+    let (disks, service) = pool(plain(3), 64);
+    let fs = service.fs();
+    for name in ["old", "middle", "new"] {
+        make(fs, name, name.as_bytes()).and_then(|_| fs.store().commit()).unwrap();
+        fs.pool().segments.skip_counters_to(fs.pool().segments.open_counters().end + 200_000_000);
+    }
+    make(fs, "last", b"").and_then(|_| service.flush()).unwrap();
+    let found = |disks: &[Arc<Disk>]| saved(disks).nodes.into_values().map(|node| node.data).collect::<BTreeSet<_>>();
+    let expected = ["old", "middle", "new"].map(|name| Arc::new(name.as_bytes().to_vec())).into();
+    let rootless = copy_of(&disks);
+    destroy_the_roots(&rootless);
+    assert!(found(&rootless).is_superset(&expected));
+    destroy(&disks, &service, &[Purpose::Pages, Purpose::Ledger, Purpose::Head]);
+    assert!(found(&disks).is_superset(&expected));
+}

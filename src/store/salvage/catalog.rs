@@ -3,14 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use crate::backing::{Folder, SegmentId};
+use crate::backing::SegmentId;
 use crate::pool::{Copies, Descriptor, Pool, Purpose};
 use crate::store::checkpoint::Checkpoint;
 use crate::store::span::{PAGES, Span};
 use crate::store::summary::Summary;
 
-/// The search for shards gives up after this many empty folders in a row.
-const EMPTY_FOLDERS: u64 = 2048;
 /// The newest head is looked for among this many of the last segments, until so many have been read.
 const LAST_SEGMENTS: usize = 4096;
 const HEADS: usize = 8;
@@ -22,18 +20,10 @@ pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
 
 /// The ordered segments of which some member has a shard, in order.
 pub fn list_segments(pool: &Pool, progress: Progress) -> Vec<SegmentId> {
-    let beyond = if pool.members.has_seen_the_newest_root() { 1 } else { EMPTY_FOLDERS };
-    let Folder::Part(known) = SegmentId::first_with(pool.segments.open_counters().end).folder() else {
-        return Vec::new();
-    };
-    let (mut ids, mut part, mut last, mut empty) = (Vec::new(), 0, known + beyond, 0);
-    while part <= last {
-        let listed: BTreeSet<SegmentId> = pool.list(Folder::Part(part)).into_values().flatten().collect();
-        last = if listed.is_empty() { last } else { last.max(part + beyond) };
-        empty = if listed.is_empty() { empty + 1 } else { 0 };
-        ids.extend(listed);
-        part = (part + 1).max(if empty >= EMPTY_FOLDERS { known.saturating_sub(EMPTY_FOLDERS) } else { 0 });
-        progress("list", part, last + 1);
+    let (parts, mut ids) = (pool.list_parts(), Vec::new());
+    for (done, &part) in (1..).zip(&parts) {
+        ids.extend(pool.list(part).into_values().flatten().collect::<BTreeSet<SegmentId>>());
+        progress("list", done, parts.len() as u64);
     }
     ids
 }
