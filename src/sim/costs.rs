@@ -82,6 +82,11 @@ fn measure() -> Result<String> {
         assert!(rig::settle(&service));
         Ok(())
     })?;
+    row("rewrite it all under a new key, as a reshape does", &|| {
+        rig::on_keys(&service, crate::service::KeyAction::Rotate)?;
+        assert!(rig::settle(&service) && !fs.pool().members.roster().is_rotating());
+        Ok(())
+    })?;
     let more = create(b"more")?.ino;
     row("write 1 GiB more", &|| {
         (0..4 * LARGE)
