@@ -15,6 +15,7 @@ use super::table::columns;
 use super::target::Target;
 use crate::base::error::{Context, Error, Result};
 use crate::base::text::{quoted, quoted_list, shown};
+use crate::crypto::MaintenanceKey;
 use crate::crypto::{Entropy, Passphrase, new_recovery_key};
 use crate::pool::BackingState;
 use crate::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Options, Reply, Request, Service};
@@ -162,10 +163,11 @@ fn rotate(unlocked: &Unlocked) -> Result<()> {
     Ok(())
 }
 
-/// It replaces only an earlier maintenance key.
+/// It replaces only an earlier maintenance key of the same pool.
 fn write_maintenance_key(unlocked: &Unlocked, path: &Path) -> Result<()> {
     let is_taken = path.metadata().is_ok_and(|found| found.is_dir() || (found.is_file() && found.len() > 0));
-    if is_taken && passphrase::maintenance_key(path).is_err() {
+    let earlier = is_taken.then(|| passphrase::maintenance_key(path).ok()).flatten();
+    if is_taken && earlier.is_none() {
         return Err(Error::Failed(format!(
             "{} exists, and is no maintenance key\nGive a new file. Nothing was changed.",
             shown(path)
@@ -173,6 +175,13 @@ fn write_maintenance_key(unlocked: &Unlocked, path: &Path) -> Result<()> {
     }
     let reply = unlocked.call(KeyAction::Maintenance)?;
     let text = reply.maintenance_key.ok_or_else(unexpected)?;
+    let pool = MaintenanceKey::parse(text.as_bytes()).ok_or_else(unexpected)?.pool;
+    if earlier.is_some_and(|earlier| earlier.pool != pool) {
+        return Err(Error::Failed(format!(
+            "{} holds the maintenance key of another pool\nGive a new file. This one is as it was.",
+            shown(path)
+        )));
+    }
     let write = || {
         let mut file = std::fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(path)?;
         let is_regular = file.metadata()?.is_file();

@@ -22,9 +22,9 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// A recovery key cannot be guessed, and so need not be slow.
+    /// A recovery key cannot be guessed, and so need not be slow. Nor need a lock in the simulator.
     pub fn new(is_recovery: bool, entropy: &Entropy) -> Lock {
-        let (memory_kib, passes) = if is_recovery { (8, 1) } else { (64 << 10, 3) };
+        let (memory_kib, passes) = if is_recovery || entropy.is_seeded() { (8, 1) } else { (64 << 10, 3) };
         Lock { salt: entropy.array(), memory_kib, passes }
     }
 

@@ -8,6 +8,9 @@ use crate::base::error::{Error, Result};
 use crate::crypto::Recipient;
 use crate::pool::Roster;
 
+/// Each takes two seconds.
+const WAITS_FOR_READERS: usize = 30;
+
 impl Service {
     /// One that is under way goes on, unless someone who has been shut out knows its key too.
     pub(super) fn start_rotation(&self, recipients: Vec<Recipient>) -> Result<()> {
@@ -54,7 +57,9 @@ impl Service {
         if pool.members.roster().is_rotating() {
             return Err(self.unfinished("some data is still under the old key, which therefore still counts"));
         }
-        store.outlast_readers();
+        if !(0..WAITS_FOR_READERS).any(|_| store.outlast_readers()) {
+            log::warn!("a read is held up, and keeps some shards under the old key until it ends");
+        }
         while store.delete_dead() {}
         store.after_commit(|| {
             pool.commits.discard_log();

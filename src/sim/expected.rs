@@ -31,6 +31,8 @@ pub struct Key {
     pub passphrase: Passphrase,
     /// `None` after a change that may or may not have been committed.
     pub opens: Option<bool>,
+    /// The passphrase that it was to replace. One of the two opens the pool, however that ended.
+    pub former: Option<Passphrase>,
 }
 
 pub struct Keys {

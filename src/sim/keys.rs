@@ -1,4 +1,4 @@
-//! Keys that are added, removed and rotated among the faults. Each that the pool has must open it, and no other.
+//! Keys that are added, changed, removed and rotated among the faults. Each that the pool has must open it, and no other.
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use crate::backing::Name;
 use crate::base::error::{Error, Result};
 use crate::crypto::{Passphrase, new_recovery_key};
 use crate::pool::{Discovery, Label, RootFile, Settings};
-use crate::service::{Health, KeyAction};
+use crate::service::{Health, KeyAction, KeyRequest};
 
 const MAX_KEYS: usize = 4;
 
@@ -22,16 +22,29 @@ impl Run {
         rig::on_keys(&self.service, action).map(|_| ())
     }
 
-    /// Recovery keys are quick to open, so all are such. The first is the one that mounts use.
+    fn change_a_passphrase(&mut self, key: usize) -> Result<()> {
+        let Key { name, passphrase: former, .. } = &self.keys.all[key];
+        let (name, former) = (name.clone(), Some(former.clone()));
+        let passphrase: Passphrase = format!("passphrase {}", self.keys.all.len()).into_bytes().into();
+        let action = KeyAction::Change { passphrase: Some(passphrase.clone()) };
+        let outcome = self.service.execute_on_keys(&KeyRequest { passphrase: former.clone(), action }).map(|_| ());
+        self.keys.all[key].opens = outcome.is_ok().then_some(false);
+        let opens = outcome.is_ok().then_some(true);
+        self.keys.all.push(Key { name, passphrase, opens, former: former.filter(|_| opens.is_none()) });
+        outcome
+    }
+
+    /// The first is the one that mounts use.
     fn change_a_key(&mut self) -> Outcome {
         let present: Vec<usize> = (0..self.keys.all.len()).filter(|&i| self.keys.all[i].opens == Some(true)).collect();
-        let outcome = match (self.rng.random_range(0..4), present.choose(&mut self.rng)) {
+        let outcome = match (self.rng.random_range(0..5), present.choose(&mut self.rng)) {
             (0..2, _) => self.on_keys(KeyAction::Rotate),
             _ if !self.pool().has_passphrase() => self.on_keys(KeyAction::Add {
                 name: "own".into(),
                 passphrase: rig::PASSPHRASE.to_vec().into(),
                 is_recovery: true,
             }),
+            (4, Some(&i)) => self.change_a_passphrase(i),
             (choice, Some(&i)) if choice == 2 || present.len() >= MAX_KEYS => {
                 let outcome = self.on_keys(KeyAction::Remove { name: self.keys.all[i].name.clone() });
                 self.keys.all[i].opens = outcome.is_ok().then_some(false);
@@ -45,7 +58,7 @@ impl Run {
                     passphrase: passphrase.clone(),
                     is_recovery: true,
                 });
-                self.keys.all.push(Key { name, passphrase, opens: outcome.is_ok().then_some(true) });
+                self.keys.all.push(Key { name, passphrase, opens: outcome.is_ok().then_some(true), former: None });
                 outcome
             }
         };
@@ -126,11 +139,11 @@ impl Run {
             )
         };
         open(rig::PASSPHRASE).map_err(|error| format!("the pool's own key does not open it: {error}"))?;
-        for Key { name, passphrase, opens } in self.keys.all.iter().rev().take(2 * MAX_KEYS) {
+        for Key { name, passphrase, opens, former } in self.keys.all.iter().rev().take(2 * MAX_KEYS) {
             let is_right = match opens {
                 Some(true) => open(passphrase).is_ok(),
                 Some(false) if checks_removed => open(passphrase).is_err(),
-                _ => true,
+                _ => former.as_ref().is_none_or(|former| open(passphrase).is_ok() || open(former).is_ok()),
             };
             ensure(is_right, || {
                 format!("key {name} should open the pool: {opens:?}, and gives {:?}", open(passphrase))

@@ -84,3 +84,12 @@ fn it_opens_nothing_and_a_wrong_or_outdated_one_is_refused() {
     rig.on_backings("scrub --maintenance-key upkeep").ok();
     Rig::new(3, "").on_backings("key maintenance --to upkeep").exits(1).says("no passphrase");
 }
+
+#[test]
+fn its_file_is_replaced_only_by_the_key_of_the_same_pool() {
+    let ((rig, _), (other, _)) = (with_a_key(3, ""), Rig::locked(3, ""));
+    rig.regenfs("key maintenance --passfile first --to upkeep mnt").ok();
+    std::fs::copy(rig.path("upkeep"), other.path("upkeep")).unwrap();
+    other.regenfs("key maintenance --passfile first --to upkeep mnt").exits(1).says("another pool");
+    assert_eq!(std::fs::read(other.path("upkeep")).unwrap(), std::fs::read(rig.path("upkeep")).unwrap());
+}
