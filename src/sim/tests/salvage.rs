@@ -15,7 +15,7 @@ use crate::base::virtual_time;
 use crate::code::{Family, Request};
 use crate::crypto::Entropy;
 use crate::fs::{Ino, salvage_in_place};
-use crate::pool::{MemberId, Purpose, Settings};
+use crate::pool::{MemberId, Payload, Purpose, Settings};
 use crate::service::{Health, Service};
 use crate::sim::disk::Disk;
 use crate::sim::model::readable;
@@ -246,4 +246,16 @@ fn years_of_commits_that_have_left_nothing_hide_no_segment() {
     assert!(found(&rootless).is_superset(&expected));
     destroy(&disks, &service, &[Purpose::Pages, Purpose::Ledger, Purpose::Head]);
     assert!(found(&disks).is_superset(&expected));
+}
+
+#[test]
+fn the_last_head_is_found_behind_thousands_of_later_segments() {
+    let (disks, service) = pool(plain(3), 256);
+    make(service.fs(), "named", b"bytes").and_then(|_| service.flush()).unwrap();
+    let pool = service.fs().pool();
+    for _ in 0..2500 {
+        pool.write(&pool.segments.reserve(), Payload::raw(pool.members.params(), Purpose::Ledger, b"no head")).unwrap();
+    }
+    destroy_the_roots(&disks);
+    assert_eq!(saved(&disks).nodes["/named"].data[..], *b"bytes");
 }

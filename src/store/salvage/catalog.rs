@@ -9,7 +9,8 @@ use crate::store::checkpoint::Checkpoint;
 use crate::store::span::{PAGES, Span};
 use crate::store::summary::Summary;
 
-/// The newest head is looked for among this many of the last segments, until so many have been read.
+/// The search for the newest head ends when it has read so many, or has one and has been through this many segments.
+/// A salvage that was cut short leaves many after the last head.
 const LAST_SEGMENTS: usize = 4096;
 const HEADS: usize = 8;
 /// No segment holds a longer run of addresses.
@@ -30,14 +31,20 @@ pub fn list_segments(pool: &Pool, progress: Progress) -> Vec<SegmentId> {
 
 /// For when no root leads to one.
 pub fn newest_checkpoint(pool: &Pool, ids: &[SegmentId]) -> Option<Checkpoint> {
-    let heads = ids.iter().rev().take(LAST_SEGMENTS).filter_map(|&id| pool.segments.describe(id));
     let open = |found: Descriptor| {
         let other = Descriptor { id: found.id.twin(), is_twin: !found.is_twin, ..found.clone() };
         let other = pool.segments.describe(other.id).filter(|other| other.len == found.len).unwrap_or(other);
         let (first, twin) = if found.is_twin { (other, found) } else { (found, other) };
         Checkpoint::read(pool, Copies { first, twin: Some(twin) }).ok()
     };
-    heads.filter(|found| found.purpose == Purpose::Head).filter_map(open).take(HEADS).max_by_key(Checkpoint::order)
+    let mut heads = Vec::new();
+    for (searched, &id) in ids.iter().rev().enumerate() {
+        if heads.len() == HEADS || (searched >= LAST_SEGMENTS && !heads.is_empty()) {
+            break;
+        }
+        heads.extend(pool.segments.describe(id).filter(|found| found.purpose == Purpose::Head).and_then(open));
+    }
+    heads.into_iter().max_by_key(Checkpoint::order)
 }
 
 /// A segment says that it holds `span`, from `offset` on.
