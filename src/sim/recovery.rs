@@ -11,7 +11,7 @@ use super::rig;
 use super::run::{Outcome, Run, ensure};
 use crate::backing::{Name, SegmentId};
 use crate::base::clock;
-use crate::pool::{BackingState, Descriptor};
+use crate::pool::{BackingState, Descriptor, Label, RootFile};
 use crate::service::Health;
 
 /// It outlasts any stall, and the longest wait for a retry.
@@ -43,17 +43,26 @@ impl Run {
         self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
     }
 
-    /// The pools of format 1 were made at other paths. If a disk is emptied before a commit has recorded the new ones,
-    /// nothing says whose it is, and only the owner can. Says whether that was done.
+    /// The pools of format 1 were made at other paths. If a disk loses all its labels and roots before a commit has recorded
+    /// the new ones, nothing says whose it is. The owner empties it, and replaces the member. Says whether that was done.
     fn replace_a_member_without_a_place(&self) -> bool {
         let (members, roster) = (&self.pool().members, self.pool().members.roster());
         let is_elsewhere = |path: &PathBuf| self.disks.iter().all(|disk| **path != *disk.path());
-        let is_emptied =
-            |disk: &&Arc<Disk>| self.impaired.contains(&disk.number) && disk.state.lock().image.files.is_empty();
+        let tells_whose_it_is = |(name, bytes): (&Name, &Arc<Vec<u8>>)| match name {
+            Name::Label(_) => Label::parse(bytes).is_some(),
+            Name::Root(_) => RootFile::open(self.pool().keys(), bytes).is_some(),
+            _ => false,
+        };
+        let is_nameless = |disk: &&Arc<Disk>| {
+            self.impaired.contains(&disk.number) && !disk.state.lock().image.files.iter().any(tells_whose_it_is)
+        };
         let absent = roster.active() - members.readable();
         let old = absent.iter().map(|member| roster.members[&member].place.path()).find(is_elsewhere);
-        let new = self.disks.iter().find(is_emptied);
-        old.zip(new).is_some_and(|(old, new)| self.service.replace(&old, rig::given(new)).is_ok())
+        let Some((old, new)) = old.zip(self.disks.iter().find(is_nameless)) else { return false };
+        if !new.state.lock().image.files.is_empty() {
+            new.state.lock().replace_with(Default::default());
+        }
+        self.service.replace(&old, rig::given(new)).is_ok()
     }
 
     /// Says whether the pool has become healthy. One that its files fill may lack the room for that.
