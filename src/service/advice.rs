@@ -10,7 +10,7 @@ use super::{Health, Service, Status};
 use crate::base::error::Error;
 use crate::base::text::{counted, quoted, quoted_list, shown, size};
 use crate::code::Params;
-use crate::pool::{BackingReport, BackingState, Duty};
+use crate::pool::{BackingReport, BackingState, Duty, reserve_of};
 use crate::store::AtRisk;
 
 /// A pool counts as full with less free than this, or than a thousandth of what it holds.
@@ -257,8 +257,15 @@ impl Service {
         let repair = self.command("repair", "");
         let leaving: Vec<&BackingReport> =
             backings.iter().filter(|backing| matches!(backing.member.duty, Duty::Leaving { .. })).collect();
-        let cure =
-            format!("for lack of room or because of errors; delete files or add a backing, and then run {repair}");
+        let is_full = |backing: &&BackingReport| {
+            backing.member.duty == Duty::Active && backing.space.free < reserve_of(backing.space.size) / 2
+        };
+        let full: Vec<&BackingReport> = backings.iter().filter(is_full).collect();
+        let cause = match full.is_empty() {
+            true => "for lack of room or because of errors".to_owned(),
+            false => format!("for lack of room on {}", paths_of(full)),
+        };
+        let cure = format!("{cause}; delete files or add a backing, and then run {repair}");
         let active = self.pool().members.roster().active().len();
         match (stopped, leaving.iter().find(|backing| backing.state == BackingState::Ok)) {
             (Some(Stopped { old_code: Some(old) }), _) if old.n() <= active => {
@@ -271,6 +278,9 @@ impl Service {
                 self.command("add", &quoted(&living.path))
             ),
             (Some(_), None) if !leaving.is_empty() => format!("rebuilding {} has stopped, {cure}", paths_of(leaving)),
+            (Some(_), None) if self.pool().members.roster().is_rotating() => {
+                format!("the rotation of the master key has stopped, {cure}")
+            }
             _ => format!(
                 "some shards cannot be stored, so check the backings for space and errors, and then run {repair}"
             ),

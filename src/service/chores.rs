@@ -154,8 +154,8 @@ impl Service {
         let (repack_below, room) = (roster.chores.repack_below, self.pool().segments.room());
         let unpacks = repack_below.is_some() && roster.compression == Compression::Off;
         let (mut ids, mut payload, mut stored, mut tried, mut growth) = (Vec::new(), 0, 0, 0, 0);
+        let mut room_left = self.pool().segments.room_for_a_copy();
         for descriptor in batch {
-            pass.at = pass.at.after(descriptor.id, descriptor.stored());
             let is_outdated = is_outdated(descriptor, roster);
             let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
             tried += if may_be_repacked { descriptor.stored() } else { 0 };
@@ -163,10 +163,16 @@ impl Service {
                 && !view.is_lost(descriptor)?
                 && (is_outdated || self.fs.store().would_repack(descriptor))
             {
+                room_left = match room_left.checked_sub(descriptor.len.into()) {
+                    Some(left) => left,
+                    None if ids.is_empty() => return Err(Error::Full),
+                    None => break,
+                };
                 ids.push(descriptor.id);
                 growth += if unpacks { u64::from(descriptor.contents_len().saturating_sub(descriptor.len)) } else { 0 };
                 (payload, stored) = (payload + u64::from(descriptor.contents_len()), stored + descriptor.stored());
             }
+            pass.at = pass.at.after(descriptor.id, descriptor.stored());
             // The old segments go only after the commit.
             if stored.max(tried) >= size || payload >= (room.free / 4).max(room.reserve / 2) {
                 break;
@@ -180,7 +186,11 @@ impl Service {
         store.rewrite(ids)?;
         let view = store.commit_view();
         let gone: Vec<SegmentId> = ids.extract_if(.., |id| matches!(view.segment(*id), Ok(None))).collect();
-        pass.has_failed |= ids.iter().any(|&id| view.own_segments().all(|own| own.id != id));
+        // A twin goes with its first, which may belong to the next step.
+        let goes_later = |id: SegmentId| {
+            view.own_segments().any(|own| own.id == id) || matches!(view.segment(id), Ok(Some(found)) if found.is_twin)
+        };
+        pass.has_failed |= !ids.iter().all(|&id| goes_later(id));
         drop(view);
         pass.has_helped |= !gone.is_empty();
         for id in gone {

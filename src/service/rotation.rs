@@ -40,9 +40,11 @@ impl Service {
             return Ok(());
         }
         store.forget_earlier_commits()?;
+        // First, so that `status` never shows the rotation as ended before it shows the comparison.
+        pool.members.doubt_from(SegmentId::FIRST);
         store.after_commit(|| pool.drop_former_keys().map(|()| pool.commits.discard_log()))?;
         log::info!("all is under the new master key, and the earlier ones no longer count");
-        pool.members.doubt_from(SegmentId::FIRST);
+
         (agenda.progressed, agenda.wants_round) = (true, true);
         Ok(())
     }
@@ -58,7 +60,9 @@ impl Service {
             return Err(self.unfinished("some data is still under the old key, which therefore still counts"));
         }
         if !(0..WAITS_FOR_READERS).any(|_| store.outlast_readers()) {
-            log::warn!("a read is held up, and keeps some shards under the old key until it ends");
+            return Err(Error::Failed(
+                "all is under the new key, but a read that is held up keeps some old shards\nThey go when it ends. `regenfs status` shows whether a backing hangs.".into(),
+            ));
         }
         while store.delete_dead() {}
         store.after_commit(|| {

@@ -140,7 +140,7 @@ impl Service {
             rolled_back: self.options.is_rolled_back,
             key_epoch: roster.sharing.epoch().0,
             rotating: roster.is_rotating(),
-            comparing: board.rounds == 0 || board.census.compare_from.is_some(),
+            comparing: board.rounds == 0 || board.census.compare_from.is_some() || self.pool().members.has_doubts(),
         };
         let (stopped, is_scrub_paused) = (self.stopped(&board, &roster), board.scrub.paused_since.is_some());
         let has_lost_metadata = view.has_lost_metadata()

@@ -30,7 +30,7 @@ impl Store {
     /// One round, if one is worth it. Says whether there was one.
     pub fn compact(&self, urgency: Urgency) -> Result<bool> {
         let _tidying = self.tidying.lock();
-        if self.state.lock().danger.is_some() {
+        if self.state.lock().danger.is_some() || (urgency != Urgency::Tight && self.has_lately_lacked_room()) {
             return Ok(false);
         }
         for kind in [Kind::Pages, Kind::Data] {
@@ -76,8 +76,6 @@ impl Store {
     /// Writes segments anew in the pool's present code, and under its present key. Says whether any could be.
     pub fn rewrite(&self, ids: &[SegmentId]) -> Result<bool> {
         let _tidying = self.tidying.lock();
-        // The ledger's own segments are not in it; a commit moves their pages.
-        self.edit(Edit::Refresh);
         self.copy_out(ids)
     }
 
@@ -104,13 +102,15 @@ impl Store {
         let capacity = self.largest_segment(self.pool.members.params(), kind) as u64;
         let room = self.pool.segments.room_for_a_copy() / if kind == Kind::Pages { 2 } else { 1 };
         let pick = |classes: std::ops::Range<u8>| {
-            let (mut chosen, mut live) = (Vec::new(), 0);
+            let (mut chosen, mut live, mut stored) = (Vec::new(), 0, 0);
             for id in ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)? {
-                live += u64::from(view.record(id)?.ok_or(MALFORMED)?.live);
-                if live > room || (live > capacity && !chosen.is_empty()) {
+                let record = view.record(id)?.ok_or(MALFORMED)?;
+                if live + u64::from(record.live) > capacity && !chosen.is_empty() {
                     break;
+                } else if stored + u64::from(record.live_weight) <= room {
+                    (live, stored) = (live + u64::from(record.live), stored + u64::from(record.live_weight));
+                    chosen.push(id);
                 }
-                chosen.push(id);
             }
             Ok::<_, Error>(chosen)
         };
@@ -139,6 +139,8 @@ impl Store {
 
     pub(super) fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
         let copied = self.until_durable(|| self.copy_live_bytes(victims))?;
+        // The ledger's own segments are not in it; a commit moves their pages.
+        self.edit(Edit::Refresh);
         self.commit().map(|()| copied)
     }
 

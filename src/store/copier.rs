@@ -1,5 +1,7 @@
 //! Copies live bytes into new segments. They keep their addresses, and their owners where those are known.
 
+use std::time::Duration;
+
 use super::commit_view::CommitView;
 use super::fresh::{Edit, Fresh, NewSegment};
 use super::ledger::{self, Range};
@@ -7,12 +9,15 @@ use super::record::{Kind, LISTED_SPAN, Origin, Record};
 use super::span::{PAGES, Span};
 use super::state::Store;
 use super::summary::{Piece, Summary};
-use crate::base::error::Result;
+use crate::base::clock;
+use crate::base::error::{Error, Result};
 use crate::base::wire::{self, MALFORMED};
 use crate::code::Params;
 use crate::pool::{Compression, Descriptor, Fit, Payload, Purpose, Staging};
 
 const STAYS_PACKED: usize = 2;
+/// A backing under a quota may go on saying that it has room.
+const REST_AFTER_A_REFUSAL: Duration = Duration::from_secs(300);
 
 /// The pieces that a segment was written with, as its own payload says.
 fn written_pieces(record: &Record, mut read: impl FnMut(u64, &mut [u8]) -> Result<()>) -> Result<Vec<Piece>> {
@@ -73,6 +78,13 @@ pub fn live_pieces(
     }
     let total: u64 = live.iter().map(|(_, piece)| u64::from(piece.span.len)).sum();
     if total == u64::from(record.live.min(record.descriptor.contents_len())) { Ok(live) } else { Err(MALFORMED) }
+}
+
+impl Store {
+    /// Whether copying that can wait should do so.
+    pub(super) fn has_lately_lacked_room(&self) -> bool {
+        self.state.lock().copy_refused_at.is_some_and(|time| clock::since(time) < REST_AFTER_A_REFUSAL)
+    }
 }
 
 /// A segment that is being filled.
@@ -174,6 +186,9 @@ impl<'a> Copier<'a> {
         let copies: Vec<&Descriptor> = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors()).collect();
         if let Err(error) = staged.and_then(|()| segments.publish(self.staging, &copies, self.fit)) {
             segments.delete(copies.into_iter().flat_map(Descriptor::shards));
+            if matches!(error, Error::Full) {
+                self.store.state.lock().copy_refused_at = Some(clock::now());
+            }
             self.store.pool.members.glance_if_unsure();
             return Err(error);
         }

@@ -81,6 +81,8 @@ pub(super) struct State {
     /// While some metadata cannot be read: the segments of pages that commits have written since.
     /// Only those are deleted, or else a full pool's reserve would run out.
     pub(super) danger: Option<HashSet<SegmentId>>,
+    /// When a backing last had no room for a copy.
+    pub(super) copy_refused_at: Option<Instant>,
     /// The lowest of the dead segments that were not deleted for that reason.
     pub(super) spared_from: Option<SegmentId>,
     pub(super) is_blocked: bool,
@@ -165,6 +167,7 @@ impl Store {
             last_change: clock::now(),
             pending_deletions: VecDeque::new(),
             danger: None,
+            copy_refused_at: None,
             spared_from: None,
             is_blocked: false,
             first_keys: BTreeMap::new(),

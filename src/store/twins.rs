@@ -3,7 +3,6 @@
 use super::checkpoint::Condition;
 use super::commit_view::CommitView;
 use super::compact::MAX_VICTIMS;
-use super::fresh::Edit;
 use super::record::Kind;
 use super::{Store, ledger};
 use crate::backing::SegmentId;
@@ -14,8 +13,9 @@ impl Store {
     pub fn make_twins(&self) -> Result<bool> {
         let _tidying = self.tidying.lock();
         let room = self.pool.segments.room();
+        let has_room = room.free > room.reserve && !self.has_lately_lacked_room();
         let (is_possible, view, state) =
-            (room.free > room.reserve && self.pool.commits.may_delete(), self.commit_view(), self.state.lock());
+            (has_room && self.pool.commits.may_delete(), self.commit_view(), self.state.lock());
         let Some(from) = state.twinning_from.filter(|_| is_possible && state.danger.is_none()) else {
             return Ok(false);
         };
@@ -43,8 +43,7 @@ impl Store {
             return Ok(false);
         }
         drop(view);
-        // The ledger's own segments are not in it; a commit moves their pages.
-        self.edit(Edit::Refresh);
+
         self.copy_out(&victims)?;
         self.state.lock().twinning_from = next.or(has_single_ledger(&self.commit_view()).then_some(u64::MAX));
         if self.state.lock().twinning_from.is_none() {

@@ -7,7 +7,7 @@ use crate::backing::{GIVE_UP, Space};
 use crate::base::set::Small;
 use crate::code::Params;
 use crate::pool::members::Table;
-use crate::pool::records::{MAX_MEMBERS, MemberId, Members};
+use crate::pool::records::{MAX_MEMBERS, MemberId, Members, quorum};
 
 /// Of the payload that would fit, this much does beside tags and padding.
 const PACKING: f64 = 0.99;
@@ -84,7 +84,8 @@ impl Balance {
             self.share_out(&spaces, n, n as u64 * shard_len);
             let rank = |member: MemberId| {
                 let has_room = spaces.get(&member).is_some_and(|space| takes(space, shard_len));
-                (available.contains(member), has_room, !taken.contains(member), self.owed[member.index()] as i64)
+                let fits = spaces.get(&member).is_some_and(|space| space.free >= shard_len + SHARD_SLACK);
+                (available.contains(member), has_room, fits, !taken.contains(member), self.owed[member.index()] as i64)
             };
             chosen.sort_by_key(|&member| Reverse(rank(member)));
             chosen.truncate(n);
@@ -133,12 +134,16 @@ pub fn room(table: &Table) -> Room {
     }
 }
 
-/// The largest payload for which each member that would take a shard has room, its reserve included.
+/// The largest payload that [fits everywhere](super::Fit::Everywhere), with the help of the reserve.
 pub fn room_for_a_copy(table: &Table) -> u64 {
     let (params, spaces) = (table.roster().params, table.spaces(table.roster().active() & table.writable(GIVE_UP)));
-    let mut free: Vec<u64> = spaces.values().map(|space| space.free).collect();
-    free.sort_unstable_by_key(|&free| Reverse(free));
-    let least = free.into_iter().take(params.n()).min().unwrap_or(0).saturating_sub(SHARD_SLACK);
+    let mut roomiest: Vec<(MemberId, Space)> = spaces.into_iter().collect();
+    roomiest.sort_by_key(|(_, space)| Reverse(space.free));
+    let is_needed = |&(rank, (member, _)): &(usize, &(MemberId, Space))| {
+        rank < quorum(params.n(), params.k()) || !table.is_behind(*member)
+    };
+    let needed = roomiest.iter().take(params.n()).enumerate().filter(is_needed);
+    let least = needed.map(|(_, (_, space))| space.free).min().unwrap_or(0).saturating_sub(SHARD_SLACK);
     (least as f64 * params.n() as f64 / params.overhead() * PACKING) as u64
 }
 

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::backing::{self, Backing, Batch, Expected, Lane, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::pool::members::{Guard, Handle, Membership};
-use crate::pool::records::MemberId;
+use crate::pool::records::{MemberId, Members};
 
 /// Shards that may wait for one drive.
 const QUEUED: usize = 3;
@@ -49,8 +49,8 @@ pub struct Staging {
 #[derive(Default)]
 pub struct Published {
     pub shards: BTreeSet<(MemberId, SegmentId)>,
-    /// Some backing was.
-    pub was_full: bool,
+    /// The members that had no room for some shard.
+    pub full: Members,
 }
 
 impl Staging {
@@ -86,7 +86,9 @@ impl Staging {
         match result {
             Ok(ids) => self.published.shards.extend(ids.into_iter().flatten().map(|id| (member, id))),
             Err(error) => {
-                self.published.was_full |= backing::is_full(&error);
+                if backing::is_full(&error) {
+                    self.published.full.insert(member);
+                }
                 self.members.table().note_refused_shard(member, self.targets[&member].handle.location, &error);
             }
         }

@@ -40,7 +40,8 @@ impl<'a> Payload<'a> {
 /// Whether a segment counts though some backing had no room for its shard.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fit {
-    /// It does not: it is to replace one that has all its shards.
+    /// It does not, since it replaces one that has a shard there. A member that is behind is the exception: nobody counts
+    /// on it, and deleting the old segments may be the only way to give it room.
     Everywhere,
     /// It does: what it holds is in greater danger now.
     OnAQuorum,
@@ -227,13 +228,14 @@ impl Segments {
         let needed: Vec<_> =
             segments.iter().map(|descriptor| (descriptor.id, self.shards_needed(descriptor))).collect();
         let published = staging.publish_at_least(&needed);
-        if published.was_full && fit == Fit::Everywhere {
+        if fit == Fit::Everywhere && published.full.iter().any(|member| !self.members().table().is_behind(member)) {
             return Err(Error::Full);
         }
         segments.iter().try_for_each(|descriptor| {
             let held = descriptor.shards().filter(|shard| published.shards.contains(shard));
             let holders = held.map(|(member, _)| member).collect();
-            self.check_holders(descriptor, holders, published.was_full).map(|()| self.note_missed(descriptor, holders))
+            self.check_holders(descriptor, holders, !published.full.is_empty())
+                .map(|()| self.note_missed(descriptor, holders))
         })
     }
 }

@@ -163,6 +163,39 @@ fn compaction_gives_up_no_shard_to_a_full_drive_and_goes_on_when_that_has_room()
         assert!(segment_of(fs, kept) == before && disks.iter().all(|disk| shards(disk).contains(&Name::Shard(before))));
 
         disks[0].state.lock().size = 64 << 20;
-        assert!(rig::settle(&service) && segment_of(fs, kept) != before && read_all(fs, kept) == bytes);
+        assert!(rig::run_until(&service, Duration::from_secs(600), || segment_of(fs, kept) != before));
+        assert!(read_all(fs, kept) == bytes);
     }
+}
+
+#[test]
+fn a_drive_that_repair_has_filled_gets_room_from_compaction() {
+    let (disks, service) = pool(plain(6), 64);
+    let fs = service.fs();
+    disks[0].state.lock().size = 8 << 20;
+    super::repairs::unplug(&service, &disks[0], true);
+    (0..300).for_each(|i| _ = make(fs, &i.to_string(), &noise(100_000, i)).unwrap());
+    service.flush().unwrap();
+    super::repairs::unplug(&service, &disks[0], false);
+    let is_healthy = || service.status().state == Health::Healthy;
+    assert!(!rig::run_until(&service, Duration::from_secs(60), is_healthy));
+    (0..300).filter(|i| i % 3 != 0).try_for_each(|i| delete(fs, &i.to_string())).unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), is_healthy));
+}
+
+#[test]
+fn a_rotation_that_a_full_drive_holds_up_says_so_and_writes_no_data_until_there_is_room() {
+    let (disks, service, file) = locked_pool(6);
+    let (before, used) = (segment_of(service.fs(), file), disks[2].state.lock().used());
+    disks[2].state.lock().size = used + 200_000;
+    service.fs().pool().members.glance();
+    on_keys(&service, crate::service::KeyAction::Rotate).unwrap();
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    take_usage(&disks);
+    rig::run_until(&service, Duration::from_secs(900), || false);
+    let summary = service.status().summary;
+    assert!(take_usage(&disks).bytes_written == 0 && segment_of(service.fs(), file) == before);
+    assert!(summary.contains("rotation of the master key has stopped, for lack of room on /sim/2"), "{summary}");
+    disks[2].state.lock().size = 256 << 20;
+    assert!(rig::run_until(&service, Duration::from_secs(900), || !service.status().rotating));
 }
