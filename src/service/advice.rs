@@ -258,7 +258,7 @@ impl Service {
         let leaving: Vec<&BackingReport> =
             backings.iter().filter(|backing| matches!(backing.member.duty, Duty::Leaving { .. })).collect();
         let is_full = |backing: &&BackingReport| {
-            backing.member.duty == Duty::Active && backing.space.free < reserve_of(backing.space.size) / 2
+            backing.member.duty == Duty::Active && backing.space.free < reserve_of(backing.space.size)
         };
         let full: Vec<&BackingReport> = backings.iter().filter(is_full).collect();
         let cause = match full.is_empty() {

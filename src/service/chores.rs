@@ -19,11 +19,6 @@ use crate::store::CommitView;
 
 const BATCH: usize = 64;
 
-/// Whether a reshape has to rewrite it.
-fn is_outdated(descriptor: &Descriptor, roster: &Roster) -> bool {
-    descriptor.params != roster.params || !descriptor.id.is_ordered || descriptor.key_epoch < roster.sharing.epoch()
-}
-
 impl Service {
     /// One step. Says whether it did anything.
     pub(super) fn do_chores(&self, agenda: &mut Agenda) -> bool {
@@ -92,10 +87,7 @@ impl Service {
         let (from, pass) = (agenda.pass.at, &mut agenda.pass);
 
         if batch.is_empty() {
-            drop(view);
-            if self.move_some_of_the_ledger(roster, pass)? {
-                return Ok(());
-            } else if !pass.has_failed && self.record_reshape(params, from, None) {
+            if !pass.has_failed && self.record_reshape(params, from, None) {
                 if self.pool().members.roster().chores.has_format_1 {
                     // Only a comparison shows that none are left.
                     self.pool().members.doubt_from(SegmentId::FIRST);
@@ -124,24 +116,6 @@ impl Service {
         Ok(())
     }
 
-    /// The ledger's own segments go a few with each commit, so a pass may have left some behind. Says whether any went.
-    fn move_some_of_the_ledger(&self, roster: &Roster, pass: &mut Pass) -> Result<bool> {
-        let store = self.fs.store();
-        let count = || {
-            let view = store.commit_view();
-            view.own_segments().filter(|own| is_outdated(own, roster) && !matches!(view.is_lost(own), Ok(true))).count()
-        };
-        let before = count();
-        if before == 0 {
-            return Ok(false);
-        }
-        store.rewrite(&[])?;
-        let has_helped = count() < before;
-        pass.has_failed |= !has_helped;
-        pass.has_helped |= has_helped;
-        Ok(has_helped)
-    }
-
     /// Those at the start of `batch` that need it, with about `size` bytes of shards, and how many they have. `pass` moves past them.
     fn choose_to_rewrite(
         &self,
@@ -151,12 +125,14 @@ impl Service {
         size: u64,
         pass: &mut Pass,
     ) -> Result<(Vec<SegmentId>, u64)> {
-        let (repack_below, room) = (roster.chores.repack_below, self.pool().segments.room());
+        let (repack_below, key_epoch, room) =
+            (roster.chores.repack_below, roster.sharing.epoch(), self.pool().segments.room());
         let unpacks = repack_below.is_some() && roster.compression == Compression::Off;
         let (mut ids, mut payload, mut stored, mut tried, mut growth) = (Vec::new(), 0, 0, 0, 0);
         let mut room_left = self.pool().segments.room_for_a_copy();
         for descriptor in batch {
-            let is_outdated = is_outdated(descriptor, roster);
+            let is_outdated =
+                descriptor.params != roster.params || !descriptor.id.is_ordered || descriptor.key_epoch < key_epoch;
             let may_be_repacked = repack_below.is_some_and(|end| descriptor.id < end);
             tried += if may_be_repacked { descriptor.stored() } else { 0 };
             if (is_outdated || may_be_repacked)
@@ -187,11 +163,10 @@ impl Service {
         let view = store.commit_view();
         let gone: Vec<SegmentId> = ids.extract_if(.., |id| matches!(view.segment(*id), Ok(None))).collect();
         // A twin goes with its first, which may belong to the next step.
-        let goes_later = |id: SegmentId| {
-            view.own_segments().any(|own| own.id == id) || matches!(view.segment(id), Ok(Some(found)) if found.is_twin)
-        };
-        pass.has_failed |= !ids.iter().all(|&id| goes_later(id));
+        ids.retain(|&id| !matches!(view.segment(id), Ok(Some(found)) if found.is_twin));
         drop(view);
+        // The ledger's own segments are moved a few at a time, so another pass takes the rest.
+        pass.has_failed |= !ids.is_empty();
         pass.has_helped |= !gone.is_empty();
         for id in gone {
             self.board

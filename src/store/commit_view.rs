@@ -131,7 +131,7 @@ impl CommitView {
     }
 
     /// The segments that hold the ledger, twins included.
-    pub fn own_segments(&self) -> impl Iterator<Item = &Descriptor> {
+    fn own_segments(&self) -> impl Iterator<Item = &Descriptor> {
         self.checkpoint.segments.iter().flat_map(|segment| segment.copies.iter())
     }
 

@@ -187,7 +187,7 @@ fn a_drive_that_repair_has_filled_gets_room_from_compaction() {
 fn a_rotation_that_a_full_drive_holds_up_says_so_and_writes_no_data_until_there_is_room() {
     let (disks, service, file) = locked_pool(6);
     let (before, used) = (segment_of(service.fs(), file), disks[2].state.lock().used());
-    disks[2].state.lock().size = used + 200_000;
+    disks[2].state.lock().size = used + 100_000;
     service.fs().pool().members.glance();
     on_keys(&service, crate::service::KeyAction::Rotate).unwrap();
     rig::run_until(&service, Duration::from_secs(60), || false);

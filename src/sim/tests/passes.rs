@@ -10,7 +10,7 @@ use crate::base::clock;
 use crate::code::Request;
 use crate::fs::{Ino, Update};
 use crate::pool::Cursor;
-use crate::service::{Health, Service};
+use crate::service::{Health, Options, Service};
 use crate::sim::costs::take_usage;
 use crate::sim::disk::{Disk, Image};
 use crate::sim::rig;
@@ -19,12 +19,7 @@ const FOLDERS: usize = 100;
 
 /// One data segment in each folder. Nothing merges them, as long as `tidy` is not called.
 fn spread_out() -> (Vec<Arc<Disk>>, Arc<Service>) {
-    spread_out_after(|_| ())
-}
-
-fn spread_out_after(prepare: impl Fn(&Service)) -> (Vec<Arc<Disk>>, Arc<Service>) {
     let (disks, service) = pool(plain(6), 1024);
-    prepare(&service);
     for i in 0..FOLDERS {
         make(service.fs(), &i.to_string(), &[i as u8; 5000]).and_then(|_| service.fs().store().commit()).unwrap();
         while service.fs().store().delete_dead() {}
@@ -126,26 +121,24 @@ fn a_reshape_goes_on_from_where_it_was_after_a_restart() {
 }
 
 #[test]
-fn a_reshape_records_its_place_though_the_ledger_takes_many_commits_to_move() {
-    let (disks, service) = spread_out_after(|service| {
-        let (fs, holes) = (service.fs(), 250_000);
-        let ino = make(fs, "sieve", &vec![7; 2 * holes]).unwrap();
-        (0..holes as u64).for_each(|hole| fs.write(ino, 2 * hole, b"x", false).unwrap());
-        service.flush().unwrap();
-    });
-    let (pool, store) = (service.fs().pool(), service.fs().store());
-    let (former, last) = (pool.members.params(), service.fs().lookup(Ino::ROOT, b"20").unwrap().unwrap().ino);
-    let is_ledger_behind = || store.commit_view().own_segments().any(|own| own.params == former);
-    let before = segment_of(service.fs(), last);
+fn a_reshape_goes_on_recording_its_place_after_a_step_that_ends_between_two_twins() {
+    let (_, service) = pool(plain(6), 64);
+    let fs = service.fs();
+    // Each commit leaves some pages of inodes that stay alive.
+    for round in 0..20 {
+        (0..200).for_each(|i| _ = make(fs, &format!("{round} {i}"), b"").unwrap());
+        fs.store().commit().unwrap();
+    }
+    let last = make(fs, "last", b"bytes").unwrap();
+    fs.store().commit().unwrap();
+    let before = segment_of(fs, last);
+    // At this rate, each step takes one segment.
+    let service = Service::new(fs.clone(), Options { repair_limit: Some(4000), ..Options::default() });
     service.reshape(&Request { tolerate: Some(2), ..Request::default() }).unwrap();
-    while segment_of(service.fs(), last) == before {
+    while segment_of(fs, last) == before {
         assert!(service.maintain(true));
     }
-    assert!(is_ledger_behind() && pool.members.roster().chores.reshape_from.unwrap().next > before);
-    let service = restart(&disks, &service);
-    maintain(&service);
-    assert!(!service.fs().pool().members.roster().is_reshaping());
-    assert!(segments(&service).iter().all(|segment| segment.params != former));
+    assert!(fs.pool().members.roster().chores.reshape_from.unwrap().next > before);
 }
 
 #[test]
