@@ -59,7 +59,7 @@ pub struct Segments {
     members: Arc<Membership>,
     balance: Mutex<Balance>,
     ids: Arc<Mutex<Ids>>,
-    pub undeleted: Undeleted,
+    pub undeleted: Arc<Undeleted>,
     suspects: Suspects,
     cache_dir: OnceLock<CacheDir>,
     /// Deriving them takes as long as opening a block.
@@ -74,7 +74,7 @@ impl Segments {
             members,
             balance: Mutex::default(),
             ids: Arc::new(Mutex::new(Ids { next_counter, reserved: BTreeSet::new() })),
-            undeleted: Undeleted::default(),
+            undeleted: Arc::default(),
             suspects: Suspects::default(),
             cache_dir: OnceLock::new(),
             recent_keys,
@@ -277,6 +277,8 @@ impl Segments {
         shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
         let (mut batch, writable) = (Batch::new(), self.members.writable());
         let handles = self.members.table().handles(writable);
+        // The first of each job that has ended, perhaps after it was given up.
+        let done = Arc::new(Mutex::new(BTreeSet::new()));
         for (&member, ids) in &by_member {
             let Some(handle) = handles.get(&member) else {
                 self.undeleted.note(member, ids);
@@ -284,15 +286,23 @@ impl Segments {
             };
             for chunk in ids.chunks(DELETIONS_A_JOB[usize::from(handle.drive.backing().is_remote())]) {
                 let (guard, expected, ids) = (guard.clone(), handle.expected, chunk.to_vec());
+                let (undeleted, done) = (self.undeleted.clone(), done.clone());
                 batch.submit((member, chunk), &handle.drive, Lane::Background, move |backing| {
                     let delete = |expected| ids.iter().try_for_each(|&id| backing.delete(expected, Name::Shard(id)));
-                    guarded(guard, backing, expected, delete)
+                    guarded(guard, backing, expected, delete)?;
+                    done.lock().insert((member, ids[0]));
+                    undeleted.forget(member, &ids);
+                    Ok(())
                 });
             }
         }
         for ((member, ids), result) in batch.finish(|_| true) {
             if let Err(error) = result {
-                self.undeleted.note(member, ids);
+                let done = done.lock();
+                if !done.contains(&(member, ids[0])) {
+                    self.undeleted.note(member, ids);
+                }
+                drop(done);
                 self.members.table().note_write_error(member, &error);
             }
         }

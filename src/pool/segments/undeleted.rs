@@ -31,6 +31,17 @@ impl Undeleted {
         }
     }
 
+    /// They have gone after all. Otherwise a drive that is always late would get the same ones first, for ever.
+    pub fn forget(&self, member: MemberId, ids: &[SegmentId]) {
+        let mut all = self.0.lock();
+        if let Some(missed) = all.get_mut(&member) {
+            missed.known.retain(|id| !ids.contains(id));
+            if missed.known.is_empty() && missed.unknown_from.is_none() {
+                all.remove(&member);
+            }
+        }
+    }
+
     /// A comparison has gone past `from` without `member`.
     pub fn note_unknown(&self, member: MemberId, from: SegmentId) {
         let mut all = self.0.lock();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fixtures::*;
-use crate::backing::{Name, PATIENCE};
+use crate::backing::{Name, PATIENCE, SegmentId};
 use crate::base::clock;
 use crate::code::{Params, Request};
 use crate::crypto::Entropy;
@@ -160,4 +160,18 @@ fn a_compaction_that_is_the_first_to_meet_an_unplugged_drive_takes_others() {
         disks[unplugged].state.lock().absent = true;
         assert!(fs.store().compact(Urgency::Tight).unwrap() && read_all(fs, kept) == bytes);
     }
+}
+
+#[test]
+fn a_deletion_that_ends_late_is_not_asked_for_again() {
+    let (disks, service) = pool(plain(3), 64);
+    let (pool, ids) = (service.fs().pool(), (1000..1024).map(SegmentId::first_with).collect::<Vec<_>>());
+    let member = pool.members.member_at(disks[0].path().as_ref()).unwrap();
+    ids.iter().for_each(|&id| put_file(&disks[0], Name::Shard(id), vec![7]));
+    disks[0].mechanics.lock().slowness = Duration::from_secs(1);
+    pool.segments.delete(ids.iter().map(|&id| (member, id)));
+    clock::sleep(Duration::from_secs(60));
+    let left: Vec<SegmentId> = ids.iter().copied().filter(|&id| shards(&disks[0]).contains(&Name::Shard(id))).collect();
+    assert!((1..ids.len()).contains(&left.len()));
+    assert_eq!(pool.segments.undeleted.take(member).known, left);
 }
