@@ -26,6 +26,13 @@ pub enum Urgency {
     Tight,
 }
 
+/// What a round is to copy.
+struct Victims {
+    ids: Vec<SegmentId>,
+    /// With fewer that can be read, the round would gain nothing, and so be repeated for ever.
+    least: usize,
+}
+
 impl Store {
     /// One round, if one is worth it. Says whether there was one.
     pub fn compact(&self, urgency: Urgency) -> Result<bool> {
@@ -34,11 +41,11 @@ impl Store {
             return Ok(false);
         }
         for kind in [Kind::Pages, Kind::Data] {
-            let victims = self.victims(kind, urgency)?;
-            if victims.is_empty() {
+            let Victims { ids, least } = self.victims(kind, urgency)?;
+            if ids.len() < least {
                 continue;
             }
-            let copied = match self.until_durable(|| self.copy_live_bytes(&victims)) {
+            let copied = match self.until_durable(|| self.copy_live_bytes(&ids, least)) {
                 // A deletion that waits for this has to go on without.
                 Err(Error::Full) => continue,
                 copied => copied?,
@@ -90,7 +97,7 @@ impl Store {
             && Payload { params: descriptor.params, purpose: Purpose::Data, bytes: &bytes, compression }.would_shrink()
     }
 
-    fn victims(&self, kind: Kind, urgency: Urgency) -> Result<Vec<SegmentId>> {
+    fn victims(&self, kind: Kind, urgency: Urgency) -> Result<Victims> {
         let view = self.commit_view();
         let tally = view.checkpoint.totals.kinds[kind as usize];
         let (sparse_below, tiny_from) = match urgency {
@@ -116,15 +123,19 @@ impl Store {
         };
         let sparse = pick(0..sparse_below)?;
         if !sparse.is_empty() {
-            return Ok(sparse);
+            return Ok(Victims { ids: sparse, least: 1 });
         }
         if tally.tiny >= tiny_from {
             // Merging has to lessen their number, or it would never end.
             let tiny = pick(TINY_CLASS..TINY_CLASS + 1)?;
-            return if tiny.len() > 2 { Ok(tiny) } else { pick(0..TINY_CLASS) };
+            return Ok(if tiny.len() > 2 {
+                Victims { ids: tiny, least: 3 }
+            } else {
+                Victims { ids: pick(0..TINY_CLASS)?, least: 1 }
+            });
         }
         if urgency != Urgency::Idle || tally.short < MANY_SHORT {
-            return Ok(Vec::new());
+            return Ok(Victims { ids: Vec::new(), least: 1 });
         }
         // In a small pool no two may fit a segment.
         let short = pick(SHORT_CLASS..SHORT_CLASS + 1)?;
@@ -134,19 +145,19 @@ impl Store {
         let stay_apart = self.pool.members.compression() == Compression::Off
             && short.iter().any(is_packed)
             && !short.iter().all(is_packed);
-        Ok(if short.len() > 1 + usize::from(stay_apart) { short } else { Vec::new() })
+        Ok(Victims { ids: short, least: 2 + usize::from(stay_apart) })
     }
 
     pub(super) fn copy_out(&self, victims: &[SegmentId]) -> Result<bool> {
-        let copied = self.until_durable(|| self.copy_live_bytes(victims))?;
+        let copied = self.until_durable(|| self.copy_live_bytes(victims, 1))?;
         // The ledger's own segments are not in it; a commit moves their pages.
         self.edit(Edit::Refresh);
         self.commit().map(|()| copied)
     }
 
-    /// Says whether there were any.
-    fn copy_live_bytes(&self, victims: &[SegmentId]) -> Result<bool> {
-        let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self, Fit::Everywhere), false);
+    /// Says whether at `least` so many could be read. Otherwise it copies none.
+    fn copy_live_bytes(&self, victims: &[SegmentId], least: usize) -> Result<bool> {
+        let (view, mut copier, mut copied) = (self.commit_view(), Copier::new(self, Fit::Everywhere), 0);
         let outcome = victims.iter().try_for_each(|&id| {
             // A twin goes with its first, and what is lost cannot be copied.
             let Some(record) = view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()) else {
@@ -155,7 +166,7 @@ impl Store {
             copier.take_from(&record.descriptor);
             match live_bytes(self, &view, &record) {
                 Ok(pieces) => {
-                    pieces.iter().try_for_each(|(piece, bytes)| copier.add(*piece, bytes)).map(|()| copied = true)
+                    pieces.iter().try_for_each(|(piece, bytes)| copier.add(*piece, bytes)).map(|()| copied += 1)
                 }
                 // It stays where it is, and the failed read has asked for it to be examined.
                 Err(Error::Unreadable(_)) => Ok(()),
@@ -163,7 +174,11 @@ impl Store {
             }
         });
         drop(view);
-        copier.finish(outcome).map(|()| copied)
+        if outcome.is_ok() && copied < least {
+            copier.abandon();
+            return Ok(false);
+        }
+        copier.finish(outcome).map(|()| true)
     }
 }
 

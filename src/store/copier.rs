@@ -175,6 +175,12 @@ impl<'a> Copier<'a> {
         Ok(())
     }
 
+    /// Deletes the copies.
+    pub fn abandon(self) {
+        let copies = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors());
+        self.store.pool.segments.delete(copies.flat_map(Descriptor::shards));
+    }
+
     /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.
     pub fn finish(self, so_far: Result<()>) -> Result<()> {
         self.finish_as(so_far, Edit::Copied)

@@ -199,3 +199,17 @@ fn a_rotation_that_a_full_drive_holds_up_says_so_and_writes_no_data_until_there_
     disks[2].state.lock().size = 256 << 20;
     assert!(rig::run_until(&service, Duration::from_secs(900), || !service.status().rotating));
 }
+
+#[test]
+fn the_one_tiny_segment_that_can_be_read_is_not_merged_with_itself_for_ever() {
+    let (disks, service) = pool(plain(3), 64);
+    let fs = service.fs();
+    let add = |name: &str| make(fs, name, b"bytes").and_then(|ino| fs.store().commit().map(|()| ino)).unwrap();
+    let (files, last) = (["a", "b", "c"].map(add), add("d"));
+    let before = segment_of(fs, last);
+    let taken = files.map(|ino| lose(&disks, segment_of(fs, ino)));
+    assert!((0..10).any(|_| !fs.store().compact(Urgency::Tight).unwrap()) && segment_of(fs, last) == before);
+    disks.iter().cycle().zip(taken.concat()).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
+    while fs.store().compact(Urgency::Tight).unwrap() {}
+    assert!(files.iter().all(|&ino| segment_of(fs, ino) == segment_of(fs, last) && read_all(fs, ino) == b"bytes"));
+}
