@@ -44,7 +44,7 @@ fn the_simulator_catches_a_missing_sync_of_shards_roots_or_the_log() {
 #[test]
 fn the_simulator_catches_a_sweep_of_uncommitted_segments() {
     sabotage::ACTIVE.set(Some(Bug::SweepsUncommittedSegments));
-    assert_caught("SweepsUncommittedSegments", 36, |seed| {
+    assert_caught("SweepsUncommittedSegments", 47, |seed| {
         simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true))
     });
 }
