@@ -10,7 +10,7 @@ use super::disk::{Disk, Image};
 use super::mechanics::SPIN_UP;
 use super::rig;
 use super::run::{Emergency, Outcome, Run, ensure, random_params};
-use crate::backing::Name;
+use crate::backing::{Lane, Name, PATIENCE};
 use crate::base::{clock, virtual_time};
 use crate::code::Request;
 use crate::pool::{Compression, Members};
@@ -149,7 +149,12 @@ impl Run {
         self.note_an_unclaimed_term();
         (0..8).try_for_each(|_| self.work())?;
         self.verify()?;
-        let is_asleep = |disk: &Arc<Disk>| disk.state.lock().absent && disk.mechanics.lock().is_spun_down;
+        let is_asleep = |disk: &Arc<Disk>| {
+            let is_absent = disk.state.lock().absent;
+            let mechanics = disk.mechanics.lock();
+            let is_spinning_up = mechanics.ready_at(Lane::Ordered) >= clock::now() + PATIENCE;
+            is_absent && (mechanics.is_spun_down || is_spinning_up)
+        };
         let has_to_spin_up = self.disks.iter().any(is_asleep);
         self.reconnect();
         self.emergency = None;
