@@ -47,6 +47,8 @@ Description: encrypted, self-healing filesystem over several drives
  regenfs stripes files as regenerating-code shards over n directories, drives,
  ssh hosts or S3 buckets. Any k of them hold everything.
 EOF
+install -m755 packaging/prune-updatedb.sh "$root/DEBIAN/postinst"
+install -m644 /dev/stdin "$root/DEBIAN/triggers" <<<"interest-noawait /etc/updatedb.conf"
 package=$target/regenfs_${version}_$architecture.deb
 dpkg-deb --root-owner-group --build "$root" "$package" >&2
 echo "$package"

@@ -10,6 +10,7 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::names::{Contents, Folder, Name, SegmentId, ShardDir};
+use crate::base::disks::Disks;
 use crate::gf::{Gf256, Matrix};
 
 /// A page of a listing goes through this many entries: a fifth of a second on a cold drive, and one request to a bucket.
@@ -143,6 +144,11 @@ pub fn is_moved(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StaleNetworkFileHandle | io::ErrorKind::NotConnected)
 }
 
+/// Whether this machine's own permissions forbid it. A bucket's refusal has no such number.
+pub fn is_denied(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::EACCES)
+}
+
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
@@ -175,6 +181,11 @@ pub trait Backing: Send + Sync {
     /// Whether requests cross a network, so that many must be under way at once.
     fn is_remote(&self) -> bool {
         false
+    }
+
+    /// The drives under it as of the last probe, where more is known of them than [`Space::device`] says.
+    fn disks(&self) -> Option<Disks> {
+        None
     }
 
     /// Whether a sync takes about as long as a seek, or longer, so that programs gain by sharing them.

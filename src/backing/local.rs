@@ -22,10 +22,12 @@ use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
 use super::listings::{Listings, read_whole};
+use super::local_device::Device;
 use super::local_files::{
-    identity, is_directory, layout, lock_roots, make_directory, roots, set_aside, sole_link, stat, subdirectory,
-    sync_directory, uncache, version, write_pages, write_streaming,
+    identity, is_directory, layout, lock_roots, make_directory, make_directory_by, roots, set_aside, sole_link, stat,
+    subdirectory, sync_directory, uncache, version, write_pages, write_streaming,
 };
+use super::local_owner::{create_in_the_top, create_within, note_owner};
 use super::local_syncs::{QuickestSync, Writer, begin_sync, sync_together};
 use super::open_files::{OpenFiles, SAFE, spare_access_time};
 use super::own_roots::OwnRoots;
@@ -35,6 +37,8 @@ use super::{
     Backing, Bookmark, Contents, Expected, Folder, Listing, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir,
     Space, Stamp, fingerprint, moved, progress,
 };
+use crate::base::clock::WRONG_CLOCK;
+use crate::base::disks::Disks;
 use crate::base::mount_table;
 
 /// A part may go with its last shard just as the next is begun.
@@ -49,13 +53,10 @@ pub struct Local {
     open: Option<OpenFiles>,
     parts: PartDirs,
     listings: Listings,
-    /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
-    /// while its cached directories go on answering.
-    device: Mutex<Option<PathBuf>>,
+    device: Device,
     own_roots: Mutex<OwnRoots>,
     quickest_sync: QuickestSync,
-    /// A directory's identity, and its [`Self::storage`].
-    storage: Mutex<Option<(u64, u64)>>,
+
     /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
     opened: i128,
 }
@@ -70,6 +71,10 @@ fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> 
     // They are also asked for with room to spare, and knowing their end saves a read.
     let (gaps, len) = if matches!(name, Name::Shard(_)) { (MAX_GAPS, u64::MAX) } else { (0, file.metadata()?.len()) };
     read_spans(|part, offset| if offset < len { file.read_at(part, offset) } else { Ok(0) }, spans, into, gaps)
+}
+
+fn nanoseconds_since_1970() -> i128 {
+    UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i128
 }
 
 fn is_not_found(error: &io::Error) -> bool {
@@ -87,16 +92,16 @@ fn rename_into_place(folder: &OwnedFd, unfinished: &str, target: &OwnedFd, name:
 
 impl Local {
     pub fn new(path: &Path) -> Local {
-        let opened = UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i128;
+        let opened = nanoseconds_since_1970();
         Local {
             path: path.to_owned(),
             open: Some(OpenFiles::new()),
             parts: PartDirs::new(),
             listings: Listings::new(),
-            device: Mutex::default(),
+            device: Device::default(),
             own_roots: Mutex::default(),
             quickest_sync: QuickestSync::default(),
-            storage: Mutex::default(),
+
             opened,
         }
     }
@@ -147,7 +152,8 @@ impl Local {
                 directory = self.parts.make(&directory, &part)?;
                 self.parts.watch(folder, &directory);
             }
-            let file = fs::openat(&directory, name, SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL, PRIVATE)?;
+            let flags = SAFE | OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+            let file = create_within(&directory, || fs::openat(&directory, name, flags, PRIVATE))?;
             Ok((directory, File::from(file)))
         };
         let mut attempts = std::iter::repeat_with(attempt).take(CREATE_ATTEMPTS);
@@ -227,7 +233,8 @@ impl Local {
 
     fn predates_us(&self, directory: &OwnedFd, name: &[u8]) -> bool {
         let Ok(found) = fs::statx(directory, name, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::MTIME) else { return false };
-        i128::from(found.stx_mtime.tv_sec) * 1_000_000_000 + i128::from(found.stx_mtime.tv_nsec) <= self.opened
+        let written = i128::from(found.stx_mtime.tv_sec) * 1_000_000_000 + i128::from(found.stx_mtime.tv_nsec);
+        written <= self.opened || written > nanoseconds_since_1970() + WRONG_CLOCK.as_nanos() as i128
     }
 
     fn write_in_place(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
@@ -258,30 +265,6 @@ impl Local {
             open.forget(id);
         }
     }
-
-    /// The same for directories that share their space.
-    fn storage(&self, top: &Statx) -> io::Result<u64> {
-        let (directory, device) = (identity(top), fs::makedev(top.stx_dev_major, top.stx_dev_minor));
-        if let Some((_, known)) = self.storage.lock().filter(|known| known.0 == directory) {
-            return Ok(known);
-        }
-        let storage = mount_table::holding(&self.path.canonicalize()?)?
-            .and_then(|mount| mount.shared_storage())
-            .map_or(device, fingerprint);
-        *self.storage.lock() = Some((directory, storage));
-        Ok(storage)
-    }
-
-    fn check_device(&self, top: &Statx) -> io::Result<()> {
-        let entry = PathBuf::from(format!("/sys/dev/block/{}:{}", top.stx_dev_major, top.stx_dev_minor));
-        let mut seen = self.device.lock();
-        if entry.exists() {
-            *seen = Some(entry);
-        } else if seen.as_ref() == Some(&entry) {
-            return Err(io::Error::new(io::ErrorKind::NotConnected, "its device is gone"));
-        }
-        Ok(())
-    }
 }
 
 impl Backing for Local {
@@ -297,13 +280,15 @@ impl Backing for Local {
 
     fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let (top, found) = self.top()?;
-        self.check_device(&found)?;
+        self.device.check(&found)?;
         self.listings.close_abandoned();
         let (subdirs, changes_in_parts): (Vec<Option<Statx>>, u64) = match subdirectory(&top, &shard_dir.name()) {
-            Ok(shard_dir) => {
-                let subdirs = (0..SUBDIRS).map(|digit| stat(&shard_dir, &Folder::Subdir(digit).path()));
-                (subdirs.collect::<io::Result<_>>()?, self.parts.changes(&shard_dir)?)
+            Ok(directory) => {
+                note_owner(shard_dir, &directory);
+                let subdirs = (0..SUBDIRS).map(|digit| stat(&directory, &Folder::Subdir(digit).path()));
+                (subdirs.collect::<io::Result<_>>()?, self.parts.changes(&directory)?)
             }
+            Err(error) if super::is_denied(&error) => return Err(error),
             Err(_) => (vec![None], 0),
         };
         let stamp = Stamp {
@@ -316,9 +301,13 @@ impl Backing for Local {
         };
         let usage = fs::fstatvfs(&top)?;
         let [size, free] = [usage.f_blocks, usage.f_bavail].map(|blocks| blocks.saturating_mul(usage.f_frsize));
-        let device = self.storage(&found)?;
+        let device = self.device.storage(&self.path, &found)?;
         // A filesystem that does not know its size reports none.
         Ok(Probe { stamp, space: if size == 0 { Space::unlimited(device) } else { Space { size, free, device } } })
+    }
+
+    fn disks(&self) -> Option<Disks> {
+        self.device.disks()
     }
 
     fn has_slow_syncs(&self) -> bool {
@@ -336,7 +325,7 @@ impl Backing for Local {
 
     fn make_subdirs(&self, expected: Expected) -> io::Result<()> {
         let top = self.open_top(expected, true)?;
-        make_directory(&top, &expected.shard_dir.name())?;
+        make_directory_by(&top, &expected.shard_dir.name(), |make| create_in_the_top(expected.shard_dir, &top, make))?;
         let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
         (0..SUBDIRS).try_for_each(|digit| make_directory(&shard_dir, &Folder::Subdir(digit).path()))?;
         sync_directory(&shard_dir).and_then(|()| sync_directory(&top))

@@ -9,6 +9,7 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
+use super::local_owner::create_within;
 use super::open_files::SAFE;
 use super::sectors::PAGE;
 use super::{ShardDir, fingerprint, moved, progress};
@@ -69,8 +70,17 @@ pub fn set_aside(directory: &OwnedFd, name: &str, subdir: &OwnedFd) -> io::Resul
     Ok(fs::renameat(directory, name, subdir, format!("odd-{:016x}", rand::random::<u64>()))?)
 }
 
-/// Makes sure that `name` is a directory.
+/// Makes sure that `name` is a directory. A new one belongs to the owner of `parent`.
 pub fn make_directory(parent: &OwnedFd, name: &str) -> io::Result<()> {
+    make_directory_by(parent, name, |make| create_within(parent, make))
+}
+
+/// As [`make_directory`]. `run` makes the call that creates it, and so decides whose it is.
+pub fn make_directory_by(
+    parent: &OwnedFd,
+    name: &str,
+    run: impl FnOnce(&dyn Fn() -> Result<(), Errno>) -> Result<(), Errno>,
+) -> io::Result<()> {
     let found = stat(parent, name)?;
     if is_directory(&found) {
         return Ok(());
@@ -78,7 +88,7 @@ pub fn make_directory(parent: &OwnedFd, name: &str) -> io::Result<()> {
     if found.is_some() {
         set_aside(parent, name, parent)?;
     }
-    match fs::mkdirat(parent, name, Mode::RWXU) {
+    match run(&|| fs::mkdirat(parent, name, Mode::RWXU)) {
         Err(Errno::EXIST) => Ok(()),
         made => Ok(made?),
     }

@@ -10,7 +10,9 @@ mod drive;
 mod interface;
 mod listings;
 mod local;
+mod local_device;
 mod local_files;
+mod local_owner;
 mod local_syncs;
 mod names;
 mod open_files;
@@ -30,7 +32,7 @@ pub use drive::{Delivery, Scheduler};
 use interface::fingerprint;
 pub use interface::{
     Backing, Bookmark, ConditionalWrites, Expected, LISTED_AT_ONCE, Listing, MAX_PAGES, Overview, Place, Probe, Space,
-    Stamp, fill, is_full, is_moved, moved, parts,
+    Stamp, fill, is_denied, is_full, is_moved, moved, parts,
 };
 pub use local::Local;
 pub use local_syncs::MANY_FILES;

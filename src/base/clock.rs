@@ -21,6 +21,9 @@ mod virtual_time {
     }
 }
 
+/// A stored time that lies further in the future than this comes from a clock that was wrong, or this one is.
+pub const WRONG_CLOCK: Duration = Duration::from_secs(86_400);
+
 pub fn now() -> Instant {
     virtual_time::now().unwrap_or_else(Instant::now)
 }

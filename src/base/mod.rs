@@ -2,9 +2,12 @@
 
 pub mod blocking;
 pub mod buffer;
+pub mod calendar;
 pub mod clock;
+pub mod disks;
 pub mod error;
 pub mod mount_table;
+pub mod names;
 pub mod sabotage;
 pub mod set;
 pub mod text;

@@ -14,6 +14,12 @@ pub fn append(bytes: &mut Vec<u8>, value: &impl BorshSerialize) {
     value.serialize(bytes).expect("writing to memory cannot fail");
 }
 
+pub fn append_unless_default<T: BorshSerialize + Default + PartialEq>(bytes: &mut Vec<u8>, value: &T) {
+    if *value != T::default() {
+        append(bytes, value);
+    }
+}
+
 /// A record that ends a payload, and so is followed by its length.
 pub fn with_length_after(value: &impl BorshSerialize) -> Vec<u8> {
     let mut bytes = encode(value);
@@ -29,14 +35,15 @@ pub fn decode<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T> {
 pub const MALFORMED: Error = Error::Unreadable("a malformed record");
 
 /// Encodes a struct as its length and then these fields, so that a later release can add fields at its
-/// end even where something follows it.
+/// end even where something follows it. Such a `later` field is left out while it has its default, as earlier releases leave it.
 macro_rules! with_length {
-    ($name:ident { $($field:ident),* $(,)? }) => {
+    ($name:ident { $($field:ident),* $(,)? } $(later $later:ident)?) => {
         impl borsh::BorshSerialize for $name {
             fn serialize<W: std::io::Write>(&self, writer: &mut W) -> std::io::Result<()> {
-                let $name { $($field),* } = self;
+                let $name { $($field,)* $($later)? } = self;
                 let mut bytes = Vec::with_capacity(160);
                 $($crate::base::wire::append(&mut bytes, $field);)*
+                $($crate::base::wire::append_unless_default(&mut bytes, $later);)?
                 borsh::BorshSerialize::serialize(&bytes, writer)
             }
         }
@@ -45,7 +52,10 @@ macro_rules! with_length {
             fn deserialize_reader<R: std::io::Read>(reader: &mut R) -> std::io::Result<Self> {
                 let bytes: Vec<u8> = borsh::BorshDeserialize::deserialize_reader(reader)?;
                 let rest = &mut &bytes[..];
-                Ok($name { $($field: borsh::BorshDeserialize::deserialize(rest)?),* })
+                Ok($name {
+                    $($field: borsh::BorshDeserialize::deserialize(rest)?,)*
+                    $($later: if rest.is_empty() { Default::default() } else { borsh::BorshDeserialize::deserialize(rest)? })?
+                })
             }
         }
     };

@@ -67,6 +67,9 @@ pub enum Command {
         /// Make lost records of the pool anew from what is left; give its backings
         #[arg(long, conflicts_with = "maintenance_key")]
         salvage: bool,
+        /// After you have read a salvage's report: delete what it has left behind
+        #[arg(long, conflicts_with_all = ["maintenance_key", "salvage"])]
+        accept_salvage: bool,
         #[command(flatten)]
         pool: PoolToMaintain,
     },
@@ -85,6 +88,14 @@ pub enum Command {
     /// Move a backing's shards away, and take it out of the pool
     #[command(after_help = "Example:\n  regenfs remove /srv/pool /mnt/g")]
     Remove { mountpoint: PathBuf, dir: PathBuf },
+    /// Stop warning of the errors that backings have had so far; the totals stay
+    #[command(after_help = "Example:\n  regenfs clear /srv/pool /mnt/c")]
+    Clear {
+        mountpoint: PathBuf,
+        /// [default: all backings]
+        #[arg(value_name = "DIR")]
+        dirs: Vec<PathBuf>,
+    },
     /// Re-encode a mounted pool in another code
     #[command(
         after_help = "Examples:\n  regenfs reshape --tolerate 2 /srv/pool\n  regenfs reshape --code mbr --secrecy 1 --width 5 /srv/pool"
@@ -127,8 +138,10 @@ pub enum Command {
     /// Copy files out of any k backings, without FUSE and without writing to them
     #[command(after_help = "Example:\n  regenfs export --to /tmp/rescued --path photos /mnt/a /mnt/d /mnt/f")]
     Export(Export),
-    /// Set, change or remove the passphrase that opens a pool which is not mounted
-    #[command(after_help = "Example:\n  regenfs passwd --passfile old --new-passfile new /mnt/[a-f]")]
+    /// Set, change or remove a passphrase
+    #[command(
+        after_help = "Examples:\n  regenfs passwd /srv/pool\n  regenfs passwd --passfile old --new-passfile new /mnt/[a-f]"
+    )]
     Passwd(Passwd),
     /// Show what N backings would give
     #[command(
@@ -253,7 +266,7 @@ pub enum KeyCommand {
         #[command(flatten)]
         pool: Pool,
     },
-    /// Replace the master key, encrypt everything anew, and wait for that
+    /// Replace the master key, encrypt everything anew, and wait for that; the passphrases stay
     Rotate {
         mountpoint: PathBuf,
         #[command(flatten)]
@@ -306,7 +319,8 @@ pub struct Mount {
     /// Go back to an older commit if the newest is out of reach; what came after it is lost
     #[arg(long)]
     pub rewind: bool,
-    /// Refuse a pool that is older than this machine has seen it, where otherwise there is a warning
+    /// Refuse a pool that is older than this machine has seen it, or another than it has seen there, or that it cannot
+    /// remember; otherwise there is a warning
     #[arg(long)]
     pub refuse_rollback: bool,
     /// Mount although some files are out of reach; they give errors until their backings return
@@ -384,6 +398,9 @@ pub struct Export {
     /// Save all that the shards still hold, and write a report of what is whole
     #[arg(long, conflicts_with_all = ["path", "rewind"])]
     pub salvage: bool,
+    /// Salvage what the pool held before `repair --salvage`, as long as that has not been accepted
+    #[arg(long, requires = "salvage")]
+    pub again: bool,
     /// Correct P backings that forge valid tags
     #[arg(long, value_name = "P", default_value_t = 0)]
     pub liars: usize,
@@ -393,8 +410,8 @@ pub struct Export {
 
 #[derive(Args)]
 pub struct Passwd {
-    /// The backings, spares included
-    #[arg(required = true, value_name = "DIR")]
+    /// A mountpoint, or the backings of a pool that is not mounted, spares included
+    #[arg(required = true, value_name = "POOL")]
     pub dirs: Vec<OsString>,
     /// Read the new passphrase from FILE
     #[arg(long, value_name = "FILE", conflicts_with = "remove")]

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::paths;
 use crate::base::mount_table::unescape;
-use crate::base::text::{quoted_list, shown};
+use crate::base::names::{printable, quoted_list, shown};
 use crate::service::Status;
 
 pub const FSTAB: &str = "/etc/fstab";
@@ -66,17 +66,19 @@ pub fn unit_files() -> Vec<UnitFile> {
     files.filter(|path| path.extension() == Some("conf".as_ref())).filter_map(parse).collect()
 }
 
-fn fstab_field(paths: &[&str]) -> String {
-    let escape =
-        |c: char| if c.is_ascii_whitespace() || c == '\\' { format!("\\{:03o}", c as u8) } else { c.to_string() };
-    shown(OsStr::from_bytes(paths.join(":").chars().map(escape).collect::<String>().as_bytes()))
+fn fstab_field(paths: &[&Path]) -> String {
+    let joined = paths.iter().map(|path| path.as_os_str().as_bytes()).collect::<Vec<_>>().join(&b':');
+    let escape = |&byte: &u8| {
+        if byte.is_ascii_whitespace() || byte == b'\\' { format!("\\{byte:03o}").into_bytes() } else { vec![byte] }
+    };
+    printable(OsStr::from_bytes(&joined.iter().flat_map(escape).collect::<Vec<u8>>()))
 }
 
 /// What to change, so that the next mount gets the backings that the pool has now.
 pub fn how_to_list(status: &Status, mountpoint: &Path) -> String {
-    let mut paths: Vec<&str> = Vec::new();
+    let mut paths: Vec<&Path> = Vec::new();
     for backing in &status.backings {
-        paths.extend(Some(backing.path.as_str()).filter(|path| !paths.contains(path)));
+        paths.extend(Some(backing.path.as_ref()).filter(|path| !paths.contains(path)));
     }
     let mut text = format!("From now on, list these backings when you mount:\n  {}", quoted_list(&paths));
     let units: Vec<UnitFile> = unit_files().into_iter().filter(|unit| unit.mountpoint == mountpoint).collect();

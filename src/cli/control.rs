@@ -1,10 +1,10 @@
-//! How commands reach a running mount: one request and one reply, as lines of JSON, over an
-//! abstract socket named after the mount's device.
+//! How commands reach a running mount: one request and its reply, as lines of JSON, over an
+//! abstract socket named after the mount's device. A reply that grows with the pool comes in parts.
 //!
 //! Each end checks who the other is. Only the mount's owner and root may command it, and only a
 //! process of its owner may answer for it.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
@@ -17,10 +17,11 @@ use serde::de::DeserializeOwned;
 
 use crate::base::error::{Context, Error, Result};
 use crate::base::mount_table::Mount;
-use crate::service::{Reply, Request};
+use crate::service::{Reply, Request, SendPart};
 
 const GREETING: &str = "regenfs";
-const MAX_LINE: u64 = 256 << 20;
+const MAX_REQUEST: u64 = 256 << 20;
+const SEND_BUFFER: usize = 64 << 10;
 const GREETING_WAIT: Duration = Duration::from_secs(10);
 
 /// An error travels as its exit code and message.
@@ -102,16 +103,22 @@ impl Connection {
         })
     }
 
-    /// A failure shows when the other end's reply does not come.
-    fn send(&mut self, message: &impl Serialize) {
-        let line = serde_json::to_vec(message).unwrap_or_default();
-        let _ = self.stream.get_mut().write_all(&[&line[..], b"\n"].concat());
+    /// Says whether the other end is still there.
+    fn send(&mut self, message: &impl Serialize) -> bool {
+        let mut writer = BufWriter::with_capacity(SEND_BUFFER, self.stream.get_mut());
+        serde_json::to_writer(&mut writer, message).is_ok()
+            && writer.write_all(b"\n").and_then(|()| writer.flush()).is_ok()
+    }
+
+    /// `None` if the other end has gone.
+    fn receive_line(&mut self, limit: u64) -> Option<Vec<u8>> {
+        let mut line = Vec::new();
+        self.stream.by_ref().take(limit).read_until(b'\n', &mut line).ok()?;
+        line.ends_with(b"\n").then_some(line)
     }
 
     fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
-        let mut line = Vec::new();
-        self.stream.by_ref().take(MAX_LINE).read_until(b'\n', &mut line).ok()?;
-        serde_json::from_slice(&line).ok()
+        serde_json::from_slice(&self.receive_line(MAX_REQUEST)?).ok()
     }
 
     pub fn call(&mut self, request: &Request) -> Result<Reply> {
@@ -120,14 +127,24 @@ impl Connection {
     }
 
     pub fn reply(&mut self) -> Result<Reply> {
-        let answer: Answer = self.receive().ok_or(Error::Failed(
-            "the daemon ended before it answered\nMount the pool again; its work resumes.".into(),
-        ))?;
-        answer.map_err(|(code, message)| Error::with_exit_code(code, message))
+        let ended = || {
+            Err(Error::Failed("the daemon ended before it answered\nMount the pool again; its work resumes.".into()))
+        };
+        self.further_reply().unwrap_or_else(ended)
+    }
+
+    /// `None` if the daemon sends no more.
+    pub fn further_reply(&mut self) -> Option<Result<Reply>> {
+        let answer = serde_json::from_slice::<Answer>(&self.receive_line(u64::MAX)?).map_err(|_| unexpected());
+        Some(answer.and_then(|answer| answer.map_err(|(code, message)| Error::with_exit_code(code, message))))
     }
 
     fn answer(&mut self, reply: Result<Reply>) {
         self.send(&reply.map_err(|error| (error.exit_code(), error.to_string())));
+    }
+
+    fn send_part(&mut self, part: Reply) -> Result<()> {
+        self.send(&Answer::Ok(part)).then_some(()).ok_or(Error::Failed("the command has ended".into()))
     }
 }
 
@@ -143,7 +160,7 @@ impl Server {
     pub fn start(
         device: &str,
         fuse: OwnedFd,
-        execute: impl Fn(&Request) -> Result<Reply> + Send + Sync + 'static,
+        execute: impl Fn(&Request, SendPart) -> Result<Reply> + Send + Sync + 'static,
         abandon: impl Fn() + Send + Sync + 'static,
     ) -> Result<Arc<Server>> {
         let name = format!("{}{:016x}", prefix(device), rand::random::<u64>());
@@ -172,13 +189,13 @@ impl Server {
         Ok(server)
     }
 
-    fn serve(&self, mut connection: Connection, execute: &dyn Fn(&Request) -> Result<Reply>) {
+    fn serve(&self, mut connection: Connection, execute: &dyn Fn(&Request, SendPart) -> Result<Reply>) {
         let Some(request) = connection.receive::<Request>() else {
             return connection.answer(Err(Error::Failed(
                 "the daemon is of another release, and does not know this command\nUnmount the pool, and mount it again.".into(),
             )));
         };
-        let reply = execute(&request);
+        let reply = execute(&request, &mut |part| connection.send_part(part));
         if !matches!(request, Request::AwaitExit | Request::Abandon) || reply.is_err() {
             return connection.answer(reply);
         }

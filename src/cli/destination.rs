@@ -17,7 +17,7 @@ use rustix::io::Errno;
 
 use super::paths;
 use crate::base::error::{Context, Error, Result, reason};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::fs::{Ino, Item, Kind, Sink, Time};
 use crate::store::Part;
 

@@ -11,7 +11,8 @@ use super::open::{Exclusive, How, Listed, distinct, open, warn_of_absent_backing
 use super::target::progress_bar;
 use super::{args, say, snapshot};
 use crate::base::error::{Error, Result};
-use crate::base::text::{counted, shown, size};
+use crate::base::names::shown;
+use crate::base::text::{counted, size};
 use crate::fs::{Fs, Ino, Item, Kind, Seek, Sink, Visit, top_of};
 
 const CHUNK: u64 = 4 << 20;

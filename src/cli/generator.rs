@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::boot::{self, Entry, FSTAB};
 use crate::base::error::{Context, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 const NETWORK_KINDS: [&str; 9] = ["nfs", "nfs4", "cifs", "smb3", "ceph", "glusterfs", "davfs", "sshfs", "fuse.sshfs"];
 

@@ -5,14 +5,17 @@ use std::path::{Path, PathBuf};
 
 use super::args::Init;
 use super::key::KEEP_IT;
+use super::known_paths::KnownPaths;
 use super::target::SIZES_TELL;
 use super::{confirm, drives, passphrase, paths, say, snapshot};
 use crate::backing::is_url;
 use crate::base::error::{Error, Result};
-use crate::base::text::{counted, shown};
+use crate::base::names::shown;
+use crate::base::text::counted;
 use crate::code::Params;
 use crate::crypto::{Entropy, NewKey, new_recovery_key};
 use crate::pool::{self, Compression, Given};
+use crate::service::when_read_only;
 
 pub fn init(args: &Init) -> Result<u8> {
     let (members, spares) = (paths::backings(&args.dirs)?, paths::backings(&args.spare)?);
@@ -29,12 +32,15 @@ pub fn init(args: &Init) -> Result<u8> {
     (0..all.len()).try_for_each(|i| paths::check_apart(("directory", &real[i]), &real[..i]))?;
 
     let given: Vec<Given> = all.iter().map(|path| paths::given(path)).collect::<Result<_>>()?;
+    drives::check_places(&[&args.dirs[..], &args.spare].concat(), &all, &[])?;
     let local = || real.iter().filter(|path| !is_url(path));
     let mut new: Vec<&Path> = local().flat_map(|path| path.ancestors().take_while(|path| !path.exists())).collect();
     let mut recovery_key = None;
     let key = || match args.key.given()? {
         None if !args.no_passphrase => {
-            let first = NewKey::first(passphrase::ask_new("--passfile, --passcommand or --no-passphrase")?);
+            let first = passphrase::ask_new("--passfile, --passcommand or --no-passphrase")
+                .inspect(passphrase::warn_if_odd)
+                .map(NewKey::first)?;
             if confirm::ask("Nothing opens the pool if you forget it. Also make a recovery key, to write on paper?")? {
                 recovery_key = Some(new_recovery_key(&Entropy::System));
             }
@@ -45,18 +51,21 @@ pub fn init(args: &Init) -> Result<u8> {
             });
             Ok([first].into_iter().chain(second).collect())
         }
-        given => Ok(given.map(NewKey::first).into_iter().collect()),
+        given => Ok(given.inspect(passphrase::warn_if_odd).map(NewKey::first).into_iter().collect()),
     };
     let compression = args.compress.unwrap_or(if params.is_secret() { Compression::Off } else { Compression::USUAL });
     if params.is_secret() && compression != Compression::Off {
         log::warn!("{SIZES_TELL}");
     }
-    let devices = pool::create(&given, spares.len(), params, compression, key, &Entropy::System).inspect_err(|_| {
-        new.sort();
-        // Only empty directories that we made can go, and the first error is the one to report.
-        new.iter().rev().for_each(|path| _ = std::fs::remove_dir(path));
-    })?;
+    let (id, devices) =
+        pool::create(&given, spares.len(), params, compression, key, &Entropy::System).inspect_err(|_| {
+            new.sort();
+            // Only empty directories that we made can go, and the first error is the one to report.
+            new.iter().rev().for_each(|path| _ = std::fs::remove_dir(path));
+        })?;
     warn_of_shared_devices(&all, &devices);
+    // Otherwise a mount would take it for a stranger's, where another pool was. That mount reports a failure here.
+    let _ = KnownPaths::open().and_then(|known| known.record(id, &all));
     say(format_args!(
         "Made a pool of {}{} ({params}).\nAny {} may be lost, and data takes {:.2} times its size.",
         counted(members.len(), "backing"),
@@ -64,9 +73,10 @@ pub fn init(args: &Init) -> Result<u8> {
         params.can_lose(),
         params.overhead(),
     ))?;
+    when_read_only(params, members.len()).map_or(Ok(()), say)?;
     if params == Params::MIRROR {
         say(
-            "In a mirror each backing alone holds everything, and the pool is read-only while one is missing, until you\nreplace it. With a third backing, `regenfs add` and `regenfs reshape` make a real code of it.",
+            "In a mirror each backing alone holds everything. With a third backing, `regenfs add` and `regenfs reshape`\nmake a real code of it.",
         )?;
     }
     if let Some(key) = recovery_key {

@@ -8,17 +8,17 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use super::args::{Key, KeyCommand, Passwd};
 use super::control::unexpected;
-use super::open::{Exclusive, How, distinct, open};
+use super::open::How;
 use super::output::{say, say_json};
 use super::passphrase;
 use super::table::columns;
 use super::target::Target;
 use crate::base::error::{Context, Error, Result};
-use crate::base::text::{quoted, quoted_list, shown};
+use crate::base::names::{printable, quoted, quoted_list, shown};
 use crate::crypto::MaintenanceKey;
 use crate::crypto::{Entropy, Passphrase, new_recovery_key};
 use crate::pool::BackingState;
-use crate::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Options, Reply, Request, Service};
+use crate::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Reply, Request};
 
 pub const KEEP_IT: &str = "Write the recovery key down, and keep it away from the drives. It is not shown again.\nType it wherever a passphrase is asked for; case, spaces and hyphens do not matter.";
 
@@ -31,7 +31,11 @@ struct Unlocked {
 }
 
 fn call(target: &Target, passphrase: Option<Passphrase>, action: KeyAction) -> Result<KeyReply> {
-    match target.call(&Request::Keys(KeyRequest { passphrase, action }))? {
+    if let KeyAction::Add { passphrase: new, .. } | KeyAction::Change { passphrase: Some(new) } = &action {
+        passphrase::warn_if_odd(new);
+    }
+    let reply = target.call(&Request::Keys(KeyRequest { passphrase: passphrase.clone(), action }));
+    match reply.map_err(|error| passphrase::explain(error, passphrase.as_deref().map(Vec::as_slice)))? {
         Reply::Keys(reply) => Ok(reply),
         _ => Err(unexpected()),
     }
@@ -72,7 +76,7 @@ fn table(keys: &[ListedKey]) -> String {
     let row = |key: &ListedKey| {
         let time = UNIX_EPOCH + Duration::from_secs(key.created.min(u32::MAX.into()));
         vec![
-            shown(&key.name),
+            printable(&key.name),
             if key.recovery { "recovery key" } else { "passphrase" }.to_owned(),
             if key.created == 0 { "-".to_owned() } else { humantime::format_rfc3339_seconds(time).to_string() },
             key.fingerprint.clone().unwrap_or("-".into()),
@@ -149,16 +153,23 @@ fn rotate(unlocked: &Unlocked) -> Result<()> {
     let keys = unlocked.call(KeyAction::Rotate)?.keys;
     if !keys.is_empty() {
         say(format_args!("New writes are under the new master key, which these keys open:\n{}", table(&keys)))?;
+        say(
+            "Their passphrases are as they were. If one has leaked, change it with `regenfs passwd`, and then rotate again.",
+        )?;
     }
     let Reply::Status(status) = unlocked.target.wait(Request::AwaitRotation, |_| ())? else { return Err(unexpected()) };
     say(
         "All is encrypted anew, and the old master key no longer counts. Nor does a maintenance key that was made before.",
     )?;
-    let is_away =
-        |backing: &&crate::service::Backing| matches!(backing.state, BackingState::Missing | BackingState::Failing);
+    let is_away = |backing: &&crate::service::Backing| {
+        matches!(backing.state, BackingState::Missing | BackingState::Failing) || backing.kept_copy
+    };
     let absent: Vec<String> = status.backings.iter().filter(is_away).map(|backing| shown(&backing.path)).collect();
     if !absent.is_empty() {
-        log::warn!("these backings keep their shards under the old key until they are back: {}", absent.join(" "));
+        log::warn!(
+            "these backings keep their shards under the old key until they are back at work: {}",
+            absent.join(" ")
+        );
     }
     Ok(())
 }
@@ -206,12 +217,11 @@ fn write_maintenance_key(unlocked: &Unlocked, path: &Path) -> Result<()> {
 }
 
 pub fn passwd(args: &Passwd) -> Result<u8> {
-    let how = How { takes_over: false, ..How::offline(false) };
-    let Exclusive { fs, locks, passphrase, .. } =
-        open(&distinct(&args.dirs)?.paths, (&args.key).into(), how)?.unmounted()?;
-    let service = Service::new(fs, Options::default());
-    service.check_quorum_for_keys()?;
-    let unlocked = Unlocked::new(Target::Here { service, passphrase, _locks: locks }, &args.key)?;
+    let target = at_rest(&args.dirs, &args.key, false)?;
+    if let Target::Here { service, .. } = &target {
+        service.check_quorum_for_keys()?;
+    }
+    let unlocked = Unlocked::new(target, &args.key)?;
     let passphrase = match &args.new_passfile {
         _ if args.remove => None,
         Some(file) => Some(passphrase::from_file(file)?),
@@ -223,6 +233,13 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
     } else {
         "The passphrase is changed."
     })?;
+    if !args.remove && !unlocked.keys.is_empty() {
+        let mountpoint =
+            if let Target::Mounted(mount) = &unlocked.target { quoted(&mount.point) } else { "MOUNTPOINT".into() };
+        say(format_args!(
+            "If the old one has leaked, now run `regenfs key rotate {mountpoint}`: whoever had it may have kept the master key."
+        ))?;
+    }
     if unlocked.keys.iter().zip(&reply.keys).any(|(before, after)| before.recovery && !after.recovery) {
         say(format_args!(
             "It has taken the place of the recovery key. `regenfs key add --recovery --name NAME {}` makes a new one.",

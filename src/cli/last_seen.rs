@@ -1,103 +1,138 @@
 //! The newest commit of a pool that this user has seen settle, in a file of the state directory. Only such state
 //! outside the backings can show that all of them have gone back in time.
 //!
-//! The file is written in place and never synced. One that is old or damaged hides a rollback, but raises no false alarm.
+//! A pool has one such file for each place at which it has been opened, so that what is done to a copy says nothing of
+//! the original. At a new place, it is held against the newest commit that was seen anywhere.
+//!
+//! The files are written in place and never synced. One that is old or damaged hides a rollback, but raises no false alarm.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::state_dir::state_dir;
-use crate::base::error::{Error, Result};
-use crate::base::text::{quoted, shown};
+use super::state_dir::{ROOTS_STATE, state_dir};
+use crate::base::error::{Context, Error, Result};
+use crate::base::names::shown;
 use crate::base::wire;
 use crate::crypto::{Digest, digest};
 use crate::pool::{Descent, Pool, Settled};
 
 const MAX_LEN: u64 = 1 << 20;
+/// Past this many, a file keeps only the marks of the present opening.
+const MAX_MARKS: usize = 1024;
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum OnRollback {
-    Refuse,
-    /// Whatever is committed, the next opening is told too. Nobody may be reading what a nightly scrub says.
-    Warn,
-    /// It warns, and a commit makes the pool's state the newest.
-    Accept,
+/// Digests of the paths and of the identities of some backings' directories. Two openings that share one are at the same place.
+type Marks = BTreeSet<Digest>;
+
+fn mark_of(path: &Path) -> Digest {
+    digest(path.as_os_str().as_bytes())
+}
+
+fn marks_of(pool: &Pool) -> Marks {
+    let present = pool.members.present_directories().into_iter();
+    let present = present.flat_map(|(path, directory)| [mark_of(&path), digest(&directory.to_le_bytes())]);
+    pool.members.paths().iter().map(|path| mark_of(path)).chain(present).collect()
+}
+
+/// What one file says.
+struct Record {
+    path: PathBuf,
+    settled: Settled,
+    marks: Marks,
+}
+
+impl Record {
+    fn read(path: PathBuf, pool: &Pool) -> Option<Record> {
+        let (file, mut bytes) =
+            (File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path).ok()?, Vec::new());
+        file.take(MAX_LEN).read_to_end(&mut bytes).ok().filter(|&len| len > 0)?;
+        let whole = wire::decode::<(Vec<u8>, Digest)>(&bytes).ok().filter(|(text, sum)| digest(text) == *sum);
+        let Some((text, _)) = whole else {
+            log::warn!(
+                "warning: {} is damaged, so a rollback since the pool was last used may go unnoticed",
+                shown(&path)
+            );
+            return None;
+        };
+        // The first release of format 2 wrote no marks. It saw the pool where its commits say that it lay.
+        let with_recorded_paths =
+            |settled| (settled, pool.members.recorded_paths().iter().map(|path| mark_of(path)).collect());
+        let (settled, marks): (Settled, Marks) =
+            wire::decode(&text).or_else(|_| wire::decode(&text).map(with_recorded_paths)).ok()?;
+        (settled.chain.pool == pool.id()).then_some(Record { path, settled, marks })
+    }
+
+    fn all_of(pool: &Pool, directory: &Path) -> Vec<Record> {
+        let id = hex::encode(pool.id().0);
+        let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
+        let own = entries.filter(|entry| {
+            entry.file_name().to_str().is_some_and(|name| name.starts_with(&id) && name.ends_with(".state"))
+        });
+        own.filter_map(|entry| Record::read(entry.path(), pool)).collect()
+    }
 }
 
 pub struct LastSeen {
+    /// The file of this place.
     path: PathBuf,
-    file: File,
-    settled: Option<Settled>,
-}
-
-fn parse(bytes: &[u8]) -> Option<Settled> {
-    let (text, sum): (Vec<u8>, Digest) = wire::decode(bytes).ok()?;
-    wire::decode(&text).ok().filter(|_| digest(&text) == sum)
+    marks: Marks,
+    /// What the pool is held against.
+    seen: Option<Record>,
 }
 
 impl LastSeen {
-    /// `None` if it cannot be kept. That never keeps a pool from opening.
-    pub fn of(pool: &Pool) -> Option<LastSeen> {
-        let path = state_dir("/var/lib", None)?.join(format!("{}.state", hex::encode(pool.id().0)));
-        let mut options = File::options();
-        let file = options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK).open(&path);
-        let (file, mut bytes) =
-            (file.or_else(|_| File::options().read(true).custom_flags(libc::O_NONBLOCK).open(&path)).ok()?, Vec::new());
-        file.metadata().ok().filter(|metadata| metadata.is_file())?;
-        let settled = (&file).take(MAX_LEN).read_to_end(&mut bytes).ok().and_then(|_| parse(&bytes));
-        Some(LastSeen { path, file, settled: settled.filter(|settled| settled.chain.pool == pool.id()) })
-    }
-
-    /// Says whether the pool has been rolled back.
-    pub fn check_and_follow(self, pool: &Pool, on_rollback: OnRollback) -> Result<bool> {
-        let is_rolled_back = self.check(pool, on_rollback)?;
-        if let Some(seen) = self.settled.clone().filter(|_| is_rolled_back) {
-            self.write(&Settled { was_missed: true, ..seen });
-        }
-        if !is_rolled_back || on_rollback == OnRollback::Accept {
-            self.follow(pool);
-        }
-        Ok(is_rolled_back)
-    }
-
-    fn check(&self, pool: &Pool, on_rollback: OnRollback) -> Result<bool> {
-        match self.settled.as_ref().map_or(Descent::Follows, |seen| pool.descent_from(seen)) {
-            Descent::Follows => Ok(false),
-            Descent::RolledBack if on_rollback == OnRollback::Refuse => Err(Error::TooFew(
-                "the pool is older than it was when this machine last saw it\nAttach any missing backings. If you have put old copies back yourself, mount without --refuse-rollback.\nNothing was changed.".into(),
-            )),
-            Descent::RolledBack => Ok(true),
-            Descent::RivalKey => Err(Error::Failed(format!(
-                "this pool's master key is not the one that this machine has seen replace the last\nSomeone with an earlier key may have made these backings, and would read all that you write.\nIf they are a copy that you rotated apart, run `rm {}`. Nothing was changed.",
-                quoted(&self.path)
-            ))),
-        }
-    }
-
-    fn write(&self, settled: &Settled) {
-        let text = wire::encode(settled);
-        if let Err(error) = self.file.write_all_at(&wire::encode(&(&text, digest(&text))), 0) {
-            log::debug!("cannot write {}: {error}", shown(&self.path));
-        }
-    }
-
-    /// Keeps the file up to date for as long as the pool is open.
-    fn follow(self, pool: &Pool) {
-        let now = pool.settled();
-        let is_news = |seen: &Settled| {
-            seen.commit < now.commit && now.chain.follows(&seen.chain) && pool.descent_from(seen) == Descent::Follows
+    /// Fails if there is no state directory.
+    pub fn of(pool: &Pool) -> Result<LastSeen> {
+        let (directory, id, mut marks) = (state_dir(ROOTS_STATE, None)?, hex::encode(pool.id().0), marks_of(pool));
+        let is_here = |record: &Record| !record.marks.is_disjoint(&marks);
+        let seen =
+            Record::all_of(pool, &directory).into_iter().max_by_key(|record| (is_here(record), record.settled.commit));
+        let path = match &seen {
+            None => directory.join(format!("{id}.state")),
+            Some(record) if is_here(record) => record.path.clone(),
+            Some(_) => directory.join(format!("{id}.{}.state", hex::encode(digest(&wire::encode(&marks))))),
         };
-        if self.settled.as_ref().is_none_or(is_news) {
-            self.write(&now);
-        }
-        pool.commits.tell_of_commits(move |settled| self.write(&settled));
+        marks.extend(
+            seen.iter()
+                .filter(|record| record.path == path && record.marks.len() < MAX_MARKS)
+                .flat_map(|record| &record.marks),
+        );
+        Ok(LastSeen { path, marks, seen })
     }
-}
 
-pub fn warn_of_rollback() {
-    log::warn!(
-        "warning: the pool has been rolled back: it is older than it was when this machine last saw it\nAttach any missing backings. Otherwise recent changes are gone, and keys that were removed since may work again."
-    );
+    /// How the pool stands to what was seen, and the file which says what that was.
+    pub fn descent(&self, pool: &Pool) -> (Descent, &Path) {
+        self.seen.as_ref().map_or((Descent::Follows, &self.path), |seen| (pool.descent_from(&seen.settled), &seen.path))
+    }
+
+    fn open(&self) -> Result<File> {
+        let opened =
+            File::options().write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK).open(&self.path);
+        opened.cannot(format_args!("write to {}", shown(&self.path)))
+    }
+
+    fn write(&self, file: &File, settled: &Settled) -> Result<()> {
+        let text = wire::encode(&(settled, &self.marks));
+        file.write_all_at(&wire::encode(&(&text, digest(&text))), 0)
+            .cannot(format_args!("write to {}", shown(&self.path)))
+    }
+
+    /// Notes what is known of the pool now. Fails if the file cannot be written.
+    pub fn record(&self, pool: &Pool) -> Result<File> {
+        let (file, now) = (self.open()?, pool.settled());
+        let settled = match self.seen.as_ref().map(|seen| seen.settled.clone()) {
+            Some(seen) if pool.descent_from(&seen) != Descent::Follows => Settled { was_missed: true, ..seen },
+            Some(seen) if now.commit <= seen.commit || !now.chain.follows(&seen.chain) => seen,
+            _ => now,
+        };
+        self.write(&file, &settled).map(|()| file)
+    }
+
+    /// Keeps `file` up to date for as long as the pool is open.
+    pub fn follow(self, file: File, pool: &Pool, on_failure: impl Fn(Error) + Send + Sync + 'static) {
+        pool.commits.tell_of_commits(move |settled| self.write(&file, &settled).unwrap_or_else(&on_failure));
+    }
 }

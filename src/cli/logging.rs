@@ -64,11 +64,11 @@ fn append(line: &str) -> std::io::Result<()> {
 
 /// Opens a pool's log file for when the daemon detaches, and says where the log will be.
 pub fn prepare(pool: &str, mountpoint: &std::path::Path) -> String {
-    let opened = state_dir("/var/log", Some(mountpoint)).and_then(|directory| {
+    let opened = state_dir("/var/log", Some(mountpoint)).ok().and_then(|directory| {
         let path = directory.join(format!("{pool}.log"));
         Some((open(&path).ok()?, path))
     });
-    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| crate::base::text::unicode(path));
+    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| crate::base::names::unicode(path));
     *FILE.lock() = opened;
     place
 }

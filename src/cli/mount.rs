@@ -6,18 +6,18 @@ use std::sync::mpsc::{self, Sender};
 
 use super::control::Server;
 use super::daemon::{self, Fork, Parent};
-use super::last_seen::OnRollback;
 use super::mountpoint::{clear_if_dead, mount_at};
 use super::open::{Exclusive, How, Listed, distinct, open};
+use super::recognize::OnRollback;
 use super::shutdown::{self, Event, GRACE};
 use super::{args, confirm, logging, mount_options, paths};
 use crate::backing::{Backing, Local, Name};
 use crate::base::error::{Context, Error, Result, reason};
 use crate::base::mount_table;
-use crate::base::text::{quoted, shown};
+use crate::base::names::{printable, quoted, shown};
 use crate::fuse;
 use crate::pool::{CacheDir, Pool, Settings};
-use crate::service::{Health, Options, Reply, Service, describe_loss};
+use crate::service::{Health, Options, Reply, SendPart, Service, describe_loss};
 
 const CACHE_DIR_SIZE: u64 = 10 << 30;
 
@@ -129,7 +129,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         takes_over,
         on_rollback: if args.refuse_rollback { OnRollback::Refuse } else { OnRollback::Accept },
     };
-    let Exclusive { fs, locks, is_rolled_back, .. } = open(&backings, (&args.key).into(), how)?.unmounted()?;
+    let Exclusive { fs, locks, recognition, .. } = open(&backings, (&args.key).into(), how)?.unmounted()?;
 
     if let Some(directory) = cache_dir {
         use_cache_dir(fs.pool(), &directory, args.cache_dir_size.unwrap_or(CACHE_DIR_SIZE));
@@ -149,11 +149,11 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
             on_event,
             mountpoint: Some(mountpoint.clone()),
             log: Some(log),
-            is_rolled_back,
+            recognition,
         },
     );
     // `mount -a` knows a line of fstab to be mounted by its source.
-    let source = dirs.iter().map(shown).collect::<Vec<_>>().join(":");
+    let source = dirs.iter().map(printable).collect::<Vec<_>>().join(":");
     let session =
         fuse::mount(fs, &mountpoint, if source.len() < 1024 { source } else { fuse::SUBTYPE.into() }, options)?;
     let (sender, events) = mpsc::channel();
@@ -185,8 +185,8 @@ fn listen(
 ) -> Result<Arc<Server>> {
     let mount = mount_at(mountpoint)?.ok_or(Error::Failed("the new mount is not in the table of mounts".into()))?;
     let (service, mountpoint) = (service.clone(), mountpoint.to_owned());
-    let execute = move |request: &_| {
-        service.execute(request, |path| {
+    let execute = move |request: &_, send_part: SendPart| {
+        let open = |path: &Path| {
             let real = paths::real(&[&[path.to_owned()], &service.fs().pool().members.paths()[..]].concat());
             paths::check_apart(("mountpoint", &mountpoint), &real[..1])?;
             // A path that was given before may be a spare's, or that of the member it replaces.
@@ -195,7 +195,8 @@ fn listen(
                 &real.iter().filter(|other| **other != real[0]).cloned().collect::<Vec<_>>(),
             )?;
             paths::given(path)
-        })
+        };
+        service.execute(request, open, send_part)
     };
     let connection = session.connection().cannot("listen for commands")?;
     Server::start(&mount.device, connection, execute, move || _ = events.send(Event::Forced))
@@ -215,7 +216,7 @@ fn announce(service: &Service, mountpoint: &Path, parent: Option<Parent>) -> Res
             .backings
             .iter()
             .filter(|backing| !backing.note.is_empty())
-            .map(|backing| format!("\n  {}: {}", shown(&backing.path), shown(&backing.note)));
+            .map(|backing| format!("\n  {}: {}", shown(&backing.path), printable(&backing.note)));
         log::warn!("{}{}", status.summary, absent.collect::<String>());
     }
     // The directory that we were started in may be on a drive that is to be unmounted.

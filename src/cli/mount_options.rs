@@ -8,7 +8,7 @@ use super::control::Connection;
 use super::mountpoint::mounted_at;
 use super::{args, boot};
 use crate::base::error::{Context, Error, Result};
-use crate::base::text::{quoted, shown};
+use crate::base::names::{quoted, shown};
 use crate::fuse::KernelOptions;
 use crate::service::Request;
 

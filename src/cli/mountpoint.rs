@@ -7,16 +7,19 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use super::control;
+use super::control::{self, Connection};
 use super::paths::{absolute, real};
 use crate::backing::is_url;
 use crate::base::clock::poll;
 use crate::base::error::{Context, Error, Result};
 use crate::base::mount_table::{self, Mount};
-use crate::base::text::{quoted, shown};
+use crate::base::names::{quoted, shown};
 
 /// A `df`, an indexer or a process that is just ending holds a mount for less than this.
 const PASSING_USE: Duration = Duration::from_secs(3);
+
+/// A killed daemon has let go of its mount after this long.
+const DYING: Duration = Duration::from_secs(2);
 
 fn is_ours(mount: &Mount) -> bool {
     mount.kind.strip_prefix("fuse.") == Some(crate::fuse::SUBTYPE)
@@ -70,7 +73,11 @@ pub fn cut_off(mount: &Mount) -> Result<()> {
 pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
     if control::is_stuck(mount) {
         return cut_off(mount).map(|()| true);
-    } else if rustix::fs::statfs(&mount.point).err() != Some(Errno::NOTCONN) {
+    }
+    // A daemon that has just been killed takes a moment to go, and a request that it has taken along is aborted.
+    let is_dead = || matches!(rustix::fs::statfs(&mount.point), Err(Errno::NOTCONN | Errno::CONNABORTED));
+    let is_alive = Connection::to(mount, None).is_some() || control::is_stopped(mount);
+    if is_alive || !poll(DYING, Duration::from_millis(20), || Ok::<_, Error>(is_dead()))? {
         return Ok(false);
     }
     detach(&mount.point, true).map(|()| true)

@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use super::args::{AnyKey, Key};
 use super::control::Connection;
-use super::last_seen::{LastSeen, OnRollback, warn_of_rollback};
 use super::lock::{self, Locked, Locks};
 use super::mountpoint::mount_holding;
+use super::recognize::{OnRollback, check_passphrase_was_used, recognize, warn_of_rollback};
 use super::{passphrase, paths};
 use crate::base::error::{Error, Result};
-use crate::base::text::{quoted, quoted_list, shown};
+use crate::base::names::{quoted, quoted_list, shown};
 use crate::crypto::{Entropy, Passphrase};
 use crate::fs::{DEFAULT_CACHE, Fs};
 use crate::pool::{BackingState, Discovery, Found, Pool, Settings};
-use crate::service::{Reply, Request, check_complete};
+use crate::service::{Recognition, Reply, Request, check_complete};
 
 #[derive(Clone, Copy)]
 pub struct How {
@@ -52,7 +52,7 @@ pub struct Exclusive {
     pub locks: Locks,
     /// The one that opened it.
     pub passphrase: Option<Passphrase>,
-    pub is_rolled_back: bool,
+    pub recognition: Recognition,
 }
 
 pub enum Opened {
@@ -173,7 +173,8 @@ pub fn unlock(backings: &[PathBuf], credential: Credential, patient: bool) -> Re
         }
     };
     let passphrase = if discovery.needs_passphrase() { key.existing()? } else { key.given()? };
-    let found = discovery.unlock(passphrase.as_deref().map(Vec::as_slice))?;
+    let given = passphrase.as_deref().map(Vec::as_slice);
+    let found = discovery.unlock(given).map_err(|error| passphrase::explain(error, given))?;
     Ok(Ok(Unlocked { found, passphrase, locks }))
 }
 
@@ -182,11 +183,14 @@ pub fn open(backings: &[PathBuf], credential: Credential, how: How) -> Result<Op
         Ok(unlocked) => unlocked,
         Err(mountpoint) => return Ok(Opened::MountedOn(mountpoint)),
     };
-    let mut is_rolled_back = false;
+    let mut recognition = Recognition::default();
     let fs = found.open(how.settings, passphrase.as_deref().map(Vec::as_slice), Arc::new(Entropy::System), |pool| {
-        if let Some(last_seen) = LastSeen::of(&pool) {
-            is_rolled_back = last_seen.check_and_follow(&pool, how.on_rollback)?;
+        if passphrase.is_some() {
+            check_passphrase_was_used(&pool)?;
         }
+        let now = recognize(&pool, how.on_rollback)?;
+        // An earlier attempt has made the machine remember this pool.
+        recognition = Recognition { former_pool: now.former_pool.or(recognition.former_pool.take()), ..now };
         let fs = Fs::open(pool, how.cache)?;
         if how.whole {
             check_complete(fs.store())?;
@@ -196,15 +200,8 @@ pub fn open(backings: &[PathBuf], credential: Credential, how: How) -> Result<Op
         }
         Ok(fs)
     })?;
-    if is_rolled_back {
+    if recognition.is_rolled_back {
         warn_of_rollback();
     }
-    if passphrase.is_some() && !fs.pool().has_passphrase() {
-        log::warn!(
-            "warning: this pool has no passphrase, so the one given is not used, and any {} backings open it\nWhile it is not mounted, `regenfs passwd {}` sets one.",
-            fs.pool().members.params().k(),
-            quoted_list(backings)
-        );
-    }
-    Ok(Opened::Here(Exclusive { fs: Arc::new(fs), locks, passphrase, is_rolled_back }))
+    Ok(Opened::Here(Exclusive { fs: Arc::new(fs), locks, passphrase, recognition }))
 }

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use super::args::Key;
 use crate::base::error::{Error, Result, reason};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::crypto::{MaintenanceKey, Passphrase};
 
 const MAX_LEN: usize = 64 << 10;
@@ -67,6 +67,38 @@ fn read(source: &str, from: std::io::Result<impl Read>) -> Result<Passphrase> {
 
 pub fn from_file(path: &Path) -> Result<Passphrase> {
     read(&shown(path), std::fs::File::open(path))
+}
+
+/// What a passphrase has that is hard to see, and that its owner probably does not count as part of it.
+fn oddity(passphrase: &[u8]) -> Option<&'static str> {
+    let text = str::from_utf8(passphrase).ok()?;
+    let oddities = [
+        (text.lines().next().is_some_and(|first| first.trim().is_empty()), "begins with a blank line"),
+        (text.ends_with(char::is_whitespace), "ends with blanks"),
+        (text.starts_with(char::is_whitespace), "begins with blanks"),
+        (text.contains('\n'), "has more than one line"),
+    ];
+    oddities.into_iter().find(|(is_so, _)| *is_so).map(|(_, oddity)| oddity)
+}
+
+/// Adds the likely cause to the refusal of a passphrase.
+pub fn explain(error: Error, passphrase: Option<&[u8]>) -> Error {
+    match (&error, passphrase.and_then(oddity)) {
+        (Error::Passphrase(text), Some(oddity)) => {
+            let (refusal, step) = text.split_once('\n').unwrap_or((text, ""));
+            Error::Passphrase(format!(
+                "{refusal}\nThe one given {oddity}, and all of that counts as part of it. {step}"
+            ))
+        }
+        _ => error,
+    }
+}
+
+/// For a passphrase that is about to be set.
+pub fn warn_if_odd(passphrase: &Passphrase) {
+    oddity(passphrase).inspect(|oddity| {
+        log::warn!("warning: the new passphrase {oddity}; all of that counts, also when you type it")
+    });
 }
 
 pub fn maintenance_key(path: &Path) -> Result<MaintenanceKey> {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use crate::backing::{Drive, backing_at, is_url};
 use crate::base::error::{Context, Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::pool::Given;
 
 /// A path that takes longer to resolve lies on a hung drive, and is taken as written.

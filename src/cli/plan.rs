@@ -7,7 +7,7 @@ use super::{args, say, say_json};
 use crate::base::error::{Error, Result};
 use crate::base::text::size;
 use crate::code::{Family, Params, Request};
-use crate::pool::usable_bytes;
+use crate::pool::{can_lose_and_write, usable_bytes};
 
 #[derive(Serialize)]
 struct Figures {
@@ -21,6 +21,7 @@ struct Figures {
     data_symbols: usize,
     overhead: f64,
     can_lose: usize,
+    can_lose_and_write: usize,
     can_lie: usize,
     secrecy: [u8; 2],
     repair_symbols: usize,
@@ -29,7 +30,7 @@ struct Figures {
     usable_bytes: Option<u64>,
 }
 
-fn figures(params: Params, sizes: &[u64]) -> Figures {
+fn figures(params: Params, backings: usize, sizes: &[u64]) -> Figures {
     Figures {
         name: params.family.name(),
         n: params.n(),
@@ -41,6 +42,7 @@ fn figures(params: Params, sizes: &[u64]) -> Figures {
         data_symbols: params.data_symbols(),
         overhead: params.overhead(),
         can_lose: params.can_lose(),
+        can_lose_and_write: can_lose_and_write(params, backings),
         can_lie: params.locatable(params.n()),
         secrecy: [params.l, params.m],
         repair_symbols: params.repair_symbols(),
@@ -79,11 +81,11 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
     };
     let chosen = request.resolve(backings).map_err(|impossible| Error::Usage(impossible.to_string()))?;
     if args.json {
-        return say_json(&figures(chosen, &sizes)).map(|()| 0);
+        return say_json(&figures(chosen, backings, &sizes)).map(|()| 0);
     }
     let is_open = request == Request::default();
     let row = |params: Params| {
-        let figures = figures(params, &sizes);
+        let figures = figures(params, backings, &sizes);
         let usable = figures.usable_bytes.map_or(format!("{:.0}%", 100.0 / figures.overhead), size);
         let repair = figures.repair_symbols as f64 / (figures.k * figures.alpha) as f64;
         let flags = params.flags(backings) + if is_open && params == chosen { " (default)" } else { "" };
@@ -91,19 +93,29 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
             flags,
             usable,
             figures.can_lose.to_string(),
+            figures.can_lose_and_write.to_string(),
             figures.can_lie.to_string(),
             params.l.to_string(),
             format!("{repair:.2}"),
         ]
     };
-    let heading = ["CODE", "USABLE", "MAY BE LOST", "MAY LIE", "LEARN NOTHING", "REPAIR"].map(str::to_owned).to_vec();
+    let heading = ["CODE", "USABLE", "MAY BE LOST", "STAYS WRITABLE", "MAY LIE", "LEARN NOTHING", "REPAIR"]
+        .map(str::to_owned)
+        .to_vec();
     let rows: Vec<Vec<String>> = [heading]
         .into_iter()
         .chain(if is_open { sensible(backings) } else { vec![chosen] }.into_iter().map(row))
         .collect();
     say(columns(&rows, 1).join("\n"))?;
-    say("\nMAY LIE: backings that have the key and forge tags; without the key, all that may be lost.
+    say("\nSTAYS WRITABLE: with so many lost. With more the pool is read-only, until one is back or replaced.
+MAY LIE: backings that have the key and forge tags; without the key, all that may be lost.
 LEARN NOTHING: even with the key and unlimited computing power.
 REPAIR: what helpers send for each byte rebuilt, where Reed-Solomon is 1.")?;
+    if request.width.is_none() && backings > Params::MIN_N {
+        say(format_args!(
+            "\nThese put a shard on each backing, so the smallest drive sets the size. With a lower --width, drives of\ndifferent sizes fill up together, and their free space can take a dead one's shards: try --width {}.",
+            backings - 1
+        ))?;
+    }
     Ok(0)
 }

@@ -1,5 +1,6 @@
 //! `status` in the text format of Prometheus.
 
+use crate::base::names::unicode;
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, word};
 
@@ -50,6 +51,8 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     );
     for (name, help, value) in [
         ("can_lose", "How many more backings may be lost.", status.can_lose as u64),
+        ("warnings", "How many things the owner should see to, whatever the state.", status.warnings.len() as u64),
+        ("salvage_unaccepted", "1 while a salvage in place waits to be accepted.", status.salvage_unaccepted.into()),
         ("data_lost", "1 if some data cannot be read.", status.data_lost.into()),
         ("lost_files", "Files that cannot be read in full, up to a thousand.", status.lost_files.len() as u64),
         ("format", "The format that the pool is in.", status.format.into()),
@@ -75,11 +78,21 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     ] {
         metric(name, help, vec![(String::new(), value)]);
     }
-    metric(
-        "format_1_segments",
-        "Segments in format 1, once they are counted.",
-        status.format_1_segments.map(|count| (String::new(), count)).into_iter().collect(),
-    );
+    for (name, help, value) in [
+        ("format_1_segments", "Segments in format 1, once they are counted.", status.format_1_segments),
+        (
+            "drives_can_lose",
+            "How many more whole drives may be lost.",
+            status.can_lose_drives.map(|count| count as u64),
+        ),
+        (
+            "detects_rollback",
+            "1 if this machine can remember the pool's newest commit.",
+            status.detects_rollback.map(u64::from),
+        ),
+    ] {
+        metric(name, help, value.map(|value| (String::new(), value)).into_iter().collect());
+    }
     // A leaving member and its successor may have had the same path.
     let backings = || {
         status
@@ -89,7 +102,7 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
             .filter(|(i, backing)| status.backings[i + 1..].iter().all(|other| other.path != backing.path))
     };
     let each = |value: fn(&Backing) -> u64| {
-        backings().map(|(_, backing)| (label("path", &backing.path), value(backing))).collect()
+        backings().map(|(_, backing)| (label("path", &unicode(&backing.path.0)), value(backing))).collect()
     };
     metric("backing_used_bytes", "Shards that a backing should hold.", each(|backing| backing.bytes_used));
     metric("backing_free_bytes", "Free space on a backing's filesystem.", each(|backing| backing.bytes_free));
@@ -97,7 +110,7 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     metric("backing_io_errors_total", "I/O errors of a backing.", each(|backing| backing.io_errors_total));
     use BackingState::*;
     let sample = |backing: &Backing, state| {
-        (label("path", &backing.path) + &label("state", &word(state)), u64::from(state == backing.state))
+        (label("path", &unicode(&backing.path.0)) + &label("state", &word(state)), u64::from(state == backing.state))
     };
     let samples = backings()
         .flat_map(|(_, backing)| [Ok, Missing, Stale, Rebuilding, Failing, Spare].map(|state| sample(backing, state)));

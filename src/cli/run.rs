@@ -43,15 +43,22 @@ fn run(command: Command) -> Result<u8> {
         Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
         Command::Status(args) => status::status(&args),
         Command::Scrub { json, pool } => target::scrub(&pool, json),
-        Command::Repair { salvage: true, pool } => salvage::repair(&pool),
-        Command::Repair { salvage: false, pool } => {
-            Target::open(&pool.paths, &pool.key, false)?.conclude(Request::Repair)
+        Command::Repair { salvage: true, pool, .. } => salvage::repair(&pool),
+        Command::Repair { accept_salvage, pool, .. } => {
+            let request = if accept_salvage { Request::AcceptSalvage } else { Request::Repair };
+            Target::open(&pool.paths, &pool.key, false)?.conclude(request)
         }
         Command::Replace { mountpoint, old, new } => {
-            Target::mounted(&mountpoint)?.change(Request::Replace { old: absolute(&old)?, new: absolute(&new)? })
+            let target = Target::mounted(&mountpoint)?;
+            target.change(Request::Replace { old: absolute(&old)?, new: target.new_backing(&new)? })
         }
         Command::Add { spare, mountpoint, dir } => {
-            Target::mounted(&mountpoint)?.change(Request::Add { path: absolute(&dir)?, spare })
+            let target = Target::mounted(&mountpoint)?;
+            target.change(Request::Add { path: target.new_backing(&dir)?, spare })
+        }
+        Command::Clear { mountpoint, dirs } => {
+            let paths = dirs.iter().map(|dir| absolute(dir)).collect::<Result<_>>()?;
+            Target::mounted(&mountpoint)?.change(Request::Clear { paths })
         }
         Command::Remove { mountpoint, dir } => {
             Target::mounted(&mountpoint)?.change(Request::Remove { path: absolute(&dir)? })

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use indicatif::ProgressBar;
 
 use super::destination::{self, Destination};
-use super::last_seen::{LastSeen, OnRollback, warn_of_rollback};
 use super::lock::Locks;
 use super::open::{How, Listed, Unlocked, distinct, in_use, unlock, warn_of_absent_backings};
 use super::output::say;
+use super::recognize::{OnRollback, check_passphrase_was_used, recognize, warn_of_rollback};
 use super::target::{Target, progress_bar};
 use super::{args, confirm, snapshot};
 use crate::base::error::{Error, Result};
-use crate::base::text::{shown, size};
+use crate::base::names::{quoted_list, shown};
+use crate::base::text::size;
 use crate::crypto::Entropy;
 use crate::fs::{self, Counts, DEFAULT_CACHE, Fs};
-use crate::pool::{Pool, Settings};
+use crate::pool::{Pool, Settings, permission_denied};
 use crate::service::{Options, Request, Service};
 use crate::store::{Progress, Ruins};
 
@@ -30,20 +31,23 @@ fn show(bar: &ProgressBar) -> impl Fn(&'static str, u64, u64) {
     }
 }
 
+/// `again` goes back to before a salvage in place.
 fn open<'a>(
     backings: &Listed,
     key: &args::Key,
     settings: Settings,
+    again: bool,
     progress: Progress<'a>,
 ) -> Result<(Ruins<'a>, Locks)> {
     let Unlocked { found, passphrase, locks } =
         unlock(&backings.paths, key.into(), true)?.map_err(|mountpoint| in_use(&mountpoint))?;
     let passphrase = passphrase.as_deref().map(Vec::as_slice);
-    let ruins = Ruins::open(&found, settings, passphrase, Arc::new(Entropy::System), progress)?;
-    if let Some(last_seen) = LastSeen::of(ruins.pool())
-        && last_seen.check_and_follow(ruins.pool(), OnRollback::Accept)?
-        && found.has_a_root()
-    {
+    let open = if again { Ruins::before_the_salvage } else { Ruins::open };
+    let ruins = open(&found, settings, passphrase, Arc::new(Entropy::System), progress)?;
+    if passphrase.is_some() {
+        check_passphrase_was_used(ruins.pool())?;
+    }
+    if !again && recognize(ruins.pool(), OnRollback::Accept)?.is_rolled_back && found.has_a_root() {
         warn_of_rollback();
     }
     warn_of_absent_backings(ruins.pool());
@@ -61,8 +65,13 @@ fn say_verdicts(counts: &Counts, report: &Path) -> Result<()> {
 pub fn export(args: &args::Export) -> Result<u8> {
     let (backings, bar) = (distinct(&args.dirs)?, progress_bar());
     let (to, progress) = (destination::check(&args.to, &backings.real)?, show(&bar));
-    let (mut ruins, _locks) =
-        open(&backings, &args.key, Settings { liars: args.liars, ..How::offline(true).settings }, &progress)?;
+    let (mut ruins, _locks) = open(
+        &backings,
+        &args.key,
+        Settings { liars: args.liars, ..How::offline(true).settings },
+        args.again,
+        &progress,
+    )?;
     let snapshots = ruins.snapshots().all;
     if let Some(name) = &args.snapshot {
         ruins.look_at(snapshot::choose(&snapshots, name)?);
@@ -84,8 +93,12 @@ pub fn export(args: &args::Export) -> Result<u8> {
     })
 }
 
-/// What absent backings could have added is given up for good.
+/// What absent backings could have added is left out of the pool.
 fn agree(pool: &Pool) -> Result<()> {
+    let denied = pool.members.denied_paths();
+    if !denied.is_empty() {
+        return Err(permission_denied(&denied));
+    }
     // An emptied backing gets its labels once it has been still for a moment.
     for _ in 0..6 {
         pool.watch();
@@ -103,14 +116,14 @@ fn agree(pool: &Pool) -> Result<()> {
     }
     let lacks_some = !(pool.members.roster().expected() - pool.members.readable()).is_empty();
     confirm::warn_and_ask(&Vec::from_iter(
-        lacks_some.then(|| "what only the missing backings could give back will be lost for good".to_owned()),
+        lacks_some.then(|| "what only the missing backings could give back will not be in the pool".to_owned()),
     ))
 }
 
 pub fn repair(args: &args::PoolToMaintain) -> Result<u8> {
     let (backings, bar) = (distinct(&args.paths)?, progress_bar());
     let progress = show(&bar);
-    let (ruins, locks) = open(&backings, &args.key.key, How::offline(false).settings, &progress)?;
+    let (ruins, locks) = open(&backings, &args.key.key, How::offline(false).settings, false, &progress)?;
     let pool = ruins.pool().clone();
     let outcome = fs::salvage_in_place(&ruins, || bar.suspend(|| agree(&pool))).map_err(|error| match error {
         Error::Full => Error::Failed(
@@ -124,6 +137,10 @@ pub fn repair(args: &args::PoolToMaintain) -> Result<u8> {
         Some((counts, report)) => {
             say("The pool's records have been made anew.")?;
             say_verdicts(&counts, &Path::new("MOUNTPOINT").join(report))?;
+            say(format_args!(
+                "Nothing has been deleted yet. If you find more drives, `regenfs export --salvage --again --to DIRECTORY {}` tries once more.",
+                quoted_list(&backings.paths)
+            ))?;
         }
         None => say("None of the pool's own records is lost, so there is nothing to salvage.")?,
     }

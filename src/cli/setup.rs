@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::say;
 use crate::base::error::{Context, Error, Result};
-use crate::base::text::{quoted, shown};
+use crate::base::names::{quoted, shown};
 
 /// Run under these names, the program is the helper of umount(8), and the systemd generator.
 pub const UMOUNT_HELPER: &str = "umount.fuse.regenfs";
@@ -14,6 +14,8 @@ pub const GENERATOR: &str = "regenfs-generator";
 const PROGRAM: &str = "/usr/local/bin/regenfs";
 const SYSTEMD: &str = "/usr/local/lib/systemd";
 const UNIT: &str = include_str!("../../packaging/regenfs@.service");
+
+const PRUNE_UPDATEDB: &str = include_str!("../../packaging/prune-updatedb.sh");
 
 /// Makes a file beside `path` and renames it, so that a program which is running can be replaced.
 fn install(path: &Path, make: impl FnOnce(&Path) -> std::io::Result<()>) -> Result<()> {
@@ -44,6 +46,12 @@ pub fn setup() -> Result<u8> {
     install(&systemd.join("system/regenfs@.service"), |path| {
         std::fs::write(path, UNIT.replace("/usr/bin/regenfs", PROGRAM))
     })?;
+    if !std::process::Command::new("/bin/sh").args(["-c", PRUNE_UPDATEDB]).status().is_ok_and(|status| status.success())
+    {
+        log::warn!(
+            "warning: add fuse.regenfs to PRUNEFS in /etc/updatedb.conf, or updatedb copies your file names out of the pool"
+        );
+    }
     say("With systemd, run `systemctl daemon-reload` now. Run this command again after each upgrade.")?;
     Ok(0)
 }

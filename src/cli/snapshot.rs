@@ -4,28 +4,17 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Component, Path, PathBuf};
 use std::time::{Duration, UNIX_EPOCH};
 
-use serde::Serialize;
-
 use super::args::{Pool, SnapshotCommand};
 use super::control::unexpected;
 use super::output::{say, say_json};
-use super::paths;
 use super::table::columns;
 use super::target::Target;
+use super::{diff, paths, watchers};
 use crate::base::error::{Error, Result};
-use crate::base::text::{counted, quoted, shown, size, unicode};
-use crate::fs::{self, Change, Difference};
+use crate::base::names::{quoted, shown};
+use crate::base::text::{counted, size};
 use crate::service::{ListedSnapshot, Reply, Request, SnapshotReply, SnapshotRequest};
 use crate::store::{Schedule, Snapshot};
-
-/// As `snapshot diff --json` prints it. Scripts depend on these names.
-#[derive(Serialize)]
-struct ListedChange {
-    path: String,
-    change: &'static str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    from: Option<String>,
-}
 
 /// The command that starts the usual schedule.
 pub fn usual_schedule(mountpoint: &str) -> String {
@@ -99,13 +88,14 @@ pub fn snapshot(command: SnapshotCommand) -> Result<u8> {
             ask(&Target::mounted(&mountpoint)?, SnapshotRequest::Delete(names))?;
         }
         SnapshotCommand::Diff { json, mountpoint, old, new } => {
-            diff(&Target::mounted(&mountpoint)?, text_of(&old)?, new.as_deref().map(text_of).transpose()?, json)?
+            let new = new.as_deref().map(text_of).transpose()?;
+            diff::diff(&Target::mounted(&mountpoint)?, &text_of(&old)?, new.as_deref(), json)?
         }
         SnapshotCommand::Restore { mountpoint, name, paths } => {
             let mut paths: Vec<OsString> =
                 paths.iter().map(|path| from_the_top(&mountpoint, path)).collect::<Result<_>>()?;
             paths.resize(paths.len().max(1), OsString::new());
-            tell(ask(&flushed(&mountpoint)?, SnapshotRequest::Restore { name: text_of(&name)?, paths })?)?
+            tell(restore(&mountpoint, SnapshotRequest::Restore { name: text_of(&name)?, paths })?)?
         }
         SnapshotCommand::Schedule { mountpoint, keep, off } => {
             let request =
@@ -140,7 +130,7 @@ fn list(pool: &Pool, json: bool) -> Result<()> {
             if snapshot.damaged { ", damaged" } else { "" }
         );
         vec![
-            shown(&snapshot.name),
+            snapshot.name.clone(),
             humantime::format_rfc3339_seconds(created).to_string(),
             kind,
             size(snapshot.bytes_unique),
@@ -151,33 +141,18 @@ fn list(pool: &Pool, json: bool) -> Result<()> {
     say(format_args!("\nTheir files are in {directory}, in the pool's top."))
 }
 
-fn diff(target: &Target, old: String, new: Option<String>, json: bool) -> Result<()> {
-    let (mut all, mut from) = (Vec::new(), None);
-    loop {
-        let request = SnapshotRequest::Diff { old: old.clone(), new: new.clone(), from };
-        let SnapshotReply::Differences(found, next) = ask(target, request)? else { return Err(unexpected()) };
-        all.extend(found);
-        let Some(next) = next else { break };
-        from = Some(next);
-    }
-    let listed = |Difference { path, change, .. }: Difference| {
-        let (change, from) = match change {
-            Change::Added => ("added", None),
-            Change::Removed => ("removed", None),
-            Change::Modified => ("modified", None),
-            Change::Renamed(from) => ("renamed", Some(unicode(from.as_ref()))),
-        };
-        ListedChange { path: if path.is_empty() { ".".into() } else { unicode(path.as_ref()) }, change, from }
+/// Programs that watch the files are told of what it has changed, also if it stops short of its end.
+fn restore(mountpoint: &Path, request: SnapshotRequest) -> Result<SnapshotReply> {
+    let target = flushed(mountpoint)?;
+    let last_undo = || match ask(&target, SnapshotRequest::LastBeforeRestore) {
+        Ok(SnapshotReply::Text(name)) => Some(name),
+        _ => None,
     };
-    let mut changes = fs::in_order(all).into_iter().map(listed);
-    if json {
-        return say_json(&changes.collect::<Vec<_>>());
+    let (earlier, outcome) = (last_undo(), ask(&target, request));
+    if let Some(undo) = last_undo().filter(|undo| Some(undo) != earlier.as_ref()) {
+        watchers::tell_of_changes(&target, mountpoint, &undo).unwrap_or_else(|error| {
+            log::warn!("warning: programs that watch these files may miss the change: {error}")
+        });
     }
-    changes.try_for_each(|ListedChange { path, change, from }| {
-        say(format_args!(
-            "{change:8}  {}{}",
-            from.map_or(String::new(), |from| format!("{} -> ", shown(from))),
-            shown(path)
-        ))
-    })
+    outcome
 }

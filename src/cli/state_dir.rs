@@ -4,12 +4,25 @@ use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
+use crate::base::error::{Context, Error, Result};
+use crate::base::names::shown;
+
+/// Where root's memory of pools lies.
+pub const ROOTS_STATE: &str = "/var/lib";
+
 /// Makes it if need be. Root's lies in `system`. None lies in `mountpoint`, since the daemon would wait for itself.
-pub fn state_dir(system: &str, mountpoint: Option<&Path>) -> Option<PathBuf> {
+pub fn state_dir(system: &str, mountpoint: Option<&Path>) -> Result<PathBuf> {
     let variable = |name: &str| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let system = rustix::process::geteuid().is_root().then(|| PathBuf::from(system));
-    let base = variable("XDG_STATE_HOME").or(system).or_else(|| Some(variable("HOME")?.join(".local/state")))?;
-    let directory =
-        Some(base.join("regenfs")).filter(|directory| mountpoint.is_none_or(|point| !directory.starts_with(point)))?;
-    DirBuilder::new().recursive(true).mode(0o700).create(&directory).ok().map(|()| directory)
+    let base = variable("XDG_STATE_HOME").or(system).or_else(|| Some(variable("HOME")?.join(".local/state")));
+    let directory = base.ok_or(Error::Failed("HOME is not set".into()))?.join("regenfs");
+    if mountpoint.is_some_and(|point| directory.starts_with(point)) {
+        return Err(Error::Failed(format!("{} lies in the pool", shown(&directory))));
+    }
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&directory)
+        .cannot(format_args!("make {}", shown(&directory)))?;
+    Ok(directory)
 }

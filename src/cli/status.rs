@@ -6,7 +6,7 @@ use super::mountpoint::regenfs_mounts;
 use super::target::{REFRESH, Target};
 use super::{args, prometheus, say, say_json, table};
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::service::Status;
 
 /// The pools that answered, and the errors of the others.
@@ -36,7 +36,7 @@ impl Overview {
 
     fn render(&self) -> String {
         let titled = |status: &Status| {
-            format!("{}\n{}", shown(status.mountpoint.as_deref().unwrap_or_default()), table::render(status))
+            format!("{}\n{}", shown(status.mountpoint.clone().unwrap_or_default()), table::render(status))
         };
         let parts: Vec<String> =
             self.pools.iter().map(titled).chain(self.errors.iter().map(Error::to_string)).collect();

@@ -5,7 +5,8 @@ use std::time::Duration;
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
 use crate::backing::ConditionalWrites;
-use crate::base::text::{counted, shown, size};
+use crate::base::names::{printable, shown};
+use crate::base::text::{counted, size};
 use crate::pool::BackingState;
 use crate::service::{Backing, Health, Status, Task, word};
 
@@ -86,7 +87,7 @@ fn backing_rows(status: &Status, width: usize) -> Vec<String> {
 
     let notes = [""].into_iter().chain(status.backings.iter().map(|backing| backing.note.as_str()));
     let with_note = |(line, note): (String, &str)| {
-        let note = wrap(&shown(note), width.saturating_sub(2))
+        let note = wrap(&printable(note), width.saturating_sub(2))
             .into_iter()
             .filter(|line| !line.is_empty())
             .map(|line| format!("  {line}"));
@@ -127,7 +128,7 @@ pub fn render(status: &Status) -> String {
     let mut facts: Vec<String> = status
         .ignored
         .iter()
-        .map(|path| format!("Left alone: {} ({}).", shown(&path.path), shown(&path.reason)))
+        .map(|path| format!("Left alone: {} ({}).", shown(&path.path), printable(&path.reason)))
         .collect();
     for backing in &status.backings {
         let ability = match backing.conditional_writes {
@@ -177,7 +178,7 @@ pub fn render(status: &Status) -> String {
         )),
         _ => {}
     }
-    facts.extend(status.log.iter().map(|log| format!("Log: {}", shown(log))));
+    facts.extend(status.log.iter().map(|log| format!("Log: {}", printable(log))));
     lines.extend(facts.iter().flat_map(|fact| wrap(fact, width)));
     lines.join("\n")
 }

@@ -15,7 +15,8 @@ use super::open::{Credential, Exclusive, How, Opened, distinct, open};
 use super::{args, boot, confirm, drives, paths, say, say_json, table};
 use crate::base::error::{Error, Result};
 use crate::base::mount_table::Mount;
-use crate::base::text::{counted, shown, size};
+use crate::base::names::shown;
+use crate::base::text::{counted, size};
 use crate::code;
 use crate::crypto::Passphrase;
 use crate::pool::{BackingState, Compression};
@@ -73,8 +74,8 @@ impl Target {
         }
         match open(&backings, credential, how) {
             Ok(Opened::MountedOn(mountpoint)) => Target::mounted(&mountpoint),
-            Ok(Opened::Here(Exclusive { fs, locks, passphrase, is_rolled_back })) => {
-                let service = Service::new(fs, Options { is_rolled_back, ..Options::default() });
+            Ok(Opened::Here(Exclusive { fs, locks, passphrase, recognition })) => {
+                let service = Service::new(fs, Options { recognition, ..Options::default() });
                 Ok(Target::Here { service, passphrase, _locks: locks })
             }
             Err(Error::NoPool { may_be_absent: false, .. }) if backings.len() == 1 => Err(Error::Failed(format!(
@@ -92,17 +93,27 @@ impl Target {
 
     pub fn call(&self, request: &Request) -> Result<Reply> {
         match self {
-            Target::Here { service, .. } => service.execute(request, paths::given),
-            Target::Mounted(mount) => {
-                let dead = || {
-                    Error::Failed(format!(
-                        "the daemon of {} does not answer\nIf it has died, mount the pool again; nothing needs checking.",
-                        shown(&mount.point)
-                    ))
-                };
-                Connection::to(mount, None).ok_or_else(dead)?.call(request)
-            }
+            Target::Here { service, .. } => service.execute(request, paths::given, &mut |_| Err(unexpected())),
+            Target::Mounted(_) => self.connect()?.call(request),
         }
+    }
+
+    /// To the daemon of a mounted pool.
+    pub fn connect(&self) -> Result<Connection> {
+        let Target::Mounted(mount) = self else { return Err(unexpected()) };
+        Connection::to(mount, None).ok_or_else(|| {
+            Error::Failed(format!(
+                "the daemon of {} does not answer\nIf it has died, mount the pool again; nothing needs checking.",
+                shown(&mount.point)
+            ))
+        })
+    }
+
+    /// For `add` and `replace`: the absolute path of a backing that was typed as `argument`, unless that was a slip.
+    pub fn new_backing(&self, argument: &Path) -> Result<OsString> {
+        let (new, status) = (paths::absolute(argument)?, self.status()?);
+        drives::check_places(&[argument.into()], std::slice::from_ref(&new), &present_paths(&status))?;
+        Ok(new.into())
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -152,10 +163,8 @@ impl Target {
             _ => None,
         };
         let changes_the_list = new.is_some() || matches!(request, Request::Remove { .. });
-        let listing =
-            |status: &Status| boot::how_to_list(status, status.mountpoint.as_deref().unwrap_or_default().as_ref());
-        let has_new =
-            |status: &Status| status.backings.iter().any(|backing| Some(Path::new(&backing.path)) == new.as_deref());
+        let listing = |status: &Status| boot::how_to_list(status, &status.mountpoint.clone().unwrap_or_default().0);
+        let has_new = |status: &Status| status.backings.iter().any(|backing| Some(&backing.path.0) == new.as_ref());
         // A replacement takes hours, and the machine may restart before its end.
         let mut has_said = false;
         let say_early = |status: &Status| {
@@ -168,8 +177,7 @@ impl Target {
         if changes_the_list {
             say(format_args!("\n{}", listing(&status)))?;
         }
-        let present = status.backings.iter().filter(|backing| backing.state != BackingState::Missing);
-        let paths: Vec<PathBuf> = present.map(|backing| backing.path.clone().into()).collect();
+        let paths = present_paths(&status);
         let groups = drives::sharing_a_drive(&paths);
         groups
             .iter()
@@ -177,6 +185,11 @@ impl Target {
             .for_each(|group| drives::warn_of_sharing(group));
         Ok(0)
     }
+}
+
+fn present_paths(status: &Status) -> Vec<PathBuf> {
+    let present = status.backings.iter().filter(|backing| backing.state != BackingState::Missing);
+    present.map(|backing| backing.path.0.clone()).collect()
 }
 
 fn expect_status(reply: Reply) -> Result<Status> {
@@ -200,10 +213,10 @@ pub fn scrub(pool: &args::PoolToMaintain, json: bool) -> Result<u8> {
         paths.first().map_or(Ok(()), |_| say(heading))?;
         paths.iter().try_for_each(|path| say(format_args!("  {}", shown(path))))?;
     }
-    let summary = target.status()?.summary;
+    let Status { summary, warnings, .. } = target.status()?;
     say(match report.exit_code() {
-        0 => "All is right.",
-        3 => &summary,
+        0 if warnings.is_empty() => "All is right.",
+        0 | 3 => &summary,
         _ => {
             "Attach any missing backings and scrub again. Otherwise delete those files, or restore them from elsewhere."
         }

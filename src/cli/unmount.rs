@@ -11,7 +11,7 @@ use super::say;
 use crate::base::clock::poll;
 use crate::base::error::{Error, Result};
 use crate::base::mount_table::Mount;
-use crate::base::text::{quoted, shown};
+use crate::base::names::{quoted, shown};
 use crate::service::{Reply, Request};
 
 /// The exit code of umount(8).

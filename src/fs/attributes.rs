@@ -47,7 +47,7 @@ impl Fs {
     /// list of orphans finishes after a crash.
     pub fn update(&self, ino: Ino, update: Update) -> Result<Inode> {
         let Some(size) = update.size else {
-            return self.change(Need::Shrink, |txn| {
+            return self.change(Need::Rewrite, |txn| {
                 let mut inode = Inode::load(txn, ino)?;
                 update.apply(txn, ino, &mut inode)?;
                 inode.save(txn, ino).map(|()| inode)

@@ -112,12 +112,34 @@ impl Fs {
     /// it is there now.
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let range = range_of(offset, len)?;
-        let lacking = len.saturating_sub(self.inode(ino)?.allocated);
+        // Counting takes reading, which most pools can be spared.
+        let lacking =
+            if len <= self.store.free_bytes() / 2 { len } else { len - self.bytes_held(ino, range.clone())? };
         self.change_file(ino, Need::Grow(lacking), range.end, |_, inode| {
             inode.size = inode.size.max(if keep_size { 0 } else { range.end });
             inode.mark_modified();
             Ok(())
         })
+    }
+
+    /// The first [`STEP`] extents of a file in `range`, cut to that and to the file's size.
+    pub(super) fn extents_within(&self, ino: Ino, range: &Range<u64>) -> Result<Vec<Extent>> {
+        self.look(ino, |txn, ino| {
+            let own = range.start..range.end.min(Inode::load_file(txn, ino)?.size);
+            let found = extents::overlapping(txn, ino, own.clone(), STEP)?;
+            Ok(found.into_iter().map(|extent| extent.within(own.clone())).collect())
+        })
+    }
+
+    /// How much of `range` is no hole, and lies before the file's end.
+    fn bytes_held(&self, ino: Ino, mut range: Range<u64>) -> Result<u64> {
+        let mut held = 0;
+        while !range.is_empty() {
+            let found = self.extents_within(ino, &range)?;
+            held += found.iter().map(|extent| u64::from(extent.span.len)).sum::<u64>();
+            range.start = extents::reach(&found, &range, STEP);
+        }
+        Ok(held)
     }
 
     pub fn zero_range(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
@@ -127,7 +149,7 @@ impl Fs {
     pub fn punch_hole(&self, ino: Ino, offset: u64, len: u64) -> Result<()> {
         let mut range = range_of(offset, len)?;
         while !range.is_empty() {
-            range.start = self.change_file(ino, Need::Shrink, 0, |txn, inode| {
+            range.start = self.change_file(ino, Need::Rewrite, 0, |txn, inode| {
                 inode.mark_modified();
                 extents::punch(txn, ino, inode, range.clone(), STEP)
             })?;

@@ -29,6 +29,8 @@ pub(super) struct Reaping {
 #[derive(Clone, Copy)]
 pub enum Stale<'a> {
     Entry(Ino, &'a [u8]),
+    /// An entry that was the last name of the second inode.
+    LastEntry(Ino, &'a [u8], Ino),
     /// Its attributes and its contents.
     Inode(Ino),
 }
@@ -115,7 +117,8 @@ impl Fs {
     /// Most dead bytes count as free, since a writer that needs them has them reclaimed.
     pub fn free_bytes(&self) -> u64 {
         let view = self.store.commit_view();
-        self.store.free_bytes().saturating_add(view.dead_bytes() / 8 * 7).saturating_add(view.kept_bytes())
+        let dead = if self.pool().members.kept_below().is_some() { 0 } else { view.dead_bytes() };
+        self.store.free_bytes().saturating_add(dead / 8 * 7).saturating_add(view.kept_bytes())
     }
 
     pub fn usage(&self) -> Result<Usage> {
@@ -131,7 +134,7 @@ impl Fs {
 
     pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
-            Err(Error::Full) if need != Need::Shrink && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
+            Err(Error::Full) if matches!(need, Need::Grow(_)) && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
             admitted => return admitted,
         }
         // A large deletion may take minutes to work off, and the writer needs only the start of it.

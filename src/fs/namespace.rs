@@ -119,7 +119,7 @@ impl Fs {
         how: Rename,
         whiteout: Option<NewNode>,
     ) -> Result<()> {
-        self.change(Need::Shrink, |txn| {
+        self.change(Need::Rewrite, |txn| {
             let ino = self.slot(txn, from, old)?.entry.ok_or(Errno::NOENT)?.ino;
             let target = self.slot(txn, to, new)?;
             let other = match (target.entry.as_ref().map(|entry| entry.ino), how) {

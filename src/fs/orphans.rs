@@ -97,8 +97,8 @@ impl Fs {
             outcome => outcome,
         };
         let has_reaped = match self.reap_orphans() {
-            // Snapshots leave no room for it.
-            Err(Error::Full) if self.store.commit_view().snapshot_totals().count > 0 => false,
+            // It has to wait for room, which must not hold up compaction.
+            Err(Error::Full) => false,
             outcome => outcome?,
         };
         Ok(has_reaped || has_freed?)

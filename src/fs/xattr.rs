@@ -43,7 +43,7 @@ impl Fs {
             let inode = self.inode(ino)?;
             inode.mode & libc::S_ISGID == 0 || is_in_group(inode.gid)
         };
-        self.change(value.map_or(Need::Shrink, |value| Need::Grow(value.len() as u64)), |txn| {
+        self.change(value.map_or(Need::Rewrite, |value| Need::Grow(value.len() as u64)), |txn| {
             let (mut inode, names) = (Inode::load(txn, ino)?, names(txn, ino)?);
             match (names.iter().any(|other| other == name), how) {
                 (true, XattrWrite::Create) => Err(Errno::EXIST),

@@ -56,6 +56,10 @@ impl Mappings {
             let _telling = telling.lock();
             let told = match stale {
                 Stale::Entry(directory, name) => kernel.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name)),
+                // It raises `IN_DELETE_SELF`. Should the name have changed hands meanwhile, it is forgotten all the same.
+                Stale::LastEntry(directory, name, ino) => {
+                    kernel.delete(INodeNo(directory.0), INodeNo(ino.0), OsStr::from_bytes(name))
+                }
                 Stale::Inode(ino) => kernel.inval_inode(INodeNo(ino.0), 0, 0),
             };
             told.unwrap_or_else(|error| log::debug!("cannot tell the kernel of a change: {error}"));

@@ -20,7 +20,7 @@ use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::MountFlags;
 
 use crate::base::error::{Error, Result, reason};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::fs::Fs;
 
 pub const SUBTYPE: &str = "regenfs";

@@ -12,11 +12,11 @@ use super::records::{
 use crate::backing::{Lane, Name, Overview};
 use crate::base::clock::unix_time;
 use crate::base::error::{Context, Error, Result};
+use crate::base::names::shown;
 use crate::base::set::Small;
-use crate::base::text::shown;
 use crate::base::wire::MALFORMED;
 use crate::code::Params;
-use crate::crypto::{Entropy, KeyEpoch, Keyring, NewKey, Recipient, SecretKey, Sharing};
+use crate::crypto::{Entropy, KeyEpoch, Keyring, NewKey, PoolId, Recipient, SecretKey, Sharing};
 
 /// Refuses a backing that holds anything. One that does not exist yet is fine.
 pub fn check_empty(given: &Given) -> Result<()> {
@@ -66,7 +66,7 @@ pub fn label(
 }
 
 /// `given` ends with `spares` spares. `new_keys` are asked for once the backings have proved
-/// empty. Returns the device of each backing.
+/// empty. Returns the pool's id, and the device of each backing.
 pub fn create(
     given: &[Given],
     spares: usize,
@@ -74,7 +74,7 @@ pub fn create(
     compression: Compression,
     new_keys: impl FnOnce() -> Result<Vec<NewKey>>,
     entropy: &Entropy,
-) -> Result<Vec<u64>> {
+) -> Result<(PoolId, Vec<u64>)> {
     if given.len() > MAX_MEMBERS {
         return Err(Error::Usage(format!("a pool has at most {MAX_MEMBERS} backings, spares included")));
     }
@@ -107,7 +107,7 @@ pub fn create(
             return Err(error);
         }
     }
-    Ok(scans.iter().map(|scan| scan.space.device).collect())
+    Ok((keys.pool(), scans.iter().map(|scan| scan.space.device).collect()))
 }
 
 /// Leaves a backing empty again, so that `init` can be tried anew. The error that led here is the

@@ -1,13 +1,14 @@
 //! From a list of backings to a pool's key: whose they are, and whether they are enough.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::members::{Given, Reason, Scan, ScanError, ScanResult, scan_all};
 use super::records::{Format, Label, MemberId};
 use crate::backing::Place;
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::{quoted_list, shown};
 use crate::crypto::{Chain, Keyring, MaintenanceKey, PoolId, Share, Sharing, Unlocker};
 
 /// What the labels say, before any key is known.
@@ -70,7 +71,11 @@ impl Discovery {
             }
         }
         discovery.check_chains()?;
-        if discovery.pools.is_empty() { Err(discovery.too_few()) } else { Ok(discovery) }
+        if discovery.pools.is_empty() {
+            check_permission(&discovery.given, &discovery.scans)?;
+            return Err(discovery.too_few());
+        }
+        Ok(discovery)
     }
 
     fn scanned(&self) -> impl Iterator<Item = (&Given, &Scan)> {
@@ -261,7 +266,7 @@ impl Discovery {
     fn may_be_a_backing(&self, i: usize) -> bool {
         match &self.scans[i] {
             Err(ScanError::NotADirectory) => false,
-            Err(ScanError::Other(_)) => true,
+            Err(ScanError::Denied | ScanError::Other(_)) => true,
             Err(ScanError::NotThere) => self.given.len() > 1,
             Ok(scan) if scan.contents.is_empty() => self.given.len() > 1,
             Ok(scan) => scan.contents.labels_or_roots || !scan.contents.shard_dirs.is_empty(),
@@ -292,6 +297,30 @@ fn newer_format(given: &Given, Format { version, features }: Format) -> Error {
         "{} was written in a newer format (version {version}, features {features:#x}) than this regenfs reads (version {})\nUpgrade regenfs. Nothing was changed.",
         shown(&given.path),
         Format::CURRENT.version
+    ))
+}
+
+/// The way to get at backings that are there, but may not be opened.
+pub fn how_to_get_permission(paths: &[PathBuf]) -> String {
+    format!(
+        "use the pool as the user who owns it. If that is you, and root has left files there, run `sudo chown -R {} {}`",
+        rustix::process::geteuid().as_raw(),
+        quoted_list(paths)
+    )
+}
+
+/// Fails if one of `given` could not be scanned for lack of permission.
+pub fn check_permission(given: &[Given], scans: &[ScanResult]) -> Result<()> {
+    let denied = given.iter().zip(scans).filter(|(_, scan)| matches!(scan, Err(ScanError::Denied)));
+    let paths: Vec<PathBuf> = denied.map(|(given, _)| given.path.clone()).collect();
+    if paths.is_empty() { Ok(()) } else { Err(permission_denied(&paths)) }
+}
+
+pub fn permission_denied(paths: &[PathBuf]) -> Error {
+    Error::TooFew(format!(
+        "permission denied for files in {}\nThat is no damage, so {}. Nothing was changed.",
+        paths.iter().map(shown).collect::<Vec<_>>().join(" "),
+        how_to_get_permission(paths)
     ))
 }
 

@@ -6,7 +6,7 @@ use super::create::{check_empty, label, prepare};
 use super::members::{Given, Location, Membership, Order, ScanError};
 use super::records::{BackingId, Duty, MAX_MEMBERS, Member, MemberId, Members};
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 pub struct Enlisting<'a> {
     pub context: &'a PoolContext,

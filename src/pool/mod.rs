@@ -27,17 +27,17 @@ mod reshare;
 mod rootless;
 mod segments;
 
-pub use commits::{Descent, Settled};
+pub use commits::{Descent, Replay, Settled};
 pub use context::Settings;
 pub use create::create;
-pub use discover::{Discovery, Found};
+pub use discover::{Discovery, Found, how_to_get_permission, permission_denied};
 pub use facade::Pool;
 pub use members::{BackingReport, BackingState, Given, Stretch};
 #[cfg(test)]
 pub use records::Body;
 pub use records::{
     CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
-    Voters, format1,
+    Voters, can_lose_and_write, format1,
 };
 #[cfg(feature = "harness")]
 pub use records::{Format, Label, RootFile};

@@ -4,13 +4,13 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use super::context::{PoolContext, Settings};
-use super::discover::{Found, outdated_maintenance_key};
+use super::discover::{Found, check_permission, outdated_maintenance_key, permission_denied};
 use super::facade::Pool;
 use super::members::{Given, Location, ScanResult, Table, UnknownKey, scan_all};
 use super::records::{Head, Members, Root, RootFile};
 use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::crypto::{Entropy, NextKey, Unlocker};
 
 /// How often an opening is tried that another writer overtakes.
@@ -122,10 +122,15 @@ impl Found {
             // A rewind must not bring back an old key.
             roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
             roster.next_key = newest.roster.next_key.clone();
+            roster.chores.kept_below = newest.roster.chores.kept_below;
             let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy: entropy.clone(), settings };
             let table = Table::new(&context, locations.collect(), roster, root, newest.clone());
             let pool = Arc::new(Pool::new(context, table, root.clone()));
             match attempt(pool.clone()) {
+                // An older commit would be no way out, but a loss.
+                Err(Error::Unreadable(_) | Error::Incomplete) if !pool.members.denied_paths().is_empty() => {
+                    return Err(permission_denied(&pool.members.denied_paths()));
+                }
                 Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {
                     first_error.get_or_insert_with(|| out_of_reach(&pool, &error));
                 }
@@ -160,6 +165,7 @@ impl Found {
         roots.sort_by_key(|root| Reverse((root.commit, holders(root))));
         roots.dedup();
         let Some(&highest) = roots.first() else {
+            check_permission(&self.given, scans)?;
             return Err(Error::TooFew(
                 "no sound root was found on these backings\nAttach more of the pool's backings. If there are none, `regenfs export --salvage` saves what these hold. Nothing was changed."
                     .into(),

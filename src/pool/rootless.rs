@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::{PoolContext, Settings};
-use super::discover::Found;
+use super::discover::{Found, check_permission};
 use super::facade::Pool;
 use super::members::{Location, Scan, Table, scan_all};
 use super::records::{
@@ -45,7 +45,9 @@ impl Found {
         commit: CommitId,
     ) -> Result<Arc<Pool>> {
         let scans = scan_all(&self.given, Some(&self.keys), usize::MAX);
-        let roster = self.roster_from(scans.iter().flatten().collect(), params, &entropy).ok_or(MALFORMED)?;
+        let Some(roster) = self.roster_from(scans.iter().flatten().collect(), params, &entropy) else {
+            return check_permission(&self.given, &scans).and(Err(MALFORMED));
+        };
         let root = Root { head: Some(absent_head(roster.params)), ..Root::first(roster, commit) };
         let locations = self.given.iter().zip(scans).map(|(given, scan)| Location::new(given.clone(), scan)).collect();
         let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy, settings };

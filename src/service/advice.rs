@@ -3,14 +3,16 @@
 //! A command in backquotes can be pasted, works in the state that it is named in, and destroys
 //! nothing. Only words in capitals are left for the owner to fill in.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::board::Stopped;
 use super::{Health, Service, Status};
 use crate::base::error::Error;
-use crate::base::text::{counted, quoted, quoted_list, shown, size};
+use crate::base::names::{quoted, quoted_list, shown};
+use crate::base::text::{counted, size};
 use crate::code::Params;
-use crate::pool::{BackingReport, BackingState, Duty, reserve_of};
+use crate::pool::{BackingReport, BackingState, Duty, how_to_get_permission, reserve_of};
 use crate::store::AtRisk;
 
 /// A pool counts as full with less free than this, or than a thousandth of what it holds.
@@ -25,7 +27,7 @@ fn is_down(backing: &&BackingReport) -> bool {
     backing.member.duty == Duty::Active && matches!(backing.state, BackingState::Missing | BackingState::Failing)
 }
 
-fn paths_of<'a>(backings: impl IntoIterator<Item = &'a BackingReport>) -> String {
+pub(super) fn paths_of<'a>(backings: impl IntoIterator<Item = &'a BackingReport>) -> String {
     backings.into_iter().map(|backing| shown(&backing.path)).collect::<Vec<_>>().join(", ")
 }
 
@@ -34,11 +36,6 @@ impl Service {
     pub(super) fn command(&self, verb: &str, operands: &str) -> String {
         let pool = self.options.mountpoint.as_ref().map_or_else(|| quoted_list(self.pool().members.paths()), quoted);
         format!("`{}`", format!("regenfs {verb} {pool} {operands}").trim_end())
-    }
-
-    /// For one that takes no mountpoint.
-    pub(super) fn command_on_backings(&self, verb: &str) -> String {
-        format!("`regenfs {verb} {}`", quoted_list(self.pool().members.paths()))
     }
 
     pub(super) fn reshape_command(&self, params: Params) -> String {
@@ -51,26 +48,40 @@ impl Service {
         Error::with_exit_code(error.exit_code(), format!("{error}\n{} Nothing was changed.", self.status().summary))
     }
 
-    /// `stopped` says that maintenance has work left which it cannot do.
+    /// `stopped` says that maintenance has work left which it cannot do. More `backings_can_go` than `status` says if
+    /// some share a drive.
     pub(super) fn summary(
         &self,
         status: &Status,
         backings: &[BackingReport],
         stopped: Option<Stopped>,
         has_lost_metadata: bool,
+        backings_can_go: usize,
     ) -> String {
+        let unit = if backings_can_go > status.can_lose { "drive" } else { "backing" };
         let margin = match status.can_lose {
-            0 => "no further backing may be lost".to_owned(),
-            count if status.state == Health::Healthy => format!("any {} may be lost", counted(count, "backing")),
-            count => format!("any {} may be lost", counted(count, "more backing")),
+            0 => format!("no further {unit} may be lost"),
+            count if status.state == Health::Healthy => format!("any {} may be lost", counted(count, unit)),
+            count => format!("any {} may be lost", counted(count, &format!("more {unit}"))),
         };
+        let denied: Vec<PathBuf> = backings
+            .iter()
+            .filter(|backing| is_down(backing) && backing.is_denied())
+            .map(|backing| backing.path.clone())
+            .collect();
         let gone = self.pool().members.gone();
         let can_take_in = |backing: &&BackingReport| backing.is_unlisted() && !gone.contains(backing.id);
         let unlisted: Vec<&BackingReport> = backings.iter().filter(is_down).filter(can_take_in).collect();
         let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
         let summary = match status.state {
             _ if self.pool().members.is_outdated() => self.after_takeover(),
-            Health::Unavailable if unlisted.is_empty() => {
+            _ if !denied.is_empty() => format!(
+"Permission is denied for files in {}, which is no damage; {}, and then {}.",
+counted(denied.len(), "backing"),
+how_to_get_permission(&denied),
+self.command("repair", "")
+),
+Health::Unavailable if unlisted.is_empty() => {
                 "Too few backings are here to read your data; attach the missing ones, and nothing is lost.".into()
             }
             Health::Unavailable => format!("Too few backings are here to read your data; {}.", self.take_in(&unlisted)),
@@ -78,7 +89,10 @@ impl Service {
                 "Nothing can be changed, since some of the pool's own records cannot be read; attach any missing backings. If none is missing, copy the files that you changed last out of the mount. Then, {}.",
                 self.salvage_commands("unmount --force")
             ),
-            _ if status.data_lost && !unlisted.is_empty() => {
+            Health::ReadOnly if matches!(self.fs.store().commit_failure(), Some(Error::Full)) && self.pool().members.has_quorum() => {
+"The last changes cannot be saved, since the backings have no room even for that; delete other programs' files on them, or make them larger. Keep the pool mounted: it then goes on by itself.".into()
+}
+_ if status.data_lost && !unlisted.is_empty() => {
                 format!("Some data cannot be read; {}.", self.take_in(&unlisted))
             }
             _ if status.data_lost && !self.pool().keys().is_full() => format!(
@@ -109,8 +123,9 @@ impl Service {
             Health::Healthy if status.comparing => format!(
                 "Your data is safe, and {margin}, as far as is known; comparing the backings with what they should hold has not finished."
             ),
-            Health::Healthy => format!("Your data is safe, and {margin}; there is nothing to do."),
-            Health::Repairing if unlisted.is_empty() => {
+            Health::Healthy if !status.warnings.is_empty() => format!("Your data is safe, and {margin}."),
+Health::Healthy => format!("Your data is safe, and {margin}; there is nothing to do."),
+Health::Repairing if !backings.iter().any(|backing| is_down(&backing)) => {
                 format!("Your data is readable, and {margin}; shards are being rebuilt or moved, so just wait.")
             }
             Health::ReadOnly if self.pool().members.is_conversion_blocked() => format!(
@@ -125,7 +140,11 @@ impl Service {
             Health::ReadOnly => {
                 format!("Your data is readable but cannot be changed; {}.", self.way_out(backings, &unlisted, None))
             }
-            Health::Repairing | Health::Degraded => {
+            Health::Repairing => format!(
+"Your data is readable, and {margin}; shards are being rebuilt or moved, but {}.",
+self.way_out(backings, &unlisted, stopped)
+),
+Health::Degraded => {
                 format!("Your data is readable, and {margin}; {}.", self.way_out(backings, &unlisted, stopped))
             }
         };
@@ -195,7 +214,8 @@ impl Service {
 
     fn way_out(&self, backings: &[BackingReport], unlisted: &[&BackingReport], stopped: Option<Stopped>) -> String {
         let down: Vec<&BackingReport> = backings.iter().filter(is_down).collect();
-        let has_spare = backings.iter().any(|backing| backing.state == BackingState::Spare);
+        let spares =
+            backings.iter().filter(|backing| backing.state == BackingState::Spare && !backing.is_a_kept_copy()).count();
         let (is_mounted, repair) = (self.options.mountpoint.is_some(), self.command("repair", ""));
         let are_down = format!(
             "{} {} missing or failing",
@@ -221,9 +241,20 @@ impl Service {
             format!("{first}to move shards to other backings, {repair} needs the passphrase")
         } else if down.is_empty() {
             self.what_has_stopped(backings, stopped)
-        } else if has_spare && is_mounted && self.pool().members.has_quorum() {
+        } else if down.iter().all(|backing| backing.is_changing()) {
+            format!(
+                "something else is changing the files in {}; once that has ended, what is missing there is rebuilt, and {repair} waits for it",
+                paths_of(down)
+            )
+        } else if (1..down.len()).contains(&spares) && is_mounted {
+            format!(
+                "{are_down}, and the pool has only {}, so {attach}, or run {repair} to use what it has, and give it more with {}",
+                counted(spares, "spare"),
+                self.command("add --spare", "NEW_DIRECTORY")
+            )
+        } else if spares > 0 && is_mounted && self.pool().members.has_quorum() {
             format!("{are_down}, and a spare will take over unless it returns ({repair} does it now)")
-        } else if has_spare {
+        } else if spares > 0 {
             format!("{are_down}, so {attach}, or let a spare take over with {repair}")
         } else if is_mounted {
             let replace = self.command("replace", &format!("{} NEW_DIRECTORY", quoted(&down[0].path)));

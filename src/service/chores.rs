@@ -27,7 +27,10 @@ impl Service {
             pool.members.check_writable().is_ok() && !self.board.lock().census.has_loss() && !agenda.pass.stuck;
         let can_balance = roster.chores.rebalance && (roster.active() - pool.members.writable()).is_empty();
         let can_end_rotation = self.can_end_rotation(&roster);
-        if !is_ready || !(roster.is_reshaping() || can_balance || can_end_rotation || roster.next_key.is_some()) {
+        if !is_ready
+            || roster.awaits_acceptance()
+            || !(roster.is_reshaping() || can_balance || can_end_rotation || roster.next_key.is_some())
+        {
             return false;
         }
         let goal = Some((roster.params, roster.active()));
@@ -129,7 +132,7 @@ impl Service {
             (roster.chores.repack_below, roster.sharing.epoch(), self.pool().segments.room());
         let unpacks = repack_below.is_some() && roster.compression == Compression::Off;
         let (mut ids, mut payload, mut stored, mut tried, mut growth) = (Vec::new(), 0, 0, 0, 0);
-        let mut room_left = self.pool().segments.room_for_a_copy();
+        let mut room_left = self.fs.store().room_for_a_copy();
         for descriptor in batch {
             let is_outdated =
                 descriptor.params != roster.params || !descriptor.id.is_ordered || descriptor.key_epoch < key_epoch;

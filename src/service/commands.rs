@@ -24,6 +24,12 @@ pub enum Request {
     Status,
     Scrub,
     Repair,
+    /// Lets go of what a salvage in place has kept, and then repairs.
+    AcceptSalvage,
+    /// Forgets the errors of these backings, or else of all.
+    Clear {
+        paths: Vec<OsString>,
+    },
     Add {
         path: OsString,
         spare: bool,
@@ -67,29 +73,35 @@ pub enum Reply {
     Text(String),
 }
 
+/// Takes the parts of a long reply, but for the last.
+pub type SendPart<'a> = &'a mut dyn FnMut(Reply) -> Result<()>;
+
 impl Service {
     /// Waits for the command's end. `open` turns a path into a backing.
-    pub fn execute(&self, request: &Request, open: impl Fn(&Path) -> Result<Given>) -> Result<Reply> {
+    pub fn execute(
+        &self,
+        request: &Request,
+        open: impl Fn(&Path) -> Result<Given>,
+        send_part: SendPart,
+    ) -> Result<Reply> {
         let pool = self.pool();
         match request {
             Request::Status => return Ok(Reply::Status(Box::new(self.fresh_status()))),
             Request::Scrub => return self.scrub().map(Reply::Scrub),
-            Request::Snapshot(request) => return self.execute_on_snapshots(request).map(Reply::Snapshot),
+            Request::Snapshot(request) => {
+                return self
+                    .execute_on_snapshots(request, &mut |part| send_part(Reply::Snapshot(part)))
+                    .map(Reply::Snapshot);
+            }
             Request::Keys(request) => return self.execute_on_keys(request).map(Reply::Keys),
             Request::AwaitRotation => self.wait_for_rotation()?,
             Request::PlanReshape(code) => return self.plan_reshape(code).map(Reply::Plan),
             Request::Flush | Request::AwaitExit => self.flush_for_unmount()?,
             Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,
             Request::CheckWritable | Request::Abandon => return Ok(Reply::Text(String::new())),
-            Request::Repair => {
-                pool.recheck();
-                self.look_for_unlisted();
-                pool.members.permit_conversion();
-                pool.members.engage_spares_now();
-                pool.commits.mend_log();
-                self.wait_for_repair()?;
-                self.name_lost_files();
-            }
+            Request::Repair => self.repair()?,
+            Request::AcceptSalvage => self.accept_salvage().and_then(|()| self.repair())?,
+            Request::Clear { paths } => self.clear(paths)?,
             Request::Add { path, spare } => self.add(open(path.as_ref())?, *spare)?,
             Request::Replace { old, new } => {
                 let member = self.replace(old.as_ref(), open(new.as_ref())?)?;
@@ -106,6 +118,18 @@ impl Service {
             Request::ForceReshape(code) => self.reshape_by_force(code).and_then(|()| self.wait_for_reshape())?,
         }
         Ok(Reply::Status(Box::new(self.status())))
+    }
+
+    fn repair(&self) -> Result<()> {
+        let pool = self.pool();
+        self.recheck_once_still();
+        self.look_for_unlisted();
+        pool.members.permit_conversion();
+        pool.members.engage_spares_now();
+        pool.commits.mend_log();
+        self.wait_for_repair()?;
+        self.name_lost_files();
+        Ok(())
     }
 
     fn fresh_status(&self) -> Status {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::{Health, Options, Status, word};
 use crate::base::clock::poll;
-use crate::base::text::shown;
+use crate::base::names::{printable, shown};
 use crate::pool::BackingState;
 
 const QUEUE: usize = 64;
@@ -54,11 +54,11 @@ impl Events {
                     old.state
                 });
             if was != backing.state || (backing.corrupt_found > 0 && old.is_none_or(|old| old.corrupt_found == 0)) {
-                log::info!("{} is {} {}", shown(&backing.path), word(backing.state), shown(&backing.note));
+                log::info!("{} is {} {}", shown(&backing.path), word(backing.state), printable(&backing.note));
                 self.announce(
                     &status,
                     before,
-                    [backing.path.clone(), word(backing.state), backing.corrupt_found.to_string()],
+                    [backing.path.clone().into(), word(backing.state), backing.corrupt_found.to_string()],
                 );
                 changed = true;
             }
@@ -86,7 +86,7 @@ impl Events {
             ("REGENFS_LOST_FILES", status.lost_files.len().to_string()),
             ("REGENFS_ROLLED_BACK", u8::from(status.rolled_back).to_string()),
             ("REGENFS_SUMMARY", status.summary.clone()),
-            ("REGENFS_MOUNTPOINT", status.mountpoint.clone().unwrap_or_default()),
+            ("REGENFS_MOUNTPOINT", status.mountpoint.clone().unwrap_or_default().into()),
             ("REGENFS_BACKING", path),
             ("REGENFS_BACKING_STATE", state),
             ("REGENFS_BACKING_CORRUPT", corrupt),

@@ -5,7 +5,7 @@ use zeroize::Zeroizing;
 
 use super::state::Service;
 use crate::base::error::{Error, Result};
-use crate::base::text::{quoted, shown};
+use crate::base::names::{is_printable, quoted};
 use crate::base::wire::MALFORMED;
 use crate::crypto::{MAX_KEYS, NewKey, Passphrase, Recipient, Unlocker};
 
@@ -67,7 +67,7 @@ struct Authorized {
 }
 
 fn check_name(name: &str) -> Result<()> {
-    if name.is_empty() || name.len() > MAX_NAME || name.trim() != name || shown(name) != name {
+    if name.is_empty() || name.len() > MAX_NAME || name.trim() != name || !is_printable(name) {
         return Err(Error::Usage(format!(
             "a key's name is printable text of 1 to {MAX_NAME} bytes, with no space at its ends\nGive another --name. Nothing was changed."
         )));
@@ -194,8 +194,8 @@ impl Service {
         };
         if recipients.len() == 1 {
             return Err(Error::Failed(format!(
-                "that is the pool's last key, and nothing would open it\nAdd another first. To do without a passphrase, run {} while it is not mounted. Nothing was changed.",
-                self.command_on_backings("passwd --remove")
+                "that is the pool's last key, and nothing would open it\nAdd another first. To do without a passphrase, run {}. Nothing was changed.",
+                self.command("passwd --remove", "")
             )));
         }
         recipients.remove(slot);
@@ -228,8 +228,8 @@ impl Service {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         let obstacle = if !roster.sharing.is_locked() {
             Some(format!(
-                "this pool has no passphrase, so its backings alone can be repaired, and read\nWhile it is not mounted, {} sets one.",
-                self.command_on_backings("passwd")
+                "this pool has no passphrase, so its backings alone can be repaired, and read\n{} sets one.",
+                self.command("passwd", "")
             ))
         } else if roster.is_rotating() {
             Some(

@@ -6,18 +6,15 @@ use super::lost_search::{Losses, Search};
 use super::state::Service;
 use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::unicode;
+use crate::base::names::JsonPath;
 use crate::fs::Ino;
 
 /// `status` names at most this many files, and `scrub` the second.
 const IN_STATUS: usize = 1000;
 const IN_A_REPORT: usize = 100_000;
 
-pub fn names_of(files: &[LostFile]) -> Vec<String> {
-    files
-        .iter()
-        .map(|file| if file.path.as_os_str().is_empty() { ".".to_owned() } else { unicode(&file.path) })
-        .collect()
+pub fn names_of(files: &[LostFile]) -> Vec<JsonPath> {
+    files.iter().map(|file| JsonPath::in_the_pool(&file.path)).collect()
 }
 
 impl Service {
@@ -36,7 +33,7 @@ impl Service {
         self.has_loss(board) && !board.census.is_dark && !is_current && self.pool().keys().is_full()
     }
 
-    fn losses(&self) -> Losses {
+    pub(super) fn losses(&self) -> Losses {
         let board = self.board.lock();
         let unrecorded = board.damaged.values().map(|damage| (damage.named_as, damage.lost.clone())).collect();
         let readable = board.census.has_loss().then(|| self.pool().members.readable());
@@ -49,7 +46,7 @@ impl Service {
     }
 
     /// For a report. It also brings the list in `status` up to date.
-    pub(super) fn all_lost_files(&self) -> Result<Vec<String>> {
+    pub(super) fn all_lost_files(&self) -> Result<Vec<JsonPath>> {
         let (started, as_of) =
             (clock::now(), Some((self.version_of_losses(&self.board.lock()), self.fs.store().last_change())));
         let mut files = self.search_for_lost_files(IN_A_REPORT)?;

@@ -13,6 +13,13 @@ use crate::fs::{self, Fs, Ino, Kind, Names, Visit};
 use crate::pool::Members;
 use crate::store::{CommitView, Located, Tree};
 
+/// A path that is longer counts as several files, so that the list stays small whatever the names.
+const USUAL_PATH: usize = 1024;
+
+fn weight_of(path: &Path) -> usize {
+    1 + path.as_os_str().len() / USUAL_PATH
+}
+
 /// What is lost, recorded or not.
 pub struct Losses {
     pub view: Arc<CommitView>,
@@ -82,9 +89,11 @@ impl<'a> Search<'a> {
     fn take(&mut self, found: &mut [LostFile], top: &Path) -> Vec<LostFile> {
         found.sort_by_cached_key(|file| file.path.as_os_str().to_owned());
         let below = |file: &LostFile| LostFile { path: top.iter().chain(&file.path).collect(), ino: file.ino };
-        let taken: Vec<LostFile> = found.iter().take(self.wanted).map(below).collect();
-        self.wanted -= taken.len();
-        taken
+        let is_wanted = |file: &&LostFile| {
+            let left = self.wanted.saturating_sub(weight_of(&file.path));
+            std::mem::replace(&mut self.wanted, left) > 0
+        };
+        found.iter().take_while(is_wanted).map(below).collect()
     }
 
     fn count_a_visit(&mut self) -> Result<()> {
@@ -100,17 +109,19 @@ impl<'a> Search<'a> {
     }
 
     fn walk(&mut self, tree: Tree) -> Result<Vec<LostFile>> {
-        let (fs, mut files) = (self.fs, Vec::new());
+        let (fs, mut files, mut weight) = (self.fs, Vec::new(), 0);
         fs.walk(Ino::ROOT.within(tree), |path, visit| {
             self.count_a_visit()?;
-            match visit {
-                _ if files.len() >= self.wanted => return Ok(false),
+            let ino = match visit {
+                _ if weight >= self.wanted => return Ok(false),
                 Visit::Node(ino, inode) if inode.kind() == Kind::RegularFile && self.losses.hit_file(fs, ino) => {
-                    files.push(LostFile { path: path.to_owned(), ino: Some(ino) })
+                    Some(ino)
                 }
-                Visit::Unreadable => files.push(LostFile { path: path.to_owned(), ino: None }),
-                _ => {}
-            }
+                Visit::Unreadable => None,
+                _ => return Ok(true),
+            };
+            weight += weight_of(path);
+            files.push(LostFile { path: path.to_owned(), ino });
             Ok(true)
         })?;
         Ok(files)

@@ -155,8 +155,8 @@ impl Service {
         let roster = self.pool().members.roster();
         let has_leavers = !self.still_named(roster.leaving()).is_empty();
         let mut board = self.board.lock();
-        let is_open =
-            board.census.bytes_to_repair() > 0 || roster.is_reshaping() || roster.is_rotating() || has_leavers;
+        let rewrites = (roster.is_reshaping() || roster.is_rotating()) && !roster.awaits_acceptance();
+        let is_open = board.census.bytes_to_repair() > 0 || rewrites || has_leavers;
         board.is_stopped = is_open && board.census.changes == self.pool().members.changes();
         if std::mem::replace(&mut board.rounds_done, request) != request {
             self.board_changed.notify_all();

@@ -1,12 +1,17 @@
-//! `add`, `replace` and `remove`. Each checks first, and changes nothing if it refuses.
+//! `add`, `replace`, `remove` and `clear`. Each checks first, and changes nothing if it refuses.
 
+use std::convert::Infallible;
+use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Service;
-use crate::backing::{Drive, Lane, Local, is_url};
+use crate::backing::{Drive, GIVE_UP, Lane, Local, is_url};
+use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::{quoted, shown, size};
+use crate::base::names::{quoted, shown};
+use crate::base::text::size;
 use crate::pool::{Duty, Given, MemberId, Members, Voters};
 
 impl Service {
@@ -22,6 +27,27 @@ impl Service {
         members.set_gone(unlisted.filter(|backing| is_gone(&backing.path)).map(|backing| backing.id).collect());
     }
 
+    /// Reads all labels and roots again. A backing that is being emptied or copied is waited for, a while.
+    pub(super) fn recheck_once_still(&self) {
+        let is_still = || !self.pool().members.backings().iter().any(|backing| backing.is_changing());
+        self.pool().recheck();
+        if !is_still() {
+            let _ = clock::poll(GIVE_UP, Duration::from_millis(100), || {
+                Ok::<_, Infallible>(is_still() || self.board.lock().stopping)
+            });
+            self.pool().recheck();
+        }
+    }
+
+    /// Forgets the errors of the backings at `paths`, or of all if none is given.
+    pub fn clear(&self, paths: &[OsString]) -> Result<()> {
+        let members = &self.pool().members;
+        let named: Members = paths.iter().map(|path| members.member_at(path.as_ref())).collect::<Result<_>>()?;
+        members.check_writable().map_err(|error| self.refusal(error))?;
+        members.clear_errors(if paths.is_empty() { members.roster().with_duty(|_| true) } else { named });
+        self.fs.store().commit()
+    }
+
     /// Also takes in a member that the mount was not told of, and keeps one that is leaving.
     pub fn add(&self, given: Given, as_spare: bool) -> Result<()> {
         let pool = self.pool();
@@ -29,14 +55,14 @@ impl Service {
             // One that was drained for its absence is wanted back. One that the owner has asked to go is not.
             let roster = pool.members.roster();
             let is_idle = roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
-            if as_spare || !(is_idle & pool.members.writable()).contains(member) {
+            if as_spare || !(is_idle & (pool.members.writable() | pool.members.kept_copies())).contains(member) {
                 return Ok(());
             }
         }
         if !as_spare && let Err(error) = pool.members.check_writable() {
             return Err(self.refusal(error));
         }
-        let leaving = pool.members.roster().leaving() & pool.members.writable();
+        let leaving = pool.members.roster().leaving() & (pool.members.writable() | pool.members.kept_copies());
         let kept = pool.members.member_at(&given.path).ok().filter(|&member| !as_spare && leaving.contains(member));
         let member = kept.map_or_else(|| pool.enlist(given), Ok)?;
         if !as_spare {

@@ -5,6 +5,7 @@
 //!
 //! Lock order: `agenda`, `changing_keys`, then `board`. `board` is never held across I/O.
 
+mod acceptance;
 mod advice;
 mod agenda;
 mod board;
@@ -22,24 +23,28 @@ mod membership;
 mod mending;
 mod progress;
 mod rebuilding;
+mod recognition;
 mod report;
 mod reshape;
 mod rotation;
 mod scrub;
+mod shared_drives;
 mod snapshots;
 mod space;
 mod state;
 mod status;
 mod sweeping;
 mod threads;
+mod warnings;
 
 pub use advice::describe_loss;
-pub use commands::{Reply, Request};
+pub use commands::{Reply, Request, SendPart};
 pub use compare::check_complete;
 pub use keys::{KeyAction, KeyReply, KeyRequest, ListedKey};
 pub use progress::Task;
+pub use recognition::Recognition;
 pub use report::{Backing, Health, ScrubReport, Status, word};
-pub use reshape::ReshapePlan;
+pub use reshape::{ReshapePlan, when_read_only};
 pub use snapshots::{ListedSnapshot, SnapshotReply, SnapshotRequest};
 pub use state::{Options, Service};
 #[cfg(feature = "harness")]

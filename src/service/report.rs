@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::progress::Task;
 use crate::backing::ConditionalWrites;
+use crate::base::names::JsonPath;
 use crate::code::Family;
 use crate::pool::{BackingState, Compression};
 
@@ -35,7 +36,7 @@ impl Code {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Backing {
-    pub path: String,
+    pub path: JsonPath,
     pub state: BackingState,
     pub corrupt_found: u64,
     /// These two outlast a remount.
@@ -47,6 +48,9 @@ pub struct Backing {
     /// Of a bucket that this mount has written to.
     #[serde(default)]
     pub conditional_writes: Option<ConditionalWrites>,
+    /// It is far away, was replaced for its absence, and is left as it was.
+    #[serde(default)]
+    pub kept_copy: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -61,7 +65,7 @@ pub struct Repair {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Ignored {
-    pub path: String,
+    pub path: JsonPath,
     pub reason: String,
 }
 
@@ -80,7 +84,7 @@ pub struct Status {
     /// Given paths that are left alone.
     pub ignored: Vec<Ignored>,
     pub pool: String,
-    pub mountpoint: Option<String>,
+    pub mountpoint: Option<JsonPath>,
     pub log: Option<String>,
     pub bytes_used: u64,
     pub bytes_free: u64,
@@ -97,7 +101,7 @@ pub struct Status {
     pub comparing: bool,
     /// The first thousand, once they have been looked for.
     #[serde(default)]
-    pub lost_files: Vec<String>,
+    pub lost_files: Vec<JsonPath>,
     #[serde(default)]
     pub snapshots: u32,
     /// The part of `bytes_used` that only snapshots keep.
@@ -116,6 +120,18 @@ pub struct Status {
     pub key_epoch: u32,
     #[serde(default)]
     pub rotating: bool,
+    /// How many whole drives may be lost, whichever they are. The daemon of an earlier release does not say.
+    #[serde(default)]
+    pub can_lose_drives: Option<usize>,
+    /// Whether this machine can remember the pool's newest commit.
+    #[serde(default)]
+    pub detects_rollback: Option<bool>,
+    /// A salvage in place waits for the owner to accept it.
+    #[serde(default)]
+    pub salvage_unaccepted: bool,
+    /// What the owner should see to, whatever the state. The summary ends with them.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 fn no_compression() -> String {
@@ -145,8 +161,8 @@ pub fn exit_code(state: Health, data_lost: bool) -> u8 {
 pub struct ScrubReport {
     pub bytes_checked: u64,
     pub repaired: u64,
-    pub corrupt_backings: Vec<String>,
-    pub lost_files: Vec<String>,
+    pub corrupt_backings: Vec<JsonPath>,
+    pub lost_files: Vec<JsonPath>,
     pub state: Health,
     /// Something cannot be recovered, whether or not a file could be named.
     pub data_lost: bool,

@@ -7,7 +7,7 @@ use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, size};
 use crate::code::{Family, Params, Request};
-use crate::pool::Compression;
+use crate::pool::{Compression, can_lose_and_write};
 
 #[derive(Serialize, Deserialize)]
 pub struct ReshapePlan {
@@ -31,6 +31,14 @@ fn secrecy_of(params: Params) -> String {
 
 fn describe(params: Params) -> String {
     format!("{params}: any {} may be lost, {}", counted(params.can_lose(), "backing"), secrecy_of(params))
+}
+
+/// When a pool of so many backings turns read-only, as a sentence, if that is before it has lost all that it may.
+pub fn when_read_only(params: Params, backings: usize) -> Option<String> {
+    let first = can_lose_and_write(params, backings) + 1;
+    (first <= params.can_lose()).then(|| {
+        format!("With {} lost the pool is read-only, until one is back or replaced.", counted(first, "backing"))
+    })
 }
 
 /// What `after` lacks of `before`.
@@ -74,6 +82,7 @@ impl Service {
 
     pub(super) fn plan_reshape(&self, request: &Request) -> Result<ReshapePlan> {
         let (pool, roster, params) = (self.pool(), self.pool().members.roster(), self.resolve(request)?);
+        self.check_no_salvage_waits()?;
         let present = roster.active() & pool.members.writable();
         let needs_force = !pool.members.has_quorum();
         if present.len() < roster.params.k() || (needs_force && self.board.lock().has_loss()) {
@@ -106,6 +115,11 @@ impl Service {
                 size(after.available)
             )
         };
+        text.extend(
+            when_read_only(params, present.len())
+                .filter(|_| params != roster.params)
+                .map(|sentence| format!("\n{sentence}")),
+        );
         if roster.gives_up_compression_for(params)
             && (roster.compression != Compression::Off || self.fs.store().commit_view().saved_bytes() > 0)
         {
@@ -148,6 +162,9 @@ impl Service {
     pub fn compress(&self, compression: Compression, existing: bool) -> Result<()> {
         let (pool, store) = (self.pool(), self.fs.store());
         pool.members.check_writable().map_err(|error| self.refusal(error))?;
+        if existing {
+            self.check_no_salvage_waits()?;
+        }
         store.commit()?;
         let (saved, free) = (store.commit_view().saved_bytes(), self.fs.free_bytes());
         if existing && compression == Compression::Off && saved > free {

@@ -16,6 +16,7 @@ impl Service {
     pub(super) fn start_rotation(&self, recipients: Vec<Recipient>) -> Result<()> {
         let (pool, roster) = (self.pool(), self.pool().members.roster());
         self.check_quorum_for_keys()?;
+        self.check_no_salvage_waits()?;
         if roster.next_key.is_some()
             || (roster.is_rotating() && roster.sharing.vault().is_some_and(|vault| !vault.has_dropped_a_key))
         {

@@ -13,7 +13,7 @@ use super::{ScrubReport, Service};
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::unicode;
+use crate::base::names::JsonPath;
 use crate::code::Roles;
 use crate::pool::{BackingReport, Cursor, Descriptor, Members, Stripe};
 use crate::repair;
@@ -22,6 +22,8 @@ const SEGMENTS_A_STEP: usize = 64;
 const STEP_BYTES: u64 = 192 << 20;
 /// Segments that are being read beside the one that is examined.
 const MAX_AHEAD: usize = 3;
+/// A machine that has started with a wrong clock has set it after this long.
+const CLOCK_IS_SET: Duration = Duration::from_secs(600);
 
 /// To step over a part of the ledger that cannot be read.
 fn a_little_after(id: SegmentId) -> SegmentId {
@@ -82,7 +84,14 @@ impl Service {
 
     fn start_scrub_if_due(&self) {
         let (pool, last) = (self.pool(), self.pool().members.roster().chores.scrubbed);
-        let is_due = |every: Duration| clock::unix_time() >= last.saturating_add(every.as_secs().max(1));
+        let (now, uptime) = (clock::unix_time(), clock::since(self.started));
+        let is_due = |every: Duration| {
+            // Then nothing says when the last one was. But it may be this clock that is wrong, and about to be set.
+            let is_from_a_wrong_clock =
+                last.saturating_sub(now) > every.min(clock::WRONG_CLOCK).as_secs() && every != Duration::MAX;
+            now >= last.saturating_add(every.as_secs().max(1))
+                || (is_from_a_wrong_clock && uptime >= every.min(CLOCK_IS_SET))
+        };
         if self.options.scrub_every.is_some_and(is_due) && !pool.settings().read_only && !self.is_dark() {
             log::info!("starting a scheduled scrub");
             pool.members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
@@ -186,7 +195,7 @@ impl Service {
     /// mended in the background since the last one.
     pub(super) fn scrub(&self) -> Result<ScrubReport> {
         let pool = self.pool();
-        pool.recheck();
+        self.recheck_once_still();
         pool.commits.mend_log();
         self.request_comparison();
         self.wait_for_maintenance();
@@ -211,7 +220,8 @@ impl Service {
         let mut corrupt: Vec<_> = backings.iter().filter(is_named).collect();
         let blamed = pool.segments.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
         corrupt.extend(backings.iter().filter(|backing| blamed.contains(backing.id)));
-        let corrupt: BTreeMap<_, _> = corrupt.into_iter().map(|backing| (backing.id, unicode(&backing.path))).collect();
+        let corrupt: BTreeMap<_, _> =
+            corrupt.into_iter().map(|backing| (backing.id, JsonPath(backing.path.clone()))).collect();
         let (bytes_checked, repaired) = (board.scrub.bytes_checked, std::mem::take(&mut board.scrub.repaired));
         drop(board);
         // Only now, or a scheduled scrub that has begun meanwhile would count the damage as still to be checked.

@@ -8,19 +8,21 @@ use serde::{Deserialize, Serialize};
 
 use super::state::Service;
 use crate::base::error::{Error, Result};
-use crate::base::text::{quoted, shown};
+use crate::base::names::{quoted, shown};
 use crate::fs::{self, Difference, Ino, Restored};
 use crate::store::{Naming, Schedule, Snapshot, Tree};
 
-/// In one reply.
-const DIFFERENCES: usize = 20_000;
+/// About so many bytes of differences go into one part of a reply.
+const PART: usize = 256 << 10;
+
+type SendPart<'a> = &'a mut dyn FnMut(SnapshotReply) -> Result<()>;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub enum SnapshotRequest {
     Create(Option<String>),
     List,
     Delete(Vec<String>),
-    /// From where the last reply says to go on.
+    /// From the inode that the last part of a reply names.
     Diff {
         old: String,
         new: Option<String>,
@@ -31,6 +33,8 @@ pub enum SnapshotRequest {
         name: String,
         paths: Vec<OsString>,
     },
+    /// The name of the newest snapshot that a restore has taken, or else an empty text.
+    LastBeforeRestore,
     ShowSchedule,
     SetSchedule(Option<Schedule>),
 }
@@ -52,13 +56,14 @@ pub enum SnapshotReply {
     Text(String),
     /// Oldest first, and the name of their directory.
     List(Vec<ListedSnapshot>, String),
+    /// Unless it is the last part, with the inode at which the next begins.
     Differences(Vec<Difference>, Option<u64>),
     Schedule(Option<Schedule>),
 }
 
 impl Service {
-    pub(super) fn execute_on_snapshots(&self, request: &SnapshotRequest) -> Result<SnapshotReply> {
-        self.answer(request).map_err(|error| match error {
+    pub(super) fn execute_on_snapshots(&self, request: &SnapshotRequest, send_part: SendPart) -> Result<SnapshotReply> {
+        self.answer(request, send_part).map_err(|error| match error {
             Error::ReadOnly(_) | Error::Full => self.refusal(error),
             Error::NotDurable => Error::TooFew(format!("{error}\n{}", self.status().summary)),
             Error::Posix(Errno::STALE) => Error::Failed("the snapshot was deleted meanwhile".into()),
@@ -66,7 +71,7 @@ impl Service {
         })
     }
 
-    fn answer(&self, request: &SnapshotRequest) -> Result<SnapshotReply> {
+    fn answer(&self, request: &SnapshotRequest, send_part: SendPart) -> Result<SnapshotReply> {
         let (fs, store) = (&self.fs, self.fs.store());
         match request {
             SnapshotRequest::Create(name) => {
@@ -80,8 +85,12 @@ impl Service {
             SnapshotRequest::Diff { old, new, from } => {
                 let new = new.as_ref().map(|new| self.snapshot_named(new)).transpose()?;
                 let trees = [self.snapshot_named(old)?.tree(), new.map_or(Tree::LIVE, |new| new.tree())];
-                let (found, next) = fs.diff(trees, from.map_or(Ino::ROOT, Ino), DIFFERENCES)?;
-                Ok(SnapshotReply::Differences(found, next.map(|ino| ino.0)))
+                self.diff(trees, from.map_or(Ino::ROOT, Ino), send_part)
+            }
+            SnapshotRequest::LastBeforeRestore => {
+                let last =
+                    store.snapshots()?.iter().rfind(|snapshot| snapshot.name.starts_with(fs::BEFORE_RESTORE)).cloned();
+                Ok(SnapshotReply::Text(last.map(|snapshot| snapshot.name).unwrap_or_default()))
             }
             SnapshotRequest::Restore { name, paths } => self.restore(name, paths).map(SnapshotReply::Text),
             SnapshotRequest::ShowSchedule => {
@@ -93,6 +102,21 @@ impl Service {
                 store.follow_schedule().map(|_| SnapshotReply::Schedule(*schedule))
             }
         }
+    }
+
+    /// Returns the last part.
+    fn diff(&self, trees: [Tree; 2], from: Ino, send_part: SendPart) -> Result<SnapshotReply> {
+        let (mut part, mut bytes) = (Vec::new(), 0);
+        self.fs.diff(trees, from, &mut |ino, difference| {
+            if bytes >= PART {
+                send_part(SnapshotReply::Differences(std::mem::take(&mut part), Some(ino.0)))?;
+                bytes = 0;
+            }
+            bytes += difference.weight();
+            part.push(difference);
+            Ok(())
+        })?;
+        Ok(SnapshotReply::Differences(part, None))
     }
 
     fn snapshot_named(&self, name: &str) -> Result<Snapshot> {
@@ -121,8 +145,13 @@ impl Service {
     }
 
     fn restore(&self, name: &str, paths: &[OsString]) -> Result<String> {
-        let Restored { undo, failures, stopped } =
-            self.fs.restore(&self.snapshot_named(name)?, &paths.iter().map(PathBuf::from).collect::<Vec<_>>())?;
+        let is_hit = |ino: Ino| self.losses().hit_file(&self.fs, ino);
+        let other_losses = self.board.lock().has_loss().then_some(&is_hit as &dyn Fn(Ino) -> bool);
+        let Restored { undo, failures, stopped } = self.fs.restore(
+            &self.snapshot_named(name)?,
+            &paths.iter().map(PathBuf::from).collect::<Vec<_>>(),
+            other_losses,
+        )?;
         let top = self.options.mountpoint.clone().unwrap_or_default();
         let way_back = format!(
             "What was there before is in {}.",

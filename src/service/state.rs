@@ -3,13 +3,15 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
 use super::agenda::Agenda;
 use super::board::Board;
+use super::recognition::Recognition;
 use crate::base::clock;
+use crate::base::disks::{self, Disks};
 use crate::fs::Fs;
 use crate::pool::Pool;
 
@@ -21,8 +23,7 @@ pub struct Options {
     pub on_event: Option<String>,
     pub mountpoint: Option<PathBuf>,
     pub log: Option<String>,
-    /// The pool is older than this machine has seen it.
-    pub is_rolled_back: bool,
+    pub recognition: Recognition,
 }
 
 pub struct Service {
@@ -34,6 +35,9 @@ pub struct Service {
     pub(super) board_changed: Condvar,
     pub(super) threads: Mutex<Vec<JoinHandle<()>>>,
     pub(super) changing_keys: Mutex<()>,
+    pub(super) started: Instant,
+    /// The drives under `/`.
+    pub(super) system_disks: Disks,
 }
 
 impl Service {
@@ -46,6 +50,8 @@ impl Service {
             board_changed: Condvar::new(),
             threads: Mutex::default(),
             changing_keys: Mutex::default(),
+            started: clock::now(),
+            system_disks: disks::under("/".as_ref()),
         })
     }
 

@@ -5,7 +5,10 @@ use super::board::{Board, Stopped};
 use super::compare::Gap;
 use super::lost_files::names_of;
 use super::report::{Backing, Code, Health, Ignored, Status};
-use crate::base::text::unicode;
+use super::shared_drives::SharedDrives;
+use crate::base::error::Error;
+use crate::base::names::JsonPath;
+use crate::base::text::counted;
 use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
 use crate::store::CommitView;
 
@@ -56,24 +59,28 @@ impl Service {
             && board.damaged.is_empty()
             && !board.census.has_loss()
             && !self.fs.store().commit_view().has_loss();
-        let moves = roster.is_reshaping()
-            || !roster.leaving().is_empty()
-            || ((roster.chores.rebalance || roster.is_rotating()) && is_whole);
+        let has_chores = roster.is_reshaping() || ((roster.chores.rebalance || roster.is_rotating()) && is_whole);
+        let moves = !roster.leaving().is_empty() || (has_chores && !roster.awaits_acceptance());
         let is_stopped = self.stopped(board, roster).is_some();
         let is_busy = is_checking || board.progress.is_some();
         let has_work = board.repair.bytes_remaining > 0
             || (catches_up && is_busy)
             || (moves && pool.may_commit() && (is_whole || is_busy));
         let is_at_work = has_suspects || scrubs_damage || (has_work && !is_stopped);
+        let commit_failure = self.fs.store().commit_failure();
         if margin < 0 && !pool.members.is_outdated() {
             Health::Unavailable
-        } else if !pool.members.has_quorum() || self.fs.store().is_blocked() {
+        } else if !pool.members.has_quorum()
+            || self.fs.store().is_blocked()
+            || matches!(commit_failure, Some(Error::Full))
+        {
             Health::ReadOnly
         } else if !pool.settings().read_only && is_at_work {
             Health::Repairing
         } else if is_whole
             && !has_suspects
             && !scrubs_damage
+            && commit_failure.is_none()
             && !board.census.is_partial()
             && (!is_stopped || !pool.may_commit())
         {
@@ -89,8 +96,9 @@ impl Service {
         let board = self.board.lock();
         let (roster, backings) = (pool.members.roster(), pool.members.backings());
         let margin = self.margin(&board, &roster, &view);
+        let (shared, can_lose) = (SharedDrives::among(&backings, &self.system_disks), margin.max(0) as usize);
         let backing = |report: &BackingReport| Backing {
-            path: unicode(&report.path),
+            path: JsonPath(report.path.clone()),
             state: report.state,
             corrupt_found: report.corrupt_found,
             corrupt_total: report.member.corrupt,
@@ -99,6 +107,7 @@ impl Service {
             bytes_free: report.space.free,
             note: note_on(report),
             conditional_writes: report.conditional_writes,
+            kept_copy: report.is_a_kept_copy(),
         };
         let (params, data_lost) = (roster.params, self.has_loss(&board));
         let mut status = Status {
@@ -112,7 +121,12 @@ impl Service {
                 t: params.t(),
                 secrecy: [params.l, params.m],
             },
-            can_lose: margin.max(0) as usize,
+            // In a trial, a figure that is always 0 would hide every change.
+            can_lose: if shared.is_a_trial { can_lose } else { shared.can_lose(can_lose) },
+            can_lose_drives: Some(shared.can_lose(can_lose)),
+            detects_rollback: Some(self.options.recognition.forgetful.get().is_none()),
+            salvage_unaccepted: roster.awaits_acceptance(),
+            warnings: self.warnings(&roster, &backings, &shared),
             backings: backings.iter().map(backing).collect(),
             repair: board.repair,
             summary: String::new(),
@@ -123,10 +137,10 @@ impl Service {
                 .members
                 .ignored_paths()
                 .into_iter()
-                .map(|ignored| Ignored { path: unicode(&ignored.path), reason: ignored.problem.to_string() })
+                .map(|ignored| Ignored { path: JsonPath(ignored.path), reason: ignored.problem.to_string() })
                 .collect(),
             pool: pool.id().short(),
-            mountpoint: self.options.mountpoint.as_deref().map(unicode),
+            mountpoint: self.options.mountpoint.clone().map(JsonPath),
             log: self.options.log.clone(),
             bytes_used,
             bytes_free,
@@ -137,7 +151,7 @@ impl Service {
             bytes_logical: bytes_used.saturating_add(view.saved_bytes()),
             compression: roster.compression.to_string(),
             bytes_snapshots: view.snapshot_totals().held,
-            rolled_back: self.options.is_rolled_back,
+            rolled_back: self.options.recognition.is_rolled_back,
             key_epoch: roster.sharing.epoch().0,
             rotating: roster.is_rotating(),
             comparing: board.rounds == 0 || board.census.compare_from.is_some() || self.pool().members.has_doubts(),
@@ -147,9 +161,13 @@ impl Service {
             || (board.has_lost_metadata() && !board.census.has_loss())
             || board.census.is_partial();
         drop(board);
-        status.summary = self.summary(&status, &backings, stopped, has_lost_metadata);
-        if status.rolled_back {
-            status.summary += " But the pool is older than it was when this machine last saw it; unless missing backings have them, recent changes are gone.";
+        status.summary = self.summary(&status, &backings, stopped, has_lost_metadata, can_lose);
+        status.warnings.iter().for_each(|warning| status.summary += &format!(" {warning}"));
+        if let Some(group) = shared.groups.first().filter(|_| shared.is_a_trial) {
+            status.summary += &format!(
+                " {} share one drive, which is fine only for trying things out.",
+                counted(group.len(), "backing")
+            );
         }
         if is_scrub_paused {
             status.summary += " A scrub is paused, and goes on by itself.";

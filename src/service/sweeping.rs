@@ -52,7 +52,8 @@ pub fn delete_leftovers(store: &Store, mut leftovers: Vec<(MemberId, SegmentId)>
 impl Service {
     pub(super) fn note_leftovers(&self, agenda: &mut Agenda, mut found: Vec<(MemberId, SegmentId)>) {
         let pool = self.pool();
-        found.retain(|&(_, id)| !pool.settings().read_only && !pool.segments.is_reserved(id));
+        let kept_below = pool.members.kept_below();
+        found.retain(|&(_, id)| !pool.settings().read_only && !pool.segments.is_reserved(id) && Some(id) >= kept_below);
         let forgotten = found.split_off(found.len().min((2 * MANY).saturating_sub(agenda.leftovers.len())));
         agenda.unswept_from = forgotten.into_iter().map(|(_, id)| id).chain(agenda.unswept_from).min();
         if !found.is_empty() {

@@ -16,7 +16,7 @@ use crate::fs::{Ino, Rename, Seek};
 use crate::meta::Page;
 use crate::pool::{Compression, Head, Label, Payload, Purpose, RootFile, Settings};
 use crate::service::Service;
-use crate::store::{Naming, Need, Tree, Urgency};
+use crate::store::{Naming, Need, Urgency};
 
 type Target = fn(&[Arc<Disk>], &Service, &[u8]) -> Result<()>;
 
@@ -259,8 +259,8 @@ pub fn fuzz(input: &[u8]) {
     let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight), fs.store().commit_view().snapshots_with_sizes());
     for snapshot in fs.store().snapshots().unwrap_or_default().iter() {
         let _ = (
-            fs.diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, 99),
-            fs.restore(snapshot, &["".into()]),
+            rig::changes_since(fs, snapshot),
+            fs.restore(snapshot, &["".into()], None),
             fs.delete_snapshots(vec![snapshot.id]),
         );
     }

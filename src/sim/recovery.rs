@@ -20,6 +20,18 @@ pub const LONG_ENOUGH: Duration = Duration::from_secs(900);
 const TOLERATED_WASTE: u64 = 512 << 10;
 
 impl Run {
+    /// As `regenfs clear` does. The totals stay.
+    pub fn clear_errors(&mut self) -> Outcome {
+        let errors =
+            |run: &Run| run.pool().members.roster().members.values().map(|member| member.errors()).sum::<u64>();
+        let before = errors(self);
+        self.pool().members.clear_errors(self.pool().members.roster().with_duty(|_| true));
+        let is_warned_of = self.service.status().warnings.iter().any(|warning| warning.contains("regenfs clear"));
+        ensure(errors(self) == before && !is_warned_of, || {
+            "clearing errors has changed their total, or left a warning".into()
+        })
+    }
+
     fn only_impaired_lag(&self) -> bool {
         let is_impaired = |path: &Path| self.impaired.iter().any(|&number| *self.disks[number].path() == *path);
         let is_well = |state: BackingState| matches!(state, BackingState::Ok | BackingState::Spare);

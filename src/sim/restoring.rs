@@ -3,12 +3,12 @@
 use rand::RngExt;
 
 use super::model::{self, Listing, Model, is_within};
+use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
 use crate::base::error::{Error, Result};
-use crate::fs::Ino;
-use crate::store::{Snapshot, Tree};
+use crate::store::Snapshot;
 
-/// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above, and other names of the same files.
+/// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above.
 fn check(before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outcome {
     let node = |listing: &Listing, path: &str| {
         listing.get(path).map(|(node, links)| (node.clone(), top.is_empty().then_some(*links)))
@@ -16,7 +16,7 @@ fn check(before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outc
     let is_right = |path: &&String| match before.get(*path) {
         _ if is_within(path, top) => node(found, path) == node(wanted, path),
         None if is_within(top, path) => node(found, path) == node(wanted, path),
-        Some((old, 2..)) if old.mode & libc::S_IFMT != libc::S_IFDIR => found.contains_key(*path),
+
         _ => node(found, path) == node(before, path),
     };
     let wrong = before.keys().chain(wanted.keys()).chain(found.keys()).find(|path| !is_right(path));
@@ -28,7 +28,7 @@ impl Run {
     fn try_to_restore(&mut self, snapshot: &Snapshot, top: &str) -> Result<Result<()>> {
         let fs = self.service.fs().clone();
         self.expect_a_snapshot(String::new());
-        let (outcome, undo) = (fs.restore(snapshot, &[model::path_of(top)]), self.snapshots.expected.remove(""));
+        let (outcome, undo) = (fs.restore(snapshot, &[model::path_of(top)], None), self.snapshots.expected.remove(""));
         self.note(format_args!(
             "restoring {top:?} from {}: {:?}",
             snapshot.name,
@@ -86,11 +86,7 @@ impl Run {
             Err(error) | Ok(Err(error)) => return self.explain("a restore", Some(0), Some(error)),
         }
 
-        let (left, _) = self
-            .service
-            .fs()
-            .diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, usize::MAX)
-            .map_err(|error| error.to_string())?;
+        let left = rig::changes_since(self.service.fs(), &snapshot).map_err(|error| error.to_string())?;
         ensure(left.is_empty() || !top.is_empty() || has_open_files, || format!("a restore has left {left:?}"))
     }
 }

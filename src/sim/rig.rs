@@ -9,9 +9,10 @@ use crate::base::clock;
 use crate::base::error::Result;
 use crate::code::{Params, Request};
 use crate::crypto::Entropy;
-use crate::fs::{DEFAULT_CACHE, Fs};
+use crate::fs::{DEFAULT_CACHE, Difference, Fs, Ino};
 use crate::pool::{self, Compression, Discovery, Given, Settings};
 use crate::service::{KeyAction, KeyReply, KeyRequest, Options, Service, check_complete};
+use crate::store::{Snapshot, Tree};
 
 /// Each opening gives it. A pool without a passphrase takes no notice.
 pub const PASSPHRASE: &[u8] = b"0123456789ABCDEFGHJKMNPQRSTVWXYZ";
@@ -126,4 +127,16 @@ pub fn run_until(service: &Service, limit: Duration, is_done: impl Fn() -> bool)
 
 pub fn on_keys(service: &Service, action: KeyAction) -> Result<KeyReply> {
     service.execute_on_keys(&KeyRequest { passphrase: Some(PASSPHRASE.to_vec().into()), action })
+}
+
+/// What `snapshot diff` lists, from a snapshot to the present.
+pub fn changes_since(fs: &Fs, snapshot: &Snapshot) -> Result<Vec<Difference>> {
+    let mut found = Vec::new();
+    fs.diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, &mut |_, difference| {
+        found.push(difference);
+        Ok(())
+    })?;
+    found.sort();
+    found.dedup_by(|next, difference| difference.absorb(next));
+    Ok(found)
 }

@@ -1,21 +1,24 @@
 //! An ending with damage past the limit, for good. All that is reported whole must be right, all that is lost must be
 //! reported, and after salvage the pool must heal and give its space back.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
 
-use super::model::{self, Model};
+use super::disk::Disk;
+use super::model::{self, Model, Node};
 use super::recovery::LONG_ENOUGH;
 use super::rig;
 use super::run::{Emergency, Outcome, Run, WHOLE_FILE, ensure};
 use super::saved::{self, Saved};
 use crate::backing::Name;
 use crate::base::error::Error;
-use crate::base::text::unicode;
+use crate::base::names::JsonPath;
 use crate::base::virtual_time;
 use crate::fs::{self, Ino, Visit};
+use crate::pool::Settings;
 
 impl Run {
     pub fn end_in_ruins(&mut self) -> Outcome {
@@ -82,8 +85,7 @@ impl Run {
         })?;
         let is_named = |name: &str| {
             let path = model::path_of(name);
-            path.ancestors()
-                .any(|above| status.lost_files.contains(&if above == "" { ".".into() } else { unicode(above) }))
+            path.ancestors().any(|above| status.lost_files.contains(&JsonPath::in_the_pool(above)))
         };
         // A page of attributes that is lost shows only as a loss of the pool's own records.
         let is_told = |name: &&String| {
@@ -116,10 +118,31 @@ impl Run {
         }
     }
 
+    /// Each with its disk's number.
+    fn shards_on_the_disks(&self) -> BTreeSet<(usize, Name)> {
+        let of = |disk: &Arc<Disk>| {
+            disk.state.lock().image.files.keys().map(|&name| (disk.number, name)).collect::<Vec<_>>()
+        };
+        self.disks.iter().flat_map(of).filter(|(_, name)| matches!(name, Name::Shard(_))).collect()
+    }
+
+    /// What a new read-only mount can read in each snapshot, by the names of both.
+    fn readable_in_snapshots(&self) -> BTreeMap<(String, String), Node> {
+        let settings = Settings { read_only: true, ..self.settings };
+        let Ok(service) = rig::open(&self.disks, settings, &self.entropy) else { return BTreeMap::new() };
+        let mut found = BTreeMap::new();
+        for snapshot in service.fs().store().snapshots().unwrap_or_default().iter() {
+            let listing = model::readable_below(service.fs(), fs::top_of(snapshot), WHOLE_FILE).listing;
+            found.extend(listing.into_iter().map(|(name, (node, _))| ((snapshot.name.clone(), name), node)));
+        }
+        found
+    }
+
     fn salvage_in_place(&mut self) -> Outcome {
         let failed = |error: Error| format!("salvage in place failed: {error}");
         let ruins = saved::ruins_of(&self.disks, self.settings, &self.entropy).map_err(failed)?;
         ruins.pool().watch();
+        let (before, readable_before) = (self.shards_on_the_disks(), self.readable_in_snapshots());
         let outcome = match fs::salvage_in_place(&ruins, || Ok(())) {
             Err(Error::Full) if self.disks[0].state.lock().size < 64 << 20 => return Ok(()),
             outcome => outcome.map_err(failed)?,
@@ -140,6 +163,17 @@ impl Run {
         let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
         self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
         self.verify_snapshots()?;
+        if outcome.is_some() {
+            rig::settle(&service);
+            let left = self.shards_on_the_disks();
+            let gone = before.difference(&left).next();
+            ensure(gone.is_none(), || format!("{gone:?} was deleted before the salvage was accepted"))?;
+            self.acknowledge("accepting the salvage", service.accept_salvage())?;
+            rig::settle(&service);
+        }
+        let readable = self.readable_in_snapshots();
+        let harmed = readable_before.iter().find(|(file, node)| readable.get(file) != Some(node)).map(|(file, _)| file);
+        ensure(harmed.is_none(), || format!("{harmed:?} could be read before the salvage, and not after it"))?;
         self.delete_all_snapshots()?;
         let mut names = Vec::new();
         let walked = fs.walk(Ino::ROOT, |path, visit| match visit {

@@ -10,7 +10,7 @@ use super::model::{self, Listing, Node, XATTR};
 use super::rig;
 use super::run::{Outcome, WHOLE_FILE, ensure};
 use crate::base::error::Result;
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::crypto::Entropy;
 use crate::fs::{self, Item, Kind, Sink};
 use crate::pool::{Discovery, Settings};

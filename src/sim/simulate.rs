@@ -45,7 +45,8 @@ fn step(run: &mut Run) -> Outcome {
         84..87 => run.change_membership(),
         87..89 => run.black_out(),
         89..91 => run.heal(),
-        91..93 => run.repair(),
+        91 => run.repair(),
+        92 => run.repair().and_then(|()| run.clear_errors()),
         _ => run.power_cut(),
     }
 }

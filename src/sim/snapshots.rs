@@ -5,9 +5,10 @@ use rand::seq::IteratorRandom;
 
 use super::expected::Expected;
 use super::model::{self, Listing, Model, Op, is_within};
+use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
-use crate::fs::{self, Change, Difference, Ino, Kind};
-use crate::store::{Naming, Snapshot, Tree};
+use crate::fs::{self, Change, Difference, Kind};
+use crate::store::{Naming, Snapshot};
 
 const MOST: usize = 4;
 /// The pages that one snapshot may hold, with their twins.
@@ -81,8 +82,8 @@ impl Run {
                     (format!("/{}/{}{source}", fs::SNAPSHOTS, snapshot.name), self.rng.random_range(0..3000));
                 self.apply(&Op::CopyOut(path, old.data(&source), target, to))
             }
-            (7, Some((snapshot, old)), _) => match fs.diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, usize::MAX) {
-                Ok((found, _)) => check_diff(&old.listing(), &self.model.listing(), &fs::in_order(found)),
+            (7, Some((snapshot, old)), _) => match rig::changes_since(fs, &snapshot) {
+                Ok(found) => check_diff(&old.listing(), &self.model.listing(), &found),
                 Err(error) => self.explain("a diff", None, Some(error)),
             },
             (8, _, Some(file)) => {

@@ -23,6 +23,13 @@ const EDIT_WEIGHT: usize = 256;
 /// A young pool's segments are this small, and grow with it. That evens out roles sooner.
 const FIRST_CAPACITY: u64 = 2 << 20;
 
+impl Batch {
+    /// Roughly, the bytes of the ledger's records that its references change.
+    pub(super) fn draft_weight(&self) -> usize {
+        (self.referred / REFERRED_FOR_A_BYTE) as usize + STRETCH_WEIGHT * self.stretches.len()
+    }
+}
+
 impl State {
     pub(super) fn seal(&mut self) {
         let Tail { start, len, buffer, summary } = {
@@ -53,17 +60,17 @@ impl State {
 
     /// Roughly, the bytes that the next commit will hold in memory, or write.
     pub(super) fn weight(&self) -> usize {
-        let Batch { files, references, referred, stretches, touched, touched_in_ledger, edits, .. } = &self.open;
+        let Batch { files, references, touched, touched_in_ledger, edits, .. } = &self.open;
         let pages = (touched.len() + touched_in_ledger.len()) * PAGE;
-        let draft = (referred / REFERRED_FOR_A_BYTE) as usize + STRETCH_WEIGHT * stretches.len();
-        (files.weight() + 24 * references.len() + EDIT_WEIGHT * edits.len() + draft).max(pages)
+        (files.weight() + 24 * references.len() + EDIT_WEIGHT * edits.len() + self.open.draft_weight()).max(pages)
     }
 }
 
 impl Store {
-    /// The reserve must hold a segment twice over, with its twin, or a full pool could not compact.
+    /// Half of the reserve must hold a segment of data, or one of pages with its twin and a commit. Otherwise a full
+    /// pool could not compact.
     pub(super) fn largest_segment(&self, params: Params, kind: Kind) -> usize {
-        let part = self.pool.segments.room().reserve as usize / if kind == Kind::Data { 2 } else { 4 };
+        let part = self.pool.segments.room().reserve as usize / if kind == Kind::Data { 2 } else { 8 };
         Descriptor::capacity(params).min(part.max(128 << 10))
     }
 

@@ -165,8 +165,16 @@ impl Checkpoint {
         openings
     }
 
-    /// The address below which the data that an opening wrote is known to be this commit's.
-    pub fn counted_end(&self, opening: u64) -> u64 {
-        self.openings.iter().find(|known| known.id == opening).map_or(0, |known| known.data_end)
+    /// The address below which the data that an opening wrote is known to be this commit's. `listed_end` is where the
+    /// ledger has the addresses of the segment in question end, if it lists that.
+    ///
+    /// Being listed is no proof by itself: a rewind and salvage list segments of which only a part counts.
+    pub fn counted_end(&self, opening: u64, listed_end: Option<u64>) -> u64 {
+        match self.openings.iter().find(|known| known.id == opening) {
+            Some(known) => known.data_end,
+            // It may be older than all that are remembered, and then so is all that it wrote.
+            None if self.openings.len() >= OPENINGS => listed_end.unwrap_or(0).min(self.openings[0].data_end),
+            None => 0,
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use parking_lot::MutexGuard;
 
-use super::fresh::Edit;
+use super::fresh::{Edit, NewSegment};
 use super::journal::Journal;
 use super::prepare::Frozen;
 use super::snapshot::SnapshotChange;
@@ -23,6 +23,8 @@ use crate::code::Role;
 use crate::pool::{Descriptor, Head, MemberId};
 
 const ATTEMPTS: usize = 4;
+/// Commits that fail for this long have met more than a drive that has just gone.
+const LASTING_FAILURE: Duration = Duration::from_secs(5);
 
 /// Changes that are neither in a commit nor in the log.
 pub struct AtRisk {
@@ -106,7 +108,40 @@ impl Store {
     }
 
     pub(super) fn commit_with(&self, _committing: &MutexGuard<()>, snapshots: Option<&SnapshotChange>) -> Result<()> {
-        self.until_durable(|| self.commit_once(snapshots))
+        let attempt = || self.until_durable(|| self.commit_once(snapshots));
+        let outcome = match attempt() {
+            Err(Error::Full) if self.give_up_copies() => attempt(),
+            outcome => outcome,
+        };
+        let mut state = self.state.lock();
+        let since = state.commit_failure.take().map_or_else(clock::now, |(_, since)| since);
+        state.commit_failure = outcome.clone().err().filter(|_| state.frozen.is_some()).map(|error| (error, since));
+        outcome
+    }
+
+    /// Deletes the copies that wait for a commit, whose room the commit itself needs. Says whether there were any.
+    fn give_up_copies(&self) -> bool {
+        // Otherwise the root of an earlier attempt may name them.
+        if !self.pool.commits.may_delete() {
+            return false;
+        }
+        let mut state = self.state.lock();
+        let Some(batch) = state.frozen.as_mut().and_then(Arc::get_mut) else { return false };
+        let copies: Vec<Edit> = batch.edits.extract_if(.., |edit| matches!(edit, Edit::Copied(_))).collect();
+        if copies.is_empty() {
+            return false;
+        }
+        state.copy_refused_at = Some(clock::now());
+        drop(state);
+        self.pool.segments.delete(copies.iter().filter_map(Edit::copy).flat_map(NewSegment::shards));
+        self.pool.watch();
+        true
+    }
+
+    /// Why changes cannot be committed, unless that may pass by itself in a moment.
+    pub fn commit_failure(&self) -> Option<Error> {
+        let (error, since) = self.state.lock().commit_failure.clone()?;
+        (matches!(error, Error::Full) || clock::since(since) > LASTING_FAILURE).then_some(error)
     }
 
     /// A write may be the first to meet a backing that has gone. The next attempt then takes others.
@@ -176,9 +211,11 @@ impl Store {
         Ok(())
     }
 
-    /// Makes a detached store the pool's. All that it does not name is then a leftover.
+    /// Makes a detached store the pool's. All older segments stay until the owner accepts that; then those that it does
+    /// not name are leftovers.
     pub fn attach(&self) -> Result<()> {
-        self.state.lock().detached_from = None;
+        let first_own = self.state.lock().detached_from.take();
+        self.pool.members.update_chores(|chores, _| chores.kept_below = first_own.map(SegmentId::first_with));
         self.pool.members.doubt_everything();
         self.edit(Edit::ForgetEarlier);
         self.commit()

@@ -26,6 +26,7 @@ pub struct CommitView {
     pub(super) checkpoint: Checkpoint,
     /// After a rewind, what the ledger lacks until the next commit: where data has been moved since.
     pub(super) unmerged: Option<Changes>,
+    ledger_bytes: u64,
     /// Read when they are first needed.
     snapshots: OnceLock<Arc<[Snapshot]>>,
     /// A packed segment's is large, and one read may have thousands of extents in it.
@@ -45,6 +46,7 @@ impl CommitView {
         CommitView {
             pool,
             caches,
+            ledger_bytes: checkpoint.segments.iter().map(|segment| u64::from(segment.live)).sum(),
             checkpoint,
             unmerged: None,
             snapshots: OnceLock::new(),
@@ -209,7 +211,12 @@ impl CommitView {
         self.checkpoint.totals.kinds.iter().fold(0, |sum, kind| sum.saturating_add(kind.live))
     }
 
-    /// What those would take more without compression.
+    /// The bytes of one copy of the ledger's pages.
+    pub(super) fn ledger_bytes(&self) -> u64 {
+        self.ledger_bytes
+    }
+
+    /// What the live bytes would take more without compression.
     pub fn saved_bytes(&self) -> u64 {
         self.checkpoint.totals.kinds[Kind::Data as usize].saved
     }

@@ -45,13 +45,15 @@ impl Store {
             if ids.len() < least {
                 continue;
             }
+            let last_refusal = self.state.lock().copy_refused_at;
             let copied = match self.until_durable(|| self.copy_live_bytes(&ids, least)) {
                 // A deletion that waits for this has to go on without.
                 Err(Error::Full) => continue,
                 copied => copied?,
             };
             self.commit()?;
-            if copied {
+            // The commit may have given the copies up.
+            if copied && self.state.lock().copy_refused_at == last_refusal {
                 return Ok(true);
             }
         }
@@ -69,10 +71,19 @@ impl Store {
                 return Ok(());
             } else if !self.commit_view().checkpoint.history.is_empty() {
                 self.forget_earlier_commits()?;
-            } else if !self.compact(Urgency::Tight)? {
+            } else if !self.free_or_compact()? {
                 return Ok(());
             }
         }
+    }
+
+    /// One commit that gives space back. What deleted snapshots held goes first, so that it is not copied in vain, unless
+    /// freeing it has used up the room. Says whether there was one.
+    fn free_or_compact(&self) -> Result<bool> {
+        let is_cramped = self.pool.segments.room_on_a_quorum() < self.pool.segments.room().reserve / 4;
+        Ok((is_cramped && self.compact(Urgency::Tight)?)
+            || self.free_held_and_commit()?
+            || (!is_cramped && self.compact(Urgency::Tight)?))
     }
 
     pub fn forget_earlier_commits(&self) -> Result<()> {
@@ -107,10 +118,12 @@ impl Store {
             Urgency::Tight => (TINY_CLASS, 4),
         };
         let capacity = self.largest_segment(self.pool.members.params(), kind) as u64;
-        let room = self.pool.segments.room_for_a_copy() / if kind == Kind::Pages { 2 } else { 1 };
+        let room = self.room_for_a_copy() / if kind == Kind::Pages { 2 } else { 1 };
+        let kept_below = self.pool.members.kept_below();
         let pick = |classes: std::ops::Range<u8>| {
             let (mut chosen, mut live, mut stored) = (Vec::new(), 0, 0);
-            for id in ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)? {
+            let untidy = ledger::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)?;
+            for id in untidy.into_iter().filter(|&id| Some(id) >= kept_below) {
                 let record = view.record(id)?.ok_or(MALFORMED)?;
                 if live + u64::from(record.live) > capacity && !chosen.is_empty() {
                     break;

@@ -177,8 +177,7 @@ impl<'a> Copier<'a> {
 
     /// Deletes the copies.
     pub fn abandon(self) {
-        let copies = self.staged.iter().flat_map(|fresh| fresh.segment.descriptors());
-        self.store.pool.segments.delete(copies.flat_map(Descriptor::shards));
+        self.store.pool.segments.delete(self.staged.iter().flat_map(|fresh| fresh.segment.shards()));
     }
 
     /// Hands the copies to the next commit. After an error, here or in `so_far`, it deletes them.

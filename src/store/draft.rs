@@ -201,6 +201,14 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    /// Notes that nothing in a segment counts from `address` on, whatever its summary says.
+    pub fn disown_from(&mut self, id: SegmentId, address: u64) -> Result<()> {
+        if let Some(Record { origin: Origin::Summarized { to, .. }, .. }) = self.touch(id)? {
+            *to = address.min(*to);
+        }
+        Ok(())
+    }
+
     /// As [`Edit::Found`](super::fresh::Edit::Found) says. What is not listed yet lies in the segment of `record`, from `offset` on.
     pub fn refer_to_found(
         &mut self,

@@ -28,6 +28,10 @@ impl NewSegment {
         [&*self.descriptor].into_iter().chain(&self.twin)
     }
 
+    pub fn shards(&self) -> impl Iterator<Item = (MemberId, SegmentId)> {
+        self.descriptors().flat_map(Descriptor::shards)
+    }
+
     pub fn copies(&self) -> Copies {
         Copies { first: (*self.descriptor).clone(), twin: self.twin.clone() }
     }
@@ -63,4 +67,11 @@ pub enum Edit {
     ForgetEarlier,
     /// Nothing but a reason to write the checkpoint anew.
     Refresh,
+}
+
+impl Edit {
+    /// The new segment, if this edit is a copy.
+    pub fn copy(&self) -> Option<&NewSegment> {
+        if let Edit::Copied(fresh) = self { Some(&fresh.segment) } else { None }
+    }
 }

@@ -28,8 +28,8 @@ impl Store {
     /// The most that one step should be given. `None` if there is no room, or no time, for such work.
     pub fn room_for_gathering(&self) -> Option<u64> {
         let most = self.largest_segment(self.pool.members.params(), Kind::Data) as u64;
-        (self.free_bytes() > 4 * most && !self.has_lately_lacked_room() && self.state.lock().danger.is_none())
-            .then_some(most)
+        let can_free = self.state.lock().danger.is_none() && self.pool.members.kept_below().is_none();
+        (self.free_bytes() > 4 * most && !self.has_lately_lacked_room() && can_free).then_some(most)
     }
 
     /// `extents` are committed as of `view`, and each has its offset in the file of `owner`.

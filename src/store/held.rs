@@ -6,7 +6,7 @@ use super::ledger::{self, Held};
 use super::snapshot::{Deleted, Moment, Snapshot, SnapshotId};
 use super::span::Span;
 use super::state::{State, Store};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 
 /// Ranges that one step frees. Each may cost reads of the ledger.
 const STEP: usize = 32;
@@ -92,10 +92,23 @@ impl Store {
         }
         drop(cursor);
         // A full pool has only its reserve for the new pages, which are stored twice.
-        let (room, weight) = (self.pool.segments.room(), self.state.lock().weight() as u64);
-        if weight > (room.free + room.reserve_left) / 8 {
+        if self.state.lock().weight() as u64 > self.pool.segments.room_on_a_quorum() / 8 {
             self.commit()?;
         }
         self.keep_commits_short().map(|_| true)
+    }
+
+    /// Frees what deleted snapshots held, until a commit has taken some of that up. Says whether there was any.
+    pub(super) fn free_held_and_commit(&self) -> Result<bool> {
+        let (last_commit, mut has_freed) = (self.state.lock().last_commit, false);
+        while self.state.lock().last_commit == last_commit {
+            match self.free_some_held() {
+                Ok(true) => has_freed = true,
+                // Damage there must not hold up compaction.
+                Ok(false) | Err(Error::Unreadable(_)) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(has_freed)
     }
 }

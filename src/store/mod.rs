@@ -14,6 +14,7 @@ mod caches;
 mod checkpoint;
 mod clusters;
 mod commit;
+mod commit_cost;
 mod commit_view;
 mod committer;
 mod compact;

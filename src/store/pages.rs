@@ -16,7 +16,7 @@ use crate::code::Params;
 use crate::crypto;
 use crate::crypto::KeyEpoch;
 use crate::meta::{Page, PageStore, Pointer, pages_in};
-use crate::pool::{Descriptor, Payload, Purpose, Reservation};
+use crate::pool::{Payload, Purpose, Reservation};
 
 /// A commit moves the ledger out of small segments once there are more than this.
 const MAX_SMALL_SEGMENTS: usize = 8;
@@ -89,7 +89,7 @@ impl<'a> Output<'a> {
 impl Drop for Output<'_> {
     fn drop(&mut self) {
         for Fresh { segment, .. } in &self.written {
-            self.store.pool.segments.delete(segment.descriptors().flat_map(Descriptor::shards));
+            self.store.pool.segments.delete(segment.shards());
         }
     }
 }
@@ -128,8 +128,9 @@ pub struct LedgerPages<'a> {
     moving: Option<BTreeSet<Vec<u8>>>,
 }
 
-/// The segments to move the ledger out of.
-fn untidy(segments: &[LedgerSegment], params: Params, key_epoch: KeyEpoch) -> Vec<&LedgerSegment> {
+/// The segments to move the ledger out of. Both copies of what moves take at most a quarter of `room`, so that no commit
+/// fails for their sake.
+fn untidy(segments: &[LedgerSegment], params: Params, key_epoch: KeyEpoch, room: u64) -> Vec<&LedgerSegment> {
     let total: u64 = segments.iter().map(|segment| u64::from(segment.live)).sum();
     let small = (total / LEDGER_SEGMENTS).clamp(SMALL.into(), MAX_MOVED) as u32;
     let mut by_size: Vec<&LedgerSegment> =
@@ -146,7 +147,8 @@ fn untidy(segments: &[LedgerSegment], params: Params, key_epoch: KeyEpoch) -> Ve
             || descriptor.key_epoch < key_epoch
             || copies.twin.is_none()
             || *condition == Condition::Damaged;
-        if (is_merged || is_sparse || is_outdated) && moved < MAX_MOVED && chosen.len() < MAX_VACATED {
+        let fits = moved < MAX_MOVED && moved + u64::from(*live) <= room / 8 && chosen.len() < MAX_VACATED;
+        if (is_merged || is_sparse || is_outdated) && fits {
             moved += u64::from(*live);
             chosen.push(segment);
         }
@@ -181,7 +183,8 @@ impl Store {
 
     /// Reads what the next commit will move the ledger out of, while no `fsync` has to wait for that.
     pub(super) fn look_up_moving_pages(&self, view: &CommitView) {
-        let chosen = untidy(&view.checkpoint.segments, self.pool.members.params(), self.pool.members.key_epoch());
+        let (members, room) = (&self.pool.members, self.pool.segments.room_on_a_quorum());
+        let chosen = untidy(&view.checkpoint.segments, members.params(), members.key_epoch(), room);
         let is_known = |segment: &&LedgerSegment| self.state.lock().first_keys.contains_key(&segment.home());
         if chosen.iter().all(is_known) {
             return;
@@ -196,7 +199,8 @@ impl Store {
 
 impl<'a> LedgerPages<'a> {
     pub fn new(view: &'a CommitView, segments: Vec<LedgerSegment>, output: Output<'a>) -> Self {
-        let chosen = untidy(&segments, output.params, output.reservation.key_epoch);
+        let room = output.store.pool.segments.room_on_a_quorum();
+        let chosen = untidy(&segments, output.params, output.reservation.key_epoch, room);
         let (vacated, moving) =
             (chosen.iter().map(|segment| segment.home()).collect(), output.store.first_keys(view, &chosen));
         LedgerPages { view, output, segments, vacated, moving }

@@ -10,8 +10,8 @@ use super::snapshot::{MAX_SNAPSHOTS, Moment, Snapshot, SnapshotChange};
 use super::span::Span;
 use super::state::{Batch, Store};
 use crate::backing::SegmentId;
-use crate::base::clock;
 use crate::base::error::Result;
+use crate::base::{calendar, clock};
 use crate::meta;
 use crate::pool::{Descriptor, MemberId, Purpose, Term};
 
@@ -118,14 +118,18 @@ impl Store {
     /// The snapshot of `view` that the schedule asks for now. No commit fails for its sake.
     pub(super) fn scheduled_snapshot(&self, view: &CommitView) -> Option<Snapshot> {
         let (totals, moment, now) = (view.snapshot_totals(), view.checkpoint.moment(), clock::unix_time());
-        let is_due = totals.schedule?.is_due(totals.last_scheduled, now)
-            && moment.files.is_some()
-            && totals.newest.is_none_or(|(_, newest)| newest.files != moment.files);
+        let is_due =
+            totals.schedule?.is_due(totals.last_scheduled, now, &calendar::local_zone()) && moment.files.is_some();
         // The last place is left for one that is made by hand.
         if !is_due || totals.count as usize + 1 >= MAX_SNAPSHOTS || self.free_bytes() < NEARLY_FULL {
             return None;
         }
-        let name = Snapshot::free_name(&Snapshot::time_as_a_name(now), &view.snapshots().ok()?);
+        let all = view.snapshots().ok()?;
+        // One that was made by hand is no substitute, since it may be deleted at any time.
+        if all.iter().rfind(|other| other.is_scheduled).is_some_and(|last| last.moment.files == moment.files) {
+            return None;
+        }
+        let name = Snapshot::free_name(&Snapshot::time_as_a_name(now), &all);
         Some(Snapshot { is_scheduled: true, ..Snapshot::new(name, now, moment) })
     }
 
@@ -151,9 +155,7 @@ impl Store {
         } else {
             (room.free.saturating_sub(room.reserve) / 8).min(live.saturating_mul(KEPT_FOR_A_BYTE))
         };
-        let copies = edits
-            .iter()
-            .filter_map(|edit| if let Edit::Copied(fresh) = edit { Some(&*fresh.segment.descriptor) } else { None });
+        let copies = edits.iter().filter_map(Edit::copy).map(|copy| &*copy.descriptor);
         let moved_to: Vec<&Descriptor> = copies.filter(|copy| copy.purpose == Purpose::Data).collect();
         let mut history = before.history.clone();
         dead.extend(history.advance(Kept { earlier, files: before.files, segments: replaced }, &moved_to, room));

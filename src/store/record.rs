@@ -40,7 +40,7 @@ pub enum Origin {
     Run(u64),
     /// This many spans, which are listed at its end.
     Listed(u32),
-    /// `written` bytes, which its summary names. All lie in `from..to`.
+    /// `written` bytes, which its summary names. All that count lie in `from..to`.
     Summarized { written: u32, from: u64, to: u64 },
     /// Those of its twin, with which it lives and dies.
     Twin,

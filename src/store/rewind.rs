@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::caches::Caches;
-use super::checkpoint::Checkpoint;
+use super::checkpoint::{Checkpoint, Opening};
 use super::commit_view::CommitView;
 use super::draft::{Draft, Finished};
 use super::fresh::NewSegment;
@@ -27,12 +27,17 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     if moved_to.is_empty() {
         return Ok(view);
     }
-    let mut draft = Draft::new(&view);
+    let (mut draft, data_end, mut writers) = (Draft::new(&view), view.checkpoint.data_end, Vec::new());
     for descriptor in moved_to {
         let read =
             pool.segments.with_frames(descriptor.clone()).and_then(|whole| Ok((Summary::of(pool, &whole)?, whole)));
         match read {
-            Ok((summary, whole)) => draft.redirect(&NewSegment::new(Copies::single(whole), summary.spans()))?,
+            Ok((summary, whole)) => {
+                draft.redirect(&NewSegment::new(Copies::single(whole), summary.spans()))?;
+                // What it holds of the commits that are given up lies at addresses that will be given out again.
+                draft.disown_from(descriptor.id, data_end)?;
+                writers.push(summary.opening);
+            }
             Err(_) if pool.settings().read_only || is_gone(pool, &descriptor) => {}
             // A commit without it would make leftovers of its shards.
             Err(_) => return Err(Error::Incomplete),
@@ -40,5 +45,10 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     }
     let Finished { changes, totals, snapshots, .. } = draft.finish()?;
     (view.unmerged, view.checkpoint.totals, view.checkpoint.snapshots) = (Some(changes), totals, snapshots);
+    for id in writers {
+        if view.checkpoint.openings.iter().all(|known| known.id != id) {
+            view.checkpoint.openings.push(Opening { id, data_end });
+        }
+    }
     Ok(view)
 }

@@ -7,54 +7,58 @@ use std::str::FromStr;
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
-/// Each rule's name, and its period in seconds.
-const RULES: [(&str, u64); 4] = [("hourly", 3600), ("daily", 86_400), ("weekly", 604_800), ("monthly", 2_629_800)];
+use crate::base::calendar::{Period, TimeZone};
+
+/// Each rule's name, and its period.
+const RULES: [(&str, Period); 4] =
+    [("hourly", Period::Hour), ("daily", Period::Day), ("weekly", Period::Week), ("monthly", Period::Month)];
 /// That leaves room for snapshots that are made by hand.
 const MAX_KEPT: u64 = 1500;
 /// The time between two snapshots counts for at most this part of a rule's span, since the clock may have jumped.
-const LONGEST_STEP: u64 = 4;
+const LONGEST_STEP: i64 = 4;
 
 /// For each rule, for how many of its periods one snapshot of each is kept.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
 pub struct Schedule([u32; 4]);
 
-/// The time from each of `times` to the next. One that lies before its predecessors, or after its successors, comes from
-/// a clock that was wrong for a while, and adds none.
-fn steps_after(times: &[u64], now: u64) -> Vec<u64> {
-    let (mut earlier, mut later): (BTreeSet<(u64, usize)>, _) = (times.iter().copied().zip(0..).collect(), now);
-    let mut steps = vec![0; times.len()];
+/// `times` and then `now`, made to ascend. One that lies before its predecessors, or after its successors, comes from a
+/// clock that was wrong for a while, and is taken to be that of a neighbour.
+fn in_order(times: &[u64], now: u64) -> Vec<u64> {
+    let mut earlier: BTreeSet<(u64, usize)> = times.iter().copied().zip(0..).collect();
+    let mut believed = vec![now; times.len() + 1];
     for (i, &time) in times.iter().enumerate().rev() {
-        let believed = earlier.range(..=(later, i)).next_back().map_or(later, |&(time, _)| time);
-        steps[i] = std::mem::replace(&mut later, believed) - believed;
+        let later = believed[i + 1];
+        believed[i] = earlier.range(..=(later, i)).next_back().map_or(later, |&(time, _)| time);
         earlier.remove(&(time, i));
     }
-    steps
+    believed
 }
 
 impl Schedule {
     pub const USUAL: Schedule = Schedule([24, 30, 8, 12]);
 
-    /// The period and the span of each rule that is in use, shortest period first.
-    fn rules(self) -> impl Iterator<Item = (u64, u64)> {
-        let used = RULES.into_iter().zip(self.0).filter(|&(_, count)| count > 0);
-        used.map(|((_, period), count)| (period, period * u64::from(count)))
+    /// The period of each rule that is in use, and how many of them it spans.
+    fn rules(self) -> impl Iterator<Item = (Period, i64)> {
+        RULES.into_iter().zip(self.0).filter(|&(_, count)| count > 0).map(|((_, period), count)| (period, count.into()))
     }
 
     /// `last` is when it took the last one.
-    pub fn is_due(self, last: u64, now: u64) -> bool {
-        self.rules().any(|(period, _)| last / period != now / period)
+    pub fn is_due(self, last: u64, now: u64, zone: &TimeZone) -> bool {
+        self.rules().any(|(period, _)| period.number(last, zone) != period.number(now, zone))
     }
 
     /// For the times of its snapshots, in the order in which they were taken: whether each stays. The last always does.
-    pub fn keeps(self, times: &[u64], now: u64) -> Vec<bool> {
+    pub fn keeps(self, times: &[u64], now: u64, zone: &TimeZone) -> Vec<bool> {
         let mut kept: Vec<bool> = (1..=times.len()).map(|number| number == times.len()).collect();
-        let steps = steps_after(times, now);
+        let believed = in_order(times, now);
         for (period, span) in self.rules() {
-            let mut age = 0;
-            for (i, &time) in times.iter().enumerate().rev() {
-                age += steps[i].min(period.max(span / LONGEST_STEP));
-                let is_first_of_its_period = i == 0 || times[i - 1] / period != time / period;
-                kept[i] |= age < span && is_first_of_its_period;
+            let (number, mut age) = (|time: u64| period.number(time, zone), 0);
+            for i in (0..times.len()).rev() {
+                age += (number(believed[i + 1]) - number(believed[i])).clamp(0, (span / LONGEST_STEP).max(1));
+                if age >= span {
+                    break;
+                }
+                kept[i] |= i == 0 || number(times[i - 1]) != number(times[i]);
             }
         }
         kept
@@ -104,11 +108,15 @@ mod tests {
 
     /// Takes one at each of `times`, if it is due, and deletes what has had its time.
     fn follow(schedule: Schedule, kept: &mut Vec<u64>, times: impl IntoIterator<Item = u64>) {
+        follow_in(&TimeZone::UTC, schedule, kept, times);
+    }
+
+    fn follow_in(zone: &TimeZone, schedule: Schedule, kept: &mut Vec<u64>, times: impl IntoIterator<Item = u64>) {
         for now in times {
-            if kept.last().is_none_or(|&last| schedule.is_due(last, now)) {
+            if kept.last().is_none_or(|&last| schedule.is_due(last, now, zone)) {
                 kept.push(now);
             }
-            let mut stays = schedule.keeps(kept, now).into_iter();
+            let mut stays = schedule.keeps(kept, now, zone).into_iter();
             kept.retain(|_| stays.next().unwrap());
         }
     }
@@ -123,10 +131,31 @@ mod tests {
     fn a_busy_pool_keeps_one_for_each_period_of_each_span() {
         let (kept, now) = after_two_years();
         for (period, span) in Schedule::USUAL.rules() {
-            let is_covered = |ago: u64| kept.iter().any(|time| time / period == now / period - ago);
-            assert!((0..span / period - 1).all(is_covered), "every {period} s");
+            let number = |time: u64| period.number(time, &TimeZone::UTC);
+            let is_covered = |ago: i64| kept.iter().any(|&time| number(time) == number(now) - ago);
+            assert!((0..span).all(is_covered), "every {period:?}");
         }
         assert!(kept.len() <= 24 + 30 + 8 + 12 && now - kept[0] < 366 * 24 * HOUR, "{kept:?}");
+    }
+
+    #[test]
+    fn days_weeks_and_months_begin_at_local_midnight_in_summer_and_in_winter() {
+        let zone = TimeZone::posix("NZST-12NZDT,M9.5.0,M4.1.0/3").unwrap();
+        let kept_by = |rule: &str| {
+            let mut kept = Vec::new();
+            follow_in(&zone, rule.parse().unwrap(), &mut kept, (START..START + 500 * 24 * HOUR).step_by(HOUR as usize));
+            let local = |time: &u64| zone.to_datetime(jiff::Timestamp::from_second(*time as i64).unwrap());
+            let kept: Vec<_> = kept.iter().map(local).collect();
+            assert!(kept.iter().all(|time| time.hour() == 0), "{rule}: {kept:?}");
+            kept
+        };
+        let days = kept_by("daily=400");
+        assert!(days.len() == 400 && days.windows(2).all(|pair| pair[0].tomorrow().unwrap() == pair[1]));
+        let weeks = kept_by("weekly=60");
+        assert!(weeks.len() == 60 && weeks.iter().all(|time| time.weekday() == jiff::civil::Weekday::Monday));
+        let months = kept_by("monthly=12");
+        assert!(months.len() == 12 && months.iter().all(|time| time.day() == 1));
+        assert_eq!(months.iter().map(|time| time.month()).collect::<BTreeSet<_>>().len(), 12);
     }
 
     #[test]

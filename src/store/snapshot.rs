@@ -11,7 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use super::schedule::Schedule;
 use super::span::PAGES;
 use crate::base::error::Result;
-use crate::base::text::shown;
+use crate::base::names::is_printable;
 use crate::base::wire;
 use crate::crypto::Keyring;
 use crate::meta::Pointer;
@@ -99,7 +99,7 @@ impl Snapshot {
 
     /// One component of a path, which can be printed as it is.
     pub fn is_a_name(name: &str) -> bool {
-        !["", ".", ".."].contains(&name) && name.len() <= MAX_NAME && !name.contains('/') && shown(name) == name
+        !["", ".", ".."].contains(&name) && name.len() <= MAX_NAME && !name.contains('/') && is_printable(name)
     }
 
     /// A time in UTC, as in `2026-12-24T17-20-03Z`. Windows takes no colons.

@@ -9,9 +9,9 @@ use super::fresh::Edit;
 use super::schedule::Schedule;
 use super::snapshot::{MAX_SNAPSHOTS, Snapshot, SnapshotChange, SnapshotId};
 use super::state::Store;
-use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
+use crate::base::{calendar, clock};
 
 /// For this long after a commit, the drives are taken to be spinning.
 const AWAKE: Duration = Duration::from_secs(60);
@@ -93,7 +93,8 @@ impl Store {
         }
         let all = self.snapshots()?;
         let own = || all.iter().filter(|snapshot| snapshot.is_scheduled);
-        let kept = schedule.keeps(&own().map(|snapshot| snapshot.created).collect::<Vec<_>>(), clock::unix_time());
+        let times: Vec<u64> = own().map(|snapshot| snapshot.created).collect();
+        let kept = schedule.keeps(&times, clock::unix_time(), &calendar::local_zone());
         Ok(own().zip(kept).filter(|(_, is_kept)| !is_kept).map(|(snapshot, _)| snapshot.id).collect())
     }
 }

@@ -19,7 +19,7 @@ use super::span::{PAGES, Span};
 use super::tail::{Sealed, Tail};
 use crate::backing::SegmentId;
 use crate::base::clock;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::crypto::Digest;
 use crate::meta::Changes;
 use crate::pool::{MemberId, Pool};
@@ -86,6 +86,8 @@ pub(super) struct State {
     /// The lowest of the dead segments that were not deleted for that reason.
     pub(super) spared_from: Option<SegmentId>,
     pub(super) is_blocked: bool,
+    /// Why the last commit failed, and since when none has succeeded.
+    pub(super) commit_failure: Option<(Error, Instant)>,
     /// Those of the pages in each segment that the next commit will move the ledger out of.
     pub(super) first_keys: BTreeMap<[u8; 16], Vec<Vec<u8>>>,
     /// Where to look for pages of format 1, which have no second copy yet. `None` if none that are left can get one.
@@ -104,6 +106,10 @@ pub(super) struct State {
 }
 
 impl State {
+    pub(super) fn lacks_room_to_commit(&self) -> bool {
+        matches!(self.commit_failure, Some((Error::Full, _)))
+    }
+
     pub(super) fn position(&self) -> Position {
         Position { version: self.version, data_end: self.tail.end() }
     }
@@ -170,6 +176,7 @@ impl Store {
             copy_refused_at: None,
             spared_from: None,
             is_blocked: false,
+            commit_failure: None,
             first_keys: BTreeMap::new(),
             twinning_from: Some(PAGES),
             detached_from: None,

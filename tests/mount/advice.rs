@@ -286,3 +286,54 @@ fn a_dead_backing_that_the_list_leaves_out_is_replaced_and_not_asked_for() {
     assert_eq!(follow(&rig, Owner::HasDrives), ["replace"]);
     assert_whole(&mut rig, &expected, 3);
 }
+
+#[test]
+fn repair_waits_for_a_backing_that_has_just_been_emptied() {
+    let (rig, expected) = Rig::filled("--spare d7", MIB);
+    trees::empty(&rig.path("d2"));
+    rig.regenfs("repair mnt").ok().says("healthy");
+    assert_eq!(rig.backing(&rig.status(), "d7")["state"], "spare");
+    rig.unmount();
+    rig.check_without(&["d1", "d3", "d4"], &expected);
+}
+
+#[test]
+fn a_drive_that_dies_during_a_rebuild_is_not_waited_out() {
+    let (rig, _) = Rig::filled("--spare d7", 24 * MIB);
+    rig.remount("--spare-after 0 --repair-limit 100K");
+    rig.unplug("d1");
+    rig.wait_backing("d7", "rebuilding");
+    rig.unplug("d2");
+    let status = rig.wait_backing("d2", "missing");
+    let summary = status["summary"].as_str().unwrap();
+    assert!(status["state"] == "repairing" && !summary.contains("wait"), "{summary}");
+    assert!(commands(summary)[0].ends_with("d2 NEW_DIRECTORY"), "{summary}");
+}
+
+#[test]
+fn too_few_backings_to_outvote_a_liar_give_errors_and_no_hang() {
+    let (rig, expected) = Rig::filled("--tolerate 2", MIB);
+    rig.remount("--liars 1");
+    rig.sh("touch mnt/new; sync mnt");
+    ["d5", "d6"].iter().for_each(|name| rig.unplug(name));
+    rig.wait_backing("d5", "missing");
+    rig.wait_backing("d6", "missing");
+    let summary = rig.status()["summary"].clone();
+    // It is not waited for on a failure, since only the daemon's end would free it.
+    let mut write = rig
+        .prepared("dd")
+        .args(["if=/dev/urandom", "of=mnt/new", "bs=1M", "count=100", "conv=notrunc"])
+        .spawn()
+        .unwrap();
+    assert!(!wait_for("the write to end", || write.try_wait().unwrap()).success());
+    assert!(summary.as_str().unwrap().contains("Under --liars 1 the pool needs 5 backings"), "{summary}");
+    ["d5", "d6"].iter().for_each(|name| rig.plug(name));
+    rig.wait_state("healthy");
+    rig.sh("rm mnt/new");
+    assert!(
+        expected
+            .iter()
+            .filter(|(path, _)| rig.mnt.join(path).is_file())
+            .all(|(path, line)| rig.manifest()[path] == *line)
+    );
+}

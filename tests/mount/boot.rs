@@ -158,3 +158,25 @@ fn a_kernel_whose_read_ahead_can_deadlock_is_made_to_send_open() {
     assert_eq!(fs::read_to_string(rig.path("requests")).unwrap().matches(" OPEN ").count(), 3);
     rig.unmount();
 }
+
+#[test]
+fn the_package_keeps_updatedb_out_of_pools() {
+    let (rig, script) = (Rig::bare(0), concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/prune-updatedb.sh"));
+    let install = || rig.sh(&format!("DPKG_ROOT=$PWD sh '{script}' configure"));
+    rig.sh("mkdir etc");
+    install();
+    assert!(!rig.path("etc/updatedb.conf").exists());
+    for (before, after) in [
+        (
+            "# PRUNEFS=\"fuse.regenfs\"\nPRUNEFS = \"NFS fuse.sshfs\"\n",
+            "# PRUNEFS=\"fuse.regenfs\"\nPRUNEFS = \"fuse.regenfs NFS fuse.sshfs\"\n",
+        ),
+        ("PRUNEPATHS=\"/tmp\"", "PRUNEPATHS=\"/tmp\"\nPRUNEFS=\"fuse.regenfs\"\n"),
+        ("PRUNEFS=\"nfs fuse.regenfs\"\n", "PRUNEFS=\"nfs fuse.regenfs\"\n"),
+    ] {
+        std::fs::write(rig.path("etc/updatedb.conf"), before).unwrap();
+        install();
+        install();
+        assert_eq!(std::fs::read_to_string(rig.path("etc/updatedb.conf")).unwrap(), after);
+    }
+}

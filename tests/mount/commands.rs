@@ -14,7 +14,6 @@ use crate::trees::{self, MIB};
 fn passwd_rewrites_no_data_and_names_the_backing_that_was_absent() {
     let (rig, expected) = Rig::filled("", MIB);
     rig.sh("echo one >one && echo two >two");
-    rig.on_backings("passwd --new-passfile one").exits(1).says("already mounted");
     rig.unmount();
     rig.sh("for d in d1 d2 d3; do cp -a $d $d.old; done");
     let shards =

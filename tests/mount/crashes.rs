@@ -242,3 +242,24 @@ fn sigterm_and_a_plain_umount_lose_nothing() {
     rig.mount("");
     assert!(["before umount", "before sigterm"].iter().all(|name| fs::read(rig.mnt.join(name)).unwrap() == bytes));
 }
+
+#[test]
+fn a_mount_that_meets_a_dying_daemon_takes_its_place() {
+    let (rig, expected) = Rig::filled("", MIB);
+    let dying = rig.pid();
+    signal(dying, rustix::process::Signal::STOP);
+    let mut command = rig.prepared(BINARY);
+    command.args(["mount", "--foreground"]).args(&rig.backings).arg("mnt");
+    let mut successor = Reaped(command.stdin(std::process::Stdio::null()).spawn().unwrap());
+    wait_until("it to wait for the daemon", || {
+        let place = fs::read_to_string(format!("/proc/{}/wchan", successor.0.id())).unwrap();
+        place.contains("unix_stream") || place.contains("request_wait") || place.contains("fuse")
+    });
+    signal(dying, rustix::process::Signal::KILL);
+    wait_until("the new mount", || {
+        assert!(successor.0.try_wait().unwrap().is_none(), "the mount has failed");
+        rig.regenfs("status mnt").code == 0
+    });
+    rig.adopt();
+    assert_eq!(rig.manifest(), expected);
+}

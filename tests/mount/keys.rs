@@ -147,3 +147,39 @@ fn a_pool_from_format_1_takes_keys_at_once_and_a_maintenance_key_after_a_rotatio
     rig.on_backings("repair --maintenance-key upkeep").ok();
     rig.check_from(&rig.backings[..2], "--passfile first", &expected);
 }
+
+#[test]
+fn a_leaked_passphrase_is_shut_out_while_the_pool_stays_mounted() {
+    let (rig, expected) = Rig::locked(4, "");
+    fs::write(rig.path("second"), "second").unwrap();
+    rig.regenfs("key rotate --passfile first mnt").ok().says("regenfs passwd");
+    rig.regenfs("passwd --passfile second --new-passfile second mnt").exits(5);
+    let changed = rig.regenfs("passwd --passfile first --new-passfile second mnt").ok();
+    rig.paste(&format!("{} --passfile second", crate::advice::commands(&changed.out)[0])).ok();
+    assert_eq!(rig.status()["key_epoch"], 2);
+    rig.unmount();
+    rig.try_mount("--passfile first").exits(5);
+    rig.check_from(&rig.backings[2..], "--passfile second", &expected);
+}
+
+#[test]
+fn blanks_that_make_a_passphrase_wrong_are_named() {
+    let (rig, _) = Rig::locked(3, "");
+    let cases = [
+        ("first \n", "ends with blanks"),
+        ("\nfirst\n", "begins with a blank line"),
+        ("first\nnote", "more than one line"),
+    ];
+    for command in ["key rotate --passfile odd mnt", "mount --passfile odd d1 d2 d3 mnt"] {
+        for (text, cause) in cases {
+            fs::write(rig.path("odd"), text).unwrap();
+            rig.regenfs(command).exits(5).says("wrong passphrase").says(cause);
+        }
+        if command.starts_with("key") {
+            rig.unmount();
+        }
+    }
+    rig.on_backings("passwd --passfile first --new-passfile odd")
+        .ok()
+        .says("warning: the new passphrase has more than one line");
+}

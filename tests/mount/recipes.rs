@@ -102,3 +102,10 @@ fn every_recipe_of_the_recovery_page_prints_what_it_shows_and_keeps_the_files() 
         recipes.into_iter().for_each(follow);
     }
 }
+
+#[test]
+fn a_new_drive_is_listed_for_the_boot_before_it_is_put_to_work() {
+    for recipe in PAGE.split("\n## ").filter_map(|section| section.split_once("$ regenfs replace")) {
+        assert!(recipe.0.contains("fstab"), "{}", recipe.0);
+    }
+}

@@ -67,14 +67,7 @@ fn a_copy_that_was_rotated_apart_is_refused() {
 
 #[test]
 fn a_missing_or_damaged_state_file_keeps_no_pool_from_opening() {
-    for spoil in [
-        "rm $f",
-        ": > $f",
-        "printf x | dd of=$f bs=1 seek=9 conv=notrunc",
-        "rm $f; mkdir $f",
-        "rm $f; mkfifo $f",
-        "rm -r state; : > state",
-    ] {
+    for spoil in ["rm $f", ": > $f", "printf x | dd of=$f bs=1 seek=9 conv=notrunc"] {
         let rig = rolled_back();
         rig.sh(&format!("f=$(ls state/regenfs/*.state); {spoil}"));
         rig.mount("--refuse-rollback");
@@ -91,4 +84,48 @@ fn a_kill_or_one_old_backing_is_no_rollback() {
     rig.sh("rm -r d1; mv old d1");
     rig.mount("--refuse-rollback");
     assert_eq!(rig.status()["rolled_back"], false);
+}
+
+#[test]
+fn a_machine_that_cannot_remember_the_pool_says_so_and_refuses_it_on_request() {
+    for spoil in ["rm $f; mkdir $f", "rm $f; mkfifo $f", "rm -r state; : > state"] {
+        let rig = rolled_back();
+        rig.sh(&format!("f=$(ls state/regenfs/*.state); {spoil}"));
+        let before = rig.fingerprint();
+        rig.try_mount("--refuse-rollback").exits(4).says("XDG_STATE_HOME");
+        assert_eq!(rig.fingerprint(), before);
+        rig.try_mount("").ok().says("a rollback would not be noticed");
+        let status = rig.status();
+        assert!(status["detects_rollback"] == false && status["rolled_back"] == false, "{spoil}");
+        assert!(!rig.regenfs("status mnt").ok().says("would not be noticed").out.contains("nothing to do"));
+    }
+}
+
+#[test]
+fn what_is_done_to_a_copy_says_nothing_of_the_original() {
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    rig.unmount();
+    let use_the_copy = || {
+        let ran = rig.regenfs("mount copy/d1 copy/d2 copy/d3 mnt").ok();
+        rig.adopt();
+        rig.sh("date +%N >>mnt/test");
+        rig.unmount();
+        ran
+    };
+    rig.sh("mkdir copy old; cp -a d? copy; cp -a d? old");
+    assert!(!use_the_copy().err.contains("rolled back"));
+    rig.mount("--refuse-rollback");
+    rig.sh("echo later >mnt/later");
+    rig.unmount();
+    assert!(!use_the_copy().err.contains("rolled back"));
+    rig.mount("--refuse-rollback");
+    rig.unmount();
+
+    // Old copies are still known as such, at a new place and at the original's.
+    rig.regenfs("mount --refuse-rollback old/d1 old/d2 old/d3 mnt").exits(4).says("older");
+    for old in ["old", "copy"] {
+        rig.sh(&format!("rm -r d?; cp -a {old}/d? ."));
+        rig.try_mount("--refuse-rollback").exits(4).says("older");
+    }
 }

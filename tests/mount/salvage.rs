@@ -10,12 +10,12 @@ use crate::tools::{mount_tmpfs, wait_until, with_own_mounts};
 use crate::trees::{self, MIB, Manifest};
 
 /// The segments, as paths within a backing, in the order of their ids.
-fn segments(rig: &Rig) -> Vec<PathBuf> {
+pub fn segments(rig: &Rig) -> Vec<PathBuf> {
     trees::shards(&rig.path("d1")).iter().map(|shard| shard.strip_prefix(rig.path("d1")).unwrap().to_owned()).collect()
 }
 
 /// Two copies have the same counter.
-fn metadata(rig: &Rig) -> Vec<PathBuf> {
+pub fn metadata(rig: &Rig) -> Vec<PathBuf> {
     let counter = |path: &Path| path.file_name().unwrap().to_str().unwrap()[..12].to_owned();
     segments(rig)
         .chunk_by(|one, other| counter(one) == counter(other))
@@ -25,7 +25,7 @@ fn metadata(rig: &Rig) -> Vec<PathBuf> {
         .collect()
 }
 
-fn destroy(rig: &Rig, segments: &[PathBuf]) {
+pub fn destroy(rig: &Rig, segments: &[PathBuf]) {
     for name in &rig.backings {
         segments.iter().for_each(|segment| fs::remove_file(rig.path(name).join(segment)).unwrap());
     }
@@ -178,6 +178,7 @@ fn after_salvage_in_place_the_pool_is_writable_heals_and_frees_space() {
     assert_eq!(without_lost_found(rig.manifest()), expected);
     assert_eq!(verdicts(&rig.mnt), ["old".to_owned(), "unverified".to_owned()].into());
     assert_eq!(rig.sh("cat mnt/lost+found/unverified/*").out, "last");
+    rig.regenfs("repair --accept-salvage mnt").ok();
     let before = rig.stored();
     rig.sh("rm -r mnt/large mnt/lost+found && echo new >mnt/new");
     wait_until("the space", || rig.stored() + 5 * MIB as u64 <= before);

@@ -30,7 +30,8 @@ fn the_script_says_which_flags_do_nothing_to_a_pool_that_exists() {
     let rig = with_the_script();
     rig.sh("echo secret >key && ./mount.sh --tolerate 1 a b c d mnt && ./mount.sh --stop mnt");
     assert!(!rig.sh("./mount.sh --tolerate 1 a b c d mnt && ./mount.sh --stop mnt").err.contains("warning"));
-    let said = rig.sh("./mount.sh --passfile key --tolerate 2 --spare s a b c d mnt").says("has no passphrase").err;
+    rig.paste("./mount.sh --passfile key a b c d mnt").exits(5).says("has no passphrase");
+    let said = rig.sh("./mount.sh --tolerate 2 --spare s a b c d mnt").err;
     rig.adopt();
     rig.sh("./mount.sh --passfile key a b c d mnt").says("--passfile are not used");
     let steps: Vec<&str> = said.lines().filter_map(|line| Some(line.split_once("run: ")?.1)).collect();
@@ -65,9 +66,9 @@ fn a_wrong_path_is_named_and_does_not_exit_as_lost_data_does() {
         rig.regenfs(&format!("unmount {path}")).exits(1).says(&format!("{path} lies inside the pool"));
     }
     rig.regenfs("export --to out mnt/nested").exits(1).says("is no backing");
-    let refusal = rig.regenfs("passwd --remove mnt").exits(1).says("is no backing").err;
+    let refusal = rig.regenfs("export --to out mnt").exits(1).says("is no backing").err;
     let backings = refusal.split_once("backings: ").unwrap().1.lines().next().unwrap();
-    rig.paste(&format!("{} && regenfs passwd --remove {backings}", crate::advice::commands(&refusal)[0])).ok();
+    rig.paste(&format!("{} && regenfs export --to out {backings}", crate::advice::commands(&refusal)[0])).ok();
 
     // Drives that are not mounted are too few backings.
     rig.sh("mkdir bare1 bare2 bare3");
@@ -125,4 +126,43 @@ fn a_fuse_device_that_cannot_be_opened_is_named_with_the_cure() {
     ))
     .says("chmod 666 /dev/fuse");
     assert_eq!(rig.fingerprint(), before);
+}
+
+#[test]
+fn a_new_backing_that_would_land_on_the_system_s_drive_is_warned_of_and_asked_about() {
+    if !with_own_mounts() {
+        return;
+    }
+    // The temporary directory may lie on a drive of its own.
+    let system = tempfile::tempdir_in("/var/tmp").unwrap();
+    let (rig, astray) = (Rig::on_tmpfs(&[16; 3], ""), system.path().join("dsik3"));
+    mount_tmpfs(&rig.path("other"), 16);
+    rig.mount("");
+    for command in ["add mnt", "add --spare mnt", "replace mnt d1", "init --no-passphrase other/a other/b"] {
+        let line = format!("$REGENFS {command} {}", astray.display());
+        rig.on_a_terminal(&line, "n").exits(1).says("to be made on the system's own drive");
+        assert!(!astray.exists());
+    }
+    rig.regenfs(&format!("add mnt {}", astray.display())).ok().says("system's own drive");
+
+    for command in ["add mnt nas:/srv/x", "init --no-passphrase n1 n2 nas:/srv/x"] {
+        rig.on_a_terminal(&format!("$REGENFS {command}"), "n").exits(1).says("write ssh://nas/srv/x");
+        assert!(!rig.path("nas:").exists() && !rig.path("n1").exists());
+    }
+}
+
+#[test]
+fn plan_and_init_say_when_a_pool_turns_read_only() {
+    for (count, first) in [(2, "1 backing"), (4, "2 backings"), (6, "3 backings")] {
+        Rig::bare(count)
+            .on_backings("init --no-passphrase")
+            .ok()
+            .says(&format!("With {first} lost the pool is read-only"));
+    }
+    let rig = Rig::bare(6);
+    assert!(!rig.on_backings("init --no-passphrase --tolerate 2").ok().out.contains("read-only"));
+    rig.regenfs("plan 6").ok().says("read-only").says("--width 5");
+    rig.regenfs("plan 6 --width 5").ok();
+    let writable = |flags: &str| rig.regenfs(&format!("plan --json {flags}")).json()["can_lose_and_write"].clone();
+    assert_eq!(["2", "4", "5 --tolerate 2", "6", "6 --tolerate 1", "8 --width 4"].map(writable), [0, 1, 2, 2, 1, 2]);
 }

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rand::rngs::SmallRng;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::rig::*;
@@ -149,4 +150,88 @@ fn a_backing_that_another_program_fills_gives_enospc_and_deleting_still_works() 
         expected.retain(|path, _| rig.mnt.join(path).is_file());
         assert!(expected.len() > 8 && expected.iter().all(|(path, line)| rig.manifest()[path] == *line));
     }
+}
+
+#[test]
+fn a_pool_that_was_filled_under_snapshots_can_delete_once_they_are_gone() {
+    if !with_own_mounts() {
+        return;
+    }
+    println!("seed 1");
+    let rig = Rig::on_tmpfs(&[64; 6], "");
+    rig.mount("");
+    let mut small: Vec<_> = (0..20_000).map(|i| rig.mnt.join(i.to_string())).collect();
+    (0..).zip(&small).for_each(|(i, path)| fs::write(path, trees::random(1500, i)).unwrap());
+    rig.sh("$REGENFS snapshot create mnt a; head -c 100M /dev/urandom >mnt/large; $REGENFS snapshot create mnt b");
+    fill_up(&rig, "rest");
+    // There may be no room for it.
+    rig.regenfs("snapshot create mnt c");
+    small.shuffle(&mut SmallRng::seed_from_u64(1));
+    let refusal = std::iter::from_fn(|| small.pop()).find_map(|path| fs::remove_file(path).err()).unwrap();
+    assert_eq!(refusal.raw_os_error(), Some(libc::ENOSPC));
+    rig.sh("$REGENFS snapshot delete mnt $(ls mnt/.snapshots)");
+    small.drain(..1000).for_each(|path| fs::remove_file(path).unwrap());
+    rig.sh("rm mnt/large && sync mnt && head -c 80M /dev/urandom >mnt/new");
+    rig.remount("");
+    assert!(small.iter().all(|path| trees::size_of(path) == 1500));
+    rig.wait_state("healthy");
+}
+
+#[test]
+fn a_change_that_cannot_be_committed_is_refused_or_else_shows_in_status() {
+    if !with_own_mounts() {
+        return;
+    }
+    let rig = Rig::on_tmpfs(&[24; 6], "");
+    rig.fill(MIB);
+    rig.remount("");
+    let mut number = 0;
+    // The mount must not have noticed the other program yet, so this may take several tries.
+    wait_until("a change that is accepted, and finds no room", || {
+        number += 1;
+        rig.sh("rm -f d?/other");
+        rig.wait_status("room", |status| {
+            status["state"] == "healthy" && status["bytes_free"].as_u64() > Some(20 << 20)
+        });
+        rig.sh(&format!("head -c 3M /dev/urandom >mnt/new{number}; for d in d?; do fallocate -l $(df -B1 --output=avail $d | tail -1) $d/other || :; done"));
+        fs::File::open(&rig.mnt).unwrap().sync_all().is_err()
+    });
+    assert!(rig.wait_state("read-only")["summary"].as_str().unwrap().contains("no room"));
+    assert_eq!(fs::remove_file(rig.mnt.join("large")).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    rig.sh("rm d?/other");
+    rig.wait_state("healthy");
+    rig.remount("");
+    assert_eq!(trees::size_of(&rig.mnt.join(format!("new{number}"))), 3 * MIB as u64);
+}
+
+#[test]
+fn fallocate_counts_only_what_the_file_holds_in_its_range() {
+    if with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[24; 6], "");
+        rig.mount("");
+        let written = fill_up(&rig, "large");
+        rig.paste(&format!("fallocate -o {}M -l 20M mnt/large", written + 1)).exits(1).says("No space");
+        rig.paste(&format!("fallocate -o {}M -l 20M mnt/large", written - 5)).exits(1).says("No space");
+        rig.sh("fallocate -l 20M mnt/large");
+    }
+}
+
+/// `cp` looks for zeros in a file with holes, and so reads and writes it. That is its own choice.
+#[test]
+fn a_sparse_file_that_is_copied_as_the_manual_says_shares_its_data_and_keeps_its_holes() {
+    assert!(include_str!("../../docs/semantics.md").contains("`cat SPARSE >COPY`"));
+    let rig = Rig::new(3, "");
+    rig.mount("");
+    rig.sh(
+        "head -c 4M /dev/urandom | dd of=mnt/sparse bs=1M seek=9 iflag=fullblock; truncate -s 50M mnt/sparse; sync mnt",
+    );
+    // As `cat` does.
+    let (mut source, mut copy) =
+        (fs::File::open(rig.mnt.join("sparse")).unwrap(), fs::File::create(rig.mnt.join("copy")).unwrap());
+    std::io::copy(&mut source, &mut copy).unwrap();
+    drop((source, copy));
+    rig.remount("");
+    rig.sh("cmp mnt/sparse mnt/copy");
+    assert_eq!(rig.mnt.join("copy").metadata().unwrap().blocks(), 4 * MIB as u64 / 512);
+    assert!(number(&rig.status()["bytes_used"]) < 5.0 * MIB as f64);
 }

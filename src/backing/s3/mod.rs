@@ -27,7 +27,7 @@ use super::{
     Backing, Bookmark, ConditionalWrites, Contents, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place,
     Probe, SegmentId, ShardDir, Space, Stamp, fingerprint, moved, parts, progress,
 };
-use crate::base::text::shown;
+use crate::base::names::shown;
 use conditions::{Conditions, Version};
 
 /// Each probe is a paid request.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 pub type Settings = BTreeMap<String, String>;
 

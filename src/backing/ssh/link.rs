@@ -13,7 +13,7 @@ use super::protocol::{self, Call, GREETING};
 use crate::backing::backoff::unreachable;
 use crate::base::buffer::Buffer;
 use crate::base::error::reason;
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
 const CALL_TIMEOUT: Duration = Duration::from_secs(90);

@@ -99,7 +99,7 @@ pub fn parse_reply<T: BorshDeserialize>(head: &[u8]) -> Option<io::Result<T>> {
     let error = |(kind, text): (u8, String)| {
         io::Error::new(
             *KINDS.get(usize::from(kind)).unwrap_or(&KINDS[0]),
-            crate::base::text::shown(text.chars().take(200).collect::<String>()),
+            crate::base::names::shown(text.chars().take(200).collect::<String>()),
         )
     };
     Some(wire::decode::<Result<T, (u8, String)>>(head).ok()?.map_err(error))

@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::Command;
 
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 /// These override the user's configuration, which is made for logging in.
 const OPTIONS: [&str; 10] = [

@@ -1,5 +1,6 @@
 //! Salvage into the pool itself. Both trees are built anew beside the old ones, over the data segments that are there.
-//! One root then makes them the pool's, so a crash before it changes nothing.
+//! One root then makes them the pool's, so a crash before it changes nothing. Nothing that was there before is deleted until the
+//! owner has accepted the outcome.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +11,7 @@ use rustix::io::Errno;
 use super::records::all_stretches;
 use super::report::{Counts, Verdict};
 use super::sink::Sink;
-use super::walk::salvage;
+use super::walk::salvage_with;
 use crate::base::error::Result;
 use crate::base::text::counted;
 use crate::base::wire;
@@ -57,7 +58,7 @@ fn survey(ruins: &Ruins) -> (bool, u64) {
     (is_whole, last)
 }
 
-/// As [`salvage`]. If no metadata is lost it changes nothing, and returns `None`. Otherwise it asks `agree` first.
+/// As [`salvage`](super::salvage). If no metadata is lost it changes nothing, and returns `None`. Otherwise it asks `agree` first.
 pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Result<Option<(Counts, PathBuf)>> {
     let (is_whole, last) = survey(ruins);
     if is_whole && ruins.is_newest() && ruins.are_snapshots_whole() && ruins.needs_no_detour() {
@@ -67,15 +68,18 @@ pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Re
     let last = Ino(last.max(ruins.last_ino()).clamp(Ino::ROOT.0, MAX_INO));
     let mut rebuilt =
         Rebuilt { fs: Fs::over(ruins.new_store()), last, directories: Vec::new(), open: GLOBAL, report: GLOBAL };
-    let (mut counts, report) = salvage(ruins, &mut rebuilt)?;
-    let snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
+    let mut snapshots = FoundSnapshots::default();
+    let (mut counts, report) = salvage_with(ruins, &mut rebuilt, |rebuilt| {
+        snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
+        Ok(snapshots.hurt.iter().copied().map(Ino).collect())
+    })?;
     rebuilt.report_on(&snapshots, &mut counts)?;
     rebuilt.fs.store.attach().map(|()| Some((counts, report)))
 }
 
-fn span_of(key: &[u8], value: &[u8]) -> Option<Span> {
-    split_key(key).filter(|&(_, part)| part == Part::Extent as u8)?;
-    Extent::parse(key, value).ok().map(|extent| extent.span)
+fn span_of(key: &[u8], value: &[u8]) -> Option<(u64, Span)> {
+    let (ino, _) = split_key(key).filter(|&(_, part)| part == Part::Extent as u8)?;
+    Extent::parse(key, value).ok().map(|extent| (ino.0, extent.span))
 }
 
 impl Rebuilt {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 
 /// Past this many, a file's last hole stands for all that follow.
 const MAX_HOLES: usize = 1000;

@@ -11,7 +11,7 @@ use super::report::{Counts, HEADING, Verdict, failure_of};
 use super::sink::Sink;
 use super::unverified;
 use crate::base::error::Result;
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::fs::directory::Entry;
 use crate::fs::inode::{Inode, Kind};
 use crate::fs::item::Item;
@@ -66,6 +66,15 @@ struct Walk<'r, 'p, S> {
 
 /// Returns the lines of the report by their verdict, and where it is.
 pub fn salvage(ruins: &Ruins, sink: &mut impl Sink) -> Result<(Counts, PathBuf)> {
+    salvage_with(ruins, sink, |_| Ok(BTreeSet::new()))
+}
+
+/// `keep_snapshots` runs when the files are saved. It returns the inodes for which the snapshots need unverified copies.
+pub fn salvage_with<S: Sink>(
+    ruins: &Ruins,
+    sink: &mut S,
+    keep_snapshots: impl FnOnce(&mut S) -> Result<BTreeSet<Ino>>,
+) -> Result<(Counts, PathBuf)> {
     let is_taken = |name: &OsString| {
         let mut entries = stretches_of(ruins, Ino::ROOT, Part::Entry).flat_map(|stretch| stretch.entries);
         entries.any(|(key, (value, _))| Entry::parse(&key, &value).is_ok_and(|entry| entry.name == name.as_bytes()))
@@ -95,7 +104,8 @@ pub fn salvage(ruins: &Ruins, sink: &mut impl Sink) -> Result<(Counts, PathBuf)>
     if walk.has_met_a_gap || !walk.set_apart.is_empty() {
         walk.take_the_nameless()?;
     }
-    if walk.has_met_a_gap || !ruins.is_newest() || !walk.hurt.is_empty() {
+    walk.hurt.extend(keep_snapshots(walk.sink)?);
+    if walk.has_met_a_gap || !ruins.is_newest() || !walk.hurt.is_empty() || ruins.is_any_elsewhere() {
         walk.take_the_unverified(&own)?;
     }
     walk.sink.report(&walk.report)?;
@@ -282,7 +292,8 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
                 let part = self.ruins.read(rest.span);
                 let end = rest.offset + u64::from(part.span.len);
                 verdict.add_hole(if part.bytes.is_none() { rest.offset..end } else { 0..0 });
-                self.hurt.extend(matches!(part.source, Source::Unknown).then_some(item.ino));
+                let is_astray = matches!(part.source, Source::Unknown) || self.ruins.may_be_elsewhere(part.span);
+                self.hurt.extend(is_astray.then_some(item.ino));
                 self.sink.put(rest.offset, &part)?;
                 self.bytes += u64::from(part.span.len);
                 self.ruins.show_progress("salvage", self.bytes, self.ruins.size());

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
+use super::readable::{OtherLosses, Readable};
 use super::restore::Restore;
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::fs::filesystem::Fs;
 use crate::fs::keys::Ino;
 use crate::fs::snapshot_directory::top_of;
@@ -15,6 +16,9 @@ use crate::store::{Naming, Need, Snapshot, SnapshotId};
 
 /// A deletion takes one commit, and is waited for.
 const A_DELETION: Duration = Duration::from_secs(5);
+
+/// How the name starts of the snapshot that a restore takes first.
+pub const BEFORE_RESTORE: &str = "before-restore-";
 
 pub struct Restored {
     /// The snapshot of what was there before.
@@ -42,11 +46,11 @@ impl Fs {
     }
 
     /// `paths` lead from the top, and the empty one stands for all. If it fails, no file has been changed.
-    pub fn restore(&self, snapshot: &Snapshot, paths: &[PathBuf]) -> Result<Restored> {
+    pub fn restore(&self, snapshot: &Snapshot, paths: &[PathBuf], other_losses: OtherLosses) -> Result<Restored> {
         let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
         paths.iter().try_for_each(|path| self.check_path(snapshot, path))?;
-        let undo = self.take_snapshot(Naming::ByTime("before-restore-"))?;
-        let mut restore = Restore::new(self, snapshot);
+        let undo = self.take_snapshot(Naming::ByTime(BEFORE_RESTORE))?;
+        let mut restore = Restore::new(self, snapshot.tree(), Readable::new(self, snapshot, other_losses));
         let stopped = restore.run(paths).and_then(|()| self.store.commit()).err();
         Ok(Restored { undo, failures: restore.failures, stopped })
     }

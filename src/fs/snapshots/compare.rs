@@ -48,14 +48,7 @@ impl Fs {
     /// The first stretch of `range` within which two files do not share all their bytes.
     pub(super) fn next_unshared(&self, files: [Ino; 2], mut range: Range<u64>) -> Result<Option<Range<u64>>> {
         while !range.is_empty() {
-            let extents_of = |ino: Ino| {
-                self.look(ino, |txn, ino| {
-                    let own = range.start..range.end.min(Inode::load_file(txn, ino)?.size);
-                    let found = extents::overlapping(txn, ino, own.clone(), STEP)?;
-                    Ok(found.into_iter().map(|extent| extent.within(own.clone())).collect::<Vec<Extent>>())
-                })
-            };
-            let (one, other) = (extents_of(files[0])?, extents_of(files[1])?);
+            let (one, other) = (self.extents_within(files[0], &range)?, self.extents_within(files[1], &range)?);
             let stretch = range.start..extents::reach(&one, &range, STEP).min(extents::reach(&other, &range, STEP));
             if runs(&one, &stretch) != runs(&other, &stretch) {
                 return Ok(Some(stretch));

@@ -30,30 +30,41 @@ pub struct Difference {
     pub is_directory: bool,
 }
 
-/// Sorts them by path. A file that has taken another's place, as editors save, counts as modified.
-pub fn in_order(mut differences: Vec<Difference>) -> Vec<Difference> {
-    differences.sort();
-    differences.dedup_by(|later, earlier| {
-        let is_replaced = (&earlier.change, &later.change) == (&Change::Removed, &Change::Added)
-            && (&earlier.path, earlier.is_directory) == (&later.path, later.is_directory);
+impl Difference {
+    /// About the bytes that it takes in memory.
+    pub fn weight(&self) -> usize {
+        let from = if let Change::Renamed(from) = &self.change { from.len() } else { 0 };
+        size_of::<Difference>() + self.path.len() + from
+    }
+
+    /// For neighbours in sorted order. A file that has taken another's place, as editors save, counts as modified. Says
+    /// whether `next` has thus become part of this one.
+    pub fn absorb(&mut self, next: &Difference) -> bool {
+        let is_replaced = (&self.change, &next.change) == (&Change::Removed, &Change::Added)
+            && (&self.path, self.is_directory) == (&next.path, next.is_directory);
         if is_replaced {
-            earlier.change = Change::Modified;
+            self.change = Change::Modified;
         }
         is_replaced
-    });
-    differences
+    }
 }
+
+/// Gets each difference, with the number that its inode has in the live tree.
+pub type Visitor<'a> = &'a mut dyn FnMut(Ino, Difference) -> Result<()>;
 
 struct Comparison<'a> {
     fs: &'a Fs,
     trees: [Tree; 2],
     names: [Names<'a>; 2],
-    found: Vec<Difference>,
+    visit: Visitor<'a>,
 }
 
 impl Comparison<'_> {
-    fn note(&mut self, node: &Node, path: PathBuf, change: Change) {
-        self.found.push(Difference { path: path.into(), change, is_directory: node.inode.is_directory() });
+    fn note(&mut self, node: &Node, path: PathBuf, change: Change) -> Result<()> {
+        (self.visit)(
+            node.ino.within(Tree::LIVE),
+            Difference { path: path.into(), change, is_directory: node.inode.is_directory() },
+        )
     }
 
     fn paths(&mut self, side: usize, names: &[Name], wanted: impl Fn(&Name) -> bool) -> Result<Vec<PathBuf>> {
@@ -74,7 +85,7 @@ impl Comparison<'_> {
                     self.names[side]
                         .paths(ino, &node.inode)?
                         .into_iter()
-                        .for_each(|path| self.note(node, path, change.clone()));
+                        .try_for_each(|path| self.note(node, path, change.clone()))?;
                 }
                 Ok(())
             }
@@ -89,35 +100,30 @@ impl Comparison<'_> {
         come.retain(|path| gone.iter().position(|other| other == path).map(|i| gone.swap_remove(i)).is_none());
         for path in come {
             match gone.pop() {
-                Some(from) => self.note(new, path, Change::Renamed(from.into())),
+                Some(from) => self.note(new, path, Change::Renamed(from.into()))?,
                 None => added.push(path),
             }
         }
-        gone.into_iter().for_each(|path| self.note(old, path, Change::Removed));
+        gone.into_iter().try_for_each(|path| self.note(old, path, Change::Removed))?;
         if self.fs.is_modified(old, new)? {
-            let kept = self.names[1].paths(new.ino, &new.inode)?.into_iter().filter(|path| !added.contains(path));
-            kept.for_each(|path| self.note(new, path, Change::Modified));
+            let mut kept = self.names[1].paths(new.ino, &new.inode)?.into_iter().filter(|path| !added.contains(path));
+            kept.try_for_each(|path| self.note(new, path, Change::Modified))?;
         }
-        added.into_iter().for_each(|path| self.note(new, path, Change::Added));
-        Ok(())
+        added.into_iter().try_for_each(|path| self.note(new, path, Change::Added))
     }
 }
 
 impl Fs {
-    /// About `limit` differences of the inodes from `from` on, and where to go on. [`in_order`] takes them all.
-    pub fn diff(&self, trees: [Tree; 2], mut from: Ino, limit: usize) -> Result<(Vec<Difference>, Option<Ino>)> {
-        let mut comparison =
-            Comparison { fs: self, trees, names: trees.map(|tree| Names::new(self, tree)), found: Vec::new() };
+    /// Visits the differences of the inodes from `from` on, in the order of their numbers. It keeps none of them.
+    pub fn diff<'a>(&'a self, trees: [Tree; 2], mut from: Ino, visit: Visitor<'a>) -> Result<()> {
+        let mut comparison = Comparison { fs: self, trees, names: trees.map(|tree| Names::new(self, tree)), visit };
         while let Some(ino) = self.next_changed(trees, from..Ino::SNAPSHOTS)? {
-            if comparison.found.len() >= limit {
-                return Ok((comparison.found, Some(ino)));
-            }
             match comparison.compare(ino) {
                 // It was deleted a moment ago.
                 Ok(()) | Err(Error::Posix(Errno::NOENT)) => from = Ino(ino.0 + 1),
                 Err(error) => return Err(error),
             }
         }
-        Ok((comparison.found, None))
+        Ok(())
     }
 }

@@ -7,9 +7,10 @@ mod commands;
 mod compare;
 mod diff;
 mod names;
+mod readable;
 mod restore;
 mod reviving;
 
-pub use commands::Restored;
-pub use diff::{Change, Difference, in_order};
+pub use commands::{BEFORE_RESTORE, Restored};
+pub use diff::{Change, Difference};
 pub use names::Names;

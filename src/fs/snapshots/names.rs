@@ -19,7 +19,8 @@ use crate::store::Tree;
 
 /// One search finds the names of so many inodes.
 const WINDOW: u64 = 1 << 21;
-const MAX_PATHS: usize = 1 << 14;
+/// The paths of directories that are remembered take about this much.
+const MAX_PATH_BYTES: usize = 4 << 20;
 
 /// The directory's number is the one that it has in the live tree, so that names in two trees can be compared.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,13 +34,14 @@ pub struct Names<'a> {
     tree: Tree,
     /// Of directories.
     paths: HashMap<Ino, PathBuf>,
+    path_bytes: usize,
     /// The window that was last searched for, and what was found, sorted.
     searched: Option<(u64, Vec<(Ino, Link)>)>,
 }
 
 impl<'a> Names<'a> {
     pub fn new(fs: &'a Fs, tree: Tree) -> Names<'a> {
-        Names { fs, tree, paths: HashMap::new(), searched: None }
+        Names { fs, tree, paths: HashMap::new(), path_bytes: 0, searched: None }
     }
 
     /// For names from format 1. It reads every directory.
@@ -99,9 +101,6 @@ impl<'a> Names<'a> {
 
     /// From the top. It fails with `ENOENT` if the directory has gone meanwhile.
     pub(super) fn path(&mut self, name: &Name) -> Result<PathBuf> {
-        if self.paths.len() > MAX_PATHS {
-            self.paths.clear();
-        }
         let (mut climbed, mut above) = (Vec::new(), name.directory);
         while above != Ino::ROOT && !self.paths.contains_key(&above) {
             let inode = self.fs.inode(above.within(self.tree))?;
@@ -113,7 +112,12 @@ impl<'a> Names<'a> {
         }
         let mut path = self.paths.get(&above).cloned().unwrap_or_default();
         climbed.iter().rev().for_each(|(_, name)| path.push(OsStr::from_bytes(name)));
-        self.paths.insert(name.directory, path.clone());
+        if self.path_bytes > MAX_PATH_BYTES {
+            (self.paths, self.path_bytes) = Default::default();
+        }
+        if self.paths.insert(name.directory, path.clone()).is_none() {
+            self.path_bytes += size_of::<(Ino, PathBuf)>() + path.as_os_str().len();
+        }
         Ok(path.join(OsStr::from_bytes(&name.name)))
     }
 

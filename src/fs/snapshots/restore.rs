@@ -3,6 +3,9 @@
 //!
 //! First all that the snapshot has is put in its place, from the top down. A file keeps its inode, and one that was moved
 //! is moved back. What is in the way is set aside, and only then is all that the snapshot lacks removed.
+//!
+//! A file that can be read never gives way to one that is known to be lost. So where some may be lost, directories are
+//! neither moved nor set aside: each file of the snapshot then meets the one that has its path now.
 
 use std::collections::{HashMap, HashSet};
 use std::os::unix::ffi::OsStrExt;
@@ -11,12 +14,13 @@ use std::path::{Path, PathBuf};
 use rustix::io::Errno;
 
 use super::names::{Name, Names};
+use super::readable::Readable;
 use crate::base::error::{Error, Result};
 use crate::fs::filesystem::{Fs, Stale};
 use crate::fs::inode::{Inode, Kind, Node};
 use crate::fs::keys::Ino;
 use crate::fs::namespace::{MAX_DEPTH, Rename};
-use crate::store::{Snapshot, Tree};
+use crate::store::Tree;
 
 const MAX_FAILURES: usize = 20;
 
@@ -30,7 +34,7 @@ struct Pair {
 pub(super) struct Restore<'a> {
     fs: &'a Fs,
     tree: Tree,
-    is_damaged: bool,
+    readable: Readable<'a>,
     old_names: Names<'a>,
     live_names: Names<'a>,
     /// Only below these live directories may anything be moved or removed.
@@ -48,12 +52,11 @@ pub(super) struct Restore<'a> {
 }
 
 impl<'a> Restore<'a> {
-    pub fn new(fs: &'a Fs, snapshot: &Snapshot) -> Restore<'a> {
-        let tree = snapshot.tree();
+    pub fn new(fs: &'a Fs, tree: Tree, readable: Readable<'a>) -> Restore<'a> {
         Restore {
             fs,
             tree,
-            is_damaged: snapshot.is_damaged,
+            readable,
             old_names: Names::new(fs, tree),
             live_names: Names::new(fs, Tree::LIVE),
             scope: HashSet::new(),
@@ -111,6 +114,15 @@ impl<'a> Restore<'a> {
         }
     }
 
+    fn remove(&self, directory: Ino, name: &[u8], ino: Ino, is_directory: bool) -> Result<()> {
+        self.fs.remove(directory, name, is_directory)?;
+        if matches!(self.fs.linked(ino), Ok(None)) {
+            self.fs.listener.get().inspect(|listener| listener(Stale::LastEntry(directory, name, ino)));
+        }
+        self.tell(directory, name, ino);
+        Ok(())
+    }
+
     /// Makes the directories above `path` that are missing, and puts it in its place.
     fn start(&mut self, path: &Path) -> Result<()> {
         let mut pair = Pair { source: Ino::ROOT.within(self.tree), live: Ino::ROOT };
@@ -164,16 +176,25 @@ impl<'a> Restore<'a> {
         let is_in_place = present.as_ref().is_some_and(|present| present.ino == ino);
         let same =
             fs.linked(ino)?.filter(|inode| inode.is_same_file_as(&source.inode)).map(|inode| Node { ino, inode });
+        if source.inode.is_directory() && self.readable.is_in_doubt() && !(is_in_place && same.is_some()) {
+            let live = match present.filter(|present| present.inode.is_directory()) {
+                Some(present) => present.ino,
+                None => self.make_anew(&source, directory, name)?,
+            };
+            self.directories.push(Pair { source: source.ino, live });
+            return Ok(());
+        }
         let differs = |node: &Node| {
             Ok::<_, Error>(!source.inode.is_directory() && known.is_none() && fs.is_modified(&source, node)?)
         };
         let is_modified = same.as_ref().map(differs).transpose()?.unwrap_or(true);
-        if is_modified && (present.is_some() || same.is_some()) {
-            self.check_readable(&source)?;
+        let readable = if is_modified || !is_in_place { self.readable.check(&source) } else { Ok(()) };
+        // Where nothing has to give way, what is left of a lost file is better than none of it.
+        if present.is_some() || (same.is_some() && is_modified) {
+            readable.clone()?;
         }
-        // A name that it has gained may lie where nothing is to change.
-        let stays =
-            |node: &Node| known.is_some() || (is_in_place && !(is_modified && node.inode.nlink > source.inode.nlink));
+        // Another of its names may lie where nothing is to change.
+        let stays = |node: &Node| known.is_some() || (is_in_place && !(is_modified && node.inode.nlink > 1));
         let (live, is_new) = match same {
             Some(node) if stays(&node) || self.is_in_scope(&node)? => {
                 if is_modified {
@@ -193,24 +214,10 @@ impl<'a> Restore<'a> {
         } else if is_new || self.has_changes_below(source.ino) {
             self.directories.push(Pair { source: source.ino, live });
         }
-        Ok(())
+        readable
     }
 
-    /// A file that can be read must not give way to one that cannot.
-    fn check_readable(&self, source: &Node) -> Result<()> {
-        let view = self.fs.store.commit_view();
-        let mut next = (source.inode.kind() == Kind::RegularFile && (self.is_damaged || view.has_loss())).then_some(0);
-        while let Some(offset) = next {
-            let places = self.fs.places(source.ino, offset)?;
-            if places.found.iter().try_fold(false, |is_hit, place| view.is_hit(place).map(|also| is_hit || also))? {
-                return Err(Error::Unreadable("the snapshot's version"));
-            }
-            next = places.next;
-        }
-        Ok(())
-    }
-
-    /// Whether all its names are.
+    /// Whether all names of a live inode lie within what is being restored.
     fn is_in_scope(&mut self, node: &Node) -> Result<bool> {
         if self.scope.contains(&Ino::ROOT) {
             return Ok(true);
@@ -261,11 +268,11 @@ impl<'a> Restore<'a> {
             self.remove_tree(Name { directory, name: aside.clone() })?;
             self.fs.rename((directory, name), (directory, &aside), Rename::NoReplace, None)?;
             self.tell(directory, &aside, ino);
+            self.tell(directory, name, ino);
+            Ok(())
         } else {
-            self.fs.remove(directory, name, false)?;
+            self.remove(directory, name, ino, false)
         }
-        self.tell(directory, name, ino);
-        Ok(())
     }
 
     /// A directory is moved. A file gets another name, and loses the wrong one later.
@@ -336,8 +343,7 @@ impl<'a> Restore<'a> {
                 }
                 open.push((name, entry.ino, is_directory.then_some(0)));
             } else {
-                self.fs.remove(*directory, name, position.is_some())?;
-                self.tell(*directory, name, *ino);
+                self.remove(*directory, name, *ino, position.is_some())?;
                 self.fs.store.keep_commits_short()?;
                 open.pop();
             }

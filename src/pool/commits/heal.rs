@@ -97,7 +97,7 @@ impl Standard<'_> {
 
     pub fn fix_for(&self, table: &Table, member: MemberId, scan: &Scan) -> Option<Fix> {
         let is_a_rivals = self.term.is_some_and(|term| scan.root_files().any(|file| file.deposes(term)));
-        if is_a_rivals || !table.roster().members.contains_key(&member) {
+        if is_a_rivals || !table.roster().members.contains_key(&member) || table.kept_copies().contains(member) {
             return None;
         }
         let files = [self.labels_for(table, member, scan), self.roots_for(table, member, scan)].concat();

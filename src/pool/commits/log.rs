@@ -45,6 +45,7 @@ struct Cursor {
     term: Term,
 }
 
+#[derive(Default)]
 pub struct Replay {
     pub payloads: Vec<Vec<u8>>,
     /// They are all that may have been acknowledged.
@@ -218,15 +219,21 @@ impl Log {
     }
 
     pub fn discard_if_empty(&self, _: &Order) {
+        let keeps_earlier = self.members.kept_below().is_some();
         let (writable, mut cursor) = (self.members.writable(), self.cursor.lock());
         if cursor.records > 0 {
             return;
         }
         cursor.size = 0;
+        let own = cursor.term.bytes();
         drop(cursor);
+        let may_go = |name: &Name| !keeps_earlier || matches!(name, Name::Log { term, .. } if *term == own);
         let (mut batch, handles) = (Batch::new(), self.members.table().handles(writable));
         for (member, handle) in handles {
-            let Some(names) = self.files.lock().remove(&member).filter(|names| !names.is_empty()) else { continue };
+            let names: Vec<Name> = self.files.lock().remove(&member).into_iter().flatten().filter(may_go).collect();
+            if names.is_empty() {
+                continue;
+            }
             let (guard, expected) = (self.members.guard(), handle.expected);
             batch.submit((), &handle.drive, Lane::Ordered, move |backing| {
                 guard.run(backing, expected, |fenced| names.iter().try_for_each(|&name| backing.delete(fenced, name)))

@@ -125,7 +125,12 @@ impl LogReader<'_> {
                 Ok(log) => _ = logs.insert(member, log),
                 // A backing that has lost the log's directory has nothing to hide, and counts as absent.
                 Err(error) if !handles[&member].is_set_up && backing::is_moved(&error) => {}
-                Err(_) => has_a_gap = true,
+                Err(error) => {
+                    has_a_gap = true;
+                    if backing::is_denied(&error) {
+                        self.members.table().note_read_error(member, &error);
+                    }
+                }
             }
         }
         let is_hidden = has_a_gap && !sees_all(logs.keys().copied().collect());

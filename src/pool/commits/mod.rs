@@ -13,3 +13,5 @@ mod terms;
 pub use heal::Fix;
 pub use settled::{Descent, Settled};
 pub use terms::Commits;
+
+pub use log::Replay;

@@ -169,7 +169,7 @@ impl Commits {
         is_settled
             && former.is_empty()
             && roster.differs_only_in_progress(committed)
-            && unix_time() < time.saturating_add(PROGRESS_EVERY)
+            && unix_time().abs_diff(*time) < PROGRESS_EVERY
     }
 
     /// Wins a term, if we have none. That has to come before any shard of ours is written, so that
@@ -294,7 +294,8 @@ impl Commits {
     /// The payloads logged since the commit that was opened.
     pub fn replay_log(&self) -> Result<Vec<Vec<u8>>> {
         let Replay { payloads, is_complete, .. } = self.what_the_log_holds();
-        if !is_complete && !self.context.settings.rewind {
+        let may_leave_it_out = self.context.settings.rewind && self.members.denied_paths().is_empty();
+        if !is_complete && !may_leave_it_out {
             return Err(Error::Unreadable("what was last written with fsync"));
         } else if !is_complete {
             log::warn!("what was last written with fsync is out of reach, and is left out");
@@ -306,7 +307,12 @@ impl Commits {
         self.log.replay(&self.root())
     }
 
-    /// For a pool without roots: the commits that have a record in some log, each with its head.
+    /// For a pool that is only read: the log of an earlier commit, if that is still there.
+    pub fn what_the_log_held(&self, commit: CommitId) -> Replay {
+        self.log.replay(&Root { commit, ..self.root() })
+    }
+
+    /// For salvage: the commits that have a record in some log, each with its head.
     pub fn logged_commits(&self) -> BTreeMap<CommitId, SegmentId> {
         self.log.commits(&self.root())
     }

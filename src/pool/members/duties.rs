@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::table::Table;
-use crate::backing::PATIENCE;
+use crate::backing::{PATIENCE, SegmentId};
 use crate::base::error::{Error, Result};
 use crate::code::Params;
 use crate::pool::records::{Duty, MemberId, Members};
@@ -22,6 +22,10 @@ pub enum Replace {
 }
 
 fn set_duty(table: &mut Table, member: MemberId, duty: Duty) {
+    if table.kept_copies().contains(member) {
+        // What it has kept is left over, once it is back at work.
+        table.doubt_from(SegmentId::FIRST);
+    }
     table.change_roster().members.entry(member).and_modify(|entry| entry.duty = duty);
 }
 
@@ -32,6 +36,7 @@ pub fn dismiss(table: &mut Table, members: Members) {
         roster.removed.drain(..forgotten);
         roster.removed.extend(roster.members.remove(&member).map(|entry| entry.backing));
     }
+    table.set_dismissing(Members::EMPTY);
     table.identify();
 }
 
@@ -144,5 +149,6 @@ pub fn release(table: &mut Table, drained: Members) -> Released {
         set_duty(table, member, Duty::Spare);
         table.forget_lag(member);
     }
+    table.set_dismissing(removed);
     Released { all, removed }
 }

@@ -22,6 +22,8 @@ pub struct Handle {
     pub ceiling: CommitId,
     /// It has all its directories, and a label or root that says whose it is.
     pub is_set_up: bool,
+    /// It is far away, and has a share of the key, so it has held shards.
+    pub is_a_far_holder: bool,
 }
 
 #[derive(Default)]
@@ -33,6 +35,8 @@ pub struct Health {
     dropped_at: Option<Instant>,
     write_error: Option<String>,
     read_error_at: Option<Instant>,
+    /// Its last error was a lack of permission.
+    pub(super) was_denied: bool,
     /// It was found empty, and has not been filled yet.
     is_blank: bool,
     has_lied: bool,

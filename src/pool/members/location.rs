@@ -10,7 +10,7 @@ use super::identity::{Identity, Reason};
 use super::scan::{Given, Scan, ScanError, ScanResult};
 use crate::backing::{Backing, Drive, GIVE_UP, PATIENCE, Place, Probe, ShardDir, Space, Stamp};
 use crate::base::clock;
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::pool::records::RootFile;
 
 /// After this many rounds without a change, nobody is in the middle of deleting or copying it.

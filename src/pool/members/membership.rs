@@ -18,7 +18,7 @@ use super::table::Table;
 use crate::backing::{Batch, Drive, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::code::Params;
 use crate::crypto::KeyEpoch;
 use crate::pool::context::{PoolContext, shard_dir_of};
@@ -165,6 +165,11 @@ impl Membership {
         self.table().roster().sharing.epoch()
     }
 
+    /// The id below which no shard may be deleted, while a salvage waits for the owner to accept it.
+    pub fn kept_below(&self) -> Option<SegmentId> {
+        self.table().roster().chores.kept_below
+    }
+
     pub fn compression(&self) -> Compression {
         self.table().roster().compression
     }
@@ -212,7 +217,7 @@ impl Membership {
     /// Whether the pool could commit, were it not opened read-only.
     pub fn has_quorum(&self) -> bool {
         let table = self.table();
-        table.has_quorum() && !table.is_outdated()
+        table.can_store() && !table.is_outdated()
     }
 
     pub fn check_writable(&self) -> Result<()> {
@@ -223,7 +228,7 @@ impl Membership {
             Err(Error::ReadOnly("only its maintenance key was given"))
         } else if table.is_outdated() {
             Err(Error::ReadOnly("its backings hold later commits than this mount knows; mount it again"))
-        } else if !table.has_quorum() {
+        } else if !table.can_store() {
             Err(Error::ReadOnly("too few backings take writes"))
         } else {
             Ok(())
@@ -264,6 +269,35 @@ impl Membership {
     /// All that were given.
     pub fn paths(&self) -> Vec<PathBuf> {
         self.table().locations().iter().map(|location| location.given().path.clone()).collect()
+    }
+
+    /// The given paths at which something could not be opened for lack of permission.
+    pub fn denied_paths(&self) -> Vec<PathBuf> {
+        self.table().denied_paths()
+    }
+
+    /// Far members that were replaced for their absence, have returned, and are left as they were.
+    pub fn kept_copies(&self) -> Members {
+        self.table().kept_copies()
+    }
+
+    /// Where the members lay when the newest commit was made.
+    pub fn recorded_paths(&self) -> Vec<PathBuf> {
+        self.table().newest_root().roster.members.values().map(|member| member.place.path()).collect()
+    }
+
+    /// Where the members that are here lie, each with a number that tells its directory from all others.
+    pub fn present_directories(&self) -> Vec<(PathBuf, u64)> {
+        let table = self.table();
+        let scans = table.roster().members.keys().filter_map(|&member| table.scan_of(member));
+        scans.map(|scan| (scan.place.path(), scan.stamp.directory)).collect()
+    }
+
+    /// From now on, only later errors of `members` are warned of.
+    pub fn clear_errors(&self, members: Members) {
+        for (_, member) in self.table().roster_mut().members.iter_mut().filter(|(id, _)| members.contains(**id)) {
+            member.errors_cleared = member.errors();
+        }
     }
 
     pub fn has_remote(&self) -> bool {

@@ -9,6 +9,7 @@ use super::location::Location;
 use super::scan::ScanError;
 use super::table::Table;
 use crate::backing::{ConditionalWrites, Space};
+use crate::base::disks::Disks;
 use crate::base::text::lower_first;
 use crate::crypto::PoolId;
 use crate::pool::records::{Duty, Member, MemberId, Members};
@@ -43,6 +44,10 @@ pub enum Problem {
     ReadErrors,
     #[error("its share of the key is old")]
     OldShare,
+    #[error("was replaced while it was away, and is left as it was")]
+    KeptCopy,
+    #[error("permission denied")]
+    Denied,
 }
 
 pub struct BackingReport {
@@ -52,6 +57,9 @@ pub struct BackingReport {
     pub state: BackingState,
     pub problem: Option<Problem>,
     pub space: Space,
+    /// Empty if it is not here.
+    pub disks: Disks,
+
     pub corrupt_found: u64,
     pub conditional_writes: Option<ConditionalWrites>,
 }
@@ -60,6 +68,20 @@ impl BackingReport {
     /// No given path leads to it, or to where it was.
     pub fn is_unlisted(&self) -> bool {
         matches!(self.problem, Some(Problem::Unlisted))
+    }
+
+    /// Something else is deleting or copying files there.
+    pub fn is_changing(&self) -> bool {
+        matches!(self.problem, Some(Problem::Ignored(Reason::Changing)))
+    }
+
+    /// See [`Table::kept_copies`].
+    pub fn is_a_kept_copy(&self) -> bool {
+        matches!(self.problem, Some(Problem::KeptCopy))
+    }
+
+    pub fn is_denied(&self) -> bool {
+        matches!(self.problem, Some(Problem::Denied | Problem::Unreachable(ScanError::Denied)))
     }
 }
 
@@ -95,6 +117,13 @@ fn state_of(table: &Table, id: MemberId, pool: PoolId) -> (BackingState, Option<
     };
     let inherits = roster.leaving().iter().any(|other| roster.heir_of(other) == Some(id));
     match health.write_error() {
+        error if health.was_denied && (error.is_some() || health.has_read_errors()) => {
+            (BackingState::Failing, Some(Problem::Denied))
+        }
+        _ if table.kept_copies().contains(id) => (
+            if member.duty == Duty::Spare { BackingState::Spare } else { BackingState::Stale },
+            Some(Problem::KeptCopy),
+        ),
         Some(error) => (BackingState::Failing, Some(Problem::WriteError(error.to_owned()))),
         None if health.has_read_errors() => (BackingState::Failing, Some(Problem::ReadErrors)),
         None if member.duty == Duty::Spare => (BackingState::Spare, None),
@@ -104,6 +133,11 @@ fn state_of(table: &Table, id: MemberId, pool: PoolId) -> (BackingState, Option<
         None if has_old_share(table, id, pool) => (BackingState::Stale, Some(Problem::OldShare)),
         None => (BackingState::Ok, None),
     }
+}
+
+fn disks_of(table: &Table, member: MemberId) -> Option<Disks> {
+    let (backing, device) = (table.handle(member)?.drive.backing(), table.scan_of(member)?.space.device);
+    backing.disks().or_else(|| Some([format!("device {device}").into()].into()))
 }
 
 pub fn backings(table: &Table, pool: PoolId) -> Vec<BackingReport> {
@@ -121,6 +155,7 @@ pub fn backings(table: &Table, pool: PoolId) -> Vec<BackingReport> {
             state,
             problem,
             space: table.scan_of(id).map(|scan| scan.space).unwrap_or_default(),
+            disks: disks_of(table, id).unwrap_or_default(),
             corrupt_found: table.health(id).map_or(0, |health| health.corrupt_found()),
             conditional_writes: location.and_then(|location| location.drive().backing().conditional_writes()),
         });

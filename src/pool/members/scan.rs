@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::backing::{
-    Backing, Batch, Contents, Drive, Expected, Lane, Name, Overview, Place, Probe, ShardDir, Space, Stamp,
+    Backing, Batch, Contents, Drive, Expected, Lane, Name, Overview, Place, Probe, ShardDir, Space, Stamp, is_denied,
 };
 use crate::base::error::reason;
 use crate::base::text::lower_first;
@@ -26,6 +26,8 @@ pub enum ScanError {
     NotThere,
     #[error("not a directory")]
     NotADirectory,
+    #[error("permission denied")]
+    Denied,
     #[error("{0}")]
     Other(String),
 }
@@ -37,6 +39,7 @@ impl From<io::Error> for ScanError {
         match error.kind() {
             io::ErrorKind::NotFound => ScanError::NotThere,
             io::ErrorKind::NotADirectory => ScanError::NotADirectory,
+            _ if is_denied(&error) => ScanError::Denied,
             _ => ScanError::Other(lower_first(reason(&error))),
         }
     }
@@ -110,6 +113,8 @@ fn read_slots<T>(
 ) -> io::Result<[Option<T>; 2]> {
     match names.map(|name| read_record(backing, expected, name, &parse)) {
         [Err(error), Err(_) | Ok(None)] | [Ok(None), Err(error)] => Err(error),
+        // A root that we may not read is not damaged, and may be the newer one.
+        [Err(error), _] | [_, Err(error)] if names == Name::ROOTS && is_denied(&error) => Err(error),
         slots => Ok(slots.map(|slot| slot.ok().flatten())),
     }
 }

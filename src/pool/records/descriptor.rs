@@ -10,7 +10,7 @@ use std::sync::Arc;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::frames::Frames;
-use super::roster::{MAX_MEMBERS, MemberId, Members, quorum};
+use super::roster::{MAX_MEMBERS, MemberId, Members};
 use crate::backing::SegmentId;
 use crate::base::set::Small;
 use crate::base::wire::with_length;
@@ -182,11 +182,6 @@ impl Descriptor {
 
     pub fn members_of(&self, roles: Roles) -> Members {
         roles.iter().map(|role| self.member(role)).collect()
-    }
-
-    /// How many shards must be durable before the segment may be committed.
-    pub fn quorum(&self) -> usize {
-        quorum(self.params.n(), self.params.k())
     }
 
     pub fn sealed_len(&self) -> usize {

@@ -71,6 +71,7 @@ impl From<Member> for super::Member {
             corrupt,
             io_errors,
             needs_scrub: false,
+            errors_cleared: 0,
         }
     }
 }
@@ -100,6 +101,7 @@ impl From<Chores> for super::Chores {
             compare_from: SegmentId::FIRST,
             has_format_1: true,
             repack_below: None,
+            kept_below: None,
         }
     }
 }

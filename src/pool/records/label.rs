@@ -23,6 +23,12 @@ pub struct Format {
 impl Format {
     pub const CURRENT: Format = Format { version: 2, features: 0 };
     const FIRST: Format = Format { version: 1, features: 0 };
+    /// A feature bit: a salvage has not been accepted. A release that does not know of that would delete what is kept.
+    const UNACCEPTED_SALVAGE: u64 = 1;
+
+    fn is_of_format_2(self) -> bool {
+        Format { features: self.features & !Format::UNACCEPTED_SALVAGE, ..self } == Format::CURRENT
+    }
 }
 
 #[derive(BorshSerialize, BorshDeserialize)]
@@ -42,6 +48,9 @@ pub struct Body {
     pub share: Option<Share>,
     /// Where the active members were, so that a pool too incomplete to open can name them.
     pub peers: Vec<(MemberId, Place)>,
+    /// The feature bits, which the envelope carries.
+    #[borsh(skip)]
+    pub features: u64,
 }
 
 #[derive(Clone, PartialEq)]
@@ -65,6 +74,7 @@ impl Body {
             member: id,
             share: (member.duty != Duty::Spare).then(|| roster.sharing.share(keys, id.index() as u8 + 1)).flatten(),
             peers: roster.active().iter().map(|peer| (peer, told(&roster.members[&peer].place))).collect(),
+            features: if roster.awaits_acceptance() { Format::UNACCEPTED_SALVAGE } else { 0 },
         }
     }
 }
@@ -78,8 +88,8 @@ impl Label {
 
     fn unsigned(keys: &Keyring, epoch: KeyEpoch, body: &Body) -> Vec<u8> {
         let chain = keys.chain().up_to(epoch);
-        let (signer, body) = (chain.signer(), wire::encode(&(&chain, body)));
-        wire::encode(&Envelope { magic: MAGIC, format: Format::CURRENT, signer, body })
+        let format = Format { features: body.features, ..Format::CURRENT };
+        wire::encode(&Envelope { magic: MAGIC, format, signer: chain.signer(), body: wire::encode(&(&chain, body)) })
     }
 
     /// A maintenance key gives zeros, which no reader takes.
@@ -110,8 +120,10 @@ impl Label {
         let leads_here = |chain: &Chain| chain.signer() == signer && chain.is_valid();
         let chain = if is_format_1 { None } else { Chain::deserialize(&mut body).ok().filter(leads_here) };
         let body = match format {
-            Format::CURRENT if chain.is_none() => return None,
-            Format::FIRST | Format::CURRENT => Ok(wire::decode(body).ok()?),
+            _ if format.is_of_format_2() && chain.is_none() => return None,
+            _ if format.is_of_format_2() || is_format_1 => {
+                Ok(Body { features: format.features, ..wire::decode(body).ok()? })
+            }
             newer => Err(newer),
         };
         Some(Label { chain: chain.unwrap_or(Chain::first(signer)), body, is_format_1 })

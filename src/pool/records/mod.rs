@@ -15,4 +15,7 @@ pub use descriptor::{BLOCK, Copies, Descriptor, Purpose, SEALED_BLOCK};
 pub use frames::{Frame, Frames};
 pub use label::{Body, Format, Label};
 pub use root::{CommitId, Earlier, Head, Root, RootFile, Term};
-pub use roster::{BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, quorum};
+pub use roster::{
+    BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, can_lose_and_write,
+    quorum, shards_needed,
+};

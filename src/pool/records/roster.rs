@@ -55,13 +55,29 @@ pub struct Member {
     pub io_errors: u64,
     /// It was absent during salvage, which had to guess its roles.
     pub needs_scrub: bool,
+    /// What `corrupt` and `io_errors` added up to when the owner last cleared them.
+    pub errors_cleared: u64,
 }
 
-with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub });
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared);
 
 impl Member {
     pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
-        Member { backing, place, duty, behind_from: None, corrupt: 0, io_errors: 0, needs_scrub: false }
+        Member {
+            backing,
+            place,
+            duty,
+            behind_from: None,
+            corrupt: 0,
+            io_errors: 0,
+            needs_scrub: false,
+            errors_cleared: 0,
+        }
+    }
+
+    /// Damaged files and I/O errors since `init`.
+    pub fn errors(&self) -> u64 {
+        self.corrupt.saturating_add(self.io_errors)
     }
 }
 
@@ -97,6 +113,8 @@ pub struct Chores {
     pub has_format_1: bool,
     /// The reshape also rewrites data before this id, if the pool's compression would store it in another way.
     pub repack_below: Option<SegmentId>,
+    /// A salvage waits for the owner to accept it. Until then, no shard below this id is deleted.
+    pub kept_below: Option<SegmentId>,
 }
 
 with_length!(Chores {
@@ -108,7 +126,7 @@ with_length!(Chores {
     compare_from,
     has_format_1,
     repack_below
-});
+} later kept_below);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster {
@@ -144,6 +162,16 @@ impl Voters {
 /// Of `count` backings, enough to read from, and too many for a second such group to exist.
 pub fn quorum(count: usize, k: usize) -> usize {
     k.max(count / 2 + usize::from(!sabotage::is_on(Bug::TakesHalfForAQuorum)))
+}
+
+/// How many of so many backings may be lost before the pool turns read-only.
+pub fn can_lose_and_write(params: Params, backings: usize) -> usize {
+    backings.saturating_sub(quorum(backings, params.k())).min(params.can_lose())
+}
+
+/// How many shards of a segment must be durable before it may be committed. With fewer, `liars` could not be outvoted.
+pub fn shards_needed(params: Params, liars: usize) -> usize {
+    quorum(params.n(), params.k()).max(params.k() + liars)
 }
 
 impl Roster {
@@ -195,6 +223,12 @@ impl Roster {
     /// Whether a master key is being replaced.
     pub fn is_rotating(&self) -> bool {
         self.next_key.is_some() || *self.sharing.epochs().start() < self.sharing.epoch()
+    }
+
+    /// Whether a salvage waits for the owner to accept it. Work that rewrites or moves segments waits with it, since it
+    /// could not free the old ones.
+    pub fn awaits_acceptance(&self) -> bool {
+        self.chores.kept_below.is_some()
     }
 
     /// Sizes say something about contents, so a pool that turns to secrecy does.

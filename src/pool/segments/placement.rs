@@ -134,17 +134,33 @@ pub fn room(table: &Table) -> Room {
     }
 }
 
+/// The members that take writes, each with its free bytes, the roomiest first.
+fn by_room(table: &Table) -> Vec<(MemberId, u64)> {
+    let spaces = table.spaces(table.roster().active() & table.writable(GIVE_UP));
+    let mut members: Vec<(MemberId, u64)> = spaces.into_iter().map(|(member, space)| (member, space.free)).collect();
+    members.sort_by_key(|&(_, free)| Reverse(free));
+    members
+}
+
+/// The payload whose shards fit into `free` bytes each.
+fn payload_for(free: u64, params: Params) -> u64 {
+    (free.saturating_sub(SHARD_SLACK) as f64 * params.n() as f64 / params.overhead() * PACKING) as u64
+}
+
 /// The largest payload that [fits everywhere](super::Fit::Everywhere), with the help of the reserve.
 pub fn room_for_a_copy(table: &Table) -> u64 {
-    let (params, spaces) = (table.roster().params, table.spaces(table.roster().active() & table.writable(GIVE_UP)));
-    let mut roomiest: Vec<(MemberId, Space)> = spaces.into_iter().collect();
-    roomiest.sort_by_key(|(_, space)| Reverse(space.free));
-    let is_needed = |&(rank, (member, _)): &(usize, &(MemberId, Space))| {
-        rank < quorum(params.n(), params.k()) || !table.is_behind(*member)
+    let params = table.roster().params;
+    let is_needed = |&(rank, (member, _)): &(usize, (MemberId, u64))| {
+        rank < quorum(params.n(), params.k()) || !table.is_behind(member)
     };
-    let needed = roomiest.iter().take(params.n()).enumerate().filter(is_needed);
-    let least = needed.map(|(_, (_, space))| space.free).min().unwrap_or(0).saturating_sub(SHARD_SLACK);
-    (least as f64 * params.n() as f64 / params.overhead() * PACKING) as u64
+    let needed = by_room(table).into_iter().take(params.n()).enumerate().filter(is_needed);
+    payload_for(needed.map(|(_, (_, free))| free).min().unwrap_or(0), params)
+}
+
+/// The largest payload for which enough members have room that it counts, with the help of the reserve.
+pub fn room_on_a_quorum(table: &Table) -> u64 {
+    let roomiest = by_room(table).into_iter().nth(table.shards_needed(table.roster().params) - 1);
+    payload_for(roomiest.map_or(0, |(_, free)| free), table.roster().params)
 }
 
 /// The payload that stripes of `params` put on empty backings of these sizes.

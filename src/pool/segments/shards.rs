@@ -27,7 +27,7 @@ use crate::code::{Code, Params, Regeneration, Roles};
 use crate::crypto::{Digest, KeyEpoch, Keyring, SegmentKeys};
 use crate::pool::context::{PoolContext, Settings};
 use crate::pool::members::{Guard, Membership};
-use crate::pool::records::{BLOCK, Copies, Descriptor, MemberId, Members};
+use crate::pool::records::{BLOCK, Copies, Descriptor, MemberId, Members, shards_needed};
 
 const RECENT_KEYS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// Jobs are short, so that other requests get their turn. On a far backing each job costs round trips of its own.
@@ -198,6 +198,10 @@ impl Segments {
         placement::room_for_a_copy(&self.members.table())
     }
 
+    pub fn room_on_a_quorum(&self) -> u64 {
+        placement::room_on_a_quorum(&self.members.table())
+    }
+
     /// The one of `members` with the most free space, if that takes `bytes` more.
     pub fn roomiest(&self, members: Members, bytes: u64) -> Option<MemberId> {
         let table = self.members.table();
@@ -231,9 +235,9 @@ impl Segments {
         (reserved.contains(&id) || reserved.contains(&id.twin())) && !sabotage::is_on(Bug::SweepsUncommittedSegments)
     }
 
-    /// For a write to count. With `--liars`, fewer could not be read back.
+    /// For a write to count.
     pub(in crate::pool) fn shards_needed(&self, descriptor: &Descriptor) -> usize {
-        descriptor.quorum().max(descriptor.params.k() + self.context.settings.liars)
+        shards_needed(descriptor.params, self.context.settings.liars)
     }
 
     /// The members for each role, as [`Balance::place`] chooses them.
@@ -268,8 +272,10 @@ impl Segments {
     }
 
     /// Deletes shards that no commit needs. What cannot be deleted now is noted in `undeleted`.
+    /// Those from before a salvage stay until it is accepted, and a comparison finds them then.
     pub fn delete(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>) {
-        self.remove(shards, Some(self.members.guard()));
+        let kept_below = self.members.kept_below();
+        self.remove(shards.into_iter().filter(|&(_, id)| Some(id) >= kept_below), Some(self.members.guard()));
     }
 
     pub(super) fn remove(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guard: Option<Guard>) {

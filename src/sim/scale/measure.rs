@@ -128,7 +128,7 @@ impl Bench {
         let started = clock::now();
         self.run_for(Duration::from_secs(2));
         self.take_usage();
-        self.service.execute(&Request::Status, |_| unreachable!("`status` opens nothing"))?;
+        self.service.execute(&Request::Status, |_| unreachable!("`status` opens nothing"), &mut |_| Ok(()))?;
         self.figures.push(("`status`, requests", self.take_usage().requests as f64));
         self.run_until(Bench::is_well);
         self.figures.push(("the full comparison, in the background, s", clock::since(started).as_secs_f64()));

@@ -7,7 +7,8 @@ use super::measure::{Bench, find};
 use crate::base::clock;
 use crate::base::error::Result;
 use crate::fs::{Fs, Ino};
-use crate::store::{Naming, Snapshot, Tree};
+use crate::sim::rig;
+use crate::store::{Naming, Snapshot};
 
 const MANY: u64 = 1000;
 /// A mount's time depends on where its pages happen to lie, so it is the mean of so many.
@@ -67,7 +68,7 @@ impl Bench {
         let snapshot = take(self.fs())?;
         self.change(first..first + count)?;
         let diff = self.time(|bench| {
-            let (found, _) = bench.fs().diff([snapshot.tree(), Tree::LIVE], Ino::ROOT, usize::MAX)?;
+            let found = rig::changes_since(bench.fs(), &snapshot)?;
             assert_eq!(found.len() as u64, count);
             Ok(())
         })?;

@@ -29,7 +29,7 @@ fn names(service: &Service) -> Vec<Vec<u8>> {
 fn lost_files(service: &Service) -> Vec<String> {
     assert!(rig::settle(service));
     service.name_lost_files();
-    service.status().lost_files
+    service.status().lost_files.into_iter().map(Into::into).collect()
 }
 
 #[test]

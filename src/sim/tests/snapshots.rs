@@ -13,7 +13,7 @@ use crate::pool::{Purpose, Settings};
 use crate::service::Service;
 use crate::sim::costs::take_usage;
 use crate::sim::{model, released, rig, saved};
-use crate::store::{Naming, Snapshot, Tree};
+use crate::store::{Naming, Snapshot};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -27,9 +27,11 @@ fn read(fs: &Fs, path: &str) -> Vec<u8> {
 }
 
 fn changes(fs: &Fs, old: &Snapshot) -> Vec<(String, Change)> {
-    let (found, next) = fs.diff([old.tree(), Tree::LIVE], Ino::ROOT, usize::MAX).unwrap();
-    assert_eq!(next, None);
-    fs::in_order(found).into_iter().map(|told| (told.path.into_string().unwrap(), told.change)).collect()
+    rig::changes_since(fs, old)
+        .unwrap()
+        .into_iter()
+        .map(|told| (told.path.into_string().unwrap(), told.change))
+        .collect()
 }
 
 fn rest(service: &Service, time: Duration) {
@@ -112,7 +114,7 @@ fn a_pool_from_format_1_takes_one_at_once_and_its_changes_are_named() {
     model::apply(fs, &model::Op::Rename(moved.clone(), "/~moved".into(), Rename::NoReplace)).unwrap();
     let expected = [(written[1..].to_owned(), Change::Modified), ("~moved".into(), Change::Renamed(moved[1..].into()))];
     assert_eq!(changes(fs, &snapshot), expected);
-    assert!(fs.restore(&snapshot, &["".into()]).unwrap().failures.is_empty());
+    assert!(fs.restore(&snapshot, &["".into()], None).unwrap().failures.is_empty());
     assert!(model::readable(fs, 1 << 20).listing == before && changes(fs, &snapshot).is_empty());
 }
 
@@ -133,7 +135,7 @@ fn a_diff_and_a_restore_read_only_what_has_changed() {
     };
     let all = cost(&|fs| fs.walk(Ino::ROOT, |_, _| Ok(true)).unwrap());
     let diff = cost(&|fs| assert_eq!(changes(fs, &snapshot), [("d/f".into(), Change::Modified)]));
-    let restore = cost(&|fs| assert!(fs.restore(&snapshot, &["d".into()]).unwrap().stopped.is_none()));
+    let restore = cost(&|fs| assert!(fs.restore(&snapshot, &["d".into()], None).unwrap().stopped.is_none()));
     assert!(diff < all / 2 && restore < all, "{diff} and {restore} of {all}");
     assert_eq!(read(rig::open_by_default(&disks).unwrap().fs(), "/d/f"), contents(1799));
 }
@@ -147,7 +149,7 @@ fn the_schedule_wakes_no_drive_and_yet_keeps_what_was_there_before_they_woke() {
     take(fs, "by hand");
     fs.store().set_schedule(Some("hourly=2".parse().unwrap())).unwrap();
     rest(&service, HOUR * 2);
-    assert_eq!(count(), 1, "nothing has changed");
+    assert_eq!(count(), 2, "one by hand, one by the schedule, and nothing has changed since");
     for text in [b"two..", b"three"] {
         fs.write(file, 0, text, false).unwrap();
         rest(&service, HOUR / 30);
@@ -185,7 +187,7 @@ fn a_lost_file_is_named_with_the_snapshots_that_hold_it() {
     let lost = || {
         assert!(rig::settle(&service));
         service.name_lost_files();
-        service.status().lost_files
+        service.status().lost_files.into_iter().map(String::from).collect::<Vec<_>>()
     };
     assert_eq!(lost(), ["renamed", ".snapshots/second/renamed", ".snapshots/first/file"]);
     delete(fs, "renamed").unwrap();
@@ -238,7 +240,7 @@ fn a_restore_keeps_a_sound_file_whose_old_version_is_lost_and_then_removes_nothi
     delete(fs, "file").unwrap();
     ["file", "added"].into_iter().for_each(|name| _ = make(fs, name, b"sound").unwrap());
     assert!(rig::settle(&service));
-    let failures = fs.restore(&snapshot, &["".into()]).unwrap().failures;
+    let failures = fs.restore(&snapshot, &["".into()], None).unwrap().failures;
     assert!(matches!(&failures[..], [(path, Error::Unreadable(_))] if path == "file"), "{failures:?}");
     assert_eq!([read(fs, "/file"), read(fs, "/added")], [b"sound"; 2]);
 }
@@ -250,7 +252,7 @@ fn restoring_a_path_leaves_a_link_alone_that_was_made_elsewhere() {
     let file = make(fs, "file", b"old").unwrap();
     let snapshot = take(fs, "s");
     fs.write(file, 0, b"new", false).and_then(|()| fs.link(file, Ino::ROOT, b"kept")).unwrap();
-    assert!(fs.restore(&snapshot, &["file".into()]).unwrap().failures.is_empty());
+    assert!(fs.restore(&snapshot, &["file".into()], None).unwrap().failures.is_empty());
     assert_eq!([read(fs, "/file"), read(fs, "/kept")], [b"old", b"new"]);
     assert_eq!(fs.inode(Ino::ROOT).unwrap().size, 2);
 }

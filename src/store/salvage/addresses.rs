@@ -5,9 +5,11 @@
 
 use std::rc::Rc;
 
+use rangemap::RangeSet;
+
 use super::catalog::Claim;
 use super::ruins::Ruins;
-use crate::base::error::Result;
+use crate::backing::SegmentId;
 use crate::pool::{Copies, Descriptor};
 use crate::store::commit_view::CommitView;
 use crate::store::fresh::Edit;
@@ -16,7 +18,6 @@ use crate::store::record::{Kind, Origin, Record};
 use crate::store::snapshot::SnapshotId;
 use crate::store::span::{PAGES, Span};
 use crate::store::state::Store;
-use crate::store::summary::{Owner, Summary};
 
 const CHUNK: u64 = 4 << 20;
 /// So many places are tried for one address.
@@ -27,11 +28,11 @@ const STEP: u64 = 256 << 10;
 /// A segment holds `span`, from `offset` on.
 #[derive(Clone)]
 pub struct Place {
-    record: Rc<Record>,
+    pub(super) record: Rc<Record>,
     span: Span,
-    offset: u64,
+    pub(super) offset: u64,
     /// The newest ledger says so.
-    is_current: bool,
+    pub(super) is_current: bool,
 }
 
 pub enum Source {
@@ -42,12 +43,13 @@ pub enum Source {
     Unknown,
 }
 
-/// Which of the bytes that were written to an inode.
-#[derive(Clone, Copy)]
-pub enum Wanted {
-    From(u64),
-    /// Those that some file may still refer to.
-    IfInUse,
+/// Addresses that a tree refers to, and whose bytes were not found.
+#[derive(Default)]
+pub struct Missed {
+    /// Some segment claims these, which is not known to be right.
+    pub claimed: RangeSet<u64>,
+    /// The salvaged pool still refers to these, so no other bytes may get them.
+    pub taken: RangeSet<u64>,
 }
 
 /// Bytes that share their fate.
@@ -58,16 +60,24 @@ pub struct Part {
 }
 
 impl Place {
-    fn starting_at(self, address: u64) -> Place {
+    pub(super) fn starting_at(self, address: u64) -> Place {
         let skip = address - self.span.start;
         Place { span: self.span.part(skip, u64::from(self.span.len) - skip), offset: self.offset + skip, ..self }
     }
 }
 
-/// For a segment that is known by its shards alone.
+/// For a segment that is known by its shards alone. Its range of addresses is as wide as can be, and so proves none.
 fn record_of(descriptor: Descriptor) -> Record {
     let origin = Origin::Summarized { written: descriptor.contents_len(), from: 0, to: PAGES };
     Record::new(descriptor, Kind::Data, origin)
+}
+
+/// Where the addresses of a segment end, if the ledger lists it and knows that.
+fn listed_end(view: &CommitView, id: SegmentId) -> Option<u64> {
+    match view.record(id).ok()??.origin {
+        Origin::Summarized { to, .. } if to < PAGES => Some(to),
+        _ => None,
+    }
 }
 
 impl Store {
@@ -109,7 +119,7 @@ impl Ruins<'_> {
         fits.then(|| Place { record: Rc::new(record), span: range.span, offset: range.offset.into(), is_current })
     }
 
-    fn by_claim(&self, claim: &Claim) -> Option<Place> {
+    pub(super) fn by_claim(&self, claim: &Claim) -> Option<Place> {
         let record = record_of(self.describe(self.catalog().segment_of(claim).0)?);
         Some(Place { record: Rc::new(record), span: claim.span, offset: claim.offset.into(), is_current: false })
     }
@@ -117,8 +127,14 @@ impl Ruins<'_> {
     /// The part of a claim that is known to have been committed. Pages need no such proof, since each has its hash.
     fn by_sure_claim(&self, claim: &Claim, address: u64) -> Option<Place> {
         let ((id, opening), view) = (self.catalog().segment_of(claim), self.commits.first()?);
-        let is_listed = || address >= PAGES || self.moved_to.contains(&id) || matches!(view.record(id), Ok(Some(_)));
-        let end = if is_listed() { u64::MAX } else { view.checkpoint.counted_end(opening) }.min(claim.span.end());
+        let counted_end = if address >= PAGES {
+            u64::MAX
+        } else if self.moved_to.contains(&id) {
+            view.checkpoint.data_end
+        } else {
+            view.checkpoint.counted_end(opening, listed_end(view, id))
+        };
+        let end = counted_end.min(claim.span.end());
         let place = (address < end).then(|| self.by_claim(claim))??;
         Some(Place { span: claim.span.part(0, end - claim.span.start), ..place })
     }
@@ -189,9 +205,37 @@ impl Ruins<'_> {
             let (len, first) = (part.span.len, lost.get_or_insert(part));
             first.span.len = first.span.len.min(len);
         }
-        if let Some(lost) = lost {
-            return lost;
+        let part = lost.unwrap_or_else(|| self.unknown_part(span));
+        self.note_missed(&part);
+        part
+    }
+
+    /// A tree refers to `part`, and no place that is known to be right has it.
+    fn note_missed(&self, part: &Part) {
+        let (addresses, mut missed) = (part.span.start..part.span.end(), self.missed.borrow_mut());
+        let is_unproved = |claim: &Claim| {
+            let last = claim.span.end().min(addresses.end) - 1;
+            self.by_sure_claim(claim, last).is_none()
+        };
+        if self.catalog().claims_over(part.span).any(is_unproved) {
+            missed.claimed.insert(addresses.clone());
         }
+        if matches!(part.source, Source::Segment(_)) {
+            missed.taken.insert(addresses);
+        }
+    }
+
+    /// Whether a read has failed for some of `span`, which a segment may yet hold that is not known to be right.
+    pub fn may_be_elsewhere(&self, span: Span) -> bool {
+        self.missed.borrow().claimed.overlaps(&(span.start..span.end()))
+    }
+
+    pub fn is_any_elsewhere(&self) -> bool {
+        !self.missed.borrow().claimed.is_empty()
+    }
+
+    /// The start of `span`, as far as nothing knows where it lies.
+    fn unknown_part(&self, span: Span) -> Part {
         let mut end = span.end().min(span.start.saturating_add(STEP)).min(self.catalog().next_start(span.start));
         for view in &self.commits {
             // A ledger that cannot be read there has nothing to add.
@@ -204,7 +248,7 @@ impl Ruins<'_> {
     }
 
     /// The start of the first `len` bytes at `place`.
-    fn read_at(&self, place: Place, len: u32) -> Part {
+    pub(super) fn read_at(&self, place: Place, len: u32) -> Part {
         let (descriptor, segments) = (&place.record.descriptor, &self.pool.segments);
         let len = u64::from(len.min(place.span.len)).min(CHUNK);
         let known = self.damaged.borrow_mut().get(&descriptor.id).cloned();
@@ -217,56 +261,5 @@ impl Ruins<'_> {
         let found = remains.start_of(place.offset..place.offset + len);
         let span = place.span.part(0, found.map_or_else(|missing| missing, |bytes| bytes.len() as u64));
         Part { span, source: Source::Segment(place), bytes: found.ok().map(<[u8]>::to_vec) }
-    }
-
-    /// Whether the first commit's ledger has a range in `span` that passes `test`. `None` if it cannot tell.
-    fn may_list(&self, span: Span, test: impl Fn(&ledger::Range) -> bool) -> Option<bool> {
-        ledger::ranges(&self.commits.first()?.ledger(), span).ok().map(|ranges| ranges.iter().any(test))
-    }
-
-    /// All that was ever written to a file and is still there, oldest first, whether or not it was committed, as far as
-    /// it is `wanted` for its inode.
-    pub fn each_written_part(
-        &self,
-        mut wanted: impl FnMut(u64) -> Wanted,
-        mut visit: impl FnMut(Owner, Part) -> Result<()>,
-    ) -> Result<()> {
-        let mut from = |owner: Owner, span: Span| match (owner.ino != 0).then(|| wanted(owner.ino)) {
-            Some(Wanted::From(address)) => address.max(span.start),
-            Some(Wanted::IfInUse) if self.may_list(span, |_| true) != Some(false) => span.start,
-            _ => u64::MAX,
-        };
-        let (claims, mut summary) = (self.catalog().data_claims(), None::<(_, Vec<_>)>);
-        for (done, claim) in (1..).zip(claims) {
-            self.show_progress("unverified", done, claims.len() as u64);
-            let Some(place) = self.by_claim(claim) else { continue };
-            let descriptor = &place.record.descriptor;
-            summary.take_if(|(id, _)| *id != descriptor.id);
-            let read = || Summary::of(&self.pool, descriptor).iter().flat_map(Summary::placed).collect();
-            let (_, pieces) = summary.get_or_insert_with(|| (descriptor.id, read()));
-            let first = pieces.partition_point(|&(offset, _)| offset < place.offset);
-            for &(_, piece) in
-                pieces[first..].iter().take_while(|(offset, _)| *offset < place.offset + u64::from(claim.span.len))
-            {
-                let mut at = from(piece.owner, piece.span);
-                while at < piece.span.end() && (claim.span.start..claim.span.end()).contains(&at) {
-                    let mut part = self.read_at(place.clone().starting_at(at), (piece.span.end() - at) as u32);
-                    let is_anothers = self.may_list(part.span, |range| range.segment != descriptor.id) == Some(true);
-                    if is_anothers || self.catalog().is_contested(claim, part.span) {
-                        part.source = Source::Unaddressable;
-                    }
-                    let owner = piece.owner.after(at - piece.span.start);
-                    at = part.span.end();
-                    visit(owner, part)?;
-                }
-            }
-        }
-        for (&start, (bytes, owner)) in self.logged_data.iter().chain(&self.stray_data) {
-            let span = Span { start, len: bytes.len() as u32 };
-            if from(*owner, span) < span.end() {
-                visit(*owner, Part { span, source: Source::Unaddressable, bytes: Some(bytes.clone()) })?;
-            }
-        }
-        Ok(())
     }
 }

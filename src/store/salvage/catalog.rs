@@ -101,12 +101,15 @@ impl Catalog {
             .filter(move |claim| address < claim.span.end())
     }
 
+    /// The claims on some part of `span`.
+    pub fn claims_over(&self, span: Span) -> impl Iterator<Item = &Claim> {
+        let later = &self.claims[self.claims.partition_point(|other| other.span.start <= span.start)..];
+        self.claims_on(span.start).chain(later.iter().take_while(move |other| other.span.start < span.end()))
+    }
+
     /// Whether a segment of another opening claims some of `span` too.
     pub fn is_contested(&self, claim: &Claim, span: Span) -> bool {
-        let later = &self.claims[self.claims.partition_point(|other| other.span.start <= span.start)..];
-        let mut others =
-            self.claims_on(span.start).chain(later.iter().take_while(|other| other.span.start < span.end()));
-        others.any(|other| self.segment_of(other).1 != self.segment_of(claim).1)
+        self.claims_over(span).any(|other| self.segment_of(other).1 != self.segment_of(claim).1)
     }
 
     /// Where the next claim after `address` starts.

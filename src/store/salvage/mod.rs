@@ -2,16 +2,18 @@
 //!
 //! [`ruins`] finds the commits that can still be opened, [`tree`] reads the newest one's files tree and fills its
 //! gaps from the others, and [`addresses`] finds bytes through their ledgers, or else through the [`catalog`] that
-//! the shards themselves give. [`snapshots`] does the same for those.
+//! the shards themselves give. [`snapshots`] does the same for those, and [`written`] goes through all that the shards hold.
 
 mod addresses;
 mod catalog;
 mod ruins;
 mod snapshots;
 mod tree;
+mod written;
 
-pub use addresses::{Part, Source, Wanted};
+pub use addresses::{Part, Source};
 pub use catalog::Progress;
 pub use ruins::Ruins;
 pub use snapshots::FoundSnapshots;
 pub use tree::Stretch;
+pub use written::Wanted;

@@ -8,12 +8,13 @@ use std::sync::Arc;
 
 use lru::LruCache;
 
+use super::addresses::Missed;
 use super::catalog::{self, Catalog, Progress};
 use crate::backing::{Folder, SegmentId};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::crypto::{Digest, Entropy};
 use crate::meta::Changes;
-use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Purpose, Remains, Settings};
+use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Purpose, Remains, Replay, Settings};
 use crate::store::caches::Caches;
 use crate::store::checkpoint::Checkpoint;
 use crate::store::commit_view::CommitView;
@@ -48,6 +49,7 @@ pub struct Ruins<'a> {
     pub(super) has_taken_a_detour: Cell<bool>,
     pub(super) progress: Progress<'a>,
     pub(super) lost_pages: RefCell<HashSet<Digest>>,
+    pub(super) missed: RefCell<Missed>,
     pub(super) damaged: RefCell<LruCache<SegmentId, Rc<Remains>>>,
     descriptors: RefCell<LruCache<SegmentId, Option<Descriptor>>>,
     ids: OnceCell<Vec<SegmentId>>,
@@ -120,10 +122,52 @@ impl<'a> Ruins<'a> {
         progress: Progress<'a>,
     ) -> Result<Ruins<'a>> {
         let has_a_root = found.has_a_root();
-        let Opened { pool, ids, checkpoint, moved_to, has_its_log } = match has_a_root {
+        let opened = match has_a_root {
             true => open_by_the_root(found.open(settings, passphrase, entropy, Ok)?, progress),
             false => open_without_a_root(found, settings, entropy, progress)?,
         };
+        let replay = opened.pool.commits.what_the_log_holds();
+        Ok(Ruins::of(opened, replay, has_a_root, progress))
+    }
+
+    /// The pool as it was before a salvage in place that has not been accepted. It is only for reading.
+    pub fn before_the_salvage(
+        found: &Found,
+        settings: Settings,
+        passphrase: Option<&[u8]>,
+        entropy: Arc<Entropy>,
+        progress: Progress<'a>,
+    ) -> Result<Ruins<'a>> {
+        let pool = found.open(Settings { read_only: true, ..settings }, passphrase, entropy, Ok)?;
+        let Some(below) = pool.members.kept_below() else {
+            return Err(Error::Failed(
+"no salvage of this pool waits to be accepted, so there is nothing to go back to\nLeave out --again. Nothing was changed.".into(),
+));
+        };
+        let mut ids = catalog::list_segments(&pool, progress);
+        ids.retain(|&id| id < below);
+        let checkpoint = catalog::newest_checkpoint(&pool, &ids);
+        let head =
+            checkpoint.as_ref().and_then(|checkpoint| checkpoint.segments.last()).map(|head| head.copies.first.id);
+        // That shows which logs there are.
+        pool.list(Folder::FIRST);
+        let logged = pool.commits.logged_commits().into_iter().rfind(|&(_, followed)| followed < below);
+        let replay = logged.map(|(commit, _)| pool.commits.what_the_log_held(commit)).unwrap_or_default();
+        let has_its_log = logged.is_some_and(|(_, followed)| Some(followed) == head);
+        Ok(Ruins::of(
+            Opened { pool, ids: ids.into(), checkpoint, moved_to: Vec::new(), has_its_log },
+            replay,
+            false,
+            progress,
+        ))
+    }
+
+    fn of(
+        Opened { pool, ids, checkpoint, moved_to, has_its_log }: Opened,
+        replay: Replay,
+        has_a_root: bool,
+        progress: Progress<'a>,
+    ) -> Ruins<'a> {
         let earlier = checkpoint.iter().flat_map(|checkpoint| checkpoint.history.commits()).rev();
         let earlier: Vec<Checkpoint> =
             earlier.filter_map(|earlier| Checkpoint::read(&pool, earlier.head.copies).ok()).collect();
@@ -131,7 +175,7 @@ impl<'a> Ruins<'a> {
         let view = |checkpoint: Checkpoint| CommitView::new(pool.clone(), caches.clone(), checkpoint);
         let commits: Vec<CommitView> = checkpoint.into_iter().chain(earlier).map(view).collect();
 
-        let (replay, mut logged) = (pool.commits.what_the_log_holds(), Changes::default());
+        let mut logged = Changes::default();
         let (mut logged_data, mut stray_data) = (BTreeMap::new(), BTreeMap::new());
         let mut is_newest = has_a_root && pool.members.has_seen_the_newest_root() && has_its_log && replay.is_complete;
         for (number, record) in replay.payloads.iter().chain(&replay.strays).enumerate() {
@@ -146,7 +190,7 @@ impl<'a> Ruins<'a> {
                 }
             }
         }
-        Ok(Ruins {
+        Ruins {
             pool,
             caches,
             trees: commits.iter().map(|view| view.checkpoint.moment()).collect(),
@@ -159,11 +203,12 @@ impl<'a> Ruins<'a> {
             has_taken_a_detour: false.into(),
             progress,
             lost_pages: RefCell::default(),
+            missed: RefCell::default(),
             damaged: RefCell::new(LruCache::new(DAMAGED_SEGMENTS)),
             descriptors: RefCell::new(LruCache::new(DESCRIPTORS)),
             ids,
             catalog: OnceCell::new(),
-        })
+        }
     }
 
     pub fn pool(&self) -> &Arc<Pool> {

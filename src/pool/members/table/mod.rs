@@ -5,7 +5,7 @@ mod quorum;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::fence::is_superseded;
@@ -17,9 +17,10 @@ use super::location::{Change, Location, ProbeJob};
 use super::scan::{Scan, ScanResult};
 use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space};
 use crate::base::error::reason;
-use crate::base::text::shown;
+use crate::base::names::shown;
 use crate::crypto::PoolId;
 use crate::pool::context::{PoolContext, shard_dir_of};
+use crate::pool::members::scan::ScanError;
 use crate::pool::records::{CommitId, Duty, MemberId, Members, Root, Roster, Term, Voters};
 
 pub struct Table {
@@ -52,6 +53,8 @@ pub struct Table {
     doubted_from: Option<SegmentId>,
     /// Until a commit in format 2 has settled.
     conversion: Option<Conversion>,
+    /// Spares that are being removed at the owner's wish, and so give up their share of the key wherever they lie.
+    dismissing: Members,
 }
 
 /// The first release can open the pool from any `threshold` of `holders` whose labels it understands.
@@ -83,6 +86,7 @@ impl Table {
             changes: 0,
             is_unsure: false,
             doubted_from: None,
+            dismissing: Members::EMPTY,
             conversion: opened.is_format_1.then(|| Conversion {
                 holders: opened.roster.holders(),
                 threshold: opened.roster.sharing.threshold.into(),
@@ -166,9 +170,39 @@ impl Table {
     }
 
     pub fn writable(&self, patience: Duration) -> Members {
-        self.members_that(|health, handle| {
+        let able = self.members_that(|health, handle| {
             handle.is_set_up && health.write_error().is_none() && handle.drive.stalled_for() < patience
-        })
+        });
+        able - self.kept_copies()
+    }
+
+    /// Far members that were replaced for their absence, and have returned. Each may be the only copy off site, so it is
+    /// left as it is until the owner says what to do with it.
+    pub fn kept_copies(&self) -> Members {
+        let far = self.members_that(|_, handle| handle.is_a_far_holder);
+        if far.is_empty() {
+            return far;
+        }
+        let replaced =
+            self.roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
+        (far & replaced) - self.former_voters() - self.dismissing
+    }
+
+    pub fn set_dismissing(&mut self, members: Members) {
+        self.dismissing = members;
+    }
+
+    /// The given paths at which something could not be opened for lack of permission.
+    pub fn denied_paths(&self) -> Vec<PathBuf> {
+        let is_denied = |location: &&Location| {
+            matches!(location.scan_error(), Some(ScanError::Denied))
+                || location
+                    .identity()
+                    .member()
+                    .and_then(|member| self.health(member))
+                    .is_some_and(|health| health.was_denied)
+        };
+        self.locations.iter().filter(is_denied).map(|location| location.given().path.clone()).collect()
     }
 
     /// Whom to write to: stalled drives only if the others are not `enough`.
@@ -254,6 +288,8 @@ impl Table {
             expected: scan.stamp.as_expected(shard_dir),
             ceiling: scan.best_commit(),
             is_set_up: is_labelled && scan.stamp.has_subdirs,
+            is_a_far_holder: location.drive().backing().is_remote()
+                && scan.bodies(self.pool).any(|body| body.share.is_some()),
         })
     }
 
@@ -363,14 +399,15 @@ impl Table {
         self.health.entry(member).or_default().note_lie();
     }
 
-    /// Whether the error is the drive's fault, and so has been counted.
+    /// Whether the error makes the member a failing one. It is counted if it is the drive's fault.
     fn count_error(&mut self, member: MemberId, error: &io::Error) -> bool {
         self.is_unsure |= backing::is_moved(error);
         if backing::is_moved(error) || backing::is_full(error) || error.kind() == io::ErrorKind::TimedOut {
             return false;
         }
         let Some(entry) = self.roster.members.get_mut(&member) else { return false };
-        entry.io_errors = entry.io_errors.saturating_add(1);
+        entry.io_errors = entry.io_errors.saturating_add((!backing::is_denied(error)).into());
+        self.health.entry(member).or_default().was_denied = backing::is_denied(error);
         true
     }
 

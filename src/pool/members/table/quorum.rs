@@ -2,10 +2,11 @@
 
 use super::{Conversion, Table};
 use crate::backing::{GIVE_UP, SegmentId};
+use crate::code::Params;
 use crate::pool::members::identity::Identity;
 use crate::pool::members::location::Location;
 use crate::pool::members::scan::Scan;
-use crate::pool::records::{CommitId, Members, Root, RootFile, Roster, Term, Voters, quorum};
+use crate::pool::records::{CommitId, Members, Root, RootFile, Roster, Term, Voters, quorum, shards_needed};
 
 /// The roster, and who has to agree to it.
 impl Table {
@@ -57,6 +58,17 @@ impl Table {
             conversion.is_permitted = true;
             self.changes += 1;
         }
+    }
+
+    pub fn shards_needed(&self, params: Params) -> usize {
+        shards_needed(params, self.liars)
+    }
+
+    /// Whether segments can be written as well as roots. Under `--liars` that takes more members than a quorum.
+    pub fn can_store(&self) -> bool {
+        let params = self.roster.params;
+        self.has_quorum()
+            && (self.liars == 0 || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
     }
 
     pub fn has_quorum(&self) -> bool {

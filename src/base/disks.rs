@@ -1,0 +1,59 @@
+//! The physical drives under a path. Two partitions, subvolumes or volumes of one drive are lost together.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use super::mount_table::{self, Mount};
+
+/// Names of drives: their entries in sysfs, or what stands for a filesystem that has none.
+pub type Disks = BTreeSet<PathBuf>;
+
+/// The whole disks under a block device, through partitions, encryption and volume managers.
+fn under_a_device(device: &Path) -> Disks {
+    let Ok(device) = device.canonicalize() else { return Disks::new() };
+    let lower = std::fs::read_dir(device.join("slaves")).into_iter().flatten().flatten();
+    let disks: Disks = lower.flat_map(|entry| under_a_device(&entry.path())).collect();
+    match device.parent() {
+        _ if !disks.is_empty() => disks,
+        Some(whole) if device.join("partition").exists() => under_a_device(whole),
+        _ => [device].into(),
+    }
+}
+
+pub fn under_a_mount(mount: &Mount) -> Disks {
+    // btrfs and FUSE have no block device's number, but name one as their source.
+    let source = mount.source.starts_with("/dev").then(|| mount.source.metadata().ok()).flatten();
+    let number = match source.filter(|source| source.file_type().is_block_device()) {
+        Some(source) => format!("{}:{}", rustix::fs::major(source.rdev()), rustix::fs::minor(source.rdev())),
+        None => mount.device.clone(),
+    };
+    let disks = under_a_device(&Path::new("/sys/dev/block").join(number));
+    if disks.is_empty() { [mount.shared_storage().unwrap_or(mount.device.clone()).into()].into() } else { disks }
+}
+
+/// `path` has no links in it, and need not exist. The set is empty if the table of mounts cannot be read.
+pub fn under(path: &Path) -> Disks {
+    mount_table::holding(path).ok().flatten().as_ref().map(under_a_mount).unwrap_or_default()
+}
+
+/// The numbers of the items of `all` that share a drive with another, directly or through a third, in groups.
+pub fn groups(all: &[Disks]) -> Vec<Vec<usize>> {
+    let mut groups: Vec<Vec<usize>> = Vec::new();
+    for (i, disks) in all.iter().enumerate() {
+        let shares = |group: &mut Vec<usize>| group.iter().any(|&other| !all[other].is_disjoint(disks));
+        let mut joined: Vec<usize> = groups.extract_if(.., shares).flatten().chain([i]).collect();
+        joined.sort_unstable();
+        groups.push(joined);
+    }
+    groups.retain(|group| group.len() > 1);
+    groups.sort();
+    groups
+}
+
+#[test]
+fn a_volume_over_two_drives_joins_all_that_lie_on_either() {
+    let all =
+        [&["a"][..], &["b"], &["c"], &["a", "c"], &[], &[]].map(|names| names.iter().map(PathBuf::from).collect());
+    assert_eq!(groups(&all), [[0, 2, 3]]);
+}
