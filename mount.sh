@@ -32,7 +32,7 @@ build() {
   [[ -x $regenfs && -z $(find "$here/src" "$here/Cargo.toml" "$here/Cargo.lock" -newer "$regenfs" -print -quit) ]] && return
   command -v cc >/dev/null || die "a C compiler is missing: install build-essential (Debian, Ubuntu) or gcc."
   echo "Building regenfs, which takes a few minutes the first time." >&2
-  cargo build --release --locked --manifest-path "$here/Cargo.toml"
+  cargo build --release --locked --package regenfs --manifest-path "$here/Cargo.toml"
 }
 
 check_fuse() {

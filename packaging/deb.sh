@@ -7,10 +7,7 @@ umask 022
 profile=${PROFILE:-release}
 target=${CARGO_TARGET_DIR:-target}
 binary=$target/${profile/dev/debug}/regenfs
-# With the examples, a dev build is the one that `cargo test` has made already.
-targets=(--bins)
-[[ $profile == dev ]] && targets+=(--examples)
-cargo build --locked --profile "$profile" --features s3 "${targets[@]}"
+cargo build --locked --profile "$profile" --package regenfs --features s3
 
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT
@@ -22,6 +19,7 @@ ln -s ../bin/regenfs "$root/usr/sbin/umount.fuse.regenfs"
 ln -s ../../../bin/regenfs "$root/usr/lib/systemd/system-generators/regenfs-generator"
 install -Dm644 -t "$root/usr/share/doc/regenfs" README.md
 install -Dm644 -t "$root/usr/share/doc/regenfs/docs" docs/*
+install -Dm644 -t "$root/usr/share/doc/regenfs/crates/regenerating-codes" crates/regenerating-codes/*.md
 cat LICENSE-MIT - >"$root/usr/share/doc/regenfs/copyright" <<<$'\nAt your option, /usr/share/common-licenses/Apache-2.0 applies in its place.'
 mkdir -p "$root/usr/share/man/man1"
 "$binary" manual "$root/usr/share/man/man1"

@@ -1,9 +1,14 @@
-//! Imports point down the layers that `src/lib.rs` lists, and no modules import each other in a circle.
+//! The compiler keeps the layers between crates. Within each, imports point down the layers that its `lib.rs` lists,
+//! and no modules import each other in a circle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use syn::visit::{self, Visit};
+
+/// The crates that the `regenfs` command is made of.
+const SHIPPED: [&str; 3] = [".", "crates/engine", "crates/regenerating-codes"];
+const SIMULATOR: &str = "crates/simulator";
 
 type ModulePath = Vec<String>;
 type Graph = BTreeMap<ModulePath, BTreeSet<ModulePath>>;
@@ -59,10 +64,10 @@ impl Visit<'_> for Module {
 struct Source(BTreeMap<ModulePath, Module>);
 
 impl Source {
-    fn read() -> Source {
+    fn read(package: &str) -> Source {
         let (mut source, mut unread) = (Source(BTreeMap::new()), vec![ModulePath::new()]);
         while let Some(path) = unread.pop() {
-            let base = Path::new(env!("CARGO_MANIFEST_DIR")).join("src").join(path.join("/"));
+            let base = Path::new(env!("CARGO_MANIFEST_DIR")).join(package).join("src").join(path.join("/"));
             let files = [base.join("lib.rs"), base.join("mod.rs"), base.with_extension("rs")];
             let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
             let mut module = Module::default();
@@ -119,30 +124,48 @@ fn the_check_finds_a_circle_and_nothing_else() {
 
 #[test]
 fn no_files_import_each_other_in_a_circle() {
-    let imports = Source::read().imports();
-    assert!(imports.values().flatten().count() > imports.len());
-    assert_eq!(circles(imports), [""; 0]);
+    for package in SHIPPED.into_iter().chain([SIMULATOR]) {
+        let imports = Source::read(package).imports();
+        assert!(imports.values().flatten().count() > imports.len());
+        assert_eq!(circles(imports), [""; 0], "in {package}");
+    }
 }
 
 #[test]
 fn no_directories_import_each_other_in_a_circle() {
-    let mut siblings = Graph::new();
-    for (from, targets) in Source::read().imports() {
-        for to in targets {
-            if let Some(depth) = from.iter().zip(&to).position(|(ours, theirs)| ours != theirs) {
-                siblings.entry(from[..=depth].to_vec()).or_default().insert(to[..=depth].to_vec());
+    for package in SHIPPED.into_iter().chain([SIMULATOR]) {
+        let mut siblings = Graph::new();
+        for (from, targets) in Source::read(package).imports() {
+            for to in targets {
+                if let Some(depth) = from.iter().zip(&to).position(|(ours, theirs)| ours != theirs) {
+                    siblings.entry(from[..=depth].to_vec()).or_default().insert(to[..=depth].to_vec());
+                }
             }
         }
+        assert_eq!(circles(siblings), [""; 0], "in {package}");
     }
-    assert_eq!(circles(siblings), [""; 0]);
 }
 
 #[test]
 fn imports_point_down_the_layers() {
-    let source = Source::read();
-    let layers = &source.0[&ModulePath::new()].children;
-    let layer = |path: &ModulePath| layers.iter().position(|layer| Some(layer) == path.first());
-    for (from, targets) in source.imports() {
-        targets.iter().for_each(|to| assert!(layer(&from) <= layer(to), "{from:?} imports {to:?}"));
+    for source in SHIPPED.map(Source::read) {
+        let layers = &source.0[&ModulePath::new()].children;
+        let layer = |path: &ModulePath| layers.iter().position(|layer| Some(layer) == path.first());
+        for (from, targets) in source.imports() {
+            targets.iter().for_each(|to| assert!(layer(&from) <= layer(to), "{from:?} imports {to:?}"));
+        }
+    }
+}
+
+/// A virtual clock stops time for the mount, and seeded entropy makes keys that anyone can guess.
+#[test]
+fn only_the_simulator_starts_a_virtual_clock_or_seeds_the_entropy() {
+    let calls = |package: &str, call: [&str; 2]| {
+        let modules = Source::read(package).0.into_values();
+        modules.flat_map(|module| module.mentions).filter(|path| path.ends_with(&call.map(String::from))).count()
+    };
+    for call in [["virtual_time", "start"], ["Entropy", "seeded"]] {
+        assert!(calls(SIMULATOR, call) > 0);
+        assert_eq!(SHIPPED.map(|package| calls(package, call)), [0; 3], "{call:?}");
     }
 }

@@ -69,14 +69,17 @@ pub fn rebuild(top: &Path) {
 }
 
 pub fn drives(_: &Path) {
-    let [write, read] = regenfs::harness::drive_speeds(Some(50e6), Duration::ZERO, LARGE);
+    let [write, read] = regenfs_simulator::drive_speeds(Some(50e6), Duration::ZERO, LARGE);
     println!(
         "six drives of 50 MB/s: write {write:.0} MB/s ({:.2} of 3 x 50), read {read:.0} MB/s ({:.2} of 6 x 50)",
         write / 150.0,
         read / 300.0
     );
     let reads =
-        interleaved(2, |i| [regenfs::harness::drive_speeds(None, Duration::from_millis(100 * i as u64), 4 * LARGE)[1]]);
+        interleaved(
+            2,
+            |i| [regenfs_simulator::drive_speeds(None, Duration::from_millis(100 * i as u64), 4 * LARGE)[1]],
+        );
     println!("with one drive 100 ms slow, reads keep {:.2} of {:.0} MB/s", reads[1][0] / reads[0][0], reads[0][0]);
 }
 
@@ -141,9 +144,9 @@ pub fn million(top: &Path) {
 }
 
 pub fn spinning(_: &Path) {
-    let speeds = interleaved(1, |_| regenfs::harness::spinning_speeds(4 * LARGE))[0];
+    let speeds = interleaved(1, |_| regenfs_simulator::spinning_speeds(4 * LARGE))[0];
     for (name, speed) in ["write", "read", "read with three drives gone"].into_iter().zip(speeds) {
         println!("six simulated spinning drives: {name} {speed:.0} MB/s ({:.2} of 3 x 180)", speed / 540.0);
     }
-    regenfs::harness::tree_costs("/usr/include".as_ref()).iter().for_each(|line| println!("{line}"));
+    regenfs_simulator::tree_costs("/usr/include".as_ref()).iter().for_each(|line| println!("{line}"));
 }

@@ -111,7 +111,7 @@ fn main() {
         ("spinning", goals::spinning),
         ("compression", compression::compression),
         ("buckets", buckets::buckets),
-        ("costs", |_| println!("Simulated drives:\n\n{}", regenfs::harness::drive_costs())),
+        ("costs", |_| println!("Simulated drives:\n\n{}", regenfs_simulator::drive_costs())),
         ("remote", latency::remote),
         ("growth", goals::growth),
         ("million", goals::million),

@@ -1,13 +1,12 @@
 //! Pools with very many segments: 50 TB on simulated drives, and 100,000 small segments on real directories.
 
-use std::ffi::OsString;
 use std::path::Path;
 
 use crate::subject::Subject;
 use crate::work::seconds;
 
 pub fn simulated(top: &Path) {
-    let measure = |divisor| regenfs::harness::large_pool(tempfile::tempdir_in(top).unwrap().path(), divisor);
+    let measure = |divisor| regenfs_simulator::large_pool(tempfile::tempdir_in(top).unwrap().path(), divisor);
     let [tenth, whole] = [10, 1].map(measure);
     println!("Simulated drives:\n\n| work | 5 TB | 50 TB |\n|---|---|---|");
     for ((name, tenth), (_, whole)) in tenth.into_iter().zip(whole) {
@@ -20,8 +19,8 @@ pub fn on_directories(top: &Path) {
     const SEGMENTS: u64 = 100_000;
     let subject = Subject::regenfs(top, "");
     subject.unmount();
-    let backings: Vec<OsString> = (1..=6).map(|i| subject.mnt.with_file_name(format!("d{i}")).into()).collect();
-    regenfs::harness::fill_with_segments(&backings, SEGMENTS).unwrap();
+    let backings: Vec<std::path::PathBuf> = (1..=6).map(|i| subject.mnt.with_file_name(format!("d{i}"))).collect();
+    regenfs_simulator::fill_with_segments(&backings, SEGMENTS).unwrap();
     let count = |script: &str| subject.sh(script).trim().parse::<u64>().unwrap();
     let fullest = || count("find d1 -mindepth 1 -printf '%h\\n' | sort | uniq -c | sort -n | awk 'END { print $1 }'");
     let before = fullest();

@@ -8,8 +8,8 @@ use clap::{Args, Parser, Subcommand};
 
 pub use super::shared_args::{AnyKey, Code, Key, Pool, PoolToMaintain};
 use super::units::{duration, rate, size};
-use crate::pool::Compression;
-use crate::store::Schedule;
+use regenfs_engine::pool::Compression;
+use regenfs_engine::store::Schedule;
 
 const EXAMPLES: &str = "Examples:
   regenfs init /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e /mnt/f

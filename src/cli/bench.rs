@@ -5,13 +5,13 @@ use std::time::{Duration, Instant};
 
 use super::say;
 use super::table::columns;
-use crate::backing::SegmentId;
-use crate::base::error::Result;
-use crate::base::set::Small;
-use crate::code::{Code, Family, Have, Params, Roles};
-use crate::crypto::Entropy;
-use crate::gf::Simd;
-use crate::pool::{Descriptor, Purpose};
+use regenfs_engine::backing::SegmentId;
+use regenfs_engine::base::error::Result;
+use regenfs_engine::base::set::Small;
+use regenfs_engine::code::gf::Simd;
+use regenfs_engine::code::{Family, Have, Params, Roles, code_for};
+use regenfs_engine::crypto::Entropy;
+use regenfs_engine::pool::{Descriptor, Purpose};
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(25);
@@ -31,7 +31,7 @@ fn speed(bytes: usize, mut work: impl FnMut()) -> f64 {
 
 /// Encode and decode count data bytes; repair counts the bytes rebuilt.
 fn measure(params: Params) -> [f64; 3] {
-    let code = Code::get(params);
+    let code = code_for(params);
     let slice =
         Descriptor::new(SegmentId::default(), params, Purpose::Data, Descriptor::capacity(params)).slice as usize;
     let (data_len, alpha) = (params.data_symbols() * slice, params.alpha());

@@ -5,9 +5,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::paths;
-use crate::base::mount_table::unescape;
-use crate::base::names::{printable, quoted_list, shown};
-use crate::service::Status;
+use regenfs_engine::base::mount_table::unescape;
+use regenfs_engine::base::names::{printable, quoted_list, shown};
+use regenfs_engine::service::Status;
 
 pub const FSTAB: &str = "/etc/fstab";
 const UNIT_FILES: &str = "/etc/regenfs";

@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use crate::base::error::{Context, Error, Result};
+use regenfs_engine::base::error::{Context, Error, Result};
 
 pub fn can_ask() -> bool {
     std::io::stdin().is_terminal() && std::io::stderr().is_terminal()

@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::base::error::{Context, Error, Result};
-use crate::base::mount_table::Mount;
-use crate::service::{Reply, Request, SendPart};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::mount_table::Mount;
+use regenfs_engine::service::{Reply, Request, SendPart};
 
 const GREETING: &str = "regenfs";
 const MAX_REQUEST: u64 = 256 << 20;

@@ -12,8 +12,8 @@ use std::sync::OnceLock;
 
 use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 
-use crate::base::buffer::tune_the_allocator;
-use crate::base::error::{Context, Error, Result};
+use regenfs_engine::base::buffer::tune_the_allocator;
+use regenfs_engine::base::error::{Context, Error, Result};
 
 /// The descriptors beyond the standard three that our caller left open. One may hold a lock of his.
 static INHERITED: OnceLock<Vec<RawFd>> = OnceLock::new();

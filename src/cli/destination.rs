@@ -16,10 +16,10 @@ use rustix::fs::{self as os, AtFlags, Gid, Mode, OFlags, Timespec, Timestamps, U
 use rustix::io::Errno;
 
 use super::paths;
-use crate::base::error::{Context, Error, Result, reason};
-use crate::base::names::shown;
-use crate::fs::{Ino, Item, Kind, Sink, Time};
-use crate::store::Part;
+use regenfs_engine::base::error::{Context, Error, Result, reason};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::fs::{Ino, Item, Kind, Sink, Time};
+use regenfs_engine::store::Part;
 
 const NEW: OFlags = OFlags::NOFOLLOW.union(OFlags::CLOEXEC);
 

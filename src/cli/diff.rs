@@ -10,10 +10,10 @@ use super::control::unexpected;
 use super::output::stream;
 use super::sorted_differences::Sorter;
 use super::target::Target;
-use crate::base::error::Result;
-use crate::base::names::{JsonPath, shown};
-use crate::fs::{Change, Difference};
-use crate::service::{Reply, Request, SnapshotReply, SnapshotRequest};
+use regenfs_engine::base::error::Result;
+use regenfs_engine::base::names::{JsonPath, shown};
+use regenfs_engine::fs::{Change, Difference};
+use regenfs_engine::service::{Reply, Request, SnapshotReply, SnapshotRequest};
 
 /// As `snapshot diff --json` prints it. Scripts depend on these names.
 #[derive(Serialize)]

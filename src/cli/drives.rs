@@ -5,10 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::{confirm, paths};
-use crate::backing::is_url;
-use crate::base::disks::{self, Disks};
-use crate::base::error::Result;
-use crate::base::names::shown;
+use regenfs_engine::backing::is_url;
+use regenfs_engine::base::disks::{self, Disks};
+use regenfs_engine::base::error::Result;
+use regenfs_engine::base::names::shown;
 
 /// A far backing has none.
 fn disks_of(backings: &[PathBuf]) -> Vec<Disks> {

@@ -10,10 +10,10 @@ use super::destination::{self, Destination};
 use super::open::{Exclusive, How, Listed, distinct, open, warn_of_absent_backings};
 use super::target::progress_bar;
 use super::{args, say, snapshot};
-use crate::base::error::{Error, Result};
-use crate::base::names::shown;
-use crate::base::text::{counted, size};
-use crate::fs::{Fs, Ino, Item, Kind, Seek, Sink, Visit, top_of};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::text::{counted, size};
+use regenfs_engine::fs::{Fs, Ino, Item, Kind, Seek, Sink, Visit, top_of};
 
 const CHUNK: u64 = 4 << 20;
 /// Around damage, a file is read in pieces of this size.

@@ -6,8 +6,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::boot::{self, Entry, FSTAB};
-use crate::base::error::{Context, Result};
-use crate::base::names::shown;
+use regenfs_engine::base::error::{Context, Result};
+use regenfs_engine::base::names::shown;
 
 const NETWORK_KINDS: [&str; 9] = ["nfs", "nfs4", "cifs", "smb3", "ceph", "glusterfs", "davfs", "sshfs", "fuse.sshfs"];
 

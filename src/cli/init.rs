@@ -8,14 +8,14 @@ use super::key::KEEP_IT;
 use super::known_paths::KnownPaths;
 use super::target::SIZES_TELL;
 use super::{confirm, drives, passphrase, paths, say, snapshot};
-use crate::backing::is_url;
-use crate::base::error::{Error, Result};
-use crate::base::names::shown;
-use crate::base::text::counted;
-use crate::code::Params;
-use crate::crypto::{Entropy, NewKey, new_recovery_key};
-use crate::pool::{self, Compression, Given};
-use crate::service::when_read_only;
+use regenfs_engine::backing::is_url;
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::text::counted;
+use regenfs_engine::code::Params;
+use regenfs_engine::crypto::{Entropy, NewKey, new_recovery_key};
+use regenfs_engine::pool::{self, Compression, Given};
+use regenfs_engine::service::when_read_only;
 
 pub fn init(args: &Init) -> Result<u8> {
     let (members, spares) = (paths::backings(&args.dirs)?, paths::backings(&args.spare)?);

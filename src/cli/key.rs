@@ -13,12 +13,12 @@ use super::output::{say, say_json};
 use super::passphrase;
 use super::table::columns;
 use super::target::Target;
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::{printable, quoted, quoted_list, shown};
-use crate::crypto::MaintenanceKey;
-use crate::crypto::{Entropy, Passphrase, new_recovery_key};
-use crate::pool::BackingState;
-use crate::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Reply, Request};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::{printable, quoted, quoted_list, shown};
+use regenfs_engine::crypto::MaintenanceKey;
+use regenfs_engine::crypto::{Entropy, Passphrase, new_recovery_key};
+use regenfs_engine::pool::BackingState;
+use regenfs_engine::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Reply, Request};
 
 pub const KEEP_IT: &str = "Write the recovery key down, and keep it away from the drives. It is not shown again.\nType it wherever a passphrase is asked for; case, spaces and hyphens do not matter.";
 
@@ -161,7 +161,7 @@ fn rotate(unlocked: &Unlocked) -> Result<()> {
     say(
         "All is encrypted anew, and the old master key no longer counts. Nor does a maintenance key that was made before.",
     )?;
-    let is_away = |backing: &&crate::service::Backing| {
+    let is_away = |backing: &&regenfs_engine::service::Backing| {
         matches!(backing.state, BackingState::Missing | BackingState::Failing) || backing.kept_copy
     };
     let absent: Vec<String> = status.backings.iter().filter(is_away).map(|backing| shown(&backing.path)).collect();

@@ -5,10 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::state_dir::{ROOTS_STATE, state_dir};
-use crate::base::error::{Context, Result};
-use crate::base::names::shown;
-use crate::base::wire;
-use crate::crypto::{PoolId, digest};
+use regenfs_engine::base::error::{Context, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::wire;
+use regenfs_engine::crypto::{PoolId, digest};
 
 pub struct KnownPaths {
     directory: PathBuf,

@@ -14,11 +14,11 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use super::state_dir::{ROOTS_STATE, state_dir};
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::shown;
-use crate::base::wire;
-use crate::crypto::{Digest, digest};
-use crate::pool::{Descent, Pool, Settled};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::wire;
+use regenfs_engine::crypto::{Digest, digest};
+use regenfs_engine::pool::{Descent, Pool, Settled};
 
 const MAX_LEN: u64 = 1 << 20;
 /// Past this many, a file keeps only the marks of the present opening.
@@ -31,10 +31,23 @@ fn mark_of(path: &Path) -> Digest {
     digest(path.as_os_str().as_bytes())
 }
 
-fn marks_of(pool: &Pool) -> Marks {
-    let present = pool.members.present_directories().into_iter();
-    let present = present.flat_map(|(path, directory)| [mark_of(&path), digest(&directory.to_le_bytes())]);
+fn marks_of_paths(pool: &Pool) -> Marks {
+    let present = pool.members.present_directories().into_iter().map(|(path, _)| mark_of(&path));
     pool.members.paths().iter().map(|path| mark_of(path)).chain(present).collect()
+}
+
+fn marks_of_directories(pool: &Pool) -> Marks {
+    pool.members.present_directories().into_iter().map(|(_, directory)| digest(&directory.to_le_bytes())).collect()
+}
+
+fn encode(settled: &Settled, marks: &Marks) -> Vec<u8> {
+    let text = wire::encode(&(settled, marks));
+    wire::encode(&(&text, digest(&text)))
+}
+
+fn open(path: &Path) -> Result<File> {
+    let opened = File::options().write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK).open(path);
+    opened.cannot(format_args!("write to {}", shown(path)))
 }
 
 /// What one file says.
@@ -57,12 +70,21 @@ impl Record {
             );
             return None;
         };
-        // The first release of format 2 wrote no marks. It saw the pool where its commits say that it lay.
-        let with_recorded_paths =
-            |settled| (settled, pool.members.recorded_paths().iter().map(|path| mark_of(path)).collect());
-        let (settled, marks): (Settled, Marks) =
-            wire::decode(&text).or_else(|_| wire::decode(&text).map(with_recorded_paths)).ok()?;
-        (settled.chain.pool == pool.id()).then_some(Record { path, settled, marks })
+        let (settled, marks): (Settled, Option<Marks>) = match wire::decode(&text) {
+            Ok((settled, marks)) => (settled, Some(marks)),
+            Err(_) => (wire::decode(&text).ok()?, None),
+        };
+        if settled.chain.pool != pool.id() {
+            return None;
+        }
+        // The first release of format 2 wrote no marks. It saw the pool where its commits say that it lay. That is
+        // noted at once, since the commits of a copy will soon say otherwise.
+        let marks = marks.unwrap_or_else(|| {
+            let marks = pool.members.recorded_paths().iter().map(|path| mark_of(path)).collect();
+            let _ = open(&path).map(|file| file.write_all_at(&encode(&settled, &marks), 0));
+            marks
+        });
+        Some(Record { path, settled, marks })
     }
 
     fn all_of(pool: &Pool, directory: &Path) -> Vec<Record> {
@@ -86,10 +108,13 @@ pub struct LastSeen {
 impl LastSeen {
     /// Fails if there is no state directory.
     pub fn of(pool: &Pool) -> Result<LastSeen> {
-        let (directory, id, mut marks) = (state_dir(ROOTS_STATE, None)?, hex::encode(pool.id().0), marks_of(pool));
+        let (directory, id) = (state_dir(ROOTS_STATE, None)?, hex::encode(pool.id().0));
+        let paths = marks_of_paths(pool);
+        let mut marks = &paths | &marks_of_directories(pool);
         let is_here = |record: &Record| !record.marks.is_disjoint(&marks);
-        let seen =
-            Record::all_of(pool, &directory).into_iter().max_by_key(|record| (is_here(record), record.settled.commit));
+        // A copy that was moved to the original's paths is held against the original.
+        let nearness = |record: &Record| (!record.marks.is_disjoint(&paths), is_here(record), record.settled.commit);
+        let seen = Record::all_of(pool, &directory).into_iter().max_by_key(nearness);
         let path = match &seen {
             None => directory.join(format!("{id}.state")),
             Some(record) if is_here(record) => record.path.clone(),
@@ -108,21 +133,13 @@ impl LastSeen {
         self.seen.as_ref().map_or((Descent::Follows, &self.path), |seen| (pool.descent_from(&seen.settled), &seen.path))
     }
 
-    fn open(&self) -> Result<File> {
-        let opened =
-            File::options().write(true).create(true).mode(0o600).custom_flags(libc::O_NONBLOCK).open(&self.path);
-        opened.cannot(format_args!("write to {}", shown(&self.path)))
-    }
-
     fn write(&self, file: &File, settled: &Settled) -> Result<()> {
-        let text = wire::encode(&(settled, &self.marks));
-        file.write_all_at(&wire::encode(&(&text, digest(&text))), 0)
-            .cannot(format_args!("write to {}", shown(&self.path)))
+        file.write_all_at(&encode(settled, &self.marks), 0).cannot(format_args!("write to {}", shown(&self.path)))
     }
 
     /// Notes what is known of the pool now. Fails if the file cannot be written.
     pub fn record(&self, pool: &Pool) -> Result<File> {
-        let (file, now) = (self.open()?, pool.settled());
+        let (file, now) = (open(&self.path)?, pool.settled());
         let settled = match self.seen.as_ref().map(|seen| seen.settled.clone()) {
             Some(seen) if pool.descent_from(&seen) != Descent::Follows => Settled { was_missed: true, ..seen },
             Some(seen) if now.commit <= seen.commit || !now.chain.follows(&seen.chain) => seen,

@@ -14,8 +14,8 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 use super::control::Connection;
 use super::mountpoint::regenfs_mounts;
-use crate::base::error::{Context, Error, Result};
-use crate::crypto::PoolId;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::crypto::PoolId;
 
 /// How long to wait for a daemon that is finishing, or for another command.
 const WAIT: Duration = Duration::from_secs(120);
@@ -38,7 +38,7 @@ fn holder_of(name: &str) -> Option<u32> {
 }
 
 fn mount_of(pid: u32) -> Result<Option<PathBuf>> {
-    let is_theirs = |mount: &crate::base::mount_table::Mount| Connection::to(mount, Some(pid)).is_some();
+    let is_theirs = |mount: &regenfs_engine::base::mount_table::Mount| Connection::to(mount, Some(pid)).is_some();
     Ok(regenfs_mounts()?.into_iter().find(is_theirs).map(|mount| mount.point))
 }
 

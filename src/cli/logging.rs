@@ -68,7 +68,7 @@ pub fn prepare(pool: &str, mountpoint: &std::path::Path) -> String {
         let path = directory.join(format!("{pool}.log"));
         Some((open(&path).ok()?, path))
     });
-    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| crate::base::names::unicode(path));
+    let place = opened.as_ref().map_or("syslog".to_owned(), |(_, path)| regenfs_engine::base::names::unicode(path));
     *FILE.lock() = opened;
     place
 }

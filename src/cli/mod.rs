@@ -45,8 +45,3 @@ mod watchers;
 
 use output::{say, say_json};
 pub use run::main;
-#[cfg(feature = "harness")]
-pub use {
-    args::Key,
-    open::{How, distinct, open},
-};

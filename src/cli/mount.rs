@@ -11,13 +11,13 @@ use super::open::{Exclusive, How, Listed, distinct, open};
 use super::recognize::OnRollback;
 use super::shutdown::{self, Event, GRACE};
 use super::{args, confirm, logging, mount_options, paths};
-use crate::backing::{Backing, Local, Name};
-use crate::base::error::{Context, Error, Result, reason};
-use crate::base::mount_table;
-use crate::base::names::{printable, quoted, shown};
 use crate::fuse;
-use crate::pool::{CacheDir, Pool, Settings};
-use crate::service::{Health, Options, Reply, SendPart, Service, describe_loss};
+use regenfs_engine::backing::{Backing, Local, Name};
+use regenfs_engine::base::error::{Context, Error, Result, reason};
+use regenfs_engine::base::mount_table;
+use regenfs_engine::base::names::{printable, quoted, shown};
+use regenfs_engine::pool::{CacheDir, Pool, Settings};
+use regenfs_engine::service::{Health, Options, Reply, SendPart, Service, describe_loss};
 
 const CACHE_DIR_SIZE: u64 = 10 << 30;
 
@@ -118,8 +118,13 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
     }
     let cache_dir = cache_dir_of(args, &mountpoint, &real)?;
     let read_only = named.iter().any(|option| option == "ro");
-    let settings =
-        Settings { read_only, rewind: args.rewind, liars: args.liars, spare_after: args.spare_after, patient: false };
+    let settings = Settings {
+        read_only,
+        rewind: args.rewind,
+        liars: args.liars,
+        spare_after: args.spare_after,
+        ..Settings::default()
+    };
     // A mount that is going to fail must not depose one that works.
     let takes_over = !read_only && options.look_allowed();
     let how = How {

@@ -7,10 +7,10 @@ use rustix::mount::MountFlags;
 use super::control::Connection;
 use super::mountpoint::mounted_at;
 use super::{args, boot};
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::{quoted, shown};
 use crate::fuse::KernelOptions;
-use crate::service::Request;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::{quoted, shown};
+use regenfs_engine::service::Request;
 
 /// Options that are for mount(8) or systemd, or that change nothing here.
 const IGNORED: [&str; 24] = [

@@ -9,11 +9,11 @@ use rustix::mount::UnmountFlags;
 
 use super::control::{self, Connection};
 use super::paths::{absolute, real};
-use crate::backing::is_url;
-use crate::base::clock::poll;
-use crate::base::error::{Context, Error, Result};
-use crate::base::mount_table::{self, Mount};
-use crate::base::names::{quoted, shown};
+use regenfs_engine::backing::is_url;
+use regenfs_engine::base::clock::poll;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::mount_table::{self, Mount};
+use regenfs_engine::base::names::{quoted, shown};
 
 /// A `df`, an indexer or a process that is just ending holds a mount for less than this.
 const PASSING_USE: Duration = Duration::from_secs(3);

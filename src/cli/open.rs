@@ -10,12 +10,12 @@ use super::lock::{self, Locked, Locks};
 use super::mountpoint::mount_holding;
 use super::recognize::{OnRollback, check_passphrase_was_used, recognize, warn_of_rollback};
 use super::{passphrase, paths};
-use crate::base::error::{Error, Result};
-use crate::base::names::{quoted, quoted_list, shown};
-use crate::crypto::{Entropy, Passphrase};
-use crate::fs::{DEFAULT_CACHE, Fs};
-use crate::pool::{BackingState, Discovery, Found, Pool, Settings};
-use crate::service::{Recognition, Reply, Request, check_complete};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::{quoted, quoted_list, shown};
+use regenfs_engine::crypto::{Entropy, Passphrase};
+use regenfs_engine::fs::{DEFAULT_CACHE, Fs};
+use regenfs_engine::pool::{BackingState, Discovery, Found, Pool, Settings};
+use regenfs_engine::service::{Recognition, Reply, Request, check_complete};
 
 #[derive(Clone, Copy)]
 pub struct How {

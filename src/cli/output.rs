@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use crate::base::error::{Context, Result};
+use regenfs_engine::base::error::{Context, Result};
 
 /// A line on standard output.
 pub fn say(text: impl std::fmt::Display) -> Result<()> {

@@ -8,9 +8,9 @@ use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use super::args::Key;
-use crate::base::error::{Error, Result, reason};
-use crate::base::names::shown;
-use crate::crypto::{MaintenanceKey, Passphrase};
+use regenfs_engine::base::error::{Error, Result, reason};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::crypto::{MaintenanceKey, Passphrase};
 
 const MAX_LEN: usize = 64 << 10;
 

@@ -6,10 +6,10 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
-use crate::backing::{Drive, backing_at, is_url};
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::shown;
-use crate::pool::Given;
+use regenfs_engine::backing::{Drive, backing_at, is_url};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::pool::Given;
 
 /// A path that takes longer to resolve lies on a hung drive, and is taken as written.
 const RESOLVE_WAIT: Duration = Duration::from_millis(700);

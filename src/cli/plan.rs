@@ -4,10 +4,10 @@ use serde::Serialize;
 
 use super::table::columns;
 use super::{args, say, say_json};
-use crate::base::error::{Error, Result};
-use crate::base::text::size;
-use crate::code::{Family, Params, Request};
-use crate::pool::{can_lose_and_write, usable_bytes};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::text::size;
+use regenfs_engine::code::{self, Family, Params, Request};
+use regenfs_engine::pool::{can_lose_and_write, usable_bytes};
 
 #[derive(Serialize)]
 struct Figures {
@@ -88,7 +88,7 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
         let figures = figures(params, backings, &sizes);
         let usable = figures.usable_bytes.map_or(format!("{:.0}%", 100.0 / figures.overhead), size);
         let repair = figures.repair_symbols as f64 / (figures.k * figures.alpha) as f64;
-        let flags = params.flags(backings) + if is_open && params == chosen { " (default)" } else { "" };
+        let flags = code::flags(params, backings) + if is_open && params == chosen { " (default)" } else { "" };
         vec![
             flags,
             usable,

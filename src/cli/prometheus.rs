@@ -1,8 +1,8 @@
 //! `status` in the text format of Prometheus.
 
-use crate::base::names::unicode;
-use crate::pool::BackingState;
-use crate::service::{Backing, Health, Status, word};
+use regenfs_engine::base::names::unicode;
+use regenfs_engine::pool::BackingState;
+use regenfs_engine::service::{Backing, Health, Status, word};
 
 fn label(name: &str, value: &str) -> String {
     let printable: String = value

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use super::confirm;
 use super::known_paths::KnownPaths;
 use super::last_seen::LastSeen;
-use crate::base::error::{Error, Result};
-use crate::base::names::{quoted, quoted_list};
-use crate::pool::{BackingState, Descent, Pool};
-use crate::service::Recognition;
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::{quoted, quoted_list};
+use regenfs_engine::pool::{BackingState, Descent, Pool};
+use regenfs_engine::service::Recognition;
 
 /// What to do with a pool that is not as this machine last saw it.
 #[derive(Clone, Copy, PartialEq)]

@@ -12,9 +12,9 @@ use super::{
     bench, daemon, export, generator, init, key, logging, mount, parse, paths, plan, salvage, say, setup, snapshot,
     status, unmount,
 };
-use crate::backing;
-use crate::base::error::{Context, Error, Result};
-use crate::service::Request;
+use regenfs_engine::backing;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::service::Request;
 
 /// Runs the `regenfs` command with this process's arguments.
 pub fn main() -> ExitCode {

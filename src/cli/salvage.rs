@@ -12,14 +12,14 @@ use super::output::say;
 use super::recognize::{OnRollback, check_passphrase_was_used, recognize, warn_of_rollback};
 use super::target::{Target, progress_bar};
 use super::{args, confirm, snapshot};
-use crate::base::error::{Error, Result};
-use crate::base::names::{quoted_list, shown};
-use crate::base::text::size;
-use crate::crypto::Entropy;
-use crate::fs::{self, Counts, DEFAULT_CACHE, Fs};
-use crate::pool::{Pool, Settings, permission_denied};
-use crate::service::{Options, Request, Service};
-use crate::store::{Progress, Ruins};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::{quoted_list, shown};
+use regenfs_engine::base::text::size;
+use regenfs_engine::crypto::Entropy;
+use regenfs_engine::fs::{self, Counts, DEFAULT_CACHE, Fs};
+use regenfs_engine::pool::{Pool, Settings, permission_denied};
+use regenfs_engine::service::{Options, Request, Service};
+use regenfs_engine::store::{Progress, Ruins};
 
 fn show(bar: &ProgressBar) -> impl Fn(&'static str, u64, u64) {
     move |stage, done, total| {
@@ -115,8 +115,15 @@ fn agree(pool: &Pool) -> Result<()> {
         ));
     }
     let lacks_some = !(pool.members.roster().expected() - pool.members.readable()).is_empty();
+    let warnings = [
+        (lacks_some, "what only the missing backings could give back will not be in the pool"),
+        (
+            pool.members.kept_below().is_some(),
+            "an earlier salvage has not been accepted, and after this one `regenfs export --salvage --again` no longer goes back to before it",
+        ),
+    ];
     confirm::warn_and_ask(&Vec::from_iter(
-        lacks_some.then(|| "what only the missing backings could give back will not be in the pool".to_owned()),
+        warnings.iter().filter(|warning| warning.0).map(|warning| warning.1.to_owned()),
     ))
 }
 

@@ -4,8 +4,8 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use super::say;
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::{quoted, shown};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::{quoted, shown};
 
 /// Run under these names, the program is the helper of umount(8), and the systemd generator.
 pub const UMOUNT_HELPER: &str = "umount.fuse.regenfs";

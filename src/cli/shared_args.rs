@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use crate::code::{self, Family};
+use regenfs_engine::code::{self, Family};
 
 #[derive(Args, PartialEq)]
 #[command(next_help_heading = "Code (`regenfs plan N` lists the choices)")]
@@ -14,7 +14,7 @@ pub struct Code {
     #[arg(long, value_name = "F")]
     tolerate: Option<usize>,
     /// The family of codes [default: msr]
-    #[arg(long, value_parser = Family::ALL.map(Family::name), ignore_case = true)]
+    #[arg(long, value_parser = code::FAMILIES.map(Family::name), ignore_case = true)]
     code: Option<String>,
     /// Any K backings hold everything [default: half]
     #[arg(short)]
@@ -37,7 +37,7 @@ impl Code {
     pub fn request(&self) -> code::Request {
         let Code { tolerate, ref code, k, d, t, secrecy, width } = *self;
         let is_named = |family: &Family| code.as_ref().is_some_and(|name| name.eq_ignore_ascii_case(family.name()));
-        code::Request { code: Family::ALL.into_iter().find(is_named), tolerate, k, d, t, secrecy, width }
+        code::Request { code: code::FAMILIES.into_iter().find(is_named), tolerate, k, d, t, secrecy, width }
     }
 }
 

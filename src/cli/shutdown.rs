@@ -9,8 +9,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use super::daemon;
 use super::mountpoint::detach;
-use crate::base::error::{Context, Error, Result};
-use crate::service::Service;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::service::Service;
 
 /// After a signal, programs that still use the mount get this long.
 pub const GRACE: Duration = Duration::from_secs(2);

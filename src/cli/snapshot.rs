@@ -10,11 +10,11 @@ use super::output::{say, say_json};
 use super::table::columns;
 use super::target::Target;
 use super::{diff, paths, watchers};
-use crate::base::error::{Error, Result};
-use crate::base::names::{quoted, shown};
-use crate::base::text::{counted, size};
-use crate::service::{ListedSnapshot, Reply, Request, SnapshotReply, SnapshotRequest};
-use crate::store::{Schedule, Snapshot};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::{quoted, shown};
+use regenfs_engine::base::text::{counted, size};
+use regenfs_engine::service::{ListedSnapshot, Reply, Request, SnapshotReply, SnapshotRequest};
+use regenfs_engine::store::{Schedule, Snapshot};
 
 /// The command that starts the usual schedule.
 pub fn usual_schedule(mountpoint: &str) -> String {

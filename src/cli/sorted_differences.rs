@@ -7,8 +7,8 @@ use std::io::{self, BufRead, BufReader, BufWriter, Cursor, Write};
 
 use zstd::stream::{Decoder, Encoder};
 
-use crate::base::error::{Context, Result};
-use crate::fs::Difference;
+use regenfs_engine::base::error::{Context, Result};
+use regenfs_engine::fs::Difference;
 
 /// About so many bytes are sorted at once.
 const RUN: usize = 16 << 20;
@@ -72,7 +72,7 @@ impl Sorter {
 
 #[test]
 fn a_removal_and_an_addition_in_different_runs_become_one_modification_in_its_place() {
-    use crate::fs::Change::*;
+    use regenfs_engine::fs::Change::*;
     let of = |path: &str, change| Difference { path: path.into(), change, is_directory: false };
     let (mut sorter, mut found) = (Sorter::default(), Vec::new());
     for run in

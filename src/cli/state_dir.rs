@@ -4,8 +4,8 @@ use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use crate::base::error::{Context, Error, Result};
-use crate::base::names::shown;
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::names::shown;
 
 /// Where root's memory of pools lies.
 pub const ROOTS_STATE: &str = "/var/lib";

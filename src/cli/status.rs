@@ -5,9 +5,9 @@ use std::io::{IsTerminal, Write};
 use super::mountpoint::regenfs_mounts;
 use super::target::{REFRESH, Target};
 use super::{args, prometheus, say, say_json, table};
-use crate::base::error::{Error, Result};
-use crate::base::names::shown;
-use crate::service::Status;
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::service::Status;
 
 /// The pools that answered, and the errors of the others.
 #[derive(Default)]

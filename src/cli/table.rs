@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
-use crate::backing::ConditionalWrites;
-use crate::base::names::{printable, shown};
-use crate::base::text::{counted, size};
-use crate::pool::BackingState;
-use crate::service::{Backing, Health, Status, Task, word};
+use regenfs_engine::backing::ConditionalWrites;
+use regenfs_engine::base::names::{printable, shown};
+use regenfs_engine::base::text::{counted, size};
+use regenfs_engine::pool::BackingState;
+use regenfs_engine::service::{Backing, Health, Status, Task, word};
 
 /// So many are named.
 const LOST_FILES: usize = 10;

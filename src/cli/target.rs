@@ -13,14 +13,14 @@ use super::lock::Locks;
 use super::mountpoint::{mount_at, mount_holding, mounted_at};
 use super::open::{Credential, Exclusive, How, Opened, distinct, open};
 use super::{args, boot, confirm, drives, paths, say, say_json, table};
-use crate::base::error::{Error, Result};
-use crate::base::mount_table::Mount;
-use crate::base::names::shown;
-use crate::base::text::{counted, size};
-use crate::code;
-use crate::crypto::Passphrase;
-use crate::pool::{BackingState, Compression};
-use crate::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::mount_table::Mount;
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::text::{counted, size};
+use regenfs_engine::code;
+use regenfs_engine::crypto::Passphrase;
+use regenfs_engine::pool::{BackingState, Compression};
+use regenfs_engine::service::{Options, Reply, Request, ReshapePlan, Service, Status, word};
 
 pub const REFRESH: Duration = Duration::from_millis(400);
 
@@ -81,7 +81,7 @@ impl Target {
             Err(Error::NoPool { may_be_absent: false, .. }) if backings.len() == 1 => Err(Error::Failed(format!(
                 "no pool is mounted on {}, and it {}\nGive a mountpoint, or the backings of a pool. `regenfs status` lists your mounts.",
                 shown(&backings[0]),
-                if !backings[0].exists() && !crate::backing::is_url(&backings[0]) {
+                if !backings[0].exists() && !regenfs_engine::backing::is_url(&backings[0]) {
                     "does not exist"
                 } else {
                     "is no backing"

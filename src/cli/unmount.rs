@@ -8,11 +8,11 @@ use std::time::Duration;
 use super::control::{self, Connection};
 use super::mountpoint::{clear_if_dead, cut_off, detach, mount_at, mounted_at};
 use super::say;
-use crate::base::clock::poll;
-use crate::base::error::{Error, Result};
-use crate::base::mount_table::Mount;
-use crate::base::names::{quoted, shown};
-use crate::service::{Reply, Request};
+use regenfs_engine::base::clock::poll;
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::base::mount_table::Mount;
+use regenfs_engine::base::names::{quoted, shown};
+use regenfs_engine::service::{Reply, Request};
 
 /// The exit code of umount(8).
 const UMOUNT_FAILURE: u8 = 32;

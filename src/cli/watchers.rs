@@ -11,8 +11,8 @@ use rustix::fs::{self, AtFlags, Mode, OFlags, ResolveFlags, StatxFlags, Timespec
 
 use super::diff::each_difference;
 use super::target::Target;
-use crate::base::error::{Context, Result};
-use crate::fs::{Change, Difference};
+use regenfs_engine::base::error::{Context, Result};
+use regenfs_engine::fs::{Change, Difference};
 
 /// It follows no link, since others may write to the pool.
 fn touch(top: &OwnedFd, path: &Path) -> rustix::io::Result<()> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::fs::Ino;
+use regenfs_engine::fs::Ino;
 
 const FOREVER: Duration = Duration::from_secs(365 * 86_400);
 /// Before this release, a file that was read without `open` can be evicted during its read-ahead,

@@ -2,8 +2,8 @@
 
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
 
-use crate::base::error::Error;
-use crate::fs::{Ino, Inode, Kind, Time};
+use regenfs_engine::base::error::Error;
+use regenfs_engine::fs::{Ino, Inode, Kind, Time};
 
 pub const BLOCK: u32 = 4096;
 /// Programs that size their buffers by this make fewer round trips.

@@ -12,7 +12,7 @@ use fuser::Request;
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::base::blocking;
+use regenfs_engine::base::blocking;
 
 /// How long the listener stays awake for a next request.
 const LINGER: Duration = Duration::from_micros(100);

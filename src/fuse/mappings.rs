@@ -16,8 +16,8 @@ use fuser::{INodeNo, Notifier};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::base::error::{Context, Error, Result};
-use crate::fs::{Fs, Ino, Kind, Seek, Stale};
+use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::fs::{Fs, Ino, Kind, Seek, Stale};
 
 type Job = Box<dyn FnOnce(&PageCache) + Send>;
 

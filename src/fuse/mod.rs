@@ -19,9 +19,9 @@ use caching::Caching;
 use fuser::{Config, MountOption, Session, SessionACL};
 use rustix::mount::MountFlags;
 
-use crate::base::error::{Error, Result, reason};
-use crate::base::names::shown;
-use crate::fs::Fs;
+use regenfs_engine::base::error::{Error, Result, reason};
+use regenfs_engine::base::names::shown;
+use regenfs_engine::fs::Fs;
 
 pub const SUBTYPE: &str = "regenfs";
 /// A thread that waits in `fsync` or for a slow drive leaves the others to serve.

@@ -13,8 +13,8 @@ use super::caching::Caching;
 use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, sync_errno, time};
 use super::dispatch::Dispatcher;
 use super::mappings::Mappings;
-use crate::base::error::Result;
-use crate::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, SNAPSHOTS, Seek, Update, XattrWrite};
+use regenfs_engine::base::error::Result;
+use regenfs_engine::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, SNAPSHOTS, Seek, Update, XattrWrite};
 
 /// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);

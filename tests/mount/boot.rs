@@ -150,7 +150,7 @@ fn a_kernel_whose_read_ahead_can_deadlock_is_made_to_send_open() {
     // Under this personality the kernel gives its version as 2.6.
     let mut daemon = rig.prepared("setarch");
     daemon
-        .args(["--uname-2.6", BINARY, "mount", "--foreground", "d1", "d2", "d3", "mnt"])
+        .args(["--uname-2.6", binary(), "mount", "--foreground", "d1", "d2", "d3", "mnt"])
         .env("RUST_LOG", "fuser=debug");
     let _daemon = Reaped(daemon.stderr(fs::File::create(rig.path("requests")).unwrap()).spawn().unwrap());
     wait_until("the mount", || rig.regenfs("status mnt").code == 0);

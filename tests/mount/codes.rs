@@ -5,7 +5,6 @@ use std::fs;
 use serde_json::Value;
 
 use crate::rig::*;
-use crate::tools::*;
 use crate::trees::{self, MIB};
 
 /// Empties `lost` under a pool that is not mounted, and returns the counters of its repair.
@@ -83,11 +82,8 @@ fn mbcr_rebuilds_t_backings_with_the_traffic_of_the_paper() {
 }
 
 fn forge(rig: &Rig, victims: &[String]) {
-    run(rig
-        .prepared(example("forge"))
-        .args(victims.iter().flat_map(|victim| ["--victim", victim]))
-        .args(&rig.backings))
-    .ok();
+    let paths = |names: &[String]| names.iter().map(|name| rig.path(name)).collect::<Vec<_>>();
+    assert!(regenfs_simulator::forge_backings(&paths(&rig.backings), &paths(victims)).unwrap() > 0);
 }
 
 fn outvotes(backings: usize, flags: &str, liars: usize) {

@@ -98,12 +98,12 @@ fn odd_paths_work_and_stay_text_in_tables_json_metrics_and_events() {
     let names = ["with space/", "café:[x]", "link", "$(touch pwned)\"\n\x1b[31m"].map(OsStr::new);
     let all = [&names[..], &[OsStr::from_bytes(b"bytes\xff")]].concat();
     rig.sh("mkdir real && ln -s real link");
-    run(rig.prepared(BINARY).args(["init", "--no-passphrase"]).args(&all)).ok();
+    run(rig.prepared(binary()).args(["init", "--no-passphrase"]).args(&all)).ok();
     let hook = format!(
         "printf '%s|%s|%s\\0' \"$REGENFS_STATE\" \"$REGENFS_BACKING\" \"$REGENFS_BACKING_STATE\" >>'{}'",
         rig.path("events").display()
     );
-    run(rig.prepared(BINARY).args(["mount", "--on-event", &hook]).args(&all).arg("./mnt/")).ok();
+    run(rig.prepared(binary()).args(["mount", "--on-event", &hook]).args(&all).arg("./mnt/")).ok();
     rig.adopt();
     let (status, odd) = (rig.status(), names[3].to_str().unwrap());
     assert!(["with space", "café:[x]", "link", odd].iter().all(|name| rig.backing(&status, name)["state"] == "ok"));
@@ -141,7 +141,7 @@ fn in_the_foreground_it_tells_systemd_when_it_serves_and_keeps_its_key_to_itself
     rig.sh("echo hunter2 >key && $REGENFS init --passfile key d1 d2 d3");
     let systemd = UnixDatagram::bind(rig.path("notify")).unwrap();
     systemd.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
-    let mut command = rig.prepared(BINARY);
+    let mut command = rig.prepared(binary());
     command
         .args("mount --foreground --passfile key d1 d2 d3 mnt".split(' '))
         .env("NOTIFY_SOCKET", rig.path("notify"))
@@ -162,7 +162,7 @@ fn in_the_foreground_it_tells_systemd_when_it_serves_and_keeps_its_key_to_itself
 fn watching_through_a_pipe_prints_each_change_without_escapes() {
     let (rig, _) = Rig::filled("", MIB);
     let _watching = Reaped(
-        rig.prepared(BINARY)
+        rig.prepared(binary())
             .args(["status", "--watch", "mnt"])
             .stdout(fs::File::create(rig.path("view")).unwrap())
             .spawn()

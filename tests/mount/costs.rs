@@ -5,7 +5,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use crate::rig::Rig;
-use crate::tools::{BINARY, Reaped, command, wait_until};
+use crate::tools::{Reaped, binary, command, wait_until};
 use crate::trees::{self, MIB};
 
 /// Mounts under `strace`, which writes to the file `trace`.
@@ -13,7 +13,7 @@ fn mount_traced(rig: &Rig, flags: &str, mode: &str) -> Reaped {
     let mut strace = rig.prepared("strace");
     strace.args(["-f", "-y", "-qq", "--seccomp-bpf", "-o", "trace"]).args(flags.split(' '));
     let strace = Reaped(
-        strace.args([BINARY, "mount", "--foreground", "-o", mode]).args(&rig.backings).arg("mnt").spawn().unwrap(),
+        strace.args([binary(), "mount", "--foreground", "-o", mode]).args(&rig.backings).arg("mnt").spawn().unwrap(),
     );
     wait_until("the mount", || fs::read_to_string("/proc/self/mountinfo").unwrap().contains(rig.mnt.to_str().unwrap()));
     // It listens a moment later.

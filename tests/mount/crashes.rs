@@ -153,7 +153,8 @@ fn a_daemon_that_is_killed_while_it_waits_for_the_kernel_does_not_hold_up_the_ne
         signal(pid, Signal::KILL);
         std::thread::sleep(std::time::Duration::from_secs(1));
         let is_stuck = !is_gone(pid);
-        let mounted = rig.prepared("timeout").args(["60", BINARY, "mount", "d1", "d2", "d3", "mnt"]).status().unwrap();
+        let mounted =
+            rig.prepared("timeout").args(["60", binary(), "mount", "d1", "d2", "d3", "mnt"]).status().unwrap();
         if !mounted.success() {
             let _ = rustix::mount::unmount(&rig.mnt, rustix::mount::UnmountFlags::FORCE);
         }
@@ -248,7 +249,7 @@ fn a_mount_that_meets_a_dying_daemon_takes_its_place() {
     let (rig, expected) = Rig::filled("", MIB);
     let dying = rig.pid();
     signal(dying, rustix::process::Signal::STOP);
-    let mut command = rig.prepared(BINARY);
+    let mut command = rig.prepared(binary());
     command.args(["mount", "--foreground"]).args(&rig.backings).arg("mnt");
     let mut successor = Reaped(command.stdin(std::process::Stdio::null()).spawn().unwrap());
     wait_until("it to wait for the daemon", || {

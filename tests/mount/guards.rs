@@ -88,7 +88,7 @@ fn mount_refuses_overlapping_paths_and_a_second_mount() {
 fn mount_refuses_a_newer_format() {
     for (version, features) in [(3, 0), (1, 1 << 40), (1, 1), (2, 2)] {
         let rig = Rig::new(3, "");
-        let label = regenfs::harness::label_of_format(version, features);
+        let label = regenfs_simulator::label_of_format(version, features);
         rig.backings.iter().for_each(|name| {
             ["label0", "label1"].iter().for_each(|slot| fs::write(rig.path(name).join(slot), &label).unwrap())
         });

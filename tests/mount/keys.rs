@@ -119,7 +119,7 @@ fn a_rotation_goes_on_after_a_kill_and_takes_writes_meanwhile() {
     let rig = Rig::new(4, "");
     rig.mount("--repair-limit 1M");
     trees::populate(&rig.mnt, 40 * trees::MIB, 1);
-    let mut rotation = Reaped(rig.prepared(BINARY).args(["key", "rotate", "mnt"]).spawn().unwrap());
+    let mut rotation = Reaped(rig.prepared(binary()).args(["key", "rotate", "mnt"]).spawn().unwrap());
     rig.wait_status("the rotation", |status| status["key_epoch"] == 1 && status["rotating"] == true);
     trees::write_synced(&rig.mnt.join("meanwhile"), b"new").unwrap();
     let expected = rig.manifest();

@@ -2,7 +2,6 @@
 
 mod advice;
 mod boot;
-#[cfg(feature = "s3")]
 mod buckets;
 mod clocks;
 mod codes;
@@ -32,7 +31,6 @@ mod rig;
 mod rivals;
 mod rollback;
 mod salvage;
-#[cfg(feature = "s3")]
 mod servers;
 mod slips;
 mod snapshots;

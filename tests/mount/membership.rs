@@ -62,8 +62,9 @@ fn a_reshape_that_is_killed_and_loses_a_backing_resumes_and_tells_the_truth_mean
     let (rig, expected) = Rig::filled("--tolerate 1", 24 * MIB);
     rig.remount("--repair-limit 4M");
     rig.regenfs("reshape --dry-run --tolerate 3 mnt").ok().says("needs 49.");
-    let waiting =
-        Reaped(rig.prepared(BINARY).args(["reshape", "--tolerate", "3", "mnt"]).stdout(Stdio::null()).spawn().unwrap());
+    let waiting = Reaped(
+        rig.prepared(binary()).args(["reshape", "--tolerate", "3", "mnt"]).stdout(Stdio::null()).spawn().unwrap(),
+    );
     let status = rig.wait_status("the reshape to be under way", |status| status["task"]["name"] == "reshape");
     assert_eq!((&status["can_lose"], &status["code"]["name"]), (&1.into(), &"msr".into()));
     drop(waiting);
@@ -82,7 +83,7 @@ fn a_live_replace_never_lowers_redundancy_and_the_old_drive_is_then_left_alone()
     let (mut rig, expected) = Rig::filled("", 12 * MIB);
     rig.remount("--repair-limit 2M");
     let mut replacing =
-        Reaped(rig.prepared(BINARY).args(["replace", "mnt", "d2", "new"]).stdout(Stdio::null()).spawn().unwrap());
+        Reaped(rig.prepared(binary()).args(["replace", "mnt", "d2", "new"]).stdout(Stdio::null()).spawn().unwrap());
     let ended = wait_for("the replacement", || {
         assert_eq!(rig.status()["can_lose"], 3);
         replacing.0.try_wait().unwrap()

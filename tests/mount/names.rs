@@ -6,7 +6,6 @@ use rustix::fs::{Mode, OFlags, mkdirat, openat};
 use serde_json::json;
 
 use crate::rig::{Rig, process_figure};
-use crate::tools::BINARY;
 
 #[test]
 fn a_diff_of_any_length_costs_the_daemon_little_memory() {
@@ -23,8 +22,7 @@ fn a_diff_of_any_length_costs_the_daemon_little_memory() {
     rig.remount("");
     let peak = || process_figure(rig.pid(), "status", "VmHWM");
     let before = peak();
-    let printed = rig
-        .sh(&format!("'{BINARY}' snapshot diff mnt s | awk 'length != 9 + 200 * NR {{ exit 1 }} END {{ print NR }}'"));
+    let printed = rig.sh("$REGENFS snapshot diff mnt s | awk 'length != 9 + 200 * NR { exit 1 } END { print NR }'");
     assert_eq!(printed.out, format!("{DEPTH}\n"));
     assert!(peak() - before < 32 << 10, "{} KiB for 77 MiB of paths", peak() - before);
 }

@@ -24,12 +24,12 @@ fn as_the_user(rig: &Rig, arguments: &str) -> Ran {
 fn what_root_mends_still_belongs_to_the_pool_s_owner() {
     let rig = of_a_user();
     trees::empty(&rig.path("d1"));
-    rig.sh("rm -r d2/shards-*/*/part-* d3/label0 d3/root1");
+    rig.sh("rm -r d2/shards-*/*/part-* d3/label0 d3/root1 d4/*; chown root d4; chmod 1777 d4");
     rig.on_backings("scrub").ok();
     rig.mount("");
     rig.sh("echo root was here >mnt/note; sync mnt");
     rig.kill();
-    assert_eq!(rig.sh(&format!("find d? ! -user {USER} -o ! -group {USER}")).out, "");
+    assert_eq!(rig.sh(&format!("find d?/* ! -user {USER} -o ! -group {USER}")).out, "");
     as_the_user(&rig, "XDG_STATE_HOME=$PWD/his ./regenfs scrub d?").ok();
 }
 

@@ -76,7 +76,7 @@ fn follow(section: &str) {
     let paste = |command: &str| {
         let command = command.replace(" /mnt/", &format!(" {top}/mnt/")).replace(" /srv/", &format!(" {top}/srv/"));
         let script = format!("{HELPERS}\nexec 2>&1\n{command}");
-        run(rig.prepared("bash").env("REGENFS", BINARY).env("TOP", top).args(["-c", &script]))
+        run(rig.prepared("bash").env("REGENFS", binary()).env("TOP", top).args(["-c", &script]))
     };
     let steps = steps_of(section);
     assert!(matches!(steps.last(), Some(Step::Hidden(_))), "a recipe ends with a check:\n{section}");

@@ -164,8 +164,8 @@ fn salvage_after_a_rewind_never_gives_a_file_the_bytes_of_one_that_was_given_up(
     assert!(found.iter().all(|(path, bytes)| *bytes != text(2, 50_000) || path.starts_with("lost+found/unverified")));
 }
 
-#[test]
-fn a_salvage_in_place_deletes_nothing_until_it_is_accepted_and_can_be_tried_again_till_then() {
+/// Not mounted. The records that lead to the file `last` can be read only with more than four of the six backings.
+fn with_its_newest_records_on_three() -> Rig {
     let (rig, _) = Rig::filled("", 3 * MIB);
     rig.remount("");
     fs::write(rig.mnt.join("last"), "last").unwrap();
@@ -178,6 +178,66 @@ fn a_salvage_in_place_deletes_nothing_until_it_is_accepted_and_can_be_tried_agai
         .flat_map(|segment| ["d1", "d2", "d3"].map(|name| rig.path(name).join(segment)))
         .collect();
     newest.iter().for_each(|shard| fs::remove_file(shard).unwrap());
+    rig
+}
+
+#[test]
+fn a_second_try_reads_the_drives_that_a_salvage_without_a_root_has_left_out() {
+    let rig = with_its_newest_records_on_three();
+    rig.sh("rm d[1-4]/root?");
+    rig.regenfs("repair --salvage d1 d2 d3 d4").says("--accept-salvage");
+    let before = rig.fingerprint();
+    rig.on_backings("export --salvage --again --to out").exits(4);
+    assert!(fs::read(rig.path("out/last")).unwrap() == b"last" && rig.fingerprint() == before);
+}
+
+#[test]
+fn a_second_try_reads_a_drive_that_was_replaced_since_the_salvage() {
+    let rig = with_its_newest_records_on_three();
+    rig.regenfs("repair --salvage d1 d2 d3 d4").says("--accept-salvage");
+    rig.mount("");
+    rig.sh("echo new >mnt/new; $REGENFS repair mnt; $REGENFS replace mnt d4 d7");
+    rig.unmount();
+    rig.on_backings("export --salvage --again --to out d7").exits(4);
+    assert!(fs::read(rig.path("out/last")).unwrap() == b"last" && !rig.path("out/new").exists());
+
+    rig.sh("rm d?/root?");
+    rig.regenfs("repair --salvage d1 d2 d3 d5 d6 d7").says("an earlier salvage has not been accepted");
+}
+
+#[test]
+fn a_salvage_can_be_accepted_after_half_of_the_drives_have_died() {
+    let rig = with_its_newest_records_on_three();
+    rig.regenfs("repair --salvage d1 d2 d3 d4").says("--accept-salvage");
+    rig.regenfs("mount d1 d2 d3 mnt").ok();
+    rig.adopt();
+    let expected = rig.manifest();
+    let refusal = rig.regenfs("reshape --yes -k 2 --width 3 mnt").exits(1).says("takes writes again").err;
+    rig.paste(commands(&refusal).last().unwrap()).ok();
+    rig.unmount();
+    rig.check_from(&rig.backings[..2], "", &expected);
+}
+
+#[test]
+fn a_full_pool_can_be_salvaged_and_then_emptied() {
+    if crate::tools::with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[24; 3], "");
+        rig.mount("");
+        rig.sh(
+            "cd mnt; for i in {1..500}; do echo $i >m$i; done; while head -c 500K /dev/urandom >f$i; do i=$((i + 1)); done",
+        );
+        rig.unmount();
+        lose_the_head(&rig);
+        rig.on_backings("repair --salvage").says("made anew");
+        rig.mount("");
+        rig.sh("cat mnt/m500 mnt/f500 >/dev/null; $REGENFS repair --accept-salvage mnt; rm mnt/f5*");
+        crate::tools::wait_until("room", || fs::write(rig.mnt.join("new"), text(1, MIB)).is_ok());
+    }
+}
+
+#[test]
+fn a_salvage_in_place_deletes_nothing_until_it_is_accepted_and_can_be_tried_again_till_then() {
+    let rig = with_its_newest_records_on_three();
     let shards = || rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name))).collect::<BTreeSet<_>>();
     let (before, features) = (shards(), || fs::read(rig.path("d1/label0")).unwrap()[12]);
     rig.regenfs("repair --salvage d1 d2 d3 d4").says("--accept-salvage");

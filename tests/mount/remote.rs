@@ -26,7 +26,7 @@ pub fn over_ssh(count: usize) -> Rig {
     // Written by another process, since a file that we had open could not be run while a child of ours holds it.
     run(rig.prepared("sh").args(["-c", "printf %s \"$0\" >bin/ssh", SSH])).ok();
     fs::set_permissions(rig.path("bin/ssh"), fs::Permissions::from_mode(0o755)).unwrap();
-    std::os::unix::fs::symlink(BINARY, rig.path("bin/regenfs")).unwrap();
+    std::os::unix::fs::symlink(binary(), rig.path("bin/regenfs")).unwrap();
     rig.environment.push(("PATH".into(), format!("{}:{}", rig.path("bin").display(), std::env::var("PATH").unwrap())));
     rig.backings = (1..=count).map(|i| format!("ssh://me@h{i}:22{}", rig.path(&format!("d{i}")).display())).collect();
     rig

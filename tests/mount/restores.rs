@@ -42,6 +42,42 @@ fn a_file_that_can_be_read_never_gives_way_to_a_lost_one() {
 }
 
 #[test]
+fn a_file_that_took_a_lost_one_s_name_is_not_reverted_through_its_old_name() {
+    for give in ["mv", "ln -f"] {
+        let rig = with_a_lost_file();
+        rig.sh(&format!("cd mnt/dir; echo good >small; {give} small file"));
+        rig.regenfs("snapshot restore mnt s dir").exits(4).says("dir/file");
+        assert_eq!(rig.sh("cat mnt/dir/file mnt/dir/small").out, "good\nold\n", "{give}");
+    }
+}
+
+#[test]
+fn a_salvage_does_not_forget_that_a_snapshot_s_file_is_lost() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    fs::write(rig.mnt.join("file"), trees::random(MIB, 1)).unwrap();
+    rig.regenfs("snapshot create mnt s").ok();
+    rig.remount("");
+    for doomed in segments(&rig).into_iter().filter(|segment| !metadata(&rig).contains(segment)) {
+        let spoil = "dd if=/dev/zero of=$f bs=4k seek=10 count=20 conv=notrunc";
+        rig.sh(&format!("for f in d?/{}; do {spoil}; done", doomed.display()));
+    }
+    rig.sh("rm mnt/file; echo good >mnt/file");
+    rig.regenfs("scrub mnt").exits(4).says(".snapshots/s/file");
+    rig.remount("");
+    let before = metadata(&rig);
+    rig.sh("echo z >mnt/z; $REGENFS snapshot create mnt t");
+    let tree: Vec<_> = metadata(&rig).into_iter().filter(|segment| !before.contains(segment)).take(2).collect();
+    rig.sh("rm mnt/z");
+    rig.unmount();
+    destroy(&rig, &tree);
+    rig.on_backings("repair --salvage").says("made anew");
+    rig.mount("");
+    rig.regenfs("snapshot restore mnt s file").exits(4).says("could not be restored");
+    assert_eq!(fs::read(rig.mnt.join("file")).unwrap(), b"good\n");
+}
+
+#[test]
 fn a_lost_file_that_is_brought_back_is_named() {
     let rig = with_a_lost_file();
     rig.sh("mv mnt/dir/file mnt/dir/other; rm mnt/dir/other; echo good >mnt/dir/other");

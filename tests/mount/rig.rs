@@ -116,7 +116,7 @@ impl Rig {
 
     /// `line` is split at spaces.
     pub fn regenfs(&self, line: &str) -> Ran {
-        run(self.prepared(BINARY).args(line.split_whitespace()))
+        run(self.prepared(binary()).args(line.split_whitespace()))
     }
 
     pub fn on_backings(&self, line: &str) -> Ran {
@@ -125,7 +125,7 @@ impl Rig {
 
     #[track_caller]
     pub fn sh(&self, script: &str) -> Ran {
-        run(self.prepared("bash").env("REGENFS", BINARY).args(["-euo", "pipefail", "-c", script])).ok()
+        run(self.prepared("bash").env("REGENFS", binary()).args(["-euo", "pipefail", "-c", script])).ok()
     }
 
     /// Runs a line as if it had been pasted into a shell.
@@ -133,14 +133,14 @@ impl Rig {
         println!("$ {line}");
         run(self
             .prepared("bash")
-            .env("REGENFS", BINARY)
+            .env("REGENFS", binary())
             .args(["-c", &format!("regenfs() {{ \"$REGENFS\" \"$@\"; }}; {line}")]))
     }
 
     /// Runs a shell line on a terminal, and types `answer` there.
     pub fn on_a_terminal(&self, line: &str, answer: &str) -> Ran {
         let script = "printf '%s\\n' \"$1\" | script -qec \"$0\" /dev/null";
-        run(self.prepared("sh").env("REGENFS", BINARY).args(["-c", script, line, answer]))
+        run(self.prepared("sh").env("REGENFS", binary()).args(["-c", script, line, answer]))
     }
 
     pub fn try_mount(&self, flags: &str) -> Ran {

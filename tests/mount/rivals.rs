@@ -11,7 +11,11 @@ use crate::trees::{self, MIB};
 fn mount_elsewhere(rig: &Rig) -> Reaped {
     fs::create_dir(rig.path("other")).unwrap();
     let mut command = rig.prepared("unshare");
-    command.args(["--net", BINARY, "mount", "--foreground"]).args(&rig.backings).arg("other").env("RUST_LOG", "error");
+    command
+        .args(["--net", binary(), "mount", "--foreground"])
+        .args(&rig.backings)
+        .arg("other")
+        .env("RUST_LOG", "error");
     let other = Reaped(command.spawn().unwrap());
     wait_until("the second mount", || rig.path("other/first").exists());
     other

@@ -129,3 +129,32 @@ fn what_is_done_to_a_copy_says_nothing_of_the_original() {
         rig.try_mount("--refuse-rollback").exits(4).says("older");
     }
 }
+
+#[test]
+fn a_copy_that_was_used_and_then_moved_to_the_original_s_place_is_a_rollback() {
+    let rig = Rig::new(3, "");
+    rig.sh("mkdir copy real; $REGENFS repair d?; cp -a d? copy; $REGENFS repair copy/d?");
+    rig.mount("");
+    rig.sh("echo later >mnt/later");
+    rig.unmount();
+    rig.sh("for i in 1 2 3 4 5; do  $REGENFS repair copy/d?; done; mv d? real; mv copy/d? .");
+    rig.try_mount("--refuse-rollback").exits(4).says("older");
+    rig.sh("mv d? copy; mv real/d? .");
+    rig.mount("--refuse-rollback");
+}
+
+#[test]
+fn a_state_file_of_the_first_release_of_format_2_stays_the_original_s() {
+    let rig = Rig::new(3, "");
+    rig.sh("$REGENFS repair d?; mkdir copy; cp -a d? copy; for i in 1 2 3; do $REGENFS repair d?; done");
+    // That release ended the text before the list of marks, which holds three paths and three directories.
+    let path = trees::files(&rig.path("state")).into_iter().find(|path| path.extension() == Some("state".as_ref()));
+    let (text, _): (Vec<u8>, [u8; 16]) = borsh::from_slice(&std::fs::read(path.as_ref().unwrap()).unwrap()).unwrap();
+    let (text, marks) = text.split_at(text.len() - 4 - 6 * 16);
+    assert_eq!(marks[..4], 6u32.to_le_bytes());
+    let sum: [u8; 16] = *blake3::hash(text).as_bytes().first_chunk().unwrap();
+    std::fs::write(path.unwrap(), borsh::to_vec(&(text, sum)).unwrap()).unwrap();
+
+    rig.sh("for i in 1 2 3 4 5 6; do $REGENFS repair copy/d?; done");
+    rig.mount("--refuse-rollback");
+}

@@ -1,5 +1,5 @@
 //! Real servers on loopback ports, with throw-away credentials: `s3s-fs` and `sshd`.
-//! `.ci/run` installs them, and runs these with `--features s3 -- --ignored`.
+//! `.ci/run` installs them, and runs these with `--ignored`, on a binary that has the feature `s3`.
 
 use std::fs;
 use std::net::{TcpListener, TcpStream};
@@ -83,7 +83,7 @@ fn two_local_two_s3_and_two_ssh_backings_store_read_and_rebuild() {
     let mut rig = Rig::bare(0);
     let [north, south] = ["north", "south"].map(|name| S3::new(&mut rig, name));
     let (_sshd, port) =
-        sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(BINARY).parent().unwrap().display()));
+        sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(binary()).parent().unwrap().display()));
     let _servers = [north.start(&rig), south.start(&rig)];
     let ssh = |name: &str| format!("ssh://127.0.0.1:{port}{}", rig.path(name).display());
     rig.backings =
@@ -103,7 +103,7 @@ fn salvage_finds_the_shards_in_buckets_and_over_ssh_without_a_root() {
         let mut rig = Rig::bare(0);
         let s3 = S3::new(&mut rig, "north");
         let (_sshd, port) =
-            sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(BINARY).parent().unwrap().display()));
+            sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(binary()).parent().unwrap().display()));
         let _server = s3.start(&rig);
         let ssh = |name: &str| format!("ssh://127.0.0.1:{port}{}", rig.path(name).display());
         rig.backings = ["one", "two"].map(|name| if is_a_bucket { s3.url(name) } else { ssh(name) }).into();
@@ -202,7 +202,7 @@ fn a_configuration_that_is_made_for_logging_in_neither_breaks_nor_exposes_an_ssh
     let far_path = format!("{}:/usr/bin:/bin", rig.path("far").display());
     let (_sshd, port) = sshd(&mut rig, &far_path);
     rig.sh(&format!(
-        r#"mkdir far && printf '#!/bin/sh\nenv >>{0}/seen\nexec {BINARY} "$@"\n' >far/regenfs && chmod +x far/regenfs
+        r#"mkdir far && printf '#!/bin/sh\nenv >>{0}/seen\nexec %s "$@"\n' "$REGENFS" >far/regenfs && chmod +x far/regenfs
         printf '%s\n' 'RemoteCommand echo hello' 'RequestTTY force' 'ForwardAgent yes' 'ControlMaster yes' "ControlPath $PWD/master" \
             'PermitLocalCommand yes' 'LocalCommand echo noise' 'ExitOnForwardFailure yes' 'RemoteForward /nowhere/x /nowhere/y' >>ssh_config"#,
         rig.path("").display()

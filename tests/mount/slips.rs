@@ -91,7 +91,7 @@ fn a_bare_status_shows_every_pool_that_the_user_has_mounted() {
         $REGENFS status >table || echo $? >code
         $REGENFS status --json >json || true
         $REGENFS status --prometheus >metrics || true";
-    run(rig.prepared("unshare").env("REGENFS", BINARY).args(["--mount", "bash", "-ec", script])).ok();
+    run(rig.prepared("unshare").env("REGENFS", binary()).args(["--mount", "bash", "-ec", script])).ok();
     let read = |name: &str| fs::read_to_string(rig.path(name)).unwrap();
     assert!(read("none").contains("no pool mounted") && read("code") == "3\n");
     assert!(read("table").contains("/one\nhealthy") && read("table").contains("/two\ndegraded"), "{}", read("table"));

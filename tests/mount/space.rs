@@ -235,3 +235,20 @@ fn a_sparse_file_that_is_copied_as_the_manual_says_shares_its_data_and_keeps_its
     assert_eq!(rig.mnt.join("copy").metadata().unwrap().blocks(), 4 * MIB as u64 / 512);
     assert!(number(&rig.status()["bytes_used"]) < 5.0 * MIB as f64);
 }
+
+#[test]
+fn a_file_can_be_deleted_after_another_program_has_taken_nearly_all_of_the_reserve() {
+    if with_own_mounts() {
+        let rig = Rig::on_tmpfs(&[24; 6], "");
+        rig.mount("");
+        (0..5000).for_each(|i| fs::write(rig.mnt.join(format!("{i:0100}")), trees::random(1500, i)).unwrap());
+        rig.sync();
+        fs::write(rig.mnt.join("big"), trees::random(8 * MIB, 1)).unwrap();
+        rig.unmount();
+        rig.sh("for d in d?; do fallocate -l $(($(df -B1 --output=avail $d | tail -1) - 160 * 1024)) $d/other; done");
+        let stored = rig.stored();
+        rig.mount("");
+        rig.sh("rm mnt/big; sync mnt");
+        wait_until("the space", || rig.stored() + 8 * MIB as u64 <= stored);
+    }
+}

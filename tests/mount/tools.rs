@@ -4,13 +4,19 @@ use std::ffi::OsStr;
 use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_regenfs");
 const LIMIT: Duration = Duration::from_secs(120);
 const INSIDE: &str = "REGENFS_TEST_NAMESPACE";
+
+/// The program under test: the one that `REGENFS_BINARY` names by its full path, or else the one that cargo has built.
+pub fn binary() -> &'static str {
+    static NAMED: LazyLock<Option<String>> = LazyLock::new(|| std::env::var("REGENFS_BINARY").ok());
+    NAMED.as_deref().unwrap_or(env!("CARGO_BIN_EXE_regenfs"))
+}
 
 #[derive(Debug)]
 pub struct Ran {
@@ -139,11 +145,4 @@ pub fn unmount_below(top: &Path) {
             let _ = Command::new("fusermount3").arg("-uz").arg(&point).status();
         }
     }
-}
-
-/// Cargo builds the examples with the tests, except when one test target is picked.
-pub fn example(name: &str) -> PathBuf {
-    let path = Path::new(BINARY).with_file_name("examples").join(name);
-    assert!(path.exists(), "run `cargo build --examples` first");
-    path
 }

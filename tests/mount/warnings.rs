@@ -107,6 +107,46 @@ fn a_far_backing_that_was_replaced_for_its_absence_is_left_as_it_was_until_the_o
 }
 
 #[test]
+fn a_kept_far_copy_is_not_emptied_by_a_removal_during_the_rebuild() {
+    let mut rig = over_ssh(4);
+    rig.backings[1..].clone_from_slice(&["d2".into(), "d3".into(), "d4".into()]);
+    let rig = rig.init("--spare d5");
+    rig.fill(20 * MIB);
+    rig.unmount();
+    let (far, before) = (&rig.backings[0], rig.fingerprint_of("d1"));
+    rig.unplug("d1");
+    rig.mount("--spare-after 0 --repair-limit 100K");
+    rig.wait_state("repairing");
+    rig.plug("d1");
+    rig.wait_status("the warning", |status| status["summary"].as_str().unwrap().contains("it is left as it was"));
+    rig.regenfs(&format!("remove mnt {far}")).exits(1).says("still being rebuilt");
+    rig.remount("");
+    rig.sh(&format!("$REGENFS repair mnt; $REGENFS remove mnt {far}"));
+    assert!(rig.fingerprint_of("d1") == before);
+}
+
+#[test]
+fn a_kept_far_copy_is_named_by_passwd_and_can_stand_in_for_the_dead_half_of_a_mirror() {
+    let mut rig = over_ssh(2);
+    rig.backings[1] = "d2".into();
+    let rig = rig.init("--spare d3");
+    let (far, expected) = (&rig.backings[0], rig.fill(MIB));
+    rig.unmount();
+    rig.unplug("d1");
+    rig.mount("");
+    rig.regenfs("repair mnt").ok();
+    rig.plug("d1");
+    rig.wait_backing(far, "spare");
+    rig.sh("echo one >one");
+    rig.regenfs("passwd --new-passfile one mnt").ok().says(far);
+    rig.unplug("d3");
+    let offered = commands(rig.wait_state("read-only")["summary"].as_str().unwrap());
+    rig.paste(offered.iter().find(|command| command.contains(far)).unwrap()).ok();
+    rig.unmount();
+    rig.check_from(&rig.backings[..1], "--passfile one", &expected);
+}
+
+#[test]
 fn a_far_backing_that_the_owner_removes_gives_up_its_shards() {
     let rig = over_ssh(4).init("--width 3");
     rig.fill(3 * MIB);

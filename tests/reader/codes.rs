@@ -151,3 +151,37 @@ fn unprecode(message: &[Vec<u8>], degree: usize) -> Matrix {
     let left: Matrix = (0..sums.len()).map(|j| powers(pow(2, 255 / degree * j).into(), sums.len())).collect();
     solve(&left, &sums)
 }
+
+#[test]
+fn the_test_vectors_of_the_codes_crate_are_in_this_format() {
+    let vectors =
+        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/crates/regenerating-codes/vectors.txt")).unwrap();
+    let families = [
+        ("msr", Family::Msr),
+        ("mbr", Family::Mbr),
+        ("mbcr", Family::Mbcr),
+        ("weak-mbr", Family::WeakMbr),
+        ("aont-mbr", Family::AontMbr),
+        ("clay", Family::Clay),
+        ("mirror", Family::Mirror),
+    ];
+    for (name, family) in families {
+        let paragraphs: Vec<&str> =
+            vectors.split("\n\n").filter(|text| text.starts_with(&format!("code {name} "))).collect();
+        assert!(!paragraphs.is_empty(), "{name}");
+        for paragraph in paragraphs {
+            let heading = paragraph.lines().next().unwrap();
+            let numbers: Vec<u8> = heading.split(' ').skip(2).map(|number| number.parse().unwrap()).collect();
+            let [n, k, d, l, m] = numbers.try_into().unwrap();
+            let code = Code::new(Params { family, n, k, d, l, m });
+            let bytes_of = |word: &'static str| {
+                let lines = paragraph.lines().filter(move |line| line.starts_with(word));
+                lines.map(|line| hex::decode(line.rsplit(' ').next().unwrap()).unwrap())
+            };
+            let rows_of =
+                |shard: Vec<u8>| shard.chunks(shard.len() / code.alpha).map(<[u8]>::to_vec).collect::<Vec<_>>();
+            let slices: Vec<Vec<u8>> = bytes_of("shard").flat_map(rows_of).collect();
+            assert!(code.decode(&slices) == bytes_of("data").next().unwrap(), "{heading}");
+        }
+    }
+}

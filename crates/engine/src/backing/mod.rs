@@ -1,0 +1,39 @@
+//! Where shards are kept: one trait, its implementations, and the threads that keep a hung
+//! backing from holding up anything else.
+//!
+//! Whatever a backing returns is hostile input to the layers above.
+
+mod address;
+mod backoff;
+mod batch;
+mod drive;
+mod interface;
+mod listings;
+mod local;
+mod local_device;
+mod local_files;
+mod local_owner;
+mod local_syncs;
+mod names;
+mod open_files;
+mod own_roots;
+mod part_dirs;
+mod progress;
+#[cfg(feature = "s3")]
+mod s3;
+mod sectors;
+mod ssh;
+
+pub use address::{backing_at, is_url};
+pub use batch::Batch;
+pub use drive::{Delays, Drive, GIVE_UP, Lane, PATIENCE};
+pub use drive::{Delivery, Scheduler};
+use interface::fingerprint;
+pub use interface::{
+    Backing, Bookmark, ConditionalWrites, Expected, LISTED_AT_ONCE, Listing, MAX_PAGES, Overview, Place, Probe, Space,
+    Stamp, fill, is_denied, is_full, is_moved, moved, parts,
+};
+pub use local::Local;
+pub use local_syncs::MANY_FILES;
+pub use names::{Contents, Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir};
+pub use ssh::{serve, unescape};

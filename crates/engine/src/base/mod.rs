@@ -1,0 +1,17 @@
+//! What every layer shares. Nothing here knows of pools.
+
+pub mod blocking;
+pub mod buffer;
+pub mod calendar;
+pub mod clock;
+pub mod disks;
+pub mod error;
+pub mod mount_table;
+pub mod names;
+pub mod sabotage;
+
+pub mod text;
+pub mod virtual_time;
+pub mod wire;
+
+pub use regenerating_codes::internals::set;

@@ -1,0 +1,274 @@
+//! Who belongs to a pool, and the pool's own settings. Every root carries the whole roster.
+
+use std::collections::BTreeMap;
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use super::compression::Compression;
+use crate::backing::{Place, SegmentId};
+use crate::base::sabotage::{self, Bug};
+use crate::base::set::{Set, Small};
+use crate::base::wire::with_length;
+use crate::code::{self, Params};
+use crate::crypto::{NextKey, Sharing};
+
+pub const MAX_MEMBERS: usize = 64;
+
+/// A member's number within its pool, by which segments name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+pub struct MemberId(u8);
+
+pub type Members = Set<MemberId>;
+
+impl Small for MemberId {
+    fn new(index: usize) -> Self {
+        Self(index as u8)
+    }
+
+    fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// Random, and never given out again, unlike a [`MemberId`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
+pub struct BackingId(pub [u8; 16]);
+
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Duty {
+    /// Takes new shards, and votes.
+    Active,
+    /// Holds nothing, not even a share of the key.
+    Spare,
+    /// Its shards are being moved, to `heir` where possible. Then it is a spare, or removed.
+    Leaving { heir: Option<MemberId>, then_spare: bool },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    pub backing: BackingId,
+    pub place: Place,
+    pub duty: Duty,
+    /// It may lack shards from this id on, and has all that it should hold below it.
+    pub behind_from: Option<SegmentId>,
+    pub corrupt: u64,
+    pub io_errors: u64,
+    /// It was absent during salvage, which had to guess its roles.
+    pub needs_scrub: bool,
+    /// What `corrupt` and `io_errors` added up to when the owner last cleared them.
+    pub errors_cleared: u64,
+}
+
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared);
+
+impl Member {
+    pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
+        Member {
+            backing,
+            place,
+            duty,
+            behind_from: None,
+            corrupt: 0,
+            io_errors: 0,
+            needs_scrub: false,
+            errors_cleared: 0,
+        }
+    }
+
+    /// Damaged files and I/O errors since `init`.
+    pub fn errors(&self) -> u64 {
+        self.corrupt.saturating_add(self.io_errors)
+    }
+}
+
+/// How far a pass over all segments has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Cursor {
+    pub next: SegmentId,
+    /// Of the shards that lie behind it.
+    pub bytes: u64,
+}
+
+impl Cursor {
+    /// Past a segment whose shards have so many bytes.
+    pub fn after(self, segment: SegmentId, bytes: u64) -> Cursor {
+        Cursor { next: segment.next().expect("no valid id is the highest"), bytes: self.bytes.saturating_add(bytes) }
+    }
+}
+
+/// Long work that resumes after a restart.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Chores {
+    /// Segments from here on may be in an earlier code or format.
+    pub reshape_from: Option<Cursor>,
+    /// Of those earlier codes, the one that survives the fewest losses.
+    pub former_code: Option<Params>,
+    pub rebalance: bool,
+    pub scrub_from: Option<Cursor>,
+    /// When the last scrub ended, in seconds since 1970.
+    pub scrubbed: u64,
+    /// Where the next opening goes on comparing the backings with the ledger.
+    pub compare_from: SegmentId,
+    /// The pool was converted, so shards of format 1 may be there, or come back with an old copy of a backing.
+    pub has_format_1: bool,
+    /// The reshape also rewrites data before this id, if the pool's compression would store it in another way.
+    pub repack_below: Option<SegmentId>,
+    /// A salvage waits for the owner to accept it. Until then, no shard below this id is deleted.
+    pub kept_below: Option<SegmentId>,
+}
+
+with_length!(Chores {
+    reshape_from,
+    former_code,
+    rebalance,
+    scrub_from,
+    scrubbed,
+    compare_from,
+    has_format_1,
+    repack_below
+} later kept_below);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Roster {
+    pub params: Params,
+    pub sharing: Sharing,
+    pub members: BTreeMap<MemberId, Member>,
+    pub removed: Vec<BackingId>,
+    pub chores: Chores,
+    pub compression: Compression,
+    /// A commit decides on it before any label has it, so that a crash never leaves two keys that compete.
+    pub next_key: Option<NextKey>,
+}
+
+with_length!(Roster { params, sharing, members, removed, chores, compression, next_key });
+
+/// A commit counts once `quorum` of `members` hold it.
+#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
+pub struct Voters {
+    pub members: Members,
+    pub quorum: u8,
+}
+
+impl Voters {
+    pub fn new(members: Members, params: Params) -> Voters {
+        Voters { members, quorum: quorum(members.len(), params.k()) as u8 }
+    }
+
+    pub fn are_met_by(self, members: Members) -> bool {
+        (self.members & members).len() >= self.quorum.into()
+    }
+}
+
+/// Of `count` backings, enough to read from, and too many for a second such group to exist.
+pub fn quorum(count: usize, k: usize) -> usize {
+    k.max(count / 2 + usize::from(!sabotage::is_on(Bug::TakesHalfForAQuorum)))
+}
+
+/// How many of so many backings may be lost before the pool turns read-only.
+pub fn can_lose_and_write(params: Params, backings: usize) -> usize {
+    backings.saturating_sub(quorum(backings, params.k())).min(params.can_lose())
+}
+
+/// How many shards of a segment must be durable before it may be committed. With fewer, `liars` could not be outvoted.
+pub fn shards_needed(params: Params, liars: usize) -> usize {
+    quorum(params.n(), params.k()).max(params.k() + liars)
+}
+
+impl Roster {
+    pub fn with_duty(&self, wanted: impl Fn(Duty) -> bool) -> Members {
+        self.members.iter().filter(|(_, member)| wanted(member.duty)).map(|(&id, _)| id).collect()
+    }
+
+    pub fn active(&self) -> Members {
+        self.with_duty(|duty| duty == Duty::Active)
+    }
+
+    pub fn spares(&self) -> Members {
+        self.with_duty(|duty| duty == Duty::Spare)
+    }
+
+    /// Those that hold shards, unless the owner has asked for them to go.
+    pub fn expected(&self) -> Members {
+        self.with_duty(|duty| matches!(duty, Duty::Active | Duty::Leaving { then_spare: true, .. }))
+    }
+
+    pub fn leaving(&self) -> Members {
+        self.with_duty(|duty| matches!(duty, Duty::Leaving { .. }))
+    }
+
+    /// Those with shards, and a share of the key.
+    pub fn holders(&self) -> Members {
+        self.with_duty(|duty| duty != Duty::Spare)
+    }
+
+    pub fn heir_of(&self, member: MemberId) -> Option<MemberId> {
+        match self.members.get(&member)?.duty {
+            Duty::Leaving { heir, .. } => heir,
+            _ => None,
+        }
+    }
+
+    pub fn voters(&self) -> Voters {
+        Voters::new(self.active(), self.params)
+    }
+
+    pub fn member_with(&self, backing: BackingId) -> Option<MemberId> {
+        self.members.iter().find(|(_, member)| member.backing == backing).map(|(&id, _)| id)
+    }
+
+    pub fn is_reshaping(&self) -> bool {
+        self.chores.reshape_from.is_some()
+    }
+
+    /// Whether a master key is being replaced.
+    pub fn is_rotating(&self) -> bool {
+        self.next_key.is_some() || *self.sharing.epochs().start() < self.sharing.epoch()
+    }
+
+    /// Whether a salvage waits for the owner to accept it. Work that rewrites or moves segments waits with it, since it
+    /// could not free the old ones.
+    pub fn awaits_acceptance(&self) -> bool {
+        self.chores.kept_below.is_some()
+    }
+
+    /// Sizes say something about contents, so a pool that turns to secrecy does.
+    pub fn gives_up_compression_for(&self, params: Params) -> bool {
+        params.is_secret() && !self.params.is_secret()
+    }
+
+    /// All segments are to be rewritten in `params`, unless they are in it and in format 2.
+    pub fn start_reshape(&mut self, params: Params) {
+        if self.gives_up_compression_for(params) {
+            (self.compression, self.chores.repack_below) =
+                (Compression::Off, Some(SegmentId::first_with(SegmentId::COUNTERS - 1)));
+        }
+        let former = self.chores.former_code.into_iter().chain([self.params]);
+        self.chores.former_code = former.min_by_key(|code| (code.can_lose(), *code == params));
+        (self.params, self.chores.reshape_from) = (params, Some(Cursor::default()));
+    }
+
+    /// How many shards any segment can lose. `None` during a reshape that was begun in format 1.
+    pub fn tolerance(&self) -> Option<usize> {
+        let former = if self.is_reshaping() { self.chores.former_code? } else { self.params };
+        Some(self.params.can_lose().min(former.can_lose()))
+    }
+
+    /// Whether the two differ only in how far long work has got.
+    pub fn differs_only_in_progress(&self, other: &Roster) -> bool {
+        let without_progress = |roster: &Roster| {
+            let mut roster = roster.clone();
+            let Chores { reshape_from, scrub_from, compare_from, .. } = &mut roster.chores;
+            reshape_from.iter_mut().chain(scrub_from).for_each(|cursor| *cursor = Cursor::default());
+            let ids = roster.members.values_mut().flat_map(|member| &mut member.behind_from);
+            ids.chain([compare_from]).for_each(|id| *id = SegmentId::FIRST);
+            roster
+        };
+        without_progress(self) == without_progress(other)
+    }
+
+    pub fn is_valid(&self) -> bool {
+        code::check(self.params).is_ok()
+            && self.members.keys().all(|id| id.index() < MAX_MEMBERS)
+            && self.active().len() >= self.params.n()
+    }
+}

@@ -1,0 +1,180 @@
+//! What `status --json` and `scrub --json` print. Scripts depend on these names.
+
+use serde::{Deserialize, Serialize};
+
+use super::progress::Task;
+use crate::backing::ConditionalWrites;
+use crate::base::names::JsonPath;
+use crate::code::FAMILIES;
+use crate::pool::{BackingState, Compression};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    Repairing,
+    ReadOnly,
+    Unavailable,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Code {
+    pub name: String,
+    pub n: usize,
+    pub k: usize,
+    pub d: usize,
+    pub t: usize,
+    pub secrecy: [u8; 2],
+}
+
+impl Code {
+    pub fn is_secret(&self) -> bool {
+        self.secrecy[0] > 0 || FAMILIES.iter().any(|family| family.is_weakly_secret() && family.name() == self.name)
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Backing {
+    pub path: JsonPath,
+    pub state: BackingState,
+    pub corrupt_found: u64,
+    /// These two outlast a remount.
+    pub corrupt_total: u64,
+    pub io_errors_total: u64,
+    pub bytes_used: u64,
+    pub bytes_free: u64,
+    pub note: String,
+    /// Of a bucket that this mount has written to.
+    #[serde(default)]
+    pub conditional_writes: Option<ConditionalWrites>,
+    /// It is far away, was replaced for its absence, and is left as it was.
+    #[serde(default)]
+    pub kept_copy: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Repair {
+    pub bytes_rebuilt: u64,
+    pub bytes_remaining: u64,
+    pub bytes_read: u64,
+    pub bytes_transferred: u64,
+    /// What Reed–Solomon would have read for the same.
+    pub bytes_reed_solomon: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Ignored {
+    pub path: JsonPath,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub state: Health,
+    /// Of the daemon. None if the pool is not mounted.
+    pub pid: Option<u32>,
+    pub code: Code,
+    pub can_lose: usize,
+    pub backings: Vec<Backing>,
+    pub repair: Repair,
+    pub summary: String,
+    pub data_lost: bool,
+    pub task: Option<Task>,
+    /// Given paths that are left alone.
+    pub ignored: Vec<Ignored>,
+    pub pool: String,
+    pub mountpoint: Option<JsonPath>,
+    pub log: Option<String>,
+    pub bytes_used: u64,
+    pub bytes_free: u64,
+    /// Seconds since 1970.
+    pub last_scrub: u64,
+    /// The defaults are for the daemon of the first release.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    /// None until they have been counted.
+    #[serde(default)]
+    pub format_1_segments: Option<u64>,
+    /// The backings are still being compared with what they should hold.
+    #[serde(default)]
+    pub comparing: bool,
+    /// The first thousand, once they have been looked for.
+    #[serde(default)]
+    pub lost_files: Vec<JsonPath>,
+    #[serde(default)]
+    pub snapshots: u32,
+    /// The part of `bytes_used` that only snapshots keep.
+    #[serde(default)]
+    pub bytes_snapshots: u64,
+    /// What programs wrote of `bytes_used`.
+    #[serde(default)]
+    pub bytes_logical: u64,
+    #[serde(default = "no_compression")]
+    pub compression: String,
+    /// The pool is older than this machine has seen it.
+    #[serde(default)]
+    pub rolled_back: bool,
+    /// How often the master key has been replaced, and whether an earlier one still counts.
+    #[serde(default)]
+    pub key_epoch: u32,
+    #[serde(default)]
+    pub rotating: bool,
+    /// How many whole drives may be lost, whichever they are. The daemon of an earlier release does not say.
+    #[serde(default)]
+    pub can_lose_drives: Option<usize>,
+    /// Whether this machine can remember the pool's newest commit.
+    #[serde(default)]
+    pub detects_rollback: Option<bool>,
+    /// A salvage in place waits for the owner to accept it.
+    #[serde(default)]
+    pub salvage_unaccepted: bool,
+    /// What the owner should see to, whatever the state. The summary ends with them.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+}
+
+fn no_compression() -> String {
+    Compression::Off.to_string()
+}
+
+fn first_format() -> u32 {
+    1
+}
+
+impl Status {
+    pub fn exit_code(&self) -> u8 {
+        exit_code(self.state, self.data_lost)
+    }
+}
+
+pub fn exit_code(state: Health, data_lost: bool) -> u8 {
+    match state {
+        _ if data_lost => 4,
+        Health::Unavailable => 4,
+        Health::Healthy => 0,
+        _ => 3,
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct ScrubReport {
+    pub bytes_checked: u64,
+    pub repaired: u64,
+    pub corrupt_backings: Vec<JsonPath>,
+    pub lost_files: Vec<JsonPath>,
+    pub state: Health,
+    /// Something cannot be recovered, whether or not a file could be named.
+    pub data_lost: bool,
+}
+
+impl ScrubReport {
+    pub fn exit_code(&self) -> u8 {
+        exit_code(self.state, self.data_lost)
+    }
+}
+
+/// A state as JSON spells it.
+pub fn word(state: impl Serialize) -> String {
+    serde_json::to_value(state).ok().and_then(|value| value.as_str().map(str::to_owned)).unwrap_or_default()
+}

@@ -1,0 +1,164 @@
+//! The snapshots among the ruins: looking at one, and taking them all over into a new store.
+
+use std::collections::{BTreeSet, HashMap};
+
+use rangemap::RangeSet;
+
+use super::addresses::{Part, Source};
+use super::ruins::Ruins;
+use crate::base::error::{Error, Result};
+use crate::meta::{Page, Pointer};
+use crate::pool::Fit;
+use crate::store::copier::Copier;
+use crate::store::fresh::Edit;
+use crate::store::ledger;
+use crate::store::snapshot::{Snapshot, SnapshotId};
+use crate::store::span::Span;
+use crate::store::state::Store;
+use crate::store::summary::Piece;
+
+/// The inode that an entry of the files tree belongs to, and the bytes that it refers to.
+pub type SpanOf = fn(&[u8], &[u8]) -> Option<(u64, Span)>;
+
+/// For the address of each page that has been visited, whether all below it is there.
+type Seen = HashMap<u64, bool>;
+
+#[derive(Default)]
+pub struct FoundSnapshots {
+    /// Oldest first.
+    pub all: Vec<Snapshot>,
+    /// So many more there were, of which not even the name is left.
+    pub lost: usize,
+    /// The inodes of which a snapshot lacks bytes that may yet lie somewhere.
+    pub hurt: BTreeSet<u64>,
+}
+
+impl Ruins<'_> {
+    /// Where the newest ledger cannot list them all, earlier ones help out.
+    pub fn snapshots(&self) -> FoundSnapshots {
+        let count = self.commits.first().map_or(0, |view| view.snapshot_totals().count as usize);
+        let mut all = Vec::new();
+        if count > 0 {
+            self.commits.iter().any(|view| ledger::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
+        }
+        all.sort_by_key(|snapshot| snapshot.id);
+        all.dedup_by_key(|snapshot| snapshot.id);
+        FoundSnapshots { lost: count.saturating_sub(all.len()), all, hurt: BTreeSet::new() }
+    }
+
+    /// From now on, the files are those of `snapshot`.
+    pub fn look_at(&mut self, snapshot: &Snapshot) {
+        self.trees = vec![snapshot.moment];
+        (self.logged, self.logged_data, self.stray_data) = Default::default();
+    }
+
+    /// Visits the pages that are not `seen` yet. Says whether all are there, and `visit` has said so of each.
+    fn each_page(
+        &self,
+        pointer: &Pointer,
+        below: u8,
+        seen: &mut Seen,
+        visit: &mut impl FnMut(&Pointer, &Page) -> Result<bool>,
+    ) -> Result<bool> {
+        if let Some(&is_whole) = seen.get(&pointer.offset) {
+            return Ok(is_whole);
+        }
+        let Some(page) = self.page(pointer).filter(|page| page.level() < below) else { return Ok(false) };
+        let mut is_whole = visit(pointer, &page)?;
+        for i in (0..page.count()).filter(|_| page.level() > 0) {
+            is_whole &= page.child(i).map_or(Ok(false), |child| self.each_page(&child, page.level(), seen, visit))?;
+        }
+        seen.insert(pointer.offset, is_whole);
+        self.show_progress("snapshots", seen.len() as u64, seen.len() as u64 + 1);
+        Ok(is_whole)
+    }
+
+    /// Whether no snapshot has lost a page since it was last salvaged.
+    pub fn are_snapshots_whole(&self) -> bool {
+        let mut seen = Seen::new();
+        let sound = self.snapshots().all.into_iter().filter(|snapshot| !snapshot.is_damaged);
+        let mut roots = sound.filter_map(|snapshot| snapshot.moment.files);
+        roots.all(|root| matches!(self.each_page(&root, u8::MAX, &mut seen, &mut |_, _| Ok(true)), Ok(true)))
+    }
+
+    /// Lists the start of `span` in `store`. Returns how long that is, and whether it was found.
+    fn hold_the_start(&self, store: &Store, span: Span, holder: SnapshotId) -> (u32, bool) {
+        let listed = ledger::ranges(&store.commit_view().ledger(), span.part(0, 1)).unwrap_or_default();
+        if let Some(range) = listed.first() {
+            return ((range.span.end().min(span.end()) - span.start) as u32, true);
+        }
+        if let Some(place) =
+            self.places_of(span.start).next().filter(|place| place.is_current && place.record.loss.is_none())
+        {
+            return (store.hold_found(&place, span, holder), true);
+        }
+        // An earlier ledger may name a segment that has since been replaced, so only reading tells which place to take.
+        let Part { span, source, bytes } = self.read(span);
+        let Source::Segment(place) = source else {
+            self.missed.borrow_mut().taken.insert(span.start..span.end());
+            return (span.len, false);
+        };
+        (store.hold_found(&place, span, holder), bytes.is_some())
+    }
+
+    /// Says whether all of `span` was found.
+    fn hold_in(&self, store: &Store, mut span: Span, holder: SnapshotId) -> bool {
+        let mut is_whole = true;
+        while span.len > 0 {
+            let (len, is_found) = self.hold_the_start(store, span, holder);
+            is_whole &= is_found;
+            span = span.part(len.into(), (span.len - len).into());
+        }
+        is_whole
+    }
+
+    /// For when pages of snapshots are lost: notes all data that they may have led to, and that `store` does not list.
+    fn note_unreached(&self, store: &Store) -> Result<()> {
+        let (new, claims) = (store.commit_view(), self.catalog().data_claims());
+        for (done, claim) in (1..).zip(claims) {
+            self.show_progress("snapshots", done, claims.len() as u64);
+            let addresses = |range: &ledger::Range| range.span.start..range.span.end();
+            let listed: RangeSet<u64> = ledger::ranges(&new.ledger(), claim.span)?.iter().map(addresses).collect();
+            for gap in listed.gaps(&(claim.span.start..claim.span.end())) {
+                let span = Span { start: gap.start, len: (gap.end - gap.start) as u32 };
+                if self.may_list(span, |range| range.references == 0) != Some(false) {
+                    self.missed.borrow_mut().claimed.insert(gap);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives a detached store, whose files are complete, all that is left of each snapshot. The pages are copied, and keep their addresses.
+    pub fn move_snapshots_to(&self, store: &Store, span_of: SpanOf) -> Result<FoundSnapshots> {
+        let (mut found, mut seen) = (self.snapshots(), Seen::new());
+        // So that what the files refer to is listed before anything is held.
+        store.commit()?;
+        for snapshot in found.all.iter_mut().rev() {
+            let (mut copier, id) = (Copier::new(store, Fit::OnAQuorum), snapshot.id);
+            let mut visit = |pointer: &Pointer, page: &Page| {
+                copier.add(Piece::unowned(Span { start: pointer.offset, len: pointer.len }), page.bytes())?;
+                let entries = (0..page.count()).filter(|_| page.level() == 0).map(|i| page.entry(i));
+                let mut is_whole = true;
+                for (ino, span) in entries.filter_map(|(key, value)| span_of(key, value)) {
+                    is_whole &= self.hold_in(store, span, id);
+                    found.hurt.extend(self.may_be_elsewhere(span).then_some(ino));
+                }
+                store.keep_commits_short().map(|_| is_whole)
+            };
+            let walked = snapshot
+                .moment
+                .files
+                .map_or(Ok::<_, Error>(true), |root| self.each_page(&root, u8::MAX, &mut seen, &mut visit));
+            snapshot.is_damaged = !matches!(walked, Ok(true));
+            copier.finish_as(walked.map(|_| ()), |fresh| Edit::FoundPages(fresh, id))?;
+            store.edit(Edit::FoundSnapshot(snapshot.clone()));
+        }
+        // From here on, what the files let go of is held.
+        store.commit()?;
+        if found.lost > 0 || found.all.iter().any(|snapshot| snapshot.is_damaged) {
+            self.note_unreached(store)?;
+        }
+        Ok(found)
+    }
+}

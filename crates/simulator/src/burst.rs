@@ -1,0 +1,43 @@
+//! A writer that runs far ahead of the background work.
+
+use rand::RngExt;
+
+use super::model::Op;
+use super::run::{Outcome, Run};
+use regenfs_engine::backing::SegmentId;
+use regenfs_engine::service::{Sweep, compare, delete_leftovers};
+
+const PATH: &str = "/burst";
+const CHUNK: usize = 300_000;
+
+impl Run {
+    /// Writes more than the smallest disks hold, of which a little stays alive in each segment. With commits in
+    /// between, the space has to be reclaimed on demand. Without, a comparison that began
+    /// before the writes meets shards that no commit names yet.
+    pub fn burst(&mut self) -> Outcome {
+        self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))?;
+        if !self.model.is_a_file(PATH) {
+            return Ok(());
+        }
+        let commits = self.rng.random_bool(0.5);
+        let may_sweep = self.emergency.is_none() && self.service.fs().store().settle().is_ok();
+        for round in 0..if commits { 12 } else { 32 } {
+            let (len, seed) = (CHUNK - 100 * round, self.rng.random());
+            self.apply(&Op::Write(PATH.into(), 0, len, seed))?;
+            if commits {
+                let committed = self.service.fs().store().commit();
+                self.acknowledge("a commit", committed)?;
+            }
+        }
+        let (store, first) =
+            (self.service.fs().store(), SegmentId::first_with(self.pool().segments.open_counters().start));
+        let found = compare(store, first);
+        if may_sweep && !found.finding.has_loss {
+            delete_leftovers(store, found.leftovers, Sweep::All);
+        }
+        let committed = self.service.fs().store().commit();
+        self.acknowledge("a commit", committed)?;
+        self.verify()?;
+        self.apply(&Op::Remove(PATH.into(), false))
+    }
+}

@@ -1,0 +1,57 @@
+//! Shards past n − k that go for a while. Reads then give right bytes or an error, and nothing is destroyed that the
+//! shards could still save when they come back.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use super::disk::Disk;
+use super::run::{Emergency, Outcome, Run};
+use regenfs_engine::backing::{Name, SegmentId};
+use regenfs_engine::pool::Descriptor;
+
+impl Run {
+    /// More shards than a few segments can spare, each with its disk.
+    pub fn too_many_shards(&mut self) -> Outcome<Vec<(Arc<Disk>, Name)>> {
+        let segments = self.service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX);
+        let (all, count) = (segments.map_err(|error| error.to_string())?, self.rng.random_range(1..4));
+        let mut segments: Vec<&Descriptor> = all.sample(&mut self.rng, count).collect();
+        for chosen in segments.clone() {
+            let twin = all.iter().find(|other| other.id == chosen.id.twin() && !segments.contains(other));
+            segments.extend(twin.filter(|_| self.rng.random_bool(0.6)));
+        }
+        let mut shards = Vec::new();
+        for descriptor in segments {
+            let name = Name::Shard(descriptor.id);
+            let holders: Vec<&Arc<Disk>> =
+                self.disks.iter().filter(|disk| disk.state.lock().image.files.contains_key(&name)).collect();
+            let count = self.rng.random_range(descriptor.params.can_lose() + 1..=descriptor.params.n());
+            shards.extend(holders.sample(&mut self.rng, count).map(|&disk| (disk.clone(), name)));
+        }
+        Ok(shards)
+    }
+
+    pub fn lose_segments_for_a_while(&mut self) -> Outcome {
+        if self.fragile || !self.impaired.is_empty() {
+            return Ok(());
+        }
+        let take = |(disk, name): (Arc<Disk>, Name)| {
+            let bytes = disk.state.lock().image.files.remove(&name);
+            (disk, name, bytes)
+        };
+        let taken: Vec<_> = self.too_many_shards()?.into_iter().map(take).collect();
+        self.note(format_args!("{} shards are taken away", taken.len()));
+        self.emergency = Some(Emergency::LostSegments);
+        (0..25).try_for_each(|_| self.work())?;
+        self.verify()?;
+        for (disk, name, bytes) in taken {
+            disk.state.lock().image.files.extend(bytes.map(|bytes| (name, bytes)));
+        }
+        (self.emergency, self.fragile) = (None, true);
+        self.verify()?;
+        // As `repair` does.
+        self.service.request_comparison();
+        self.heal()
+    }
+}

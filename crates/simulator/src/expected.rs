@@ -1,0 +1,41 @@
+//! What the model knows of snapshots and of keys.
+
+use std::collections::BTreeMap;
+
+use super::model::Model;
+use regenfs_engine::crypto::Passphrase;
+use regenfs_engine::fs::Ino;
+
+/// One that exists, or may: a commit that has failed can still count after a crash.
+#[derive(Clone)]
+pub struct Expected {
+    pub model: Model,
+    pub is_sure: bool,
+}
+
+#[derive(Default)]
+pub struct Snapshots {
+    pub are_in_use: bool,
+    pub expected: BTreeMap<String, Expected>,
+    /// Files that a program has open, and which outlive their names.
+    pub open: Vec<Ino>,
+    /// No more bytes than these are kept for them, or for open files.
+    pub most_kept: u64,
+    /// What the snapshot that the last restore began with has to hold.
+    pub undo: Option<Expected>,
+    pub taken: u64,
+}
+
+pub struct Key {
+    pub name: String,
+    pub passphrase: Passphrase,
+    /// `None` after a change that may or may not have been committed.
+    pub opens: Option<bool>,
+    /// The passphrase that it was to replace. One of the two opens the pool, however that ended.
+    pub former: Option<Passphrase>,
+}
+
+pub struct Keys {
+    pub are_in_use: bool,
+    pub all: Vec<Key>,
+}

@@ -1,0 +1,42 @@
+//! The product under attack: simulated drives, a deterministic simulator, fuzzing, and the forger.
+//! **This crate has no stable interface**, and is in no shipped binary.
+//!
+//! A `run` does random operations to a pool and to a `model`, among `faults`, a `takeover` and a `disaster`.
+//! Each error needs one of the `causes`, and once the faults stop, the pool has to show its `recovery`.
+
+mod burst;
+mod causes;
+mod costs;
+mod disaster;
+mod disk;
+mod expected;
+mod faults;
+mod forge;
+mod fuzz;
+mod keys;
+mod mechanics;
+mod model;
+mod real_pool;
+mod recovery;
+mod released;
+mod restoring;
+mod rig;
+mod ruin;
+mod run;
+mod saved;
+mod scale;
+mod simulate;
+mod snapshots;
+mod speeds;
+mod takeover;
+#[cfg(test)]
+mod tests;
+mod tree_costs;
+
+pub use costs::drive_costs;
+pub use forge::{forge_backings, label_of_format};
+pub use fuzz::fuzz;
+pub use scale::{fill_with_segments, large_pool};
+pub use simulate::simulate;
+pub use speeds::{drive_speeds, spinning_speeds};
+pub use tree_costs::tree_costs;

@@ -1,0 +1,92 @@
+//! A restore, perhaps with a power cut in the middle. The same restore then has to finish it.
+
+use rand::RngExt;
+
+use super::model::{self, Listing, Model, is_within};
+use super::rig;
+use super::run::{Outcome, Run, WHOLE_FILE, ensure};
+use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::store::Snapshot;
+
+/// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above.
+fn check(before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outcome {
+    let node = |listing: &Listing, path: &str| {
+        listing.get(path).map(|(node, links)| (node.clone(), top.is_empty().then_some(*links)))
+    };
+    let is_right = |path: &&String| match before.get(*path) {
+        _ if is_within(path, top) => node(found, path) == node(wanted, path),
+        None if is_within(top, path) => node(found, path) == node(wanted, path),
+
+        _ => node(found, path) == node(before, path),
+    };
+    let wrong = before.keys().chain(wanted.keys()).chain(found.keys()).find(|path| !is_right(path));
+    ensure(wrong.is_none(), || format!("after restoring {top:?}, {wrong:?} is wrong"))
+}
+
+impl Run {
+    /// The outer error is one that has changed no file.
+    fn try_to_restore(&mut self, snapshot: &Snapshot, top: &str) -> Result<Result<()>> {
+        let fs = self.service.fs().clone();
+        self.expect_a_snapshot(String::new());
+        let (outcome, undo) = (fs.restore(snapshot, &[model::path_of(top)], None), self.snapshots.expected.remove(""));
+        self.note(format_args!(
+            "restoring {top:?} from {}: {:?}",
+            snapshot.name,
+            outcome.as_ref().map(|done| (&done.stopped, &done.failures))
+        ));
+        self.snapshots.undo = undo;
+        outcome.map(|done| {
+            done.failures.into_iter().map(|(_, error)| error).chain(done.stopped).next().map_or(Ok(()), Err)
+        })
+    }
+
+    /// Takes the files as they are for the model, and the snapshot that a restore has taken for one of the model before.
+    fn adopt(&mut self) -> Outcome {
+        let (fs, undo) = (self.service.fs().clone(), self.snapshots.undo.take());
+        self.model = Model::of(&fs, WHOLE_FILE).map_err(|error| format!("reading after a restore failed: {error}"))?;
+        let committed = fs.store().commit();
+        self.acknowledge("a commit", committed)?;
+        let newest =
+            fs.store().snapshots().map_err(|error| error.to_string())?.last().map(|newest| newest.name.clone());
+        self.snapshots.expected.extend(newest.filter(|name| !self.snapshots.expected.contains_key(name)).zip(undo));
+        self.settle_snapshots();
+        self.verify().map(|_| ())
+    }
+
+    pub fn restore(&mut self) -> Outcome {
+        if self.fragile
+            || !self.impaired.is_empty()
+            || self.snapshots.expected.values().any(|expected| !expected.is_sure)
+        {
+            return Ok(());
+        }
+        let Some((snapshot, old)) = self.pick_a_snapshot()? else { return Ok(()) };
+        // One that is open, but deleted, comes back as another file.
+        let has_open_files = !self.snapshots.open.is_empty();
+        let top = old.pick(None, &mut self.rng).filter(|_| self.rng.random()).unwrap_or_default();
+        if self.rng.random_bool(0.4) {
+            self.light_the_fuses(60);
+            let _ = self.try_to_restore(&snapshot, &top);
+            self.cut_the_power()?;
+            self.reopen()?;
+            self.adopt()?;
+        }
+        let (before, outcome) = (self.model.listing(), self.try_to_restore(&snapshot, &top));
+        self.adopt()?;
+        match outcome {
+            Ok(Ok(())) => check(&before, &old.listing(), &self.model.listing(), &top)?,
+            // A file lies where a directory above it should be.
+            Err(Error::Failed(_))
+                if before.iter().any(|(path, (node, _))| {
+                    *path != top && is_within(&top, path) && node.mode & libc::S_IFMT != libc::S_IFDIR
+                }) =>
+            {
+                return Ok(());
+            }
+            Err(error) | Ok(Err(error)) => return self.explain("a restore", Some(0), Some(error)),
+        }
+
+        let left = rig::changes_since(self.service.fs(), &snapshot).map_err(|error| error.to_string())?;
+        ensure(left.is_empty() || !top.is_empty() || has_open_files, || format!("a restore has left {left:?}"))
+    }
+}

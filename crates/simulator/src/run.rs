@@ -1,0 +1,250 @@
+//! The state of one run of the simulator, and its ordinary work.
+//!
+//! No read may be wrong, and after a power cut the filesystem must equal the model at some moment
+//! since the last `fsync`.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rand::rngs::StdRng;
+use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::{RngExt, SeedableRng};
+
+use super::disk::{Disk, Image};
+use super::expected::{Keys, Snapshots};
+use super::model::{self, Model};
+use super::{released, rig};
+use regenfs_engine::base::clock;
+use regenfs_engine::base::error::Error;
+use regenfs_engine::code::Params;
+use regenfs_engine::crypto::Entropy;
+use regenfs_engine::pool::{Compression, Pool, Settings};
+use regenfs_engine::service::Service;
+use regenfs_engine::store::Urgency;
+
+pub const WHOLE_FILE: u32 = 1 << 20;
+
+const FROM_FORMAT_1_EVERY: u64 = 8;
+const SNAPSHOTS_EVERY: u64 = 3;
+/// Two of so many change their keys.
+const KEYS_EVERY: u64 = 7;
+/// Two of so many compress, and have a cache that is large enough to take neighbours.
+const COMPRESSED_EVERY: u64 = 5;
+
+pub type Outcome<T = ()> = Result<T, String>;
+
+pub fn ensure(holds: bool, complaint: impl FnOnce() -> String) -> Outcome {
+    if holds { Ok(()) } else { Err(complaint()) }
+}
+
+/// Harm beyond what the pool promises to survive.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Emergency {
+    /// Any number of disks are away.
+    Blackout,
+    /// Some segments have fewer than k shards.
+    LostSegments,
+}
+
+pub struct Run {
+    pub rng: StdRng,
+    pub entropy: Arc<Entropy>,
+    pub disks: Vec<Arc<Disk>>,
+    pub settings: Settings,
+    pub service: Arc<Service>,
+    pub model: Model,
+    /// The states that a power cut may leave.
+    possible: Vec<Model>,
+    /// Earlier copies of disks, to come back from the past.
+    pub copies: Vec<(usize, Image)>,
+    /// The disks that have suffered since the pool was last whole.
+    pub impaired: BTreeSet<usize>,
+    /// How many those may be.
+    pub tolerance: usize,
+    /// Each code that some segment may be in.
+    pub codes: Vec<Params>,
+    /// Some disk has forgotten what it was told.
+    pub amnesia: bool,
+    /// Other disks may have missed writes too, so no new fault is fair before a repair.
+    pub fragile: bool,
+    pub emergency: Option<Emergency>,
+    /// The mount was made while disks were impaired, and has not committed since. They may know of a later commit.
+    pub opened_blind: bool,
+    pub compresses: bool,
+    pub snapshots: Snapshots,
+    pub keys: Keys,
+}
+
+/// Codes that take many times the data's size would only fill the disks.
+pub fn random_params(n: usize, rng: &mut StdRng) -> Params {
+    let family = *regenfs_engine::code::FAMILIES.choose(rng).expect("there are families");
+    let fits = |params: &Params| params.overhead() <= 5.0 && params.rows() <= 64;
+    regenfs_engine::code::all_allowed(n)
+        .filter(fits)
+        .filter(|params| params.family == family)
+        .choose(rng)
+        .or(regenfs_engine::code::all_allowed(n).next())
+        .expect("every n has a code")
+}
+
+impl Run {
+    pub fn start(seed: u64) -> regenfs_engine::base::error::Result<Run> {
+        let (mut rng, entropy) = (StdRng::seed_from_u64(seed), Arc::new(Entropy::seeded(seed)));
+        let usual = Params { family: regenfs_engine::code::Family::Msr, n: 6, k: 3, d: 5, l: 0, m: 0 };
+        let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(5..=15) / 2, &mut rng) };
+        let (members, spares) = (params.n() + [0, 0, 0, 2][rng.random_range(0..4)], rng.random_range(0..2));
+        let size = [1 << 20, 3 << 20, 64 << 20, 64 << 20][rng.random_range(0..4)];
+        let (disks, params) = if seed % FROM_FORMAT_1_EVERY == 3 {
+            let disks =
+                released::disks_of(released::FORMAT_1.choose(&mut rng).expect("there are pools"), size.max(3 << 20));
+            let params = rig::open(&disks, Settings::default(), &entropy)?.fs().pool().members.params();
+            (disks, params)
+        } else {
+            let disks: Vec<Arc<Disk>> = (0..members + spares).map(|number| Disk::new(number, size)).collect();
+            rig::create(&disks, spares, params, &entropy)?;
+            (disks, params)
+        };
+        if rng.random_bool(0.2) {
+            disks.iter().for_each(|disk| disk.state.lock().cannot_append = rng.random());
+        }
+        let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(0.2));
+        let spare_after = if rng.random() { Duration::ZERO } else { Duration::MAX };
+        let settings = Settings { liars, spare_after, ..Settings::default() };
+        let compresses = seed % COMPRESSED_EVERY >= 3;
+        let service = rig::open(&disks, settings, &entropy)?;
+        if compresses {
+            service.fs().pool().members.set_compression(Compression::USUAL, None);
+        }
+        let model = Model::of(service.fs(), WHOLE_FILE)?;
+        Ok(Run {
+            service,
+            rng,
+            entropy,
+            disks,
+            settings,
+            possible: vec![model.clone()],
+            model,
+            copies: Vec::new(),
+            impaired: BTreeSet::new(),
+            tolerance: params.can_lose(),
+            codes: vec![params],
+            amnesia: false,
+            fragile: false,
+            emergency: None,
+            opened_blind: false,
+            compresses,
+            snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
+            keys: Keys { are_in_use: seed % KEYS_EVERY < 2, all: Vec::new() },
+        })
+    }
+
+    pub fn pool(&self) -> &Pool {
+        self.service.fs().pool()
+    }
+
+    pub fn note(&self, what: std::fmt::Arguments) {
+        log::trace!("{what}");
+    }
+
+    /// One operation, or one step of the background work.
+    pub fn work(&mut self) -> Outcome {
+        if self.snapshots.are_in_use && self.rng.random_bool(0.15) {
+            return self.work_on_snapshots();
+        }
+        let service = self.service.clone();
+        let (store, choice) = (service.fs().store(), self.rng.random_range(0..100));
+        self.note(format_args!("  work {choice}"));
+        match choice {
+            0..58 => {
+                let op = self.model.random_op(&mut self.rng);
+                self.apply(&op)?;
+            }
+            58..72 => self.acknowledge("fsync", store.sync())?,
+            72..77 => self.acknowledge("a commit", store.commit())?,
+            77 => self.explain("the committer", None, store.save_if_due().err())?,
+            78..84 => service.fs().pool().watch(),
+            84..86 => clock::sleep(Duration::from_millis(1 << self.rng.random_range(0..14))),
+            86..94 => (0..4).for_each(|_| _ = service.maintain(true)),
+            94..98 => self.explain("tidying", None, service.tidy(true).err())?,
+            _ => self.explain("compaction", None, store.compact(Urgency::Tight).err())?,
+        }
+        self.opened_blind &= !self.pool().commits.may_delete();
+        Ok(())
+    }
+
+    pub fn acknowledge(&mut self, what: &str, outcome: regenfs_engine::base::error::Result<()>) -> Outcome {
+        // Until a mount has committed once, what it shows may itself not be durable.
+        if outcome.is_ok() && self.pool().commits.may_delete() {
+            self.possible = vec![self.model.clone()];
+            self.settle_snapshots();
+        }
+        self.explain(what, None, outcome.err())
+    }
+
+    pub fn apply(&mut self, op: &model::Op) -> Outcome {
+        let outcome = model::apply(self.service.fs(), op);
+        self.note(format_args!("    {op:?}: {outcome:?}"));
+        match (outcome, self.model.after(op)) {
+            (Ok(()), Some(next)) => {
+                self.possible.push(next.clone());
+                self.model = next;
+                Ok(())
+            }
+            (Ok(()), None) => Err(format!("{op:?} succeeded, and the model forbids it")),
+            (Err(Error::Posix(_)), None) => Ok(()),
+            (Err(error), _) => self.explain(&format!("{op:?}"), op.growth(), Some(error)),
+        }
+    }
+
+    /// Returns whether everything could be read.
+    pub fn verify(&mut self) -> Outcome<bool> {
+        self.verify_snapshots()?;
+        self.compare("the filesystem", model::readable(self.service.fs(), WHOLE_FILE), &self.model)
+    }
+
+    pub fn compare(&self, what: &str, found: model::Readable, model: &Model) -> Outcome<bool> {
+        let expected = model.listing();
+        let is_right = found.listing.iter().all(|(path, node)| expected.get(path) == Some(node));
+        let is_whole = found.errors.is_empty();
+        ensure(is_right && (!is_whole || found.listing.len() == expected.len()), || {
+            format!("{what} differs from the model")
+        })?;
+        found.errors.into_iter().try_for_each(|error| self.explain("reading", None, Some(error)))?;
+        Ok(is_whole)
+    }
+
+    fn open(&self) -> regenfs_engine::base::error::Result<Arc<Service>> {
+        if self.compresses {
+            rig::open_with_cache(&self.disks, self.settings, &self.entropy, 400 << 10)
+        } else {
+            rig::open(&self.disks, self.settings, &self.entropy)
+        }
+    }
+
+    pub fn reopen(&mut self) -> Outcome {
+        self.snapshots.open.clear();
+        let mut opened = self.open();
+        // A commit that the power cut short may need disks that are away. Nothing else may.
+        if self.fragile && !self.impaired.is_empty() && matches!(opened, Err(Error::TooFew(_))) {
+            self.note(format_args!("the mount is refused until the disks are back"));
+            self.reconnect();
+            opened = self.open();
+        }
+        self.service = opened.map_err(|error| format!("the pool does not open: {error}"))?;
+        self.opened_blind = !self.impaired.is_empty();
+        Ok(())
+    }
+
+    /// Opens the pool anew, and finds which of the possible states it is in.
+    pub fn remount(&mut self) -> Outcome {
+        self.reopen()?;
+        self.verify_snapshots()?;
+        let found = model::readable(self.service.fs(), WHOLE_FILE);
+        ensure(found.errors.is_empty(), || format!("reading after a restart failed: {:?}", found.errors))?;
+        let state = self.possible.iter().rev().find(|state| state.listing() == found.listing);
+        self.model =
+            state.ok_or("after a restart the filesystem is in no state that it had since the last fsync")?.clone();
+        Ok(())
+    }
+}

@@ -1,0 +1,146 @@
+//! Snapshots among the ordinary work: each has to read back as the model had it, for as long as it exists.
+
+use rand::RngExt;
+use rand::seq::IteratorRandom;
+
+use super::expected::Expected;
+use super::model::{self, Listing, Model, Op, is_within};
+use super::rig;
+use super::run::{Outcome, Run, WHOLE_FILE, ensure};
+use regenfs_engine::fs::{self, Change, Difference, Kind};
+use regenfs_engine::store::{Naming, Snapshot};
+
+const MOST: usize = 4;
+/// The pages that one snapshot may hold, with their twins.
+const PAGES: u64 = 150 << 10;
+
+/// Whether `differences` tell of each path that differs, and of none that does not.
+fn check_diff(old: &Listing, new: &Listing, differences: &[Difference]) -> Outcome {
+    let name = |path: &std::ffi::OsString| model::name_of(path.as_ref());
+    let is_told = |path: &str| {
+        differences.iter().any(|told| match &told.change {
+            Change::Renamed(from) => is_within(path, &name(from)) || is_within(path, &name(&told.path)),
+            _ => name(&told.path) == path,
+        })
+    };
+    let node = |listing: &Listing, path: &str| listing.get(path).map(|(node, _)| node.clone());
+    let untold = old.keys().chain(new.keys()).find(|path| node(old, path) != node(new, path) && !is_told(path));
+    let false_one = differences.iter().find(|told| match &told.change {
+        Change::Removed => !old.contains_key(&name(&told.path)),
+        Change::Renamed(from) => !old.contains_key(&name(from)) || !new.contains_key(&name(&told.path)),
+        Change::Added | Change::Modified => !told.path.is_empty() && !new.contains_key(&name(&told.path)),
+    });
+    ensure(untold.is_none() && false_one.is_none(), || {
+        format!("the diff lacks {untold:?} or invents {false_one:?}: {differences:?}")
+    })
+}
+
+impl Run {
+    /// The snapshots that the pool has now. `None` if there is a cause for which they cannot be listed.
+    fn list_snapshots(&self) -> Outcome<Option<Vec<Snapshot>>> {
+        let listed = self.service.fs().store().snapshots();
+        self.explain("listing snapshots", None, listed.as_ref().err().cloned())?;
+        Ok(listed.ok().map(|all| all.to_vec()))
+    }
+
+    pub fn pick_a_snapshot(&mut self) -> Outcome<Option<(Snapshot, Model)>> {
+        let picked = self.list_snapshots()?.into_iter().flatten().choose(&mut self.rng);
+        Ok(picked
+            .and_then(|snapshot| Some((self.snapshots.expected.get(&snapshot.name)?.model.clone(), snapshot)))
+            .map(|(model, snapshot)| (snapshot, model)))
+    }
+
+    /// A snapshot of the present is about to be taken.
+    pub fn expect_a_snapshot(&mut self, name: String) {
+        let store = self.service.fs().store();
+        self.snapshots.most_kept +=
+            store.used_bytes().saturating_sub(store.commit_view().snapshot_totals().held) + PAGES;
+        self.snapshots.expected.insert(name, Expected { model: self.model.clone(), is_sure: false });
+    }
+
+    pub fn work_on_snapshots(&mut self) -> Outcome {
+        let (service, choice) = (self.service.clone(), self.rng.random_range(0..10));
+        let (fs, file) = (service.fs(), self.model.pick(Some(Kind::RegularFile), &mut self.rng));
+        self.note(format_args!("  snapshots {choice}"));
+        match (choice, self.pick_a_snapshot()?, file) {
+            (0..4, ..) if self.snapshots.expected.len() < MOST => {
+                self.snapshots.taken += 1;
+                let name = format!("s{}", self.snapshots.taken);
+                self.expect_a_snapshot(name.clone());
+                let taken = fs.take_snapshot(Naming::As(&name));
+                self.explain("a snapshot", Some(0), taken.as_ref().err().cloned())?;
+                if taken.is_ok() {
+                    self.snapshots.expected.entry(name).and_modify(|expected| expected.is_sure = true);
+                    self.acknowledge("a snapshot", Ok(()))?;
+                }
+                Ok(())
+            }
+            (0..5, Some((snapshot, _)), _) => self.delete_snapshot(&snapshot),
+            (5..7, Some((snapshot, old)), Some(target)) => {
+                let Some(source) = old.pick(Some(Kind::RegularFile), &mut self.rng) else { return Ok(()) };
+                let (path, to) =
+                    (format!("/{}/{}{source}", fs::SNAPSHOTS, snapshot.name), self.rng.random_range(0..3000));
+                self.apply(&Op::CopyOut(path, old.data(&source), target, to))
+            }
+            (7, Some((snapshot, old)), _) => match rig::changes_since(fs, &snapshot) {
+                Ok(found) => check_diff(&old.listing(), &self.model.listing(), &found),
+                Err(error) => self.explain("a diff", None, Some(error)),
+            },
+            (8, _, Some(file)) => {
+                let Ok(ino) = model::find(fs, &file) else { return Ok(()) };
+                fs.remember(ino);
+                self.snapshots.open.push(ino);
+                self.snapshots.most_kept += u64::from(WHOLE_FILE);
+                self.apply(&Op::Remove(file, false))
+            }
+            _ => {
+                self.close_files();
+                Ok(())
+            }
+        }
+    }
+
+    pub fn close_files(&mut self) {
+        self.snapshots.open.drain(..).for_each(|ino| self.service.fs().forget(ino, 1));
+    }
+
+    fn delete_snapshot(&mut self, snapshot: &Snapshot) -> Outcome {
+        self.snapshots.expected.entry(snapshot.name.clone()).and_modify(|expected| expected.is_sure = false);
+        let deleted = self.service.fs().delete_snapshots(vec![snapshot.id]);
+        self.snapshots.expected.retain(|name, _| deleted.is_err() || *name != snapshot.name);
+        self.acknowledge("deleting a snapshot", deleted)
+    }
+
+    pub fn delete_all_snapshots(&mut self) -> Outcome {
+        self.list_snapshots()?.iter().flatten().try_for_each(|snapshot| self.delete_snapshot(snapshot))?;
+        let left = self.service.fs().store().commit_view().snapshot_totals().count;
+        ensure(left == 0, || format!("{left} snapshots cannot be deleted"))
+    }
+
+    /// A commit has settled, so what is there now stays.
+    pub fn settle_snapshots(&mut self) {
+        if self.snapshots.are_in_use
+            && let Ok(all) = self.service.fs().store().snapshots()
+        {
+            let is_there = |name: &String| all.iter().any(|snapshot| snapshot.name == *name);
+            self.snapshots.expected.retain(|name, expected| expected.is_sure || is_there(name));
+            self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure = true);
+        }
+    }
+
+    pub fn verify_snapshots(&self) -> Outcome {
+        let Some(all) = self.list_snapshots()? else { return Ok(()) };
+        let is_gone = |(name, expected): &(&String, &Expected)| {
+            expected.is_sure && all.iter().all(|snapshot| snapshot.name != **name)
+        };
+        let gone = self.snapshots.expected.iter().find(is_gone).map(|(name, _)| name);
+        ensure(gone.is_none(), || format!("the snapshot {gone:?} is gone"))?;
+        for snapshot in all {
+            let expected =
+                self.snapshots.expected.get(&snapshot.name).ok_or(format!("{} has come back", snapshot.name))?;
+            let found = model::readable_below(self.service.fs(), fs::top_of(&snapshot), WHOLE_FILE);
+            self.compare(&snapshot.name, found, &expected.model)?;
+        }
+        Ok(())
+    }
+}

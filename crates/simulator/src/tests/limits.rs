@@ -1,0 +1,215 @@
+//! A pool that is full, or damaged past the limit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::fixtures::*;
+use crate::costs::take_usage;
+use crate::disk::Disk;
+use crate::rig;
+use regenfs_engine::backing::{Name, SegmentId};
+use regenfs_engine::base::error::Error;
+use regenfs_engine::code::Request;
+use regenfs_engine::fs::{Ino, Update};
+use regenfs_engine::service::Health;
+use regenfs_engine::store::Urgency;
+
+#[test]
+fn writers_side_by_side_are_not_promised_the_same_space() {
+    let (disks, service) = pool((0..3).map(Disk::threaded).collect(), 16);
+    let fs = &**service.fs();
+    service.start();
+    disks.iter().for_each(|disk| disk.state.lock().rate = Some(50e6));
+    for _ in 0..4 {
+        let files: Vec<Ino> = (0..16).map(|i| make(fs, &i.to_string(), b"").unwrap()).collect();
+        std::thread::scope(|scope| files.iter().for_each(|&ino| _ = scope.spawn(move || fill(fs, ino))));
+        fs.store().commit().unwrap();
+        (0..16).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().reclaim()).unwrap();
+    }
+    service.stop();
+}
+
+#[test]
+fn a_full_pool_with_a_lost_file_keeps_the_room_to_delete_it() {
+    let (disks, service) = pool(plain(3), 16);
+    let fs = service.fs();
+    (0..500).for_each(|i| _ = make(fs, &i.to_string(), b"").unwrap());
+    let lost = make(fs, "lost", b"bytes").unwrap();
+    fs.store().commit().unwrap();
+    lose(&disks, segment_of(fs, lost));
+    service.request_comparison();
+    while service.maintain(true) {}
+    assert!(service.status().data_lost);
+    let large = make(fs, "large", b"").unwrap();
+    fill(fs, large);
+    for i in 0..1000 {
+        fs.update(large, Update { uid: Some(i), ..Update::default() }).and_then(|_| fs.store().commit()).unwrap();
+        service.tidy(true).unwrap();
+    }
+
+    delete(fs, "lost").unwrap();
+    assert!(rig::settle(&service));
+    assert_eq!(service.status().state, Health::Healthy);
+}
+
+#[test]
+fn a_pool_that_cannot_commit_for_lack_of_its_ledger_takes_no_changes_and_no_more_space() {
+    let (disks, service) = pool(plain(3), 1024);
+    let fs = service.fs();
+    let files: Vec<Ino> = (0..4000).map(|i| make(fs, &i.to_string(), b"bytes").unwrap()).collect();
+    (0..4000).step_by(2).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().commit()).unwrap();
+    let ledger = fs.pool().commits.head().unwrap().id();
+    let last = make(fs, "last", b"bytes").unwrap();
+    fs.store().commit().unwrap();
+    let taken = [ledger, ledger.twin()].map(|id| lose(&disks, id));
+
+    let service = rig::open_by_default(&disks).unwrap();
+    let fs = service.fs();
+    assert!(fs.read(files[2001], 0, 9).is_err());
+    delete(fs, "2001").unwrap();
+    assert!(matches!(fs.store().commit(), Err(Error::Unreadable(_))));
+    let before = shards(&disks[0]);
+    assert!(matches!(make(fs, "new", b"bytes"), Err(Error::ReadOnly(_))));
+    assert!(fs.store().commit().is_err() && shards(&disks[0]) == before);
+    assert!(service.status().state == Health::ReadOnly && service.status().summary.contains("export"));
+    assert_eq!(&fs.read(last, 0, 9).unwrap()[..], b"bytes");
+
+    disks.iter().cycle().zip(taken.concat()).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
+    make(fs, "new", b"bytes").unwrap();
+    assert!(rig::settle(&service));
+    assert_eq!(service.status().state, Health::Healthy);
+}
+
+#[test]
+fn after_a_reshape_lost_data_still_leaves_the_tree() {
+    let (disks, service) = pool(plain(6), 1024);
+    let ino = make(service.fs(), "file", b"bytes").unwrap();
+    service.fs().store().commit().unwrap();
+    let before = segment_of(service.fs(), ino);
+    service.reshape(&Request { tolerate: Some(2), ..Request::default() }).unwrap();
+    assert!(rig::settle(&service));
+    assert_ne!(segment_of(service.fs(), ino), before);
+    lose(&disks, segment_of(service.fs(), ino));
+    assert_eq!(rig::open_by_default(&disks).unwrap().fs().inode(ino).unwrap().size, 5);
+}
+
+#[test]
+fn a_pool_that_is_nearly_full_at_a_power_cut_can_still_delete_everything() {
+    let (disks, service) = pool(plain(6), 3);
+    let add = |name: &String| make(service.fs(), name, &[7; 30_000]).and_then(|_| service.fs().store().sync());
+    let names: Vec<String> = (0..).map(|i: u32| i.to_string()).take_while(|name| add(name).is_ok()).collect();
+    assert!(names.len() > 100, "{}", names.len());
+    let mut rng = rand::SeedableRng::seed_from_u64(0);
+    disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
+
+    let service = rig::open_by_default(&disks).unwrap();
+    names.iter().try_for_each(|name| delete(service.fs(), name)).unwrap();
+    assert!(rig::settle(&service));
+    assert!(service.fs().store().commit_view().live_bytes() < 31_000);
+}
+
+#[test]
+fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
+    let (disks, service) = pool_of(plain(7), 16, 1, Request::default());
+    make(service.fs(), "first", b"x").and_then(|_| service.fs().store().commit()).unwrap();
+    let ino = make(service.fs(), "logged", &[7; 100_000]).unwrap();
+    service.fs().store().sync().unwrap();
+    for disk in &disks {
+        let mut state = disk.state.lock();
+        let leftover = vec![0; (state.size - state.used()) as usize - 8192];
+        state.image.files.insert(Name::Shard(SegmentId::ordered(9, [7; 10])), leftover.into());
+    }
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
+    assert!(rig::run_until(&service, Duration::from_secs(60), || !service.fs().store().has_changes()));
+    assert_eq!(rig::open_by_default(&disks).unwrap().fs().read(ino, 0, 100_000).unwrap()[..], [7; 100_000]);
+}
+
+#[test]
+fn leftovers_that_leave_no_room_for_a_commit_go_once_an_absent_member_is_back() {
+    let (disks, service) = pool(plain(3), 16);
+    make(service.fs(), "first", b"").and_then(|_| service.flush()).unwrap();
+    make(service.fs(), "logged", b"bytes").and_then(|_| service.fs().store().sync()).unwrap();
+    let leftover = Name::Shard(service.fs().pool().segments.reserve().id);
+    for mut state in disks.iter().map(|disk| disk.state.lock()) {
+        let rest = vec![0; (state.size - state.used()) as usize];
+        state.image.files.insert(leftover, Arc::new(rest));
+    }
+    disks[2].state.lock().absent = true;
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
+    disks[2].state.lock().absent = false;
+    rig::run_until(&service, Duration::from_secs(600), || !shards(&disks[0]).contains(&leftover));
+    service.fs().store().commit().unwrap();
+}
+
+#[test]
+fn compaction_gives_up_no_shard_to_a_full_drive_and_goes_on_when_that_has_room() {
+    for knows_it in [false, true] {
+        let (disks, service) = pool(plain(6), 64);
+        let (fs, bytes) = (service.fs(), noise(MIB / 4, 1));
+        let kept = make(fs, "kept", &bytes).unwrap();
+        make(fs, "gone", &noise(MIB / 2, 2)).and_then(|_| fs.store().commit()).unwrap();
+        delete(fs, "gone").and_then(|()| fs.store().commit()).unwrap();
+        let (before, used) = (segment_of(fs, kept), disks[0].state.lock().used());
+        disks[0].state.lock().size = used + 30_000;
+        if knows_it {
+            fs.pool().members.glance();
+        }
+        take_usage(&disks);
+        assert!(!fs.store().compact(Urgency::Tight).unwrap());
+        assert_eq!(take_usage(&disks).requests == 0, knows_it);
+        fs.store().reclaim().unwrap();
+        assert!(segment_of(fs, kept) == before && disks.iter().all(|disk| shards(disk).contains(&Name::Shard(before))));
+
+        disks[0].state.lock().size = 64 << 20;
+        assert!(rig::run_until(&service, Duration::from_secs(600), || segment_of(fs, kept) != before));
+        assert!(read_all(fs, kept) == bytes);
+    }
+}
+
+#[test]
+fn a_drive_that_repair_has_filled_gets_room_from_compaction() {
+    let (disks, service) = pool(plain(6), 64);
+    let fs = service.fs();
+    disks[0].state.lock().size = 8 << 20;
+    super::repairs::unplug(&service, &disks[0], true);
+    (0..300).for_each(|i| _ = make(fs, &i.to_string(), &noise(100_000, i)).unwrap());
+    service.flush().unwrap();
+    super::repairs::unplug(&service, &disks[0], false);
+    let is_healthy = || service.status().state == Health::Healthy;
+    assert!(!rig::run_until(&service, Duration::from_secs(60), is_healthy));
+    (0..300).filter(|i| i % 3 != 0).try_for_each(|i| delete(fs, &i.to_string())).unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), is_healthy));
+}
+
+#[test]
+fn a_rotation_that_a_full_drive_holds_up_says_so_and_writes_no_data_until_there_is_room() {
+    let (disks, service, file) = locked_pool(6);
+    let (before, used) = (segment_of(service.fs(), file), disks[2].state.lock().used());
+    disks[2].state.lock().size = used + 100_000;
+    service.fs().pool().members.glance();
+    on_keys(&service, regenfs_engine::service::KeyAction::Rotate).unwrap();
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    take_usage(&disks);
+    rig::run_until(&service, Duration::from_secs(900), || false);
+    let summary = service.status().summary;
+    assert!(take_usage(&disks).bytes_written == 0 && segment_of(service.fs(), file) == before);
+    assert!(summary.contains("rotation of the master key has stopped, for lack of room on /sim/2"), "{summary}");
+    disks[2].state.lock().size = 256 << 20;
+    assert!(rig::run_until(&service, Duration::from_secs(900), || !service.status().rotating));
+}
+
+#[test]
+fn the_one_tiny_segment_that_can_be_read_is_not_merged_with_itself_for_ever() {
+    let (disks, service) = pool(plain(3), 64);
+    let fs = service.fs();
+    let add = |name: &str| make(fs, name, b"bytes").and_then(|ino| fs.store().commit().map(|()| ino)).unwrap();
+    let (files, last) = (["a", "b", "c"].map(add), add("d"));
+    let before = segment_of(fs, last);
+    let taken = files.map(|ino| lose(&disks, segment_of(fs, ino)));
+    assert!((0..10).any(|_| !fs.store().compact(Urgency::Tight).unwrap()) && segment_of(fs, last) == before);
+    disks.iter().cycle().zip(taken.concat()).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
+    while fs.store().compact(Urgency::Tight).unwrap() {}
+    assert!(files.iter().all(|&ino| segment_of(fs, ino) == segment_of(fs, last) && read_all(fs, ino) == b"bytes"));
+}

@@ -1,0 +1,23 @@
+//! Tests on simulated disks: the simulator itself, and single situations that its faults seldom reach.
+
+mod cache_dir;
+mod compression;
+mod conversion;
+mod counters;
+mod fixtures;
+mod groups;
+mod keys;
+mod limits;
+mod losses;
+mod maintenance_key;
+mod passes;
+#[cfg(feature = "planted-faults")]
+mod planted_faults;
+mod reads;
+mod repairs;
+mod salvage;
+mod simulation;
+mod snapshots;
+mod takeovers;
+mod timing;
+mod writers;

@@ -1,0 +1,258 @@
+//! Snapshots in situations that the simulator's histories do not reach.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::fixtures::{MIB, contents, delete, fill, lose, make, many_files, plain, pool, segment_of, segments};
+use crate::costs::take_usage;
+use crate::{model, released, rig, saved};
+use regenfs_engine::base::error::Error;
+use regenfs_engine::base::{clock, virtual_time};
+use regenfs_engine::code::Request;
+use regenfs_engine::crypto::Entropy;
+use regenfs_engine::fs::{self, Change, Fs, Ino, Rename};
+use regenfs_engine::pool::{Purpose, Settings};
+use regenfs_engine::service::Service;
+use regenfs_engine::store::{Naming, Snapshot};
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn take(fs: &Fs, name: &str) -> Snapshot {
+    fs.take_snapshot(Naming::As(name)).unwrap();
+    fs.store().snapshots().unwrap().last().unwrap().clone()
+}
+
+fn read(fs: &Fs, path: &str) -> Vec<u8> {
+    fs.read(model::find(fs, path).unwrap(), 0, 8 << 20).unwrap().to_vec()
+}
+
+fn changes(fs: &Fs, old: &Snapshot) -> Vec<(String, Change)> {
+    rig::changes_since(fs, old)
+        .unwrap()
+        .into_iter()
+        .map(|told| (told.path.into_string().unwrap(), told.change))
+        .collect()
+}
+
+fn rest(service: &Service, time: Duration) {
+    rig::run_until(service, time, || false);
+}
+
+#[test]
+fn deleting_a_snapshot_frees_what_its_size_said_in_any_order() {
+    for order in [[0, 1, 2], [2, 1, 0], [1, 0, 2], [1, 2, 0]] {
+        let (_, service) = pool(plain(4), 64);
+        let (fs, mut taken) = (service.fs(), Vec::new());
+        // Each file is in the snapshots that its name lists.
+        for (made, deleted) in
+            [(&["0", "01", "012"][..], &["0"][..]), (&["1", "12"], &["1", "01"]), (&["2"], &["2", "12", "012"])]
+        {
+            made.iter().for_each(|name| _ = make(fs, name, &vec![7; MIB]).unwrap());
+            taken.push(take(fs, &taken.len().to_string()));
+            deleted.iter().for_each(|name| delete(fs, name).unwrap());
+        }
+        fs.store().commit().unwrap();
+        let sizes = || fs.store().commit_view().snapshots_with_sizes().unwrap();
+        assert_eq!(sizes().iter().map(|(_, bytes)| bytes >> 20).collect::<Vec<_>>(), [1, 1, 1]);
+        for id in order.map(|i| taken[i].id) {
+            let (before, said) =
+                (fs.store().used_bytes(), sizes().into_iter().find(|(own, _)| own.id == id).unwrap().1);
+            fs.delete_snapshots(vec![id]).unwrap();
+            while fs.reap_some().unwrap() {}
+            assert_eq!(before - fs.store().used_bytes(), said);
+        }
+        assert!(fs.store().used_bytes() < 400 && fs.store().commit_view().snapshot_totals().held == 0);
+    }
+}
+
+#[test]
+fn a_copy_out_of_a_snapshot_outlives_it_and_none_starts_afterwards() {
+    let (disks, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    let old = make(fs, "old", &contents(49)).unwrap();
+    let snapshot = take(fs, "s");
+    delete(fs, "old").and_then(|()| fs.store().commit()).unwrap();
+    let copy = make(fs, "copy", b"").unwrap();
+    fs.copy_range((old.within(snapshot.tree()), 0), (copy, 0), 1 << 20).unwrap();
+    fs.delete_snapshots(vec![snapshot.id]).unwrap();
+    let late = fs.copy_range((old.within(snapshot.tree()), 0), (copy, 0), 1 << 20);
+    assert!(matches!(late, Err(Error::Posix(rustix::io::Errno::STALE))), "{late:?}");
+    assert!(rig::settle(&service));
+    assert_eq!(read(rig::open_by_default(&disks).unwrap().fs(), "/copy"), contents(49));
+}
+
+#[test]
+fn a_pool_that_deletions_under_a_snapshot_have_filled_can_still_delete_it() {
+    let (_, service) = pool(plain(4), 8);
+    let (fs, value) = (service.fs(), vec![7; 4000]);
+    // Each deletion rewrites a page that the snapshot keeps.
+    let files: Vec<Ino> = (0..700).map(|number| make(fs, &number.to_string(), b"").unwrap()).collect();
+    files.iter().for_each(|&ino| fs.set_xattr(ino, model::XATTR, Some(&value), fs::XattrWrite::Any, |_| true).unwrap());
+    let snapshot = take(fs, "s");
+    fill(fs, make(fs, "filler", b"").unwrap());
+    let refused = (0..700).step_by(3).find_map(|number: usize| delete(fs, &number.to_string()).err());
+    assert!(matches!(refused, Some(Error::Full)), "{refused:?}");
+    assert!(service.status().summary.contains("Snapshots hold"), "{}", service.status().summary);
+    fs.delete_snapshots(vec![snapshot.id]).unwrap();
+    delete(fs, "filler").unwrap();
+    make(fs, "new", &vec![7; MIB]).and_then(|_| fs.store().commit()).unwrap();
+}
+
+#[test]
+fn a_pool_from_format_1_takes_one_at_once_and_its_changes_are_named() {
+    let service = rig::open_by_default(&released::disks_of(&released::FORMAT_1[0], 64 << 20)).unwrap();
+    let fs = service.fs();
+    fs.pool().watch();
+    let (before, snapshot) = (model::readable(fs, 1 << 20).listing, take(fs, "s"));
+    let is_plain = |(path, (node, links)): &(&String, &(model::Node, u32))| {
+        path.is_ascii() && *links == 1 && node.mode & libc::S_IFMT == libc::S_IFREG
+    };
+    let mut files: Vec<&String> = before.iter().filter(is_plain).map(|(path, _)| path).collect();
+    files.sort_by_key(|path| path.matches('/').count());
+    let (moved, written) = (files[0], files[files.len() - 1]);
+    model::apply(fs, &model::Op::Write(written.clone(), 0, 10, 1)).unwrap();
+    model::apply(fs, &model::Op::Rename(moved.clone(), "/~moved".into(), Rename::NoReplace)).unwrap();
+    let expected = [(written[1..].to_owned(), Change::Modified), ("~moved".into(), Change::Renamed(moved[1..].into()))];
+    assert_eq!(changes(fs, &snapshot), expected);
+    assert!(fs.restore(&snapshot, &["".into()], None).unwrap().failures.is_empty());
+    assert!(model::readable(fs, 1 << 20).listing == before && changes(fs, &snapshot).is_empty());
+}
+
+#[test]
+fn a_diff_and_a_restore_read_only_what_has_changed() {
+    let (disks, service) = many_files(plain(6), Request::default());
+    let directory =
+        |name: &str| model::apply(service.fs(), &model::Op::Create(name.into(), libc::S_IFDIR | 0o755)).unwrap();
+    directory("/d");
+    model::apply(service.fs(), &model::Op::Rename("/1799".into(), "/d/f".into(), Rename::NoReplace)).unwrap();
+    let snapshot = take(service.fs(), "s");
+    model::apply(service.fs(), &model::Op::Write("/d/f".into(), 0, 5, 1)).and_then(|()| service.flush()).unwrap();
+    let cost = |work: &dyn Fn(&Fs)| {
+        let service = rig::open_by_default(&disks).unwrap();
+        take_usage(&disks);
+        work(service.fs());
+        take_usage(&disks).bytes_read
+    };
+    let all = cost(&|fs| fs.walk(Ino::ROOT, |_, _| Ok(true)).unwrap());
+    let diff = cost(&|fs| assert_eq!(changes(fs, &snapshot), [("d/f".into(), Change::Modified)]));
+    let restore = cost(&|fs| assert!(fs.restore(&snapshot, &["d".into()], None).unwrap().stopped.is_none()));
+    assert!(diff < all / 2 && restore < all, "{diff} and {restore} of {all}");
+    assert_eq!(read(rig::open_by_default(&disks).unwrap().fs(), "/d/f"), contents(1799));
+}
+
+#[test]
+fn the_schedule_wakes_no_drive_and_yet_keeps_what_was_there_before_they_woke() {
+    virtual_time::start();
+    let (disks, service) = pool(plain(4), 64);
+    let (fs, count) = (service.fs(), || service.status().snapshots);
+    let file = make(fs, "file", b"first").unwrap();
+    take(fs, "by hand");
+    fs.store().set_schedule(Some("hourly=2".parse().unwrap())).unwrap();
+    rest(&service, HOUR * 2);
+    assert_eq!(count(), 2, "one by hand, one by the schedule, and nothing has changed since");
+    for text in [b"two..", b"three"] {
+        fs.write(file, 0, text, false).unwrap();
+        rest(&service, HOUR / 30);
+    }
+    let before = count();
+    take_usage(&disks);
+    rest(&service, HOUR * 5);
+    assert_eq!((take_usage(&disks).requests, count()), (0, before));
+    delete(fs, "file").unwrap();
+    rest(&service, HOUR / 30);
+    let newest = fs.store().snapshots().unwrap().last().unwrap().clone();
+    assert_eq!(read(fs, &format!("/.snapshots/{}/file", newest.name)), b"three");
+    for number in 0..6 {
+        clock::sleep(HOUR);
+        make(fs, &number.to_string(), b"").unwrap();
+        rest(&service, HOUR / 30);
+    }
+    let left = fs.store().snapshots().unwrap();
+    assert!(
+        left[0].name == "by hand" && (2..=3).contains(&left.len()) && left.iter().all(|own| own.id != newest.id),
+        "{left:?}"
+    );
+}
+
+#[test]
+fn a_lost_file_is_named_with_the_snapshots_that_hold_it() {
+    let (disks, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    take(fs, "before");
+    let file = make(fs, "file", &vec![7; MIB]).unwrap();
+    let first = take(fs, "first");
+    fs.rename((Ino::ROOT, b"file"), (Ino::ROOT, b"renamed"), Rename::NoReplace, None).unwrap();
+    let second = take(fs, "second");
+    lose(&disks, segment_of(fs, file));
+    let lost = || {
+        assert!(rig::settle(&service));
+        service.name_lost_files();
+        service.status().lost_files.into_iter().map(String::from).collect::<Vec<_>>()
+    };
+    assert_eq!(lost(), ["renamed", ".snapshots/second/renamed", ".snapshots/first/file"]);
+    delete(fs, "renamed").unwrap();
+    assert_eq!(lost(), [".snapshots/second/renamed", ".snapshots/first/file"]);
+    fs.delete_snapshots(vec![first.id, second.id]).unwrap();
+    assert!(lost().is_empty() && !service.status().data_lost);
+}
+
+#[test]
+fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
+    let (disks, service) = pool(plain(4), 64);
+    let (fs, mut pages) = (service.fs(), Vec::new());
+    for number in 0..3 {
+        make(fs, "file", &contents(number + 40)).unwrap();
+        take(fs, &number.to_string());
+        pages.push(segments(&service).into_iter().rfind(|own| own.purpose == Purpose::Pages).unwrap().id);
+        delete(fs, "file").unwrap();
+    }
+    service.flush().unwrap();
+    [pages[1], pages[1].twin()].into_iter().for_each(|id| _ = lose(&disks, id));
+    let ruins = saved::ruins_of(&disks, Settings::default(), &Arc::new(Entropy::System)).unwrap();
+    ruins.pool().watch();
+    assert!(fs::salvage_in_place(&ruins, || Ok(())).unwrap().is_some());
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(rig::settle(&service));
+    let (fs, all) = (service.fs(), service.fs().store().snapshots().unwrap());
+    assert_eq!(all.iter().map(|own| own.is_damaged).collect::<Vec<_>>(), [false, true, false]);
+    assert!(String::from_utf8(read(fs, "/lost+found/report.txt")).unwrap().contains("incomplete\t.snapshots/1"));
+    assert_eq!([0, 2].map(|name| read(fs, &format!("/.snapshots/{name}/file"))), [40, 42].map(contents));
+    fs.delete_snapshots(all.iter().map(|own| own.id).collect()).unwrap();
+    assert!(rig::settle(&service) && service.status().bytes_snapshots == 0 && !service.status().data_lost);
+}
+
+#[test]
+fn past_the_limit_none_is_taken() {
+    let (_, service) = pool(plain(3), 64);
+    let refused = (0..3000).find_map(|_| {
+        service.fs().take_snapshot(Naming::ByTime("")).inspect(|_| _ = service.fs().store().delete_dead()).err()
+    });
+    assert!(refused.unwrap().to_string().contains("has 2048 snapshots") && service.status().snapshots == 2048);
+}
+
+#[test]
+fn a_restore_keeps_a_sound_file_whose_old_version_is_lost_and_then_removes_nothing() {
+    let (disks, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    let file = make(fs, "file", &vec![7; MIB]).unwrap();
+    let snapshot = take(fs, "s");
+    lose(&disks, segment_of(fs, file));
+    delete(fs, "file").unwrap();
+    ["file", "added"].into_iter().for_each(|name| _ = make(fs, name, b"sound").unwrap());
+    assert!(rig::settle(&service));
+    let failures = fs.restore(&snapshot, &["".into()], None).unwrap().failures;
+    assert!(matches!(&failures[..], [(path, Error::Unreadable(_))] if path == "file"), "{failures:?}");
+    assert_eq!([read(fs, "/file"), read(fs, "/added")], [b"sound"; 2]);
+}
+
+#[test]
+fn restoring_a_path_leaves_a_link_alone_that_was_made_elsewhere() {
+    let (_, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    let file = make(fs, "file", b"old").unwrap();
+    let snapshot = take(fs, "s");
+    fs.write(file, 0, b"new", false).and_then(|()| fs.link(file, Ino::ROOT, b"kept")).unwrap();
+    assert!(fs.restore(&snapshot, &["file".into()], None).unwrap().failures.is_empty());
+    assert_eq!([read(fs, "/file"), read(fs, "/kept")], [b"old", b"new"]);
+    assert_eq!(fs.inode(Ino::ROOT).unwrap().size, 2);
+}
