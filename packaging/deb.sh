@@ -1,13 +1,12 @@
 #!/usr/bin/env bash
-# Builds target/regenfs_VERSION_ARCH.deb, with S3. PROFILE=dev packs a quicker, slower build.
+# Builds target/regenfs_VERSION_ARCH.deb, with S3. BINARY=PATH packs one that is built already.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 umask 022
 
-profile=${PROFILE:-release}
 target=${CARGO_TARGET_DIR:-target}
-binary=$target/${profile/dev/debug}/regenfs
-cargo build --locked --profile "$profile" --package regenfs --features s3
+binary=${BINARY:-$target/release/regenfs}
+[[ -v BINARY ]] || cargo build --locked --release --package regenfs --features s3
 
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT

@@ -157,15 +157,33 @@ fn imports_point_down_the_layers() {
     }
 }
 
-/// A virtual clock stops time for the mount, and seeded entropy makes keys that anyone can guess.
+/// A scheduler stops time for the mount, and seeded entropy makes keys that anyone can guess.
 #[test]
-fn only_the_simulator_starts_a_virtual_clock_or_seeds_the_entropy() {
+fn only_the_simulator_installs_a_scheduler_or_seeds_the_entropy() {
     let calls = |package: &str, call: [&str; 2]| {
         let modules = Source::read(package).0.into_values();
         modules.flat_map(|module| module.mentions).filter(|path| path.ends_with(&call.map(String::from))).count()
     };
-    for call in [["virtual_time", "start"], ["Entropy", "seeded"]] {
+    for call in [["scheduler", "install"], ["Entropy", "seeded"]] {
         assert!(calls(SIMULATOR, call) > 0);
         assert_eq!(SHIPPED.map(|package| calls(package, call)), [0; 3], "{call:?}");
     }
+}
+
+/// A thread or a lock that the scheduler does not know of would run outside the order that a seed picks.
+#[test]
+fn above_the_backings_the_engine_takes_its_threads_and_locks_from_one_place() {
+    let is_the_systems = |path: &ModulePath| {
+        let path = path.join("::");
+        ["parking_lot", "std::thread", "std::sync::Mutex", "std::sync::Condvar", "std::sync::RwLock"]
+            .iter()
+            .any(|start| path.starts_with(start))
+    };
+    let modules =
+        Source::read("crates/engine").0.into_iter().filter(|(_, module)| module.mentions.iter().any(is_the_systems));
+    let mut users: Vec<String> = modules.map(|(path, _)| path.join("::")).collect();
+    // The locks of `crypto` and `code` guard caches, and no thread waits while it holds one.
+    users.retain(|path| !["base::", "backing::", "crypto::", "code::"].iter().any(|layer| path.starts_with(layer)));
+    // Its thread waits for another program, and touches nothing of the pool.
+    assert_eq!(users, ["service::status::events"]);
 }

@@ -1,5 +1,5 @@
 //! regenfs beside `rclone mount` with `crypt`, on SeaweedFS behind a proxy that adds 30 ms to each request. All of it listens on
-//! loopback. It needs `weed` and `rclone`, and the feature `s3`.
+//! loopback. It needs `weed` and `rclone`.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};

@@ -103,7 +103,7 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 13] = [
+    let parts: [Part; 14] = [
         ("peers", peers),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),
@@ -117,6 +117,7 @@ fn main() {
         ("million", goals::million),
         ("scale", scale::simulated),
         ("segments", scale::on_directories),
+        ("audit", scale::audit),
     ];
     assert!(
         wanted.iter().all(|name| parts.iter().any(|part| part.0 == name)),

@@ -42,3 +42,22 @@ pub fn on_directories(top: &Path) {
     assert!(before.max(after) <= 5000);
     println!("the fullest directory has {} entries", before.max(after));
 }
+
+/// The time and memory that `check` takes, with right books and with wrong ones.
+pub fn audit(top: &Path) {
+    const THOUSANDS: u64 = 10_000;
+    let subject = Subject::regenfs(top, "");
+    subject.unmount();
+    let backings: Vec<std::path::PathBuf> = (1..=6).map(|i| subject.mnt.with_file_name(format!("d{i}"))).collect();
+    regenfs_simulator::fill_with_files(&backings, THOUSANDS).unwrap();
+    for (books, exit_code) in [("right", 0), ("wrong", 3)] {
+        if exit_code != 0 {
+            regenfs_simulator::miscount_a_file(&backings, "/7/7", regenfs_simulator::Miscount::OneTooMany).unwrap();
+        }
+        subject.mount();
+        let time =
+            seconds(|| drop(subject.sh(&format!("code=0; $REGENFS check mnt || code=$?; test $code = {exit_code}"))));
+        println!("{THOUSANDS} thousand files, {books} books: checked in {time:.0} s, in {:.0} MiB", subject.peak_mib());
+        subject.unmount();
+    }
+}

@@ -1,47 +1,17 @@
-//! The command line: arguments, prompts, tables and progress, and the daemon around a mount.
+//! The command line. Each module imports only from those after it.
 
-mod args;
-mod bench;
-mod boot;
-mod confirm;
-mod control;
-mod daemon;
-mod destination;
-mod diff;
-mod drives;
-mod export;
-mod generator;
-mod init;
-mod key;
-mod known_paths;
-mod last_seen;
-mod lock;
-mod logging;
-mod mount;
-mod mount_options;
-mod mountpoint;
-mod open;
-mod output;
-mod parse;
-mod passphrase;
-mod paths;
-mod plan;
-mod prometheus;
-mod recognize;
 mod run;
-mod salvage;
-mod setup;
-mod shared_args;
-mod shutdown;
-mod snapshot;
-mod sorted_differences;
-mod state_dir;
-mod status;
-mod table;
-mod target;
-mod units;
-mod unmount;
-mod watchers;
 
-use output::{say, say_json};
+mod commands;
+
+mod daemon;
+
+mod access;
+
+mod arguments;
+
+mod system;
+
+mod rendering;
+
 pub use run::main;

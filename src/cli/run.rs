@@ -6,21 +6,25 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 
-use super::args::{Cli, Command};
-use super::target::{self, Target};
-use super::{
-    bench, daemon, export, generator, init, key, logging, mount, parse, paths, plan, salvage, say, setup, snapshot,
-    status, unmount,
-};
 use regenfs_engine::backing;
 use regenfs_engine::base::error::{Context, Error, Result};
 use regenfs_engine::service::Request;
 
+use super::access::target::Target;
+use super::arguments::args::{Cli, Command};
+use super::arguments::parse;
+use super::commands::{
+    bench, check, export, generator, init, key, maintain, plan, salvage, setup, snapshot, status, unmount,
+};
+use super::daemon::mount;
+use super::rendering::output::say;
+use super::system::{logging, paths, process};
+
 /// Runs the `regenfs` command with this process's arguments.
 pub fn main() -> ExitCode {
-    daemon::note_inherited();
+    process::note_inherited();
     logging::start();
-    daemon::harden();
+    process::harden();
     let arguments: Vec<OsString> = std::env::args_os().collect();
     let name = arguments.first().and_then(|name| Path::new(name).file_name()?.to_str());
     let outcome = match (name, arguments.get(1)) {
@@ -42,7 +46,8 @@ fn run(command: Command) -> Result<u8> {
         Command::Unmount { force: false, mountpoint } => unmount::unmount(&mountpoint),
         Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
         Command::Status(args) => status::status(&args),
-        Command::Scrub { json, pool } => target::scrub(&pool, json),
+        Command::Scrub { json, pool } => maintain::scrub(&pool, json),
+        Command::Check { json, pool } => check::check(&pool, json),
         Command::Repair { salvage: true, pool, .. } => salvage::repair(&pool),
         Command::Repair { accept_salvage, pool, .. } => {
             let request = if accept_salvage { Request::AcceptSalvage } else { Request::Repair };
@@ -64,9 +69,11 @@ fn run(command: Command) -> Result<u8> {
             Target::mounted(&mountpoint)?.change(Request::Remove { path: absolute(&dir)? })
         }
         Command::Reshape { code, dry_run, yes, mountpoint } => {
-            target::reshape(&mountpoint, code.request(), dry_run, yes)
+            maintain::reshape(&mountpoint, code.request(), dry_run, yes)
         }
-        Command::Compress { existing, mountpoint, compression } => target::compress(&mountpoint, compression, existing),
+        Command::Compress { existing, mountpoint, compression } => {
+            maintain::compress(&mountpoint, compression, existing)
+        }
         Command::Snapshot(command) => snapshot::snapshot(command),
         Command::Setup => setup::setup(),
         Command::Export(args) if args.salvage => salvage::export(&args),

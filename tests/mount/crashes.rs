@@ -55,6 +55,7 @@ fn kill_under_load(rig: &Rig, rounds: u64) {
             wait_until("some fsyncs", || acknowledged.load(Ordering::Relaxed) >= target);
             rig.kill();
         });
+        rig.on_backings("check").ok();
         rig.mount("");
         let (records, current) = (fs::read(&log).unwrap(), fs::read(&config).unwrap());
         assert!(records.len() as u64 >= acknowledged.load(Ordering::Relaxed) * RECORD as u64, "round {round}");

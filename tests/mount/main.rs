@@ -1,6 +1,7 @@
 //! The real binary on real mounts. A test that cannot mount fails, with the reason.
 
 mod advice;
+mod books;
 mod boot;
 mod buckets;
 mod clocks;

@@ -13,10 +13,10 @@ fn a_diff_of_any_length_costs_the_daemon_little_memory() {
     let (rig, name) = (Rig::new(3, ""), "n".repeat(199));
     rig.mount("");
     rig.regenfs("snapshot create mnt s").ok();
-    let mut directory = rustix::fs::open(&rig.mnt, OFlags::PATH, Mode::empty()).unwrap();
+    let mut directory = rustix::fs::open(&rig.mnt, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).unwrap();
     for _ in 0..DEPTH {
         mkdirat(&directory, &name, Mode::RWXU).unwrap();
-        directory = openat(&directory, &name, OFlags::PATH, Mode::empty()).unwrap();
+        directory = openat(&directory, &name, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).unwrap();
     }
     drop(directory);
     rig.remount("");

@@ -227,7 +227,7 @@ fn a_full_pool_can_be_salvaged_and_then_emptied() {
             "cd mnt; for i in {1..500}; do echo $i >m$i; done; while head -c 500K /dev/urandom >f$i; do i=$((i + 1)); done",
         );
         rig.unmount();
-        lose_the_head(&rig);
+        rig.sh("rm d?/root?");
         rig.on_backings("repair --salvage").says("made anew");
         rig.mount("");
         rig.sh("cat mnt/m500 mnt/f500 >/dev/null; $REGENFS repair --accept-salvage mnt; rm mnt/f5*");
@@ -239,7 +239,7 @@ fn a_full_pool_can_be_salvaged_and_then_emptied() {
 fn a_salvage_in_place_deletes_nothing_until_it_is_accepted_and_can_be_tried_again_till_then() {
     let rig = with_its_newest_records_on_three();
     let shards = || rig.backings.iter().flat_map(|name| trees::shards(&rig.path(name))).collect::<BTreeSet<_>>();
-    let (before, features) = (shards(), || fs::read(rig.path("d1/label0")).unwrap()[12]);
+    let (before, features) = (shards(), || fs::read(rig.path("d1/label0")).unwrap()[16]);
     rig.regenfs("repair --salvage d1 d2 d3 d4").says("--accept-salvage");
 
     rig.mount("");

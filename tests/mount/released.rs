@@ -42,6 +42,7 @@ fn opens_whole(written: u64, name: &str, backings: usize, can_lose: usize) {
         (rig.fingerprint(), || rig.on_backings(&format!("status --json {key}")).json()["format"].clone());
     verify(&rig, written, &read_only, &rig.backings);
     verify(&rig, written, &read_only, &rig.backings[can_lose..]);
+    rig.on_backings(&format!("check {key}")).ok();
     assert!(format() == written && rig.fingerprint() == before);
     verify(&rig, written, key, &rig.backings);
     assert_eq!(format(), 2);

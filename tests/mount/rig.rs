@@ -36,8 +36,10 @@ fn kill(pid: &AtomicU32) {
 
 impl Rig {
     /// Backings d1, d2 and so on, with no pool yet.
+    /// Its backings share the system's drive, as those of a trial do. `/tmp` is often a filesystem of its own.
     pub fn bare(count: usize) -> Rig {
-        let (top, pid) = (tempfile::Builder::new().prefix("regenfs-").tempdir().unwrap(), Arc::new(AtomicU32::new(0)));
+        let (top, pid) =
+            (tempfile::Builder::new().prefix("regenfs-").tempdir_in("/var/tmp").unwrap(), Arc::new(AtomicU32::new(0)));
         let (mnt, (alive, ended), watched) =
             (top.path().canonicalize().unwrap().join("mnt"), mpsc::channel(), pid.clone());
         fs::create_dir(&mnt).unwrap();

@@ -1,5 +1,5 @@
 //! Real servers on loopback ports, with throw-away credentials: `s3s-fs` and `sshd`.
-//! `.ci/run` installs them, and runs these with `--ignored`, on a binary that has the feature `s3`.
+//! `.ci/run` installs them, and runs these with `--ignored`.
 
 use std::fs;
 use std::net::{TcpListener, TcpStream};

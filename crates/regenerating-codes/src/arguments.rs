@@ -8,6 +8,11 @@ pub fn check_len(what: &'static str, given: usize, expected: usize) -> Result<()
     if given == expected { Ok(()) } else { Err(Error::Length { what, expected, given }) }
 }
 
+/// For bytes that come from the holder of `shard`.
+pub fn check_len_of(shard: usize, given: usize, expected: usize) -> Result<(), Error> {
+    if given == expected { Ok(()) } else { Err(Error::LengthOf { shard, expected, given }) }
+}
+
 pub fn check_enough(given: usize, needed: usize) -> Result<(), Error> {
     if given >= needed { Ok(()) } else { Err(Error::TooFew { needed, given }) }
 }
@@ -49,10 +54,13 @@ impl<'a> Shards<'a> {
     pub fn new(params: Params, shards: &'a [(usize, impl AsRef<[u8]>)]) -> Result<Self, Error> {
         let roles = roles(params, shards.iter().map(|shard| shard.0))?;
         check_enough(roles.len(), params.k())?;
-        let (shard_len, mut by_number) = (shards[0].1.as_ref().len(), [&[][..]; Params::MAX_N]);
+        let lengths = || shards.iter().map(|shard| shard.1.as_ref().len());
+        let shard_len =
+            lengths().max_by_key(|&len| (lengths().filter(|&other| other == len).count(), len)).unwrap_or(0);
+        let mut by_number = [&[][..]; Params::MAX_N];
         for (number, shard) in shards {
             by_number[*number] = shard.as_ref();
-            check_len("a shard", by_number[*number].len(), shard_len)?;
+            check_len_of(*number, by_number[*number].len(), shard_len)?;
         }
         Ok(Self { roles, row_len: row_len(params, shard_len, params.alpha())?, alpha: params.alpha(), by_number })
     }

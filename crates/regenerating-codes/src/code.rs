@@ -44,7 +44,7 @@ impl Code {
         self.params().k()
     }
 
-    /// The number of helpers that a repair takes.
+    /// The number of helpers that a repair takes. In the `Mbcr` schemes that is for t lost shards; with fewer lost, all others help.
     pub fn d(&self) -> usize {
         self.params().d()
     }
@@ -160,8 +160,12 @@ impl Code {
 
     /// The numbers of the wrong ones among more than k `shards`. Decode from the others.
     ///
-    /// The answer is right if at most [`max_liars`](Self::max_liars) are wrong. With more, it is
-    /// [`Error::TooManyLiars`], unless the liars agree with each other well enough to outvote the rest.
+    /// The answer is right if at most [`max_liars`](Self::max_liars) are wrong. With more, it is mostly
+    /// [`Error::TooManyLiars`]. But it may also name honest shards, by the liars' design or by chance, and the others then
+    /// decode to wrong data. Only a checksum rules that out.
+    ///
+    /// `Clay` and the `Mbcr` schemes try subsets one by one. From about n = 20 on, that takes seconds for one wrong shard, and
+    /// may take minutes for two.
     ///
     /// ```
     /// # use regenerating_codes::{Code, Error, Scheme};
@@ -192,7 +196,9 @@ impl Code {
     /// `shard_len` bytes.
     ///
     /// One shard may be lost, or up to t in the `Mbcr` schemes. Those and `Clay` need all other shards as helpers;
-    /// the rest take the d that read least.
+    /// the rest take the d that read least, and among equals the lowest numbers. To prefer some helpers, offer only those.
+    ///
+    /// A plan for `Clay` with a thousand rows takes tens of milliseconds. Keep it for all shards of that length.
     pub fn plan_repair(&self, lost: &[usize], available: &[usize], shard_len: usize) -> Result<Repair, Error> {
         self.plan_checked_repair(lost, available, shard_len, 0)
     }

@@ -26,6 +26,15 @@ pub enum Error {
         /// The length that it has.
         given: usize,
     },
+    /// A shard or a message has the wrong length. Among shards, the length that most have counts as the right one.
+    LengthOf {
+        /// The number of the shard, or of the message's sender.
+        shard: usize,
+        /// The length that it must have.
+        expected: usize,
+        /// The length that it has.
+        given: usize,
+    },
     /// This shard number is n or more, is given twice, or has no such part in the repair.
     Shard(usize),
     /// There are too few shards, or too few helpers.
@@ -53,6 +62,9 @@ impl fmt::Display for Error {
             Self::TooLong => write!(f, "a length is too large"),
             Self::Length { what, expected, given } => {
                 write!(f, "the length of {what} is {given}, and must be {expected}")
+            }
+            Self::LengthOf { shard, expected, given } => {
+                write!(f, "what came from shard {shard} has the length {given}, and must have {expected}")
             }
             Self::Shard(number) => write!(f, "shard {number} does not exist, is given twice, or has no such part"),
             Self::TooFew { needed, given } => write!(f, "this takes {needed} shards, and there are {given}"),

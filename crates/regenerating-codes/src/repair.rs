@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::arguments::{self, check_enough, check_len};
+use crate::arguments::{self, check_enough, check_len, check_len_of};
 use crate::error::Error;
 use crate::gf::{Gf256, Matrix, Plan};
 use crate::rows::{Family, Newcomer, Regeneration, Role, Roles, RowCode};
@@ -176,10 +176,10 @@ impl Repair {
     }
 
     /// A newcomer's work: fills its `shard` from the messages that it has `received`, each with the number of its
-    /// sender, in any order. Messages from others than its senders are passed over.
+    /// sender, in any order. Messages from other shards than the planned senders are passed over, and check nothing.
     ///
     /// A wrong message gives a wrong shard, unless the repair is a [checked](crate::Code::plan_checked_repair) one.
-    /// Then it gives [`Error::Contradiction`].
+    /// There, as many wrong messages as it has surplus helpers give [`Error::Contradiction`].
     pub fn combine(
         &self,
         newcomer: usize,
@@ -202,8 +202,8 @@ impl Repair {
     /// The helpers whose messages are wrong, in a [checked](crate::Code::plan_checked_repair) repair. Plan it again
     /// without them, and combine the messages of the others.
     ///
-    /// The answer is right if at most half as many are wrong as there are surplus helpers. With more, it is
-    /// [`Error::TooManyLiars`], unless the liars agree with each other well enough to outvote the rest.
+    /// The answer is right if at most half as many are wrong as there are surplus helpers. With more, it is mostly
+    /// [`Error::TooManyLiars`]. But it may also name honest helpers, by the liars' design or by chance.
     pub fn find_liars(&self, received: &[(usize, impl AsRef<[u8]>)]) -> Result<Vec<usize>, Error> {
         let (newcomer, how) = match &self.recipes[..] {
             [(newcomer, Recipe::Alone(how))] if how.checks > 0 => (*newcomer, how),
@@ -244,7 +244,7 @@ impl Repair {
         for &Transfer { from, len, .. } in self.transfers.iter().chain(exchanges).filter(|due| due.to == newcomer) {
             let message =
                 received.iter().find(|message| message.0 == from).ok_or(Error::MissingMessage(from))?.1.as_ref();
-            check_len("a message", message.len(), len)?;
+            check_len_of(from, message.len(), len)?;
             rows.extend(message.chunks(self.row_len));
         }
         Ok(rows)

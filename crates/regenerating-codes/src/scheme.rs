@@ -24,7 +24,8 @@ pub enum Scheme {
     /// Minimum bandwidth, for up to `t` shards that are repaired together. All others help, so d = n − t.
     Mbcr { n: usize, k: usize, t: usize },
     /// `Msr` with secrecy. It holds even if the messages that repair `m` of the `l` shards are seen too.
-    /// Needs m ≤ l and m ≤ d − k.
+    /// A newcomer sees the messages for its own shard. So **with m = 0, whoever has got a shard by repair may learn about the
+    /// data**, and at d = k all of it. Needs m ≤ l and m ≤ d − k.
     SecretMsr { n: usize, k: usize, d: usize, l: usize, m: usize },
     /// `Mbr` with secrecy. It holds even if the messages that repair the `l` shards are seen too.
     SecretMbr { n: usize, k: usize, d: usize, l: usize },

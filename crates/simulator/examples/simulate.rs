@@ -19,9 +19,7 @@ fn main() -> ExitCode {
         for seed in
             std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| seeds.contains(seed))
         {
-            let outcome = std::panic::catch_unwind(|| regenfs_simulator::simulate(seed))
-                .unwrap_or(Err(format!("seed {seed} panicked")));
-            if let Err(problem) = outcome {
+            if let Err(problem) = regenfs_simulator::simulate(seed) {
                 println!("{problem}");
                 failed.fetch_add(1, Ordering::Relaxed);
             }

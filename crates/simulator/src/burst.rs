@@ -20,7 +20,7 @@ impl Run {
             return Ok(());
         }
         let commits = self.rng.random_bool(0.5);
-        let may_sweep = self.emergency.is_none() && self.service.fs().store().settle().is_ok();
+        let may_sweep = self.emergency.is_none() && self.service.fs().store().compactor.settle().is_ok();
         for round in 0..if commits { 12 } else { 32 } {
             let (len, seed) = (CHUNK - 100 * round, self.rng.random());
             self.apply(&Op::Write(PATH.into(), 0, len, seed))?;

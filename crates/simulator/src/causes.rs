@@ -53,7 +53,7 @@ impl Run {
     fn cause_of(&self, error: &Error, growth: Option<u64>) -> Option<Cause> {
         let is_about_disks = matches!(error, Error::ReadOnly(_) | Error::NotDurable | Error::Unreadable(_));
         match error {
-            _ if is_about_disks && self.is_dark() => Some(Cause::PowerIsFailing),
+            _ if is_about_disks && self.has_lost_power() => Some(Cause::PowerIsFailing),
             _ if is_about_disks && self.emergency == Some(Emergency::Blackout) => Some(Cause::Blackout),
             Error::Unreadable(_) | Error::ReadOnly(_) if self.emergency.is_some() => Some(Cause::LostSegments),
             Error::ReadOnly(_) | Error::NotDurable if self.may_lack_a_quorum() => Some(Cause::TooFewSoundDisks),

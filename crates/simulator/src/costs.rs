@@ -6,10 +6,11 @@ use std::sync::Arc;
 use super::disk::Disk;
 use super::mechanics::Usage;
 use super::rig;
+use crate::scheduler;
 use regenfs_engine::backing::SegmentId;
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Result;
 use regenfs_engine::base::text::size;
-use regenfs_engine::base::{clock, virtual_time};
 use regenfs_engine::code::Request;
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::fs::{Ino, NewNode};
@@ -38,7 +39,7 @@ pub fn drive_costs() -> String {
 }
 
 fn measure() -> Result<String> {
-    virtual_time::start();
+    scheduler::start();
     let disks: Vec<Arc<Disk>> = (0..6).map(|number| Disk::new(number, 1 << 40)).collect();
     let entropy = Arc::new(Entropy::seeded(1));
     rig::create(&disks, 0, Request::default().resolve(disks.len()).expect("the default"), &entropy)?;

@@ -11,11 +11,15 @@ use super::run::{Emergency, Outcome, Run};
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::pool::Descriptor;
 
+/// The shards that are away, each with its disk.
+pub struct TakenShards(Vec<(Arc<Disk>, Name, Arc<Vec<u8>>)>);
+
 impl Run {
-    /// More shards than a few segments can spare, each with its disk.
-    pub fn too_many_shards(&mut self) -> Outcome<Vec<(Arc<Disk>, Name)>> {
+    /// More shards than a few segments of those that `may_suffer` can spare, each with its disk.
+    pub fn too_many_shards(&mut self, may_suffer: fn(&Descriptor) -> bool) -> Outcome<Vec<(Arc<Disk>, Name)>> {
         let segments = self.service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX);
-        let (all, count) = (segments.map_err(|error| error.to_string())?, self.rng.random_range(1..4));
+        let (mut all, count) = (segments.map_err(|error| error.to_string())?, self.rng.random_range(1..4));
+        all.retain(may_suffer);
         let mut segments: Vec<&Descriptor> = all.sample(&mut self.rng, count).collect();
         for chosen in segments.clone() {
             let twin = all.iter().find(|other| other.id == chosen.id.twin() && !segments.contains(other));
@@ -32,23 +36,30 @@ impl Run {
         Ok(shards)
     }
 
+    pub fn take_shards_away(&mut self, may_suffer: fn(&Descriptor) -> bool) -> Outcome<TakenShards> {
+        let take = |(disk, name): (Arc<Disk>, Name)| {
+            let bytes = disk.state.lock().image.files.remove(&name)?;
+            Some((disk, name, bytes))
+        };
+        let taken: Vec<_> = self.too_many_shards(may_suffer)?.into_iter().filter_map(take).collect();
+        self.note(format_args!("{} shards are taken away", taken.len()));
+        self.emergency = Some(Emergency::LostSegments);
+        Ok(TakenShards(taken))
+    }
+
+    pub fn give_shards_back(&mut self, taken: TakenShards) {
+        taken.0.into_iter().for_each(|(disk, name, bytes)| _ = disk.state.lock().image.files.insert(name, bytes));
+        (self.emergency, self.fragile) = (None, true);
+    }
+
     pub fn lose_segments_for_a_while(&mut self) -> Outcome {
         if self.fragile || !self.impaired.is_empty() {
             return Ok(());
         }
-        let take = |(disk, name): (Arc<Disk>, Name)| {
-            let bytes = disk.state.lock().image.files.remove(&name);
-            (disk, name, bytes)
-        };
-        let taken: Vec<_> = self.too_many_shards()?.into_iter().map(take).collect();
-        self.note(format_args!("{} shards are taken away", taken.len()));
-        self.emergency = Some(Emergency::LostSegments);
+        let taken = self.take_shards_away(|_| true)?;
         (0..25).try_for_each(|_| self.work())?;
         self.verify()?;
-        for (disk, name, bytes) in taken {
-            disk.state.lock().image.files.extend(bytes.map(|bytes| (name, bytes)));
-        }
-        (self.emergency, self.fragile) = (None, true);
+        self.give_shards_back(taken);
         self.verify()?;
         // As `repair` does.
         self.service.request_comparison();

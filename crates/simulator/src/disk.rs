@@ -12,10 +12,10 @@ use rand::rngs::StdRng;
 
 use super::mechanics::{Mechanics, SEEK, SYNC, syncs_to_publish};
 use regenfs_engine::backing::{
-    self, Backing, Bookmark, Contents, Delivery, Expected, Folder, LISTED_AT_ONCE, Lane, Listing, Name, Overview,
-    Place, Probe, Scheduler, SegmentId, ShardDir, Space, Stamp,
+    self, Backing, Bookmark, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe, SegmentId,
+    ShardDir, Space, Stamp, TopListing,
 };
-use regenfs_engine::base::{clock, virtual_time, wire};
+use regenfs_engine::base::wire;
 
 const SECTOR: usize = 512;
 
@@ -63,7 +63,7 @@ pub struct State {
 
 pub struct Disk {
     pub number: usize,
-    /// Its drive has threads, so a run with it does not repeat itself. Other disks are on the virtual clock.
+    /// Its drive has the system's threads, so a run with it does not repeat itself. Other disks are on the virtual clock.
     pub threaded: bool,
     pub state: Mutex<State>,
     pub mechanics: Mutex<Mechanics>,
@@ -75,10 +75,10 @@ impl State {
     fn step(&mut self) -> io::Result<()> {
         self.trace = self.trace.wrapping_mul(31).wrapping_add(self.image.files.len() as u64 + 1);
         self.fuse = self.fuse.map(|left| left.saturating_sub(1));
-        if self.is_dark() { Err(io::ErrorKind::NotConnected.into()) } else { Ok(()) }
+        if self.has_lost_power() { Err(io::ErrorKind::NotConnected.into()) } else { Ok(()) }
     }
 
-    pub fn is_dark(&self) -> bool {
+    pub fn has_lost_power(&self) -> bool {
         self.fuse == Some(0)
     }
 
@@ -147,8 +147,8 @@ impl State {
 
 impl Disk {
     fn with_state(number: usize, state: State, threaded: bool) -> Arc<Disk> {
-        if !threaded && !clock::is_virtual() {
-            virtual_time::start();
+        if !threaded {
+            crate::scheduler::start_unless_started();
         }
         Arc::new(Disk {
             number,
@@ -205,7 +205,10 @@ impl Disk {
         let interruption = self.interruption.lock().clone();
         interruption.inspect(|interrupt| interrupt());
         let state = self.state.lock();
-        if state.absent || state.is_dark() || expected.is_some_and(|expected| expected.directory != state.directory) {
+        if state.absent
+            || state.has_lost_power()
+            || expected.is_some_and(|expected| expected.directory != state.directory)
+        {
             Err(backing::moved())
         } else if writing && state.refuses_writes {
             Err(io::ErrorKind::ReadOnlyFilesystem.into())
@@ -229,19 +232,6 @@ pub fn page_of(folder: Folder, files: impl Iterator<Item = Name>) -> Listing {
     Listing { names: files.by_ref().take(LISTED_AT_ONCE).collect(), rest: files.next().map(|next| wire::encode(&next)) }
 }
 
-impl Scheduler for Disk {
-    fn schedule(self: Arc<Self>, lane: Lane, job: Box<dyn FnOnce() -> Delivery>) {
-        let ready_at = move |disk: &Disk| disk.mechanics.lock().ready_at(lane);
-        virtual_time::at(ready_at(&self), move || {
-            if ready_at(&self) > clock::now() {
-                return self.schedule(lane, job);
-            }
-            let deliver = job();
-            virtual_time::at(ready_at(&self), deliver);
-        });
-    }
-}
-
 /// `folders` are in order.
 pub fn parts_in(subdir: u8, folders: impl Iterator<Item = Folder>) -> Vec<Folder> {
     let is_in_it = |folder: &Folder| matches!(folder, Folder::Part(number) if number % u64::from(backing::SUBDIRS) == u64::from(subdir));
@@ -255,7 +245,7 @@ impl Backing for Disk {
         let image = &self.reach(None, false)?.image;
         let labels_or_roots = image.files.keys().any(|name| name.folder().is_none());
         let contents =
-            Contents { shard_dirs: image.shard_dir.into_iter().collect(), labels_or_roots, other_files: false };
+            TopListing { shard_dirs: image.shard_dir.into_iter().collect(), labels_or_roots, other_files: false };
         Ok(Overview { place: Place { path: self.path().into(), mountpoint: "/sim".into() }, contents })
     }
 

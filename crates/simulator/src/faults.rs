@@ -4,26 +4,36 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
+use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom, SliceRandom};
+use regenfs_engine::service;
 
 use super::disk::{Disk, Image};
+use super::mechanics;
 use super::mechanics::SPIN_UP;
 use super::rig;
 use super::run::{Emergency, Outcome, Run, ensure, random_params};
-use regenfs_engine::backing::{Lane, Name, PATIENCE};
-use regenfs_engine::base::{clock, virtual_time};
+use crate::scheduler;
+use regenfs_engine::backing::{Name, PATIENCE};
+use regenfs_engine::base::clock;
 use regenfs_engine::code::Request;
 use regenfs_engine::pool::{Compression, Members};
 
 const MAX_DISKS: usize = 11;
 
+/// A fault that leaves what the disk holds as it is.
 #[derive(Clone, Copy, Debug)]
-enum Fault {
+pub enum Outage {
     Unplugged,
     RefusesWrites,
     RefusesReads,
     Hangs,
     Slow,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Out(Outage),
     /// For a later `OldCopy`.
     Copied,
     OldCopy,
@@ -31,25 +41,33 @@ enum Fault {
     Rot,
 }
 
-impl Fault {
-    const ALL: [Fault; 13] = {
-        use Fault::*;
-        [
-            Unplugged,
-            Unplugged,
-            RefusesWrites,
-            RefusesReads,
-            Hangs,
-            Hangs,
-            Slow,
-            Copied,
-            OldCopy,
-            OldCopy,
-            Emptied,
-            Rot,
-            Rot,
-        ]
+impl Outage {
+    const ALL: [Outage; 7] = {
+        use Outage::*;
+        [Unplugged, Unplugged, RefusesWrites, RefusesReads, Hangs, Hangs, Slow]
     };
+
+    /// The second of a kind may end the first.
+    pub fn strike(self, disk: &Disk, rng: &mut StdRng) {
+        match self {
+            Outage::Unplugged => disk.state.lock().absent ^= true,
+            Outage::RefusesWrites => disk.state.lock().refuses_writes ^= true,
+            Outage::RefusesReads => disk.state.lock().refuses_reads ^= true,
+            Outage::Hangs => {
+                let time = Duration::from_secs([2, 5, 30, 100][rng.random_range(0..4)]);
+                disk.mechanics.lock().hung_until = Some(clock::now() + time);
+            }
+            Outage::Slow => disk.mechanics.lock().slowness = Duration::from_millis(1 << rng.random_range(6..12)),
+        }
+    }
+}
+
+impl Fault {
+    fn random(rng: &mut StdRng) -> Fault {
+        use Fault::*;
+        let all = Outage::ALL.map(Out).into_iter().chain([Copied, OldCopy, OldCopy, Emptied, Rot, Rot]);
+        all.choose(rng).expect("there are faults")
+    }
 }
 
 impl Run {
@@ -61,15 +79,27 @@ impl Run {
         }
     }
 
+    /// A disk whose fault the pool has to survive.
+    fn pick_a_victim(&mut self) -> Option<usize> {
+        // With `--liars 1` the first disk to suffer is the one that may lie, and it counts twice.
+        let has_room = self.impaired.len() + self.settings.liars < self.tolerance;
+        (0..self.disks.len()).filter(|number| has_room || self.impaired.contains(number)).choose(&mut self.rng)
+    }
+
+    /// The disk counts as impaired from now on.
+    pub fn plan_an_outage(&mut self) -> Option<(usize, Outage)> {
+        let number = self.pick_a_victim()?;
+        self.impaired.insert(number);
+        self.note_an_unclaimed_term();
+        Some((number, *Outage::ALL.choose(&mut self.rng)?))
+    }
+
     pub fn fault(&mut self) -> Outcome {
         if self.fragile {
             return self.repair();
         }
-        // With `--liars 1` the first disk to suffer is the one that may lie, and it counts twice.
-        let has_room = self.impaired.len() + self.settings.liars < self.tolerance;
-        let candidates = (0..self.disks.len()).filter(|number| has_room || self.impaired.contains(number));
-        let Some(number) = candidates.choose(&mut self.rng) else { return Ok(()) };
-        let (disk, kind) = (self.disks[number].clone(), *Fault::ALL.choose(&mut self.rng).expect("there are faults"));
+        let Some(number) = self.pick_a_victim() else { return Ok(()) };
+        let (disk, kind) = (self.disks[number].clone(), Fault::random(&mut self.rng));
         self.note(format_args!("{kind:?} on disk {number}"));
         if self.settings.liars > 0 && self.impaired.is_empty() {
             let victim = self.service.fs().pool().members.member_at(disk.path().as_ref()).map(Members::of);
@@ -79,26 +109,19 @@ impl Run {
         self.impaired.insert(number);
         self.note_an_unclaimed_term();
         self.amnesia |= matches!(kind, Fault::OldCopy | Fault::Emptied | Fault::Rot);
-        let mut state = disk.state.lock();
+        let state = || disk.state.lock();
         match kind {
-            Fault::Unplugged => state.absent ^= true,
-            Fault::RefusesWrites => state.refuses_writes ^= true,
-            Fault::RefusesReads => state.refuses_reads ^= true,
-            Fault::Hangs => {
-                let time = Duration::from_secs([2, 5, 30, 100][self.rng.random_range(0..4)]);
-                disk.mechanics.lock().hung_until = Some(clock::now() + time);
-            }
-            Fault::Slow => disk.mechanics.lock().slowness = Duration::from_millis(1 << self.rng.random_range(6..12)),
-            Fault::Copied => self.copies.push((number, state.image.clone())),
+            Fault::Out(outage) => outage.strike(&disk, &mut self.rng),
+            Fault::Copied => self.copies.push((number, state().image.clone())),
             Fault::OldCopy => {
                 if let Some((_, image)) = self.copies.iter().filter(|copy| copy.0 == number).choose(&mut self.rng) {
-                    state.replace_with(image.clone());
+                    state().replace_with(image.clone());
                 }
             }
-            Fault::Emptied => state.replace_with(Image::default()),
+            Fault::Emptied => state().replace_with(Image::default()),
             Fault::Rot => {
-                state.root_writes += 1;
-                self.rot(&mut state.image);
+                state().root_writes += 1;
+                self.rot(&mut state().image);
             }
         }
         Ok(())
@@ -148,11 +171,14 @@ impl Run {
         (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
         self.note_an_unclaimed_term();
         (0..8).try_for_each(|_| self.work())?;
+        if self.rng.random_bool(if self.settings.liars > 0 { 0.5 } else { 0.03 }) {
+            self.burst()?;
+        }
         self.verify()?;
         let is_asleep = |disk: &Arc<Disk>| {
             let is_absent = disk.state.lock().absent;
             let mechanics = disk.mechanics.lock();
-            let is_spinning_up = mechanics.ready_at(Lane::Ordered) >= clock::now() + PATIENCE;
+            let is_spinning_up = mechanics.ready_at(mechanics::Request::ToTheMedium) >= clock::now() + PATIENCE;
             is_absent && (mechanics.is_spun_down || is_spinning_up)
         };
         let has_to_spin_up = self.disks.iter().any(is_asleep);
@@ -181,7 +207,7 @@ impl Run {
         }
         for _ in 0..30 {
             self.work()?;
-            if self.is_dark() {
+            if self.has_lost_power() {
                 break;
             }
         }
@@ -191,14 +217,14 @@ impl Run {
 
     pub fn cut_the_power(&mut self) -> Outcome {
         self.note(format_args!("the power fails"));
-        virtual_time::drop_events();
+        scheduler::cut_the_power();
         self.disks.iter().for_each(|disk| disk.state.lock().restart(&mut self.rng));
         self.check_for_split_brain()
     }
 
     /// Whether the power has failed for some disk.
-    pub fn is_dark(&self) -> bool {
-        self.disks.iter().any(|disk| disk.state.lock().is_dark())
+    pub fn has_lost_power(&self) -> bool {
+        self.disks.iter().any(|disk| disk.state.lock().has_lost_power())
     }
 
     /// Splits copies of the disks in two. At most one part may be able to commit.
@@ -225,39 +251,56 @@ impl Run {
         Ok(())
     }
 
-    /// A refusal is as good an outcome as any, and a power cut may come in the middle.
-    fn start_a_change(&mut self) {
-        let service = self.service.clone();
-        let (pool, choice) = (service.fs().pool(), self.rng.random_range(0..5));
+    /// A change of the members, the code or the compression. The run allows for it from now on, however it ends.
+    pub fn plan_a_change(&mut self) -> Option<service::Request> {
         if !self.impaired.is_empty() || self.disks.len() >= MAX_DISKS {
-            return;
+            return None;
         }
         if self.compresses && self.rng.random_bool(0.4) {
             let compression = if self.rng.random() { Compression::USUAL } else { Compression::Off };
-            let outcome = service.compress(compression, self.rng.random());
-            return self.note(format_args!("compression {compression}: {outcome:?}"));
+            return Some(service::Request::Compress { compression, existing: self.rng.random() });
         }
-        let old = self.disks.choose(&mut self.rng).map(|disk| disk.path()).unwrap_or_default();
-        let new = Disk::new(self.disks.len(), self.disks[0].state.lock().size);
-        new.state.lock().has_quick_syncs = self.disks[0].state.lock().has_quick_syncs;
-        self.disks.extend((choice < 2).then(|| new.clone()));
-        let outcome = match choice {
-            0 => service.add(rig::given(&new), self.rng.random_bool(0.3)),
-            1 => service.replace(old.as_ref(), rig::given(&new)).map(|_| ()),
-            2 => service.remove(old.as_ref()).map(|_| ()),
-            _ => {
-                let active = pool.members.roster().active().len();
-                let params = random_params(self.rng.random_range(active.min(3)..=active.min(7)), &mut self.rng);
-                if params.can_lose() < 2 * self.settings.liars {
-                    return;
-                }
-                self.tolerance = self.tolerance.min(params.can_lose());
-                self.codes.push(params);
-                let (k, d, width, secrecy) =
-                    (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
-                service.reshape(&Request { code: Some(params.family), k, d, width, secrecy, ..Request::default() })
-            }
+        let (choice, old) = (self.rng.random_range(0..5), self.disks.choose(&mut self.rng)?.path().into());
+        let (size, has_quick_syncs) = {
+            let first = self.disks[0].state.lock();
+            (first.size, first.has_quick_syncs)
         };
-        self.note(format_args!("change {choice} of {old}: {outcome:?}, now {}", pool.members.params()));
+        let new = Disk::new(self.disks.len(), size);
+        new.state.lock().has_quick_syncs = has_quick_syncs;
+        self.disks.extend((choice < 2).then(|| new.clone()));
+        Some(match choice {
+            0 => service::Request::Add { path: new.path().into(), spare: self.rng.random_bool(0.3) },
+            1 => service::Request::Replace { old, new: new.path().into() },
+            2 => service::Request::Remove { path: old },
+            _ => service::Request::Reshape(self.plan_a_code()?),
+        })
+    }
+
+    fn plan_a_code(&mut self) -> Option<Request> {
+        let active = self.pool().members.roster().active().len();
+        let params = random_params(self.rng.random_range(active.min(3)..=active.min(7)), &mut self.rng);
+        if params.can_lose() < 2 * self.settings.liars {
+            return None;
+        }
+        self.tolerance = self.tolerance.min(params.can_lose());
+        self.codes.push(params);
+        let (k, d, width, secrecy) =
+            (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
+        Some(Request { code: Some(params.family), k, d, width, secrecy, ..Request::default() })
+    }
+
+    /// A refusal is as good an outcome as any, and a power cut may come in the middle.
+    fn start_a_change(&mut self) {
+        let Some(change) = self.plan_a_change() else { return };
+        let (service, newest) = (&self.service, || rig::given(&self.disks[self.disks.len() - 1]));
+        let outcome = match change {
+            service::Request::Compress { compression, existing } => service.compress(compression, existing),
+            service::Request::Add { spare, .. } => service.add(newest(), spare),
+            service::Request::Replace { old, .. } => service.replace(old.as_ref(), newest()).map(|_| ()),
+            service::Request::Remove { path } => service.remove(path.as_ref()).map(|_| ()),
+            service::Request::Reshape(code) => service.reshape(&code),
+            _ => unreachable!("no other change is planned"),
+        };
+        self.note(format_args!("a change: {outcome:?}, now {}", self.pool().members.params()));
     }
 }

@@ -56,7 +56,7 @@ static SAMPLE: LazyLock<Vec<Arc<Disk>>> = LazyLock::new(|| {
         service.fs().take_snapshot(Naming::As("s"))?;
         model::apply(service.fs(), &operations()[4])?;
         service.fs().store().commit()?;
-        while service.fs().store().compact(Urgency::Tight)? {}
+        while service.fs().store().compactor.compact(Urgency::Tight)? {}
         model::apply(service.fs(), &operations()[10])?;
         service.fs().store().sync()
     };
@@ -135,7 +135,7 @@ fn log_headers(disks: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<(
 
 fn log_records(_: &[Arc<Disk>], service: &Service, patch: &[u8]) -> Result<()> {
     let record = service.fs().pool().commits.replay_log()?.concat();
-    service.fs().store().after_commit(|| Ok(_ = service.fs().pool().commits.log(&patched(record, patch))))
+    service.fs().store().committer.after_commit(|| Ok(_ = service.fs().pool().commits.log(&patched(record, patch))))
 }
 
 /// The ledger's one page, and the checkpoint with that page's hash.
@@ -256,8 +256,8 @@ pub fn fuzz(input: &[u8]) {
     let removals =
         [Op::Truncate("/d/file".into(), 7), Op::Remove("/other".into(), false), Op::Remove("/d".into(), true)];
     operations().iter().chain(&removals).for_each(|op| _ = model::apply(fs, op));
-    let _ = (fs.store().commit(), fs.store().compact(Urgency::Tight), fs.store().commit_view().snapshots_with_sizes());
-    for snapshot in fs.store().snapshots().unwrap_or_default().iter() {
+    let _ = (fs.store().commit(), fs.store().compactor.compact(Urgency::Tight), fs.store().snapshots.list_with_sizes());
+    for snapshot in fs.store().snapshots.list().unwrap_or_default().iter() {
         let _ = (
             rig::changes_since(fs, snapshot),
             fs.restore(snapshot, &["".into()], None),

@@ -82,7 +82,7 @@ impl Run {
         self.light_the_fuses(steps);
         self.change_a_key()?;
         for _ in 0..40 {
-            if self.is_dark() || !self.service.maintain(true) {
+            if self.has_lost_power() || !self.service.maintain(true) {
                 break;
             }
         }

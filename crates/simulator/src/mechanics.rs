@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use regenfs_engine::backing::{Lane, MANY_FILES, Name};
+use regenfs_engine::backing::{MANY_FILES, Name};
 use regenfs_engine::base::clock;
 
 /// For a request that does not continue the last one.
@@ -18,6 +18,13 @@ pub struct Usage {
     pub syncs: u64,
     pub bytes_read: u64,
     pub bytes_written: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Request {
+    /// A probe, which needs no arm.
+    FromMemory,
+    ToTheMedium,
 }
 
 #[derive(Default)]
@@ -40,9 +47,9 @@ pub fn syncs_to_publish(files: usize) -> u32 {
 }
 
 impl Mechanics {
-    /// When a job can start. Probes are answered from memory.
-    pub fn ready_at(&self, lane: Lane) -> Instant {
-        let busy_until = self.busy_until.filter(|_| lane != Lane::Probe);
+    /// When a request can start.
+    pub fn ready_at(&self, request: Request) -> Instant {
+        let busy_until = self.busy_until.filter(|_| request == Request::ToTheMedium);
         [self.hung_until, busy_until].into_iter().flatten().fold(clock::now(), Instant::max)
     }
 

@@ -31,6 +31,8 @@ pub struct Model {
     nodes: Vec<Node>,
     /// Paths that operations cannot model.
     untouched: Vec<String>,
+    /// The directory that its operations stay within.
+    home: String,
 }
 
 /// Each path with its node and its link count.
@@ -98,10 +100,19 @@ pub fn is_within(path: &str, directory: &str) -> bool {
 impl Model {
     /// Of a filesystem that the simulator has not made. It reads `limit` bytes of each file.
     pub fn of(fs: &Fs, limit: u32) -> Result<Model> {
+        Model::below(fs, Ino::ROOT, limit)
+    }
+
+    /// Of one directory at the top, which its first operation makes.
+    pub fn within(home: String) -> Model {
+        Model { untouched: vec![home.clone()], home, ..Model::default() }
+    }
+
+    pub fn below(fs: &Fs, top: Ino, limit: u32) -> Result<Model> {
         let (mut model, mut nodes) = (Model::default(), BTreeMap::new());
-        fs.walk(Ino::ROOT, |path, visit| {
+        fs.walk(top, |path, visit| {
             if let Visit::Node(ino, inode) = visit
-                && ino != Ino::ROOT
+                && ino != top
             {
                 model.nodes.push(read_node(fs, ino, inode, limit)?);
                 let node = *nodes.entry(ino).or_insert(model.nodes.len() - 1);
@@ -134,7 +145,10 @@ impl Model {
     }
 
     pub fn random_op(&self, rng: &mut StdRng) -> Op {
-        let directory = self.pick(Some(Kind::Directory), rng).filter(|_| rng.random()).unwrap_or_default();
+        if self.kind(&self.home).is_none() {
+            return Op::Create(self.home.clone(), libc::S_IFDIR | 0o755);
+        }
+        let directory = self.pick(Some(Kind::Directory), rng).filter(|_| rng.random()).unwrap_or(self.home.clone());
         let name = format!("{directory}/{}", ["a", "b", "c", "d", "e", &"long".repeat(60)][rng.random_range(0..6)]);
         let (Some(file), Some(any)) = (self.pick(Some(Kind::RegularFile), rng), self.pick(None, rng)) else {
             return Op::Create(name, libc::S_IFREG | 0o644);
@@ -274,10 +288,10 @@ impl Model {
             .collect()
     }
 
-    /// At least as many as its files need, since it counts holes and shared bytes.
+    /// At least as many as its files need, since it counts holes and shared bytes. An attribute is metadata, which is stored twice.
     pub fn bytes(&self) -> u64 {
         let linked: std::collections::BTreeSet<usize> = self.paths.values().copied().collect();
-        let of = |node: &Node| node.data.len() + node.xattr.as_ref().map_or(0, Vec::len);
+        let of = |node: &Node| node.data.len() + 2 * node.xattr.as_ref().map_or(0, Vec::len);
         linked.into_iter().map(|node| of(&self.nodes[node]) as u64).sum()
     }
 

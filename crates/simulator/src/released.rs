@@ -5,7 +5,7 @@ use std::process::Command;
 use std::sync::{Arc, LazyLock};
 
 use super::disk::{Disk, Image};
-use regenfs_engine::backing::{Contents, Folder, Name, SUBDIRS};
+use regenfs_engine::backing::{Folder, Name, SUBDIRS, TopListing};
 
 /// Those without a passphrase, and with shards that the simulator's smallest disks hold.
 const POOLS: [&str; 8] = ["msr", "shortened-msr", "mbr", "weak-mbr", "mbcr", "clay", "wide", "logged"];
@@ -30,7 +30,7 @@ fn image_of(backing: &Path) -> Image {
         let entries = directory.read_dir().expect("it was just unpacked").flatten();
         entries.map(|entry| entry.file_name().into_encoded_bytes()).collect::<Vec<_>>()
     };
-    let mut contents = Contents::default();
+    let mut contents = TopListing::default();
     files_in(backing).iter().for_each(|name| contents.note(name));
     let shard_dir = contents.shard_dirs[0];
     let mut paths: Vec<_> =

@@ -1,10 +1,14 @@
 //! A restore, perhaps with a power cut in the middle. The same restore then has to finish it.
 
 use rand::RngExt;
+use regenfs_engine::pool::Purpose;
+use regenfs_engine::service::{Request, SnapshotRequest};
 
 use super::model::{self, Listing, Model, is_within};
 use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
+use crate::recovery::LONG_ENOUGH;
+use crate::rig::ask;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::store::Snapshot;
 
@@ -47,10 +51,39 @@ impl Run {
         let committed = fs.store().commit();
         self.acknowledge("a commit", committed)?;
         let newest =
-            fs.store().snapshots().map_err(|error| error.to_string())?.last().map(|newest| newest.name.clone());
+            fs.store().snapshots.list().map_err(|error| error.to_string())?.last().map(|newest| newest.name.clone());
         self.snapshots.expected.extend(newest.filter(|name| !self.snapshots.expected.contains_key(name)).zip(undo));
         self.settle_snapshots();
         self.verify().map(|_| ())
+    }
+
+    /// Some data is lost, and the pool knows it. No file that can be read may give way to one that cannot.
+    pub fn restore_among_losses(&mut self) -> Outcome {
+        if !self.impaired.is_empty() {
+            return Ok(());
+        }
+        self.heal()?;
+        let Some((snapshot, old)) = self.pick_a_snapshot()?.filter(|_| !self.fragile) else { return Ok(()) };
+        // So that no file is read from the cache.
+        self.reopen()?;
+        let taken = self.take_shards_away(|segment| segment.purpose == Purpose::Data)?;
+        self.start_a_scrub();
+        rig::run_until(&self.service, LONG_ENOUGH, || self.pool().members.roster().chores.scrub_from.is_none());
+        let before = model::readable(self.service.fs(), WHOLE_FILE).listing;
+        self.expect_a_snapshot(String::new());
+        self.snapshots.undo = self.snapshots.expected.remove("");
+        let restore = SnapshotRequest::Restore { name: snapshot.name, paths: vec!["".into()] };
+        let outcome = ask(&self.service, Request::Snapshot(restore));
+        self.note(format_args!("restoring among losses: {:?}", outcome.err()));
+        let after = model::readable(self.service.fs(), WHOLE_FILE).listing;
+        let is_harmed =
+            |path: &&String| self.model.is_a_file(path) && old.is_a_file(path) && !after.contains_key(*path);
+        let harmed = before.keys().find(is_harmed).filter(|_| self.has_large_disks());
+        ensure(harmed.is_none(), || format!("{harmed:?} could be read before a restore, and not after it"))?;
+        self.give_shards_back(taken);
+        self.adopt()?;
+        self.service.request_comparison();
+        self.heal()
     }
 
     pub fn restore(&mut self) -> Outcome {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::cable::Cable;
 use super::disk::Disk;
 use regenfs_engine::backing::Drive;
 use regenfs_engine::base::clock;
@@ -11,6 +12,7 @@ use regenfs_engine::code::{Params, Request};
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::fs::{DEFAULT_CACHE, Difference, Fs, Ino};
 use regenfs_engine::pool::{self, Compression, Discovery, Given, Settings};
+use regenfs_engine::service;
 use regenfs_engine::service::{KeyAction, KeyReply, KeyRequest, Options, Service, check_complete};
 use regenfs_engine::store::{Snapshot, Tree};
 
@@ -29,7 +31,7 @@ pub fn threaded_pool() -> Result<Vec<Arc<Disk>>> {
 pub fn given(disk: &Arc<Disk>) -> Given {
     Given {
         path: disk.path().into(),
-        drive: Drive::with_scheduler(disk.clone(), (!disk.threaded).then(|| disk.clone() as _)),
+        drive: if disk.threaded { Drive::new(disk.clone()) } else { Cable::drive(disk.clone(), disk.clone()) },
     }
 }
 
@@ -96,7 +98,7 @@ pub fn settle(service: &Service) -> bool {
         pool.watch();
         // Failures show in what the caller then finds.
         let busy = service.tidy(true).unwrap_or(false)
-            | (store.has_changes() | pool.commits.wants_commit() && store.commit().is_ok());
+            | (store.transactions.has_changes() | pool.commits.wants_commit() && store.commit().is_ok());
         calm = if busy || changes != pool.members.changes() { 0 } else { calm + 1 };
         if calm > 3 {
             return true;
@@ -114,15 +116,20 @@ pub fn run_until(service: &Service, limit: Duration, is_done: impl Fn() -> bool)
         pool.watch();
         let steps = (0..200).take_while(|_| service.maintain(false)).count();
         let has_tidied = service.tidy(true).unwrap_or(false);
-        let has_committed = store.save_if_due().unwrap_or(false);
+        let has_committed = store.committer.save_if_due().unwrap_or(false);
         calm = if steps > 0 || has_tidied || has_committed { 0 } else { calm + 1 };
-        if calm >= 3 && is_done() && !(store.has_changes() && pool.commits.may_delete()) {
+        if calm >= 3 && is_done() && !(store.transactions.has_changes() && pool.commits.may_delete()) {
             return true;
         }
         // Rounds in which nothing happens are all alike.
         clock::sleep(Duration::from_millis(500) * calm.clamp(1, 20));
     }
     false
+}
+
+/// For a request that names no backing. One that waits for maintenance needs the service's threads.
+pub fn ask(service: &Service, request: service::Request) -> Result<service::Reply> {
+    service.execute(&request, |_| unreachable!("it names no backing"), &mut |_| Ok(()))
 }
 
 pub fn on_keys(service: &Service, action: KeyAction) -> Result<KeyReply> {

@@ -6,6 +6,8 @@ use std::sync::Arc;
 
 use rand::RngExt;
 use rand::seq::IndexedRandom;
+use regenfs_engine::backing::SegmentId;
+use regenfs_engine::pool::{Descriptor, Purpose};
 
 use super::disk::Disk;
 use super::model::{self, Model, Node};
@@ -13,16 +15,21 @@ use super::recovery::LONG_ENOUGH;
 use super::rig;
 use super::run::{Emergency, Outcome, Run, WHOLE_FILE, ensure};
 use super::saved::{self, Saved};
+use crate::scheduler;
 use regenfs_engine::backing::Name;
 use regenfs_engine::base::error::Error;
 use regenfs_engine::base::names::JsonPath;
-use regenfs_engine::base::virtual_time;
 use regenfs_engine::fs::{self, Ino, Visit};
 use regenfs_engine::pool::Settings;
 
 impl Run {
     pub fn end_in_ruins(&mut self) -> Outcome {
         self.heal()?;
+        match self.rng.random_range(0..4) {
+            0 => self.rewind()?,
+            1 if self.snapshots.are_in_use => return self.lose_the_head_after_a_rewrite(),
+            _ => {}
+        }
         // So that the last commits differ, and the log holds something.
         for round in 0..self.rng.random_range(0..4) {
             for _ in 0..3 {
@@ -32,7 +39,7 @@ impl Run {
             let store = self.service.fs().store();
             self.acknowledge("saving", if round == 2 { store.sync() } else { store.commit() })?;
         }
-        if self.fragile || !self.impaired.is_empty() || !self.service.fs().store().is_durable() {
+        if self.fragile || !self.impaired.is_empty() || !self.service.fs().store().transactions.is_durable() {
             return Ok(());
         }
         self.lay_waste()?;
@@ -40,10 +47,10 @@ impl Run {
         if self.rng.random() {
             self.check_that_losses_are_reported()?;
         }
-        if !self.service.fs().store().is_durable() {
+        if !self.service.fs().store().transactions.is_durable() {
             return Ok(());
         }
-        virtual_time::drop_events();
+        scheduler::cut_the_power();
         if self.rng.random_bool(0.2) {
             self.note(format_args!("all roots are destroyed"));
             self.disks
@@ -58,8 +65,39 @@ impl Run {
         self.salvage_in_place()
     }
 
+    /// One disk misses a rewrite of all data, and so keeps shards of segments that are gone. No data is harmed, so salvage has
+    /// to find all that the snapshots hold.
+    fn lose_the_head_after_a_rewrite(&mut self) -> Outcome {
+        if self.fragile || !self.has_large_disks() || self.settings.liars > 0 {
+            return Ok(());
+        }
+        let (service, away) = (self.service.clone(), self.rng.random_range(0..self.disks.len()));
+        let store = service.fs().store();
+        let rewrite = || {
+            store.committer.forget_earlier_commits()?;
+            let all = store.commit_view().segments(SegmentId::FIRST, None, usize::MAX)?;
+            let data: Vec<SegmentId> =
+                all.iter().filter(|segment| segment.purpose == Purpose::Data).map(|segment| segment.id).collect();
+            self.disks[away].state.lock().absent = true;
+            store.compactor.rewrite(&data).and_then(|_| service.flush())
+        };
+        let has_rewritten = rewrite().is_ok();
+        scheduler::cut_the_power();
+        self.reconnect();
+        if !has_rewritten {
+            return Ok(());
+        }
+        self.destroy_the_head();
+        self.salvage_in_place()
+    }
+
     fn lay_waste(&mut self) -> Outcome {
-        for (disk, name) in self.too_many_shards()? {
+        let may_suffer: fn(&Descriptor) -> bool = if self.rng.random_bool(0.3) {
+            |segment| matches!(segment.purpose, Purpose::Ledger | Purpose::Head)
+        } else {
+            |_| true
+        };
+        for (disk, name) in self.too_many_shards(may_suffer)? {
             self.note(format_args!("{name:?} is ruined on disk {}", disk.number));
             let files = &mut disk.state.lock().image.files;
             let Some(shard) = files.get_mut(&name).map(Arc::make_mut) else { continue };
@@ -131,7 +169,7 @@ impl Run {
         let settings = Settings { read_only: true, ..self.settings };
         let Ok(service) = rig::open(&self.disks, settings, &self.entropy) else { return BTreeMap::new() };
         let mut found = BTreeMap::new();
-        for snapshot in service.fs().store().snapshots().unwrap_or_default().iter() {
+        for snapshot in service.fs().store().snapshots.list().unwrap_or_default().iter() {
             let listing = model::readable_below(service.fs(), fs::top_of(snapshot), WHOLE_FILE).listing;
             found.extend(listing.into_iter().map(|(name, (node, _))| ((snapshot.name.clone(), name), node)));
         }
@@ -144,7 +182,7 @@ impl Run {
         ruins.pool().watch();
         let (before, readable_before) = (self.shards_on_the_disks(), self.readable_in_snapshots());
         let outcome = match fs::salvage_in_place(&ruins, || Ok(())) {
-            Err(Error::Full) if self.disks[0].state.lock().size < 64 << 20 => return Ok(()),
+            Err(Error::Full) if !self.has_large_disks() => return Ok(()),
             outcome => outcome.map_err(failed)?,
         };
         self.service = rig::open(&self.disks, self.settings, &self.entropy).map_err(failed)?;
@@ -163,6 +201,7 @@ impl Run {
         let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
         self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
         self.verify_snapshots()?;
+        self.audit()?;
         if outcome.is_some() {
             rig::settle(&service);
             let left = self.shards_on_the_disks();

@@ -10,6 +10,7 @@ use std::time::Duration;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use rand::{RngExt, SeedableRng};
+use regenfs_engine::store::Halt;
 
 use super::disk::{Disk, Image};
 use super::expected::{Keys, Snapshots};
@@ -55,7 +56,7 @@ pub struct Run {
     pub service: Arc<Service>,
     pub model: Model,
     /// The states that a power cut may leave.
-    possible: Vec<Model>,
+    pub possible: Vec<Model>,
     /// Earlier copies of disks, to come back from the past.
     pub copies: Vec<(usize, Image)>,
     /// The disks that have suffered since the pool was last whole.
@@ -74,6 +75,8 @@ pub struct Run {
     pub compresses: bool,
     pub snapshots: Snapshots,
     pub keys: Keys,
+    /// How many there have been.
+    pub crowds: u32,
 }
 
 /// Codes that take many times the data's size would only fill the disks.
@@ -136,11 +139,16 @@ impl Run {
             compresses,
             snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
             keys: Keys { are_in_use: seed % KEYS_EVERY < 2, all: Vec::new() },
+            crowds: 0,
         })
     }
 
     pub fn pool(&self) -> &Pool {
         self.service.fs().pool()
+    }
+
+    pub fn has_large_disks(&self) -> bool {
+        self.disks[0].state.lock().size >= 64 << 20
     }
 
     pub fn note(&self, what: std::fmt::Arguments) {
@@ -162,12 +170,12 @@ impl Run {
             }
             58..72 => self.acknowledge("fsync", store.sync())?,
             72..77 => self.acknowledge("a commit", store.commit())?,
-            77 => self.explain("the committer", None, store.save_if_due().err())?,
+            77 => self.explain("the committer", None, store.committer.save_if_due().err())?,
             78..84 => service.fs().pool().watch(),
             84..86 => clock::sleep(Duration::from_millis(1 << self.rng.random_range(0..14))),
             86..94 => (0..4).for_each(|_| _ = service.maintain(true)),
             94..98 => self.explain("tidying", None, service.tidy(true).err())?,
-            _ => self.explain("compaction", None, store.compact(Urgency::Tight).err())?,
+            _ => self.explain("compaction", None, store.compactor.compact(Urgency::Tight).err())?,
         }
         self.opened_blind &= !self.pool().commits.may_delete();
         Ok(())
@@ -199,8 +207,25 @@ impl Run {
 
     /// Returns whether everything could be read.
     pub fn verify(&mut self) -> Outcome<bool> {
+        self.audit()?;
         self.verify_snapshots()?;
         self.compare("the filesystem", model::readable(self.service.fs(), WHOLE_FILE), &self.model)
+    }
+
+    pub fn check_the_books_are_trusted(&self) -> Outcome {
+        let has_halted = matches!(self.service.fs().store().committer.halt(), Some(Halt::WrongBooks(_)));
+        ensure(!has_halted && !self.pool().members.doubts_the_books(), || {
+            format!("the pool has found its books wrong: {}", self.service.status().summary)
+        })
+    }
+
+    /// The books have to add up, as far as they can be read, and no commit may have found otherwise.
+    pub fn audit(&self) -> Outcome {
+        self.check_the_books_are_trusted()?;
+        match regenfs_engine::fs::audit(&self.service.fs().store().commit_view(), &|| Ok(())) {
+            Ok(report) => ensure(report.has_passed(), || format!("the audit fails: {:#?}", report.problems())),
+            Err(error) => self.explain("the audit", None, Some(error)),
+        }
     }
 
     pub fn compare(&self, what: &str, found: model::Readable, model: &Model) -> Outcome<bool> {
@@ -214,22 +239,22 @@ impl Run {
         Ok(is_whole)
     }
 
-    fn open(&self) -> regenfs_engine::base::error::Result<Arc<Service>> {
+    pub fn open_with(&self, settings: Settings) -> regenfs_engine::base::error::Result<Arc<Service>> {
         if self.compresses {
-            rig::open_with_cache(&self.disks, self.settings, &self.entropy, 400 << 10)
+            rig::open_with_cache(&self.disks, settings, &self.entropy, 400 << 10)
         } else {
-            rig::open(&self.disks, self.settings, &self.entropy)
+            rig::open(&self.disks, settings, &self.entropy)
         }
     }
 
     pub fn reopen(&mut self) -> Outcome {
         self.snapshots.open.clear();
-        let mut opened = self.open();
+        let mut opened = self.open_with(self.settings);
         // A commit that the power cut short may need disks that are away. Nothing else may.
         if self.fragile && !self.impaired.is_empty() && matches!(opened, Err(Error::TooFew(_))) {
             self.note(format_args!("the mount is refused until the disks are back"));
             self.reconnect();
-            opened = self.open();
+            opened = self.open_with(self.settings);
         }
         self.service = opened.map_err(|error| format!("the pool does not open: {error}"))?;
         self.opened_blind = !self.impaired.is_empty();
@@ -240,6 +265,7 @@ impl Run {
     pub fn remount(&mut self) -> Outcome {
         self.reopen()?;
         self.verify_snapshots()?;
+        self.audit()?;
         let found = model::readable(self.service.fs(), WHOLE_FILE);
         ensure(found.errors.is_empty(), || format!("reading after a restart failed: {:?}", found.errors))?;
         let state = self.possible.iter().rev().find(|state| state.listing() == found.listing);

@@ -1,14 +1,22 @@
 //! One history from a seed: random operations and faults, and then an ending.
 
 use rand::RngExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::Duration;
 
 use super::run::{Outcome, Run};
-use regenfs_engine::base::virtual_time;
+use crate::owner::jump_the_clock;
+use crate::scheduler;
 
 const STEPS: usize = 90;
 /// Every so many seeds, the history is a long one.
 const LONG_EVERY: u64 = 50;
 const LONG_STEPS: usize = 2500;
+/// Each leaves directories behind, which all later steps have to read.
+const MOST_CROWDS: u32 = 6;
+
+/// On the virtual clock. It outlasts all the waits that one step can have.
+const LONGEST_STEP: Duration = Duration::from_secs(4 * 3600);
 
 /// Returns a digest of the run, or what went wrong.
 pub fn simulate(seed: u64) -> Outcome<u64> {
@@ -16,12 +24,21 @@ pub fn simulate(seed: u64) -> Outcome<u64> {
 }
 
 pub fn simulate_with(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
-    virtual_time::start();
+    catch_unwind(AssertUnwindSafe(|| run_a_history(seed, prepare))).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(format!("seed {seed} panicked: {}", text.unwrap_or_default()))
+    })
+}
+
+fn run_a_history(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
+    scheduler::start();
     let mut run = Run::start(seed).map_err(|error| format!("seed {seed}: {error}"))?;
     prepare(&run);
     for number in 0..if seed % LONG_EVERY == LONG_EVERY - 1 { LONG_STEPS } else { STEPS } {
+        scheduler::allow(LONGEST_STEP);
         step(&mut run).map_err(|problem| format!("seed {seed}, step {number}: {problem}"))?;
     }
+    scheduler::allow(LONGEST_STEP);
     let ending = if run.rng.random_bool(0.3) { run.end_in_ruins() } else { run.end_whole() };
     ending.map_err(|problem| format!("seed {seed}, at the end: {problem}"))?;
     // A length that differs anywhere shifts all random bytes after it.
@@ -36,6 +53,15 @@ fn step(run: &mut Run) -> Outcome {
         0 if run.rng.random_bool(0.3) => run.burst(),
         1..5 if run.snapshots.are_in_use => run.restore(),
         5..11 if run.keys.are_in_use => run.change_keys(),
+        11..13 if run.crowds < MOST_CROWDS => run.crowd(),
+        13 if run.rng.random_bool(0.3) => run.rewind(),
+        14 if run.rng.random_bool(0.15) => run.fill_up(),
+        15 if run.snapshots.are_in_use => run.restore_among_losses(),
+        16 => {
+            jump_the_clock(&mut run.rng);
+            Ok(())
+        }
+        17 if run.rng.random_bool(0.3) => run.get_the_books_wrong(),
         0..66 => run.work(),
         66..68 => run.second_mount(),
         68..69 => run.lose_segments_for_a_while(),

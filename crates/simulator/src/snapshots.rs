@@ -12,7 +12,7 @@ use regenfs_engine::store::{Naming, Snapshot};
 
 const MOST: usize = 4;
 /// The pages that one snapshot may hold, with their twins.
-const PAGES: u64 = 150 << 10;
+pub const PAGES: u64 = 150 << 10;
 
 /// Whether `differences` tell of each path that differs, and of none that does not.
 fn check_diff(old: &Listing, new: &Listing, differences: &[Difference]) -> Outcome {
@@ -37,8 +37,8 @@ fn check_diff(old: &Listing, new: &Listing, differences: &[Difference]) -> Outco
 
 impl Run {
     /// The snapshots that the pool has now. `None` if there is a cause for which they cannot be listed.
-    fn list_snapshots(&self) -> Outcome<Option<Vec<Snapshot>>> {
-        let listed = self.service.fs().store().snapshots();
+    pub fn list_snapshots(&self) -> Outcome<Option<Vec<Snapshot>>> {
+        let listed = self.service.fs().store().snapshots.list();
         self.explain("listing snapshots", None, listed.as_ref().err().cloned())?;
         Ok(listed.ok().map(|all| all.to_vec()))
     }
@@ -54,8 +54,34 @@ impl Run {
     pub fn expect_a_snapshot(&mut self, name: String) {
         let store = self.service.fs().store();
         self.snapshots.most_kept +=
-            store.used_bytes().saturating_sub(store.commit_view().snapshot_totals().held) + PAGES;
+            store.transactions.used_bytes().saturating_sub(store.commit_view().snapshot_totals().held) + PAGES;
         self.snapshots.expected.insert(name, Expected { model: self.model.clone(), is_sure: false });
+    }
+
+    pub fn take_a_snapshot(&mut self) -> Outcome {
+        self.snapshots.taken += 1;
+        let name = format!("s{}", self.snapshots.taken);
+        self.expect_a_snapshot(name.clone());
+        let taken = self.service.fs().take_snapshot(Naming::As(&name));
+        self.explain("a snapshot", Some(0), taken.as_ref().err().cloned())?;
+        if taken.is_ok() {
+            self.snapshots.expected.entry(name).and_modify(|expected| expected.is_sure = true);
+            self.acknowledge("a snapshot", Ok(()))?;
+        }
+        Ok(())
+    }
+
+    /// Also deletes the snapshots that it has taken, of which the model does not keep track.
+    pub fn end_the_schedule(&mut self) -> Outcome {
+        let service = self.service.clone();
+        if service.fs().store().commit_view().snapshot_totals().schedule.is_none() {
+            return Ok(());
+        }
+        self.pool().watch();
+        service.fs().store().snapshots.set_schedule(None).map_err(|error| format!("the schedule stays: {error}"))?;
+        let scheduled = self.list_snapshots()?.into_iter().flatten().filter(|snapshot| snapshot.is_scheduled);
+        let deleted = service.fs().delete_snapshots(scheduled.map(|snapshot| snapshot.id).collect());
+        deleted.map_err(|error| format!("scheduled snapshots stay: {error}"))
     }
 
     pub fn work_on_snapshots(&mut self) -> Outcome {
@@ -63,18 +89,7 @@ impl Run {
         let (fs, file) = (service.fs(), self.model.pick(Some(Kind::RegularFile), &mut self.rng));
         self.note(format_args!("  snapshots {choice}"));
         match (choice, self.pick_a_snapshot()?, file) {
-            (0..4, ..) if self.snapshots.expected.len() < MOST => {
-                self.snapshots.taken += 1;
-                let name = format!("s{}", self.snapshots.taken);
-                self.expect_a_snapshot(name.clone());
-                let taken = fs.take_snapshot(Naming::As(&name));
-                self.explain("a snapshot", Some(0), taken.as_ref().err().cloned())?;
-                if taken.is_ok() {
-                    self.snapshots.expected.entry(name).and_modify(|expected| expected.is_sure = true);
-                    self.acknowledge("a snapshot", Ok(()))?;
-                }
-                Ok(())
-            }
+            (0..4, ..) if self.snapshots.expected.len() < MOST => self.take_a_snapshot(),
             (0..5, Some((snapshot, _)), _) => self.delete_snapshot(&snapshot),
             (5..7, Some((snapshot, old)), Some(target)) => {
                 let Some(source) = old.pick(Some(Kind::RegularFile), &mut self.rng) else { return Ok(()) };
@@ -120,7 +135,7 @@ impl Run {
     /// A commit has settled, so what is there now stays.
     pub fn settle_snapshots(&mut self) {
         if self.snapshots.are_in_use
-            && let Ok(all) = self.service.fs().store().snapshots()
+            && let Ok(all) = self.service.fs().store().snapshots.list()
         {
             let is_there = |name: &String| all.iter().any(|snapshot| snapshot.name == *name);
             self.snapshots.expected.retain(|name, expected| expected.is_sure || is_there(name));

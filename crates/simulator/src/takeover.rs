@@ -54,7 +54,7 @@ fn go_on(superseded: &Service, op: &model::Op, choice: u32) -> Outcome {
     match choice {
         0..3 => {
             let _ = model::apply(fs, op);
-            let has_news = !store.is_durable();
+            let has_news = !store.transactions.is_durable();
             ensure(!has_news || store.sync().is_err(), || "a superseded mount acknowledged an fsync".into())?;
         }
         3 => {

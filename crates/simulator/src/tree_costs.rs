@@ -8,8 +8,9 @@ use super::costs::take_usage;
 use super::disk::Disk;
 use super::mechanics::SEEK;
 use super::rig;
+use crate::scheduler;
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::{Context, Result};
-use regenfs_engine::base::{clock, virtual_time};
 use regenfs_engine::code::Request;
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::fs::{DEFAULT_CACHE, Fs, Ino, Kind, NewNode, Visit};
@@ -30,7 +31,7 @@ fn copy(from: &Path, fs: &Fs, to: Ino) -> Result<()> {
 }
 
 fn measure(top: &Path, compression: Compression) -> Result<String> {
-    virtual_time::start();
+    scheduler::start();
     let (disks, entropy): (Vec<Arc<Disk>>, _) =
         ((0..6).map(|number| Disk::new(number, 1 << 40)).collect(), Arc::new(Entropy::seeded(1)));
     rig::create(&disks, 0, Request::default().resolve(disks.len()).expect("the default"), &entropy)?;

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use crate::base::sync::{Condvar, Mutex};
 
-use super::drive::{Delivery, Job};
+use super::drive::Job;
 use super::{Backing, Drive, GIVE_UP, Lane, PATIENCE};
-use crate::base::{blocking, clock};
+use crate::base::blocking;
+use crate::base::sync::rank;
 
 /// How often a waiting caller looks whether a drive has stalled.
 const GLANCE: Duration = Duration::from_millis(50);
@@ -45,18 +46,16 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
     ) {
         let (number, shared) = (self.jobs.len(), self.inbox.clone());
         self.jobs.push(Some((key, drive.clone())));
-        let run = move |backing: &dyn Backing| -> Delivery {
+        let run = move |backing: &dyn Backing| {
             let result = job(backing);
-            Box::new(move || {
-                let (inbox, arrived) = &*shared;
-                let mut inbox = inbox.lock();
-                inbox.results.push_back((number, result));
-                let is_awaited = inbox.results.len() >= inbox.awaited;
-                drop(inbox);
-                if is_awaited {
-                    arrived.notify_one();
-                }
-            })
+            let (inbox, arrived) = &*shared;
+            let mut inbox = inbox.lock();
+            inbox.results.push_back((number, result));
+            let is_awaited = inbox.results.len() >= inbox.awaited;
+            drop(inbox);
+            if is_awaited {
+                arrived.notify_one();
+            }
         };
         drive.submit(lane, Job { is_cancelled: self.is_cancelled.clone(), run: Box::new(run) });
     }
@@ -79,9 +78,9 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
         self.outstanding().next()?;
         blocking::announce();
         let (inbox, arrived) = &*self.inbox;
-        let has_waited = clock::wait_virtually(timeout, || !inbox.lock().results.is_empty());
+        rank::check_may_wait_for_a_backing();
         let mut inbox = inbox.lock();
-        if inbox.results.is_empty() && !has_waited {
+        if inbox.results.is_empty() {
             inbox.awaited = count;
             arrived.wait_while_for(&mut inbox, |inbox| inbox.results.len() < count, timeout);
         }

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use crate::base::sync::{Condvar, Mutex, MutexGuard};
 
 use super::Backing;
 use super::progress::{self, Since};
 use crate::base::clock;
+use crate::base::sync::{Rank, thread};
 /// A drive whose job has made no progress for this long is stalled: work that can do without it goes on.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// Work that cannot do without a drive waits this long, which outlasts any spin-up.
@@ -50,21 +51,13 @@ const THREADS: [[usize; LANES]; 2] = [[6, 2, 3, 2, 1, 1, 1], [14, 6, 3, 4, 1, 1,
 /// A whole shard may take this much longer over a thin line before that counts as a stall.
 const TRANSFER: Duration = Duration::from_secs(12);
 
-/// Hands a job's result to whoever waits for it.
-pub type Delivery = Box<dyn FnOnce()>;
-
 pub(super) struct Job {
     /// Once set, the job is not started.
     pub is_cancelled: Arc<AtomicBool>,
     pub run: Task,
 }
 
-type Task = Box<dyn FnOnce(&dyn Backing) -> Delivery + Send>;
-
-/// Takes the place of a drive's threads, in the simulator. It decides when a job runs, and when it ends.
-pub trait Scheduler: Send + Sync {
-    fn schedule(self: Arc<Self>, lane: Lane, job: Box<dyn FnOnce() -> Delivery>);
-}
+type Task = Box<dyn FnOnce(&dyn Backing) + Send>;
 
 pub struct Delays {
     /// Of recent reads.
@@ -102,7 +95,6 @@ struct Shared {
     backing: Arc<dyn Backing>,
     work: Mutex<Work>,
     wake: [Condvar; LANES],
-    scheduler: Option<Arc<dyn Scheduler>>,
 }
 
 pub struct Drive {
@@ -111,13 +103,8 @@ pub struct Drive {
 
 impl Drive {
     pub fn new(backing: Arc<dyn Backing>) -> Arc<Drive> {
-        Self::with_scheduler(backing, None)
-    }
-
-    pub fn with_scheduler(backing: Arc<dyn Backing>, scheduler: Option<Arc<dyn Scheduler>>) -> Arc<Drive> {
-        Arc::new(Drive {
-            shared: Arc::new(Shared { backing, work: Mutex::default(), wake: Default::default(), scheduler }),
-        })
+        let work = Mutex::ranked(Rank::Drive, Work::default());
+        Arc::new(Drive { shared: Arc::new(Shared { backing, work, wake: Default::default() }) })
     }
 
     /// For the few calls that never wait.
@@ -165,15 +152,7 @@ impl Drive {
         {
             queue.threads += 1;
             let shared = self.shared.clone();
-            match self.shared.scheduler.clone() {
-                Some(scheduler) => return shared.schedule_next(scheduler, lane, work),
-                None => {
-                    _ = std::thread::Builder::new()
-                        .name("drive".into())
-                        .spawn(move || shared.serve(lane))
-                        .expect("cannot start a thread")
-                }
-            }
+            thread::spawn("drive", move || shared.serve(lane));
         }
         drop(work);
         self.shared.wake[lane as usize].notify_one();
@@ -195,15 +174,13 @@ struct Started {
 }
 
 impl Shared {
-    fn start_next(&self, work: &mut Work, lane: Lane) -> Option<(Job, Started)> {
-        let jobs = &mut work.queues[lane as usize].jobs;
-        let job = std::iter::from_fn(|| jobs.pop_front()).find(|job| !job.is_cancelled.load(Ordering::Relaxed))?;
+    fn start(&self, work: &mut Work, lane: Lane) -> Started {
         let is_transfer =
             self.backing.is_remote() && matches!(lane, Lane::LongRead | Lane::Write | Lane::Bulk | Lane::Background);
         let at = clock::now();
         let since = Arc::new(Mutex::new(at + if is_transfer { TRANSFER } else { Duration::ZERO }));
         work.running.push(since.clone());
-        Some((job, Started { at, since }))
+        Started { at, since }
     }
 
     fn finish(work: &mut Work, lane: Lane, started: Started) {
@@ -218,35 +195,20 @@ impl Shared {
     fn serve(&self, lane: Lane) {
         let mut work = self.work.lock();
         while !work.closed {
-            let Some((job, started)) = self.start_next(&mut work, lane) else {
+            let Some(job) = work.queues[lane as usize].jobs.pop_front() else {
                 work.queues[lane as usize].idle += 1;
                 self.wake[lane as usize].wait(&mut work);
                 work.queues[lane as usize].idle -= 1;
                 continue;
             };
-            MutexGuard::unlocked(&mut work, || progress::track(&started.since, || (job.run)(&*self.backing))());
+            if job.is_cancelled.load(Ordering::Relaxed) {
+                // It may be the last to hold this drive, whose end takes the lock.
+                MutexGuard::unlocked(&mut work, || drop(job));
+                continue;
+            }
+            let started = self.start(&mut work, lane);
+            MutexGuard::unlocked(&mut work, || progress::track(&started.since, || (job.run)(&*self.backing)));
             Self::finish(&mut work, lane, started);
         }
-    }
-
-    /// What [`Self::serve`] does, one job at a time. It stands for a thread until its lane is empty.
-    fn schedule_next(self: &Arc<Self>, scheduler: Arc<dyn Scheduler>, lane: Lane, mut work: MutexGuard<Work>) {
-        let next = if work.closed { None } else { self.start_next(&mut work, lane) };
-        let Some((job, started)) = next else {
-            work.queues[lane as usize].threads -= 1;
-            return;
-        };
-        drop(work);
-        let (shared, again) = (self.clone(), scheduler.clone());
-        let run = move || -> Delivery {
-            let deliver = progress::track(&started.since, || (job.run)(&*shared.backing));
-            Box::new(move || {
-                deliver();
-                let mut work = shared.work.lock();
-                Self::finish(&mut work, lane, started);
-                shared.schedule_next(again, lane, work);
-            })
-        };
-        scheduler.schedule(lane, Box::new(run));
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::names::{Contents, Folder, Name, SegmentId, ShardDir};
+use super::names::{Folder, Name, SegmentId, ShardDir, TopListing};
 use crate::base::disks::Disks;
 use crate::code::gf::{Gf256, Matrix};
 
@@ -84,7 +84,7 @@ impl Space {
 #[derive(Clone, BorshSerialize, BorshDeserialize)]
 pub struct Overview {
     pub place: Place,
-    pub contents: Contents,
+    pub contents: TopListing,
 }
 
 #[derive(Clone, Copy, BorshSerialize, BorshDeserialize)]

@@ -34,8 +34,8 @@ use super::own_roots::OwnRoots;
 use super::part_dirs::{PartDirs, open_part};
 use super::sectors::{MAX_GAPS, read_spans};
 use super::{
-    Backing, Bookmark, Contents, Expected, Folder, Listing, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir,
-    Space, Stamp, fingerprint, moved, progress,
+    Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir, Space,
+    Stamp, TopListing, fingerprint, moved, progress,
 };
 use crate::base::clock::WRONG_CLOCK;
 use crate::base::disks::Disks;
@@ -270,7 +270,7 @@ impl Local {
 impl Backing for Local {
     fn look(&self) -> io::Result<Overview> {
         let path = self.path.canonicalize()?;
-        let mut contents = Contents::default();
+        let mut contents = TopListing::default();
         read_whole(&self.top()?.0, |name| contents.note(name))?;
         let mountpoint = mount_table::holding(&path)?.map(|mount| mount.point).unwrap_or_default();
         let place =

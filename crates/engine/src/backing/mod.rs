@@ -18,7 +18,7 @@ mod names;
 mod open_files;
 mod own_roots;
 mod part_dirs;
-mod progress;
+pub mod progress;
 #[cfg(feature = "s3")]
 mod s3;
 mod sectors;
@@ -27,7 +27,6 @@ mod ssh;
 pub use address::{backing_at, is_url};
 pub use batch::Batch;
 pub use drive::{Delays, Drive, GIVE_UP, Lane, PATIENCE};
-pub use drive::{Delivery, Scheduler};
 use interface::fingerprint;
 pub use interface::{
     Backing, Bookmark, ConditionalWrites, Expected, LISTED_AT_ONCE, Listing, MAX_PAGES, Overview, Place, Probe, Space,
@@ -35,5 +34,5 @@ pub use interface::{
 };
 pub use local::Local;
 pub use local_syncs::MANY_FILES;
-pub use names::{Contents, Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir};
+pub use names::{Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir, TopListing};
 pub use ssh::{serve, unescape};

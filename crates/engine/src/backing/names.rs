@@ -260,14 +260,14 @@ impl Name {
 
 /// What the top of a backing holds.
 #[derive(Clone, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
-pub struct Contents {
+pub struct TopListing {
     pub shard_dirs: Vec<ShardDir>,
     pub labels_or_roots: bool,
     /// Anything that is neither a pool's nor litter.
     pub other_files: bool,
 }
 
-impl Contents {
+impl TopListing {
     pub fn note(&mut self, name: &[u8]) {
         if let Some(shard_dir) = name.strip_prefix(b"shards-").and_then(from_hex) {
             self.shard_dirs.truncate(15);
@@ -280,6 +280,6 @@ impl Contents {
     }
 
     pub fn is_empty(&self) -> bool {
-        *self == Contents::default()
+        *self == TopListing::default()
     }
 }

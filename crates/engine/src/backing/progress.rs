@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use crate::base::clock;
 
@@ -19,20 +19,25 @@ thread_local! {
     static JOB: RefCell<Option<Since>> = const { RefCell::new(None) };
 }
 
-pub(super) fn track<T>(since: &Since, job: impl FnOnce() -> T) -> T {
-    let outer = JOB.replace(Some(since.clone()));
-    let outcome = job();
-    JOB.set(outer);
+pub(super) fn track(since: &Since, job: impl FnOnce()) {
+    JOB.set(Some(since.clone()));
+    job();
+    JOB.set(None);
+}
+
+/// For a scheduler that runs `other_threads` on this system thread: their progress is not that of its job.
+pub fn set_aside<T>(other_threads: impl FnOnce() -> T) -> T {
+    let own = JOB.take();
+    let outcome = other_threads();
+    JOB.set(own);
     outcome
 }
 
 fn put_off(time: Duration) {
-    JOB.with_borrow(|job| {
-        if let Some(since) = job {
-            let mut since = since.lock();
-            *since = (clock::now() + time).max(*since);
-        }
-    });
+    if let Some(since) = JOB.with_borrow(Clone::clone) {
+        let mut since = since.lock();
+        *since = (clock::now() + time).max(*since);
+    }
 }
 
 pub(super) fn note() {

@@ -3,8 +3,6 @@
 use jiff::Timestamp;
 pub use jiff::tz::TimeZone;
 
-use super::clock;
-
 const HOUR: i64 = 3600;
 const DAY: i64 = 24 * HOUR;
 /// The first day of 1970 was a Thursday.
@@ -17,11 +15,6 @@ pub enum Period {
     /// From Monday on.
     Week,
     Month,
-}
-
-/// As `TZ` or /etc/localtime say, and else UTC. A simulation is the same wherever it runs.
-pub fn local_zone() -> TimeZone {
-    if clock::is_virtual() { TimeZone::UTC } else { TimeZone::try_system().unwrap_or(TimeZone::UTC) }
 }
 
 impl Period {

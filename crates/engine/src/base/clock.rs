@@ -1,15 +1,17 @@
 //! Time, and waiting for it to pass. All below the command line ask here, so that the simulator can put
 //! a virtual clock in the real one's place.
 
+use jiff::tz::TimeZone;
+
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use super::virtual_time;
+use super::sync::scheduler;
 
 /// A stored time that lies further in the future than this comes from a clock that was wrong, or this one is.
 pub const WRONG_CLOCK: Duration = Duration::from_secs(86_400);
 
 pub fn now() -> Instant {
-    virtual_time::now().unwrap_or_else(Instant::now)
+    scheduler::installed().map_or_else(Instant::now, |scheduler| scheduler.now())
 }
 
 pub fn since(earlier: Instant) -> Duration {
@@ -17,7 +19,7 @@ pub fn since(earlier: Instant) -> Duration {
 }
 
 pub fn time_of_day() -> SystemTime {
-    virtual_time::time_of_day().unwrap_or_else(SystemTime::now)
+    scheduler::installed().map_or_else(SystemTime::now, |scheduler| scheduler.time_of_day())
 }
 
 /// Seconds since 1970.
@@ -25,19 +27,16 @@ pub fn unix_time() -> u64 {
     time_of_day().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }
 
-/// Then this thread is the only one, and must not wait for another.
-pub fn is_virtual() -> bool {
-    virtual_time::now().is_some()
-}
-
-/// On a virtual clock, lets time pass until `is_done` or `limit`. Says whether the clock is virtual.
-pub fn wait_virtually(limit: Duration, is_done: impl Fn() -> bool) -> bool {
-    virtual_time::run_until(limit, is_done)
+/// As `TZ` or /etc/localtime say, and else UTC.
+pub fn local_zone() -> TimeZone {
+    scheduler::installed()
+        .map_or_else(|| TimeZone::try_system().unwrap_or(TimeZone::UTC), |scheduler| scheduler.time_zone())
 }
 
 pub fn sleep(time: Duration) {
-    if !wait_virtually(time, || false) {
-        std::thread::sleep(time);
+    match scheduler::installed() {
+        Some(scheduler) => _ = scheduler.wait(None, Some(scheduler.now() + time)),
+        None => std::thread::sleep(time),
     }
 }
 

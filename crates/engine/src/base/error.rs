@@ -31,6 +31,9 @@ pub enum Error {
     /// A write did not reach enough backings. It may succeed when tried again.
     #[error("too few backings took a write")]
     NotDurable,
+    /// Something that cannot be, and so a fault of regenfs, now or when the pool was written.
+    #[error("the pool's own records do not add up: {0}")]
+    WrongBooks(String),
     #[error("the backings are full")]
     Full,
     #[error("{0}")]
@@ -50,7 +53,7 @@ impl Error {
                 }
             }
             Error::Passphrase(_) => 5,
-            Error::Posix(_) | Error::ReadOnly(_) | Error::Full | Error::Failed(_) => 1,
+            Error::Posix(_) | Error::ReadOnly(_) | Error::Full | Error::WrongBooks(_) | Error::Failed(_) => 1,
         }
     }
 
@@ -66,6 +69,11 @@ impl Error {
 }
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// An assertion that runs in every build. It fails the work at hand, and not the process, so that the pool stays readable.
+pub fn invariant(holds: bool, complaint: impl FnOnce() -> String) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::WrongBooks(complaint())) }
+}
 
 pub trait Context<T> {
     /// Says what could not be done, as in "cannot read /a/b: Permission denied".

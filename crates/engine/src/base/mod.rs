@@ -10,8 +10,8 @@ pub mod mount_table;
 pub mod names;
 pub mod sabotage;
 
+pub mod sync;
 pub mod text;
-pub mod virtual_time;
 pub mod wire;
 
 pub use regenerating_codes::internals::set;

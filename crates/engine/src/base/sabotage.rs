@@ -15,6 +15,15 @@ pub enum Bug {
     NeverForgivesAWriteError,
     FailsWithOneDriveStalled,
     FreesWhatASnapshotHolds,
+    LeaksAReference,
+    FreesTwice,
+    LocksOutOfOrder,
+    SalvagesSnapshotsFromAnyPlace,
+    BelievesAnySummary,
+    RestoresWhatIsLost,
+    RestoresThroughHardLinks,
+    WaitsForeverUnderLiars,
+    LetsSnapshotsEatTheReserve,
 }
 
 #[cfg(feature = "planted-faults")]

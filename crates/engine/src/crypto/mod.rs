@@ -25,7 +25,7 @@ pub use keys::{PoolId, PublicKey, SIGNATURE, SecretKey, Signature};
 pub use lock::{Passphrase, Unlocker};
 pub use maintenance::MaintenanceKey;
 pub use recovery::new_recovery_key;
-pub use segment_keys::{Contents, HeaderKey, SegmentKeys};
+pub use segment_keys::{BlockKey, HeaderKey, SegmentKeys};
 pub use sharing::{Share, Sharing};
 pub use slot::{NewKey, Recipient};
 pub use vault::MAX_KEYS;

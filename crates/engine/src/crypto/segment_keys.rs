@@ -55,7 +55,7 @@ impl HeaderKey {
 }
 
 /// Which key a segment's blocks are under. The bytes say how to read the payload, and the key binds them.
-pub enum Contents<'a> {
+pub enum BlockKey<'a> {
     Format1,
     /// The maintenance key opens it.
     Ledger(&'a [u8]),
@@ -71,13 +71,13 @@ pub struct SegmentKeys {
 }
 
 impl SegmentKeys {
-    pub fn new(keyring: &Keyring, epoch: KeyEpoch, segment: &[u8; 16], contents: Contents) -> SegmentKeys {
+    pub fn new(keyring: &Keyring, epoch: KeyEpoch, segment: &[u8; 16], contents: BlockKey) -> SegmentKeys {
         let keys = keyring.of(epoch);
         let (master, maintenance) = (keys.master.as_ref(), &keys.maintenance);
         let (for_blocks, shape, for_tags, for_digests) = match contents {
-            Contents::Format1 => (master, &[][..], master.unwrap_or(maintenance), "tags"),
-            Contents::Ledger(shape) => (Some(maintenance), shape, maintenance, "digests"),
-            Contents::Private(shape) => (master, shape, maintenance, "digests"),
+            BlockKey::Format1 => (master, &[][..], master.unwrap_or(maintenance), "tags"),
+            BlockKey::Ledger(shape) => (Some(maintenance), shape, maintenance, "digests"),
+            BlockKey::Private(shape) => (master, shape, maintenance, "digests"),
         };
         SegmentKeys {
             header: HeaderKey::new(keyring, epoch, segment),
@@ -134,7 +134,7 @@ mod tests {
     fn a_tag_is_bound_to_pool_segment_row_column_and_every_byte() {
         let keys_of = |seed: u64, id: u8| {
             let keyring = Keyring::first(SecretKey::generate(&Entropy::seeded(seed)));
-            SegmentKeys::new(&keyring, KeyEpoch::FIRST, &[id; 16], Contents::Private(&[]))
+            SegmentKeys::new(&keyring, KeyEpoch::FIRST, &[id; 16], BlockKey::Private(&[]))
         };
         let (keys, mut slice) = (keys_of(1, 7), [9; 64 + TAG]);
         keys.tag_slice(3, 5, &mut slice);

@@ -56,13 +56,18 @@ impl Fs {
         if size > MAX_SIZE {
             return Err(Errno::FBIG.into());
         }
-        let inode = self.change_file(ino, Need::Shrink, size, |txn, inode| {
-            if std::mem::replace(&mut inode.size, size) > size {
-                orphans::trim(txn, ino, inode)?;
-            }
-            inode.mark_modified();
-            update.apply(txn, ino, inode).map(|()| inode.clone())
-        })?;
+        let inode = self.shrink(
+            || Ok(self.inode(ino)?.allocated.saturating_sub(size)),
+            |need| {
+                self.change_file(ino, need, size, |txn, inode| {
+                    if std::mem::replace(&mut inode.size, size) > size {
+                        orphans::trim(txn, ino, inode)?;
+                    }
+                    inode.mark_modified();
+                    update.apply(txn, ino, inode).map(|()| inode.clone())
+                })
+            },
+        )?;
         if inode.trimming {
             self.note_orphans();
         }

@@ -48,7 +48,7 @@ impl Fs {
         if let Some(reader) = (size > RUN_UP).then(|| self.streams.lock().follow(ino, &range, size)).flatten() {
             self.read_ahead(ino, reader, size);
         }
-        self.store.read(reading, offset == 0)
+        reading.fetch(offset == 0)
     }
 
     /// Changes a regular file, once a truncation has left nothing below `size`, up to which `work` may make it grow.
@@ -112,8 +112,11 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let range = range_of(offset, len)?;
         // Counting takes reading, which most pools can be spared.
-        let lacking =
-            if len <= self.store.free_bytes() / 2 { len } else { len - self.bytes_held(ino, range.clone())? };
+        let lacking = if len <= self.store.transactions.free_bytes() / 2 {
+            len
+        } else {
+            len - self.bytes_held(ino, range.clone())?
+        };
         self.change_file(ino, Need::Grow(lacking), range.end, |_, inode| {
             inode.size = inode.size.max(if keep_size { 0 } else { range.end });
             inode.mark_modified();
@@ -198,7 +201,7 @@ impl Fs {
             Ok((extents::reach(&found, &range, STEP) - from, found))
         };
         if source.is_read_only() {
-            // A commit passes over addresses that are gone, as they can be after a rewind or salvage.
+            // A snapshot that salvage has found damaged names addresses that are gone. No commit would take a reference to those.
             let ((step, found), view) = (self.look(source, extents_of)?, self.store.commit_view());
             found.iter().try_for_each(|extent| view.locate(extent.within(from..from + step).span).map(|_| ()))?;
         }

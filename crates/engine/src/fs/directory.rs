@@ -12,6 +12,7 @@ use super::links::Link;
 use super::{Fs, Ino, Inode, Kind, MAX_NAME, Node};
 use crate::base::error::Result;
 use crate::base::wire::{self, MALFORMED};
+use crate::crypto::SecretKey;
 use crate::store::{Step, Txn};
 
 /// Names with one hash take the positions from it on.
@@ -62,6 +63,12 @@ fn check_name(name: &[u8]) -> Result<(), Errno> {
     }
 }
 
+/// The first of the [`COLLISIONS`] positions that an entry with this name may have.
+pub(super) fn first_position(key: &SecretKey, name: &[u8]) -> u64 {
+    let hash = blake3::keyed_hash(key.bytes(), name);
+    (u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i])) >> 10).max(1) * COLLISIONS
+}
+
 /// A name's place in a directory, taken or not.
 pub(super) struct Slot<'a> {
     directory: Ino,
@@ -103,9 +110,7 @@ impl Fs {
         if directory.is_read_only() {
             return Err(Errno::ROFS.into());
         }
-        let hash = blake3::keyed_hash(self.name_key.bytes(), name);
-        let hash = u64::from_le_bytes(std::array::from_fn(|i| hash.as_bytes()[i]));
-        let first = (hash >> 10).max(1) * COLLISIONS;
+        let first = first_position(&self.name_key, name);
         let mut slot = Slot { directory, name, position: first, entry: None };
         txn.scan(
             &numbered(directory, Part::Entry, first),

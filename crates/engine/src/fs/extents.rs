@@ -26,6 +26,12 @@ impl Extent {
         Ok(Extent { offset: end.checked_sub(span.len.into()).filter(|_| span.len > 0).ok_or(MALFORMED)?, span })
     }
 
+    /// The extent that an entry of the files tree is, if it is one, and its file.
+    pub fn of_entry(key: &[u8], value: &[u8]) -> Option<(Ino, Extent)> {
+        let (ino, _) = keys::split_key(key).filter(|&(_, part)| part == Part::Extent as u8)?;
+        Some((ino, Extent::parse(key, value).ok()?))
+    }
+
     pub fn end(self) -> u64 {
         self.offset + u64::from(self.span.len)
     }

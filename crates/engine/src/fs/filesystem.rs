@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use super::inode::{self, Inode};
 use super::keys::Ino;
@@ -12,11 +12,14 @@ use super::scattered::Scattered;
 use super::streams::Streams;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
+use crate::base::sync::Rank;
 use crate::crypto::SecretKey;
 use crate::pool::Pool;
 use crate::store::{Admission, Need, Step, Store, Tree, Txn};
 
 pub const DEFAULT_CACHE: usize = 64 << 20;
+/// A smaller file may share all its segments with others, so that deleting it only takes room.
+const WORTH_THE_LAST_ROOM: u64 = 1 << 20;
 
 /// Where the freeing of orphans goes on.
 #[derive(Clone, Copy, Default)]
@@ -69,7 +72,7 @@ impl Fs {
             let (uid, gid) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
             let root = Inode { nlink: 2, parent: Ino::ROOT, ..Inode::new(libc::S_IFDIR | 0o755, uid, gid) };
             fs.store.transact(|txn| inode::allocate(txn).and_then(|ino| root.save(txn, ino)))?;
-            fs.store.count_as_durable();
+            fs.store.transactions.count_as_durable();
         }
         fs.inode(Ino::ROOT).map_err(|_| Error::Unreadable("its root directory"))?;
         Ok(fs)
@@ -81,10 +84,10 @@ impl Fs {
             store,
             lookups: Mutex::default(),
             may_have_orphans: true.into(),
-            reaping: Mutex::default(),
+            reaping: Mutex::ranked(Rank::Reaping, None),
             streams: Mutex::default(),
             scattered: Mutex::new(Scattered::new()),
-            restoring: Mutex::default(),
+            restoring: Mutex::ranked(Rank::Restoring, ()),
             listener: OnceLock::new(),
         }
     }
@@ -118,18 +121,30 @@ impl Fs {
     pub fn free_bytes(&self) -> u64 {
         let view = self.store.commit_view();
         let dead = if self.pool().members.kept_below().is_some() { 0 } else { view.dead_bytes() };
-        self.store.free_bytes().saturating_add(dead / 8 * 7).saturating_add(view.kept_bytes())
+        self.store.transactions.free_bytes().saturating_add(dead / 8 * 7).saturating_add(view.kept_bytes())
     }
 
     pub fn usage(&self) -> Result<Usage> {
         let inodes = self.store.transact(|txn| inode::Counters::load(txn))?.inodes;
-        Ok(Usage { used: self.store.used_bytes(), free: self.free_bytes(), inodes })
+        Ok(Usage { used: self.store.transactions.used_bytes(), free: self.free_bytes(), inodes })
     }
 
     /// Runs a transaction that changes something.
     pub(super) fn change<'d, T>(&self, need: Need, work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
         let _admission = self.admit(need)?;
         self.store.transact(work)
+    }
+
+    /// Runs a deletion. If it has no room, it gets the last there is, provided that it is `freeing` much.
+    pub(super) fn shrink<T>(
+        &self,
+        freeing: impl FnOnce() -> Result<u64>,
+        delete: impl Fn(Need) -> Result<T>,
+    ) -> Result<T> {
+        match delete(Need::Shrink) {
+            Err(Error::Full) if freeing()? >= WORTH_THE_LAST_ROOM => delete(Need::Free),
+            outcome => outcome,
+        }
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
@@ -139,12 +154,12 @@ impl Fs {
         }
         // A large deletion may take minutes to work off, and the writer needs only the start of it.
         loop {
-            let has_deleted = self.store.delete_dead();
+            let has_deleted = self.store.deleter.delete_dead();
             if !has_deleted && !self.reap_some()? {
-                return self.store.reclaim().and_then(|()| self.store.admit(need));
+                return self.store.gate.reclaim().and_then(|()| self.store.admit(need));
             }
             if has_deleted {
-                self.pool().members.glance();
+                self.pool().members.refresh();
                 match self.store.admit(need) {
                     Err(Error::Full) => {}
                     admitted => return admitted,

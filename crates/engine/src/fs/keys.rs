@@ -48,6 +48,11 @@ pub enum Part {
     Orphan,
 }
 
+impl Part {
+    /// By their numbers.
+    pub const ALL: [Part; 6] = [Part::Inode, Part::Entry, Part::Extent, Part::Xattr, Part::Target, Part::Orphan];
+}
+
 /// Holds what belongs to no file.
 pub const GLOBAL: Ino = Ino(0);
 

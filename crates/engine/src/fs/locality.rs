@@ -19,7 +19,7 @@ const CHUNK_LENS: Range<u64> = 2 << 20..16 << 20;
 const LOOK: u64 = 64;
 
 /// The committed extents at the start of some range of a file.
-struct Stretch {
+struct CommittedExtents {
     /// Each with its offset.
     extents: Vec<(u64, Span)>,
     /// How far they account for the range.
@@ -29,13 +29,13 @@ struct Stretch {
 }
 
 impl Fs {
-    fn stretch(&self, ino: Ino, range: Range<u64>) -> Result<Stretch> {
+    fn stretch(&self, ino: Ino, range: Range<u64>) -> Result<CommittedExtents> {
         self.look(ino, |txn, ino| {
             let inode = Inode::load_file(txn, ino)?;
             let own = range.start..range.end.min(inode.size);
             let found = extents::overlapping(txn, ino, own.clone(), EXTENTS)?;
             let within = found.iter().map(|extent| extent.within(own.clone()));
-            Ok(Stretch {
+            Ok(CommittedExtents {
                 extents: within.filter_map(|extent| Some((extent.offset, txn.committed(extent.span)?))).collect(),
                 end: extents::reach(&found, &range, EXTENTS),
                 owner: Owner { ino: ino.0, generation: inode.generation(), offset: 0 },
@@ -55,13 +55,14 @@ impl Fs {
         if reader.passed == u64::MAX || from >= size || is_far_enough {
             return;
         }
-        let Ok(Stretch { extents, end, view, .. }) = self.stretch(ino, from..from.saturating_add(2 * longest)) else {
+        let Ok(CommittedExtents { extents, end, view, .. }) = self.stretch(ino, from..from.saturating_add(2 * longest))
+        else {
             return;
         };
         let Ok(layout) = Layout::of(&view, &extents) else { return };
         let allowance =
             Allowance { reader: reader.id, horizon: end.min(from + longest), longest, bytes: share - claimed };
-        let ahead = self.store.prefetch(&view, &layout, allowance);
+        let ahead = layout.prefetch(&view, allowance);
         self.streams.lock().note_ahead(reader.id, ahead);
         if layout.is_scattered() && !ino.is_read_only() {
             self.scattered.lock().note_scattered(ino, from..ahead.max(from));
@@ -71,14 +72,14 @@ impl Fs {
     /// One step of gathering a scattered file. Says whether there was one.
     pub fn gather_some(&self) -> Result<bool> {
         let Some((ino, mut candidate)) = self.scattered.lock().take() else { return Ok(false) };
-        let Some(most) = self.store.room_for_gathering() else { return Ok(true) };
+        let Some(most) = self.store.compactor.room_for_gathering() else { return Ok(true) };
         let step = || {
             let Range { start, end } = candidate.range;
             // A hole costs nothing.
             let start = self.stretch(ino, start..end)?.extents.first().map_or(end, |&(offset, _)| offset);
-            let Stretch { extents, end, owner, view } =
+            let CommittedExtents { extents, end, owner, view } =
                 self.stretch(ino, start..end.min(start.saturating_add(most)))?;
-            let done = self.store.gather(&view, owner, &extents)?;
+            let done = self.store.compactor.gather(&view, owner, &extents)?;
             Ok((done.rest.unwrap_or(end), done.bytes + LOOK * (extents.len() as u64 + 1)))
         };
         match step() {

@@ -5,6 +5,7 @@
 
 mod acl;
 mod attributes;
+mod audit;
 mod data;
 mod directory;
 mod extents;
@@ -27,6 +28,7 @@ mod xattr;
 mod xattr_values;
 
 pub use attributes::Update;
+pub use audit::audit;
 pub use data::Seek;
 pub use directory::Entry;
 pub use filesystem::{DEFAULT_CACHE, Fs, Stale};

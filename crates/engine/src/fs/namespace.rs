@@ -102,10 +102,18 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `directory`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
-        self.change(Need::Shrink, |txn| {
-            let slot = self.slot(txn, parent, name)?;
-            drop_link(txn, slot.entry.as_ref().ok_or(Errno::NOENT)?.ino, directory)?;
-            slot.assign(txn, None)
+        let last_name = || {
+            Ok(self
+                .lookup_stored(parent, name)?
+                .filter(|node| node.inode.nlink == 1)
+                .map_or(0, |node| node.inode.allocated))
+        };
+        self.shrink(last_name, |need| {
+            self.change(need, |txn| {
+                let slot = self.slot(txn, parent, name)?;
+                drop_link(txn, slot.entry.as_ref().ok_or(Errno::NOENT)?.ino, directory)?;
+                slot.assign(txn, None)
+            })
         })?;
         self.note_orphans();
         Ok(())

@@ -91,7 +91,7 @@ impl Fs {
 
     /// One small step of freeing orphans, and what deleted snapshots held. Says whether there may be more to do.
     pub fn reap_some(&self) -> Result<bool> {
-        let has_freed = match self.store.free_some_held() {
+        let has_freed = match self.store.freer.free_some() {
             // Damage there must not hold up all else that gives space back.
             Err(Error::Unreadable(_)) => Ok(false),
             outcome => outcome,
@@ -111,7 +111,7 @@ impl Fs {
         }
         let Some(from) = *reaping else { return Ok(false) };
         *reaping = self.reap_from(from)?;
-        self.store.keep_commits_short()?;
+        self.store.committer.keep_commits_short()?;
         Ok(reaping.is_some() || self.may_have_orphans.load(Ordering::Relaxed))
     }
 
@@ -137,7 +137,7 @@ impl Fs {
 
     /// Returns where to go on.
     pub(super) fn reap_one(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
-        self.change(Need::Shrink, |txn| {
+        self.change(Need::Free, |txn| {
             let mut inode = Inode::load(txn, ino)?;
             if inode.nlink == 0 && !self.is_remembered(ino) {
                 destroy(txn, ino, inode, offset)

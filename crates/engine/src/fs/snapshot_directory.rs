@@ -43,7 +43,7 @@ impl Fs {
     }
 
     pub(super) fn lookup_snapshot(&self, name: &[u8]) -> Result<Option<Node>> {
-        let found = self.store.snapshots()?.iter().find(|snapshot| snapshot.name.as_bytes() == name).map(top_of);
+        let found = self.store.snapshots.list()?.iter().find(|snapshot| snapshot.name.as_bytes() == name).map(top_of);
         found.map(|ino| Ok(Node { ino, inode: self.inode(ino)? })).transpose()
     }
 
@@ -55,7 +55,7 @@ impl Fs {
                 snapshot.name.clone().into(),
             )
         };
-        let all = self.store.snapshots()?;
+        let all = self.store.snapshots.list()?;
         let later = all.iter().filter(|snapshot| snapshot.id.0.saturating_add(COLLISIONS) > position);
         Ok(later.take(limit).map(entry).collect())
     }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::base::sync::Mutex;
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::Page;
 use crate::crypto::Digest;

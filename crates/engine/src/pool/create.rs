@@ -99,7 +99,16 @@ pub fn create(
     let members = scans.iter().enumerate().map(member).collect();
     let chores = Chores { scrubbed: unix_time(), ..Chores::default() };
     let commit = CommitId { term: Term { number: 1, id: 0 }, generation: 1 };
-    let roster = Roster { params, sharing, members, removed: Vec::new(), chores, compression, next_key: None };
+    let roster = Roster {
+        params,
+        sharing,
+        members,
+        removed: Vec::new(),
+        chores,
+        compression,
+        next_key: None,
+        doubts_the_books: false,
+    };
     let root = Root::first(roster, commit);
     for (i, scan) in scans.iter().enumerate() {
         if let Err(error) = label(&given[i], scan, &keys, entropy, (&root.roster, MemberId::new(i)), &root) {

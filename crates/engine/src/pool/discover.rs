@@ -47,6 +47,18 @@ impl Found {
     pub fn id(&self) -> PoolId {
         self.keys.pool()
     }
+
+    /// Fails if the pool is to be written to, and uses a feature that only a later release can keep up.
+    pub(super) fn check_features(&self, scans: &[ScanResult], read_only: bool) -> Result<()> {
+        let counts = |label: &&Label| label.pool() == self.id() && label.chain.epoch() >= self.keys.chain().epoch();
+        let labels = scans.iter().flatten().flat_map(|scan| scan.labels.iter().flatten()).filter(counts);
+        match labels.fold(0, |all, label| all | label.unknown_features()) {
+            unknown @ 1.. if !read_only => Err(Error::Failed(format!(
+                "this pool is in a newer format (features {unknown:#x}), which this regenfs can read, but not write to\nUpgrade regenfs, or mount with --read-only. Nothing was changed."
+            ))),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl Discovery {

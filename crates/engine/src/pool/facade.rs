@@ -7,7 +7,7 @@ use super::commits::{Commits, Descent, Settled};
 use super::context::{PoolContext, Settings};
 use super::enlist::Enlisting;
 use super::members::duties::{self, Replace};
-use super::members::{Given, Membership, Stretch, Table};
+use super::members::{ComparedRange, Given, Membership, Table};
 use super::records::{Copies, MemberId, Members, Root};
 use super::reshare::Resharing;
 use super::segments::{Payload, Reservation, Segments, Staging, Unsynced, list};
@@ -97,7 +97,7 @@ impl Pool {
     }
 
     /// Begins to compare the rest of a folder. A miss from now on is not covered by that.
-    pub fn begin_comparing(&self, from: SegmentId) -> Stretch {
+    pub fn begin_comparing(&self, from: SegmentId) -> ComparedRange {
         // Under this lock, no member can be found to have missed a segment beyond the last.
         let mut table = self.members.table();
         let last = SegmentId::first_with(self.segments.open_counters().end + LEFT_BY_A_CRASH).folder();
@@ -105,9 +105,9 @@ impl Pool {
             Folder::Subdir(_) if !table.roster().chores.has_format_1 => Some(Folder::Part(0)),
             folder => (folder < last).then(|| folder.next()),
         };
-        let stretch = Stretch { from, next: next.map(Folder::first_id) };
-        table.begin_comparing(stretch);
-        stretch
+        let range = ComparedRange { from, next: next.map(Folder::first_id) };
+        table.begin_comparing(range);
+        range
     }
 
     /// One round: probes every path, scans what has changed, mends labels and roots, and puts spares to work.

@@ -9,10 +9,9 @@
 //!
 //! [`records`] has the bytes that all three share, and [`Pool`] does what takes several of them.
 //!
-//! Lock order: the members' [`Order`](members::Order), the state of `commits`, the members' table.
-//! Only the first is held across I/O. It keeps root writes, log writes and changes of membership in
-//! sequence; a file request takes it only in `fsync`, in a write that has to wait for a commit, and in
-//! a read that has met damage.
+//! Of its locks only the members' [`Order`](members::Order) is held across I/O. That keeps root writes, log writes and changes of
+//! membership in sequence; a file request takes it only in `fsync`, in a write that has to wait for a commit, and in a read that
+//! has met damage.
 
 pub use records::Body;
 
@@ -34,7 +33,7 @@ pub use context::Settings;
 pub use create::create;
 pub use discover::{Discovery, Found, how_to_get_permission, permission_denied};
 pub use facade::Pool;
-pub use members::{BackingReport, BackingState, Given, Stretch};
+pub use members::{BackingReport, BackingState, ComparedRange, Given};
 pub use records::{
     CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
     Voters, can_lose_and_write, format1,

@@ -125,6 +125,7 @@ impl Found {
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
         let roots = self.newest_roots(scans, settings.liars, passphrase)?;
+        self.check_features(scans, settings.read_only)?;
         let newest = roots[0];
         let sharing = &newest.roster.sharing;
         check_liars(newest, settings.liars)?;
@@ -137,6 +138,7 @@ impl Found {
             roster.sharing = sharing.with_threshold(root.roster.sharing.threshold, entropy);
             roster.next_key = newest.roster.next_key.clone();
             roster.chores.kept_below = newest.roster.chores.kept_below;
+            roster.doubts_the_books |= newest.roster.doubts_the_books;
             if settings.reads_outsiders {
                 self.admit_outsiders(&mut roster, scans);
             }

@@ -45,6 +45,7 @@ impl Found {
         commit: CommitId,
     ) -> Result<Arc<Pool>> {
         let scans = scan_all(&self.given, Some(&self.keys), usize::MAX);
+        self.check_features(&scans, settings.read_only)?;
         let Some(roster) = self.roster_from(scans.iter().flatten().collect(), params, &entropy) else {
             return check_permission(&self.given, &scans).and(Err(MALFORMED));
         };
@@ -80,6 +81,7 @@ impl Found {
             bodies().any(|(_, body)| body.features & Format::UNACCEPTED_SALVAGE != 0).then_some(SegmentId::FIRST);
         let chores = Chores { has_format_1: true, kept_below, ..Chores::default() };
         Some(Roster {
+            doubts_the_books: false,
             params,
             sharing,
             members,

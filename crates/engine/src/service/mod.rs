@@ -1,53 +1,41 @@
 //! What a pool does by itself while it is open, and the commands that its owner can give it.
 //!
-//! All background work is done in steps: [`Pool::watch`], [`Service::maintain`] and [`Service::tidy`].
-//! Threads call them here; the simulator calls them in an order of its own.
+//! Each part imports only those below it:
 //!
-//! Lock order: `agenda`, `changing_keys`, then `board`. `board` is never held across I/O.
+//! | part | what it may touch |
+//! |---|---|
+//! | `facade` | Starts and stops the threads, and hands each call to a part. |
+//! | `commands` | Check a request, change the roster or the store, and wait for maintenance. |
+//! | `status` | Reads everything, and changes nothing. |
+//! | `maintenance`, `tidying` | The background work. Only maintenance moves shards, or deletes leftovers. |
+//! | `losses`, `space`, `audit` | Questions that several of those ask. |
+//! | `context`, `findings` | What all of them share. |
+//! | `comparison` | Lists the backings, and reads the ledger. |
 
-mod acceptance;
-mod advice;
-mod agenda;
-mod board;
-mod census;
-mod chores;
+mod audit;
 mod commands;
-mod compare;
-mod comparing;
-mod events;
-mod keys;
-mod lost_files;
-mod lost_search;
+mod comparison;
+mod context;
+mod facade;
+mod findings;
+mod flush;
+mod losses;
 mod maintenance;
-mod membership;
-mod mending;
-mod progress;
-mod rebuilding;
 mod recognition;
 mod report;
-mod reshape;
-mod rotation;
-mod scrub;
-mod shared_drives;
-mod snapshots;
 mod space;
-mod state;
 mod status;
-mod sweeping;
-mod threads;
-mod warnings;
+mod tidying;
 
-pub use advice::describe_loss;
-pub use commands::{Reply, Request, SendPart};
-pub use compare::check_complete;
-pub use keys::{KeyAction, KeyReply, KeyRequest, ListedKey};
-pub use progress::Task;
-pub use recognition::Recognition;
-pub use report::{Backing, Health, ScrubReport, Status, word};
-pub use reshape::{ReshapePlan, when_read_only};
-pub use snapshots::{ListedSnapshot, SnapshotReply, SnapshotRequest};
-pub use state::{Options, Service};
-pub use {
-    compare::compare,
-    sweeping::{Sweep, delete_leftovers},
+pub use commands::{
+    KeyAction, KeyReply, KeyRequest, ListedKey, ListedSnapshot, Reply, Request, ReshapePlan, SendPart, SnapshotReply,
+    SnapshotRequest, when_read_only,
 };
+pub use comparison::{check_complete, compare};
+pub use context::Options;
+pub use facade::Service;
+pub use findings::Task;
+pub use maintenance::{Sweep, delete_leftovers};
+pub use recognition::Recognition;
+pub use report::{Backing, CheckReport, Health, ScrubReport, Status, word};
+pub use status::describe_loss;

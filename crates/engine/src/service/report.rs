@@ -1,8 +1,8 @@
-//! What `status --json` and `scrub --json` print. Scripts depend on these names.
+//! What `status`, `scrub` and `check` print with `--json`. Scripts depend on these names.
 
 use serde::{Deserialize, Serialize};
 
-use super::progress::Task;
+use super::findings::{Repair, Task};
 use crate::backing::ConditionalWrites;
 use crate::base::names::JsonPath;
 use crate::code::FAMILIES;
@@ -51,16 +51,6 @@ pub struct Backing {
     /// It is far away, was replaced for its absence, and is left as it was.
     #[serde(default)]
     pub kept_copy: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Repair {
-    pub bytes_rebuilt: u64,
-    pub bytes_remaining: u64,
-    pub bytes_read: u64,
-    pub bytes_transferred: u64,
-    /// What Reed–Solomon would have read for the same.
-    pub bytes_reed_solomon: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -129,6 +119,9 @@ pub struct Status {
     /// A salvage in place waits for the owner to accept it.
     #[serde(default)]
     pub salvage_unaccepted: bool,
+    /// The pool's own records were found not to add up, and nothing is freed until `repair` has mended them.
+    #[serde(default)]
+    pub audit_failed: bool,
     /// What the owner should see to, whatever the state. The summary ends with them.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -166,6 +159,21 @@ pub struct ScrubReport {
     pub state: Health,
     /// Something cannot be recovered, whether or not a file could be named.
     pub data_lost: bool,
+    #[serde(default)]
+    pub audit_failed: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CheckReport {
+    pub ok: bool,
+    /// The first hundred.
+    pub problems: Vec<String>,
+    /// There are at least so many.
+    pub problem_count: u64,
+    /// `repair` alone cannot mend them.
+    pub needs_salvage: bool,
+    /// The outcome and the next step, for people.
+    pub advice: String,
 }
 
 impl ScrubReport {

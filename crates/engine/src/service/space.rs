@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use super::Service;
+use super::context::Context;
 use crate::backing::SegmentId;
 use crate::base::error::Result;
-use crate::code::{self, FAMILIES, Params};
+use crate::code;
+use crate::code::{FAMILIES, Params};
 use crate::pool::{MemberId, Members, Pool, fair_shares, reserve_of};
 use crate::store::CommitView;
 
@@ -45,76 +46,77 @@ pub fn capacities(pool: &Pool, view: &CommitView, members: Members) -> BTreeMap<
     capacities
 }
 
-impl Service {
-    /// What each backing holds is known as of the last commit, and its free space as of the last probe.
-    pub(super) fn measure_space(&self) -> Result<()> {
-        let store = self.fs.store();
-        store.commit()?;
-        store.outlast_readers();
-        store.delete_dead_briefly();
-        self.pool().recheck();
-        Ok(())
-    }
+/// What each backing holds is known as of the last commit, and its free space as of the last probe.
+pub fn measure_space(cx: &Context) -> Result<()> {
+    let store = cx.store();
+    store.commit()?;
+    store.deleter.outlast_readers();
+    store.deleter.delete_dead_briefly();
+    cx.pool().recheck();
+    Ok(())
+}
 
-    fn sizes_of(&self, members: Members) -> Vec<u64> {
-        capacities(self.pool(), &self.fs.store().commit_view(), members).into_values().collect()
-    }
+fn sizes_of(cx: &Context, members: Members) -> Vec<u64> {
+    capacities(cx.pool(), &cx.store().commit_view(), members).into_values().collect()
+}
 
-    /// The live data in a code, against what `members` can hold of such stripes.
-    pub(super) fn fit(&self, params: Params, members: Members) -> Fit {
-        let (store, unpacks) = (self.fs.store(), self.pool().members.roster().gives_up_compression_for(params));
-        Fit::of(if unpacks { store.logical_bytes() } else { store.used_bytes() }, params, &self.sizes_of(members))
-    }
+/// The live data in a code, against what `members` can hold of such stripes.
+pub fn fit(cx: &Context, params: Params, members: Members) -> Fit {
+    let (store, unpacks) = (cx.store(), cx.pool().members.roster().gives_up_compression_for(params));
+    Fit::of(
+        if unpacks { store.transactions.logical_bytes() } else { store.transactions.used_bytes() },
+        params,
+        &sizes_of(cx, members),
+    )
+}
 
-    /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
-    pub(super) fn code_for(&self, members: Members) -> Option<Params> {
-        let (now, used, sizes) = (self.pool().members.params(), self.fs.store().used_bytes(), self.sizes_of(members));
-        let (liars, mut options) = (self.pool().settings().liars, Vec::new());
-        for n in Params::MIN_N as u8..=members.len() as u8 {
-            for k in 2..n {
-                let families =
-                    FAMILIES.into_iter().filter(|&family| !now.family.is_weakly_secret() || family == now.family);
-                options
-                    .extend(families.filter_map(|family| code::check(Params { family, n, k, d: n - 1, ..now }).ok()));
+/// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
+pub fn code_for(cx: &Context, members: Members) -> Option<Params> {
+    let (now, used, sizes) = (cx.pool().members.params(), cx.store().transactions.used_bytes(), sizes_of(cx, members));
+    let (liars, mut options) = (cx.pool().settings().liars, Vec::new());
+    for n in Params::MIN_N as u8..=members.len() as u8 {
+        for k in 2..n {
+            let families =
+                FAMILIES.into_iter().filter(|&family| !now.family.is_weakly_secret() || family == now.family);
+            options.extend(families.filter_map(|family| code::check(Params { family, n, k, d: n - 1, ..now }).ok()));
+        }
+    }
+    options.extend(
+        (members.len() == Params::MIRROR.n() && !now.is_secret())
+            .then_some(Params::MIRROR)
+            .filter(|&mirror| mirror != now),
+    );
+    options.sort_by_key(|params| {
+        let overhead = (params.overhead() * 100.0) as u64;
+        (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)
+    });
+    options
+        .into_iter()
+        .find(|&params| params != now && params.locatable(params.n()) >= liars && Fit::of(used, params, &sizes).fits())
+}
+
+/// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has
+/// none of its segment, so the sum of the free space does not tell.
+pub fn bytes_without_room(cx: &Context, member: MemberId, others: Members) -> Result<u64> {
+    let view = cx.store().commit_view();
+    let spaces = cx.pool().members.spaces(others).into_iter();
+    let mut room: Vec<(MemberId, u64)> =
+        spaces.map(|(other, space)| (other, space.free.saturating_sub(reserve_of(space.size)))).collect();
+    if room.iter().all(|&(_, free)| free >= view.bytes_on(member)) {
+        return Ok(0);
+    }
+    let (mut from, mut homeless) = (Some(SegmentId::FIRST), 0);
+    while let Some(start) = from {
+        let batch = view.segments(start, None, BATCH)?;
+        for descriptor in batch.iter().filter(|descriptor| descriptor.members().contains(member)) {
+            let len = (descriptor.shard_len() as u64).next_multiple_of(4096);
+            let candidates = room.iter_mut().filter(|(other, _)| !descriptor.members().contains(*other));
+            match candidates.max_by_key(|(_, free)| *free) {
+                Some((_, free)) if *free >= len => *free -= len,
+                _ => homeless += len,
             }
         }
-        options.extend(
-            (members.len() == Params::MIRROR.n() && !now.is_secret())
-                .then_some(Params::MIRROR)
-                .filter(|&mirror| mirror != now),
-        );
-        options.sort_by_key(|params| {
-            let overhead = (params.overhead() * 100.0) as u64;
-            (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)
-        });
-        options.into_iter().find(|&params| {
-            params != now && params.locatable(params.n()) >= liars && Fit::of(used, params, &sizes).fits()
-        })
+        from = batch.get(BATCH - 1).and_then(|last| last.id.next());
     }
-
-    /// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has
-    /// none of its segment, so the sum of the free space does not tell.
-    pub(super) fn bytes_without_room(&self, member: MemberId, others: Members) -> Result<u64> {
-        let view = self.fs.store().commit_view();
-        let spaces = self.pool().members.spaces(others).into_iter();
-        let mut room: Vec<(MemberId, u64)> =
-            spaces.map(|(other, space)| (other, space.free.saturating_sub(reserve_of(space.size)))).collect();
-        if room.iter().all(|&(_, free)| free >= view.bytes_on(member)) {
-            return Ok(0);
-        }
-        let (mut from, mut homeless) = (Some(SegmentId::FIRST), 0);
-        while let Some(start) = from {
-            let batch = view.segments(start, None, BATCH)?;
-            for descriptor in batch.iter().filter(|descriptor| descriptor.members().contains(member)) {
-                let len = (descriptor.shard_len() as u64).next_multiple_of(4096);
-                let candidates = room.iter_mut().filter(|(other, _)| !descriptor.members().contains(*other));
-                match candidates.max_by_key(|(_, free)| *free) {
-                    Some((_, free)) if *free >= len => *free -= len,
-                    _ => homeless += len,
-                }
-            }
-            from = batch.get(BATCH - 1).and_then(|last| last.id.next());
-        }
-        Ok(homeless)
-    }
+    Ok(homeless)
 }

@@ -1,176 +1,129 @@
-//! Whether a change may be made: a change that no commit could store is refused beforehand.
-//!
-//! Old pages are freed only by a commit, so even a deletion takes room first. On a full pool that comes from the
-//! reserve, in steps of a quarter of it. Its last half is the way out: it is left to deleting snapshots, to compaction,
-//! and to deletions that really free something.
+//! Every change comes through here first. It waits for memory, and gets its [room](super::room) set aside or is refused.
 
-use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::MutexGuard;
-
-use super::appending::COMMIT_WEIGHT;
-use super::tail::{Sealed, Step};
-use super::writing::{GROUP, RETRY};
-use super::{State, Store};
-use crate::backing::GIVE_UP;
-use crate::base::clock;
+use super::room::{Need, Room, Verdict};
 use crate::base::error::{Error, Result};
-
-const MAX_UNWRITTEN: usize = 3;
-/// Beyond a group, the drives need something to go on with when its sync ends.
-const MAX_WAITING: usize = GROUP + 1;
-/// A write waits this long for memory while the data before it cannot be stored. That outlasts two spin-ups.
-const LONGEST_WAIT: Duration = GIVE_UP.saturating_mul(2);
-
-/// What an operation is about to do.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Need {
-    /// It adds this many bytes of data, and some metadata.
-    Grow(u64),
-    /// It changes metadata, which may grow a little. It may use the first half of the reserve.
-    Rewrite,
-    /// It frees space. It may use all of the reserve, unless a snapshot would keep what it frees.
-    Shrink,
-}
+use crate::pool::Pool;
+use crate::store::commit::{Anchor, Committer, Deleter, Halt};
+use crate::store::ingest::Ingest;
+use crate::store::ledger::Books;
+use crate::store::read::CommitView;
+use crate::store::reclaim::{Compactor, Freer, Urgency};
+use crate::store::transactions::{COMMIT_WEIGHT, CommitCost, Transactions};
 
 /// Keeps space from being promised twice. It lives until the data is appended.
 #[must_use]
 pub struct Admission<'a> {
-    store: &'a Store,
+    admitted: &'a AtomicU64,
     bytes: u64,
 }
 
 impl Drop for Admission<'_> {
     fn drop(&mut self) {
-        self.store.admitted.fetch_sub(self.bytes, Ordering::Relaxed);
+        self.admitted.fetch_sub(self.bytes, Ordering::Relaxed);
     }
 }
 
-impl State {
-    fn has_a_backlog(&self) -> bool {
-        self.unwritten().count() > MAX_UNWRITTEN || self.waiting().count() > MAX_WAITING
-    }
-
-    fn data_to_write(&self) -> u64 {
-        (self.tail.len + self.unwritten().map(|sealed| sealed.len).sum::<usize>()) as u64
-    }
+pub struct Gate {
+    pool: Arc<Pool>,
+    ingest: Arc<Ingest>,
+    transactions: Arc<Transactions>,
+    committer: Arc<Committer>,
+    deleter: Arc<Deleter>,
+    compactor: Arc<Compactor>,
+    freer: Arc<Freer>,
+    /// The bytes of all [`Admission`]s. It grows only while no transaction can run.
+    admitted: AtomicU64,
 }
 
-impl Store {
-    /// Payload bytes that may still be written, once what is in memory has been.
-    pub fn free_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        self.pool.segments.room().free.saturating_sub(state.data_to_write() + state.cost_of_files(0))
-    }
-
-    /// Payload bytes that are in use, committed or not.
-    pub fn used_bytes(&self) -> u64 {
-        let state = self.state.lock();
-        state.view.live_bytes().saturating_add(state.tail.end() - state.view.checkpoint.data_end)
-    }
-
-    /// The same before compression.
-    pub fn logical_bytes(&self) -> u64 {
-        self.used_bytes().saturating_add(self.commit_view().saved_bytes())
-    }
-
-    /// The largest payload that can be copied, with room left for the commit that makes the copy count.
-    pub fn room_for_a_copy(&self) -> u64 {
-        let (segments, state) = (&self.pool.segments, self.state.lock());
-        let kept_back = state.data_to_write() + state.cost_with_a_copy(segments.room().reserve / 8);
-        segments.room_for_a_copy().saturating_sub(kept_back)
+impl Gate {
+    pub(super) fn new(
+        ingest: Arc<Ingest>,
+        transactions: Arc<Transactions>,
+        committer: Arc<Committer>,
+        deleter: Arc<Deleter>,
+        compactor: Arc<Compactor>,
+        freer: Arc<Freer>,
+    ) -> Gate {
+        let pool = transactions.view().pool().clone();
+        Gate { pool, ingest, transactions, committer, deleter, compactor, freer, admitted: AtomicU64::new(0) }
     }
 
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
-    pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
+    pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
         self.pool.members.check_writable()?;
-        let mut state = self.state.lock();
-        let bytes = if let Need::Grow(bytes) = need { bytes } else { 0 };
+        let bytes = need.bytes();
         if bytes > 0 {
-            self.wait_for_memory(&mut state)?;
+            self.ingest.wait_for_memory()?;
         }
-        let promised = state.data_to_write() + state.cost_with_an_operation() + self.admitted.load(Ordering::Relaxed);
-        let fits = bytes.saturating_add(promised) <= self.pool.segments.room().free && !state.lacks_room_to_commit();
-        // A salvage may use the reserve: until it has ended, nothing can be deleted.
-        let fits = fits
-            || (state.detached_from.is_some()
-                && bytes.saturating_add(promised) <= self.pool.segments.room_on_a_quorum());
-        if !fits && matches!(need, Need::Grow(_)) {
-            return Err(Error::Full);
-        }
-        self.admitted.fetch_add(bytes, Ordering::Relaxed);
-        let admission = Admission { store: self, bytes };
-        let has_room = fits || (self.is_a_small_step(&state) && self.may_use_the_reserve(&state, need));
-        let must_commit = state.is_blocked || state.weight() > 2 * COMMIT_WEIGHT;
-        drop(state);
-        let outcome = if !has_room {
-            self.make_room_for(need)
-        } else if must_commit {
-            self.commit()
-        } else {
-            Ok(())
+        let (verdict, admission, weight) = self.transactions.weigh(|view, cost, weight| {
+            let verdict = self.room(view, cost).verdict(need);
+            let bytes = if verdict == Verdict::Refuse { 0 } else { bytes };
+            self.admitted.fetch_add(bytes, Ordering::Relaxed);
+            (verdict, Admission { admitted: &self.admitted, bytes }, weight)
+        });
+        let outcome = match verdict {
+            Verdict::Refuse => return Err(Error::Full),
+            Verdict::ReclaimFirst => self.make_room_for(need),
+            Verdict::Admit if weight > 2 * COMMIT_WEIGHT || self.committer.halt().is_some() => self.committer.commit(),
+            Verdict::Admit => Ok(()),
         };
-        match outcome {
-            Err(_) if self.is_blocked() => Err(Error::ReadOnly("some of its own records cannot be read")),
-            outcome => outcome.map(|()| admission),
-        }
+        outcome.map(|()| admission).map_err(|error| match self.committer.halt() {
+            Some(Halt::UnreadablePage) => Error::ReadOnly("some of its own records cannot be read"),
+            Some(Halt::WrongBooks(_)) => Error::ReadOnly("its own records do not add up"),
+            None => error,
+        })
     }
 
-    fn wait_for_memory(&self, state: &mut MutexGuard<State>) -> Result<()> {
-        let mut first_failure = None;
-        while state.has_a_backlog() {
-            crate::base::blocking::announce();
-            let is_full = |sealed: &Sealed| matches!(sealed.step(), Some(Step::Queued(Some(Error::Full))));
-            if state.sealed.iter().any(is_full) {
-                return Err(Error::Full);
-            }
-            let has_failed = state.waiting().any(|sealed| matches!(sealed.step(), Some(Step::Queued(Some(_)))));
-            state.is_backed_up = !has_failed;
-            if has_failed && clock::since(*first_failure.get_or_insert_with(clock::now)) > LONGEST_WAIT {
-                return Err(Error::NotDurable);
-            }
-            if state.has_writers || self.write_next(state, None)?.is_none() {
-                self.sealed_changed.wait_for(state, RETRY);
-            }
-            self.pool.members.check_writable()?;
-        }
-        Ok(())
-    }
-
-    /// Whether the next commit takes so little of the reserve that another operation may join it.
-    fn is_a_small_step(&self, state: &State) -> bool {
+    fn room(&self, view: &CommitView, cost: CommitCost) -> Room {
         let room = self.pool.segments.room();
-        let step = room.reserve.min(self.pool.segments.room_on_a_quorum()) / 4;
-        state.cost_with_an_operation() <= room.free + step && !state.lacks_room_to_commit()
-    }
-
-    /// Whether the next commit can be stored with such an operation in it, and leaves what the way out needs.
-    fn may_use_the_reserve(&self, state: &State, need: Need) -> bool {
-        let (room, on_a_quorum) = (self.pool.segments.room(), self.pool.segments.room_on_a_quorum());
-        let usable = if state.view.snapshot_totals().count > 0 {
-            (room.free + room.reserve_left).saturating_sub(room.reserve / 2)
-        } else if need == Need::Rewrite {
-            on_a_quorum.saturating_sub(room.reserve / 2)
-        } else {
-            // The commit may spend the rest on tidying the ledger.
-            on_a_quorum / 4 * 3
-        };
-        state.data_to_write() + state.cost_with_an_operation() <= usable
+        Room {
+            free: room.free,
+            reserve: room.reserve,
+            reserve_left: room.reserve_left,
+            on_a_quorum: self.pool.segments.room_on_a_quorum(),
+            cost,
+            admitted: self.admitted.load(Ordering::Relaxed),
+            keeps_what_is_deleted: view.snapshot_totals().count > 0 || self.committer.books() == Books::Doubted,
+            has_run_out: self.committer.lacks_room(),
+            is_salvaging: self.committer.anchor() != Anchor::Pool,
+        }
     }
 
     fn make_room_for(&self, need: Need) -> Result<()> {
         self.reclaim()?;
-        let state = self.state.lock();
-        // Where another program has eaten the reserve, a deletion in a commit of its own may take all that is left.
-        let is_the_last_way_out = need == Need::Shrink
-            && state.view.snapshot_totals().count == 0
-            && state.data_to_write() + state.cost_with_a_deletion() <= self.pool.segments.room_on_a_quorum();
-        if is_the_last_way_out || self.may_use_the_reserve(&state, need) { Ok(()) } else { Err(Error::Full) }
+        let room = self.transactions.weigh(|view, cost, _| self.room(view, cost));
+        if room.is_left_for(need) {
+            return Ok(());
+        }
+        log::debug!("there is no room for {need:?}: {room:?}");
+        Err(Error::Full)
     }
 
-    /// Whether the last commit failed on a page that it cannot read.
-    pub fn is_blocked(&self) -> bool {
-        self.state.lock().is_blocked
+    /// Frees all the space that can be freed now, as far as a waiting writer needs.
+    pub fn reclaim(&self) -> Result<()> {
+        self.committer.commit()?;
+        self.pool.commits.discard_log();
+        loop {
+            self.deleter.dislodge_readers();
+            while self.deleter.delete_dead() {}
+            if self.pool.has_ample_room() {
+                return Ok(());
+            } else if !self.transactions.view().checkpoint().history.is_empty() {
+                self.committer.forget_earlier_commits()?;
+            } else if !self.free_or_compact()? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// One commit that gives space back. What deleted snapshots held goes first, so that it is not copied in vain, unless
+    /// freeing it has used up the room. Says whether there was one.
+    fn free_or_compact(&self) -> Result<bool> {
+        let is_cramped = self.pool.segments.room_on_a_quorum() < self.pool.segments.room().reserve / 4;
+        let compact = || self.compactor.compact(Urgency::Tight);
+        Ok((is_cramped && compact()?) || self.freer.free_and_commit()? || (!is_cramped && compact()?))
     }
 }

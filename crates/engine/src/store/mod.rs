@@ -1,68 +1,48 @@
 //! One transactional map, and a space of reference-counted bytes, kept in a pool's segments.
 //!
-//! Bytes have virtual addresses that are never used twice. The *files* tree is the map, and its
-//! pages live in that address space like any data. The *ledger* tree says which segment holds
-//! each range and counts its references; only commits change it, so moving bytes never touches a file.
+//! Bytes have virtual addresses. One that has been committed never gets other bytes, unless a rewind gives that commit up. One that
+//! a crash has caught before its commit is given out again. The *files* tree is the map, and its pages live in that address space
+//! like any data. The *ledger* tree says which segment holds each range and counts its references; only commits change it, so
+//! moving bytes never touches a file.
 //!
-//! Lock order: `tidying` or `freeing`, `committing`, `state`, then the pool's. `state` is never held across I/O.
+//! Each part owns its state, and uses only the parts before it.
+//!
+//! | part | owns |
+//! |---|---|
+//! | [`records`] | nothing: it is the encoding |
+//! | [`read`] | the caches |
+//! | [`ledger`] | one commit's draft of the ledger |
+//! | [`ingest`] | the data that no commit has |
+//! | [`transactions`] | the latest commit, and the changes on top of it |
+//! | [`commit`] | the right to commit, and the dead shards |
+//! | [`reclaim`] | the right to copy live bytes, and how far freeing has got |
+//! | [`snapshots`] | nothing: it has commits take and delete them |
+//! | [`admission`] | the room that is promised to writes |
+//! | [`audit`](mod@audit), [`salvage`] | nothing that is shared: they read commits |
 
 mod admission;
-mod adopting;
-mod ahead;
-mod appending;
-mod bytes;
-mod caches;
-mod checkpoint;
-mod clusters;
+mod audit;
 mod commit;
-mod commit_cost;
-mod commit_view;
-mod committer;
-mod compact;
-mod copier;
-mod deletion;
-mod draft;
-mod fresh;
-mod gathering;
-mod held;
-mod history;
-mod journal;
+mod facade;
+mod ingest;
 mod ledger;
-mod neighbours;
-mod pages;
-mod prefetch;
-mod prepare;
 mod read;
-mod record;
-mod rescue;
-mod rewind;
+mod reclaim;
+mod records;
+mod room;
 mod salvage;
-mod schedule;
-mod snapshot;
-mod snapshotting;
-mod sorting;
-mod span;
-mod state;
-mod summary;
-mod sync;
-mod tail;
-mod twins;
-mod txn;
-mod writing;
+mod segment_size;
+mod snapshots;
+mod transactions;
 
-pub use admission::{Admission, Need};
-pub use bytes::Bytes;
-pub use commit::AtRisk;
-pub use commit_view::{CommitView, Located};
-pub use compact::Urgency;
-pub use prefetch::{Allowance, Layout};
-pub use salvage::{FoundSnapshots, Part, Progress, Ruins, Source, Stretch, Wanted};
-pub use schedule::Schedule;
-pub use snapshot::{Snapshot, SnapshotId, Tree};
-pub use snapshotting::Naming;
-use span::PAGES;
-pub use span::Span;
-pub use state::Store;
-use state::{Batch, Position, State};
-pub use summary::Owner;
-pub use txn::{Step, Txn};
+pub use admission::Admission;
+pub use audit::{AuditReport, FilesAudit, FilesTree, GoOn, Notes, audit};
+pub use commit::{Concern, Halt};
+pub use facade::Store;
+pub use read::{Allowance, Bytes, CommitView, Layout, Located};
+pub use reclaim::{Assessment, Urgency};
+pub use records::{Owner, Schedule, Snapshot, SnapshotId, Span, Tree};
+pub use room::Need;
+pub use salvage::{FoundSnapshots, Part, Progress, Ruins, SalvagedRange, Source, Wanted};
+pub use snapshots::Naming;
+pub use transactions::{AtRisk, Step, Txn};

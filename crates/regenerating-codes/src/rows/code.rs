@@ -117,7 +117,7 @@ impl RowCode {
             encoder: OnceLock::new(),
             dense_clay: OnceLock::new(),
             answers: memo(plans),
-            regenerations: memo(2 * n),
+            regenerations: memo((8 * PLAN_BUDGET / (n * alpha * alpha)).min(2 * n)),
         }
     }
 

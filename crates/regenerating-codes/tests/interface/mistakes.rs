@@ -107,3 +107,12 @@ fn no_numbers_lengths_or_bytes_cause_a_panic() {
         assert!(outcomes.iter().any(Result::is_ok) && outcomes.iter().any(Result::is_err), "{scheme:?}");
     }
 }
+
+#[test]
+fn a_shard_of_the_wrong_length_is_named_wherever_it_stands() {
+    let code = Code::new(Scheme::ReedSolomon { n: 6, k: 2 }).unwrap();
+    for short in 0..6 {
+        let shards: Vec<_> = (0..6).map(|number| (number, vec![0; 64 - usize::from(number == short)])).collect();
+        assert_eq!(code.find_liars(&shards), Err(Error::LengthOf { shard: short, expected: 64, given: 63 }));
+    }
+}

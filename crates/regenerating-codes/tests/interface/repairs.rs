@@ -71,7 +71,7 @@ fn the_table_of_the_readme_has_the_true_figures() {
         Scheme::Msr { n, k, d },
         Scheme::Mbr { n, k, d },
         Scheme::Mbcr { n, k, t },
-        Scheme::SecretMsr { n, k, d, l, m: 0 },
+        Scheme::SecretMsr { n, k, d, l, m: l },
         Scheme::SecretMbr { n, k, d, l },
         Scheme::SecretMbcr { n, k, t, l },
         Scheme::WeakMbr { n, k, d },

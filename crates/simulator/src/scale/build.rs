@@ -38,7 +38,7 @@ pub fn path_of(file: u64) -> [String; 2] {
 
 /// Returns the span of each of `count` equal parts of `len` bytes that the store is about to adopt.
 fn parts(fs: &Fs, len: u64, count: u64) -> impl Iterator<Item = Span> {
-    let (start, edge) = (fs.store().next_address(), move |part: u64| len * part / count);
+    let (start, edge) = (fs.store().ingest.end(), move |part: u64| len * part / count);
     (0..count).map(move |part| Span { start: start + edge(part), len: (edge(part + 1) - edge(part)) as u32 })
 }
 
@@ -50,9 +50,9 @@ pub fn fill(fs: &Fs, shape: Shape, phantoms: &Phantoms, disks: &[Arc<LargeDisk>]
             let counter = reservation.id.counter().expect("new ids are ordered");
             disks.iter().for_each(|disk| disk.add_phantom(counter));
             let describe = if segment < TRUE_SEGMENTS { Phantoms::describe_truly } else { Phantoms::describe };
-            fs.store().adopt(describe(phantoms, counter), reservation);
+            fs.store().transactions.adopt(describe(phantoms, counter), reservation);
         }
-        fs.store().commit().map(|()| while fs.store().delete_dead() {})
+        fs.store().commit().map(|()| while fs.store().deleter.delete_dead() {})
     };
     let (ordinary, payload, mut directory) = (shape.segments - shape.large, phantoms.payload_len() as u64, Ino::ROOT);
     for first in (0..ordinary).step_by(SEGMENTS_A_COMMIT as usize) {
@@ -87,10 +87,29 @@ pub fn fill_with_segments(backings: &[PathBuf], count: u64) -> Result<()> {
             fs.store().commit()?;
             directory = create(fs, Ino::ROOT, &parent, libc::S_IFDIR)?;
         }
-        let span = Span { start: fs.store().next_address(), len: bytes.len() as u32 };
+        let span = Span { start: fs.store().ingest.end(), len: bytes.len() as u32 };
         let payload = Payload::raw(pool.members.params(), Purpose::Data, bytes.as_bytes());
-        fs.store().adopt(pool.write(&reservation, payload)?.first, reservation);
+        fs.store().transactions.adopt(pool.write(&reservation, payload)?.first, reservation);
         fs.append_adopted(create(fs, directory, &name, libc::S_IFREG)?, span)?;
+    }
+    fs.store().commit()
+}
+
+/// Gives a real pool that is not mounted so many `thousands` of tiny files, each thousand in a directory.
+pub fn fill_with_files(backings: &[PathBuf], thousands: u64) -> Result<()> {
+    let fs = real_pool::open(backings)?;
+    let make = |parent: Ino, number: u64, mode: u32| {
+        fs.create(parent, Some(number.to_string().as_bytes()), NewNode { mode, ..NewNode::default() })
+            .map(|node| node.ino)
+    };
+    for thousand in 0..thousands {
+        let directory = make(Ino::ROOT, thousand, libc::S_IFDIR | 0o755)?;
+        for number in 0..1000 {
+            fs.write(make(directory, number, libc::S_IFREG | 0o644)?, 0, b"a few bytes", false)?;
+        }
+        fs.forget_all();
+        fs.store().committer.keep_commits_short()?;
+        fs.store().deleter.delete_dead();
     }
     fs.store().commit()
 }

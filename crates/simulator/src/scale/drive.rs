@@ -12,9 +12,10 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::phantoms::{Phantoms, counter_of, id_of};
+use crate::cable::Cable;
 use crate::disk::{Disk, page_of, parts_in, start_of_page};
 use regenfs_engine::backing::{
-    self, Backing, Bookmark, Drive, Expected, Folder, Listing, Name, Overview, Probe, SegmentId, ShardDir,
+    self, Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Probe, SegmentId, ShardDir,
 };
 use regenfs_engine::pool::Given;
 
@@ -88,7 +89,7 @@ impl LargeDisk {
     }
 
     pub fn given(self: &Arc<Self>) -> Given {
-        Given { path: self.disk.path().into(), drive: Drive::with_scheduler(self.clone(), Some(self.disk.clone())) }
+        Given { path: self.disk.path().into(), drive: Cable::drive(self.clone(), self.disk.clone()) }
     }
 
     pub fn add_phantom(&self, counter: u64) {

@@ -7,15 +7,16 @@ use std::time::{Duration, Instant};
 
 use super::build::{self, FILES_IN_A_DIRECTORY, Shape, TRUE_SEGMENTS, create, path_of};
 use super::drive::LargeDisk;
-use super::fsyncs::Fsyncs;
+use super::fsyncs::longest_fsync_during;
 use super::phantoms::Phantoms;
 use crate::costs::take_usage;
 use crate::mechanics::{BYTES_A_SECOND, Usage};
 use crate::rig;
+use crate::scheduler;
 use regenfs_engine::backing::SegmentId;
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::{Context, Result};
 use regenfs_engine::base::set::Small;
-use regenfs_engine::base::{clock, virtual_time};
 use regenfs_engine::code::Request as CodeRequest;
 use regenfs_engine::crypto::{Entropy, KeyEpoch, Keyring};
 use regenfs_engine::fs::{DEFAULT_CACHE, Fs, Ino};
@@ -50,7 +51,7 @@ pub fn find(fs: &Fs, path: &[impl AsRef<str>]) -> Result<Ino> {
 
 impl Bench {
     pub fn build(top: &Path, shape: Shape) -> Result<Bench> {
-        virtual_time::start();
+        scheduler::start();
         let (params, entropy) = (CodeRequest::default().resolve(6).expect("the default"), Arc::new(Entropy::seeded(1)));
         let phantoms = Arc::new(Phantoms::new(params, top).cannot("make a file")?);
         let disks = (0..params.n()).map(|number| LargeDisk::new(number, top, phantoms.clone()));
@@ -91,7 +92,7 @@ impl Bench {
     pub fn tidy_and_save(&self) -> bool {
         self.fs().store().ahead().drop_abandoned_chunks();
         self.service.tidy(false).expect("the drives have room")
-            | self.fs().store().save_if_due().expect("there is a quorum")
+            | self.fs().store().committer.save_if_due().expect("there is a quorum")
     }
 
     /// Does what the daemon's threads do.
@@ -148,7 +149,7 @@ impl Bench {
         for (large, files) in self.disks.iter().zip(before).take(2) {
             large.disk.state.lock().image.files.extend(files);
         }
-        virtual_time::drop_events();
+        scheduler::cut_the_power();
         drop(fs);
         let time = self.mount()?;
         self.figures.push(("the same after a crash, s", time));
@@ -195,19 +196,17 @@ impl Bench {
     /// Calls `delete` until it has no more to do, and waits for the space. Returns the longest `fsync`, and the time of it all.
     fn delete_beside_fsyncs(&mut self, name: &str, mut delete: impl FnMut(&Fs) -> Result<bool>) -> Result<[f64; 2]> {
         let (fs, started) = (self.fs().clone(), clock::now());
-        let fsyncs = Fsyncs::start(fs.clone(), create(&fs, Ino::ROOT, name, libc::S_IFREG)?);
-        let mut busy_at = started;
-        while clock::since(busy_at) < Duration::from_secs(6) {
-            fsyncs.is_held_up.set(true);
-            self.watch_and_maintain();
-            fsyncs.is_held_up.set(false);
-            if delete(&fs)? | self.tidy_and_save() {
-                busy_at = clock::now();
+        let (file, mut busy_at) = (create(&fs, Ino::ROOT, name, libc::S_IFREG)?, started);
+        let longest = longest_fsync_during(&fs, file, || {
+            while clock::since(busy_at) < Duration::from_secs(6) {
+                self.watch_and_maintain();
+                if delete(&fs).expect("the drives are well") | self.tidy_and_save() {
+                    busy_at = clock::now();
+                }
+                clock::sleep(Duration::from_millis(1));
             }
-            clock::sleep(Duration::from_millis(1));
-        }
-        fsyncs.has_ended.set(true);
-        Ok([fsyncs.longest.get(), busy_at - started].map(|time| time.as_secs_f64()))
+        });
+        Ok([longest, busy_at - started].map(|time| time.as_secs_f64()))
     }
 
     pub fn delete_the_large_file(&mut self) -> Result<()> {

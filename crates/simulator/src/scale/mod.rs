@@ -11,5 +11,5 @@ mod phantoms;
 mod run;
 mod snapshots;
 
-pub use build::fill_with_segments;
+pub use build::{fill_with_files, fill_with_segments};
 pub use run::large_pool;

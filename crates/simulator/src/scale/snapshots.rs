@@ -16,7 +16,7 @@ const MOUNTS: u32 = 12;
 
 fn take(fs: &Fs) -> Result<Snapshot> {
     fs.take_snapshot(Naming::ByTime(""))?;
-    Ok(fs.store().snapshots()?.last().expect("it was just taken").clone())
+    Ok(fs.store().snapshots.list()?.last().expect("it was just taken").clone())
 }
 
 impl Bench {
@@ -25,7 +25,7 @@ impl Bench {
         for number in numbers {
             let file = number * 104_729 % (self.shape.files / 4);
             self.fs().write(find(self.fs(), &path_of(file))?, 0, &[7; 4096], false)?;
-            self.fs().store().keep_commits_short()?;
+            self.fs().store().committer.keep_commits_short()?;
         }
         Ok(())
     }
@@ -94,7 +94,7 @@ impl Bench {
         let stored = self.fs().store().commit_view().stored_bytes();
         (0..100).try_for_each(|_| take(self.fs()).map(|_| ()))?;
         let each = (self.fs().store().commit_view().stored_bytes() as f64 - stored as f64) / 100.0;
-        let listed = self.time(|bench| bench.fs().store().commit_view().snapshots_with_sizes().map(|_| ()))?;
+        let listed = self.time(|bench| bench.fs().store().snapshots.list_with_sizes().map(|_| ()))?;
         self.figures.extend([
             ("snapshot create: commits", commits as f64),
             ("snapshot create, beside 1,000, s", created),
@@ -108,7 +108,7 @@ impl Bench {
             ("the same: time to write 256 MiB", with[1] / without[1]),
             ("the same: time to change 500 old files", with[2] / without[2]),
         ]);
-        self.delete(&self.fs().store().snapshots()?)?;
+        self.delete(&self.fs().store().snapshots.list()?)?;
         assert_eq!(self.service.status().bytes_snapshots, 0);
         self.run_until(Bench::is_well);
         self.run_for(Duration::from_secs(15));

@@ -58,7 +58,7 @@ fn turning_it_off_unpacks_nothing_until_that_is_asked_for() {
     let file = make(fs, "kept", &bytes).unwrap();
     make(fs, "gone", &bytes).and_then(|_| service.compress(Compression::Off, false)).unwrap();
     delete(fs, "gone").and_then(|()| fs.store().commit()).unwrap();
-    assert!(fs.store().compact(Urgency::Tight).unwrap());
+    assert!(fs.store().compactor.compact(Urgency::Tight).unwrap());
     let noisy = make(fs, "noise", &noise(3 * MIB, 1)).unwrap();
     for (compression, existing, is_packed) in
         [(Compression::Off, false, true), (Compression::Off, true, false), (Compression::Zstd(9), true, true)]
@@ -121,7 +121,7 @@ fn merging_ends_where_short_segments_are_packed_and_raw_in_turns() {
         make(fs, &number.to_string(), &bytes).and_then(|_| fs.store().commit()).unwrap();
     }
     service.compress(Compression::Off, false).unwrap();
-    assert!((0..10).any(|_| !fs.store().compact(Urgency::Idle).unwrap()));
+    assert!((0..10).any(|_| !fs.store().compactor.compact(Urgency::Idle).unwrap()));
 }
 
 #[test]

@@ -107,7 +107,7 @@ fn after_a_rotation_a_removed_key_with_k_old_labels_opens_nothing_that_the_backi
     }
     assert!(checked >= 30 && matches!(open_as(&disks, HIS), Err(Error::Passphrase(_))));
     let service = reopen(&disks[3..]);
-    assert!(read_all(service.fs(), file) == noise(MIB, 1) && service.fs().store().snapshots().unwrap().len() == 1);
+    assert!(read_all(service.fs(), file) == noise(MIB, 1) && service.fs().store().snapshots.list().unwrap().len() == 1);
 }
 
 #[test]
@@ -231,8 +231,8 @@ fn a_power_cut_during_a_rotation_leaves_a_pool_that_opens_and_finishes_it() {
         disks.iter().for_each(|disk| disk.state.lock().fuse = Some(steps + (disk.number as u32 * steps) % 3));
         let has_begun = on_keys(&service, KeyAction::Rotate).is_ok();
         (0..100).take_while(|_| service.maintain(true)).count();
-        let has_ended = disks.iter().all(|disk| !disk.state.lock().is_dark());
-        regenfs_engine::base::virtual_time::drop_events();
+        let has_ended = disks.iter().all(|disk| !disk.state.lock().has_lost_power());
+        crate::scheduler::cut_the_power();
         disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
         let service = reopen(&disks);
         assert!(rig::settle(&service));

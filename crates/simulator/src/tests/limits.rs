@@ -24,7 +24,7 @@ fn writers_side_by_side_are_not_promised_the_same_space() {
         let files: Vec<Ino> = (0..16).map(|i| make(fs, &i.to_string(), b"").unwrap()).collect();
         std::thread::scope(|scope| files.iter().for_each(|&ino| _ = scope.spawn(move || fill(fs, ino))));
         fs.store().commit().unwrap();
-        (0..16).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().reclaim()).unwrap();
+        (0..16).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().gate.reclaim()).unwrap();
     }
     service.stop();
 }
@@ -121,7 +121,7 @@ fn the_leftovers_of_a_crash_make_way_for_the_commit_of_what_was_logged() {
     }
     let service = rig::open_by_default(&disks).unwrap();
     assert!(matches!(service.fs().store().commit(), Err(Error::Full)));
-    assert!(rig::run_until(&service, Duration::from_secs(60), || !service.fs().store().has_changes()));
+    assert!(rig::run_until(&service, Duration::from_secs(60), || !service.fs().store().transactions.has_changes()));
     assert_eq!(rig::open_by_default(&disks).unwrap().fs().read(ino, 0, 100_000).unwrap()[..], [7; 100_000]);
 }
 
@@ -154,12 +154,12 @@ fn compaction_gives_up_no_shard_to_a_full_drive_and_goes_on_when_that_has_room()
         let (before, used) = (segment_of(fs, kept), disks[0].state.lock().used());
         disks[0].state.lock().size = used + 30_000;
         if knows_it {
-            fs.pool().members.glance();
+            fs.pool().members.refresh();
         }
         take_usage(&disks);
-        assert!(!fs.store().compact(Urgency::Tight).unwrap());
+        assert!(!fs.store().compactor.compact(Urgency::Tight).unwrap());
         assert_eq!(take_usage(&disks).requests == 0, knows_it);
-        fs.store().reclaim().unwrap();
+        fs.store().gate.reclaim().unwrap();
         assert!(segment_of(fs, kept) == before && disks.iter().all(|disk| shards(disk).contains(&Name::Shard(before))));
 
         disks[0].state.lock().size = 64 << 20;
@@ -188,7 +188,7 @@ fn a_rotation_that_a_full_drive_holds_up_says_so_and_writes_no_data_until_there_
     let (disks, service, file) = locked_pool(6);
     let (before, used) = (segment_of(service.fs(), file), disks[2].state.lock().used());
     disks[2].state.lock().size = used + 100_000;
-    service.fs().pool().members.glance();
+    service.fs().pool().members.refresh();
     on_keys(&service, regenfs_engine::service::KeyAction::Rotate).unwrap();
     rig::run_until(&service, Duration::from_secs(60), || false);
     take_usage(&disks);
@@ -208,8 +208,8 @@ fn the_one_tiny_segment_that_can_be_read_is_not_merged_with_itself_for_ever() {
     let (files, last) = (["a", "b", "c"].map(add), add("d"));
     let before = segment_of(fs, last);
     let taken = files.map(|ino| lose(&disks, segment_of(fs, ino)));
-    assert!((0..10).any(|_| !fs.store().compact(Urgency::Tight).unwrap()) && segment_of(fs, last) == before);
+    assert!((0..10).any(|_| !fs.store().compactor.compact(Urgency::Tight).unwrap()) && segment_of(fs, last) == before);
     disks.iter().cycle().zip(taken.concat()).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
-    while fs.store().compact(Urgency::Tight).unwrap() {}
+    while fs.store().compactor.compact(Urgency::Tight).unwrap() {}
     assert!(files.iter().all(|&ino| segment_of(fs, ino) == segment_of(fs, last) && read_all(fs, ino) == b"bytes"));
 }

@@ -216,7 +216,7 @@ fn a_rewind_finds_the_data_that_compaction_has_moved_since() {
         descriptor.purpose == Purpose::Data && before.contains(descriptor)
     };
     while segments(&service).iter().any(is_old_data) {
-        assert!(service.fs().store().compact(Urgency::Tight).unwrap());
+        assert!(service.fs().store().compactor.compact(Urgency::Tight).unwrap());
     }
     service.flush().unwrap();
     destroy_the_head(&disks, &service);
@@ -274,7 +274,7 @@ fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach
     let (disks, service) = many_files(plain(3), Request::default());
     let before = segments(&service);
     let moved = loop {
-        assert!(service.fs().store().compact(Urgency::Tight).unwrap());
+        assert!(service.fs().store().compactor.compact(Urgency::Tight).unwrap());
         if let Some(copy) =
             segments(&service).into_iter().find(|own| own.purpose == Purpose::Data && !before.contains(own))
         {

@@ -144,7 +144,7 @@ fn it_rebuilds_each_backing_in_turn_with_what_only_the_log_holds() {
         let logged = ["one", "two"].map(|name| {
             make(owner.fs(), name, b"logged").and_then(|ino| owner.fs().store().sync().map(|()| ino)).unwrap()
         });
-        assert!(owner.fs().store().has_changes());
+        assert!(owner.fs().store().transactions.has_changes());
         for disk in &disks {
             disk.state.lock().replace_with(Default::default());
             let his = as_maintainer(&disks, &owner);

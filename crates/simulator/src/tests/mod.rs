@@ -1,5 +1,6 @@
 //! Tests on simulated disks: the simulator itself, and single situations that its faults seldom reach.
 
+mod books;
 mod cache_dir;
 mod compression;
 mod conversion;

@@ -22,7 +22,7 @@ fn spread_out() -> (Vec<Arc<Disk>>, Arc<Service>) {
     let (disks, service) = pool(plain(6), 1024);
     for i in 0..FOLDERS {
         make(service.fs(), &i.to_string(), &[i as u8; 5000]).and_then(|_| service.fs().store().commit()).unwrap();
-        while service.fs().store().delete_dead() {}
+        while service.fs().store().deleter.delete_dead() {}
         (0..4096).for_each(|_| drop(service.fs().pool().segments.reserve()));
     }
     make(service.fs(), "last", b"").and_then(|_| service.flush()).unwrap();
@@ -179,8 +179,8 @@ fn a_line_a_second_costs_one_record_each_and_a_rare_commit() {
             fs.write(ino, 100 * line, &[7; 100], false).unwrap();
             for _ in 0..4 {
                 clock::sleep(Duration::from_millis(250));
-                fs.store().save_if_due().and_then(|_| service.tidy(false)).unwrap();
-                assert!(fs.store().is_durable());
+                fs.store().committer.save_if_due().and_then(|_| service.tidy(false)).unwrap();
+                assert!(fs.store().transactions.is_durable());
             }
         }
         let usage = take_usage(&disks);

@@ -2,6 +2,7 @@
 
 use regenfs_engine::base::sabotage::{self, Bug};
 
+use super::simulation::SEEDS;
 use super::simulation::assert_caught;
 use crate::simulate::{simulate, simulate_with};
 
@@ -12,6 +13,14 @@ fn the_simulator_catches_a_sweep_of_uncommitted_segments() {
     assert_caught("SweepsUncommittedSegments", 47, |seed| {
         simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true))
     });
+}
+
+/// The control for the test above: quick syncs alone make no seed fail.
+#[test]
+fn drives_with_quick_syncs_pass_without_a_planted_bug() {
+    for seed in 0..SEEDS {
+        simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true)).unwrap();
+    }
 }
 
 macro_rules! catches {
@@ -36,4 +45,13 @@ catches! {
     the_simulator_catches_a_mount_that_stays_stuck: NeverForgivesAWriteError at 0,
     the_simulator_catches_an_fsync_that_one_stalled_drive_fails: FailsWithOneDriveStalled at 0,
     the_simulator_catches_freeing_what_a_snapshot_holds: FreesWhatASnapshotHolds at 0,
+    the_simulator_catches_a_leaked_reference: LeaksAReference at 0,
+    the_simulator_catches_a_double_free: FreesTwice at 0,
+    the_simulator_catches_a_lock_that_is_taken_out_of_order: LocksOutOfOrder at 0,
+    the_simulator_catches_a_salvage_that_destroys_what_a_snapshot_holds: SalvagesSnapshotsFromAnyPlace at 0,
+    the_simulator_catches_a_salvage_that_believes_an_abandoned_summary: BelievesAnySummary at 0,
+    the_simulator_catches_a_restore_of_a_lost_file_over_a_readable_one: RestoresWhatIsLost at 0,
+    the_simulator_catches_a_restore_that_changes_a_hard_link_elsewhere: RestoresThroughHardLinks at 0,
+    the_simulator_catches_a_write_that_never_ends: WaitsForeverUnderLiars at 0,
+    the_simulator_catches_a_full_pool_that_sticks: LetsSnapshotsEatTheReserve at 0,
 }

@@ -13,9 +13,9 @@ use crate::disk::Disk;
 use crate::model::readable;
 use crate::rig;
 use crate::saved::{self, Saved, lines_of};
+use crate::scheduler;
 use regenfs_engine::backing::Name;
 use regenfs_engine::base::set::Small;
-use regenfs_engine::base::virtual_time;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::fs::{Ino, salvage_in_place};
@@ -54,7 +54,7 @@ fn verdicts(report: &str) -> BTreeSet<&str> {
 fn with_no_root_and_no_metadata_any_k_backings_give_the_contents_of_all_files() {
     for code in regenfs_engine::code::FAMILIES.into_iter().filter(|&code| code != Family::Mirror) {
         let (disks, service) = many_files(plain(5), Request { code: Some(code), k: Some(3), ..Request::default() });
-        while service.fs().store().compact(Urgency::Tight).unwrap() {}
+        while service.fs().store().compactor.compact(Urgency::Tight).unwrap() {}
         service.flush().unwrap();
         destroy(&disks, &service, &[Purpose::Pages, Purpose::Ledger, Purpose::Head]);
         destroy_the_roots(&disks);
@@ -168,7 +168,7 @@ fn a_power_cut_during_salvage_in_place_loses_nothing_and_leaves_no_empty_pool() 
         let disks = copy_of(&disks);
         disks.iter().for_each(|disk| disk.state.lock().fuse = Some(steps));
         let has_ended = mend(&disks).is_ok();
-        virtual_time::drop_events();
+        scheduler::cut_the_power();
         disks.iter().for_each(|disk| disk.state.lock().restart(&mut rng));
         let service =
             rig::open_by_default(&disks).or_else(|_| mend(&disks).and_then(|_| rig::open_by_default(&disks))).unwrap();

@@ -8,7 +8,7 @@ use crate::{fuzz, simulate};
 use regenfs_engine::backing::Name;
 
 const SEED: u64 = 20_261_221;
-const SEEDS: u64 = 150;
+pub const SEEDS: u64 = 150;
 
 /// Each test takes every third seed, so that they run side by side.
 macro_rules! short_simulations {

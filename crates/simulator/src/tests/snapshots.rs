@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use super::fixtures::{MIB, contents, delete, fill, lose, make, many_files, plain, pool, segment_of, segments};
 use crate::costs::take_usage;
+use crate::scheduler;
 use crate::{model, released, rig, saved};
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
-use regenfs_engine::base::{clock, virtual_time};
 use regenfs_engine::code::Request;
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::fs::{self, Change, Fs, Ino, Rename};
@@ -19,7 +20,7 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 fn take(fs: &Fs, name: &str) -> Snapshot {
     fs.take_snapshot(Naming::As(name)).unwrap();
-    fs.store().snapshots().unwrap().last().unwrap().clone()
+    fs.store().snapshots.list().unwrap().last().unwrap().clone()
 }
 
 fn read(fs: &Fs, path: &str) -> Vec<u8> {
@@ -52,16 +53,16 @@ fn deleting_a_snapshot_frees_what_its_size_said_in_any_order() {
             deleted.iter().for_each(|name| delete(fs, name).unwrap());
         }
         fs.store().commit().unwrap();
-        let sizes = || fs.store().commit_view().snapshots_with_sizes().unwrap();
+        let sizes = || fs.store().snapshots.list_with_sizes().unwrap();
         assert_eq!(sizes().iter().map(|(_, bytes)| bytes >> 20).collect::<Vec<_>>(), [1, 1, 1]);
         for id in order.map(|i| taken[i].id) {
             let (before, said) =
-                (fs.store().used_bytes(), sizes().into_iter().find(|(own, _)| own.id == id).unwrap().1);
+                (fs.store().transactions.used_bytes(), sizes().into_iter().find(|(own, _)| own.id == id).unwrap().1);
             fs.delete_snapshots(vec![id]).unwrap();
             while fs.reap_some().unwrap() {}
-            assert_eq!(before - fs.store().used_bytes(), said);
+            assert_eq!(before - fs.store().transactions.used_bytes(), said);
         }
-        assert!(fs.store().used_bytes() < 400 && fs.store().commit_view().snapshot_totals().held == 0);
+        assert!(fs.store().transactions.used_bytes() < 400 && fs.store().commit_view().snapshot_totals().held == 0);
     }
 }
 
@@ -142,12 +143,12 @@ fn a_diff_and_a_restore_read_only_what_has_changed() {
 
 #[test]
 fn the_schedule_wakes_no_drive_and_yet_keeps_what_was_there_before_they_woke() {
-    virtual_time::start();
+    scheduler::start();
     let (disks, service) = pool(plain(4), 64);
     let (fs, count) = (service.fs(), || service.status().snapshots);
     let file = make(fs, "file", b"first").unwrap();
     take(fs, "by hand");
-    fs.store().set_schedule(Some("hourly=2".parse().unwrap())).unwrap();
+    fs.store().snapshots.set_schedule(Some("hourly=2".parse().unwrap())).unwrap();
     rest(&service, HOUR * 2);
     assert_eq!(count(), 2, "one by hand, one by the schedule, and nothing has changed since");
     for text in [b"two..", b"three"] {
@@ -160,14 +161,14 @@ fn the_schedule_wakes_no_drive_and_yet_keeps_what_was_there_before_they_woke() {
     assert_eq!((take_usage(&disks).requests, count()), (0, before));
     delete(fs, "file").unwrap();
     rest(&service, HOUR / 30);
-    let newest = fs.store().snapshots().unwrap().last().unwrap().clone();
+    let newest = fs.store().snapshots.list().unwrap().last().unwrap().clone();
     assert_eq!(read(fs, &format!("/.snapshots/{}/file", newest.name)), b"three");
     for number in 0..6 {
         clock::sleep(HOUR);
         make(fs, &number.to_string(), b"").unwrap();
         rest(&service, HOUR / 30);
     }
-    let left = fs.store().snapshots().unwrap();
+    let left = fs.store().snapshots.list().unwrap();
     assert!(
         left[0].name == "by hand" && (2..=3).contains(&left.len()) && left.iter().all(|own| own.id != newest.id),
         "{left:?}"
@@ -213,7 +214,7 @@ fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
     assert!(fs::salvage_in_place(&ruins, || Ok(())).unwrap().is_some());
     let service = rig::open_by_default(&disks).unwrap();
     assert!(rig::settle(&service));
-    let (fs, all) = (service.fs(), service.fs().store().snapshots().unwrap());
+    let (fs, all) = (service.fs(), service.fs().store().snapshots.list().unwrap());
     assert_eq!(all.iter().map(|own| own.is_damaged).collect::<Vec<_>>(), [false, true, false]);
     assert!(String::from_utf8(read(fs, "/lost+found/report.txt")).unwrap().contains("incomplete\t.snapshots/1"));
     assert_eq!([0, 2].map(|name| read(fs, &format!("/.snapshots/{name}/file"))), [40, 42].map(contents));
@@ -225,7 +226,7 @@ fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
 fn past_the_limit_none_is_taken() {
     let (_, service) = pool(plain(3), 64);
     let refused = (0..3000).find_map(|_| {
-        service.fs().take_snapshot(Naming::ByTime("")).inspect(|_| _ = service.fs().store().delete_dead()).err()
+        service.fs().take_snapshot(Naming::ByTime("")).inspect(|_| _ = service.fs().store().deleter.delete_dead()).err()
     });
     assert!(refused.unwrap().to_string().contains("has 2048 snapshots") && service.status().snapshots == 2048);
 }

@@ -99,7 +99,7 @@ fn a_deletion_that_a_drive_misses_between_two_looks_of_the_watcher_is_made_up_fo
     let shard = Name::Shard(segment_of(service.fs(), ino));
     delete(service.fs(), "file").and_then(|()| service.fs().store().commit()).unwrap();
     disks[0].state.lock().absent = true;
-    while service.fs().store().delete_dead() {}
+    while service.fs().store().deleter.delete_dead() {}
     disks[0].state.lock().absent = false;
     assert!(shards(&disks[0]).contains(&shard) && !shards(&disks[1]).contains(&shard));
     assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(&disks[0]).contains(&shard)));
@@ -113,7 +113,7 @@ fn a_copy_waits_for_a_drive_that_it_needs_because_others_were_stalled_before() {
     let id = segment_of(fs, ino);
     hang(&service, &disks[..2], Duration::from_secs(40));
     disks[2].mechanics.lock().hung_until = Some(clock::now() + SPIN_UP);
-    assert!(fs.store().rewrite(&[id]).unwrap() && segment_of(fs, ino) != id);
+    assert!(fs.store().compactor.rewrite(&[id]).unwrap() && segment_of(fs, ino) != id);
 }
 
 #[test]
@@ -158,7 +158,7 @@ fn a_compaction_that_is_the_first_to_meet_an_unplugged_drive_takes_others() {
         make(fs, "gone", &bytes).and_then(|_| fs.store().commit()).unwrap();
         delete(fs, "gone").and_then(|()| fs.store().commit()).unwrap();
         disks[unplugged].state.lock().absent = true;
-        assert!(fs.store().compact(Urgency::Tight).unwrap() && read_all(fs, kept) == bytes);
+        assert!(fs.store().compactor.compact(Urgency::Tight).unwrap() && read_all(fs, kept) == bytes);
     }
 }
 

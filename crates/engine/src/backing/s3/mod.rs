@@ -24,8 +24,8 @@ use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
 use super::{
-    Backing, Bookmark, ConditionalWrites, Contents, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place,
-    Probe, SegmentId, ShardDir, Space, Stamp, fingerprint, moved, parts, progress,
+    Backing, Bookmark, ConditionalWrites, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe,
+    SegmentId, ShardDir, Space, Stamp, TopListing, fingerprint, moved, parts, progress,
 };
 use crate::base::names::shown;
 use conditions::{Conditions, Version};
@@ -185,7 +185,7 @@ impl S3 {
 
 impl Backing for S3 {
     fn look(&self) -> io::Result<Overview> {
-        let (top, mut contents) = (self.top()?, Contents::default());
+        let (top, mut contents) = (self.top()?, TopListing::default());
         let paths = top
             .objects
             .iter()

@@ -15,6 +15,7 @@ use super::walk::salvage_with;
 use crate::base::error::Result;
 use crate::base::text::counted;
 use crate::base::wire;
+use crate::fs::audit::audit;
 use crate::fs::directory::Entry;
 use crate::fs::extents::{self, Extent};
 use crate::fs::filesystem::Fs;
@@ -58,38 +59,46 @@ fn survey(ruins: &Ruins) -> (bool, u64) {
     (is_whole, last)
 }
 
-/// As [`salvage`](super::salvage). If no metadata is lost it changes nothing, and returns `None`. Otherwise it asks `agree` first.
+/// As [`salvage`](super::salvage). If no metadata is lost or wrong it changes nothing, and returns `None`. Otherwise it asks `agree` first.
 pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Result<Option<(Counts, PathBuf)>> {
     let (is_whole, last) = survey(ruins);
-    if is_whole && ruins.is_newest() && ruins.are_snapshots_whole() && ruins.needs_no_detour() {
+    let is_beyond_repair = |view| audit(view, &|| Ok(())).is_ok_and(|report| report.needs_salvage());
+    let is_sound = is_whole && ruins.is_newest() && ruins.are_snapshots_whole() && ruins.needs_no_detour();
+    if is_sound && !ruins.first_commit().is_some_and(is_beyond_repair) {
         return Ok(None);
     }
     agree()?;
     let last = Ino(last.max(ruins.last_ino()).clamp(Ino::ROOT.0, MAX_INO));
     let mut rebuilt =
         Rebuilt { fs: Fs::over(ruins.new_store()), last, directories: Vec::new(), open: GLOBAL, report: GLOBAL };
-    let mut snapshots = FoundSnapshots::default();
-    let (mut counts, report) = salvage_with(ruins, &mut rebuilt, |rebuilt| {
-        snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
-        Ok(snapshots.hurt.iter().copied().map(Ino).collect())
-    })?;
-    rebuilt.report_on(&snapshots, &mut counts)?;
-    rebuilt.fs.store.attach().map(|()| Some((counts, report)))
+    let outcome = rebuilt.fill_from(ruins);
+    outcome.inspect_err(|_| rebuilt.fs.store.committer.abandon()).map(Some)
 }
 
 fn span_of(key: &[u8], value: &[u8]) -> Option<(u64, Span)> {
-    let (ino, _) = split_key(key).filter(|&(_, part)| part == Part::Extent as u8)?;
-    Extent::parse(key, value).ok().map(|extent| (ino.0, extent.span))
+    Extent::of_entry(key, value).map(|(ino, extent)| (ino.0, extent.span))
 }
 
 impl Rebuilt {
+    /// Builds both trees, and makes them the pool's.
+    fn fill_from(&mut self, ruins: &Ruins) -> Result<(Counts, PathBuf)> {
+        let mut snapshots = FoundSnapshots::default();
+        let (mut counts, report) = salvage_with(ruins, self, |rebuilt| {
+            snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
+            Ok(snapshots.hurt.iter().copied().map(Ino).collect())
+        })?;
+        self.report_on(&snapshots, &mut counts)?;
+        self.fs.store.commit()?;
+        self.fs.store.committer.attach().map(|()| (counts, report))
+    }
+
     fn here(&self) -> Ino {
         self.directories.last().copied().unwrap_or(Ino::ROOT)
     }
 
     /// Makes an inode, unless it has been made, and gives it a name in `parent`. Returns it, and whether it is new.
     fn add(&self, place: Option<(Ino, &OsStr)>, item: &Item) -> Result<(Ino, bool)> {
-        self.fs.store.keep_commits_short()?;
+        self.fs.store.committer.keep_commits_short()?;
         self.fs.change(Need::Grow(0), |txn| {
             let slot = place.map(|(parent, name)| self.fs.slot(txn, parent, name.as_bytes())).transpose()?;
             if let Some(entry) = slot.as_ref().and_then(|slot| slot.entry.as_ref()) {
@@ -182,7 +191,7 @@ impl Sink for Rebuilt {
             (_, Some(bytes)) => return self.fs.write(ino, offset, bytes, false),
             (_, None) => return Ok(()),
         };
-        self.fs.store.keep_commits_short()?;
+        self.fs.store.committer.keep_commits_short()?;
         self.fs.change(Need::Grow(0), |txn| {
             let mut inode = Inode::load(txn, ino)?;
             extents::punch(txn, ino, &mut inode, offset..end, usize::MAX)?;
@@ -191,7 +200,7 @@ impl Sink for Rebuilt {
             inode.save(txn, ino)
         })?;
         // Nothing commits in between, since this is the store's only thread.
-        self.fs.store.refer_to_found(place, part.span);
+        place.refer_in(&self.fs.store, part.span);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::records::{self, Contents, Inquiry, all_stretches, contents_of, inode_of, item_of, stretches_of};
+use super::records::{self, FilePart, Inquiry, all_stretches, contents_of, inode_of, item_of, stretches_of};
 use super::report::{Counts, HEADING, Verdict, failure_of};
 use super::sink::Sink;
 use super::unverified;
@@ -16,7 +16,7 @@ use crate::fs::directory::Entry;
 use crate::fs::inode::{Inode, Kind};
 use crate::fs::item::Item;
 use crate::fs::keys::{self, GLOBAL, Ino, MAX_NAME, Part, split_key};
-use crate::store::{Ruins, Source, Stretch};
+use crate::store::{Ruins, SalvagedRange, Source};
 
 const REPORT: &str = "report.txt";
 const REPORT_BUFFER: usize = 256 << 10;
@@ -42,7 +42,7 @@ struct Level<'r> {
     /// Of its path, which what it holds inherits.
     by_path: Verdict,
     verdict: Verdict,
-    stretches: Box<dyn Iterator<Item = Stretch> + 'r>,
+    stretches: Box<dyn Iterator<Item = SalvagedRange> + 'r>,
     /// Last first, each with whether it is old.
     entries: Vec<(Entry, bool)>,
 }
@@ -227,10 +227,10 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
     }
 
     fn save_named(&mut self, name: &OsStr, ino: Ino, inode: Inode, verdict: Verdict) -> Result<()> {
-        let is_a_gap = |contents: Contents| match contents {
-            Contents::Extent { extent, .. } => !self.ruins.is_located(extent.span),
-            Contents::Gap(gap) => !gap.is_empty(),
-            Contents::OldPart => false,
+        let is_a_gap = |contents: FilePart| match contents {
+            FilePart::Extent { extent, .. } => !self.ruins.is_located(extent.span),
+            FilePart::Gap(gap) => !gap.is_empty(),
+            FilePart::OldPart => false,
         };
         if self.sink.sets_gaps_apart()
             && inode.kind() == Kind::RegularFile
@@ -273,17 +273,17 @@ impl<'r, S: Sink> Walk<'r, '_, S> {
     fn fill(&mut self, item: &Item, verdict: &mut Verdict) -> Result<()> {
         for contents in contents_of(self.ruins, item.ino, item.inode.size) {
             let mut rest = match contents {
-                Contents::Extent { extent, is_old } => {
+                FilePart::Extent { extent, is_old } => {
                     verdict.is_old |= is_old;
                     extent
                 }
-                Contents::Gap(gap) => {
+                FilePart::Gap(gap) => {
                     self.has_met_a_gap = true;
                     self.hurt.extend((!gap.is_empty()).then_some(item.ino));
                     verdict.add_hole(gap);
                     continue;
                 }
-                Contents::OldPart => {
+                FilePart::OldPart => {
                     (self.has_met_a_gap, verdict.is_old) = (true, true);
                     continue;
                 }

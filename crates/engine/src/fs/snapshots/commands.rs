@@ -33,7 +33,7 @@ impl Fs {
     /// It holds every change so far, and is durable. Returns its name.
     pub fn take_snapshot(&self, naming: Naming) -> Result<String> {
         let _admission = self.admit(Need::Grow(0))?;
-        self.store.take_snapshot(naming)
+        self.store.snapshots.take(naming)
     }
 
     pub fn is_restoring(&self) -> bool {
@@ -42,7 +42,7 @@ impl Fs {
 
     pub fn delete_snapshots(&self, ids: Vec<SnapshotId>) -> Result<()> {
         let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
-        self.store.delete_snapshots(ids)
+        self.store.snapshots.delete(ids)
     }
 
     /// `paths` lead from the top, and the empty one stands for all. If it fails, no file has been changed.

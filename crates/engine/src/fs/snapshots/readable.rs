@@ -1,6 +1,7 @@
 //! Whether a snapshot's file is known to be lost. No data is read to find that out.
 
 use crate::base::error::{Error, Result};
+use crate::base::sabotage::{self, Bug};
 use crate::fs::filesystem::Fs;
 use crate::fs::inode::{Kind, Node};
 use crate::fs::keys::Ino;
@@ -29,7 +30,10 @@ impl<'a> Readable<'a> {
     /// Fails if some of the file's bytes are known to be lost.
     pub fn check(&self, file: &Node) -> Result<()> {
         let (view, lost) = (self.fs.store.commit_view(), Err(Error::Unreadable("the snapshot's version")));
-        if file.inode.kind() != Kind::RegularFile || !(self.is_in_doubt || view.has_loss()) {
+        if file.inode.kind() != Kind::RegularFile
+            || sabotage::is_on(Bug::RestoresWhatIsLost)
+            || !(self.is_in_doubt || view.has_loss())
+        {
             return Ok(());
         }
         let mut next = Some(0);

@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use super::names::{Name, Names};
 use super::readable::Readable;
 use crate::base::error::{Error, Result};
+use crate::base::sabotage::{self, Bug};
 use crate::fs::filesystem::{Fs, Stale};
 use crate::fs::inode::{Inode, Kind, Node};
 use crate::fs::keys::Ino;
@@ -104,7 +105,7 @@ impl<'a> Restore<'a> {
             Ok(()) | Err(Error::Unreadable(_) | Error::Posix(_)) => {}
             Err(error) => return Err(error),
         }
-        self.fs.store.keep_commits_short().map(|_| ())
+        self.fs.store.committer.keep_commits_short().map(|_| ())
     }
 
     fn tell(&self, directory: Ino, name: &[u8], ino: Ino) {
@@ -194,7 +195,11 @@ impl<'a> Restore<'a> {
             readable.clone()?;
         }
         // Another of its names may lie where nothing is to change.
-        let stays = |node: &Node| known.is_some() || (is_in_place && !(is_modified && node.inode.nlink > 1));
+        let stays = |node: &Node| {
+            known.is_some()
+                || (is_in_place
+                    && (!(is_modified && node.inode.nlink > 1) || sabotage::is_on(Bug::RestoresThroughHardLinks)))
+        };
         // Nor may it be reverted under a name that is to keep its file, since the snapshot's is lost.
         let may_have_a_kept_name =
             |node: &Node| is_modified && !(is_in_place && node.inode.nlink == 1) && !node.inode.is_directory();
@@ -347,7 +352,7 @@ impl<'a> Restore<'a> {
                 open.push((name, entry.ino, is_directory.then_some(0)));
             } else {
                 self.remove(*directory, name, *ino, position.is_some())?;
-                self.fs.store.keep_commits_short()?;
+                self.fs.store.committer.keep_commits_short()?;
                 open.pop();
             }
         }

@@ -12,9 +12,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
-use super::log_reader::{ALIGNMENT, CAPACITY, Contents, Header, LogReader, MAX_FILES, Missing, name_of_log};
+use super::log_reader::{ALIGNMENT, CAPACITY, Header, LogReader, MAX_FILES, Missing, ReadLog, name_of_log};
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -177,7 +177,7 @@ impl Log {
     }
 
     pub fn replay(&self, root: &Root) -> Replay {
-        let Contents { payloads, strays, promised, is_hidden } = self.reader(root).read();
+        let ReadLog { payloads, strays, promised, is_hidden } = self.reader(root).read();
         self.cursor.lock().records = payloads.len().max(promised);
         Replay { is_complete: !is_hidden && promised <= payloads.len(), payloads, strays }
     }

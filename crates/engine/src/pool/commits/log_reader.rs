@@ -61,7 +61,7 @@ pub struct Missing {
 }
 
 #[derive(Default)]
-pub struct Contents {
+pub struct ReadLog {
     /// Up to the first that cannot be decoded.
     pub payloads: Vec<Vec<u8>>,
     /// Those after it that can.
@@ -107,7 +107,7 @@ fn fetch(backing: &dyn Backing, expected: Expected, first: Name) -> io::Result<V
 }
 
 impl LogReader<'_> {
-    /// The logs that could be read, and [`Contents::is_hidden`].
+    /// The logs that could be read, and [`ReadLog::is_hidden`].
     fn fetch_all(&self, name: Name) -> (Logs, bool) {
         let table = self.members.table();
         let (handles, voters, k) =
@@ -142,7 +142,7 @@ impl LogReader<'_> {
         self.fetch_all(name).0.values().filter_map(|log| Some(self.open_header(log)?.0)).collect()
     }
 
-    pub fn read(&self) -> Contents {
+    pub fn read(&self) -> ReadLog {
         let (logs, is_hidden) = self.fetch_all(name_of_log(self.root));
         // Only a backing that has kept its contents can show that a record never reached it.
         let intact = self
@@ -150,7 +150,7 @@ impl LogReader<'_> {
             .table()
             .members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.root.commit);
         let witnesses = intact & logs.keys().copied().collect();
-        let mut contents = Contents { is_hidden, ..Contents::default() };
+        let mut contents = ReadLog { is_hidden, ..ReadLog::default() };
         for (number, Placed { header, at, .. }) in self.records(&logs).enumerate() {
             let (payload, holders) = self.record(&logs, &header, at);
             if (header.sent_to & witnesses) - holders == Members::EMPTY {

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use super::convert::convert_labels;
 use super::heal::Standard;
@@ -14,6 +14,7 @@ use super::settled::Settled;
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock::unix_time;
 use crate::base::error::{Error, Result};
+use crate::base::sync::Rank;
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order, Table, is_superseded};
 use crate::pool::records::{CommitId, Earlier, Head, MemberId, Members, Root, Term};
@@ -66,14 +67,17 @@ impl Commits {
     ) -> Commits {
         let generation = root.commit.generation.max(members.table().newest_root().commit.generation);
         let log = Log::new(context.clone(), members.clone(), segments.clone(), &root);
-        let state = Mutex::new(State {
-            root,
-            term: None,
-            generation,
-            is_settled: false,
-            is_unrivalled: false,
-            has_unchecked_shards: false,
-        });
+        let state = Mutex::ranked(
+            Rank::Term,
+            State {
+                root,
+                term: None,
+                generation,
+                is_settled: false,
+                is_unrivalled: false,
+                has_unchecked_shards: false,
+            },
+        );
         Commits { context, members, segments, log, state, listener: OnceLock::new() }
     }
 

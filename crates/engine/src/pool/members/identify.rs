@@ -15,6 +15,7 @@ pub struct Identifier<'a> {
     pub pool: PoolId,
     pub liars: usize,
     pub records_places: bool,
+    pub is_read_only: bool,
     /// A backing whose history has parted from ours counts as its member all the same.
     pub reads_outsiders: bool,
     pub roster: &'a Roster,
@@ -58,7 +59,8 @@ impl Identifier<'_> {
         let Some(scan) = location.scan() else { return Identity::Ignored(Reason::NotScanned) };
         let counts =
             |label: &Label| label.pool() == self.pool && label.chain.epoch() >= self.newest.roster.sharing.epoch();
-        if scan.labels.iter().flatten().any(|label| counts(label) && label.body.is_err()) {
+        let is_too_new = |label: &Label| label.body.is_err() || (label.unknown_features() != 0 && !self.is_read_only);
+        if scan.labels.iter().flatten().any(|label| counts(label) && is_too_new(label)) {
             return Identity::Ignored(Reason::NewerFormat);
         }
         if scan.unknown_key == Some(UnknownKey::Rival) {

@@ -6,9 +6,9 @@ use crate::backing::{Folder, SegmentId};
 
 /// The ids of one folder from `from` on, which maintenance compares at once.
 #[derive(Clone, Copy)]
-pub struct Stretch {
+pub struct ComparedRange {
     pub from: SegmentId,
-    /// Where the next stretch starts, unless no segment can lie beyond this one.
+    /// Where the next range starts, unless no segment can lie beyond this one.
     pub next: Option<SegmentId>,
 }
 
@@ -35,7 +35,7 @@ impl Lag {
         self.uncompared = Some(self.uncompared.map_or(from, |known| known.min(from)));
     }
 
-    pub fn begin_comparing(&mut self, Stretch { from, next }: Stretch) {
+    pub fn begin_comparing(&mut self, ComparedRange { from, next }: ComparedRange) {
         if self.uncompared.is_some_and(|id| from <= id && next.is_none_or(|next| id < next)) {
             self.being_compared = std::mem::replace(&mut self.uncompared, next);
         }

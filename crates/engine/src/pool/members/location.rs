@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use super::identity::{Identity, Reason};
 use super::scan::{Given, Scan, ScanError, ScanResult};

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use crate::base::sync::{Mutex, MutexGuard};
 
 use super::duties::{self, Replace};
 use super::fence::Guard;
-use super::lag::Stretch;
+use super::lag::ComparedRange;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
 use super::table::Table;
@@ -19,6 +19,7 @@ use crate::backing::{Batch, Drive, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
+use crate::base::sync::Rank;
 use crate::code::Params;
 use crate::crypto::KeyEpoch;
 use crate::pool::context::{PoolContext, shard_dir_of};
@@ -43,7 +44,12 @@ pub struct Order<'a> {
 /// For the other parts of the pool.
 impl Membership {
     pub(in crate::pool) fn new(context: Arc<PoolContext>, table: Table) -> Membership {
-        Membership { context, order: Mutex::default(), table: Mutex::new(table), gone: Mutex::default() }
+        Membership {
+            context,
+            order: Mutex::ranked(Rank::Roots, ()),
+            table: Mutex::ranked(Rank::Members, table),
+            gone: Mutex::default(),
+        }
     }
 
     pub(in crate::pool) fn order(&self) -> Order<'_> {
@@ -112,14 +118,14 @@ impl Membership {
     /// Says whether the backings have changed since `changes` was counted. While one of `members`
     /// has dropped out of late, it waits for that.
     pub(in crate::pool) fn await_change(&self, changes: u64, members: Members) -> bool {
-        self.glance_if_unsure();
+        self.refresh_if_unsure();
         let is_awaited = |member| self.table().health(member).is_some_and(|health| health.dropped_within(GIVE_UP));
         while self.changes() == changes {
             if !members.iter().any(is_awaited) {
                 return false;
             }
             clock::sleep(PROBE_WAIT);
-            self.glance();
+            self.refresh();
         }
         true
     }
@@ -135,18 +141,18 @@ impl Membership {
 /// How the members are.
 impl Membership {
     /// Notices what has changed, unless another thread is at work on the backings. Writes nothing.
-    pub fn glance(&self) {
+    pub fn refresh(&self) {
         if let Some(guard) = self.order.try_lock_for(PROBE_WAIT) {
             self.probe();
             self.rescan_changed(&Order { _guard: guard }, false);
         }
     }
 
-    /// [`Self::glance`], if a request has found a backing changed.
-    pub fn glance_if_unsure(&self) {
+    /// [`Self::refresh`], if a request has found a backing changed.
+    pub fn refresh_if_unsure(&self) {
         let is_unsure = self.table().is_unsure();
         if is_unsure {
-            self.glance();
+            self.refresh();
         }
     }
 
@@ -170,9 +176,21 @@ impl Membership {
         self.table().roster().chores.kept_below
     }
 
-    /// With [`Settings::reads_outsiders`](crate::pool::Settings): the members whose history has parted from ours.
-    pub fn forked(&self) -> Members {
-        self.table().forked()
+    /// Whether the ledger has been found wrong, and has not been mended since.
+    pub fn doubts_the_books(&self) -> bool {
+        self.table().roster().doubts_the_books
+    }
+
+    pub fn set_doubts_the_books(&self, doubts: bool) {
+        self.table().roster_mut().doubts_the_books = doubts;
+    }
+
+    /// With [`Settings::reads_outsiders`](crate::pool::Settings): the members whose history has parted from ours, and those
+    /// that have no root to tell by.
+    pub fn outsiders(&self) -> Members {
+        let table = self.table();
+        let is_rootless = |member: &MemberId| table.scan_of(*member).is_some_and(|scan| scan.best_root().is_none());
+        table.forked() | table.roster().members.keys().copied().filter(is_rootless).collect()
     }
 
     pub fn compression(&self) -> Compression {
@@ -376,9 +394,9 @@ impl Membership {
 
 /// What others have found, or want.
 impl Membership {
-    /// Of the `compared` members, just the `lacking` miss a shard in `stretch`.
-    pub fn end_comparing(&self, stretch: Stretch, compared: Members, lacking: Members) {
-        self.table().end_comparing(stretch, compared, lacking);
+    /// Of the `compared` members, just the `lacking` miss a shard in `range`.
+    pub fn end_comparing(&self, range: ComparedRange, compared: Members, lacking: Members) {
+        self.table().end_comparing(range, compared, lacking);
     }
 
     /// From here on, the backings may hold shards that nothing needs.

@@ -19,7 +19,7 @@ mod table;
 pub use fence::{Guard, is_superseded, with_roots};
 pub use health::Handle;
 pub use identity::Reason;
-pub use lag::Stretch;
+pub use lag::ComparedRange;
 pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};

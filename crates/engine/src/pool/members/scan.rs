@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::backing::{
-    Backing, Batch, Contents, Drive, Expected, Lane, Name, Overview, Place, Probe, ShardDir, Space, Stamp, is_denied,
+    Backing, Batch, Drive, Expected, Lane, Name, Overview, Place, Probe, ShardDir, Space, Stamp, TopListing, is_denied,
 };
 use crate::base::error::reason;
 use crate::base::text::lower_first;
@@ -51,7 +51,7 @@ const READ_SIZES: [usize; 2] = [8 << 10, 1 << 20];
 #[derive(Clone)]
 pub struct Scan {
     pub place: Place,
-    pub contents: Contents,
+    pub contents: TopListing,
     pub stamp: Stamp,
     pub space: Space,
     pub labels: [Option<Label>; 2],

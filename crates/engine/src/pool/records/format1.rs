@@ -141,6 +141,7 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
         lineage,
         time,
         roster: super::Roster {
+            doubts_the_books: false,
             params,
             sharing,
             members,

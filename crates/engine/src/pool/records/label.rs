@@ -16,18 +16,31 @@ const MAGIC: [u8; 8] = *b"regenfs\0";
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Format {
     pub version: u32,
-    /// A pool with a bit set that we do not know cannot be opened.
+    /// A release has to know each of the low 32 bits that is set to read the pool, and each of the high 32 to write to it. A bit is
+    /// set only while the pool uses its feature.
     pub features: u64,
 }
 
 impl Format {
     pub const CURRENT: Format = Format { version: 2, features: 0 };
     const FIRST: Format = Format { version: 1, features: 0 };
-    /// A feature bit: a salvage has not been accepted. A release that does not know of that would delete what is kept.
-    pub const UNACCEPTED_SALVAGE: u64 = 1;
+    const NEEDED_TO_READ: u64 = u32::MAX as u64;
+    /// A salvage has not been accepted. A writer that does not know of that would delete what is kept.
+    pub const UNACCEPTED_SALVAGE: u64 = 1 << 32;
+    /// The ledger is known to be wrong. A writer that does not know of that would free by it.
+    const DOUBTED_BOOKS: u64 = 1 << 33;
+    const KNOWN: u64 = Format::UNACCEPTED_SALVAGE | Format::DOUBTED_BOOKS;
 
     fn is_of_format_2(self) -> bool {
-        Format { features: self.features & !Format::UNACCEPTED_SALVAGE, ..self } == Format::CURRENT
+        self.version == Format::CURRENT.version && self.features & Format::NEEDED_TO_READ & !Format::KNOWN == 0
+    }
+
+    fn features_of(roster: &Roster) -> u64 {
+        let all = [
+            (Format::UNACCEPTED_SALVAGE, roster.awaits_acceptance()),
+            (Format::DOUBTED_BOOKS, roster.doubts_the_books),
+        ];
+        all.into_iter().filter(|&(_, is_used)| is_used).map(|(bit, _)| bit).sum()
     }
 }
 
@@ -74,7 +87,7 @@ impl Body {
             member: id,
             share: (member.duty != Duty::Spare).then(|| roster.sharing.share(keys, id.index() as u8 + 1)).flatten(),
             peers: roster.active().iter().map(|peer| (peer, told(&roster.members[&peer].place))).collect(),
-            features: if roster.awaits_acceptance() { Format::UNACCEPTED_SALVAGE } else { 0 },
+            features: Format::features_of(roster),
         }
     }
 }
@@ -102,6 +115,11 @@ impl Label {
 
     pub fn write(keys: &Keyring, epoch: KeyEpoch, body: &Body) -> Vec<u8> {
         Self::with_signature(keys, epoch, body, &Self::signature(keys, epoch, body))
+    }
+
+    /// The features that this release would have to know to write to the pool, though it can read it.
+    pub fn unknown_features(&self) -> u64 {
+        self.body.as_ref().map_or(0, |body| body.features & !Format::KNOWN)
     }
 
     pub fn pool(&self) -> PoolId {

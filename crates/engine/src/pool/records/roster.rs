@@ -138,9 +138,11 @@ pub struct Roster {
     pub compression: Compression,
     /// A commit decides on it before any label has it, so that a crash never leaves two keys that compete.
     pub next_key: Option<NextKey>,
+    /// An audit or a commit has found the ledger wrong. Nothing is freed until it has been mended.
+    pub doubts_the_books: bool,
 }
 
-with_length!(Roster { params, sharing, members, removed, chores, compression, next_key });
+with_length!(Roster { params, sharing, members, removed, chores, compression, next_key } later doubts_the_books);
 
 /// A commit counts once `quorum` of `members` hold it.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
@@ -225,10 +227,14 @@ impl Roster {
         self.next_key.is_some() || *self.sharing.epochs().start() < self.sharing.epoch()
     }
 
-    /// Whether a salvage waits for the owner to accept it. Work that rewrites or moves segments waits with it, since it
-    /// could not free the old ones.
+    /// Whether a salvage waits for the owner to accept it.
     pub fn awaits_acceptance(&self) -> bool {
         self.chores.kept_below.is_some()
+    }
+
+    /// Whether deleting gives no space back for now. Work that rewrites segments waits meanwhile.
+    pub fn frees_nothing(&self) -> bool {
+        self.awaits_acceptance() || self.doubts_the_books
     }
 
     /// Sizes say something about contents, so a pool that turns to secrecy does.

@@ -6,8 +6,8 @@ use std::io;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use crate::base::sync::Mutex;
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use crate::backing::{self, SegmentId};
 use crate::base::wire;

@@ -130,7 +130,7 @@ impl Reader<'_> {
 
     fn read_carefully(&self, stripe: &Stripe, piece: &Piece, opener: &mut Opener) -> bool {
         // A backing that has only moved to another of the given paths is found again by this.
-        self.members.glance_if_unsure();
+        self.members.refresh_if_unsure();
         let mut gather = self.gather(stripe, piece);
         let (mut bad, mut outcome) = (Roles::EMPTY, Err(DecodeError::TooFew));
         for patience in [PATIENCE, GIVE_UP] {

@@ -5,8 +5,9 @@ use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
+use crate::base::sync::Mutex;
+use crate::base::sync::Rank;
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::cache_dir::CacheDir;
 use super::cached;
@@ -284,7 +285,7 @@ impl Segments {
         let (mut batch, writable) = (Batch::default(), self.members.writable());
         let handles = self.members.table().handles(writable);
         // The first of each job that has ended, perhaps after it was given up.
-        let done = Arc::new(Mutex::new(BTreeSet::new()));
+        let done = Arc::new(Mutex::ranked(Rank::Deletions, BTreeSet::new()));
         for (&member, ids) in &by_member {
             let Some(handle) = handles.get(&member) else {
                 self.undeleted.note(member, ids);

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use crate::backing::{self, Backing, Batch, Expected, Lane, SegmentId};
 use crate::base::buffer::Buffer;

@@ -6,7 +6,7 @@ use crate::base::buffer::Buffer;
 use crate::base::set::Small;
 use crate::base::wire;
 use crate::code::{Role, Roles, RowCode};
-use crate::crypto::{self, Contents, Keyring, SegmentKeys, TAG};
+use crate::crypto::{self, BlockKey, Keyring, SegmentKeys, TAG};
 use crate::pool::records::{Descriptor, Purpose};
 
 pub struct Stripe {
@@ -20,9 +20,9 @@ impl Stripe {
     pub fn keys_for(keyring: &Keyring, descriptor: &Descriptor) -> SegmentKeys {
         let shape = wire::encode(&(descriptor.len, descriptor.purpose, descriptor.is_packed));
         let contents = match descriptor.purpose {
-            _ if !descriptor.id.is_ordered => Contents::Format1,
-            Purpose::Ledger | Purpose::Head => Contents::Ledger(&shape),
-            _ => Contents::Private(&shape),
+            _ if !descriptor.id.is_ordered => BlockKey::Format1,
+            Purpose::Ledger | Purpose::Head => BlockKey::Ledger(&shape),
+            _ => BlockKey::Private(&shape),
         };
         SegmentKeys::new(keyring, descriptor.key_epoch, &descriptor.id.bytes, contents)
     }

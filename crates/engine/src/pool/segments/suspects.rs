@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
+use crate::base::sync::Rank;
 
 use crate::backing::SegmentId;
 use crate::code::Roles;
@@ -13,11 +14,16 @@ use crate::pool::records::{Descriptor, Members};
 const MAX_SUSPECTS: usize = 4096;
 
 /// Each with the members that have been blamed for it.
-#[derive(Default)]
 pub struct Suspects {
     open: Mutex<BTreeMap<SegmentId, Members>>,
     /// Those that are recorded as lost. A program that reads one again and again tells nothing new.
     lost: Mutex<BTreeMap<SegmentId, Members>>,
+}
+
+impl Default for Suspects {
+    fn default() -> Suspects {
+        Suspects { open: Mutex::ranked(Rank::Suspects, BTreeMap::new()), lost: Mutex::default() }
+    }
 }
 
 impl Suspects {

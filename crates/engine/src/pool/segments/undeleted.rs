@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
+use crate::base::sync::Mutex;
 
 use crate::backing::SegmentId;
 use crate::pool::records::{MemberId, Members};

@@ -8,14 +8,12 @@ use std::rc::Rc;
 use super::catalog::Claim;
 use super::ruins::Ruins;
 use crate::backing::SegmentId;
+use crate::base::sabotage::{self, Bug};
 use crate::pool::{Copies, Descriptor};
-use crate::store::commit_view::CommitView;
-use crate::store::fresh::Edit;
-use crate::store::ledger;
-use crate::store::record::{Kind, Origin, Record};
-use crate::store::snapshot::SnapshotId;
-use crate::store::span::{PAGES, Span};
-use crate::store::state::Store;
+use crate::store::facade::Store;
+use crate::store::ledger::Edit;
+use crate::store::read::CommitView;
+use crate::store::records::{Kind, Origin, PAGES, Record, SnapshotId, Span, ledger_tree};
 
 const CHUNK: u64 = 4 << 20;
 /// So many places are tried for one address.
@@ -69,28 +67,28 @@ fn listed_end(view: &CommitView, id: SegmentId) -> Option<u64> {
     }
 }
 
-impl Store {
-    /// For a detached store: one more reference on `span`, which starts at `place`.
-    pub fn refer_to_found(&self, place: &Place, span: Span) {
-        self.edit(Edit::Found {
-            record: Box::new((*place.record).clone()),
-            span,
-            offset: place.offset as u32,
-            holder: None,
-        });
+impl Place {
+    /// Gives a detached store one more reference on `span`, which starts at this place.
+    pub fn refer_in(&self, store: &Store, span: Span) {
+        self.list_in(store, span, None);
     }
 
-    /// The same for a snapshot, and only as far as `place` reaches. Returns how far that is.
-    pub(super) fn hold_found(&self, place: &Place, span: Span, holder: SnapshotId) -> u32 {
-        let (record, span) = (Box::new((*place.record).clone()), span.part(0, span.len.min(place.span.len).into()));
-        self.edit(Edit::Found { record, span, offset: place.offset as u32, holder: Some(holder) });
-        span.len
+    /// Has a detached store hold `span` for a snapshot, as far as this place reaches. Returns how far that is.
+    pub(super) fn hold_in(&self, store: &Store, span: Span, holder: SnapshotId) -> u32 {
+        let len = span.len.min(self.span.len);
+        self.list_in(store, span.part(0, len.into()), Some(holder));
+        len
+    }
+
+    fn list_in(&self, store: &Store, span: Span, holder: Option<SnapshotId>) {
+        let record = Box::new((*self.record).clone());
+        store.transactions.edit(Edit::Found { record, span, offset: self.offset as u32, holder });
     }
 }
 
 impl Ruins<'_> {
     fn by_ledger(&self, age: usize, view: &CommitView, address: u64) -> Option<Place> {
-        let range = *ledger::ranges(&view.ledger(), Span { start: address, len: 1 }).ok()?.first()?;
+        let range = *ledger_tree::ranges(&view.ledger(), Span { start: address, len: 1 }).ok()?.first()?;
         let listed = view.record(range.segment).ok().flatten();
         let is_current = listed.is_some() && age == 0 && self.is_newest && self.moved_to.is_empty();
         let record = match listed {
@@ -116,12 +114,12 @@ impl Ruins<'_> {
     /// The part of a claim that is known to have been committed. Pages need no such proof, since each has its hash.
     fn by_sure_claim(&self, claim: &Claim, address: u64) -> Option<Place> {
         let ((id, opening), view) = (self.catalog().segment_of(claim), self.commits.first()?);
-        let counted_end = if address >= PAGES {
+        let counted_end = if address >= PAGES || sabotage::is_on(Bug::BelievesAnySummary) {
             u64::MAX
         } else if self.moved_to.contains(&id) {
-            view.checkpoint.data_end
+            view.checkpoint().data_end
         } else {
-            view.checkpoint.counted_end(opening, listed_end(view, id))
+            view.checkpoint().counted_end(opening, listed_end(view, id))
         };
         let end = counted_end.min(claim.span.end());
         let place = (address < end).then(|| self.by_claim(claim))??;
@@ -228,7 +226,7 @@ impl Ruins<'_> {
         let mut end = span.end().min(span.start.saturating_add(STEP)).min(self.catalog().next_start(span.start));
         for view in &self.commits {
             // A ledger that cannot be read there has nothing to add.
-            let _ = ledger::each_range(&view.ledger(), span.start..end, |range| {
+            let _ = ledger_tree::each_range(&view.ledger(), span.start..end, |range| {
                 end = if range.span.start > span.start { end.min(range.span.start) } else { end };
                 range.span.start <= span.start
             });

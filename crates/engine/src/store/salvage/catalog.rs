@@ -5,9 +5,7 @@ use std::collections::BTreeSet;
 
 use crate::backing::SegmentId;
 use crate::pool::{Copies, Descriptor, MemberId, Pool, Purpose};
-use crate::store::checkpoint::Checkpoint;
-use crate::store::span::{PAGES, Span};
-use crate::store::summary::Summary;
+use crate::store::records::{Checkpoint, PAGES, Span, Summary};
 
 /// The search for the newest head ends when it has read so many, or has one and has been through this many segments.
 /// A salvage that was cut short leaves many after the last head.

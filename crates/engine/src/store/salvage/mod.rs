@@ -15,5 +15,5 @@ pub use addresses::{Part, Source};
 pub use catalog::Progress;
 pub use ruins::Ruins;
 pub use snapshots::FoundSnapshots;
-pub use tree::Stretch;
+pub use tree::SalvagedRange;
 pub use written::Wanted;

@@ -9,20 +9,16 @@ use std::sync::Arc;
 use lru::LruCache;
 use rangemap::RangeSet;
 
-use super::catalog::{self, Catalog, Progress};
+use super::catalog;
+use super::catalog::{Catalog, Progress};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::{Error, Result};
 use crate::crypto::{Digest, Entropy};
 use crate::meta::Changes;
 use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Purpose, Remains, Replay, Settings};
-use crate::store::caches::Caches;
-use crate::store::checkpoint::Checkpoint;
-use crate::store::commit_view::CommitView;
-use crate::store::journal::{self, Entry};
-use crate::store::snapshot::{Moment, SnapshotTotals};
-use crate::store::span::PAGES;
-use crate::store::state::Store;
-use crate::store::summary::Owner;
+use crate::store::facade::Store;
+use crate::store::read::{Caches, CommitView};
+use crate::store::records::{Checkpoint, Entry, Moment, Owner, PAGES, SnapshotTotals, journal};
 
 const CACHE: usize = 64 << 20;
 const DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -157,7 +153,7 @@ impl<'a> Ruins<'a> {
             ));
         };
         // A backing that the salvage has not seen may hold later numbers, and has nothing from after it.
-        let unseen = pool.members.forked();
+        let unseen = pool.members.outsiders();
         let ids = catalog::list_segments_that(&pool, progress, |member, id| id < below || unseen.contains(member));
         let checkpoint = catalog::newest_checkpoint(&pool, &ids);
         let head =
@@ -210,7 +206,7 @@ impl<'a> Ruins<'a> {
         Ruins {
             pool,
             caches,
-            trees: commits.iter().map(|view| view.checkpoint.moment()).collect(),
+            trees: commits.iter().map(|view| view.checkpoint().moment()).collect(),
             commits,
             is_newest,
             moved_to: moved_to.iter().map(|descriptor| descriptor.id).collect(),
@@ -235,6 +231,11 @@ impl<'a> Ruins<'a> {
     /// Whether the first commit, with its log, is known to be the pool's last state.
     pub fn is_newest(&self) -> bool {
         self.is_newest
+    }
+
+    /// The newest commit that can be read.
+    pub fn first_commit(&self) -> Option<&CommitView> {
+        self.commits.first()
     }
 
     /// About how many bytes of files there are.
@@ -285,7 +286,7 @@ impl<'a> Ruins<'a> {
         let (catalog, blank) = (self.catalog(), Checkpoint::blank());
         self.pool.segments.skip_counters_to(catalog.last_counter + 1);
         let Checkpoint { data_end, pages_end, openings, snapshots, .. } =
-            self.commits.first().map_or(&blank, |view| &view.checkpoint);
+            self.commits.first().map_or(&blank, |view| view.checkpoint());
         let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
         let data_end =
             catalog.data_claims().iter().map(|claim| claim.span.end()).chain(logged).fold(*data_end, u64::max);

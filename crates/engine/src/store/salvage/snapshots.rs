@@ -4,18 +4,17 @@ use std::collections::{BTreeSet, HashMap};
 
 use rangemap::RangeSet;
 
+use super::addresses::Place;
 use super::addresses::{Part, Source};
 use super::ruins::Ruins;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
+use crate::base::sabotage::{self, Bug};
 use crate::meta::{Page, Pointer};
 use crate::pool::Fit;
-use crate::store::copier::Copier;
-use crate::store::fresh::Edit;
-use crate::store::ledger;
-use crate::store::snapshot::{Snapshot, SnapshotId};
-use crate::store::span::Span;
-use crate::store::state::Store;
-use crate::store::summary::Piece;
+use crate::store::facade::Store;
+use crate::store::ledger::Edit;
+use crate::store::reclaim::Copier;
+use crate::store::records::{Piece, Snapshot, SnapshotId, Span, ledger_tree};
 
 /// The inode that an entry of the files tree belongs to, and the bytes that it refers to.
 pub type SpanOf = fn(&[u8], &[u8]) -> Option<(u64, Span)>;
@@ -39,7 +38,9 @@ impl Ruins<'_> {
         let count = self.commits.first().map_or(0, |view| view.snapshot_totals().count as usize);
         let mut all = Vec::new();
         if count > 0 {
-            self.commits.iter().any(|view| ledger::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
+            self.commits
+                .iter()
+                .any(|view| ledger_tree::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
         }
         all.sort_by_key(|snapshot| snapshot.id);
         all.dedup_by_key(|snapshot| snapshot.id);
@@ -83,14 +84,15 @@ impl Ruins<'_> {
 
     /// Lists the start of `span` in `store`. Returns how long that is, and whether it was found.
     fn hold_the_start(&self, store: &Store, span: Span, holder: SnapshotId) -> (u32, bool) {
-        let listed = ledger::ranges(&store.commit_view().ledger(), span.part(0, 1)).unwrap_or_default();
+        let listed = ledger_tree::ranges(&store.commit_view().ledger(), span.part(0, 1)).unwrap_or_default();
         if let Some(range) = listed.first() {
             return ((range.span.end().min(span.end()) - span.start) as u32, true);
         }
-        if let Some(place) =
-            self.places_of(span.start).next().filter(|place| place.is_current && place.record.loss.is_none())
-        {
-            return (store.hold_found(&place, span, holder), true);
+        let is_sure = |place: &Place| {
+            (place.is_current && place.record.loss.is_none()) || sabotage::is_on(Bug::SalvagesSnapshotsFromAnyPlace)
+        };
+        if let Some(place) = self.places_of(span.start).next().filter(is_sure) {
+            return (place.hold_in(store, span, holder), true);
         }
         // An earlier ledger may name a segment that has since been replaced, so only reading tells which place to take.
         let Part { span, source, bytes } = self.read(span);
@@ -98,7 +100,7 @@ impl Ruins<'_> {
             self.missed.borrow_mut().taken.insert(span.start..span.end());
             return (span.len, false);
         };
-        (store.hold_found(&place, span, holder), bytes.is_some())
+        (place.hold_in(store, span, holder), bytes.is_some())
     }
 
     /// Says whether all of `span` was found.
@@ -117,8 +119,8 @@ impl Ruins<'_> {
         let (new, claims) = (store.commit_view(), self.catalog().data_claims());
         for (done, claim) in (1..).zip(claims) {
             self.show_progress("snapshots", done, claims.len() as u64);
-            let addresses = |range: &ledger::Range| range.span.start..range.span.end();
-            let listed: RangeSet<u64> = ledger::ranges(&new.ledger(), claim.span)?.iter().map(addresses).collect();
+            let addresses = |range: &ledger_tree::Range| range.span.start..range.span.end();
+            let listed: RangeSet<u64> = ledger_tree::ranges(&new.ledger(), claim.span)?.iter().map(addresses).collect();
             for gap in listed.gaps(&(claim.span.start..claim.span.end())) {
                 let span = Span { start: gap.start, len: (gap.end - gap.start) as u32 };
                 if self.may_list(span, |range| range.references == 0) != Some(false) {
@@ -135,24 +137,23 @@ impl Ruins<'_> {
         // So that what the files refer to is listed before anything is held.
         store.commit()?;
         for snapshot in found.all.iter_mut().rev() {
-            let (mut copier, id) = (Copier::new(store, Fit::OnAQuorum), snapshot.id);
-            let mut visit = |pointer: &Pointer, page: &Page| {
-                copier.add(Piece::unowned(Span { start: pointer.offset, len: pointer.len }), page.bytes())?;
-                let entries = (0..page.count()).filter(|_| page.level() == 0).map(|i| page.entry(i));
-                let mut is_whole = true;
-                for (ino, span) in entries.filter_map(|(key, value)| span_of(key, value)) {
-                    is_whole &= self.hold_in(store, span, id);
-                    found.hurt.extend(self.may_be_elsewhere(span).then_some(ino));
-                }
-                store.keep_commits_short().map(|_| is_whole)
+            let (id, root) = (snapshot.id, snapshot.moment.files);
+            let copy_pages = |copier: &mut Copier| {
+                let mut visit = |pointer: &Pointer, page: &Page| {
+                    copier.add(Piece::unowned(Span { start: pointer.offset, len: pointer.len }), page.bytes())?;
+                    let entries = (0..page.count()).filter(|_| page.level() == 0).map(|i| page.entry(i));
+                    let mut is_whole = true;
+                    for (ino, span) in entries.filter_map(|(key, value)| span_of(key, value)) {
+                        is_whole &= self.hold_in(store, span, id);
+                        found.hurt.extend(self.may_be_elsewhere(span).then_some(ino));
+                    }
+                    store.committer.keep_commits_short().map(|_| is_whole)
+                };
+                root.map_or(Ok(true), |root| self.each_page(&root, u8::MAX, &mut seen, &mut visit))
             };
-            let walked = snapshot
-                .moment
-                .files
-                .map_or(Ok::<_, Error>(true), |root| self.each_page(&root, u8::MAX, &mut seen, &mut visit));
-            snapshot.is_damaged = !matches!(walked, Ok(true));
-            copier.finish_as(walked.map(|_| ()), |fresh| Edit::FoundPages(fresh, id))?;
-            store.edit(Edit::FoundSnapshot(snapshot.clone()));
+            snapshot.is_damaged =
+                !store.compactor.copy(Fit::OnAQuorum, |fresh| Edit::FoundPages(fresh, id), copy_pages)?;
+            store.transactions.edit(Edit::FoundSnapshot(snapshot.clone()));
         }
         // From here on, what the files let go of is held.
         store.commit()?;

@@ -7,13 +7,13 @@ use super::addresses::CHOICES;
 use super::ruins::Ruins;
 use crate::base::error::Result;
 use crate::meta::{Page, Pointer, View};
-use crate::store::span::Span;
+use crate::store::records::Span;
 
 /// So many are remembered.
 const LOST_PAGES: usize = 1 << 16;
 
 /// The entries of some range of keys.
-pub struct Stretch {
+pub struct SalvagedRange {
     /// Each value with whether it may be outdated.
     pub entries: BTreeMap<Vec<u8>, (Vec<u8>, bool)>,
     /// How many commits lacked it. `None` if all did, so that only the log's entries are here.
@@ -54,8 +54,8 @@ impl Ruins<'_> {
         Some(page)
     }
 
-    fn stretch(&self, from: &[u8], to: &mut Vec<u8>) -> Stretch {
-        let mut found = Stretch { entries: BTreeMap::new(), age: None, data_end: 0 };
+    fn stretch(&self, from: &[u8], to: &mut Vec<u8>) -> SalvagedRange {
+        let mut found = SalvagedRange { entries: BTreeMap::new(), age: None, data_end: 0 };
         for (age, tree) in self.trees.iter().enumerate() {
             let leaf = match tree.files.map(|root| self.leaf(&root, from, to)) {
                 Some(None) => continue,
@@ -64,7 +64,7 @@ impl Ruins<'_> {
             let stored = leaf.iter().flat_map(|leaf| (leaf.search(from).0..leaf.count()).map(|i| leaf.entry(i)));
             let stored = stored.take_while(|(key, _)| *key < &to[..]).filter(|(key, _)| self.logged.get(key).is_none());
             let entries = stored.map(|(key, value)| (key.to_vec(), (value.to_vec(), age > 0 || !self.is_newest)));
-            found = Stretch { entries: entries.collect(), age: Some(age), data_end: tree.data_end };
+            found = SalvagedRange { entries: entries.collect(), age: Some(age), data_end: tree.data_end };
             break;
         }
         if found.age == Some(0) {
@@ -82,7 +82,7 @@ impl Ruins<'_> {
     }
 
     /// They cover `from..to`, in order.
-    pub fn stretches<'s>(&'s self, from: &[u8], to: &[u8]) -> Box<dyn Iterator<Item = Stretch> + 's> {
+    pub fn stretches<'s>(&'s self, from: &[u8], to: &[u8]) -> Box<dyn Iterator<Item = SalvagedRange> + 's> {
         let (mut from, to) = (from.to_vec(), to.to_vec());
         Box::new(std::iter::from_fn(move || {
             let mut end = to.clone();

@@ -4,9 +4,7 @@ use super::addresses::{Part, Source};
 use super::catalog::Claim;
 use super::ruins::Ruins;
 use crate::base::error::Result;
-use crate::store::ledger;
-use crate::store::span::Span;
-use crate::store::summary::{Owner, Piece, Summary};
+use crate::store::records::{Owner, Piece, Span, Summary, ledger_tree};
 
 /// Which of the bytes that were written to an inode.
 #[derive(Clone, Copy)]
@@ -18,8 +16,8 @@ pub enum Wanted {
 
 impl Ruins<'_> {
     /// Whether the first commit's ledger has a range in `span` that passes `test`. `None` if it cannot tell.
-    pub(super) fn may_list(&self, span: Span, test: impl Fn(&ledger::Range) -> bool) -> Option<bool> {
-        ledger::ranges(&self.commits.first()?.ledger(), span).ok().map(|ranges| ranges.iter().any(test))
+    pub(super) fn may_list(&self, span: Span, test: impl Fn(&ledger_tree::Range) -> bool) -> Option<bool> {
+        ledger_tree::ranges(&self.commits.first()?.ledger(), span).ok().map(|ranges| ranges.iter().any(test))
     }
 
     /// Whether other bytes than those of `claim` may have an address in `span`.

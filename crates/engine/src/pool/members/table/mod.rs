@@ -12,7 +12,7 @@ use super::fence::is_superseded;
 use super::health::{Handle, Health};
 use super::identify::Identifier;
 use super::identity::Identity;
-use super::lag::{Lag, Stretch};
+use super::lag::{ComparedRange, Lag};
 use super::location::{Change, Location, ProbeJob};
 use super::scan::{Scan, ScanResult};
 use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space};
@@ -29,6 +29,7 @@ pub struct Table {
     /// The maintenance key cannot record where the members lie on its machine.
     records_places: bool,
     reads_outsiders: bool,
+    is_read_only: bool,
     /// With `reads_outsiders`: the members whose history has parted from ours.
     forked: Members,
     locations: Vec<Location>,
@@ -76,6 +77,7 @@ impl Table {
             pool: context.id,
             liars: context.settings.liars,
             reads_outsiders: context.settings.reads_outsiders,
+            is_read_only: context.settings.read_only,
             forked: Members::EMPTY,
             records_places: context.keys.is_full(),
             locations,
@@ -267,9 +269,19 @@ impl Table {
     /// Works out anew which member lies where.
     pub fn identify(&mut self) {
         let Table { pool, liars, records_places, ref roster, ref newest, ref own_terms, ref locations, .. } = *self;
-        let reads_outsiders = self.reads_outsiders;
-        let found =
-            Identifier { pool, liars, records_places, reads_outsiders, roster, newest, own_terms, locations }.run();
+        let Table { is_read_only, reads_outsiders, .. } = *self;
+        let found = Identifier {
+            pool,
+            liars,
+            records_places,
+            is_read_only,
+            reads_outsiders,
+            roster,
+            newest,
+            own_terms,
+            locations,
+        }
+        .run();
         self.forked = found.forked;
         // A later commit that may not have settled can be overruled, but only by a quorum of the others.
         let everyone = self.roster.with_duty(|_| true);
@@ -462,15 +474,15 @@ impl Table {
         self.readable(PATIENCE).iter().filter_map(of).collect()
     }
 
-    pub fn begin_comparing(&mut self, stretch: Stretch) {
-        self.readable(PATIENCE).iter().for_each(|member| self.change_lag(member, |lag| lag.begin_comparing(stretch)));
+    pub fn begin_comparing(&mut self, range: ComparedRange) {
+        self.readable(PATIENCE).iter().for_each(|member| self.change_lag(member, |lag| lag.begin_comparing(range)));
     }
 
-    /// Of the `compared` members, just the `lacking` miss a shard in `stretch`.
-    pub fn end_comparing(&mut self, stretch: Stretch, compared: Members, lacking: Members) {
+    /// Of the `compared` members, just the `lacking` miss a shard in `range`.
+    pub fn end_comparing(&mut self, range: ComparedRange, compared: Members, lacking: Members) {
         for member in self.roster.with_duty(|_| true).iter() {
             if !compared.contains(member) {
-                self.change_lag(member, |lag| lag.give_up_comparing(stretch.from.folder()));
+                self.change_lag(member, |lag| lag.give_up_comparing(range.from.folder()));
                 continue;
             }
             if lacking.contains(member) && !self.is_behind(member) {
@@ -478,7 +490,7 @@ impl Table {
                 self.note_corrupt(member);
                 self.note_missed_shard(member, SegmentId::FIRST);
             }
-            self.change_lag(member, |lag| lag.end_comparing(stretch.from, lacking.contains(member)));
+            self.change_lag(member, |lag| lag.end_comparing(range.from, lacking.contains(member)));
             if !self.is_behind(member) {
                 self.health.entry(member).or_default().set_blank(false);
             }

@@ -2,6 +2,7 @@
 
 use super::{Conversion, Table};
 use crate::backing::{GIVE_UP, SegmentId};
+use crate::base::sabotage::{self, Bug};
 use crate::code::Params;
 use crate::pool::members::identity::Identity;
 use crate::pool::members::location::Location;
@@ -68,7 +69,9 @@ impl Table {
     pub fn can_store(&self) -> bool {
         let params = self.roster.params;
         self.has_quorum()
-            && (self.liars == 0 || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
+            && (self.liars == 0
+                || sabotage::is_on(Bug::WaitsForeverUnderLiars)
+                || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
     }
 
     pub fn has_quorum(&self) -> bool {

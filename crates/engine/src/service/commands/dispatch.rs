@@ -1,0 +1,128 @@
+//! What the owner can ask of an open pool. Each command checks first, and changes nothing if it refuses.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::books::check;
+use super::fresh_status::fresh_status;
+use super::keys::{KeyReply, KeyRequest, execute_on_keys};
+use super::membership::{add, clear, remove, replace, wait_until_gone};
+use super::repair::{accept_salvage, repair};
+use super::reshape::{ReshapePlan, compress, plan_reshape, reshape, reshape_by_force, wait_for_reshape};
+use super::rotation::wait_for_rotation;
+use super::scrub::scrub;
+use super::snapshots::{SnapshotReply, SnapshotRequest, execute_on_snapshots};
+use super::unmount::flush_for_unmount;
+use crate::base::error::Result;
+use crate::code;
+use crate::pool::{Compression, Given};
+use crate::service::context::Context;
+use crate::service::maintenance::Maintenance;
+use crate::service::report::{CheckReport, ScrubReport, Status};
+use crate::service::status::status;
+
+/// Paths are absolute.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Request {
+    Status,
+    Scrub,
+    Check,
+    Repair,
+    /// Lets go of what a salvage in place has kept, and then repairs.
+    AcceptSalvage,
+    /// Forgets the errors of these backings, or else of all.
+    Clear {
+        paths: Vec<OsString>,
+    },
+    Add {
+        path: OsString,
+        spare: bool,
+    },
+    Replace {
+        old: OsString,
+        new: OsString,
+    },
+    Remove {
+        path: OsString,
+    },
+    /// Says what `Reshape` would do.
+    PlanReshape(code::Request),
+    Reshape(code::Request),
+    /// Also without a quorum, on the owner's word.
+    ForceReshape(code::Request),
+    Compress {
+        compression: Compression,
+        existing: bool,
+    },
+    Snapshot(SnapshotRequest),
+    Keys(KeyRequest),
+    AwaitRotation,
+    /// Fails if the pool was opened read-only.
+    CheckWritable,
+    /// Answered when all is durable.
+    Flush,
+    /// Answered twice: when all is durable, and when the mount has ended.
+    AwaitExit,
+    /// Ends the mount whatever that costs. Answered twice: at once, and with what was given up.
+    Abandon,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Status(Box<Status>),
+    Scrub(ScrubReport),
+    Check(CheckReport),
+    Plan(ReshapePlan),
+    Snapshot(SnapshotReply),
+    Keys(KeyReply),
+    Text(String),
+}
+
+/// Takes the parts of a long reply, but for the last.
+pub type SendPart<'a> = &'a mut dyn FnMut(Reply) -> Result<()>;
+
+/// Waits for the command's end. `open` turns a path into a backing.
+pub fn execute(
+    cx: &Context,
+    maintenance: &Maintenance,
+    request: &Request,
+    open: impl Fn(&Path) -> Result<Given>,
+    send_part: SendPart,
+) -> Result<Reply> {
+    let pool = cx.pool();
+    match request {
+        Request::Status => return Ok(Reply::Status(Box::new(fresh_status(cx)))),
+        Request::Scrub => return scrub(cx, maintenance).map(Reply::Scrub),
+        Request::Check => return check(cx).map(Reply::Check),
+        Request::Snapshot(request) => {
+            return execute_on_snapshots(cx, request, &mut |part| send_part(Reply::Snapshot(part)))
+                .map(Reply::Snapshot);
+        }
+        Request::Keys(request) => return execute_on_keys(cx, request).map(Reply::Keys),
+        Request::AwaitRotation => wait_for_rotation(cx)?,
+        Request::PlanReshape(code) => return plan_reshape(cx, code).map(Reply::Plan),
+        Request::Flush | Request::AwaitExit => flush_for_unmount(cx, maintenance)?,
+        Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,
+        Request::CheckWritable | Request::Abandon => return Ok(Reply::Text(String::new())),
+        Request::Repair => repair(cx)?,
+        Request::AcceptSalvage => accept_salvage(cx).and_then(|()| repair(cx))?,
+        Request::Clear { paths } => clear(cx, paths)?,
+        Request::Add { path, spare } => add(cx, open(path.as_ref())?, *spare)?,
+        Request::Replace { old, new } => {
+            let member = replace(cx, old.as_ref(), open(new.as_ref())?)?;
+            wait_until_gone(cx, maintenance, member, old.as_ref())?;
+        }
+        Request::Remove { path } => wait_until_gone(cx, maintenance, remove(cx, path.as_ref())?, path.as_ref())?,
+        Request::Compress { compression, existing } => {
+            compress(cx, *compression, *existing)?;
+            if *existing {
+                wait_for_reshape(cx, maintenance)?;
+            }
+        }
+        Request::Reshape(code) => reshape(cx, code).and_then(|()| wait_for_reshape(cx, maintenance))?,
+        Request::ForceReshape(code) => reshape_by_force(cx, code).and_then(|()| wait_for_reshape(cx, maintenance))?,
+    }
+    Ok(Reply::Status(Box::new(status(cx))))
+}

@@ -1,0 +1,62 @@
+//! `scrub`: starts one, waits for its end, and reports.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::membership::recheck_once_still;
+use crate::backing::GIVE_UP;
+use crate::base::error::{Error, Result};
+use crate::base::names::JsonPath;
+use crate::pool::{BackingReport, Members};
+use crate::service::context::Context;
+use crate::service::losses::all_lost_files;
+use crate::service::maintenance::Maintenance;
+use crate::service::report::ScrubReport;
+use crate::service::status::status;
+
+/// Waits until more than so many scrubs have `ended`.
+pub fn wait_for_scrub(cx: &Context, ended: u64) -> Result<()> {
+    let mut findings = cx.findings();
+    while findings.scrub.passes_ended() == ended && !findings.is_stopping() {
+        if findings.scrub.has_paused_for(2 * GIVE_UP) {
+            return Err(Error::TooFew("the scrub is paused, since too few backings are here\nAttach them. On a mount it then goes on by itself; otherwise run this again.".into()));
+        }
+        cx.news().wait_for(&mut findings, Duration::from_secs(1));
+    }
+    Ok(())
+}
+
+/// Verifies everything, mends what it can, and waits. The report also covers what was found and mended in the background
+/// since the last one.
+pub fn scrub(cx: &Context, maintenance: &Maintenance) -> Result<ScrubReport> {
+    let pool = cx.pool();
+    recheck_once_still(cx);
+    pool.commits.mend_log();
+    cx.request_comparison();
+    cx.wait_for_maintenance();
+    wait_for_scrub(cx, maintenance.restart_scrub(cx))?;
+    cx.wait_for_maintenance();
+
+    let (backings, mut findings) = (pool.members.backings(), cx.findings());
+    if findings.is_stopping() {
+        return Err(Error::Failed("the pool was unmounted; the scrub goes on at the next mount".into()));
+    }
+    let blamed = pool.segments.suspects().into_values().fold(Members::EMPTY, |all, blamed| all | blamed);
+    let is_corrupt = |backing: &&BackingReport| findings.scrub.has_news_of(backing) || blamed.contains(backing.id);
+    let corrupt: BTreeMap<_, _> =
+        backings.iter().filter(is_corrupt).map(|backing| (backing.id, JsonPath(backing.path.clone()))).collect();
+    let (bytes_checked, repaired) = (findings.scrub.bytes_checked(), findings.scrub.note_reported(&backings));
+    drop(findings);
+    // Only now, or a scheduled scrub that has begun meanwhile would count the damage as still to be checked.
+    let status = status(cx);
+    let lost_files = if status.data_lost && pool.keys().is_full() { all_lost_files(cx)? } else { Vec::new() };
+    Ok(ScrubReport {
+        bytes_checked,
+        repaired,
+        corrupt_backings: corrupt.into_values().collect(),
+        lost_files,
+        state: status.state,
+        data_lost: status.data_lost,
+        audit_failed: status.audit_failed,
+    })
+}

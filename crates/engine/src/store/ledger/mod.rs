@@ -1,0 +1,11 @@
+//! How a commit changes the ledger, and what it refuses. A draft belongs to one commit, and is never shared.
+
+mod draft;
+mod edits;
+mod held;
+mod rewind;
+
+pub use draft::{Books, Draft, Finished, set_holder};
+pub use edits::{Correction, Edit, Fresh, NewSegment};
+pub use held::{each_unshared, snapshots_with_sizes};
+pub use rewind::open_view;

@@ -1,0 +1,25 @@
+//! What the store keeps on the backings, and how that is encoded. Nothing here has state.
+
+mod checkpoint;
+mod history;
+pub mod journal;
+pub mod ledger_tree;
+mod schedule;
+mod segment;
+mod snapshot;
+mod span;
+mod summary;
+
+pub use checkpoint::{Checkpoint, Condition, LedgerSegment, Opening};
+pub use history::{History, Kept};
+pub use journal::{Entry, Journal, MAX_DATA};
+pub use ledger_tree::{
+    Held, Indexed, Load, Range, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key,
+};
+pub use schedule::Schedule;
+pub use segment::{Kind, LISTED_SPAN, LOST_CLASS, Loss, Origin, Record, SHORT_CLASS, TINY_CLASS, Totals};
+pub use snapshot::{
+    Deleted, MAX_SNAPSHOTS, Moment, Snapshot, SnapshotChange, SnapshotId, SnapshotTotals, Tree, is_needed,
+};
+pub use span::{PAGES, Span};
+pub use summary::{Owner, Piece, Summary};

@@ -1,0 +1,6 @@
+//! The commands and flags that can be given. It does nothing with them.
+
+pub mod args;
+pub mod parse;
+pub mod shared_args;
+pub mod units;

@@ -1,0 +1,75 @@
+//! `scrub`, `reshape` and `compress`: the commands that go through all that a pool holds.
+
+use regenfs_engine::base::error::Result;
+use regenfs_engine::base::names::shown;
+use regenfs_engine::base::text::{counted, size};
+use regenfs_engine::code;
+use regenfs_engine::pool::Compression;
+use regenfs_engine::service::{Reply, Request, ReshapePlan, Status};
+use std::path::Path;
+
+use crate::cli::access::target::{SIZES_TELL, Target, expect_status};
+use crate::cli::arguments::args;
+use crate::cli::rendering::confirm;
+use crate::cli::rendering::output::{say, say_json};
+use crate::cli::system::control::unexpected;
+
+pub fn scrub(pool: &args::PoolToMaintain, json: bool) -> Result<u8> {
+    let target = Target::open(&pool.paths, &pool.key, false)?;
+    let Reply::Scrub(report) = target.wait(Request::Scrub, |_| ())? else { return Err(unexpected()) };
+    if json {
+        return say_json(&report).map(|()| report.exit_code());
+    }
+    say(format_args!(
+        "Checked {}, and wrote {} anew.",
+        size(report.bytes_checked),
+        counted(report.repaired as usize, "shard")
+    ))?;
+    for (heading, paths) in
+        [("Damage was found on:", &report.corrupt_backings), ("These cannot be recovered in full:", &report.lost_files)]
+    {
+        paths.first().map_or(Ok(()), |_| say(heading))?;
+        paths.iter().try_for_each(|path| say(format_args!("  {}", shown(path))))?;
+    }
+    let Status { summary, warnings, .. } = target.status()?;
+    say(match report.exit_code() {
+        0 if warnings.is_empty() => "All is right.",
+        0 | 3 => &summary,
+        _ => {
+            "Attach any missing backings and scrub again. Otherwise delete those files, or restore them from elsewhere."
+        }
+    })?;
+    Ok(report.exit_code())
+}
+
+pub fn reshape(mountpoint: &Path, code: code::Request, dry_run: bool, is_agreed: bool) -> Result<u8> {
+    let target = Target::mounted(mountpoint)?;
+    let plan = match target.call(&Request::PlanReshape(code.clone()))? {
+        Reply::Plan(plan) => plan,
+        // The daemon of the first release.
+        Reply::Text(text) => ReshapePlan { text, warnings: Vec::new(), needs_force: false },
+        _ => return Err(unexpected()),
+    };
+    say(plan.text)?;
+    if dry_run || is_agreed {
+        confirm::warn(&plan.warnings);
+    } else {
+        confirm::warn_and_ask(&plan.warnings)?;
+    }
+    match (dry_run, plan.needs_force && (is_agreed || confirm::can_ask())) {
+        (true, _) => Ok(0),
+        (_, true) => target.change(Request::ForceReshape(code)),
+        (_, false) => target.change(Request::Reshape(code)),
+    }
+}
+
+pub fn compress(mountpoint: &Path, compression: Compression, existing: bool) -> Result<u8> {
+    let status = Target::mounted(mountpoint)?
+        .wait(Request::Compress { compression, existing }, |_| ())
+        .and_then(expect_status)?;
+    if compression != Compression::Off && status.code.is_secret() {
+        log::warn!("{SIZES_TELL}");
+    }
+    let (logical, used) = (size(status.bytes_logical), size(status.bytes_used));
+    say(format_args!("Compression is now {compression}. The pool stores {logical} in {used}.")).map(|()| 0)
+}

@@ -1,0 +1,17 @@
+//! What each command does. One on a pool sends it a request, and prints the reply.
+
+pub mod bench;
+pub mod check;
+pub mod diff;
+pub mod export;
+pub mod generator;
+pub mod init;
+pub mod key;
+pub mod maintain;
+pub mod plan;
+pub mod salvage;
+pub mod setup;
+pub mod snapshot;
+pub mod status;
+pub mod unmount;
+pub mod watchers;

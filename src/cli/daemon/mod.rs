@@ -1,0 +1,5 @@
+//! The process that serves a mount, from its start to its end.
+
+pub mod mount;
+pub mod mount_options;
+pub mod shutdown;
