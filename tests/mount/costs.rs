@@ -51,7 +51,7 @@ fn a_line_a_second_costs_at_most_9_syncs_and_40_kib() {
     let (syncs, writes): (Vec<_>, Vec<_>) = calls(&rig).drain(before..).partition(|call| !call.contains("write"));
     let bytes: usize = writes.iter().map(|call| call.rsplit(' ').next().unwrap().parse::<usize>().unwrap()).sum();
     println!("for each line: {:.1} syncs, {} bytes", syncs.len() as f64 / LINES as f64, bytes / LINES);
-    assert!((LINES..=9 * LINES).contains(&syncs.len()) && bytes <= (40 << 10) * LINES);
+    assert!((LINES..=9 * LINES).contains(&syncs.len()) && bytes <= (40 << 10) * LINES, "{syncs:#?}");
     rig.remount("");
     assert_eq!(trees::size_of(&rig.mnt.join("log")), 100 * LINES as u64);
 }

@@ -20,6 +20,8 @@ struct Answer {
     probe: io::Result<Probe>,
     /// What had been spent when it was asked for.
     spent: u128,
+    /// The drive's count of writes before the probe. A later count might include a write that the probe has not seen.
+    writes: Option<u64>,
 }
 
 /// A probe to be run on the location's drive. It leaves its answer with the location, however late.
@@ -31,8 +33,9 @@ pub struct ProbeJob {
 
 impl ProbeJob {
     pub fn run(&self, backing: &dyn Backing, shard_dir: ShardDir) {
+        let writes = self.drive.writes();
         let probe = backing.probe(shard_dir);
-        *self.answer.lock() = Some(Answer { probe, spent: self.spent });
+        *self.answer.lock() = Some(Answer { probe, spent: self.spent, writes });
     }
 }
 
@@ -58,7 +61,7 @@ pub struct Location {
     /// Scans in a row that the drive was too slow for, and until when none is tried.
     late_scans: u32,
     rest_until: Instant,
-    /// The drive's count of writes when the shards' stamp was taken.
+    /// The drive's count of writes just before the shards' stamp was taken.
     writes: Option<u64>,
     /// All the bytes that we have put on its device.
     spent: u128,
@@ -172,7 +175,7 @@ impl Location {
 
     /// Takes in the last probe's answer. Only `regular` rounds lie far enough apart to show that it is steady.
     pub fn absorb_probe(&mut self, is_regular: bool) -> Change {
-        let Some(Answer { probe, spent }) = self.answer.lock().take() else { return Change::None };
+        let Some(Answer { probe, spent, writes }) = self.answer.lock().take() else { return Change::None };
         let Probe { stamp, space } = match probe {
             Ok(probe) => probe,
             Err(error) => {
@@ -186,8 +189,9 @@ impl Location {
         if (Stamp { shards: scan.stamp.shards, ..stamp }) != scan.stamp {
             return Change::NeedsScan;
         }
-        let (writes, has_same_shards) = (self.given.drive.writes(), stamp.shards == scan.stamp.shards);
-        let was_left_alone = writes.is_some() && writes == self.writes && matches!(self.identity, Identity::Member(_));
+        let (writes_now, has_same_shards) = (self.given.drive.writes(), stamp.shards == scan.stamp.shards);
+        let was_left_alone =
+            writes_now.is_some() && writes_now == self.writes && matches!(self.identity, Identity::Member(_));
         if has_same_shards {
             self.calm = self.calm.saturating_add(is_regular.into());
         } else if self.calm < STEADY {
@@ -221,4 +225,31 @@ impl Location {
         (self.scan, self.is_counted, self.writes) = (scan, false, None);
         self.charge_since(spent);
     }
+}
+
+/// Each such mistake would cost a comparison of the whole pool.
+#[test]
+fn our_own_write_just_after_a_probe_is_not_taken_for_someone_else_s() {
+    let directory = tempfile::tempdir().unwrap();
+    let drive = Drive::new(crate::backing::backing_at(directory.path()).unwrap());
+    let given = Given { path: directory.path().into(), drive: drive.clone() };
+    let scan = super::scan::scan_all(std::slice::from_ref(&given), None, 1).remove(0);
+    let mut location = Location::new(given, scan);
+    location.set_identity(Identity::Member(crate::base::set::Small::new(0)));
+    let write = || {
+        drive.run(crate::backing::Lane::Ordered, |_| Ok(())).unwrap();
+        while drive.writes().is_none() {
+            clock::sleep(std::time::Duration::from_millis(1));
+        }
+    };
+    let mut finds_foreign_shards = |shards: u64, before_the_answer_is_read: &dyn Fn()| {
+        location.probe_if_due(true).unwrap().run(drive.backing(), ShardDir::default());
+        location.answer.lock().as_mut().unwrap().probe.as_mut().unwrap().stamp.shards = shards;
+        before_the_answer_is_read();
+        location.absorb_probe(true) == Change::ForeignShards
+    };
+    write();
+    assert!(!finds_foreign_shards(1, &write));
+    assert!(!finds_foreign_shards(2, &|| ()));
+    assert!(finds_foreign_shards(3, &|| ()));
 }
