@@ -17,13 +17,18 @@ fn rebuild(rig: &Rig, lost: &[String], flags: &str) -> Value {
 }
 
 pub fn stores_reads_and_rebuilds(rig: &Rig, can_lose: usize, wipe: impl Fn(&str)) {
+    stores_reads_and_rebuilds_on_shared_drives(rig, can_lose, can_lose, wipe);
+}
+
+/// `can_lose` counts backings, and `drives` is what `status` has to make of that.
+pub fn stores_reads_and_rebuilds_on_shared_drives(rig: &Rig, can_lose: usize, drives: usize, wipe: impl Fn(&str)) {
     let expected = rig.fill(3 * MIB);
     rig.unmount();
     let (first, last) = (&rig.backings[..can_lose], &rig.backings[rig.backings.len() - can_lose..]);
     rig.check_without(first, &expected);
     first.iter().for_each(|name| wipe(name));
     rig.mount("");
-    assert_eq!(rig.wait_state("healthy")["can_lose"], can_lose);
+    assert_eq!(rig.wait_state("healthy")["can_lose"], drives);
     rig.unmount();
     rig.check_without(last, &expected);
 }

@@ -92,7 +92,8 @@ fn two_local_two_s3_and_two_ssh_backings_store_read_and_rebuild() {
     let directory = |backing: &str| {
         rig.path(if backing.starts_with("s3:") { "north/bucket/pool" } else { backing.rsplit('/').next().unwrap() })
     };
-    crate::codes::stores_reads_and_rebuilds(&rig, 3, |backing| trees::empty(&directory(backing)));
+    // The near ones share a drive, and so do the far ones. Losing both of those drives would leave two backings.
+    crate::codes::stores_reads_and_rebuilds_on_shared_drives(&rig, 3, 1, |backing| trees::empty(&directory(backing)));
     rig.regenfs(&format!("scrub {}", rig.backings.join(":"))).ok();
 }
 

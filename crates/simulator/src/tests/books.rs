@@ -11,6 +11,7 @@ use regenfs_engine::service::{CheckReport, Health, Reply, Request, Service};
 use regenfs_engine::store::Naming;
 
 use super::fixtures::*;
+use super::snapshots::take;
 use crate::disk::Disk;
 use crate::miscounting::{Miscount, miscount};
 use crate::rig::{self, ask};
@@ -66,6 +67,35 @@ fn a_failed_check_stops_a_mount_from_freeing() {
     delete(service.fs(), "one").and_then(|()| service.flush()).unwrap();
     assert!(rig::settle(&service) && read_all(reopen(&disks).fs(), other) == noise(MIB, 1));
     service.stop();
+}
+
+/// While the books are doubted, each commit takes room and gives none back.
+#[test]
+fn wrong_books_are_mended_on_a_pool_whose_owner_has_deleted_until_that_was_refused() {
+    for (how, has_a_snapshot) in [(Miscount::OneTooFew, false), (Miscount::OneTooMany, true)] {
+        let (disks, service) = pool(plain(3), 24);
+        let fs = service.fs();
+        let (one, other) = (make(fs, "one", &noise(MIB, 1)).unwrap(), make(fs, "other", b"").unwrap());
+        fs.copy_range((one, 0), (other, 0), MIB as u64).unwrap();
+        (0..1500).for_each(|number| _ = make(fs, &number.to_string(), &noise(1500, number)).unwrap());
+        let snapshot = has_a_snapshot.then(|| take(fs, "s").id);
+        miscount(fs, one, how).unwrap();
+        fill(fs, make(fs, "filler", b"").unwrap());
+        service.flush().unwrap();
+        service.start();
+        assert!(!check(&service).ok);
+        let refused =
+            (0..1500).find_map(|number| delete(fs, &number.to_string()).and_then(|()| fs.store().commit()).err());
+        assert!(matches!(refused, Some(Error::Full)), "{how:?}: {refused:?}");
+
+        ask(&service, Request::Repair).unwrap();
+        assert!(rig::settle(&service) && check(&service).ok && !service.status().audit_failed, "{how:?}");
+        fs.delete_snapshots(Vec::from_iter(snapshot)).and_then(|_| delete(fs, "filler")).unwrap();
+        assert!(rig::settle(&service));
+        make(fs, "new", &noise(MIB, 2)).and_then(|_| service.flush()).unwrap();
+        assert!(read_all(reopen(&disks).fs(), other) == noise(MIB, 1));
+        service.stop();
+    }
 }
 
 #[test]

@@ -18,7 +18,7 @@ use regenfs_engine::store::{Naming, Snapshot};
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-fn take(fs: &Fs, name: &str) -> Snapshot {
+pub fn take(fs: &Fs, name: &str) -> Snapshot {
     fs.take_snapshot(Naming::As(name)).unwrap();
     fs.store().snapshots.list().unwrap().last().unwrap().clone()
 }
