@@ -1,6 +1,7 @@
 //! Snapshots in situations that the simulator's histories do not reach.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::fixtures::{MIB, contents, delete, fill, lose, make, many_files, plain, pool, segment_of, segments};
@@ -11,7 +12,7 @@ use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
 use regenfs_engine::code::Request;
 use regenfs_engine::crypto::Entropy;
-use regenfs_engine::fs::{self, Change, Fs, Ino, Rename};
+use regenfs_engine::fs::{self, Change, Fs, Ino, Rename, Stale};
 use regenfs_engine::pool::{Purpose, Settings};
 use regenfs_engine::service::Service;
 use regenfs_engine::store::{Naming, Snapshot};
@@ -256,4 +257,74 @@ fn restoring_a_path_leaves_a_link_alone_that_was_made_elsewhere() {
     assert!(fs.restore(&snapshot, &["file".into()], None).unwrap().failures.is_empty());
     assert_eq!([read(fs, "/file"), read(fs, "/kept")], [b"old", b"new"]);
     assert_eq!(fs.inode(Ino::ROOT).unwrap().size, 2);
+}
+
+fn watch_what_is_set_aside(fs: &Fs) -> Arc<Mutex<BTreeSet<String>>> {
+    let names = Arc::new(Mutex::new(BTreeSet::new()));
+    let seen = names.clone();
+    fs.tell_of_stale(move |stale| match stale {
+        Stale::Entry(_, name) if name.starts_with(b".regenfs-set-aside") => {
+            seen.lock().unwrap().insert(String::from_utf8(name.to_vec()).unwrap());
+        }
+        _ => {}
+    });
+    names
+}
+
+/// A restore that stops leaves such names behind, and the next one begins with a snapshot of them.
+#[test]
+fn what_a_restore_had_set_aside_comes_back_from_a_snapshot_like_any_other_file() {
+    let (_, service) = pool(plain(3), 256);
+    let (fs, names) = (service.fs(), watch_what_is_set_aside(service.fs()));
+    // Each name of the snapshot then has a directory in its way.
+    let put_directories_in_their_place = || {
+        for path in (0..20).map(|number| format!("/{number}")) {
+            model::apply(fs, &model::Op::Remove(path.clone(), false)).unwrap();
+            model::apply(fs, &model::Op::Create(path, libc::S_IFDIR | 0o755)).unwrap();
+        }
+    };
+    (0..20).for_each(|number| _ = make(fs, &number.to_string(), b"file").unwrap());
+    let first = take(fs, "first");
+    put_directories_in_their_place();
+    fs.restore(&first, &["".into()], None).unwrap();
+    let aside = names.lock().unwrap().clone();
+    assert_eq!(aside.len(), 20);
+
+    aside.iter().for_each(|name| _ = make(fs, name, b"set aside").unwrap());
+    let second = take(fs, "second");
+    put_directories_in_their_place();
+    let restored = fs.restore(&second, &["".into()], None).unwrap();
+    assert!(restored.failures.is_empty() && restored.stopped.is_none());
+    assert!(rig::changes_since(fs, &second).unwrap().is_empty());
+    aside.iter().for_each(|name| assert_eq!(read(fs, &format!("/{name}")), b"set aside"));
+}
+
+#[test]
+fn a_restore_that_has_stopped_can_be_undone() {
+    for top in ["", "d"] {
+        let (_, service) = pool(plain(3), 256);
+        let (fs, names) = (service.fs(), watch_what_is_set_aside(service.fs()));
+        let make_a_directory = || model::apply(fs, &model::Op::Create("/d".into(), libc::S_IFDIR | 0o755)).unwrap();
+        make(fs, "d", b"a file").unwrap();
+        let old = take(fs, "old");
+        delete(fs, "d").unwrap();
+        make_a_directory();
+        fs.restore(&old, &[top.into()], None).unwrap();
+        let aside = format!("/{}", names.lock().unwrap().first().unwrap());
+
+        delete(fs, "d").unwrap();
+        make_a_directory();
+        model::apply(fs, &model::Op::Create("/d/file".into(), libc::S_IFREG)).unwrap();
+        let (file, undo) = (model::find(fs, "/d/file").unwrap(), take(fs, "undo"));
+        // As a restore leaves it that has put another directory in its place, and has then stopped.
+        model::apply(fs, &model::Op::Rename("/d".into(), aside.clone(), Rename::NoReplace)).unwrap();
+        make_a_directory();
+        let restored = fs.restore(&undo, &[top.into()], None).unwrap();
+        assert!(restored.failures.is_empty() && restored.stopped.is_none(), "{:?}", restored.failures);
+        assert_eq!(model::find(fs, "/d/file").unwrap(), file);
+        assert_eq!(
+            Vec::from_iter(model::readable(fs, 100).listing.keys().filter(|path| path.contains("aside"))),
+            [""; 0]
+        );
+    }
 }

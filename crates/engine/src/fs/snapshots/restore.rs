@@ -24,6 +24,8 @@ use crate::fs::namespace::{MAX_DEPTH, Rename};
 use crate::store::Tree;
 
 const MAX_FAILURES: usize = 20;
+/// A restore may stop after it has emptied one of the names for setting aside, and filled a later one.
+const NAMES_PAST_A_GAP: usize = 3;
 
 /// A directory of the snapshot, and the live one that is to be like it.
 #[derive(Clone, Copy)]
@@ -136,15 +138,17 @@ impl<'a> Restore<'a> {
             let source = self.fs.lookup_stored(pair.source, name)?.ok_or(Errno::NOENT)?;
             let live = match self.fs.lookup_stored(pair.live, name)? {
                 Some(live) => live.ino,
-                None => self.make_anew(&source, pair.live, name)?,
+                None => self.make_anew(&source, pair, name)?,
             };
             pair = Pair { source: source.ino, live };
         }
         // An earlier try may have set something aside.
-        let (name, aside) = (name.as_bytes(), self.name_aside(name.as_bytes()));
+        let name = name.as_bytes();
+        for aside in self.names_aside(pair, name, NAMES_PAST_A_GAP)? {
+            self.take_into_scope(pair.live, &aside)?;
+            self.aside.push(Name { directory: pair.live, name: aside });
+        }
         self.take_into_scope(pair.live, name)?;
-        self.take_into_scope(pair.live, &aside)?;
-        self.aside.push(Name { directory: pair.live, name: aside });
         let outcome = self.place(pair, name);
         self.take_into_scope(pair.live, name)?;
         self.go_on_after(outcome, pair.source, Some(name))
@@ -156,9 +160,23 @@ impl<'a> Restore<'a> {
         Ok(())
     }
 
-    fn name_aside(&self, name: &[u8]) -> Vec<u8> {
-        let hash = blake3::Hasher::new_keyed(self.fs.name_key.bytes()).update(b"/").update(name).finalize();
-        format!(".regenfs-set-aside-{}", &hash.to_hex()[..16]).into_bytes()
+    /// The names under which `name` may be set aside, up to the first that is free, and `more`. They are the same on each try,
+    /// and none of the snapshot's own: one that was taken after a restore had stopped has such names.
+    fn names_aside(&self, pair: Pair, name: &[u8], more: usize) -> Result<Vec<Vec<u8>>> {
+        let mut hasher = blake3::Hasher::new_keyed(self.fs.name_key.bytes());
+        let next = || format!(".regenfs-set-aside-{}", &hasher.update(b"/").update(name).finalize().to_hex()[..16]);
+        let is_the_snapshots = |aside: &[u8]| matches!(self.fs.lookup_stored(pair.source, aside), Ok(Some(_)));
+        let mut all = std::iter::repeat_with(next).map(String::into_bytes).filter(|aside| !is_the_snapshots(aside));
+        let mut names = Vec::new();
+        for aside in all.by_ref() {
+            let is_free = self.fs.lookup_stored(pair.live, &aside)?.is_none();
+            names.push(aside);
+            if is_free {
+                break;
+            }
+        }
+        names.extend(all.take(more));
+        Ok(names)
     }
 
     fn fill(&mut self, pair: Pair) -> Result<()> {
@@ -180,7 +198,7 @@ impl<'a> Restore<'a> {
         if source.inode.is_directory() && self.readable.is_in_doubt() && !(is_in_place && same.is_some()) {
             let live = match present.filter(|present| present.inode.is_directory()) {
                 Some(present) => present.ino,
-                None => self.make_anew(&source, directory, name)?,
+                None => self.make_anew(&source, pair, name)?,
             };
             self.directories.push(Pair { source: source.ino, live });
             return Ok(());
@@ -211,11 +229,11 @@ impl<'a> Restore<'a> {
                     made?;
                 }
                 if !is_in_place {
-                    self.bring_back(&node, directory, name)?;
+                    self.bring_back(&node, pair, name)?;
                 }
                 (ino, false)
             }
-            _ => (self.make_anew(&source, directory, name)?, true),
+            _ => (self.make_anew(&source, pair, name)?, true),
         };
         if !source.inode.is_directory() {
             self.linked.extend((source.inode.nlink > 1).then_some((source.ino, live)));
@@ -269,11 +287,12 @@ impl<'a> Restore<'a> {
     }
 
     /// Frees a name. What has it may yet be wanted elsewhere.
-    fn make_way(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
+    fn make_way(&mut self, pair: Pair, name: &[u8]) -> Result<()> {
+        let directory = pair.live;
         let Some(Node { ino, inode }) = self.fs.lookup_stored(directory, name)? else { return Ok(()) };
         if inode.is_directory() || self.fs.linked(ino.within(self.tree)).is_ok_and(|old| old.is_some()) {
-            let aside = self.name_aside(name);
-            self.remove_tree(Name { directory, name: aside.clone() })?;
+            // What an earlier restore has set aside stays, since it may be just what this one is to bring back.
+            let aside = self.names_aside(pair, name, 0)?.pop().expect("the last name is free");
             self.fs.rename((directory, name), (directory, &aside), Rename::NoReplace, None)?;
             self.tell(directory, &aside, ino);
             self.tell(directory, name, ino);
@@ -284,8 +303,9 @@ impl<'a> Restore<'a> {
     }
 
     /// A directory is moved. A file gets another name, and loses the wrong one later.
-    fn bring_back(&mut self, node: &Node, directory: Ino, name: &[u8]) -> Result<()> {
-        self.make_way(directory, name)?;
+    fn bring_back(&mut self, node: &Node, pair: Pair, name: &[u8]) -> Result<()> {
+        let directory = pair.live;
+        self.make_way(pair, name)?;
         if node.inode.is_directory() {
             let now = self.live_names.of(node.ino, &node.inode)?.pop().ok_or(Errno::NOENT)?;
             self.fs.rename((now.directory, &now.name), (directory, name), Rename::NoReplace, None)?;
@@ -298,15 +318,15 @@ impl<'a> Restore<'a> {
     }
 
     /// A directory is left empty.
-    fn make_anew(&mut self, source: &Node, directory: Ino, name: &[u8]) -> Result<Ino> {
-        let (fs, item) = (self.fs, self.fs.item(source)?);
+    fn make_anew(&mut self, source: &Node, pair: Pair, name: &[u8]) -> Result<Ino> {
+        let (fs, item, directory) = (self.fs, self.fs.item(source)?, pair.live);
         if item.inode.is_directory() {
-            self.make_way(directory, name)?;
+            self.make_way(pair, name)?;
         }
         let ino = fs.revive(&item, (directory, name))?;
         let name_it = || {
             fs.make_like(ino, &item)?;
-            self.make_way(directory, name)?;
+            self.make_way(pair, name)?;
             fs.link(ino, directory, name).map(|_| ())
         };
         let named = (!item.inode.is_directory()).then(name_it).transpose();
