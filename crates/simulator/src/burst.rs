@@ -9,6 +9,7 @@ use regenfs_engine::service::{Sweep, compare, delete_leftovers};
 
 const PATH: &str = "/burst";
 const CHUNK: usize = 300_000;
+const MORE_THAN_MEMORY: usize = 30 << 20;
 
 impl Run {
     /// Writes more than the smallest disks hold, of which a little stays alive in each segment. With commits in
@@ -38,6 +39,18 @@ impl Run {
         let committed = self.service.fs().store().commit();
         self.acknowledge("a commit", committed)?;
         self.verify()?;
+        self.apply(&Op::Remove(PATH.into(), false))
+    }
+
+    /// Writes more than a mount keeps in memory, unless it is stopped.
+    pub fn write_until_refused(&mut self) -> Outcome {
+        self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))?;
+        for _ in 0..MORE_THAN_MEMORY / CHUNK {
+            let write = Op::Write(PATH.into(), 0, CHUNK, self.rng.random());
+            if !self.model.is_a_file(PATH) || !self.has_applied(&write)? {
+                break;
+            }
+        }
         self.apply(&Op::Remove(PATH.into(), false))
     }
 }

@@ -7,6 +7,7 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use super::disk::Disk;
+use super::model;
 use super::run::{Emergency, Outcome, Run};
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::pool::Descriptor;
@@ -16,7 +17,7 @@ pub struct TakenShards(Vec<(Arc<Disk>, Name, Arc<Vec<u8>>)>);
 
 impl Run {
     /// More shards than a few segments of those that `may_suffer` can spare, each with its disk.
-    pub fn too_many_shards(&mut self, may_suffer: fn(&Descriptor) -> bool) -> Outcome<Vec<(Arc<Disk>, Name)>> {
+    pub fn too_many_shards(&mut self, may_suffer: impl Fn(&Descriptor) -> bool) -> Outcome<Vec<(Arc<Disk>, Name)>> {
         let segments = self.service.fs().store().commit_view().segments(SegmentId::FIRST, None, usize::MAX);
         let (mut all, count) = (segments.map_err(|error| error.to_string())?, self.rng.random_range(1..4));
         all.retain(may_suffer);
@@ -36,7 +37,7 @@ impl Run {
         Ok(shards)
     }
 
-    pub fn take_shards_away(&mut self, may_suffer: fn(&Descriptor) -> bool) -> Outcome<TakenShards> {
+    pub fn take_shards_away(&mut self, may_suffer: impl Fn(&Descriptor) -> bool) -> Outcome<TakenShards> {
         let take = |(disk, name): (Arc<Disk>, Name)| {
             let bytes = disk.state.lock().image.files.remove(&name)?;
             Some((disk, name, bytes))
@@ -45,6 +46,13 @@ impl Run {
         self.note(format_args!("{} shards are taken away", taken.len()));
         self.emergency = Some(Emergency::LostSegments);
         Ok(TakenShards(taken))
+    }
+
+    /// The segment that holds the first bytes of a file, once they are committed.
+    pub fn first_segment_of(&self, path: &str) -> Option<SegmentId> {
+        let fs = self.service.fs();
+        let places = model::find(fs, path).and_then(|ino| fs.places(ino, 0)).ok()?;
+        places.found.first().map(|place| place.descriptor.id)
     }
 
     pub fn give_shards_back(&mut self, taken: TakenShards) {

@@ -166,12 +166,19 @@ impl Run {
         if !self.impaired.is_empty() {
             return Ok(());
         }
-        let count = self.rng.random_range(1..=self.disks.len());
+        // With `--liars`, k disks may be enough for a root, and are too few for a segment.
+        let leaves_k = self.settings.liars > 0 && self.rng.random_bool(0.7);
+        let count = match leaves_k {
+            true => self.disks.len() - self.pool().members.params().k(),
+            false => self.rng.random_range(1..=self.disks.len()),
+        };
         self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
         (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
         self.note_an_unclaimed_term();
         (0..8).try_for_each(|_| self.work())?;
-        if self.rng.random_bool(if self.settings.liars > 0 { 0.5 } else { 0.03 }) {
+        if leaves_k {
+            self.write_until_refused()?;
+        } else if self.rng.random_bool(0.03) {
             self.burst()?;
         }
         self.verify()?;

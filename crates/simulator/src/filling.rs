@@ -9,12 +9,6 @@ use crate::run::{Outcome, Run, ensure};
 const FILES: usize = 400;
 
 impl Run {
-    /// Says whether the model has changed.
-    fn has_applied(&mut self, op: &Op) -> Outcome<bool> {
-        let before = self.possible.len();
-        self.apply(op).map(|()| self.possible.len() > before)
-    }
-
     /// With a snapshot, each change keeps the pages that it replaces.
     pub fn fill_up(&mut self) -> Outcome {
         if self.has_large_disks() || !self.impaired.is_empty() {

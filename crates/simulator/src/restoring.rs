@@ -4,7 +4,7 @@ use rand::RngExt;
 use regenfs_engine::pool::Purpose;
 use regenfs_engine::service::{Request, SnapshotRequest};
 
-use super::model::{self, Listing, Model, is_within};
+use super::model::{self, Listing, Model, Op, is_within};
 use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
 use crate::recovery::LONG_ENOUGH;
@@ -57,16 +57,33 @@ impl Run {
         self.verify().map(|_| ())
     }
 
+    /// Takes a snapshot of a new file, and then writes all of that anew. Returns its path, if that is committed.
+    fn outdate_a_snapshot(&mut self) -> Outcome<Option<String>> {
+        let path = format!("/outdated{}", self.rng.random::<u32>());
+        let [old, new] = [(); 2].map(|()| Op::Write(path.clone(), 0, 60_000, self.rng.random()));
+        self.apply(&Op::Create(path.clone(), libc::S_IFREG))?;
+        self.apply(&old)?;
+        self.take_a_snapshot()?;
+        self.apply(&new)?;
+        let committed = self.service.fs().store().commit();
+        self.acknowledge("a commit", committed.clone())?;
+        Ok(committed.ok().map(|()| path))
+    }
+
     /// Some data is lost, and the pool knows it. No file that can be read may give way to one that cannot.
     pub fn restore_among_losses(&mut self) -> Outcome {
         if !self.impaired.is_empty() {
             return Ok(());
         }
         self.heal()?;
+        let outdated = if self.has_large_disks() && self.rng.random() { self.outdate_a_snapshot()? } else { None };
         let Some((snapshot, old)) = self.pick_a_snapshot()?.filter(|_| !self.fragile) else { return Ok(()) };
         // So that no file is read from the cache.
         self.reopen()?;
-        let taken = self.take_shards_away(|segment| segment.purpose == Purpose::Data)?;
+        let old_version =
+            outdated.and_then(|path| self.first_segment_of(&format!("/.snapshots/{}{path}", snapshot.name)));
+        let taken = self
+            .take_shards_away(|segment| old_version.map_or(segment.purpose == Purpose::Data, |id| segment.id == id))?;
         self.start_a_scrub();
         rig::run_until(&self.service, LONG_ENOUGH, || self.pool().members.roster().chores.scrub_from.is_none());
         let before = model::readable(self.service.fs(), WHOLE_FILE).listing;

@@ -25,8 +25,9 @@ use regenfs_engine::pool::Settings;
 impl Run {
     pub fn end_in_ruins(&mut self) -> Outcome {
         self.heal()?;
-        match self.rng.random_range(0..4) {
+        match self.rng.random_range(0..5) {
             0 => self.rewind()?,
+            2 => return self.lose_a_file_after_a_rewind(),
             1 if self.snapshots.are_in_use => return self.lose_the_head_after_a_rewrite(),
             _ => {}
         }
@@ -59,9 +60,7 @@ impl Run {
         }
         let kept = self.disks.len() - self.rng.random_range(0..=self.tolerance - self.settings.liars);
         let some: Vec<_> = self.disks.sample(&mut self.rng, kept).cloned().collect();
-        let saved =
-            Saved::of(&some, self.settings, &self.entropy).map_err(|error| format!("salvage failed: {error}"))?;
-        saved::check(&saved.report, &saved.nodes, &self.model.listing(), false)?;
+        self.salvage_from(&some)?;
         self.salvage_in_place()
     }
 
@@ -89,6 +88,30 @@ impl Run {
         }
         self.destroy_the_head();
         self.salvage_in_place()
+    }
+
+    /// A new file takes the addresses of one that a rewind has abandoned, whose segment is still there. Then it is lost.
+    fn lose_a_file_after_a_rewind(&mut self) -> Outcome {
+        const PATH: &str = "/later";
+        self.rewind()?;
+        self.apply(&model::Op::Create(PATH.into(), libc::S_IFREG))?;
+        let write = model::Op::Write(PATH.into(), 0, 60_000, self.rng.random());
+        self.apply(&write)?;
+        let committed = self.service.fs().store().commit();
+        self.acknowledge("a commit", committed.clone())?;
+        let is_sound = committed.is_ok() && !self.fragile && self.impaired.is_empty();
+        let Some(id) = self.first_segment_of(PATH).filter(|_| is_sound) else { return Ok(()) };
+        self.take_shards_away(|segment| segment.id == id)?;
+        scheduler::cut_the_power();
+        self.salvage_from(&self.disks)?;
+        self.salvage_in_place()
+    }
+
+    /// As `export --salvage` does.
+    fn salvage_from(&self, disks: &[Arc<Disk>]) -> Outcome {
+        let saved =
+            Saved::of(disks, self.settings, &self.entropy).map_err(|error| format!("salvage failed: {error}"))?;
+        saved::check(&saved.report, &saved.nodes, &self.model.listing(), false)
     }
 
     fn lay_waste(&mut self) -> Outcome {

@@ -205,6 +205,12 @@ impl Run {
         }
     }
 
+    /// Says whether the model has changed.
+    pub fn has_applied(&mut self, op: &model::Op) -> Outcome<bool> {
+        let before = self.possible.len();
+        self.apply(op).map(|()| self.possible.len() > before)
+    }
+
     /// Returns whether everything could be read.
     pub fn verify(&mut self) -> Outcome<bool> {
         self.audit()?;

@@ -55,7 +55,7 @@ fn step(run: &mut Run) -> Outcome {
         5..11 if run.keys.are_in_use => run.change_keys(),
         11..13 if run.crowds < MOST_CROWDS => run.crowd(),
         13 if run.rng.random_bool(0.3) => run.rewind(),
-        14 if run.rng.random_bool(0.15) => run.fill_up(),
+        14 if run.rng.random_bool(if run.snapshots.are_in_use { 0.8 } else { 0.15 }) => run.fill_up(),
         15 if run.snapshots.are_in_use => run.restore_among_losses(),
         16 => {
             jump_the_clock(&mut run.rng);

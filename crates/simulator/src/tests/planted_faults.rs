@@ -50,7 +50,7 @@ catches! {
     the_simulator_catches_a_lock_that_is_taken_out_of_order: LocksOutOfOrder at 0,
     the_simulator_catches_a_salvage_that_destroys_what_a_snapshot_holds: SalvagesSnapshotsFromAnyPlace at 0,
     the_simulator_catches_a_salvage_that_believes_an_abandoned_summary: BelievesAnySummary at 0,
-    the_simulator_catches_a_restore_of_a_lost_file_over_a_readable_one: RestoresWhatIsLost at 0,
+    the_simulator_catches_a_restore_of_a_lost_file_over_a_readable_one: RestoresWhatIsLost at 28,
     the_simulator_catches_a_restore_that_changes_a_hard_link_elsewhere: RestoresThroughHardLinks at 0,
     the_simulator_catches_a_write_that_never_ends: WaitsForeverUnderLiars at 0,
     the_simulator_catches_a_full_pool_that_sticks: LetsSnapshotsEatTheReserve at 0,
