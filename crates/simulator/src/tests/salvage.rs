@@ -7,21 +7,21 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::fixtures::{
-    MIB, contents, copy_of, delete, lose, make, many_files, plain, pool, pool_of, segment_of, segments,
+    MIB, contents, copy_of, delete, lose, make, many_files, noise, plain, pool, pool_of, segment_of, segments,
 };
 use crate::disk::Disk;
 use crate::model::readable;
 use crate::rig;
 use crate::saved::{self, Saved, lines_of};
 use crate::scheduler;
-use regenfs_engine::backing::Name;
+use regenfs_engine::backing::{Name, SHARD_HEADER};
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::crypto::Entropy;
-use regenfs_engine::fs::{Ino, salvage_in_place};
+use regenfs_engine::fs::{Ino, XattrWrite, salvage_in_place};
 use regenfs_engine::pool::{MemberId, Payload, Purpose, Settings};
 use regenfs_engine::service::{Health, Service};
-use regenfs_engine::store::Urgency;
+use regenfs_engine::store::{Naming, Urgency};
 
 fn saved(disks: &[Arc<Disk>]) -> Saved {
     Saved::of(disks, Settings::default(), &Arc::new(Entropy::System)).unwrap()
@@ -258,4 +258,50 @@ fn the_last_head_is_found_behind_thousands_of_later_segments() {
     }
     destroy_the_roots(&disks);
     assert_eq!(saved(&disks).nodes["/named"].data[..], *b"bytes");
+}
+
+/// A long attribute has a page to itself, so setting it again makes a page with the same hash.
+#[test]
+fn a_lost_page_does_not_cost_a_snapshot_its_page_with_the_same_bytes() {
+    let (disks, service) = pool(plain(3), 256);
+    let fs = service.fs();
+    let file = make(fs, "file", b"bytes").unwrap();
+    let set = |seed: u64| {
+        fs.set_xattr(file, b"user.long", Some(&noise(60_000, seed)), XattrWrite::Any, |_| true).unwrap();
+        fs.store().commit().unwrap();
+    };
+    set(1);
+    fs.take_snapshot(Naming::As("s")).unwrap();
+    set(2);
+    let older = Vec::from_iter(segments(&service).iter().map(|segment| segment.id));
+    set(1);
+    let mut doomed = segments(&service);
+    doomed.retain(|segment| segment.purpose == Purpose::Pages && !older.contains(&segment.id));
+    for (segment, disk) in doomed.iter().flat_map(|segment| disks.iter().map(move |disk| (segment, disk))) {
+        let mut state = disk.state.lock();
+        Arc::make_mut(state.image.files.get_mut(&Name::Shard(segment.id)).unwrap())[segment.shard_len() / 2] ^= 1;
+    }
+    assert!(rig::open_by_default(&disks).unwrap().fs().xattr(file, b"user.long").is_err());
+
+    assert!(mend(&disks).unwrap());
+    let service = rig::open_by_default(&disks).unwrap();
+    let kept = crate::model::find(service.fs(), "/.snapshots/s/file").unwrap();
+    assert!(service.fs().xattr(kept, b"user.long").unwrap() == Some(noise(60_000, 1)));
+}
+
+#[test]
+fn the_second_copy_of_pages_is_found_by_the_ledger_when_its_shards_have_lost_their_headers() {
+    let (disks, service) = pool(plain(3), 256);
+    make(service.fs(), "file", b"bytes").and_then(|_| service.flush()).unwrap();
+    for pages in segments(&service).iter().filter(|segment| segment.purpose == Purpose::Pages) {
+        if pages.id == pages.first_id() {
+            lose(&disks, pages.id);
+            continue;
+        }
+        for mut state in disks.iter().map(|disk| disk.state.lock()) {
+            Arc::make_mut(state.image.files.get_mut(&Name::Shard(pages.id)).unwrap())[..SHARD_HEADER].fill(0);
+        }
+    }
+    assert!(readable(rig::open_by_default(&disks).unwrap().fs(), 9).errors.is_empty());
+    assert_eq!(lines_of(&saved(&disks).report)["file"].0, "whole");
 }

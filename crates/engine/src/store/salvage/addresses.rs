@@ -141,6 +141,14 @@ impl Ruins<'_> {
         bytes.get((address - start) as usize..).filter(|rest| !rest.is_empty())
     }
 
+    /// The second copy of a segment: as a ledger lists it, and as its shards describe it. Either may be all that is left.
+    fn twins_of(&self, first: &Descriptor) -> impl Iterator<Item = Descriptor> {
+        first.purpose.is_metadata().then(|| first.id.twin()).into_iter().flat_map(move |id| {
+            let listed = self.commits.iter().find_map(|view| view.segment(id).ok()?);
+            listed.into_iter().chain(std::iter::once_with(move || self.describe(id)).flatten())
+        })
+    }
+
     /// The bytes of a page, from the `choice`th of the places that claim it. The inner `None` if those cannot be read.
     pub(super) fn read_page(&self, span: Span, choice: usize) -> Option<Option<Vec<u8>>> {
         let (mut bytes, mut next) = (Vec::new(), Some(self.places_of(span.start).nth(choice)?));
@@ -150,8 +158,9 @@ impl Ruins<'_> {
             bytes.resize((done + held.len as usize).min(span.len as usize), 0);
             let segments = &self.pool.segments;
             let read = segments.read(&segments.stripe(first.clone()), offset, &mut bytes[done..]).is_ok()
-                || first.purpose.is_metadata().then(|| self.describe(first.id.twin())).flatten().is_some_and(|twin| {
-                    segments.read_copies(&Copies { first, twin: Some(twin) }, offset, &mut bytes[done..]).is_ok()
+                || self.twins_of(&first).any(|twin| {
+                    let copies = Copies { first: first.clone(), twin: Some(twin) };
+                    segments.read_copies(&copies, offset, &mut bytes[done..]).is_ok()
                 });
             if read && bytes.len() == span.len as usize {
                 return Some(Some(bytes));

@@ -53,7 +53,8 @@ pub struct Ruins<'a> {
     /// A page was read that a mount would not find.
     pub(super) has_taken_a_detour: Cell<bool>,
     pub(super) progress: Progress<'a>,
-    pub(super) lost_pages: RefCell<HashSet<Digest>>,
+    /// By address too: a page with the same bytes may lie whole at another.
+    pub(super) lost_pages: RefCell<HashSet<(u64, Digest)>>,
     pub(super) missed: RefCell<Missed>,
     pub(super) damaged: RefCell<LruCache<SegmentId, Rc<Remains>>>,
     descriptors: RefCell<LruCache<SegmentId, Option<Descriptor>>>,

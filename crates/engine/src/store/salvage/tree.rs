@@ -27,7 +27,10 @@ impl Ruins<'_> {
         if let known @ Some(_) = self.caches.pages.get(&pointer.hash) {
             return known;
         }
-        if self.lost_pages.borrow().contains(&pointer.hash) || pointer.len == 0 || pointer.blank().is_err() {
+        if self.lost_pages.borrow().contains(&(pointer.offset, pointer.hash))
+            || pointer.len == 0
+            || pointer.blank().is_err()
+        {
             return None;
         }
         let span = Span { start: pointer.offset, len: pointer.len };
@@ -36,7 +39,7 @@ impl Ruins<'_> {
         match &page {
             Some(page) => self.caches.pages.insert(pointer.hash, page.clone()),
             None if self.lost_pages.borrow().len() >= LOST_PAGES => self.lost_pages.borrow_mut().clear(),
-            None => _ = self.lost_pages.borrow_mut().insert(pointer.hash),
+            None => _ = self.lost_pages.borrow_mut().insert((pointer.offset, pointer.hash)),
         }
         page
     }
