@@ -26,8 +26,7 @@ impl Run {
             let (len, seed) = (CHUNK - 100 * round, self.rng.random());
             self.apply(&Op::Write(PATH.into(), 0, len, seed))?;
             if commits {
-                let committed = self.service.fs().store().commit();
-                self.acknowledge("a commit", committed)?;
+                self.commit()?;
             }
         }
         let (store, first) =
@@ -36,8 +35,7 @@ impl Run {
         if may_sweep && !found.finding.has_loss {
             delete_leftovers(store, found.leftovers, Sweep::All);
         }
-        let committed = self.service.fs().store().commit();
-        self.acknowledge("a commit", committed)?;
+        self.commit()?;
         self.verify()?;
         self.apply(&Op::Remove(PATH.into(), false))
     }

@@ -15,7 +15,7 @@ impl Run {
             return Ok(());
         }
         self.heal()?;
-        let (service, mut files) = (self.service.clone(), Vec::new());
+        let mut files = Vec::new();
         let size = self.disks[0].state.lock().size as usize;
         while files.len() < FILES {
             let path = format!("/filler{}", files.len());
@@ -34,7 +34,7 @@ impl Run {
         }
         for path in &files {
             self.apply(&Op::Xattr(path.clone(), Some(19_000)))?;
-            self.acknowledge("a commit", service.fs().store().commit())?;
+            self.commit()?;
         }
         self.delete_all_snapshots()?;
         for path in files.into_iter().rev() {

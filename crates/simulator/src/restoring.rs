@@ -48,8 +48,7 @@ impl Run {
     fn adopt(&mut self) -> Outcome {
         let (fs, undo) = (self.service.fs().clone(), self.snapshots.undo.take());
         self.model = Model::of(&fs, WHOLE_FILE).map_err(|error| format!("reading after a restore failed: {error}"))?;
-        let committed = fs.store().commit();
-        self.acknowledge("a commit", committed)?;
+        self.commit()?;
         let newest =
             fs.store().snapshots.list().map_err(|error| error.to_string())?.last().map(|newest| newest.name.clone());
         self.snapshots.expected.extend(newest.filter(|name| !self.snapshots.expected.contains_key(name)).zip(undo));
@@ -65,9 +64,7 @@ impl Run {
         self.apply(&old)?;
         self.take_a_snapshot()?;
         self.apply(&new)?;
-        let committed = self.service.fs().store().commit();
-        self.acknowledge("a commit", committed.clone())?;
-        Ok(committed.ok().map(|()| path))
+        Ok(self.commit()?.then_some(path))
     }
 
     /// Some data is lost, and the pool knows it. No file that can be read may give way to one that cannot.

@@ -97,9 +97,7 @@ impl Run {
         self.apply(&model::Op::Create(PATH.into(), libc::S_IFREG))?;
         let write = model::Op::Write(PATH.into(), 0, 60_000, self.rng.random());
         self.apply(&write)?;
-        let committed = self.service.fs().store().commit();
-        self.acknowledge("a commit", committed.clone())?;
-        let is_sound = committed.is_ok() && !self.fragile && self.impaired.is_empty();
+        let is_sound = self.commit()? && !self.fragile && self.impaired.is_empty();
         let Some(id) = self.first_segment_of(PATH).filter(|_| is_sound) else { return Ok(()) };
         self.take_shards_away(|segment| segment.id == id)?;
         scheduler::cut_the_power();
@@ -248,7 +246,7 @@ impl Run {
         });
         walked.and_then(|()| names.iter().rev().try_for_each(|op| model::apply(fs, op))).map_err(failed)?;
         (self.model, self.emergency, self.fragile) = (Model::default(), None, true);
-        self.acknowledge("a commit", fs.store().commit())?;
+        self.commit()?;
         self.end_whole()
     }
 }

@@ -190,6 +190,13 @@ impl Run {
         self.explain(what, None, outcome.err())
     }
 
+    /// Commits, and says whether that has worked. A failure needs a cause.
+    pub fn commit(&mut self) -> Outcome<bool> {
+        let committed = self.service.fs().store().commit();
+        let has_worked = committed.is_ok();
+        self.acknowledge("a commit", committed).map(|()| has_worked)
+    }
+
     pub fn apply(&mut self, op: &model::Op) -> Outcome {
         let outcome = model::apply(self.service.fs(), op);
         self.note(format_args!("    {op:?}: {outcome:?}"));

@@ -36,7 +36,8 @@ pub fn check(cx: &Context) -> Result<CheckReport> {
     let mut problems = report.problems().to_vec();
     let mut count = report.count();
     if let Some(Halt::WrongBooks(what)) = cx.store().committer.halt() {
-        (count, _) = (count + 1, problems.push(format!("the last changes cannot be committed: {what}")));
+        problems.push(format!("the last changes cannot be committed: {what}"));
+        count += 1;
     }
     let repair = command(cx, "repair", "");
     let advice = match count {

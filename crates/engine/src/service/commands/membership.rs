@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::refusal::{refusal, unfinished};
+use super::refusal::{check_writable, refusal, unfinished};
 use crate::backing::{Drive, GIVE_UP, Lane, Local, is_url};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -46,7 +46,7 @@ pub fn recheck_once_still(cx: &Context) {
 pub fn clear(cx: &Context, paths: &[OsString]) -> Result<()> {
     let members = &cx.pool().members;
     let named: Members = paths.iter().map(|path| members.member_at(path.as_ref())).collect::<Result<_>>()?;
-    members.check_writable().map_err(|error| refusal(cx, error))?;
+    check_writable(cx)?;
     members.clear_errors(if paths.is_empty() { members.roster().with_duty(|_| true) } else { named });
     cx.store().commit()
 }
@@ -112,7 +112,7 @@ pub fn replace(cx: &Context, old: &Path, new: Given) -> Result<MemberId> {
 pub fn remove(cx: &Context, path: &Path) -> Result<MemberId> {
     let pool = cx.pool();
     let member = pool.members.member_at(path)?;
-    pool.members.check_writable().map_err(|error| refusal(cx, error))?;
+    check_writable(cx)?;
     if pool.members.roster().active().contains(member) {
         check_removal(cx, member)?;
     }

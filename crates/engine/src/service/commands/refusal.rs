@@ -9,6 +9,11 @@ pub fn refusal(cx: &Context, error: Error) -> Error {
     Error::with_exit_code(error.exit_code(), format!("{error}\n{} Nothing was changed.", status(cx).summary))
 }
 
+/// For a command that changes the pool.
+pub fn check_writable(cx: &Context) -> Result<()> {
+    cx.pool().members.check_writable().map_err(|error| refusal(cx, error))
+}
+
 /// For work that has stopped short of its end.
 pub fn unfinished(cx: &Context, what: &str) -> Error {
     Error::Failed(format!("{what}\n{}", status(cx).summary))

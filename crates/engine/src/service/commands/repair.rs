@@ -2,7 +2,7 @@
 
 use super::books::{lift_a_halt, mend_the_books};
 use super::membership::{look_for_unlisted, recheck_once_still};
-use super::refusal::refusal;
+use super::refusal::check_writable;
 use super::scrub::wait_for_scrub;
 use crate::backing::SegmentId;
 use crate::base::error::Result;
@@ -43,7 +43,7 @@ pub fn accept_salvage(cx: &Context) -> Result<()> {
     if members.kept_below().is_none() {
         return Ok(());
     }
-    members.check_writable().map_err(|error| refusal(cx, error))?;
+    check_writable(cx)?;
     members.update_chores(|chores, _| (chores.kept_below, chores.compare_from) = (None, SegmentId::FIRST));
     members.doubt_from(SegmentId::FIRST);
     cx.store().commit()

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::refusal::{check_may_rewrite, refusal, unfinished};
+use super::refusal::{check_may_rewrite, check_writable, refusal, unfinished};
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::text::{counted, size};
@@ -93,7 +93,7 @@ pub fn plan_reshape(cx: &Context, request: &Request) -> Result<ReshapePlan> {
         check_may_rewrite(cx)?;
     }
     if present.len() < roster.params.k() || (needs_force && cx.findings().has_loss()) {
-        pool.members.check_writable().map_err(|error| refusal(cx, error))?;
+        check_writable(cx)?;
     }
     if present.len() < params.n() {
         let (n, here) = (params.n(), present.len());
@@ -146,7 +146,7 @@ pub fn plan_reshape(cx: &Context, request: &Request) -> Result<ReshapePlan> {
 pub fn reshape(cx: &Context, request: &Request) -> Result<()> {
     plan_reshape(cx, request)?;
     let (pool, params) = (cx.pool(), resolve(cx, request)?);
-    pool.members.check_writable().map_err(|error| refusal(cx, error))?;
+    check_writable(cx)?;
     let is_done_or_begun = !holds_format_1(cx) || pool.members.roster().is_reshaping();
     if params == pool.members.params() && is_done_or_begun {
         Ok(())
@@ -167,7 +167,7 @@ pub fn reshape_by_force(cx: &Context, request: &Request) -> Result<()> {
 /// With `existing`, starts to rewrite what is stored.
 pub fn compress(cx: &Context, compression: Compression, existing: bool) -> Result<()> {
     let (pool, store) = (cx.pool(), cx.store());
-    pool.members.check_writable().map_err(|error| refusal(cx, error))?;
+    check_writable(cx)?;
     if existing {
         check_may_rewrite(cx)?;
     }

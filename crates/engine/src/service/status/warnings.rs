@@ -63,13 +63,10 @@ fn about_salvage(cx: &Context, roster: &Roster) -> Option<String> {
 }
 
 fn about_the_books(cx: &Context, needs_salvage: bool) -> String {
-    let cure = match needs_salvage {
-        true => format!("To mend them: {}.", salvage_commands(cx, "unmount")),
-        false => format!("To mend them: {}.", repair_for_writing(cx)),
-    };
+    let cure = if needs_salvage { salvage_commands(cx, "unmount") } else { repair_for_writing(cx) };
     let check = command(cx, "check", "");
     format!(
-        "The pool's own records were found not to add up, so nothing is freed or rewritten; {check} says what is wrong. {cure}"
+        "The pool's own records were found not to add up, so nothing is freed or rewritten; {check} says what is wrong. To mend them: {cure}."
     )
 }
 

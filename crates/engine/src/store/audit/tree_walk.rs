@@ -11,10 +11,6 @@ use crate::store::ledger::Correction;
 use crate::store::read::CommitView;
 use crate::store::records::{Range, Snapshot, Span, ledger_tree};
 
-fn span_of(pointer: &Pointer) -> Span {
-    Span { start: pointer.offset, len: pointer.len }
-}
-
 pub struct TreeWalk<'a, 'n> {
     pub view: &'a CommitView,
     pub files: &'a mut dyn FilesAudit,
@@ -44,10 +40,12 @@ impl TreeWalk<'_, '_> {
     }
 
     fn live_page(&mut self, pointer: &Pointer, above: u8) -> Result<bool> {
-        self.notes.count_references(span_of(pointer), 1);
-        if listing_of(self.view, span_of(pointer))?.is_none() {
-            self.notes
-                .complain(format_args!("the files tree has {}, which the ledger does not list", span_of(pointer)));
+        self.notes.count_references(Span::of_page(pointer), 1);
+        if listing_of(self.view, Span::of_page(pointer))?.is_none() {
+            self.notes.complain(format_args!(
+                "the files tree has {}, which the ledger does not list",
+                Span::of_page(pointer)
+            ));
             return Ok(false);
         }
         let page = self.load(pointer, above)?;
@@ -84,7 +82,7 @@ impl TreeWalk<'_, '_> {
         above: u8,
         newer: Option<Pointer>,
     ) -> Result<()> {
-        if !self.check_kept(snapshot, span_of(pointer))? {
+        if !self.check_kept(snapshot, Span::of_page(pointer))? {
             return Ok(());
         }
         let page = self.load(pointer, above)?;
@@ -108,7 +106,7 @@ impl TreeWalk<'_, '_> {
         while let Some(pointer) = next {
             let page = match self.load(&pointer, above) {
                 // The walk of that tree has reported it.
-                Err(Error::Unreadable(_)) if listing_of(self.view, span_of(&pointer))?.is_none() => break,
+                Err(Error::Unreadable(_)) if listing_of(self.view, Span::of_page(&pointer))?.is_none() => break,
                 page => page?,
             };
             if page.level() <= level {

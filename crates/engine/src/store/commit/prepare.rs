@@ -8,7 +8,7 @@ use crate::backing::SegmentId;
 use crate::base::error::{Result, invariant};
 use crate::meta;
 use crate::pool::{Descriptor, MemberId, Purpose, Term};
-use crate::store::ledger::{Books, Correction, Draft, Edit, Finished, Fresh, NewSegment, set_holder};
+use crate::store::ledger::{Books, Correction, Draft, Edit, Finished, Fresh, NewSegment, corrected, set_holder};
 use crate::store::read::CommitView;
 use crate::store::records::{
     Checkpoint, History, Kept, LedgerSegment, Moment, Opening, Snapshot, SnapshotChange, Span,
@@ -65,7 +65,7 @@ pub fn prepare(view: &CommitView, frozen: Frozen, moving_pages: &MovingPages) ->
         }
     }
     batch.references().iter().try_for_each(|&(span, gained)| draft.refer(span, gained))?;
-    released.iter().try_for_each(|page| draft.refer(Span { start: page.offset, len: page.len }, false))?;
+    released.iter().try_for_each(|page| draft.refer(Span::of_page(page), false))?;
     let strays = apply_edits(batch.edits(), &mut draft, &mut segments)?;
     if let Some(change) = frozen.snapshots {
         change_snapshots(change, Moment { files, data_end, pages_end }, &mut draft)?;
@@ -116,9 +116,8 @@ fn check_checkpoint(checkpoint: &Checkpoint, dead: &[(MemberId, SegmentId)]) -> 
     invariant(checkpoint.is_valid(), || "the new checkpoint is malformed".into())?;
     let own: HashSet<_> =
         checkpoint.segments.iter().flat_map(|segment| segment.copies.iter()).flat_map(Descriptor::shards).collect();
-    let needed = dead.iter().find(|shard| own.contains(shard));
-    needed.map_or(Ok(()), |(_, id)| {
-        invariant(false, || format!("segment {id:?} is to be deleted, and holds pages of the ledger"))
+    dead.iter().try_for_each(|shard @ (_, id)| {
+        invariant(!own.contains(shard), || format!("segment {id:?} is to be deleted, and holds pages of the ledger"))
     })
 }
 
@@ -191,7 +190,7 @@ fn apply_edits(
             Edit::Corrected(Correction::LedgerBytes(home, more)) => segments
                 .iter_mut()
                 .filter(|segment| segment.home() == home)
-                .for_each(|own| own.live = (i64::from(own.live) + more).clamp(0, u32::MAX.into()) as u32),
+                .for_each(|own| own.live = corrected(own.live, more)),
             Edit::Corrected(ref correction) => draft.correct(correction)?,
             Edit::Found { .. } | Edit::ForgetEarlier | Edit::Refresh => {}
         }

@@ -224,21 +224,21 @@ impl<'a> Draft<'a> {
     /// The ledger's own segments are in the checkpoint, and so are left to the caller.
     pub fn correct(&mut self, correction: &Correction) -> Result<()> {
         invariant(self.books == Books::Doubted, || "books that are trusted get a correction".into())?;
-        let plus = |count: u32, more: i64| (i64::from(count) + more).clamp(0, u32::MAX.into()) as u32;
         match *correction {
             Correction::References(span, more) => {
                 let keeper = self.keeper();
                 self.update(span, |range| {
-                    range.references = plus(range.references, more);
+                    range.references = corrected(range.references, more);
                     range.death = (range.references == 0).then_some(keeper);
                 })?;
             }
             Correction::Hold(span) => self.correct(&Correction::References(span, 0))?,
             Correction::LiveBytes(id, [bytes, weight, lost]) => {
                 if let Some(record) = self.touch(id)? {
-                    (record.live, record.live_weight) = (plus(record.live, bytes), plus(record.live_weight, weight));
+                    (record.live, record.live_weight) =
+                        (corrected(record.live, bytes), corrected(record.live_weight, weight));
                     record.live_weight = if record.descriptor.is_packed { record.live_weight } else { record.live };
-                    record.loss.iter_mut().for_each(|loss| loss.live = plus(loss.live, lost));
+                    record.loss.iter_mut().for_each(|loss| loss.live = corrected(loss.live, lost));
                 }
                 self.miscounted.remove(&id);
             }
@@ -401,6 +401,11 @@ impl<'a> Draft<'a> {
         }
         Ok(Finished { changes: self.changes, totals: self.totals, snapshots: self.snapshots, dead })
     }
+}
+
+/// A count after a [`Correction`], as far as it fits.
+pub fn corrected(count: u32, more: i64) -> u32 {
+    (i64::from(count) + more).clamp(0, u32::MAX.into()) as u32
 }
 
 /// Gives a role to `member`, unless that has one in the segment already.

@@ -5,7 +5,7 @@ mod edits;
 mod held;
 mod rewind;
 
-pub use draft::{Books, Draft, Finished, set_holder};
+pub use draft::{Books, Draft, Finished, corrected, set_holder};
 pub use edits::{Correction, Edit, Fresh, NewSegment};
 pub use held::{each_unshared, snapshots_with_sizes};
 pub use rewind::open_view;

@@ -117,7 +117,7 @@ impl CommitView {
 
     pub(in crate::store) fn files_page(&self, pointer: &Pointer) -> Result<Arc<Page>> {
         self.page(pointer, |mut bytes| {
-            for place in self.locate(Span { start: pointer.offset, len: pointer.len })? {
+            for place in self.locate(Span::of_page(pointer))? {
                 self.note_a_visit(&place.descriptor, place.offset, place.span.len);
                 self.read(
                     &place.descriptor,

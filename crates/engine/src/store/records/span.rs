@@ -2,6 +2,8 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use crate::meta::Pointer;
+
 /// A range of virtual addresses. File data lies below [`PAGES`], and the files tree from there on.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]
 pub struct Span {
@@ -12,6 +14,11 @@ pub struct Span {
 pub const PAGES: u64 = 1 << 63;
 
 impl Span {
+    /// The addresses of a page of the files tree. The ledger's own pages have none.
+    pub fn of_page(pointer: &Pointer) -> Span {
+        Span { start: pointer.offset, len: pointer.len }
+    }
+
     pub fn end(self) -> u64 {
         self.start.saturating_add(self.len.into())
     }

@@ -140,7 +140,7 @@ impl Ruins<'_> {
             let (id, root) = (snapshot.id, snapshot.moment.files);
             let copy_pages = |copier: &mut Copier| {
                 let mut visit = |pointer: &Pointer, page: &Page| {
-                    copier.add(Piece::unowned(Span { start: pointer.offset, len: pointer.len }), page.bytes())?;
+                    copier.add(Piece::unowned(Span::of_page(pointer)), page.bytes())?;
                     let entries = (0..page.count()).filter(|_| page.level() == 0).map(|i| page.entry(i));
                     let mut is_whole = true;
                     for (ino, span) in entries.filter_map(|(key, value)| span_of(key, value)) {

@@ -33,7 +33,7 @@ impl Ruins<'_> {
         {
             return None;
         }
-        let span = Span { start: pointer.offset, len: pointer.len };
+        let span = Span::of_page(pointer);
         let mut choices = (0..CHOICES).map_while(|choice| self.read_page(span, choice)).flatten();
         let page = choices.find_map(|bytes| Page::parse(bytes, pointer.hash).ok()).map(Arc::new);
         match &page {
