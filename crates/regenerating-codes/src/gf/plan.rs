@@ -4,6 +4,7 @@
 use std::collections::HashMap;
 
 use super::kernel::{Job, MAX_TARGETS};
+use super::simd::prefetch;
 use super::{Gf256, Matrix, Simd};
 
 /// A row in a plan under construction: an input, or a sum of earlier rows.
@@ -70,7 +71,8 @@ impl PlanBuilder {
             passes.add(target, terms.iter().map(|&(var, factor)| (slot_of(var), factor)).unzip());
         }
         let temporaries = passes.reuse_temporaries(reads.len() + outputs.len(), temporaries);
-        Plan { reads, outputs: outputs.len(), temporaries, passes: passes.list, copies }
+        let in_order_of_use = passes.order_of_use(reads.len() + outputs.len());
+        Plan { reads, outputs: outputs.len(), temporaries, passes: passes.list, copies, in_order_of_use }
     }
 
     fn needed_for(&self, outputs: &[Var]) -> Vec<bool> {
@@ -89,6 +91,8 @@ struct Pass {
     sources: Vec<usize>,
     targets: Vec<usize>,
     factors: Vec<u8>,
+    /// How many rows of [`Plan::in_order_of_use`] this pass and the earlier ones use.
+    rows_used: usize,
 }
 
 #[derive(Default)]
@@ -111,7 +115,7 @@ impl Passes {
         };
         let Some(index) = twin.or_else(near_twin) else {
             self.latest_with_sources.insert(sources.clone(), self.list.len());
-            return self.list.push(Pass { sources, targets: vec![target], factors });
+            return self.list.push(Pass { sources, targets: vec![target], factors, rows_used: 0 });
         };
         let pass = &mut self.list[index];
         let mut terms = sources.into_iter().zip(factors).peekable();
@@ -147,6 +151,17 @@ impl Passes {
         }
         places
     }
+
+    /// The slots below `end`, in the order in which the passes first use them.
+    fn order_of_use(&mut self, end: usize) -> Vec<usize> {
+        let (mut order, mut is_used) = (Vec::new(), vec![false; end]);
+        for pass in &mut self.list {
+            let slots = pass.sources.iter().chain(&pass.targets);
+            order.extend(slots.filter(|&&slot| slot < end && !std::mem::replace(&mut is_used[slot], true)));
+            pass.rows_used = order.len();
+        }
+        order
+    }
 }
 
 /// Slots number the inputs that are read, then the outputs, then the temporaries.
@@ -156,6 +171,8 @@ pub struct Plan {
     temporaries: usize,
     passes: Vec<Pass>,
     copies: Vec<(usize, usize)>,
+    /// The slots of inputs and outputs.
+    in_order_of_use: Vec<usize>,
 }
 
 /// Rows are worked through in tiles that together fit the second-level cache.
@@ -163,6 +180,9 @@ const TILE_BUDGET: usize = 256 << 10;
 /// With many rows, it is better to miss that cache than to read each in pieces too short to be prefetched.
 const MIN_TILE: usize = 4 << 10;
 const MAX_TILE: usize = 16 << 10;
+/// The CPU cannot foresee rows that are shorter than a tile. If they outgrow this, it is told of so many in advance.
+const CACHED_BYTES: usize = 4 << 20;
+const ROWS_AHEAD: usize = 32;
 
 impl Plan {
     pub fn from_matrix(matrix: &Matrix<Gf256>) -> Plan {
@@ -215,9 +235,15 @@ impl Plan {
         let first = first.wrapping_add(first.addr().wrapping_neg() % 64);
         rows.extend((0..self.temporaries).map(|i| first.wrapping_add(i * stride)));
         let (mut sources, mut targets) = (Vec::new(), Vec::new());
+        let (prefetches, mut fetched) = (len < MIN_TILE && fixed * len > CACHED_BYTES, 0);
         for at in (0..len).step_by(tile) {
             let len = tile.min(len - at);
             for pass in &self.passes {
+                if prefetches {
+                    let until = self.in_order_of_use.len().min(pass.rows_used + ROWS_AHEAD);
+                    self.in_order_of_use[fetched..until].iter().for_each(|&slot| prefetch(rows[slot], len));
+                    fetched = until;
+                }
                 sources.clear();
                 sources.extend(pass.sources.iter().map(|&slot| rows[slot].cast_const()));
                 targets.clear();

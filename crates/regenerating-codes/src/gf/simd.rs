@@ -10,6 +10,17 @@ unsafe fn portable(job: &Job) {
     unsafe { run::<[u8; 8]>(job) }
 }
 
+/// Tells the CPU that `len` bytes at `row` will be needed soon, where it can be told.
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+pub(super) fn prefetch(row: *const u8, len: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in (0..len).step_by(64) {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: every x86-64 CPU has the instruction, and it accesses nothing.
+        unsafe { _mm_prefetch::<_MM_HINT_T1>(row.wrapping_add(line).cast()) };
+    }
+}
+
 /// A kernel path that this CPU can run.
 #[derive(Clone, Copy, Debug)]
 pub struct Simd(Kernel);

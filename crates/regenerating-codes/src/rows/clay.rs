@@ -58,7 +58,13 @@ impl Clay {
         let lost = Roles::below(self.k + self.q) - have;
         let erased = lost.iter().map(|role| self.node(role.index())).collect();
         let mut solver = Solver::new(self, builder, erased, |row| row);
-        wanted.iter().map(|row| solver.coupled((self.node(row / self.alpha), row % self.alpha))).collect()
+        let mut solve = |row: &usize| solver.coupled((self.node(row / self.alpha), row % self.alpha));
+        // The parity roles are coupled across the last digit. Planes that differ only there come together, so that few
+        // symbols wait in between.
+        let mut in_order = wanted.to_vec();
+        in_order.sort_by_key(|row| row % (self.alpha / self.q));
+        let solved: HashMap<usize, Var> = in_order.iter().map(|row| (*row, solve(row))).collect();
+        wanted.iter().map(|row| solved[row]).collect()
     }
 
     /// The rows of `lost`. The inputs of `builder` are the other roles' repair planes, in order.
