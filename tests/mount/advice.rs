@@ -171,7 +171,8 @@ fn a_removal_that_could_not_end_is_refused_with_a_reshape_that_lets_it() {
     }
     let mut rig = Rig::on_tmpfs(&[100; 6], "--width 4 --tolerate 1");
     rig.mount("");
-    (0..44).for_each(|i| fs::write(rig.mnt.join(i.to_string()), trees::random(8 * MIB, i)).unwrap());
+    // With their parity these take 490 MiB. Five backings hold 480 beside their reserve.
+    (0..46).for_each(|i| fs::write(rig.mnt.join(i.to_string()), trees::random(8 * MIB, i)).unwrap());
     let expected = rig.manifest();
     let refusal = rig.regenfs("remove mnt d6").exits(1).says("Nothing was changed");
     rig.paste(&commands(&refusal.err)[0]).ok();

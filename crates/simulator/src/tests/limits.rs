@@ -9,9 +9,9 @@ use crate::disk::Disk;
 use crate::rig;
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::error::Error;
-use regenfs_engine::code::Request;
+use regenfs_engine::code::{Family, Request};
 use regenfs_engine::fs::{Ino, Update};
-use regenfs_engine::service::Health;
+use regenfs_engine::service::{Health, Service};
 use regenfs_engine::store::Urgency;
 
 #[test]
@@ -212,4 +212,46 @@ fn the_one_tiny_segment_that_can_be_read_is_not_merged_with_itself_for_ever() {
     disks.iter().cycle().zip(taken.concat()).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
     while fs.store().compactor.compact(Urgency::Tight).unwrap() {}
     assert!(files.iter().all(|&ino| segment_of(fs, ino) == segment_of(fs, last) && read_all(fs, ino) == b"bytes"));
+}
+
+/// It can lose one.
+fn clay(k: usize) -> Request {
+    Request { code: Some(Family::Clay), k: Some(k), width: Some(k + 1), ..Request::default() }
+}
+
+/// With so many MiB of files on six disks of 40 MiB, in stripes of four.
+fn wide_pool(mebibytes: usize) -> (Vec<Arc<Disk>>, Arc<Service>) {
+    let (disks, service) = pool_of(plain(6), 40, 0, clay(3));
+    for number in 0..mebibytes {
+        make(service.fs(), &number.to_string(), &noise(MIB, number as u64)).unwrap();
+    }
+    service.flush().unwrap();
+    assert!(rig::settle(&service));
+    (disks, service)
+}
+
+#[test]
+fn a_reshape_that_outruns_the_probes_of_the_free_space_does_not_stop_for_lack_of_room() {
+    let (_disks, service) = wide_pool(140);
+    service.reshape(&clay(4)).unwrap();
+    // No watcher runs, so nothing probes unless the reshape asks for that.
+    while service.maintain(true) {}
+    assert!(!service.fs().pool().members.roster().is_reshaping(), "{}", service.status().summary);
+}
+
+#[test]
+fn a_removal_is_refused_if_the_room_is_only_where_its_segments_have_shards_already() {
+    let (disks, service) = wide_pool(60);
+    let holds = |disk: &Disk, name: &Name| disk.state.lock().image.files.contains_key(name);
+    let (leaving, others) = disks.split_first().unwrap();
+    let shared = |&(a, b): &(usize, usize)| {
+        shards(leaving).iter().filter(|name| holds(&others[a], name) && holds(&others[b], name)).count()
+    };
+    let (a, b) = (0..5).flat_map(|a| (0..a).map(move |b| (a, b))).max_by_key(shared).unwrap();
+    for (number, disk) in others.iter().enumerate() {
+        let mut state = disk.state.lock();
+        state.size = if number == a || number == b { 1 << 30 } else { state.used() + 3 * MIB as u64 };
+    }
+    let refusal = service.remove(leaving.path().as_ref()).unwrap_err().to_string();
+    assert!(refusal.contains("the backings that could take its shards have no room"), "{refusal}");
 }

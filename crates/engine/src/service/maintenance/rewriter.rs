@@ -14,7 +14,7 @@ use crate::code::Params;
 use crate::pool::{Compression, Cursor, Descriptor, MemberId, Members, Roster, fair_shares};
 use crate::service::context::Context;
 use crate::service::findings::TaskKind;
-use crate::service::space::capacities;
+use crate::service::space::{capacities, measure_space};
 use crate::store::CommitView;
 
 const BATCH: usize = 64;
@@ -99,6 +99,11 @@ impl Rewriter {
         roster: &Roster,
     ) -> Result<()> {
         let (started, store, params) = (clock::now(), cx.store(), roster.params);
+        // Writes come off the free space at once, but what they replace comes back only with the next probe.
+        let room = cx.pool().segments.room();
+        if room.free <= room.reserve {
+            measure_space(cx)?;
+        }
         // Nothing that is listed is deleted while it is being read.
         let (view, batch) = (store.commit_view(), next_batch(cx, &self.pass)?);
         let size = pacer.step_size(cx, 2 * STEP_BYTES);
