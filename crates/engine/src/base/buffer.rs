@@ -76,18 +76,21 @@ pub struct Buffer {
     len: usize,
 }
 
-fn fresh(len: usize) -> Vec<u8> {
+/// Asks for huge pages for `memory`, which has not been touched yet. They take far fewer faults.
+pub fn prefer_huge_pages<T>(memory: &mut [T]) {
     const HUGE_PAGE: usize = 2 << 20;
-    let mut bytes = vec![0; len];
-    let start = bytes.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
-    if let Some(pages) =
-        bytes.get_mut(start..).map(|rest| rest.as_chunks_mut::<HUGE_PAGE>().0).filter(|pages| !pages.is_empty())
-    {
-        // SAFETY: the range is ours, and this advice changes no contents. Without it, all is only slower.
-        let _ = unsafe {
-            rustix::mm::madvise(pages.as_mut_ptr().cast(), size_of_val(pages), rustix::mm::Advice::LinuxHugepage)
-        };
+    let skipped = memory.as_ptr().addr().wrapping_neg() % HUGE_PAGE;
+    let len = size_of_val(memory).saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if len > 0 {
+        let start = memory.as_mut_ptr().wrapping_byte_add(skipped);
+        // SAFETY: the range lies within `memory`, and this advice changes no contents. Without it, all is only slower.
+        let _ = unsafe { rustix::mm::madvise(start.cast(), len, rustix::mm::Advice::LinuxHugepage) };
     }
+}
+
+fn fresh(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    prefer_huge_pages(&mut bytes);
     bytes
 }
 

@@ -7,6 +7,7 @@ use zeroize::Zeroizing;
 use super::entropy::Entropy;
 use super::keys::SecretKey;
 use super::recovery;
+use crate::base::buffer::prefer_huge_pages;
 
 pub type Passphrase = Zeroizing<Vec<u8>>;
 
@@ -33,7 +34,9 @@ impl Lock {
             return None;
         }
         let params = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).ok()?;
-        let mut memory = Zeroizing::new(vec![argon2::Block::default(); params.block_count()]);
+        let mut memory = Zeroizing::new(Vec::with_capacity(params.block_count()));
+        prefer_huge_pages(memory.spare_capacity_mut());
+        memory.resize(params.block_count(), argon2::Block::default());
         let (argon2, mut key) = (Argon2::new(Algorithm::Argon2id, Version::V0x13, params), SecretKey::default());
         argon2.hash_password_into_with_memory(passphrase, &self.salt, &mut key.0[..], &mut memory[..]).ok()?;
         Some(key)

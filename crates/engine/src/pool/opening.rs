@@ -181,7 +181,7 @@ impl Found {
         let mut roots: Vec<&Root> =
             scans.iter().flatten().flat_map(|scan| scan.roots.iter().flatten()).map(|file| &file.root).collect();
         roots.retain(|root| holders(root) > liars);
-        roots.sort_by_key(|root| Reverse((root.commit, holders(root))));
+        roots.sort_by_cached_key(|root| Reverse((root.commit, holders(root))));
         roots.dedup();
         let Some(&highest) = roots.first() else {
             check_permission(&self.given, scans)?;

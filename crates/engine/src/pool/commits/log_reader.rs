@@ -7,6 +7,7 @@ use std::ops::Range;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::backing::{self, Backing, Batch, Expected, GIVE_UP, Lane, Name, SegmentId};
+use crate::base::buffer::Buffer;
 use crate::base::wire;
 use crate::code::Roles;
 use crate::crypto::{Entropy, KeyEpoch, Keyring};
@@ -92,7 +93,7 @@ fn fetch(backing: &dyn Backing, expected: Expected, first: Name) -> io::Result<V
         }
         _ => vec![first],
     };
-    let (mut bytes, mut len) = (vec![0; CAPACITY], 0);
+    let (mut bytes, mut len) = (Buffer::new(CAPACITY), 0);
     for name in names {
         let rest = &mut bytes[len..];
         len += match backing.read(expected, name, std::slice::from_ref(&(0..rest.len() as u64)), rest) {
