@@ -1,22 +1,27 @@
 //! A writer that runs far ahead of the background work.
 
+use std::time::Duration;
+
 use rand::RngExt;
 
 use super::model::Op;
 use super::run::{Outcome, Run};
+use super::scheduler;
 use regenfs_engine::backing::SegmentId;
 use regenfs_engine::service::{Sweep, compare, delete_leftovers};
 
 const PATH: &str = "/burst";
 const CHUNK: usize = 300_000;
 const MORE_THAN_MEMORY: usize = 30 << 20;
+/// On the virtual clock. The pool gives up on its drives well before.
+const LONGEST_WRITE: Duration = Duration::from_secs(300);
 
 impl Run {
     /// Writes more than the smallest disks hold, of which a little stays alive in each segment. With commits in
     /// between, the space has to be reclaimed on demand. Without, a comparison that began
     /// before the writes meets shards that no commit names yet.
     pub fn burst(&mut self) -> Outcome {
-        self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))?;
+        self.open_a_file_for_a_burst()?;
         if !self.model.is_a_file(PATH) {
             return Ok(());
         }
@@ -40,12 +45,16 @@ impl Run {
         self.apply(&Op::Remove(PATH.into(), false))
     }
 
+    /// It also brings the pages into the cache that [`Self::write_until_refused`] needs.
+    pub fn open_a_file_for_a_burst(&mut self) -> Outcome {
+        self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))
+    }
+
     /// Writes more than a mount keeps in memory, unless it is stopped.
     pub fn write_until_refused(&mut self) -> Outcome {
-        self.apply(&Op::Create(PATH.into(), libc::S_IFREG | 0o644))?;
         for _ in 0..MORE_THAN_MEMORY / CHUNK {
             let write = Op::Write(PATH.into(), 0, CHUNK, self.rng.random());
-            if !self.model.is_a_file(PATH) || !self.has_applied(&write)? {
+            if !self.model.is_a_file(PATH) || !scheduler::within(LONGEST_WRITE, || self.has_applied(&write))? {
                 break;
             }
         }

@@ -1,6 +1,9 @@
 //! An error is allowed only where the simulator can name its cause. The cause is worked out from what
 //! was done to the disks, and not from what the pool believes.
 
+use std::sync::Arc;
+
+use super::disk::Disk;
 use super::run::{Emergency, Outcome, Run};
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::error::Error;
@@ -26,11 +29,30 @@ impl Run {
     /// Fails if there is an `error` without a cause. `growth` is what the operation would have added.
     pub fn explain(&self, what: &str, growth: Option<u64>, error: Option<Error>) -> Outcome {
         let Some(error) = error else { return Ok(()) };
-        let cause = self
-            .cause_of(&error, growth)
-            .ok_or_else(|| format!("{what} failed for no reason: {error:?}{}", self.short_segments()))?;
+        let cause = self.cause_of(&error, growth).ok_or_else(|| {
+            format!("{what} failed for no reason: {error:?}{}{}", self.short_segments(), self.overview())
+        })?;
         self.note(format_args!("    {what} failed: {cause:?}"));
         Ok(())
+    }
+
+    /// What the pool says of itself, and how full the disks are.
+    fn overview(&self) -> String {
+        let (status, view) = (self.service.status(), self.service.fs().store().commit_view());
+        let backings: Vec<_> =
+            status.backings.iter().map(|backing| (&backing.path, backing.state, &backing.note)).collect();
+        let fill = |disk: &Arc<Disk>| {
+            let state = disk.state.lock();
+            (state.used(), state.size)
+        };
+        format!(
+            "\n  {}: {}\n  {backings:?}\n  {} live bytes, {} dead; disks: {:?}",
+            self.pool().members.params(),
+            status.summary,
+            view.live_bytes(),
+            view.dead_bytes(),
+            self.disks.iter().map(fill).collect::<Vec<_>>()
+        )
     }
 
     /// A line for each shard of the last commit that a disk without a fault lacks.

@@ -10,10 +10,25 @@ use super::disk::Disk;
 use super::model;
 use super::run::{Emergency, Outcome, Run};
 use regenfs_engine::backing::{Name, SegmentId};
-use regenfs_engine::pool::Descriptor;
+use regenfs_engine::pool::{Descriptor, Purpose};
+use regenfs_engine::store::CommitView;
 
 /// The shards that are away, each with its disk.
 pub struct TakenShards(Vec<(Arc<Disk>, Name, Arc<Vec<u8>>)>);
+
+/// Rots the first block of each segment that holds pages of the ledger, in all of its shards. A head keeps its checkpoint, if that
+/// lies further on.
+pub fn spoil_the_ledger(disks: &[Arc<Disk>], view: &CommitView) -> Outcome {
+    let all = view.segments(SegmentId::FIRST, None, usize::MAX).map_err(|error| error.to_string())?;
+    for segment in all.iter().filter(|segment| matches!(segment.purpose, Purpose::Head | Purpose::Ledger)) {
+        for disk in disks {
+            if let Some(shard) = disk.state.lock().image.files.get_mut(&Name::Shard(segment.id)) {
+                segment.rows_in_mut(&mut Arc::make_mut(shard)[..]).for_each(|row| row[0] ^= 1);
+            }
+        }
+    }
+    Ok(())
+}
 
 impl Run {
     /// More shards than a few segments of those that `may_suffer` can spare, each with its disk.

@@ -166,19 +166,14 @@ impl Run {
         if !self.impaired.is_empty() {
             return Ok(());
         }
-        // With `--liars`, k disks may be enough for a root, and are too few for a segment.
-        let leaves_k = self.settings.liars > 0 && self.rng.random_bool(0.7);
-        let count = match leaves_k {
-            true => self.disks.len() - self.pool().members.params().k(),
-            false => self.rng.random_range(1..=self.disks.len()),
-        };
-        self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
-        (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
-        self.note_an_unclaimed_term();
+        if self.rng.random_bool(if self.settings.liars > 0 { 0.5 } else { 0.05 }) {
+            return self.black_out_under_a_writer();
+        }
+        let count = self.rng.random_range(1..=self.disks.len());
+        let gone: Vec<Arc<Disk>> = self.disks.sample(&mut self.rng, count).cloned().collect();
+        self.begin_a_blackout(&gone);
         (0..8).try_for_each(|_| self.work())?;
-        if leaves_k {
-            self.write_until_refused()?;
-        } else if self.rng.random_bool(0.03) {
+        if self.rng.random_bool(0.03) {
             self.burst()?;
         }
         self.verify()?;
@@ -198,6 +193,31 @@ impl Run {
             self.pool().watch();
         }
         self.verify().map(|_| ())
+    }
+
+    fn begin_a_blackout(&mut self, gone: &[Arc<Disk>]) {
+        gone.iter().for_each(|disk| disk.state.lock().absent = true);
+        (self.emergency, self.fragile) = (Some(Emergency::Blackout), true);
+        self.note_an_unclaimed_term();
+    }
+
+    /// All but a quorum go while a program writes. With `--liars`, that may be enough for a root, and too few for a segment.
+    /// All of the mount's threads run, so the program waits for the writers and does not meet their errors itself.
+    fn black_out_under_a_writer(&mut self) -> Outcome {
+        self.open_a_file_for_a_burst()?;
+        let (members, mut gone) = (&self.service.fs().pool().members, self.disks.clone());
+        let (active, k) = (members.roster().active(), members.params().k());
+        gone.shuffle(&mut self.rng);
+        gone.sort_by_key(|disk| members.member_at(disk.path().as_ref()).is_ok_and(|member| active.contains(member)));
+        gone.truncate(gone.len().saturating_sub(k.max(active.len() / 2 + 1)));
+        self.begin_a_blackout(&gone);
+        self.service.start();
+        self.write_until_refused()?;
+        self.service.stop();
+        self.reconnect();
+        self.emergency = None;
+        self.cut_the_power()?;
+        self.remount()
     }
 
     /// Each disk loses power at a step of its own, since their writes run side by side.

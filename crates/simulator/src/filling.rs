@@ -1,45 +1,49 @@
 //! A pool that is filled to the brim, and then changed. Deleting has to get the owner out of it.
 
 use rand::RngExt;
+use regenfs_engine::meta::PAGE;
 
 use crate::model::Op;
 use crate::run::{Outcome, Run, ensure};
 
-/// More than fit on the small disks.
-const FILES: usize = 400;
-
 impl Run {
-    /// With a snapshot, each change keeps the pages that it replaces.
+    /// Half of the room goes to pages. Under a snapshot each change keeps the page that it replaces, and the reserve is too small
+    /// for all of them.
     pub fn fill_up(&mut self) -> Outcome {
         if self.has_large_disks() || !self.impaired.is_empty() {
             return Ok(());
         }
         self.heal()?;
-        let mut files = Vec::new();
-        let size = self.disks[0].state.lock().size as usize;
-        while files.len() < FILES {
-            let path = format!("/filler{}", files.len());
-            if !self.has_applied(&Op::Create(path.clone(), libc::S_IFREG | 0o644))? {
-                break;
-            }
-            files.push(path.clone());
-            if files.len() == 40 && self.snapshots.are_in_use {
-                self.take_a_snapshot()?;
-            }
-            let data =
-                Op::Write(path.clone(), 0, if files.len() > 40 { size / 16 } else { 1 }, self.rng.random::<u64>() | 7);
-            if !self.has_applied(&Op::Xattr(path, Some(20_000)))? || !self.has_applied(&data)? {
-                break;
-            }
+        let room = self.service.fs().usage().map_err(|error| error.to_string())?.free as usize;
+        // Each is stored twice.
+        let mut files =
+            self.make_files("paged", room / 2 / (2 * PAGE), |path, _| Op::Xattr(path, Some(PAGE - 1000)))?;
+        if self.snapshots.are_in_use {
+            self.take_a_snapshot()?;
         }
-        for path in &files {
-            self.apply(&Op::Xattr(path.clone(), Some(19_000)))?;
-            self.commit()?;
-        }
+        files.extend(self.make_files("filler", usize::MAX, |path, seed| Op::Write(path, 0, 100_000, seed | 7))?);
+        files.iter().try_for_each(|path| self.apply(&Op::Chmod(path.clone(), 0o600)))?;
+        self.commit()?;
         self.delete_all_snapshots()?;
         for path in files.into_iter().rev() {
             ensure(self.has_applied(&Op::Remove(path.clone(), false))?, || format!("{path} cannot be deleted"))?;
         }
         self.heal()
+    }
+
+    /// Up to `count` of them, until the pool refuses. `fill` gets the path and a seed.
+    fn make_files(&mut self, prefix: &str, count: usize, fill: impl Fn(String, u64) -> Op) -> Outcome<Vec<String>> {
+        let mut files = Vec::new();
+        for path in (0..count).map(|number| format!("/{prefix}{number}")) {
+            if !self.has_applied(&Op::Create(path.clone(), libc::S_IFREG | 0o644))? {
+                break;
+            }
+            files.push(path.clone());
+            let contents = fill(path, self.rng.random());
+            if !self.has_applied(&contents)? {
+                break;
+            }
+        }
+        Ok(files)
     }
 }

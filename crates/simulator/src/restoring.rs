@@ -12,15 +12,17 @@ use crate::rig::ask;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::store::Snapshot;
 
-/// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above.
+/// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above, and for what an
+/// earlier try has set aside next to it.
 fn check(before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outcome {
     let node = |listing: &Listing, path: &str| {
         listing.get(path).map(|(node, links)| (node.clone(), top.is_empty().then_some(*links)))
     };
+    let set_aside = format!("{}/.regenfs-set-aside-", top.rsplit_once('/').unwrap_or_default().0);
     let is_right = |path: &&String| match before.get(*path) {
         _ if is_within(path, top) => node(found, path) == node(wanted, path),
         None if is_within(top, path) => node(found, path) == node(wanted, path),
-
+        Some(_) if path.starts_with(&set_aside) && !found.contains_key(*path) => true,
         _ => node(found, path) == node(before, path),
     };
     let wrong = before.keys().chain(wanted.keys()).chain(found.keys()).find(|path| !is_right(path));

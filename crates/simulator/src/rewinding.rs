@@ -52,16 +52,18 @@ impl Run {
         let head = self.destroy_the_head();
         let opened = self.open_with(Settings { rewind: true, ..self.settings });
         self.note(format_args!("a rewind: {:?}", opened.as_ref().err()));
-        let Ok(service) = opened else {
-            ensure(!keeps_a_commit, || format!("a rewind is refused: {:?}", opened.as_ref().err()))?;
+        let rewound = opened.map_err(|error| format!("a rewind is refused: {error:?}")).and_then(|service| {
+            let found = model::readable(service.fs(), WHOLE_FILE);
+            ensure(found.errors.is_empty(), || format!("reading after a rewind failed: {:?}", found.errors))?;
+            let state = states.into_iter().rfind(|state| state.listing() == found.listing);
+            Ok((service, state.ok_or("after a rewind the filesystem is in no state that it has had")?))
+        });
+        // A pool without the room to keep a commit promises no rewind. What is left of one that the model has forgotten may open.
+        if rewound.is_err() && !keeps_a_commit {
             self.disks.iter().zip(head).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
             return self.remount();
-        };
-        self.service = service;
-        let found = model::readable(self.service.fs(), WHOLE_FILE);
-        ensure(found.errors.is_empty(), || format!("reading after a rewind failed: {:?}", found.errors))?;
-        let state = states.into_iter().rfind(|state| state.listing() == found.listing);
-        self.model = state.ok_or("after a rewind the filesystem is in no state that it has had")?;
+        }
+        (self.service, self.model) = rewound?;
         self.pool().watch();
         self.service.fs().store().commit().map_err(|error| format!("a rewind cannot be committed: {error}"))?;
         self.acknowledge("a rewind", Ok(()))?;

@@ -9,6 +9,7 @@ use rand::seq::IndexedRandom;
 use regenfs_engine::backing::SegmentId;
 use regenfs_engine::pool::{Descriptor, Purpose};
 
+use super::disaster::spoil_the_ledger;
 use super::disk::Disk;
 use super::model::{self, Model, Node};
 use super::recovery::LONG_ENOUGH;
@@ -90,16 +91,24 @@ impl Run {
         self.salvage_in_place()
     }
 
-    /// A new file takes the addresses of one that a rewind has abandoned, whose segment is still there. Then it is lost.
+    /// A new file takes the addresses of one that a rewind has abandoned, whose segment is still there. Then it is lost, and
+    /// mostly the ledger with it, so that only summaries tell of those addresses.
     fn lose_a_file_after_a_rewind(&mut self) -> Outcome {
         const PATH: &str = "/later";
         self.rewind()?;
-        self.apply(&model::Op::Create(PATH.into(), libc::S_IFREG))?;
+        if !self.has_applied(&model::Op::Create(PATH.into(), libc::S_IFREG))? {
+            return Ok(());
+        }
         let write = model::Op::Write(PATH.into(), 0, 60_000, self.rng.random());
         self.apply(&write)?;
+        // Each hole adds to the ledger, so that its pages begin in another block than the checkpoint.
+        (0..400).try_for_each(|hole| self.apply(&model::Op::Punch(PATH.into(), 100 * hole, 1)))?;
         let is_sound = self.commit()? && !self.fragile && self.impaired.is_empty();
         let Some(id) = self.first_segment_of(PATH).filter(|_| is_sound) else { return Ok(()) };
         self.take_shards_away(|segment| segment.id == id)?;
+        if self.rng.random_bool(0.8) {
+            spoil_the_ledger(&self.disks, &self.service.fs().store().commit_view())?;
+        }
         scheduler::cut_the_power();
         self.salvage_from(&self.disks)?;
         self.salvage_in_place()

@@ -18,7 +18,7 @@ use super::model::{self, Model};
 use super::{released, rig};
 use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
-use regenfs_engine::code::Params;
+use regenfs_engine::code::{Family, Params};
 use regenfs_engine::crypto::Entropy;
 use regenfs_engine::pool::{Compression, Pool, Settings};
 use regenfs_engine::service::Service;
@@ -94,8 +94,12 @@ pub fn random_params(n: usize, rng: &mut StdRng) -> Params {
 impl Run {
     pub fn start(seed: u64) -> regenfs_engine::base::error::Result<Run> {
         let (mut rng, entropy) = (StdRng::seed_from_u64(seed), Arc::new(Entropy::seeded(seed)));
-        let usual = Params { family: regenfs_engine::code::Family::Msr, n: 6, k: 3, d: 5, l: 0, m: 0 };
-        let params = if rng.random_bool(0.3) { usual } else { random_params(rng.random_range(5..=15) / 2, &mut rng) };
+        let usual = Params { family: Family::Msr, n: 6, k: 3, d: 5, l: 0, m: 0 };
+        let params = match rng.random_range(0..10) {
+            0..3 => usual,
+            3 => Params { family: Family::Clay, k: 4, ..usual },
+            _ => random_params(rng.random_range(5..=15) / 2, &mut rng),
+        };
         let (members, spares) = (params.n() + [0, 0, 0, 2][rng.random_range(0..4)], rng.random_range(0..2));
         let size = [1 << 20, 3 << 20, 64 << 20, 64 << 20][rng.random_range(0..4)];
         let (disks, params) = if seed % FROM_FORMAT_1_EVERY == 3 {
@@ -111,7 +115,9 @@ impl Run {
         if rng.random_bool(0.2) {
             disks.iter().for_each(|disk| disk.state.lock().cannot_append = rng.random());
         }
-        let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(0.2));
+        // Where k members are a quorum, `--liars` asks for more of them than a root does.
+        let chance_of_liars = if 2 * params.k() > params.n() { 0.6 } else { 0.2 };
+        let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(chance_of_liars));
         let spare_after = if rng.random() { Duration::ZERO } else { Duration::MAX };
         let settings = Settings { liars, spare_after, ..Settings::default() };
         let compresses = seed % COMPRESSED_EVERY >= 3;

@@ -342,6 +342,14 @@ pub fn allow(time: Duration) {
     with(|world| world.deadline = Some(world.now + time));
 }
 
+/// The simulation panics if `work` takes longer than `time`.
+pub fn within<T>(time: Duration, work: impl FnOnce() -> T) -> T {
+    let deadline = with(|world| world.deadline.replace(world.now + time));
+    let outcome = work();
+    with(|world| world.deadline = deadline);
+    outcome
+}
+
 /// Sets the time of day, as an owner or a time server might.
 pub fn set_time_of_day(time: SystemTime) {
     with(|world| (world.epoch, world.started) = (time, world.now));

@@ -9,6 +9,7 @@ use rand::rngs::StdRng;
 use super::fixtures::{
     MIB, contents, copy_of, delete, lose, make, many_files, noise, plain, pool, pool_of, segment_of, segments,
 };
+use crate::disaster::spoil_the_ledger;
 use crate::disk::Disk;
 use crate::model::readable;
 use crate::rig;
@@ -110,15 +111,7 @@ fn bytes_that_a_crash_abandoned_are_never_taken_for_those_of_a_later_file() {
             .unwrap();
     }
     service.fs().store().commit().unwrap();
-    let head = service.fs().pool().commits.head().unwrap().id();
-    for own in segments(&service).iter().filter(|own| own.purpose == Purpose::Head) {
-        assert_eq!(own.id.counter(), head.counter());
-        for disk in &disks {
-            let mut state = disk.state.lock();
-            own.rows_in_mut(&mut Arc::make_mut(state.image.files.get_mut(&Name::Shard(own.id)).unwrap())[..])
-                .for_each(|row| row[0] ^= 1);
-        }
-    }
+    spoil_the_ledger(&disks, &service.fs().store().commit_view()).unwrap();
     disks.iter().for_each(|disk| {
         disk.state
             .lock()

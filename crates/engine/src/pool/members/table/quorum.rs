@@ -62,16 +62,14 @@ impl Table {
     }
 
     pub fn shards_needed(&self, params: Params) -> usize {
-        shards_needed(params, self.liars)
+        shards_needed(params, if sabotage::is_on(Bug::WaitsForeverUnderLiars) { 0 } else { self.liars })
     }
 
     /// Whether segments can be written as well as roots. Under `--liars` that takes more members than a quorum.
     pub fn can_store(&self) -> bool {
         let params = self.roster.params;
         self.has_quorum()
-            && (self.liars == 0
-                || sabotage::is_on(Bug::WaitsForeverUnderLiars)
-                || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
+            && (self.liars == 0 || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
     }
 
     pub fn has_quorum(&self) -> bool {
