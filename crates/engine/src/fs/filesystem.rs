@@ -156,7 +156,7 @@ impl Fs {
         loop {
             let has_deleted = self.store.deleter.delete_dead();
             if !has_deleted && !self.reap_some()? {
-                return self.store.gate.reclaim().and_then(|()| self.store.admit(need));
+                return self.store.gate.reclaim(need).and_then(|()| self.store.admit(need));
             }
             if has_deleted {
                 self.pool().members.refresh();

@@ -119,12 +119,13 @@ impl Pool {
         self.members.engage_spares(&order, Replace::After(self.settings().spare_after));
     }
 
-    /// Whether more than the reserve is free. It says no only once each drive has answered, or has been given up.
-    pub fn has_ample_room(&self) -> bool {
+    /// Whether as much as the reserve would be free after `wanted` more bytes, which count for a reserve at most. It says no only
+    /// once each drive has answered, or has been given up.
+    pub fn has_ample_room(&self, wanted: u64) -> bool {
         let look = || {
             self.watch();
             let room = self.segments.room();
-            room.free > room.reserve
+            room.free > room.reserve + wanted.min(room.reserve)
         };
         look() || (self.members.await_late_probes() && look())
     }

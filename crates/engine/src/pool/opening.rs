@@ -7,7 +7,7 @@ use super::context::{PoolContext, Settings};
 use super::discover::{Found, check_permission, outdated_maintenance_key, permission_denied};
 use super::facade::Pool;
 use super::members::{Given, Location, ScanResult, Table, UnknownKey, scan_all};
-use super::records::{Duty, Head, MAX_MEMBERS, Member, MemberId, Members, Root, RootFile, Roster};
+use super::records::{Duty, Head, MAX_MEMBERS, Member, MemberId, Members, Root, RootFile, Roster, shards_needed};
 use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
@@ -38,6 +38,10 @@ impl Found {
         let answers = |scans: &Scans| scans.iter().flatten().count();
         let latest = |scans: &Scans| best_roots(scans).map(|(_, file)| (file.root.commit, file.promised)).max();
         let mut scans = look(enough)?;
+        let is_spinning_up = self.given.iter().any(|given| given.drive.is_stalled());
+        if is_spinning_up && !settings.read_only && self.are_too_few_to_write(&scans, settings.liars) {
+            scans = look(usize::MAX)?;
+        }
         for _ in 0..OPENINGS {
             let outcome = self.open_as_scanned(&scans, settings, passphrase, &entropy, &mut attempt);
             if !matches!(outcome, Err(Error::TooFew(_) | Error::ReadOnly(_))) {
@@ -50,6 +54,14 @@ impl Found {
             }
         }
         Err(Error::Failed("another machine keeps writing to this pool\nUnmount it there, and try again.".into()))
+    }
+
+    fn are_too_few_to_write(&self, scans: &Scans, liars: usize) -> bool {
+        self.history(scans, liars).is_ok_and(|roots| {
+            let roster = &roots[0].roster;
+            let here: Members = best_roots(scans).filter_map(|(_, file)| roster.member_with(file.holder)).collect();
+            !roster.voters().are_met_by(here) || (here & roster.active()).len() < shards_needed(roster.params, liars)
+        })
     }
 
     /// A rotation that a crash has cut short has left its key in a root, and there may be later roots under that.

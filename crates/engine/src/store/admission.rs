@@ -93,7 +93,7 @@ impl Gate {
     }
 
     fn make_room_for(&self, need: Need) -> Result<()> {
-        self.reclaim()?;
+        self.reclaim(need)?;
         let room = self.transactions.weigh(|view, cost, _| self.room(view, cost));
         if room.is_left_for(need) {
             return Ok(());
@@ -103,13 +103,13 @@ impl Gate {
     }
 
     /// Frees all the space that can be freed now, as far as a waiting writer needs.
-    pub fn reclaim(&self) -> Result<()> {
+    pub fn reclaim(&self, need: Need) -> Result<()> {
         self.committer.commit()?;
         self.pool.commits.discard_log();
         loop {
             self.deleter.dislodge_readers();
             while self.deleter.delete_dead() {}
-            if self.pool.has_ample_room() {
+            if self.pool.has_ample_room(need.bytes()) {
                 return Ok(());
             } else if !self.transactions.view().checkpoint().history.is_empty() {
                 self.committer.forget_earlier_commits()?;

@@ -12,7 +12,7 @@ use regenfs_engine::base::error::Error;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::fs::{Ino, Update};
 use regenfs_engine::service::{Health, Service};
-use regenfs_engine::store::Urgency;
+use regenfs_engine::store::{Need, Urgency};
 
 #[test]
 fn writers_side_by_side_are_not_promised_the_same_space() {
@@ -24,7 +24,10 @@ fn writers_side_by_side_are_not_promised_the_same_space() {
         let files: Vec<Ino> = (0..16).map(|i| make(fs, &i.to_string(), b"").unwrap()).collect();
         std::thread::scope(|scope| files.iter().for_each(|&ino| _ = scope.spawn(move || fill(fs, ino))));
         fs.store().commit().unwrap();
-        (0..16).try_for_each(|i| delete(fs, &i.to_string())).and_then(|()| fs.store().gate.reclaim()).unwrap();
+        (0..16)
+            .try_for_each(|i| delete(fs, &i.to_string()))
+            .and_then(|()| fs.store().gate.reclaim(Need::Shrink))
+            .unwrap();
     }
     service.stop();
 }
@@ -159,7 +162,7 @@ fn compaction_gives_up_no_shard_to_a_full_drive_and_goes_on_when_that_has_room()
         take_usage(&disks);
         assert!(!fs.store().compactor.compact(Urgency::Tight).unwrap());
         assert_eq!(take_usage(&disks).requests == 0, knows_it);
-        fs.store().gate.reclaim().unwrap();
+        fs.store().gate.reclaim(Need::Shrink).unwrap();
         assert!(segment_of(fs, kept) == before && disks.iter().all(|disk| shards(disk).contains(&Name::Shard(before))));
 
         disks[0].state.lock().size = 64 << 20;
@@ -254,4 +257,19 @@ fn a_removal_is_refused_if_the_room_is_only_where_its_segments_have_shards_alrea
     }
     let refusal = service.remove(leaving.path().as_ref()).unwrap_err().to_string();
     assert!(refusal.contains("the backings that could take its shards have no room"), "{refusal}");
+}
+
+#[test]
+fn dead_space_is_reclaimed_for_a_write_that_is_larger_than_the_reserve() {
+    let (_disks, service) = pool(plain(3), 16);
+    let fs = service.fs();
+    let room = || fs.pool().segments.room();
+    let (ino, mut len) = (make(fs, "holed", b"").unwrap(), 0);
+    while room().free > 2 * room().reserve {
+        fs.write(ino, len, &noise(MIB / 4, len), false).and_then(|()| fs.store().commit()).unwrap();
+        len += MIB as u64 / 4;
+    }
+    (0..len).step_by(MIB / 4).for_each(|offset| fs.punch_hole(ino, offset, MIB as u64 / 8).unwrap());
+    fs.store().commit().unwrap();
+    make(fs, "large", &noise(2 * room().reserve as usize, 1)).and_then(|_| fs.store().commit()).unwrap();
 }

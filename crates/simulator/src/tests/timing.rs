@@ -175,3 +175,42 @@ fn a_deletion_that_ends_late_is_not_asked_for_again() {
     assert!((1..ids.len()).contains(&left.len()));
     assert_eq!(pool.segments.undeleted.take(member).known, left);
 }
+
+#[test]
+fn a_mount_waits_for_a_drive_that_spins_up_if_it_could_not_write_without() {
+    let (disks, service) = pool(plain(2), 64);
+    assert!(rig::settle(&service));
+    disks[0].mechanics.lock().is_spun_down = true;
+    let service = rig::open_by_default(&disks).unwrap();
+    make(service.fs(), "file", b"x").and_then(|_| service.fs().store().commit()).unwrap();
+}
+
+#[test]
+fn no_data_counts_as_lost_once_the_drives_are_back_that_a_round_began_without() {
+    let (disks, service) = pool(plain(6), 64);
+    make(service.fs(), "file", b"x").and_then(|_| service.flush()).unwrap();
+    assert!(rig::settle(&service));
+    hang(&service, &disks[..4], 2 * PATIENCE);
+    service.request_comparison();
+    service.maintain(true);
+    assert_eq!(service.status().state, Health::Unavailable);
+    clock::sleep(2 * PATIENCE);
+    service.fs().pool().watch();
+    assert!(!service.status().data_lost);
+}
+
+#[test]
+fn a_drive_that_keeps_coming_and_going_does_not_keep_a_scrub_from_its_end() {
+    let (disks, service) = pool(plain(6), 64);
+    make(service.fs(), "file", b"x").and_then(|_| service.flush()).unwrap();
+    assert!(rig::settle(&service));
+    let members = &service.fs().pool().members;
+    members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+    for _ in 0..200 {
+        disks[0].state.lock().absent ^= true;
+        service.fs().pool().watch();
+        clock::sleep(Duration::from_secs(2));
+        service.maintain(false);
+    }
+    assert_eq!(members.roster().chores.scrub_from, None);
+}

@@ -65,7 +65,12 @@ impl Findings {
 
     /// Whether anything cannot be read, besides what the ledger records as lost.
     pub fn has_loss(&self) -> bool {
-        self.lacks_shards() || self.folders.is_partial() || self.damaged.has_loss()
+        self.rounds.lacks_backings() || self.has_found_a_loss()
+    }
+
+    /// As [`Self::has_loss`], but only where the backings were enough to look.
+    pub fn has_found_a_loss(&self) -> bool {
+        self.folders.has_loss() || self.folders.is_partial() || self.damaged.has_loss()
     }
 
     pub fn has_lost_metadata(&self) -> bool {

@@ -17,7 +17,10 @@ pub fn names_of(files: &[LostFile]) -> Vec<JsonPath> {
 }
 
 pub fn has_loss(cx: &Context, findings: &Findings) -> bool {
-    (findings.has_loss() || cx.store().commit_view().has_loss()) && !cx.pool().members.is_outdated()
+    // The backings that the round began without may be back.
+    let is_out_of_reach = findings.rounds.lacks_backings() && cx.lacks_backings();
+    (is_out_of_reach || findings.has_found_a_loss() || cx.store().commit_view().has_loss())
+        && !cx.pool().members.is_outdated()
 }
 
 /// Whether the list that `status` shows may lack a file, or have one too many.

@@ -91,6 +91,7 @@ impl Workers {
         self.sweeper.look_again_at_spared_shards(cx);
         // A drive that is away between two looks of the watcher misses writes without any change being seen.
         if members.is_any_behind()
+            || (self.timetable.is_restless() && cx.findings().rounds.changes() != members.changes())
             || self.mender.wants_recheck()
             || (self.phase == Phase::Concluded && (members.has_doubts() || has_undeleted(cx)))
         {
