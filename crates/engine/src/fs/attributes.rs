@@ -69,7 +69,7 @@ impl Fs {
             },
         )?;
         if inode.trimming {
-            self.note_orphans();
+            self.reaper().note_orphans();
         }
         Ok(inode)
     }

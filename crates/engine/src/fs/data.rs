@@ -6,7 +6,6 @@ use rustix::io::Errno;
 
 use super::extents::{self, Extent, STEP};
 use super::inode::MAX_SIZE;
-use super::streams::RUN_UP;
 use super::{Fs, Ino, Inode};
 use crate::base::error::Result;
 use crate::store::{Bytes, Located, Need, Owner, Span, Step, Tree, Txn};
@@ -45,9 +44,7 @@ impl Fs {
             reading.push_zeros((range.end - at) as usize);
             Ok((reading, range, size))
         })?;
-        if let Some(reader) = (size > RUN_UP).then(|| self.streams.lock().follow(ino, &range, size)).flatten() {
-            self.read_ahead(ino, reader, size);
-        }
+        self.locality().note_read(self.store(), ino, &range, size);
         reading.fetch(offset == 0)
     }
 
@@ -92,13 +89,13 @@ impl Fs {
             }
             Ok(has_joined)
         })?;
-        self.scattered.lock().note(ino, range, (offset > 0 && !has_joined).into());
+        self.locality().note_write(ino, range, offset == 0 || has_joined);
         Ok(())
     }
 
     /// Adds bytes that the store has adopted to the end of a file.
     pub fn append_adopted(&self, ino: Ino, span: Span) -> Result<()> {
-        self.store.transact(|txn| {
+        self.store().transact(|txn| {
             let mut inode = Inode::load_file(txn, ino)?;
             let offset = inode.size;
             extents::insert(txn, ino, &mut inode, Extent { offset, span })?;
@@ -112,7 +109,7 @@ impl Fs {
     pub fn allocate(&self, ino: Ino, offset: u64, len: u64, keep_size: bool) -> Result<()> {
         let range = range_of(offset, len)?;
         // Counting takes reading, which most pools can be spared.
-        let lacking = if len <= self.store.transactions.free_bytes() / 2 {
+        let lacking = if len <= self.store().transactions.free_bytes() / 2 {
             len
         } else {
             len - self.bytes_held(ino, range.clone())?
@@ -202,7 +199,7 @@ impl Fs {
         };
         if source.is_read_only() {
             // A snapshot that salvage has found damaged names addresses that are gone. No commit would take a reference to those.
-            let ((step, found), view) = (self.look(source, extents_of)?, self.store.commit_view());
+            let ((step, found), view) = (self.look(source, extents_of)?, self.store().commit_view());
             found.iter().try_for_each(|extent| view.locate(extent.within(from..from + step).span).map(|_| ()))?;
         }
         self.change_file(target, Need::Grow(0), to + len, |txn, inode| {

@@ -110,7 +110,7 @@ impl Fs {
         if directory.is_read_only() {
             return Err(Errno::ROFS.into());
         }
-        let first = first_position(&self.name_key, name);
+        let first = first_position(self.name_key(), name);
         let mut slot = Slot { directory, name, position: first, entry: None };
         txn.scan(
             &numbered(directory, Part::Entry, first),

@@ -1,32 +1,23 @@
 //! An open filesystem, and how a change to it is admitted.
 
-use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, OnceLock};
-
-use crate::base::sync::Mutex;
+use std::time::Duration;
 
 use super::inode::{self, Inode};
 use super::keys::Ino;
-use super::lookups::Lookups;
-use super::scattered::Scattered;
-use super::streams::Streams;
+use super::locality::Locality;
+use super::look::look;
+use super::reaper::Reaper;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
-use crate::base::sync::Rank;
+use crate::base::sync::{Mutex, MutexGuard, Rank};
 use crate::crypto::SecretKey;
 use crate::pool::Pool;
-use crate::store::{Admission, Need, Step, Store, Tree, Txn};
+use crate::store::{Admission, Need, Step, Store, Txn};
 
 pub const DEFAULT_CACHE: usize = 64 << 20;
 /// A smaller file may share all its segments with others, so that deleting it only takes room.
 const WORTH_THE_LAST_ROOM: u64 = 1 << 20;
-
-/// Where the freeing of orphans goes on.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Reaping {
-    pub ino: u64,
-    pub offset: u64,
-}
 
 /// What has changed without the kernel having asked for it.
 #[derive(Clone, Copy)]
@@ -41,17 +32,13 @@ pub enum Stale<'a> {
 type Listener = Box<dyn Fn(Stale) + Send + Sync>;
 
 pub struct Fs {
-    pub(super) store: Store,
-    /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
-    pub(super) name_key: SecretKey,
-    pub(super) lookups: Mutex<Lookups>,
-    pub(super) may_have_orphans: AtomicBool,
-    pub(super) reaping: Mutex<Option<Reaping>>,
-    pub(super) streams: Mutex<Streams>,
-    pub(super) scattered: Mutex<Scattered>,
-    /// No snapshot is deleted meanwhile.
-    pub(super) restoring: Mutex<()>,
-    pub(super) listener: OnceLock<Listener>,
+    store: Store,
+    name_key: SecretKey,
+    reaper: Reaper,
+    locality: Locality,
+    /// The right to restore or delete a snapshot.
+    restoring: Mutex<()>,
+    listener: OnceLock<Listener>,
 }
 
 pub struct Usage {
@@ -82,11 +69,8 @@ impl Fs {
         Fs {
             name_key: store.pool().keys().name_key().cloned().unwrap_or_default(),
             store,
-            lookups: Mutex::default(),
-            may_have_orphans: true.into(),
-            reaping: Mutex::ranked(Rank::Reaping, None),
-            streams: Mutex::default(),
-            scattered: Mutex::new(Scattered::new()),
+            reaper: Reaper::new(),
+            locality: Locality::new(),
             restoring: Mutex::ranked(Rank::Restoring, ()),
             listener: OnceLock::new(),
         }
@@ -95,6 +79,37 @@ impl Fs {
     /// `listener` is called with no lock held that a request needs.
     pub fn tell_of_stale(&self, listener: impl Fn(Stale) + Send + Sync + 'static) {
         self.listener.get_or_init(|| Box::new(listener));
+    }
+
+    pub(super) fn report_stale(&self, stale: Stale) {
+        self.listener.get().inspect(|listener| listener(stale));
+    }
+
+    /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
+    pub(super) fn name_key(&self) -> &SecretKey {
+        &self.name_key
+    }
+
+    pub(super) fn reaper(&self) -> &Reaper {
+        &self.reaper
+    }
+
+    pub(super) fn locality(&self) -> &Locality {
+        &self.locality
+    }
+
+    /// One step of gathering a scattered file. Says whether there was one.
+    pub fn gather_some(&self) -> Result<bool> {
+        self.locality.gather_some(&self.store)
+    }
+
+    /// While it is held, nobody else restores or deletes a snapshot. `None` if that takes more than `patience`.
+    pub(super) fn take_turn_with_snapshots(&self, patience: Duration) -> Option<MutexGuard<'_, ()>> {
+        self.restoring.try_lock_for(patience)
+    }
+
+    pub fn is_restoring(&self) -> bool {
+        self.restoring.is_locked()
     }
 
     pub fn store(&self) -> &Store {
@@ -112,9 +127,9 @@ impl Fs {
         self.look(ino, Inode::load).map(|inode| inode.seen_as(ino))
     }
 
-    /// Runs a transaction that reads the tree in which `ino` lies. `read` gets the number that it has there.
-    pub(super) fn look<T>(&self, ino: Ino, mut read: impl FnMut(&Txn, Ino) -> Step<T>) -> Result<T> {
-        self.store.transact(|txn| txn.within(ino.tree(), |txn| read(txn, ino.within(Tree::LIVE))))
+    /// [`look`] in this filesystem's store.
+    pub(super) fn look<T>(&self, ino: Ino, read: impl FnMut(&Txn, Ino) -> Step<T>) -> Result<T> {
+        look(&self.store, ino, read)
     }
 
     /// Most dead bytes count as free, since a writer that needs them has them reclaimed.

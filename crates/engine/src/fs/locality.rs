@@ -4,12 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::extents;
-use super::filesystem::Fs;
 use super::inode::Inode;
 use super::keys::Ino;
-use super::streams::Reader;
+use super::look::look;
+use super::scattered::Scattered;
+use super::streams::{RUN_UP, Reader, Streams};
 use crate::base::error::{Error, Result};
-use crate::store::{Allowance, CommitView, Layout, Owner, Span};
+use crate::base::sync::Mutex;
+use crate::store::{Allowance, CommitView, Layout, Owner, Span, Store};
 
 /// Extents that are looked at in one go.
 const EXTENTS: usize = 2048;
@@ -28,9 +30,9 @@ struct CommittedExtents {
     view: Arc<CommitView>,
 }
 
-impl Fs {
-    fn stretch(&self, ino: Ino, range: Range<u64>) -> Result<CommittedExtents> {
-        self.look(ino, |txn, ino| {
+impl CommittedExtents {
+    fn of(store: &Store, ino: Ino, range: Range<u64>) -> Result<CommittedExtents> {
+        look(store, ino, |txn, ino| {
             let inode = Inode::load_file(txn, ino)?;
             let own = range.start..range.end.min(inode.size);
             let found = extents::overlapping(txn, ino, own.clone(), EXTENTS)?;
@@ -43,10 +45,33 @@ impl Fs {
             })
         })
     }
+}
+
+pub(super) struct Locality {
+    streams: Mutex<Streams>,
+    scattered: Mutex<Scattered>,
+}
+
+impl Locality {
+    pub fn new() -> Locality {
+        Locality { streams: Mutex::default(), scattered: Mutex::new(Scattered::new()) }
+    }
+
+    /// `range` is being read of a file of `size` bytes.
+    pub fn note_read(&self, store: &Store, ino: Ino, range: &Range<u64>, size: u64) {
+        if let Some(reader) = (size > RUN_UP).then(|| self.streams.lock().follow(ino, range, size)).flatten() {
+            self.read_ahead(store, ino, reader, size);
+        }
+    }
+
+    /// `range` has been written. It `continues` if it is stored right after the bytes before it, or has none before it.
+    pub fn note_write(&self, ino: Ino, range: Range<u64>, continues: bool) {
+        self.scattered.lock().note(ino, range, (!continues).into());
+    }
 
     /// It is only a hint, so errors wait for the real read.
-    pub(super) fn read_ahead(&self, ino: Ino, reader: Reader, size: u64) {
-        let (claimed, share) = self.store.ahead().advance(reader.id, reader.passed);
+    fn read_ahead(&self, store: &Store, ino: Ino, reader: Reader, size: u64) {
+        let (claimed, share) = store.ahead().advance(reader.id, reader.passed);
         let (claimed, share) = (claimed as u64, share as u64);
         // A reader that has no chunks left has lost them to a pause.
         let from = if claimed == 0 { reader.position } else { reader.ahead.max(reader.position) };
@@ -55,7 +80,8 @@ impl Fs {
         if reader.passed == u64::MAX || from >= size || is_far_enough {
             return;
         }
-        let Ok(CommittedExtents { extents, end, view, .. }) = self.stretch(ino, from..from.saturating_add(2 * longest))
+        let Ok(CommittedExtents { extents, end, view, .. }) =
+            CommittedExtents::of(store, ino, from..from.saturating_add(2 * longest))
         else {
             return;
         };
@@ -70,16 +96,17 @@ impl Fs {
     }
 
     /// One step of gathering a scattered file. Says whether there was one.
-    pub fn gather_some(&self) -> Result<bool> {
+    pub fn gather_some(&self, store: &Store) -> Result<bool> {
         let Some((ino, mut candidate)) = self.scattered.lock().take() else { return Ok(false) };
-        let Some(most) = self.store.compactor.room_for_gathering() else { return Ok(true) };
+        let Some(most) = store.compactor.room_for_gathering() else { return Ok(true) };
         let step = || {
             let Range { start, end } = candidate.range;
             // A hole costs nothing.
-            let start = self.stretch(ino, start..end)?.extents.first().map_or(end, |&(offset, _)| offset);
+            let start =
+                CommittedExtents::of(store, ino, start..end)?.extents.first().map_or(end, |&(offset, _)| offset);
             let CommittedExtents { extents, end, owner, view } =
-                self.stretch(ino, start..end.min(start.saturating_add(most)))?;
-            let done = self.store.compactor.gather(&view, owner, &extents)?;
+                CommittedExtents::of(store, ino, start..end.min(start.saturating_add(most)))?;
+            let done = store.compactor.gather(&view, owner, &extents)?;
             Ok((done.rest.unwrap_or(end), done.bytes + LOOK * (extents.len() as u64 + 1)))
         };
         match step() {

@@ -115,7 +115,7 @@ impl Fs {
                 slot.assign(txn, None)
             })
         })?;
-        self.note_orphans();
+        self.reaper().note_orphans();
         Ok(())
     }
 
@@ -146,7 +146,7 @@ impl Fs {
             self.slot(txn, from, old)?.assign(txn, swapped.as_ref().map(|(other, inode)| (*other, inode)))?;
             whiteout.map_or(Ok(()), |node| self.make_node(txn, from, Some(old), node).map(|_| ()))
         })?;
-        self.note_orphans();
+        self.reaper().note_orphans();
         Ok(())
     }
 }

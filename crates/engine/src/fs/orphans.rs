@@ -3,12 +3,10 @@
 //! They are listed in the tree, so a crash does not lose them. A file without a name is freed once
 //! the kernel has forgotten it, which is how it outlives `unlink` while open.
 
-use std::sync::atomic::Ordering;
-
 use rustix::io::Errno;
 
-use super::filesystem::Reaping;
 use super::keys::{self, GLOBAL, Part, key, numbered};
+use super::reaper::Reaping;
 use super::{Fs, Ino, Inode, extents, inode};
 use crate::base::error::{Error, Result};
 use crate::meta::Key;
@@ -52,7 +50,7 @@ fn destroy(txn: &mut Txn, ino: Ino, mut inode: Inode, offset: u64) -> Step<Optio
 impl Fs {
     /// The kernel has been told of `ino` once more.
     pub fn remember(&self, ino: Ino) {
-        self.lookups.lock().add(ino);
+        self.reaper().remember(ino);
     }
 
     /// Finds a file that the kernel knows by number only, and remembers it. One that is being freed is gone.
@@ -60,9 +58,9 @@ impl Fs {
         if ino.is_read_only() {
             return self.linked(ino)?.inspect(|_| self.remember(ino)).ok_or(Errno::STALE.into());
         }
-        self.store.transact(|txn| {
+        self.store().transact(|txn| {
             let inode = Inode::load(txn, ino)?;
-            if inode.nlink == 0 && !self.is_remembered(ino) {
+            if inode.nlink == 0 && !self.reaper().is_remembered(ino) {
                 return Err(Errno::STALE.into());
             }
             self.remember(ino);
@@ -71,27 +69,17 @@ impl Fs {
     }
 
     pub fn forget(&self, ino: Ino, times: u64) {
-        self.lookups.lock().subtract(ino, times);
-        self.note_orphans();
+        self.reaper().forget(ino, times);
     }
 
     /// The kernel has gone.
     pub fn forget_all(&self) {
-        *self.lookups.lock() = Default::default();
-        self.note_orphans();
-    }
-
-    pub(super) fn note_orphans(&self) {
-        self.may_have_orphans.store(true, Ordering::Relaxed);
-    }
-
-    fn is_remembered(&self, ino: Ino) -> bool {
-        self.lookups.lock().contains(ino)
+        self.reaper().forget_all();
     }
 
     /// One small step of freeing orphans, and what deleted snapshots held. Says whether there may be more to do.
     pub fn reap_some(&self) -> Result<bool> {
-        let has_freed = match self.store.freer.free_some() {
+        let has_freed = match self.store().freer.free_some() {
             // Damage there must not hold up all else that gives space back.
             Err(Error::Unreadable(_)) => Ok(false),
             outcome => outcome,
@@ -105,18 +93,14 @@ impl Fs {
     }
 
     fn reap_orphans(&self) -> Result<bool> {
-        let mut reaping = self.reaping.lock();
-        if reaping.is_none() && self.may_have_orphans.swap(false, Ordering::Relaxed) {
-            *reaping = Some(Reaping::default());
-        }
-        let Some(from) = *reaping else { return Ok(false) };
-        *reaping = self.reap_from(from)?;
-        self.store.committer.keep_commits_short()?;
-        Ok(reaping.is_some() || self.may_have_orphans.load(Ordering::Relaxed))
+        self.reaper().step(|from| {
+            let next = self.reap_from(from)?;
+            self.store().committer.keep_commits_short().map(|_| next)
+        })
     }
 
     fn reap_from(&self, from: Reaping) -> Result<Option<Reaping>> {
-        let orphans = self.store.transact(|txn| {
+        let orphans = self.store().transact(|txn| {
             let mut orphans = Vec::new();
             txn.scan(&numbered(GLOBAL, Part::Orphan, from.ino), &keys::end(GLOBAL, Part::Orphan), |key, _| {
                 orphans.push(Ino(keys::number(key)?));
@@ -139,7 +123,7 @@ impl Fs {
     pub(super) fn reap_one(&self, ino: Ino, offset: u64) -> Result<Option<u64>> {
         self.change(Need::Free, |txn| {
             let mut inode = Inode::load(txn, ino)?;
-            if inode.nlink == 0 && !self.is_remembered(ino) {
+            if inode.nlink == 0 && !self.reaper().is_remembered(ino) {
                 destroy(txn, ino, inode, offset)
             } else if inode.trimming {
                 trim(txn, ino, &mut inode)?;

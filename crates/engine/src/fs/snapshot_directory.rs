@@ -27,13 +27,13 @@ impl Fs {
 
     pub(super) fn lookup_snapshots(&self, name: &[u8]) -> Result<Option<Node>> {
         let is_it = name.starts_with(SNAPSHOTS.as_bytes())
-            && self.store.commit_view().snapshot_totals().count > 0
+            && self.store().commit_view().snapshot_totals().count > 0
             && self.name_of_snapshots()?.as_bytes() == name;
         is_it.then(|| Ok(Node { ino: Ino::SNAPSHOTS, inode: self.inode_of_snapshots()? })).transpose()
     }
 
     pub(super) fn inode_of_snapshots(&self) -> Result<Inode> {
-        let (top, view) = (self.inode(Ino::ROOT)?, self.store.commit_view());
+        let (top, view) = (self.inode(Ino::ROOT)?, self.store().commit_view());
         let (all, changes) = (view.snapshots()?, view.snapshot_totals().changes);
         // The kernel lists it anew only when this time has changed.
         let seconds = all.last().map_or(0, |newest| newest.created as i64);
@@ -43,7 +43,7 @@ impl Fs {
     }
 
     pub(super) fn lookup_snapshot(&self, name: &[u8]) -> Result<Option<Node>> {
-        let found = self.store.snapshots.list()?.iter().find(|snapshot| snapshot.name.as_bytes() == name).map(top_of);
+        let found = self.store().snapshots.list()?.iter().find(|snapshot| snapshot.name.as_bytes() == name).map(top_of);
         found.map(|ino| Ok(Node { ino, inode: self.inode(ino)? })).transpose()
     }
 
@@ -55,7 +55,7 @@ impl Fs {
                 snapshot.name.clone().into(),
             )
         };
-        let all = self.store.snapshots.list()?;
+        let all = self.store().snapshots.list()?;
         let later = all.iter().filter(|snapshot| snapshot.id.0.saturating_add(COLLISIONS) > position);
         Ok(later.take(limit).map(entry).collect())
     }

@@ -72,7 +72,7 @@ pub fn salvage_in_place(ruins: &Ruins, agree: impl FnOnce() -> Result<()>) -> Re
     let mut rebuilt =
         Rebuilt { fs: Fs::over(ruins.new_store()), last, directories: Vec::new(), open: GLOBAL, report: GLOBAL };
     let outcome = rebuilt.fill_from(ruins);
-    outcome.inspect_err(|_| rebuilt.fs.store.committer.abandon()).map(Some)
+    outcome.inspect_err(|_| rebuilt.fs.store().committer.abandon()).map(Some)
 }
 
 fn span_of(key: &[u8], value: &[u8]) -> Option<(u64, Span)> {
@@ -84,12 +84,12 @@ impl Rebuilt {
     fn fill_from(&mut self, ruins: &Ruins) -> Result<(Counts, PathBuf)> {
         let mut snapshots = FoundSnapshots::default();
         let (mut counts, report) = salvage_with(ruins, self, |rebuilt| {
-            snapshots = ruins.move_snapshots_to(&rebuilt.fs.store, span_of)?;
+            snapshots = ruins.move_snapshots_to(&rebuilt.fs.store(), span_of)?;
             Ok(snapshots.hurt.iter().copied().map(Ino).collect())
         })?;
         self.report_on(&snapshots, &mut counts)?;
-        self.fs.store.commit()?;
-        self.fs.store.committer.attach().map(|()| (counts, report))
+        self.fs.store().commit()?;
+        self.fs.store().committer.attach().map(|()| (counts, report))
     }
 
     fn here(&self) -> Ino {
@@ -98,7 +98,7 @@ impl Rebuilt {
 
     /// Makes an inode, unless it has been made, and gives it a name in `parent`. Returns it, and whether it is new.
     fn add(&self, place: Option<(Ino, &OsStr)>, item: &Item) -> Result<(Ino, bool)> {
-        self.fs.store.committer.keep_commits_short()?;
+        self.fs.store().committer.keep_commits_short()?;
         self.fs.change(Need::Grow(0), |txn| {
             let slot = place.map(|(parent, name)| self.fs.slot(txn, parent, name.as_bytes())).transpose()?;
             if let Some(entry) = slot.as_ref().and_then(|slot| slot.entry.as_ref()) {
@@ -191,7 +191,7 @@ impl Sink for Rebuilt {
             (_, Some(bytes)) => return self.fs.write(ino, offset, bytes, false),
             (_, None) => return Ok(()),
         };
-        self.fs.store.committer.keep_commits_short()?;
+        self.fs.store().committer.keep_commits_short()?;
         self.fs.change(Need::Grow(0), |txn| {
             let mut inode = Inode::load(txn, ino)?;
             extents::punch(txn, ino, &mut inode, offset..end, usize::MAX)?;
@@ -200,7 +200,7 @@ impl Sink for Rebuilt {
             inode.save(txn, ino)
         })?;
         // Nothing commits in between, since this is the store's only thread.
-        place.refer_in(&self.fs.store, part.span);
+        place.refer_in(self.fs.store(), part.span);
         Ok(())
     }
 

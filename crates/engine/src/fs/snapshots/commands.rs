@@ -33,25 +33,21 @@ impl Fs {
     /// It holds every change so far, and is durable. Returns its name.
     pub fn take_snapshot(&self, naming: Naming) -> Result<String> {
         let _admission = self.admit(Need::Grow(0))?;
-        self.store.snapshots.take(naming)
-    }
-
-    pub fn is_restoring(&self) -> bool {
-        self.restoring.is_locked()
+        self.store().snapshots.take(naming)
     }
 
     pub fn delete_snapshots(&self, ids: Vec<SnapshotId>) -> Result<()> {
-        let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
-        self.store.snapshots.delete(ids)
+        let _turn = self.take_turn_with_snapshots(A_DELETION).ok_or_else(busy)?;
+        self.store().snapshots.delete(ids)
     }
 
     /// `paths` lead from the top, and the empty one stands for all. If it fails, no file has been changed.
     pub fn restore(&self, snapshot: &Snapshot, paths: &[PathBuf], other_losses: OtherLosses) -> Result<Restored> {
-        let _restoring = self.restoring.try_lock_for(A_DELETION).ok_or_else(busy)?;
+        let _turn = self.take_turn_with_snapshots(A_DELETION).ok_or_else(busy)?;
         paths.iter().try_for_each(|path| self.check_path(snapshot, path))?;
         let undo = self.take_snapshot(Naming::ByTime(BEFORE_RESTORE))?;
         let mut restore = Restore::new(self, snapshot.tree(), Readable::new(self, snapshot, other_losses));
-        let stopped = restore.run(paths).and_then(|()| self.store.commit()).err();
+        let stopped = restore.run(paths).and_then(|()| self.store().commit()).err();
         Ok(Restored { undo, failures: restore.failures, stopped })
     }
 

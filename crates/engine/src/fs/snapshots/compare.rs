@@ -40,7 +40,7 @@ impl Fs {
     /// The first of `inodes` that may differ between two trees. It has the number that it has in the live one.
     pub fn next_changed(&self, trees: [Tree; 2], inodes: Range<Ino>) -> Result<Option<Ino>> {
         let [from, to] = [inodes.start, inodes.end].map(|ino| key(ino, Part::Inode, &[]));
-        let found = self.store.transactions.first_difference(trees, &from, &to)?;
+        let found = self.store().transactions.first_difference(trees, &from, &to)?;
         // No sound key is shorter, and none that is may end the search.
         Ok(found.map(|key| split_key(&key).map_or(inodes.start, |(ino, _)| ino)))
     }
@@ -74,7 +74,7 @@ impl Fs {
         let (ino, trees) = (one.ino.within(Tree::LIVE), [one.ino.tree(), other.ino.tree()]);
         let may_differ = one.inode.kind() == Kind::RegularFile
             && self
-                .store
+                .store()
                 .transactions
                 .first_difference(trees, &key(ino, Part::Extent, &[]), &keys::end(ino, Part::Extent))?
                 .is_some();

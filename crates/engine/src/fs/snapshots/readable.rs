@@ -18,7 +18,7 @@ pub struct Readable<'a> {
 
 impl<'a> Readable<'a> {
     pub fn new(fs: &'a Fs, snapshot: &Snapshot, other_losses: OtherLosses<'a>) -> Readable<'a> {
-        let is_in_doubt = snapshot.is_damaged || other_losses.is_some() || fs.store.commit_view().has_loss();
+        let is_in_doubt = snapshot.is_damaged || other_losses.is_some() || fs.store().commit_view().has_loss();
         Readable { fs, other_losses, is_in_doubt }
     }
 
@@ -29,7 +29,7 @@ impl<'a> Readable<'a> {
 
     /// Fails if some of the file's bytes are known to be lost.
     pub fn check(&self, file: &Node) -> Result<()> {
-        let (view, lost) = (self.fs.store.commit_view(), Err(Error::Unreadable("the snapshot's version")));
+        let (view, lost) = (self.fs.store().commit_view(), Err(Error::Unreadable("the snapshot's version")));
         if file.inode.kind() != Kind::RegularFile
             || sabotage::is_on(Bug::RestoresWhatIsLost)
             || !(self.is_in_doubt || view.has_loss())

@@ -107,20 +107,20 @@ impl<'a> Restore<'a> {
             Ok(()) | Err(Error::Unreadable(_) | Error::Posix(_)) => {}
             Err(error) => return Err(error),
         }
-        self.fs.store.committer.keep_commits_short().map(|_| ())
+        self.fs.store().committer.keep_commits_short().map(|_| ())
     }
 
     fn tell(&self, directory: Ino, name: &[u8], ino: Ino) {
         // The entry comes first, since that waits for lookups which are under way.
         for stale in [Stale::Entry(directory, name), Stale::Inode(directory), Stale::Inode(ino)] {
-            self.fs.listener.get().inspect(|listener| listener(stale));
+            self.fs.report_stale(stale);
         }
     }
 
     fn remove(&self, directory: Ino, name: &[u8], ino: Ino, is_directory: bool) -> Result<()> {
         self.fs.remove(directory, name, is_directory)?;
         if matches!(self.fs.linked(ino), Ok(None)) {
-            self.fs.listener.get().inspect(|listener| listener(Stale::LastEntry(directory, name, ino)));
+            self.fs.report_stale(Stale::LastEntry(directory, name, ino));
         }
         self.tell(directory, name, ino);
         Ok(())
@@ -163,7 +163,7 @@ impl<'a> Restore<'a> {
     /// The names under which `name` may be set aside, up to the first that is free, and `more`. They are the same on each try,
     /// and none of the snapshot's own: one that was taken after a restore had stopped has such names.
     fn names_aside(&self, pair: Pair, name: &[u8], more: usize) -> Result<Vec<Vec<u8>>> {
-        let mut hasher = blake3::Hasher::new_keyed(self.fs.name_key.bytes());
+        let mut hasher = blake3::Hasher::new_keyed(self.fs.name_key().bytes());
         let next = || format!(".regenfs-set-aside-{}", &hasher.update(b"/").update(name).finalize().to_hex()[..16]);
         let is_the_snapshots = |aside: &[u8]| matches!(self.fs.lookup_stored(pair.source, aside), Ok(Some(_)));
         let mut all = std::iter::repeat_with(next).map(String::into_bytes).filter(|aside| !is_the_snapshots(aside));
@@ -350,7 +350,7 @@ impl<'a> Restore<'a> {
         let (wanted, present) = (node_of(source)?, node_of(live)?);
         if wanted.inode.mtime != present.inode.mtime || fs.is_modified(&wanted, &present)? {
             fs.make_like(live, &fs.item(&wanted)?)?;
-            fs.listener.get().inspect(|listener| listener(Stale::Inode(live)));
+            fs.report_stale(Stale::Inode(live));
         }
         Ok(())
     }
@@ -372,7 +372,7 @@ impl<'a> Restore<'a> {
                 open.push((name, entry.ino, is_directory.then_some(0)));
             } else {
                 self.remove(*directory, name, *ino, position.is_some())?;
-                self.fs.store.committer.keep_commits_short()?;
+                self.fs.store().committer.keep_commits_short()?;
                 open.pop();
             }
         }

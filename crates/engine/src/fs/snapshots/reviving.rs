@@ -62,7 +62,7 @@ impl Fs {
                 let done =
                     self.copy_range((source.ino, stretch.start), (target, stretch.start), stretch.end - stretch.start)?;
                 offset = stretch.start + Some(done).filter(|&done| done > 0).ok_or(Errno::IO)?;
-                self.store.committer.keep_commits_short()?;
+                self.store().committer.keep_commits_short()?;
             }
             if self.inode(target)?.size != size {
                 self.update(target, Update { size: Some(size), ..Update::default() })?;
