@@ -50,7 +50,7 @@ pub fn capacities(pool: &Pool, view: &CommitView, members: Members) -> BTreeMap<
 pub fn measure_space(cx: &Context) -> Result<()> {
     let store = cx.store();
     store.commit()?;
-    store.deleter.dislodge_readers();
+    store.deleter.outlast_readers();
     store.deleter.delete_dead_briefly();
     cx.pool().recheck();
     Ok(())

@@ -14,7 +14,7 @@ use crate::code::Params;
 use crate::pool::{Compression, Cursor, Descriptor, MemberId, Members, Roster, fair_shares};
 use crate::service::context::Context;
 use crate::service::findings::TaskKind;
-use crate::service::space::{capacities, measure_space};
+use crate::service::space::capacities;
 use crate::store::CommitView;
 
 const BATCH: usize = 64;
@@ -99,11 +99,7 @@ impl Rewriter {
         roster: &Roster,
     ) -> Result<()> {
         let (started, store, params) = (clock::now(), cx.store(), roster.params);
-        // Writes come off the free space at once, but what they replace comes back only with the next probe.
-        let room = cx.pool().segments.room();
-        if room.free <= room.reserve {
-            measure_space(cx)?;
-        }
+        look_for_room_if_short(cx);
         // Nothing that is listed is deleted while it is being read.
         let (view, batch) = (store.commit_view(), next_batch(cx, &self.pass)?);
         let size = pacer.step_size(cx, 2 * STEP_BYTES);
@@ -179,6 +175,16 @@ impl Rewriter {
         cx.findings().work.advance(TaskKind::Rebalance, stored, remaining);
         pacer.rest(cx, started, stored);
         Ok(())
+    }
+}
+
+/// Writes come off the free space at once, but what they replace comes back only with the next probe.
+fn look_for_room_if_short(cx: &Context) {
+    let (room, deleter) = (cx.pool().segments.room(), &cx.store().deleter);
+    if room.free <= room.reserve {
+        deleter.dislodge_readers();
+        deleter.delete_dead_briefly();
+        cx.pool().members.refresh_all();
     }
 }
 

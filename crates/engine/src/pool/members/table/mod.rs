@@ -240,6 +240,11 @@ impl Table {
     pub fn is_unsure(&self) -> bool {
         self.is_unsure
     }
+
+    /// The next probe asks every backing.
+    pub fn mark_unsure(&mut self) {
+        self.is_unsure = true;
+    }
 }
 
 /// Keeping up with the locations.
