@@ -29,7 +29,7 @@ build() {
     [[ -x $regenfs ]] || die "Rust is missing: install it from https://rustup.rs and run this again."
     return
   fi
-  [[ -x $regenfs && -z $(find "$here/src" "$here/crates" "$here/Cargo.toml" "$here/Cargo.lock" -newer "$regenfs" -print -quit) ]] && return
+  [[ -x $regenfs && -z $(find "$here"/{.,crates/engine,crates/regenerating-codes}/{src,Cargo.toml} "$here/Cargo.lock" -newer "$regenfs" -print -quit) ]] && return
   command -v cc >/dev/null || die "a C compiler is missing: install build-essential (Debian, Ubuntu) or gcc."
   echo "Building regenfs, which takes a few minutes the first time." >&2
   cargo build --release --locked --package regenfs --manifest-path "$here/Cargo.toml"

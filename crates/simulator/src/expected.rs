@@ -17,6 +17,8 @@ pub struct Expected {
 pub struct Snapshots {
     pub are_in_use: bool,
     pub expected: BTreeMap<String, Expected>,
+    /// All that there have been. Where salvage has to go by an earlier ledger, a deleted one comes back.
+    pub former: BTreeMap<String, Model>,
     /// Files that a program has open, and which outlive their names.
     pub open: Vec<Ino>,
     /// No more bytes than these are kept for them, or for open files.

@@ -86,6 +86,19 @@ impl Run {
         (0..self.disks.len()).filter(|number| has_room || self.impaired.contains(number)).choose(&mut self.rng)
     }
 
+    /// Now and then takes one disk of a whole pool away, if the rest can do without it and still write.
+    pub fn perhaps_lose_a_disk(&mut self) {
+        let (active, params) = (self.pool().members.roster().active().len(), self.pool().members.params());
+        let can_do_without = active > 2 && self.tolerance > self.settings.liars && params.n() > 2;
+        let is_plain = self.impaired.is_empty() && !self.pool().members.is_format_1();
+        if can_do_without && is_plain && self.rng.random_bool(0.4) {
+            let number = self.rng.random_range(0..self.disks.len());
+            self.note(format_args!("disk {number} is lost"));
+            self.disks[number].state.lock().absent = true;
+            self.impaired.insert(number);
+        }
+    }
+
     /// The disk counts as impaired from now on.
     pub fn plan_an_outage(&mut self) -> Option<(usize, Outage)> {
         let number = self.pick_a_victim()?;

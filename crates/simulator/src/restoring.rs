@@ -50,7 +50,12 @@ impl Run {
     fn adopt(&mut self) -> Outcome {
         let (fs, undo) = (self.service.fs().clone(), self.snapshots.undo.take());
         self.model = Model::of(&fs, WHOLE_FILE).map_err(|error| format!("reading after a restore failed: {error}"))?;
-        self.commit()?;
+        // The states that a restore passes through are not known, so no later power cut may end in one.
+        if !self.commit()? {
+            self.possible = vec![self.model.clone()];
+            self.reconnect();
+            rig::run_until(&self.service, LONG_ENOUGH, || fs.store().commit().is_ok());
+        }
         let newest =
             fs.store().snapshots.list().map_err(|error| error.to_string())?.last().map(|newest| newest.name.clone());
         self.snapshots.expected.extend(newest.filter(|name| !self.snapshots.expected.contains_key(name)).zip(undo));
@@ -103,10 +108,7 @@ impl Run {
     }
 
     pub fn restore(&mut self) -> Outcome {
-        if self.fragile
-            || !self.impaired.is_empty()
-            || self.snapshots.expected.values().any(|expected| !expected.is_sure)
-        {
+        if self.fragile || self.snapshots.expected.values().any(|expected| !expected.is_sure) {
             return Ok(());
         }
         let Some((snapshot, old)) = self.pick_a_snapshot()? else { return Ok(()) };

@@ -50,6 +50,7 @@ impl Run {
         let keeps_a_commit = !self.pool().commits.earlier().is_empty();
         scheduler::cut_the_power();
         let head = self.destroy_the_head();
+        self.perhaps_lose_a_disk();
         let opened = self.open_with(Settings { rewind: true, ..self.settings });
         self.note(format_args!("a rewind: {:?}", opened.as_ref().err()));
         let rewound = opened.map_err(|error| format!("a rewind is refused: {error:?}")).and_then(|service| {
@@ -67,6 +68,8 @@ impl Run {
         self.pool().watch();
         self.service.fs().store().commit().map_err(|error| format!("a rewind cannot be committed: {error}"))?;
         self.acknowledge("a rewind", Ok(()))?;
+        // A disk that was away brings back the roots of what was abandoned.
+        self.reconnect();
         self.remount()
     }
 }

@@ -11,6 +11,7 @@ use regenfs_engine::pool::{Descriptor, Purpose};
 
 use super::disaster::spoil_the_ledger;
 use super::disk::Disk;
+use super::expected::Expected;
 use super::model::{self, Model, Node};
 use super::recovery::LONG_ENOUGH;
 use super::rig;
@@ -53,7 +54,8 @@ impl Run {
             return Ok(());
         }
         scheduler::cut_the_power();
-        if self.rng.random_bool(0.2) {
+        let has_roots = self.rng.random_bool(0.8);
+        if !has_roots {
             self.note(format_args!("all roots are destroyed"));
             self.disks
                 .iter()
@@ -62,6 +64,10 @@ impl Run {
         let kept = self.disks.len() - self.rng.random_range(0..=self.tolerance - self.settings.liars);
         let some: Vec<_> = self.disks.sample(&mut self.rng, kept).cloned().collect();
         self.salvage_from(&some)?;
+        // Without a root, nothing tells of a member that is away.
+        if has_roots {
+            self.perhaps_lose_a_disk();
+        }
         self.salvage_in_place()
     }
 
@@ -215,6 +221,7 @@ impl Run {
             Err(Error::Full) if !self.has_large_disks() => return Ok(()),
             outcome => outcome.map_err(failed)?,
         };
+        self.reconnect();
         self.service = rig::open(&self.disks, self.settings, &self.entropy).map_err(failed)?;
         let service = self.service.clone();
         let (fs, expected) = (service.fs(), self.model.listing());
@@ -230,6 +237,9 @@ impl Run {
         // What salvage could not find of them has to be in the report.
         let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
         self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
+        for (name, model) in self.snapshots.former.clone().into_iter().filter(|_| outcome.is_some()) {
+            self.snapshots.expected.entry(name).or_insert(Expected { model, is_sure: false });
+        }
         self.verify_snapshots()?;
         self.audit()?;
         if outcome.is_some() {

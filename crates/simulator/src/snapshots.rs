@@ -137,6 +137,9 @@ impl Run {
         if self.snapshots.are_in_use
             && let Ok(all) = self.service.fs().store().snapshots.list()
         {
+            for (name, expected) in &self.snapshots.expected {
+                self.snapshots.former.entry(name.clone()).or_insert_with(|| expected.model.clone());
+            }
             let is_there = |name: &String| all.iter().any(|snapshot| snapshot.name == *name);
             self.snapshots.expected.retain(|name, expected| expected.is_sure || is_there(name));
             self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure = true);

@@ -28,7 +28,7 @@ pub struct Code {
     /// Any L backings learn nothing, even with the key; M of them may also watch their repair
     #[arg(long, value_name = "L[,M]", value_parser = secrecy)]
     secrecy: Option<(usize, usize)>,
-    /// Shards a segment, where the pool has more backings than that
+    /// Shards per segment, where the pool has more backings than that
     #[arg(long, value_name = "N")]
     width: Option<usize>,
 }

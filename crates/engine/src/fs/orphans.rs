@@ -93,10 +93,11 @@ impl Fs {
     }
 
     fn reap_orphans(&self) -> Result<bool> {
-        self.reaper().step(|from| {
-            let next = self.reap_from(from)?;
-            self.store().committer.keep_commits_short().map(|_| next)
-        })
+        let has_more = self.reaper().step(|from| self.reap_from(from))?;
+        if has_more {
+            self.store().committer.keep_commits_short()?;
+        }
+        Ok(has_more)
     }
 
     fn reap_from(&self, from: Reaping) -> Result<Option<Reaping>> {

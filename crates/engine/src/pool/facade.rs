@@ -119,15 +119,24 @@ impl Pool {
         self.members.engage_spares(&order, Replace::After(self.settings().spare_after));
     }
 
-    /// Whether as much as the reserve would be free after `wanted` more bytes, which count for a reserve at most. It says no only
-    /// once each drive has answered, or has been given up.
+    /// Whether as much as the reserve would be free after `wanted` more bytes. More than two reserves would take too long to
+    /// reclaim, and do not count. It says no only once each drive has answered, or has been given up.
     pub fn has_ample_room(&self, wanted: u64) -> bool {
         let look = || {
             self.watch();
             let room = self.segments.room();
-            room.free > room.reserve + wanted.min(room.reserve)
+            room.free > room.reserve + if wanted <= 2 * room.reserve { wanted } else { 0 }
         };
         look() || (self.members.await_late_probes() && look())
+    }
+
+    /// A [round](Self::watch) that also asks the far backings, and waits for each answer.
+    pub fn probe_all(&self) {
+        self.members.table().mark_unsure();
+        self.watch();
+        if self.members.await_late_probes() {
+            self.watch();
+        }
     }
 
     /// Reads all labels and roots again, whether or not they seem to have changed.

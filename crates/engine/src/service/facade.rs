@@ -53,7 +53,7 @@ impl Service {
         self.spawn("maintain", 1, |service| service.maintenance.run(&service.cx));
         self.spawn("tidy", 1, |service| run_tidying(&service.cx));
         self.spawn("name", 1, |service| run_naming(&service.cx));
-        // The first advice depends on the watcher's first look. But a drive may have been left out because it hangs.
+        // The first advice depends on the watcher's first look. The wait is short, since a drive may hang.
         self.cx.news().wait_while_for(&mut self.cx.findings(), |findings| findings.is_starting(), TICK);
     }
 

@@ -63,16 +63,22 @@ fn sizes_of(cx: &Context, members: Members) -> Vec<u64> {
 /// The live data in a code, against what `members` can hold of such stripes.
 pub fn fit(cx: &Context, params: Params, members: Members) -> Fit {
     let (store, unpacks) = (cx.store(), cx.pool().members.roster().gives_up_compression_for(params));
-    Fit::of(
-        if unpacks { store.transactions.logical_bytes() } else { store.transactions.used_bytes() },
-        params,
-        &sizes_of(cx, members),
-    )
+    let used = if unpacks { store.transactions.logical_bytes() } else { store.transactions.used_bytes() };
+    Fit::of(used + room_for_a_way_out(cx, params), params, &sizes_of(cx, members))
+}
+
+/// The payload that has to stay free in a code, since the reserve of backings of a few MiB would not take a deletion.
+fn room_for_a_way_out(cx: &Context, params: Params) -> u64 {
+    let payload_of_a_shard = |params: Params| params.n() as f64 / params.overhead();
+    let scale = payload_of_a_shard(params) / payload_of_a_shard(cx.pool().members.params());
+    let reserve = (cx.pool().segments.room().reserve as f64 * scale) as u64;
+    cx.store().transactions.cost_of_a_way_out().saturating_sub(reserve)
 }
 
 /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
 pub fn code_for(cx: &Context, members: Members) -> Option<Params> {
     let (now, used, sizes) = (cx.pool().members.params(), cx.store().transactions.used_bytes(), sizes_of(cx, members));
+    let fits = |params: Params| Fit::of(used + room_for_a_way_out(cx, params), params, &sizes).fits();
     let (liars, mut options) = (cx.pool().settings().liars, Vec::new());
     for n in Params::MIN_N as u8..=members.len() as u8 {
         for k in 2..n {
@@ -90,9 +96,7 @@ pub fn code_for(cx: &Context, members: Members) -> Option<Params> {
         let overhead = (params.overhead() * 100.0) as u64;
         (params.can_lose().abs_diff(now.can_lose()), params.family != now.family, overhead)
     });
-    options
-        .into_iter()
-        .find(|&params| params != now && params.locatable(params.n()) >= liars && Fit::of(used, params, &sizes).fits())
+    options.into_iter().find(|&params| params != now && params.locatable(params.n()) >= liars && fits(params))
 }
 
 /// The bytes of `member` for which `others` have no room. A shard can only go to a backing that has

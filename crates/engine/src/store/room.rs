@@ -62,7 +62,7 @@ impl Room {
         let step = self.reserve.min(self.on_a_quorum) / 4;
         let is_a_small_step = self.cost.with_an_operation() - self.cost.data <= self.free + step && !self.has_run_out;
         // On backings of a few MiB, the reserve alone would not take a deletion.
-        let leaves_a_way_out = wanted.saturating_add(self.cost.of_a_lone_operation() / 2 * 3) <= self.on_a_quorum;
+        let leaves_a_way_out = wanted.saturating_add(self.cost.of_a_way_out()) <= self.on_a_quorum;
         match need {
             _ if wanted <= self.free && leaves_a_way_out && !self.has_run_out => Verdict::Admit,
             _ if self.is_salvaging && wanted <= self.on_a_quorum => Verdict::Admit,

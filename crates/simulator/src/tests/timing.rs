@@ -213,4 +213,10 @@ fn a_drive_that_keeps_coming_and_going_does_not_keep_a_scrub_from_its_end() {
         service.maintain(false);
     }
     assert_eq!(members.roster().chores.scrub_from, None);
+
+    // A change of another kind is still looked at right away.
+    disks[1].state.lock().replace_with(Default::default());
+    disks[2].state.lock().absent = true;
+    rig::run_until(&service, Duration::from_secs(20), || !shards(&disks[1]).is_empty());
+    assert!(!shards(&disks[1]).is_empty());
 }

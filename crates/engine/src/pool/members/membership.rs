@@ -148,12 +148,6 @@ impl Membership {
         }
     }
 
-    /// [`Self::refresh`], with the far backings too, which are otherwise asked only now and then.
-    pub fn refresh_all(&self) {
-        self.table().mark_unsure();
-        self.refresh();
-    }
-
     /// [`Self::refresh`], if a request has found a backing changed.
     pub fn refresh_if_unsure(&self) {
         let is_unsure = self.table().is_unsure();

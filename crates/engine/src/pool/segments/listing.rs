@@ -13,7 +13,7 @@ pub struct Listed {
     pub logs: Vec<Name>,
 }
 
-/// Of each member that answers to the end. With `tidy`, unfinished files go.
+/// What `folder` holds on each member that gives all of its list. With `tidy`, old temporary files are deleted.
 pub fn list(members: &Membership, folder: Folder, tidy: bool) -> BTreeMap<MemberId, Listed> {
     let table = members.table();
     let handles = table.handles(table.readable(PATIENCE));
@@ -55,7 +55,7 @@ pub fn list(members: &Membership, folder: Folder, tidy: bool) -> BTreeMap<Member
     listed
 }
 
-/// The parts that some member has.
+/// The folders of the kind [`Folder::Part`] that exist on some member.
 pub fn list_parts(members: &Membership) -> BTreeSet<Folder> {
     let table = members.table();
     let handles = table.handles(table.readable(PATIENCE));

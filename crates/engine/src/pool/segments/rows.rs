@@ -9,6 +9,7 @@ use crate::pool::records::Descriptor;
 /// The same columns of some rows, tags included.
 pub struct Rows {
     columns: Range<usize>,
+    /// The bytes of each row, and of one slice with its tag.
     len: usize,
     stride: usize,
     buffers: Vec<Buffer>,
@@ -47,11 +48,13 @@ impl Rows {
         &self.buffers[buffer][offset..][..self.len]
     }
 
+    /// One slice, with its tag.
     pub fn tagged(&self, row: usize, column: usize) -> &[u8] {
         let start = (column - self.columns.start) * self.stride;
         &self.row(row)[start..self.len.min(start + self.stride)]
     }
 
+    /// One slice, without its tag.
     pub fn slice(&self, row: usize, column: usize) -> &[u8] {
         let tagged = self.tagged(row, column);
         &tagged[..tagged.len() - TAG]

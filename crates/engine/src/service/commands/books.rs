@@ -7,7 +7,7 @@ use crate::service::report::CheckReport;
 use crate::service::status::{command, salvage_commands};
 use crate::store::{AuditReport, Halt};
 
-/// A command begins its audit anew so often, if writers need the space that it keeps.
+/// A command begins its audit at most this many times, if writers need the space that it keeps.
 const ATTEMPTS: usize = 5;
 
 fn audit_for_a_command(cx: &Context) -> Result<AuditReport> {
@@ -21,7 +21,7 @@ fn audit_for_a_command(cx: &Context) -> Result<AuditReport> {
     })
 }
 
-/// It changes nothing in a sound pool. A mount that writes frees nothing from a failure on.
+/// `regenfs check`. It changes nothing in a sound pool. If the audit fails, a writable mount stops freeing space.
 pub fn check(cx: &Context) -> Result<CheckReport> {
     let report = audit_for_a_command(cx).map_err(|error| match error {
         Error::Unreadable(_) => Error::TooFew(format!(
@@ -61,7 +61,7 @@ pub fn check(cx: &Context) -> Result<CheckReport> {
 pub fn lift_a_halt(cx: &Context) {
     if matches!(cx.store().committer.halt(), Some(Halt::WrongBooks(_))) {
         cx.store().doubt_the_books();
-        // `status` shows a failure.
+        // If this fails, `status` says why.
         let _ = cx.store().commit();
     }
 }

@@ -18,7 +18,9 @@ pub fn names_of(files: &[LostFile]) -> Vec<JsonPath> {
 
 pub fn has_loss(cx: &Context, findings: &Findings) -> bool {
     // The backings that the round began without may be back.
-    let is_out_of_reach = findings.rounds.lacks_backings() && cx.lacks_backings();
+    let (members, roster) = (&cx.pool().members, cx.pool().members.roster());
+    let are_too_many_away = (roster.holders() - members.readable()).len() > roster.tolerance().unwrap_or(0);
+    let is_out_of_reach = findings.rounds.lacks_backings() && (are_too_many_away || cx.lacks_backings());
     (is_out_of_reach || findings.has_found_a_loss() || cx.store().commit_view().has_loss())
         && !cx.pool().members.is_outdated()
 }

@@ -6,6 +6,7 @@
 //! each other. `plan` decides whose turn it is.
 
 mod comparer;
+mod flapping;
 mod mender;
 mod pacer;
 mod plan;

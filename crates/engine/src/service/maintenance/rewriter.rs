@@ -73,7 +73,15 @@ impl Rewriter {
                 self.pass = Pass { goal, at, end, excess: excess(cx), ..Pass::default() }
             })
         } else if roster.is_reshaping() {
-            self.reshape_step(cx, timetable, pacer, &roster)
+            let at = self.pass.at;
+            match self.reshape_step(cx, timetable, pacer, &roster) {
+                Err(Error::Full) => {
+                    look_for_room(cx);
+                    self.pass.at = at;
+                    self.reshape_step(cx, timetable, pacer, &roster)
+                }
+                outcome => outcome,
+            }
         } else {
             self.rebalance_step(cx, timetable, pacer)
         };
@@ -99,7 +107,6 @@ impl Rewriter {
         roster: &Roster,
     ) -> Result<()> {
         let (started, store, params) = (clock::now(), cx.store(), roster.params);
-        look_for_room_if_short(cx);
         // Nothing that is listed is deleted while it is being read.
         let (view, batch) = (store.commit_view(), next_batch(cx, &self.pass)?);
         let size = pacer.step_size(cx, 2 * STEP_BYTES);
@@ -179,13 +186,10 @@ impl Rewriter {
 }
 
 /// Writes come off the free space at once, but what they replace comes back only with the next probe.
-fn look_for_room_if_short(cx: &Context) {
-    let (room, deleter) = (cx.pool().segments.room(), &cx.store().deleter);
-    if room.free <= room.reserve {
-        deleter.dislodge_readers();
-        deleter.delete_dead_briefly();
-        cx.pool().members.refresh_all();
-    }
+fn look_for_room(cx: &Context) {
+    cx.store().deleter.dislodge_readers();
+    cx.store().deleter.delete_dead_briefly();
+    cx.pool().probe_all();
 }
 
 fn next_batch(cx: &Context, pass: &Pass) -> Result<Vec<Descriptor>> {

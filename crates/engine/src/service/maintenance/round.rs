@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::comparer::Comparer;
+use super::flapping::{Flapping, Lineup};
 use super::mender::Mender;
 use super::pacer::Pacer;
 use super::plan::{Action, Facts, Phase, next_actions};
@@ -26,6 +27,7 @@ pub struct Maintenance(Mutex<Workers>);
 struct Workers {
     phase: Phase,
     timetable: Timetable,
+    flapping: Flapping,
     pacer: Pacer,
     comparer: Comparer,
     rebuilder: Rebuilder,
@@ -91,7 +93,7 @@ impl Workers {
         self.sweeper.look_again_at_spared_shards(cx);
         // A drive that is away between two looks of the watcher misses writes without any change being seen.
         if members.is_any_behind()
-            || (self.timetable.is_restless() && cx.findings().rounds.changes() != members.changes())
+            || self.is_mere_flapping(cx)
             || self.mender.wants_recheck()
             || (self.phase == Phase::Concluded && (members.has_doubts() || has_undeleted(cx)))
         {
@@ -99,10 +101,19 @@ impl Workers {
         }
     }
 
+    /// Whether the members have changed, but in a way that can wait for the next retry. The end of an outage cannot.
+    fn is_mere_flapping(&self, cx: &Context) -> bool {
+        let findings = cx.findings();
+        findings.rounds.changes() != cx.pool().members.changes()
+            && (!findings.rounds.lacks_backings() || cx.lacks_backings())
+            && self.flapping.explains(Lineup::of(cx.pool()))
+    }
+
     fn facts(&self, cx: &Context, request: u64, eager: bool) -> Facts {
         let is_repairing = self.rebuilder.has_work() || self.comparer.next_urgent(cx).is_some();
+        let can_wait = !eager && self.is_mere_flapping(cx);
         let findings = cx.findings();
-        let has_changed = findings.rounds.changes() != cx.pool().members.changes();
+        let has_changed = findings.rounds.changes() != cx.pool().members.changes() && !can_wait;
         Facts {
             phase: self.phase,
             reason: self.timetable.reason(request, has_changed, eager),
@@ -165,7 +176,13 @@ impl Workers {
         log::debug!("a round of maintenance begins: request {request}, change {changes}");
         let has_changed = changes != cx.findings().rounds.changes();
         self.mender.begin_round(is_first || has_changed || request > self.timetable.request());
-        let has_news = self.timetable.begin_round(request, has_changed);
+        let is_mere_flapping = self.is_mere_flapping(cx);
+        if self.timetable.has_made_headway() || request > self.timetable.request() {
+            self.flapping = Flapping::default();
+        } else if has_changed {
+            self.flapping.note_round(Lineup::of(cx.pool()));
+        }
+        let has_news = self.timetable.begin_round(request, has_changed && !is_mere_flapping);
         self.sweeper.begin_round(cx);
         self.rebuilder.begin_round();
         self.rewriter.begin_round();

@@ -7,9 +7,6 @@ use crate::base::clock;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LAST_RETRY: Duration = Duration::from_secs(300);
-/// After so many rounds in a row that changes of the members have begun in vain, some drive keeps coming and going. Further changes
-/// then wait for the next retry, or else no round would end and no scrub would get on.
-const RESTLESS_ROUNDS: u32 = 8;
 
 #[derive(Default)]
 pub struct Timetable {
@@ -24,8 +21,6 @@ pub struct Timetable {
     retry_delay: Duration,
     retries: u64,
     rest_until: Option<Instant>,
-    /// The rounds that changes have begun since the last headway, request or calm, and when the last of them began.
-    restarts: Option<(u32, Instant)>,
     /// How long this round's comparisons have taken, as far as a retry would repeat them.
     time_spent: Duration,
 }
@@ -35,21 +30,13 @@ impl Timetable {
     pub fn reason(&self, last_request: u64, has_changed: bool, eager: bool) -> Reason {
         if last_request > self.request {
             Reason::Request
-        } else if (has_changed && (eager || !self.is_restless())) || self.wants_round {
+        } else if has_changed || self.wants_round {
             Reason::Change
         } else if !eager && self.is_retry_due() {
             Reason::Retry
         } else {
             Reason::None
         }
-    }
-
-    fn recent_restarts(&self) -> u32 {
-        self.restarts.filter(|&(_, last)| clock::since(last) < 2 * LAST_RETRY).map_or(0, |(count, _)| count)
-    }
-
-    pub fn is_restless(&self) -> bool {
-        self.recent_restarts() >= RESTLESS_ROUNDS
     }
 
     fn is_retry_due(&self) -> bool {
@@ -73,12 +60,7 @@ impl Timetable {
     /// Says whether anything has happened since the last round began. If not, the next retry comes later than the last.
     pub fn begin_round(&mut self, request: u64, has_changed: bool) -> bool {
         self.retries += u64::from(request > self.request || self.is_retry_due());
-        if self.has_made_headway || request > self.request {
-            self.restarts = None;
-        } else if has_changed {
-            self.restarts = Some((self.recent_restarts().saturating_add(1), clock::now()));
-        }
-        let has_news = std::mem::take(&mut self.has_made_headway) || (has_changed && !self.is_restless());
+        let has_news = std::mem::take(&mut self.has_made_headway) || has_changed;
         let least = (std::mem::take(&mut self.time_spent) * 4).max(FIRST_RETRY);
         self.retry_delay = if has_news { FIRST_RETRY } else { (self.retry_delay * 2).min(LAST_RETRY).max(least) };
         (self.request, self.wants_round, self.retry_at) = (request, false, None);
@@ -92,6 +74,10 @@ impl Timetable {
 
     pub fn note_time_spent(&mut self, time: Duration) {
         self.time_spent += time;
+    }
+
+    pub fn has_made_headway(&self) -> bool {
+        self.has_made_headway
     }
 
     pub fn note_headway(&mut self) {

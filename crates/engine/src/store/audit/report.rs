@@ -18,7 +18,7 @@ pub struct AuditReport {
     is_cut_short: bool,
 }
 
-/// Whether it drops a segment that is said to hold nothing.
+/// Whether `correction` drops a segment that is said to hold nothing.
 fn lets_go(correction: &Correction) -> bool {
     matches!(correction, Correction::LiveBytes(_, [0, 0, 0]))
 }
@@ -26,7 +26,7 @@ fn lets_go(correction: &Correction) -> bool {
 impl AuditReport {
     /// Notes a fault in the ledger that `correction` undoes.
     pub(super) fn correct(&mut self, correction: Correction, problem: fmt::Arguments) {
-        // Otherwise they could crowd out the corrections that have to come first.
+        // Otherwise those that drop a segment could crowd out the corrections that have to come first.
         let has_room = !self.is_full() && (!lets_go(&correction) || self.corrections.len() < MAX_CORRECTIONS / 2);
         self.corrections.extend(has_room.then_some(correction));
         self.note(problem);
@@ -56,7 +56,7 @@ impl AuditReport {
         &self.problems
     }
 
-    /// At least so many problems there are.
+    /// How many problems were found. An audit that ends early may have missed more.
     pub fn count(&self) -> u64 {
         self.count
     }

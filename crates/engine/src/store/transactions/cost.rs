@@ -55,10 +55,10 @@ impl CommitCost {
         self.data + self.of_files(LEAVES_OF_AN_OPERATION) + self.of_the_ledger(LEAVES_OF_AN_OPERATION)
     }
 
-    /// A later commit, which has only one operation.
-    pub fn of_a_lone_operation(self) -> u64 {
+    /// What has to be left for a later commit of only one operation, which may use no more than three quarters of it.
+    pub fn of_a_way_out(self) -> u64 {
         let files_tree = self.files_tree + self.file_changes;
-        CommitCost { files_tree, ledger_tree: self.ledger_tree, ..CommitCost::default() }.with_an_operation()
+        CommitCost { files_tree, ledger_tree: self.ledger_tree, ..CommitCost::default() }.with_an_operation() / 2 * 3
     }
 
     /// The whole commit, if one more deletion joins it.
