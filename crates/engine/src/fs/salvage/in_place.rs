@@ -84,7 +84,7 @@ impl Rebuilt {
     fn fill_from(&mut self, ruins: &Ruins) -> Result<(Counts, PathBuf)> {
         let mut snapshots = FoundSnapshots::default();
         let (mut counts, report) = salvage_with(ruins, self, |rebuilt| {
-            snapshots = ruins.move_snapshots_to(&rebuilt.fs.store(), span_of)?;
+            snapshots = ruins.move_snapshots_to(rebuilt.fs.store(), span_of)?;
             Ok(snapshots.hurt.iter().copied().map(Ino).collect())
         })?;
         self.report_on(&snapshots, &mut counts)?;
