@@ -298,3 +298,18 @@ fn the_second_copy_of_pages_is_found_by_the_ledger_when_its_shards_have_lost_the
     assert!(readable(rig::open_by_default(&disks).unwrap().fs(), 9).errors.is_empty());
     assert_eq!(lines_of(&saved(&disks).report)["file"].0, "whole");
 }
+
+#[test]
+fn a_salvage_without_roots_keeps_the_newest_shards_though_their_headers_are_destroyed() {
+    let (disks, service) = pool(plain(3), 64);
+    make(service.fs(), "file", &[1; 5000]).and_then(|_| service.flush()).unwrap();
+    let head = service.fs().pool().commits.head().unwrap().id();
+    let names = [head, head.twin()].map(Name::Shard);
+    for (disk, name) in disks.iter().flat_map(|disk| names.map(|name| (disk, name))) {
+        super::fixtures::put_file(disk, name, vec![0; 100]);
+    }
+    destroy_the_roots(&disks);
+    assert!(mend(&disks).unwrap());
+    assert!(rig::settle(&rig::open_by_default(&disks).unwrap()));
+    assert!(disks.iter().all(|disk| names.iter().all(|name| disk.state.lock().image.files.contains_key(name))));
+}

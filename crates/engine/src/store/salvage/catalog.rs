@@ -13,6 +13,8 @@ const LAST_SEGMENTS: usize = 4096;
 const HEADS: usize = 8;
 /// No segment holds a longer run of addresses.
 const LONGEST_CLAIM: u64 = 32 << 20;
+/// A segment that is known only by its name counts if its counter is at most this far past the one before.
+const LONGEST_GAP: u64 = 1 << 16;
 
 /// Is told what is being done, how much of it is done, and of how much.
 pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
@@ -73,6 +75,7 @@ pub struct Catalog {
     claims: Vec<Claim>,
     /// The highest that any piece names.
     pub last_ino: u64,
+    /// New segments get later counters than this.
     pub last_counter: u64,
 }
 
@@ -81,8 +84,12 @@ impl Catalog {
         let mut catalog = Catalog::default();
         for (done, &id) in (1..).zip(ids) {
             progress("scan", done, ids.len() as u64);
-            let Some(descriptor) = pool.segments.describe(id) else { continue };
-            catalog.last_counter = id.counter().unwrap_or(0).min(SegmentId::COUNTERS / 4);
+            let (descriptor, counter) = (pool.segments.describe(id), id.counter().unwrap_or(0));
+            // A segment that is too damaged to describe has to be kept too. But a mere name must not move the counter far.
+            if descriptor.is_some() || counter <= catalog.last_counter + LONGEST_GAP {
+                catalog.last_counter = counter.min(SegmentId::COUNTERS / 4);
+            }
+            let Some(descriptor) = descriptor else { continue };
             let has_summary = matches!(descriptor.purpose, Purpose::Data | Purpose::Pages);
             let Some(summary) = has_summary.then(|| Summary::of(pool, &descriptor).ok()).flatten() else { continue };
             let (segment, mut offset) = (catalog.segments.len() as u32, 0);
