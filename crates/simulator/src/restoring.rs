@@ -64,7 +64,7 @@ impl Run {
     }
 
     /// Takes a snapshot of a new file, and then writes all of that anew. Returns its path, if that is committed.
-    fn outdate_a_snapshot(&mut self) -> Outcome<Option<String>> {
+    pub fn outdate_a_snapshot(&mut self) -> Outcome<Option<String>> {
         let path = format!("/outdated{}", self.rng.random::<u32>());
         let [old, new] = [(); 2].map(|()| Op::Write(path.clone(), 0, 60_000, self.rng.random()));
         self.apply(&Op::Create(path.clone(), libc::S_IFREG))?;

@@ -30,7 +30,7 @@ impl Run {
         match self.rng.random_range(0..5) {
             0 => self.rewind()?,
             2 => return self.lose_a_file_after_a_rewind(),
-            1 if self.snapshots.are_in_use => return self.lose_the_head_after_a_rewrite(),
+            1 | 3 if self.snapshots.are_in_use => return self.lose_the_head_after_a_rewrite(),
             _ => {}
         }
         // So that the last commits differ, and the log holds something.
@@ -74,7 +74,7 @@ impl Run {
     /// One disk misses a rewrite of all data, and so keeps shards of segments that are gone. No data is harmed, so salvage has
     /// to find all that the snapshots hold.
     fn lose_the_head_after_a_rewrite(&mut self) -> Outcome {
-        if self.fragile || !self.has_large_disks() || self.settings.liars > 0 {
+        if self.fragile || !self.has_large_disks() || self.settings.liars > 0 || self.outdate_a_snapshot()?.is_none() {
             return Ok(());
         }
         let (service, away) = (self.service.clone(), self.rng.random_range(0..self.disks.len()));

@@ -39,7 +39,8 @@ fn run_a_history(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
         step(&mut run).map_err(|problem| format!("seed {seed}, step {number}: {problem}"))?;
     }
     scheduler::allow(LONGEST_STEP);
-    let ending = if run.rng.random_bool(0.3) { run.end_in_ruins() } else { run.end_whole() };
+    let chance_of_ruin = if run.snapshots.are_in_use && run.has_large_disks() { 0.8 } else { 0.3 };
+    let ending = if run.rng.random_bool(chance_of_ruin) { run.end_in_ruins() } else { run.end_whole() };
     ending.map_err(|problem| format!("seed {seed}, at the end: {problem}"))?;
     // A length that differs anywhere shifts all random bytes after it.
     let start = u64::from_le_bytes(run.entropy.array());

@@ -10,7 +10,7 @@ use crate::simulate::{simulate, simulate_with};
 #[test]
 fn the_simulator_catches_a_sweep_of_uncommitted_segments() {
     sabotage::ACTIVE.set(Some(Bug::SweepsUncommittedSegments));
-    assert_caught("SweepsUncommittedSegments", 47, |seed| {
+    assert_caught("SweepsUncommittedSegments", 80, |seed| {
         simulate_with(seed, |run| run.disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = true))
     });
 }
@@ -34,7 +34,7 @@ macro_rules! catches {
 }
 
 catches! {
-    the_simulator_catches_a_missing_tag_check: AcceptsAnyTag at 63,
+    the_simulator_catches_a_missing_tag_check: AcceptsAnyTag at 89,
     the_simulator_catches_a_quorum_of_half: TakesHalfForAQuorum at 0,
     the_simulator_catches_freeing_before_the_commit: FreesBeforeTheCommit at 0,
     the_simulator_catches_a_log_record_that_is_acknowledged_too_soon: AcknowledgesAPartialLogRecord at 0,
@@ -48,10 +48,10 @@ catches! {
     the_simulator_catches_a_leaked_reference: LeaksAReference at 0,
     the_simulator_catches_a_double_free: FreesTwice at 0,
     the_simulator_catches_a_lock_that_is_taken_out_of_order: LocksOutOfOrder at 0,
-    the_simulator_catches_a_salvage_that_destroys_what_a_snapshot_holds: SalvagesSnapshotsFromAnyPlace at 0,
-    the_simulator_catches_a_salvage_that_believes_an_abandoned_summary: BelievesAnySummary at 0,
-    the_simulator_catches_a_restore_of_a_lost_file_over_a_readable_one: RestoresWhatIsLost at 28,
-    the_simulator_catches_a_restore_that_changes_a_hard_link_elsewhere: RestoresThroughHardLinks at 0,
+    the_simulator_catches_a_salvage_that_destroys_what_a_snapshot_holds: SalvagesSnapshotsFromAnyPlace at 76,
+    the_simulator_catches_a_salvage_that_believes_an_abandoned_summary: BelievesAnySummary at 59,
+    the_simulator_catches_a_restore_of_a_lost_file_over_a_readable_one: RestoresWhatIsLost at 46,
+    the_simulator_catches_a_restore_that_changes_a_hard_link_elsewhere: RestoresThroughHardLinks at 49,
     the_simulator_catches_a_write_that_never_ends: WaitsForeverUnderLiars at 0,
     the_simulator_catches_a_full_pool_that_sticks: LetsSnapshotsEatTheReserve at 0,
 }
