@@ -19,7 +19,7 @@ fn passwd_rewrites_no_data_and_names_the_backing_that_was_absent() {
     let shards =
         || trees::shards(&rig.path("d1")).iter().map(|shard| shard.metadata().unwrap().ino()).collect::<Vec<_>>();
     let before = shards();
-    rig.on_backings("passwd --new-passfile one").ok();
+    rig.on_backings("passwd --key-memory 1M --new-passfile one").ok();
     rig.try_mount("").exits(5);
     rig.regenfs("mount d1.old d2.old d3.old d4 mnt").exits(5);
 
@@ -42,7 +42,7 @@ fn passwd_rewrites_no_data_and_names_the_backing_that_was_absent() {
 #[test]
 fn a_passwd_that_is_cut_short_at_any_file_leaves_a_passphrase_that_works() {
     let rig = Rig::bare(3);
-    rig.sh("echo old >old && echo new >new && $REGENFS init --passfile old d1 d2 d3 && $REGENFS repair --passfile old d1 d2 d3");
+    rig.sh("echo old >old && echo new >new && $REGENFS init --passfile old --key-memory 1M d1 d2 d3 && $REGENFS repair --passfile old d1 d2 d3");
     rig.sh("mkdir before after && cp -a d? before && $REGENFS passwd --passfile old --new-passfile new d1 d2 d3 && cp -a d? after");
     // The files in the order in which `passwd` writes them.
     let written: Vec<String> =

@@ -124,7 +124,7 @@ fn a_rewind_brings_back_old_files_but_no_old_passphrase() {
         let (rig, old) = Rig::filled("", MIB);
         rig.unmount();
         rig.sh("echo secret >secret && cp -a d1 d1.old");
-        rig.on_backings("passwd --new-passfile secret").ok();
+        rig.on_backings("passwd --key-memory 1M --new-passfile secret").ok();
         rig.sh("mkdir kept && cp -a d? kept");
         // Enough commits to fill both root slots.
         for name in ["new", "newer"] {

@@ -54,7 +54,7 @@ fn init_warns_of_backings_on_one_device_only() {
 fn mount_refuses_a_wrong_or_missing_passphrase() {
     let rig = Rig::bare(4);
     rig.sh("echo right >right && echo wrong >wrong && : >empty");
-    rig.on_backings("init --passfile right").ok();
+    rig.on_backings("init --key-memory 1M --passfile right").ok();
     let before = rig.fingerprint();
     rig.try_mount("--passfile wrong").exits(5).says("wrong passphrase");
     rig.try_mount("").exits(5).says("--passfile");

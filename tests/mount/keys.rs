@@ -16,7 +16,7 @@ fn names(rig: &Rig, pool: &str) -> Vec<String> {
 
 fn add(rig: &Rig, name: &str) {
     fs::write(rig.path(name), name).unwrap();
-    rig.regenfs(&format!("key add --passfile first --name {name} --new-passfile {name} mnt")).ok();
+    rig.regenfs(&format!("key add --passfile first --name {name} --key-memory 1M --new-passfile {name} mnt")).ok();
 }
 
 fn all_shards(rig: &Rig) -> BTreeSet<PathBuf> {
@@ -51,6 +51,35 @@ fn each_of_nine_keys_opens_the_pool_and_a_removed_one_does_not() {
     rig.try_mount("--passfile ann").exits(5);
     assert_eq!(names(&rig, "--passfile changed d1 d2"), ["default", "ann", "cy", "dee", "ed", "flo", "boot", "paper"]);
     rig.check_from(&rig.backings, "--passfile first", &expected);
+}
+
+#[test]
+fn a_passphrase_takes_64_mib_unless_it_is_given_another_size_which_passwd_keeps() {
+    let rig = Rig::bare(3);
+    ["one", "two", "three"].iter().for_each(|name| fs::write(rig.path(name), name).unwrap());
+    for size in ["512K", "2G", "64", "much"] {
+        rig.on_backings(&format!("init --passfile one --key-memory {size}")).exits(2).says("from 1M to 1G");
+    }
+    assert!(!rig.on_backings("init --passfile one").ok().err.contains("guessing"));
+    rig.mount("--passfile one");
+    let sizes = || {
+        let keys = rig.regenfs("key list --json mnt").ok().json();
+        keys.as_array()
+            .unwrap()
+            .iter()
+            .map(|key| key["memory_bytes"].as_u64().map(|bytes| bytes >> 20))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(sizes(), [Some(64)]);
+    rig.regenfs("passwd --passfile one --new-passfile two --key-memory 2M mnt").ok().says("guessing is cheaper");
+    rig.regenfs("passwd --passfile two --new-passfile three mnt").ok();
+    fs::write(rig.path("paper"), rig.regenfs("key add --passfile three --name paper --recovery mnt").ok().out).unwrap();
+    assert_eq!(sizes(), [Some(2), None]);
+    // The lock of a recovery key is no measure for the passphrase that takes its place.
+    rig.regenfs("passwd --passfile paper --new-passfile one mnt").ok();
+    rig.regenfs("key add --passfile three --name usual --new-passfile two mnt").ok();
+    assert_eq!(sizes(), [Some(2), Some(64), Some(64)]);
+    rig.remount("--passfile three");
 }
 
 #[test]

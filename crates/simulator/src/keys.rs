@@ -11,7 +11,7 @@ use super::rig;
 use super::run::{Outcome, Run, ensure};
 use regenfs_engine::backing::Name;
 use regenfs_engine::base::error::{Error, Result};
-use regenfs_engine::crypto::{Passphrase, new_recovery_key};
+use regenfs_engine::crypto::{KeyMemory, Passphrase, new_recovery_key};
 use regenfs_engine::pool::{Discovery, Label, RootFile, Settings};
 use regenfs_engine::service::{Health, KeyAction, KeyRequest};
 
@@ -26,7 +26,7 @@ impl Run {
         let Key { name, passphrase: former, .. } = &self.keys.all[key];
         let (name, former) = (name.clone(), Some(former.clone()));
         let passphrase: Passphrase = format!("passphrase {}", self.keys.all.len()).into_bytes().into();
-        let action = KeyAction::Change { passphrase: Some(passphrase.clone()) };
+        let action = KeyAction::Change { passphrase: Some(passphrase.clone()), memory: Some(KeyMemory::LEAST) };
         let outcome = self.service.execute_on_keys(&KeyRequest { passphrase: former.clone(), action }).map(|_| ());
         self.keys.all[key].opens = outcome.is_ok().then_some(false);
         let opens = outcome.is_ok().then_some(true);
@@ -43,6 +43,7 @@ impl Run {
                 name: "own".into(),
                 passphrase: rig::PASSPHRASE.to_vec().into(),
                 is_recovery: true,
+                memory: None,
             }),
             (4, Some(&i)) => self.change_a_passphrase(i),
             (choice, Some(&i)) if choice == 2 || present.len() >= MAX_KEYS => {
@@ -57,6 +58,7 @@ impl Run {
                     name: name.clone(),
                     passphrase: passphrase.clone(),
                     is_recovery: true,
+                    memory: None,
                 });
                 self.keys.all.push(Key { name, passphrase, opens: outcome.is_ok().then_some(true), former: None });
                 outcome

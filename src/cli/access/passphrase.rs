@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 
 use regenfs_engine::base::error::{Error, Result, reason};
 use regenfs_engine::base::names::shown;
-use regenfs_engine::crypto::{MaintenanceKey, Passphrase};
+use regenfs_engine::crypto::{KeyMemory, MaintenanceKey, Passphrase};
 
 use crate::cli::arguments::args::Key;
 
@@ -100,6 +100,13 @@ pub fn warn_if_odd(passphrase: &Passphrase) {
     oddity(passphrase).inspect(|oddity| {
         log::warn!("warning: the new passphrase {oddity}; all of that counts, also when you type it")
     });
+}
+
+/// For the `--key-memory` of a passphrase that is about to be set.
+pub fn warn_if_cheap(memory: Option<KeyMemory>) {
+    if memory.is_some_and(|memory| memory < KeyMemory::USUAL) {
+        log::warn!("warning: with less --key-memory than 64M, guessing is cheaper; use a long, random passphrase");
+    }
 }
 
 pub fn maintenance_key(path: &Path) -> Result<MaintenanceKey> {

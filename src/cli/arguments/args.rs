@@ -7,9 +7,11 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 pub use super::shared_args::{AnyKey, Code, Key, Pool, PoolToMaintain};
+use regenfs_engine::crypto::KeyMemory;
 use regenfs_engine::pool::Compression;
 use regenfs_engine::store::Schedule;
 
+use super::shared_args::key_memory;
 use super::units::{duration, rate, size};
 
 const EXAMPLES: &str = "Examples:
@@ -265,6 +267,9 @@ pub enum KeyCommand {
         /// Make one up that is fit to be written on paper, and print it
         #[arg(long)]
         recovery: bool,
+        /// What each try of the new passphrase takes, from 1M to 1G [default: 64M]
+        #[arg(long, value_name = "SIZE", value_parser = key_memory, conflicts_with = "recovery")]
+        key_memory: Option<KeyMemory>,
         #[command(flatten)]
         pool: Pool,
     },
@@ -313,6 +318,9 @@ pub struct Init {
     /// Let any k backings open the pool
     #[arg(long, conflicts_with_all = ["passfile", "passcommand"])]
     pub no_passphrase: bool,
+    /// What each try of the passphrase takes, from 1M to 1G [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = key_memory, conflicts_with = "no_passphrase")]
+    pub key_memory: Option<KeyMemory>,
 }
 
 #[derive(Args)]
@@ -429,6 +437,9 @@ pub struct Passwd {
     /// Let any k backings open the pool
     #[arg(long)]
     pub remove: bool,
+    /// What each try of the new passphrase takes, from 1M to 1G [default: as before]
+    #[arg(long, value_name = "SIZE", value_parser = key_memory, conflicts_with = "remove")]
+    pub key_memory: Option<KeyMemory>,
     #[command(flatten)]
     pub key: Key,
 }

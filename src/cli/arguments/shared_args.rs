@@ -6,6 +6,9 @@ use std::path::PathBuf;
 use clap::Args;
 
 use regenfs_engine::code::{self, Family};
+use regenfs_engine::crypto::KeyMemory;
+
+use super::units;
 
 #[derive(Args, PartialEq)]
 #[command(next_help_heading = "Code (`regenfs plan N` lists the choices)")]
@@ -77,6 +80,14 @@ pub struct PoolToMaintain {
     pub paths: Vec<OsString>,
     #[command(flatten)]
     pub key: AnyKey,
+}
+
+/// The format allows less, which is for keys that cannot be guessed.
+const LEAST_KEY_MEMORY: u64 = 1 << 20;
+
+pub fn key_memory(text: &str) -> Result<KeyMemory, String> {
+    let bytes = units::size(text).ok().filter(|&bytes| bytes >= LEAST_KEY_MEMORY);
+    bytes.and_then(KeyMemory::of_bytes).ok_or("give a size from 1M to 1G".into())
 }
 
 fn secrecy(text: &str) -> Result<(usize, usize), String> {

@@ -8,7 +8,7 @@ use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::names::shown;
 use regenfs_engine::base::text::counted;
 use regenfs_engine::code::Params;
-use regenfs_engine::crypto::{Entropy, NewKey, new_recovery_key};
+use regenfs_engine::crypto::{Entropy, KeyMemory, NewKey, new_recovery_key};
 use regenfs_engine::pool::{self, Compression, Given};
 use regenfs_engine::service::when_read_only;
 
@@ -41,22 +41,21 @@ pub fn init(args: &Init) -> Result<u8> {
     let local = || real.iter().filter(|path| !is_url(path));
     let mut new: Vec<&Path> = local().flat_map(|path| path.ancestors().take_while(|path| !path.exists())).collect();
     let mut recovery_key = None;
+    let first_key = |first| {
+        passphrase::warn_if_odd(&first);
+        passphrase::warn_if_cheap(args.key_memory);
+        NewKey::first(first, args.key_memory.unwrap_or(KeyMemory::USUAL))
+    };
     let key = || match args.key.given()? {
         None if !args.no_passphrase => {
-            let first = passphrase::ask_new("--passfile, --passcommand or --no-passphrase")
-                .inspect(passphrase::warn_if_odd)
-                .map(NewKey::first)?;
+            let first = first_key(passphrase::ask_new("--passfile, --passcommand or --no-passphrase")?);
             if confirm::ask("Nothing opens the pool if you forget it. Also make a recovery key, to write on paper?")? {
                 recovery_key = Some(new_recovery_key(&Entropy::System));
             }
-            let second = recovery_key.as_ref().map(|key| NewKey {
-                name: "recovery".into(),
-                passphrase: key.as_bytes().to_vec().into(),
-                is_recovery: true,
-            });
+            let second = recovery_key.as_ref().map(|key| NewKey::recovery("recovery", key.as_bytes()));
             Ok([first].into_iter().chain(second).collect())
         }
-        given => Ok(given.inspect(passphrase::warn_if_odd).map(NewKey::first).into_iter().collect()),
+        given => Ok(given.map(first_key).into_iter().collect()),
     };
     let compression = args.compress.unwrap_or(if params.is_secret() { Compression::Off } else { Compression::USUAL });
     if params.is_secret() && compression != Compression::Off {

@@ -8,8 +8,9 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use regenfs_engine::base::error::{Context, Error, Result};
 use regenfs_engine::base::names::{printable, quoted, quoted_list, shown};
+use regenfs_engine::base::text::size;
 use regenfs_engine::crypto::MaintenanceKey;
-use regenfs_engine::crypto::{Entropy, Passphrase, new_recovery_key};
+use regenfs_engine::crypto::{Entropy, KeyMemory, Passphrase, new_recovery_key};
 use regenfs_engine::pool::BackingState;
 use regenfs_engine::service::{KeyAction, KeyReply, KeyRequest, ListedKey, Reply, Request};
 
@@ -32,8 +33,11 @@ struct Unlocked {
 }
 
 fn call(target: &Target, passphrase: Option<Passphrase>, action: KeyAction) -> Result<KeyReply> {
-    if let KeyAction::Add { passphrase: new, .. } | KeyAction::Change { passphrase: Some(new) } = &action {
+    if let KeyAction::Add { passphrase: new, memory, .. } | KeyAction::Change { passphrase: Some(new), memory } =
+        &action
+    {
         passphrase::warn_if_odd(new);
+        passphrase::warn_if_cheap(*memory);
     }
     let reply = target.call(&Request::Keys(KeyRequest { passphrase: passphrase.clone(), action }));
     match reply.map_err(|error| passphrase::explain(error, passphrase.as_deref().map(Vec::as_slice)))? {
@@ -81,9 +85,10 @@ fn table(keys: &[ListedKey]) -> String {
             if key.recovery { "recovery key" } else { "passphrase" }.to_owned(),
             if key.created == 0 { "-".to_owned() } else { humantime::format_rfc3339_seconds(time).to_string() },
             key.fingerprint.clone().unwrap_or("-".into()),
+            key.memory_bytes.map_or("-".into(), size),
         ]
     };
-    let heading = ["NAME", "KIND", "CREATED", "FINGERPRINT"].map(str::to_owned).to_vec();
+    let heading = ["NAME", "KIND", "CREATED", "FINGERPRINT", "MEMORY"].map(str::to_owned).to_vec();
     columns(&[heading].into_iter().chain(keys.iter().map(row)).collect::<Vec<_>>(), 4).join("\n")
 }
 
@@ -102,9 +107,9 @@ pub fn key(command: KeyCommand) -> Result<u8> {
             let keys = call(&at_rest(&pool.paths, &pool.key, true)?, None, KeyAction::List)?.keys;
             if json { say_json(&keys) } else { say(table(&keys)) }
         }
-        KeyCommand::Add { name, new_passfile, recovery, pool } => {
+        KeyCommand::Add { name, new_passfile, recovery, key_memory, pool } => {
             let unlocked = Unlocked::new(at_rest(&pool.paths, &pool.key, false)?, &pool.key)?;
-            add(&unlocked, name, new_passfile.as_deref(), recovery)
+            add(&unlocked, name, new_passfile.as_deref(), recovery, key_memory)
         }
         KeyCommand::Remove { name, pool } => {
             let unlocked = Unlocked::new(at_rest(&pool.paths, &pool.key, false)?, &pool.key)?;
@@ -123,7 +128,13 @@ pub fn key(command: KeyCommand) -> Result<u8> {
     .map(|()| 0)
 }
 
-fn add(unlocked: &Unlocked, name: String, file: Option<&Path>, is_recovery: bool) -> Result<()> {
+fn add(
+    unlocked: &Unlocked,
+    name: String,
+    file: Option<&Path>,
+    is_recovery: bool,
+    memory: Option<KeyMemory>,
+) -> Result<()> {
     let recovery_key = is_recovery.then(|| new_recovery_key(&Entropy::System));
     let passphrase = match (&recovery_key, file) {
         (Some(key), _) => key.as_bytes().to_vec().into(),
@@ -137,7 +148,7 @@ fn add(unlocked: &Unlocked, name: String, file: Option<&Path>, is_recovery: bool
         Some(key) if unlocked.keys.is_empty() => show(&key).map(|()| None)?,
         key => key,
     };
-    let reply = unlocked.call(KeyAction::Add { name: name.clone(), passphrase, is_recovery })?;
+    let reply = unlocked.call(KeyAction::Add { name: name.clone(), passphrase, is_recovery, memory })?;
     match recovery_key {
         Some(key) => show(&key)?,
         None if is_recovery => {}
@@ -228,7 +239,7 @@ pub fn passwd(args: &Passwd) -> Result<u8> {
         Some(file) => Some(passphrase::from_file(file)?),
         None => Some(passphrase::ask_new("--new-passfile or --remove")?),
     };
-    let reply = unlocked.call(KeyAction::Change { passphrase })?;
+    let reply = unlocked.call(KeyAction::Change { passphrase, memory: args.key_memory })?;
     say(if args.remove {
         "The passphrase is removed: any k backings now open the pool. So would a maintenance key."
     } else {

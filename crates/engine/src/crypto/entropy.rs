@@ -14,11 +14,6 @@ impl Entropy {
         Entropy::Seeded(Box::new(parking_lot::Mutex::new(rand::SeedableRng::seed_from_u64(seed))))
     }
 
-    /// Nothing that comes from it is secret then.
-    pub fn is_seeded(&self) -> bool {
-        !matches!(self, Entropy::System)
-    }
-
     pub fn fill(&self, bytes: &mut [u8]) {
         match self {
             Entropy::System => rand::rng().fill_bytes(bytes),

@@ -2,6 +2,7 @@
 
 use argon2::{Algorithm, Argon2, Version};
 use borsh::{BorshDeserialize, BorshSerialize};
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::entropy::Entropy;
@@ -11,9 +12,32 @@ use crate::base::buffer::prefer_huge_pages;
 
 pub type Passphrase = Zeroizing<Vec<u8>>;
 
-/// A label cannot make us spend more than this on one lock.
-const MAX_MEMORY_KIB: u32 = 1 << 20;
+const PASSES: u32 = 3;
+/// A label cannot make us spend more than these, and [`KeyMemory::MOST`], on one lock.
 const MAX_PASSES: u32 = 16;
+
+/// How much memory each try of a passphrase takes. Its time grows in proportion.
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd, Serialize, Deserialize)]
+pub struct KeyMemory {
+    kib: u32,
+}
+
+impl KeyMemory {
+    /// For a key that cannot be guessed.
+    pub const LEAST: KeyMemory = KeyMemory { kib: 8 };
+    pub const USUAL: KeyMemory = KeyMemory { kib: 64 << 10 };
+    pub const MOST: KeyMemory = KeyMemory { kib: 1 << 20 };
+
+    /// Rounds down to whole KiB. `None` if a lock cannot have so little, or so much.
+    pub fn of_bytes(bytes: u64) -> Option<KeyMemory> {
+        let memory = KeyMemory { kib: u32::try_from(bytes >> 10).ok()? };
+        (KeyMemory::LEAST..=KeyMemory::MOST).contains(&memory).then_some(memory)
+    }
+
+    pub fn bytes(self) -> u64 {
+        u64::from(self.kib) << 10
+    }
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub struct Lock {
@@ -23,14 +47,21 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// A recovery key cannot be guessed, and so need not be slow. Nor need a lock in the simulator.
-    pub fn new(is_recovery: bool, entropy: &Entropy) -> Lock {
-        let (memory_kib, passes) = if is_recovery || entropy.is_seeded() { (8, 1) } else { (64 << 10, 3) };
-        Lock { salt: entropy.array(), memory_kib, passes }
+    pub fn for_a_passphrase(memory: KeyMemory, entropy: &Entropy) -> Lock {
+        Lock { salt: entropy.array(), memory_kib: memory.kib, passes: PASSES }
+    }
+
+    /// A recovery key cannot be guessed, and so need not be slow.
+    pub fn for_a_recovery_key(entropy: &Entropy) -> Lock {
+        Lock { salt: entropy.array(), memory_kib: KeyMemory::LEAST.kib, passes: 1 }
+    }
+
+    pub fn memory(self) -> KeyMemory {
+        KeyMemory { kib: self.memory_kib }
     }
 
     fn key(self, passphrase: &[u8]) -> Option<SecretKey> {
-        if self.memory_kib > MAX_MEMORY_KIB || self.passes > MAX_PASSES {
+        if self.memory() > KeyMemory::MOST || self.passes > MAX_PASSES {
             return None;
         }
         let params = argon2::Params::new(self.memory_kib, self.passes, 1, Some(32)).ok()?;

@@ -22,7 +22,7 @@ pub use cipher::{Digest, TAG, digest, sealed_len};
 pub use entropy::Entropy;
 pub use keyring::{Keyring, NextKey, Proof};
 pub use keys::{PoolId, PublicKey, SIGNATURE, SecretKey, Signature};
-pub use lock::{Passphrase, Unlocker};
+pub use lock::{KeyMemory, Passphrase, Unlocker};
 pub use maintenance::MaintenanceKey;
 pub use recovery::new_recovery_key;
 pub use segment_keys::{BlockKey, HeaderKey, SegmentKeys};

@@ -190,9 +190,12 @@ mod tests {
     fn shared(passphrase: Option<&[u8]>) -> (Chain, Vec<Share>) {
         let (keys, entropy) = (Keyring::first(SecretKey::generate(&Entropy::System)), &Entropy::System);
         let recipient = match passphrase {
-            Some(passphrase) => {
-                Recipient::new(keys.pool(), &NewKey::first(passphrase.to_vec().into()), entropy).unwrap()
-            }
+            Some(passphrase) => Recipient::new(
+                keys.pool(),
+                &NewKey::first(passphrase.to_vec().into(), crate::crypto::KeyMemory::LEAST),
+                entropy,
+            )
+            .unwrap(),
             None => Recipient::anybody(keys.pool()),
         };
         let vault = keys.vault(KeyEpoch::FIRST..=KeyEpoch::FIRST, vec![recipient], entropy).unwrap();

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::cipher::{Cipher, TAG};
 use super::entropy::Entropy;
 use super::keys::{PoolId, SecretKey};
-use super::lock::{Lock, Passphrase, Unlocker};
+use super::lock::{KeyMemory, Lock, Passphrase, Unlocker};
 use crate::base::clock::unix_time;
 use crate::base::wire::with_length;
 
@@ -16,14 +16,19 @@ use crate::base::wire::with_length;
 pub struct NewKey {
     pub name: String,
     pub passphrase: Passphrase,
-    pub is_recovery: bool,
+    /// `None` for a recovery key.
+    pub memory: Option<KeyMemory>,
 }
 
 impl NewKey {
     pub const FIRST_NAME: &str = "default";
 
-    pub fn first(passphrase: Passphrase) -> NewKey {
-        NewKey { name: Self::FIRST_NAME.into(), passphrase, is_recovery: false }
+    pub fn first(passphrase: Passphrase, memory: KeyMemory) -> NewKey {
+        NewKey { name: Self::FIRST_NAME.into(), passphrase, memory: Some(memory) }
+    }
+
+    pub fn recovery(name: &str, key: &[u8]) -> NewKey {
+        NewKey { name: name.into(), passphrase: key.to_vec().into(), memory: None }
     }
 }
 
@@ -57,9 +62,12 @@ impl Recipient {
 
     /// `None` for a recovery key that is none.
     pub fn new(pool: PoolId, new: &NewKey, entropy: &Entropy) -> Option<Recipient> {
-        let lock = Lock::new(new.is_recovery, entropy);
-        let key = Unlocker::new(Some(&new.passphrase)).key(lock, new.is_recovery)?;
-        Some(Recipient::with_key(pool, &new.name, new.is_recovery, Some(lock), &key))
+        let (lock, is_recovery) = match new.memory {
+            Some(memory) => (Lock::for_a_passphrase(memory, entropy), false),
+            None => (Lock::for_a_recovery_key(entropy), true),
+        };
+        let key = Unlocker::new(Some(&new.passphrase)).key(lock, is_recovery)?;
+        Some(Recipient::with_key(pool, &new.name, is_recovery, Some(lock), &key))
     }
 
     /// The only one of a pool without a passphrase.
@@ -69,6 +77,11 @@ impl Recipient {
 
     pub fn is_locked(&self) -> bool {
         self.lock.is_some()
+    }
+
+    /// `None` unless a passphrase opens it.
+    pub fn memory(&self) -> Option<KeyMemory> {
+        self.lock.filter(|_| !self.is_recovery).map(Lock::memory)
     }
 
     pub fn fingerprint(&self) -> String {

@@ -111,8 +111,11 @@ pub fn read_all(fs: &Fs, ino: Ino) -> Vec<u8> {
 }
 
 pub fn add_key(service: &Service, name: &str, passphrase: &[u8]) {
-    on_keys(service, KeyAction::Add { name: name.into(), passphrase: passphrase.to_vec().into(), is_recovery: true })
-        .unwrap();
+    on_keys(
+        service,
+        KeyAction::Add { name: name.into(), passphrase: passphrase.to_vec().into(), is_recovery: true, memory: None },
+    )
+    .unwrap();
 }
 
 /// With the passphrase that [`rig::open`] gives, one file, and a snapshot of it.

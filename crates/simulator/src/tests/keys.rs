@@ -66,8 +66,7 @@ fn a_stranger_who_wraps_a_master_key_of_his_own_to_the_owner_s_slot_is_refused()
 #[test]
 fn a_slot_that_is_slipped_into_the_labels_opens_nothing_and_gets_no_new_key() {
     let (disks, service, _) = locked_pool(6);
-    let (pool, new) =
-        (service.fs().pool(), NewKey { name: "his".into(), passphrase: HIS.to_vec().into(), is_recovery: true });
+    let (pool, new) = (service.fs().pool(), NewKey::recovery("his", HIS));
     let mut recipients = pool.members.roster().sharing.vault().unwrap().recipients();
     recipients.extend(Recipient::new(pool.id(), &new, ENTROPY));
     write_labels(&disks, pool.keys(), &with_vault(&pool.members.roster(), pool.keys(), recipients));

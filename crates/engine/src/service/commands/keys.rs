@@ -9,7 +9,7 @@ use super::rotation::start_rotation;
 use crate::base::error::{Error, Result};
 use crate::base::names::{is_printable, quoted};
 use crate::base::wire::MALFORMED;
-use crate::crypto::{MAX_KEYS, NewKey, Passphrase, Recipient, Unlocker};
+use crate::crypto::{KeyMemory, MAX_KEYS, NewKey, Passphrase, Recipient, Unlocker};
 use crate::service::context::Context;
 use crate::service::status::{command, reshape_command};
 
@@ -24,6 +24,8 @@ pub enum KeyAction {
         name: String,
         passphrase: Passphrase,
         is_recovery: bool,
+        /// The usual, if none is given.
+        memory: Option<KeyMemory>,
     },
     Remove {
         name: String,
@@ -31,6 +33,8 @@ pub enum KeyAction {
     /// Of the key that was given. Without a new passphrase, the pool has none.
     Change {
         passphrase: Option<Passphrase>,
+        /// That of the former passphrase, if none is given.
+        memory: Option<KeyMemory>,
     },
     /// Starts it.
     Rotate,
@@ -51,6 +55,8 @@ pub struct ListedKey {
     pub created: u64,
     pub recovery: bool,
     pub fingerprint: Option<String>,
+    /// What each try of its passphrase takes. `None` for a recovery key.
+    pub memory_bytes: Option<u64>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -83,6 +89,7 @@ fn list_keys(cx: &Context) -> Vec<ListedKey> {
     let sharing = cx.pool().members.roster().sharing;
     let listed = |recipient: Recipient| ListedKey {
         fingerprint: Some(recipient.fingerprint()),
+        memory_bytes: recipient.memory().map(KeyMemory::bytes),
         name: recipient.name,
         created: recipient.created,
         recovery: recipient.is_recovery,
@@ -90,7 +97,13 @@ fn list_keys(cx: &Context) -> Vec<ListedKey> {
     match sharing.vault() {
         _ if !sharing.is_locked() => Vec::new(),
         Some(vault) => vault.recipients().into_iter().map(listed).collect(),
-        None => vec![ListedKey { name: NewKey::FIRST_NAME.into(), created: 0, recovery: false, fingerprint: None }],
+        None => vec![ListedKey {
+            name: NewKey::FIRST_NAME.into(),
+            created: 0,
+            recovery: false,
+            fingerprint: None,
+            memory_bytes: Some(KeyMemory::USUAL.bytes()),
+        }],
     }
 }
 
@@ -112,7 +125,7 @@ fn authorize(cx: &Context, passphrase: Option<&Passphrase>) -> Result<Authorized
     };
     let recipients = match (sharing.vault(), passphrase.filter(|_| sharing.is_locked())) {
         (Some(vault), _) => vault.recipients(),
-        (None, Some(passphrase)) => vec![recipient(cx, &NewKey::first(passphrase.clone()))?],
+        (None, Some(passphrase)) => vec![recipient(cx, &NewKey::first(passphrase.clone(), KeyMemory::USUAL))?],
         (None, None) => vec![Recipient::anybody(pool.id())],
     };
     Ok(Authorized { recipients, own })
@@ -125,12 +138,15 @@ pub fn execute_on_keys(cx: &Context, request: &KeyRequest) -> Result<KeyReply> {
         let Authorized { recipients, own } = authorize(cx, request.passphrase.as_ref())?;
         match &request.action {
             KeyAction::List | KeyAction::Check => {}
-            KeyAction::Add { name, passphrase, is_recovery } => {
-                let new = NewKey { name: name.clone(), passphrase: passphrase.clone(), is_recovery: *is_recovery };
+            KeyAction::Add { name, passphrase, is_recovery, memory } => {
+                let memory = (!is_recovery).then(|| memory.unwrap_or(KeyMemory::USUAL));
+                let new = NewKey { name: name.clone(), passphrase: passphrase.clone(), memory };
                 reply.absent = add_key(cx, recipients, &new)?;
             }
             KeyAction::Remove { name } => reply.absent = remove_key(cx, recipients, name)?,
-            KeyAction::Change { passphrase } => reply.absent = change_key(cx, recipients, own, passphrase.clone())?,
+            KeyAction::Change { passphrase, memory } => {
+                reply.absent = change_key(cx, recipients, own, passphrase.clone(), *memory)?
+            }
             KeyAction::Rotate => start_rotation(cx, recipients)?,
             KeyAction::Maintenance => reply.maintenance_key = Some(maintenance_key(cx, recipients)?),
         }
@@ -203,6 +219,7 @@ fn change_key(
     mut recipients: Vec<Recipient>,
     own: usize,
     passphrase: Option<Passphrase>,
+    memory: Option<KeyMemory>,
 ) -> Result<Vec<String>> {
     let old = recipients.remove(own);
     let Some(passphrase) = passphrase else {
@@ -215,8 +232,9 @@ fn change_key(
         return set_recipients(cx, vec![Recipient::anybody(cx.pool().id())]);
     };
     check_unused(cx, &recipients, &passphrase)?;
+    let memory = memory.or(old.memory()).unwrap_or(KeyMemory::USUAL);
     let name = if old.is_locked() { old.name } else { NewKey::FIRST_NAME.into() };
-    recipients.insert(own, recipient(cx, &NewKey { name, passphrase, is_recovery: false })?);
+    recipients.insert(own, recipient(cx, &NewKey { name, passphrase, memory: Some(memory) })?);
     set_recipients(cx, recipients)
 }
 
