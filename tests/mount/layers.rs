@@ -66,7 +66,8 @@ fn a_file_handle_outlasts_a_remount_and_goes_stale_with_its_file() {
     rig.sh("mkdir -p mnt/a/b/c && echo kept >mnt/a/b/kept && echo doomed >mnt/doomed");
     let [kept, doomed, directory] = ["a/b/kept", "doomed", "a/b/c"].map(|path| Handle::of(&rig.mnt.join(path)));
     rig.remount("");
-    let reconnected = format!("/proc/self/fd/{}", std::os::fd::IntoRawFd::into_raw_fd(directory.open(&rig).unwrap()));
+    let reconnected =
+        format!("/proc/thread-self/fd/{}", std::os::fd::IntoRawFd::into_raw_fd(directory.open(&rig).unwrap()));
     assert_eq!(fs::read_link(&reconnected).unwrap(), rig.mnt.join("a/b/c"));
     assert_eq!((kept.read(&rig), doomed.read(&rig)), (Ok("kept\n".into()), Ok("doomed\n".into())));
     rig.sh("mv mnt/a/b/kept mnt/moved && rm mnt/doomed && sync mnt");

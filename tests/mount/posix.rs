@@ -128,8 +128,14 @@ fn a_nameless_file_can_be_given_a_name() {
     let rig = mounted();
     let mut file = File::options().write(true).custom_flags(libc::O_TMPFILE).open(&rig.mnt).unwrap();
     file.write_all(b"whole").unwrap();
-    os::linkat(CWD, format!("/proc/self/fd/{}", file.as_raw_fd()), CWD, rig.mnt.join("named"), AtFlags::SYMLINK_FOLLOW)
-        .unwrap();
+    os::linkat(
+        CWD,
+        format!("/proc/thread-self/fd/{}", file.as_raw_fd()),
+        CWD,
+        rig.mnt.join("named"),
+        AtFlags::SYMLINK_FOLLOW,
+    )
+    .unwrap();
     drop(file);
     rig.remount("");
     assert_eq!(

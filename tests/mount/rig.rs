@@ -1,13 +1,13 @@
 //! A pool in a directory of its own, which leaves no mount and no daemon behind.
 
 use std::fs;
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 
 use crate::tools::*;
@@ -22,14 +22,19 @@ pub struct Rig {
     pub backings: Vec<String>,
     pub mnt: PathBuf,
     pub environment: Vec<(String, String)>,
-    pid: Arc<AtomicU32>,
+    daemon: Arc<Mutex<Option<Daemon>>>,
     alive: mpsc::Sender<()>,
 }
 
-fn kill(pid: &AtomicU32) {
-    let pid = pid.swap(0, Ordering::Relaxed);
-    if pid != 0 && !is_gone(pid) {
-        signal(pid, Signal::KILL);
+struct Daemon {
+    pid: u32,
+    /// One run of the tests goes through all pids several times, so that of an ended daemon may be another test's by now.
+    process: OwnedFd,
+}
+
+fn kill(daemon: &Mutex<Option<Daemon>>) {
+    let Some(Daemon { pid, process }) = daemon.lock().unwrap().take() else { return };
+    if pidfd_send_signal(process, Signal::KILL).is_ok() {
         wait_until("the daemon to die", || is_gone(pid));
     }
 }
@@ -38,16 +43,25 @@ impl Rig {
     /// Backings d1, d2 and so on, with no pool yet.
     /// Its backings share the system's drive, as those of a trial do. `/tmp` is often a filesystem of its own.
     pub fn bare(count: usize) -> Rig {
-        let (top, pid) =
-            (tempfile::Builder::new().prefix("regenfs-").tempdir_in("/var/tmp").unwrap(), Arc::new(AtomicU32::new(0)));
+        keep_descriptors_from_other_tests();
+        remember_panics();
+        let (top, daemon) =
+            (tempfile::Builder::new().prefix("regenfs-").tempdir_in("/var/tmp").unwrap(), Arc::new(Mutex::new(None)));
         let (mnt, (alive, ended), watched) =
-            (top.path().canonicalize().unwrap().join("mnt"), mpsc::channel(), pid.clone());
+            (top.path().canonicalize().unwrap().join("mnt"), mpsc::channel(), daemon.clone());
         fs::create_dir(&mnt).unwrap();
         std::thread::spawn(move || {
             let end = std::iter::repeat_with(|| ended.recv_timeout(WATCHDOG)).find_map(Result::err);
             (end == Some(mpsc::RecvTimeoutError::Timeout)).then(|| kill(&watched))
         });
-        Rig { top, backings: (1..=count).map(|i| format!("d{i}")).collect(), mnt, environment: Vec::new(), pid, alive }
+        Rig {
+            top,
+            backings: (1..=count).map(|i| format!("d{i}")).collect(),
+            mnt,
+            environment: Vec::new(),
+            daemon,
+            alive,
+        }
     }
 
     pub fn new(count: usize, code: &str) -> Rig {
@@ -72,7 +86,7 @@ impl Rig {
     pub fn locked(count: usize, flags: &str) -> (Rig, Manifest) {
         let rig = Rig::bare(count);
         fs::write(rig.path("first"), "first").unwrap();
-        rig.on_backings(&format!("init --passfile first {flags}")).ok();
+        rig.on_backings(&format!("init --passfile first --key-memory 1M {flags}")).ok();
         rig.mount("--passfile first");
         trees::populate(&rig.mnt, 3 << 20, 1);
         rig.sync();
@@ -156,7 +170,9 @@ impl Rig {
     /// Notes the daemon of a mount that was made in another way.
     pub fn adopt(&self) {
         self.alive.send(()).unwrap();
-        self.pid.store(self.status()["pid"].as_u64().unwrap() as u32, Ordering::Relaxed);
+        let pid = self.status()["pid"].as_u64().unwrap() as u32;
+        let process = pidfd_open(Pid::from_raw(pid as i32).unwrap(), PidfdFlags::empty()).unwrap();
+        *self.daemon.lock().unwrap() = Some(Daemon { pid, process });
     }
 
     #[track_caller]
@@ -167,7 +183,7 @@ impl Rig {
     #[track_caller]
     pub fn unmount(&self) {
         self.regenfs("unmount mnt").ok();
-        self.pid.store(0, Ordering::Relaxed);
+        *self.daemon.lock().unwrap() = None;
     }
 
     /// The page cache hides damage, so tests read through a fresh mount.
@@ -178,11 +194,11 @@ impl Rig {
     }
 
     pub fn pid(&self) -> u32 {
-        self.pid.load(Ordering::Relaxed)
+        self.daemon.lock().unwrap().as_ref().expect("the pool is mounted").pid
     }
 
     pub fn kill(&self) {
-        kill(&self.pid);
+        kill(&self.daemon);
     }
 
     pub fn sync(&self) {
@@ -291,9 +307,11 @@ impl Rig {
 impl Drop for Rig {
     fn drop(&mut self) {
         if std::thread::panicking() && self.path("state").exists() {
-            trees::files(&self.path("state"))
-                .iter()
-                .for_each(|log| println!("{}", fs::read_to_string(log).unwrap_or_default()));
+            let files = trees::files(&self.path("state"));
+            let logs = files.iter().filter(|file| file.extension().is_some_and(|extension| extension == "log"));
+            logs.for_each(|log| println!("{}", fs::read_to_string(log).unwrap_or_default()));
+            // Where only the end of the output is kept, that has to say why.
+            println!("After that log, the test {}", last_panic());
         }
         self.kill();
         unmount_below(self.mnt.parent().unwrap());

@@ -1,10 +1,11 @@
 //! Running programs, waiting, and making filesystems to fail.
 
+use std::cell::{Cell, RefCell};
 use std::ffi::OsStr;
 use std::io::{Read, Seek};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Once};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
@@ -101,6 +102,36 @@ pub fn signal(pid: u32, signal: Signal) {
 pub fn is_gone(pid: u32) -> bool {
     let is_zombie = std::fs::read_to_string(format!("/proc/{pid}/stat")).map_or(true, |stat| stat.contains(") Z "));
     is_zombie && std::fs::read_dir(format!("/proc/{pid}/task")).map_or(true, |threads| threads.count() <= 1)
+}
+
+/// Gives this thread, and those that it starts, a table of descriptors of its own.
+///
+/// Otherwise each program that any test starts holds the open files of all tests until its `exec` has closed them. That can
+/// take seconds, since closing a file waits for its dirty pages, and meanwhile another test's mount is busy.
+pub fn keep_descriptors_from_other_tests() {
+    thread_local!(static IS_DONE: Cell<bool> = const { Cell::new(false) });
+    if !IS_DONE.replace(true) {
+        // SAFETY: this thread keeps all descriptors that it has, and tests hand none to each other.
+        unsafe { rustix::thread::unshare_unsafe(rustix::thread::UnshareFlags::FILES) }.unwrap();
+    }
+}
+
+thread_local!(static LAST_PANIC: RefCell<String> = const { RefCell::new(String::new()) });
+
+/// From now on, [`last_panic`] knows what a thread has panicked with.
+pub fn remember_panics() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            LAST_PANIC.set(panic.to_string());
+            report(panic);
+        }));
+    });
+}
+
+pub fn last_panic() -> String {
+    LAST_PANIC.take()
 }
 
 pub fn is_root() -> bool {
