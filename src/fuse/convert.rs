@@ -1,6 +1,9 @@
 //! Between our types and the kernel's. This is the one place where an error becomes an errno.
 
+use std::time::{Duration, Instant};
+
 use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
+use parking_lot::Mutex;
 
 use regenfs_engine::base::error::Error;
 use regenfs_engine::fs::{Ino, Inode, Kind, Time};
@@ -9,13 +12,28 @@ pub const BLOCK: u32 = 4096;
 /// Programs that size their buffers by this make fewer round trips.
 const PREFERRED_IO: u32 = 128 << 10;
 
+/// A program that meets one error mostly meets thousands, and they must not push all else out of the log.
+const BETWEEN_WARNINGS: Duration = Duration::from_secs(60);
+
+/// The program learns only "Input/output error", so the log has to say why.
+fn log_a_failure(error: &Error) {
+    static LAST_WARNING: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut last = LAST_WARNING.lock();
+    if last.is_some_and(|at| at.elapsed() < BETWEEN_WARNINGS) {
+        return log::debug!("a request fails: {error}");
+    }
+    *last = Some(Instant::now());
+    drop(last);
+    log::warn!("a program gets an I/O error: {error}; the log tells of at most one a minute");
+}
+
 pub fn errno(error: Error) -> Errno {
     match error {
         Error::Posix(errno) => Errno::from_i32(errno.raw_os_error()),
         Error::ReadOnly(_) => Errno::EROFS,
         Error::Full => Errno::ENOSPC,
         error => {
-            log::debug!("a request fails: {error}");
+            log_a_failure(&error);
             Errno::EIO
         }
     }
