@@ -1,7 +1,10 @@
 //! The long run of the simulator: `simulate [FIRST] COUNT`. `RUST_LOG=trace` shows each step.
 
 use std::process::ExitCode;
-use std::sync::atomic::{AtomicU64, Ordering};
+
+/// The system's allocator takes a fifth of a simulation's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
@@ -14,21 +17,13 @@ fn main() -> ExitCode {
             return ExitCode::from(2);
         }
     };
-    let (next, failed) = (AtomicU64::new(seeds.start), AtomicU64::new(0));
-    let work = || {
-        for seed in
-            std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| seeds.contains(seed))
-        {
-            if let Err(problem) = regenfs_simulator::simulate(seed) {
-                println!("{problem}");
-                failed.fetch_add(1, Ordering::Relaxed);
-            }
+    let show_progress = |seed: &u64| {
+        if *seed > seeds.start && (seed - seeds.start) % 500 == 0 {
+            eprintln!("at seed {seed}");
         }
     };
-    std::thread::scope(|scope| {
-        (0..std::thread::available_parallelism().map_or(1, usize::from)).for_each(|_| _ = scope.spawn(work))
-    });
-    let failed = failed.into_inner();
+    let failed =
+        regenfs_simulator::simulate_all(seeds.clone().inspect(show_progress), |problem| println!("{problem}")) as u64;
     println!("{} passed, {failed} failed", seeds.end - seeds.start - failed);
     ExitCode::from(u8::from(failed > 0))
 }

@@ -47,6 +47,6 @@ pub use forge::{forge_backings, label_of_format};
 pub use fuzz::fuzz;
 pub use miscounting::{Miscount, miscount_a_file};
 pub use scale::{fill_with_files, fill_with_segments, large_pool};
-pub use simulate::simulate;
+pub use simulate::{simulate, simulate_all};
 pub use speeds::{drive_speeds, spinning_speeds};
 pub use tree_costs::tree_costs;

@@ -1,5 +1,6 @@
 //! One history from a seed: random operations and faults, and then an ending.
 
+use parking_lot::Mutex;
 use rand::RngExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Duration;
@@ -23,6 +24,24 @@ pub fn simulate(seed: u64) -> Outcome<u64> {
     simulate_with(seed, |_| ())
 }
 
+/// Runs `seeds` on all cores, and reports what goes wrong as it happens. Returns how many have failed.
+pub fn simulate_all(seeds: impl Iterator<Item = u64> + Send, report: impl Fn(&str) + Sync) -> usize {
+    let seeds = Mutex::new(seeds);
+    let work = || {
+        let problems = std::iter::from_fn(|| seeds.lock().next()).filter_map(|seed| simulate(seed).err());
+        problems.inspect(|problem| report(problem)).count()
+    };
+    std::thread::scope(|scope| {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        threads.into_iter().map(|thread| thread.join().expect("a simulation catches its panics")).sum()
+    })
+}
+
+pub fn is_long(seed: u64) -> bool {
+    seed % LONG_EVERY == LONG_EVERY - 1
+}
+
 pub fn simulate_with(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
     catch_unwind(AssertUnwindSafe(|| run_a_history(seed, prepare))).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
@@ -34,7 +53,7 @@ fn run_a_history(seed: u64, prepare: impl FnOnce(&Run)) -> Outcome<u64> {
     scheduler::start();
     let mut run = Run::start(seed).map_err(|error| format!("seed {seed}: {error}"))?;
     prepare(&run);
-    for number in 0..if seed % LONG_EVERY == LONG_EVERY - 1 { LONG_STEPS } else { STEPS } {
+    for number in 0..if is_long(seed) { LONG_STEPS } else { STEPS } {
         scheduler::allow(LONGEST_STEP);
         step(&mut run).map_err(|problem| format!("seed {seed}, step {number}: {problem}"))?;
     }

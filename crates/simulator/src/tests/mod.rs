@@ -22,3 +22,7 @@ mod snapshots;
 mod takeovers;
 mod timing;
 mod writers;
+
+/// The system's allocator takes a fifth of a simulation's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

@@ -3,27 +3,19 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
-use crate::simulate::simulate_with;
-use crate::{fuzz, simulate};
+use crate::simulate::{is_long, simulate_with};
+use crate::{fuzz, simulate, simulate_all};
 use regenfs_engine::backing::Name;
 
 const SEED: u64 = 20_261_221;
 pub const SEEDS: u64 = 150;
 
-/// Each test takes every third seed, so that they run side by side.
-macro_rules! short_simulations {
-    ($($test:ident: $first:literal,)*) => {$(
-        #[test]
-        fn $test() {
-            ($first..SEEDS).step_by(3).for_each(|seed| _ = simulate(seed).unwrap());
-        }
-    )*};
-}
-
-short_simulations! {
-    a_short_simulation_loses_nothing_and_heals_from_seed_0: 0,
-    a_short_simulation_loses_nothing_and_heals_from_seed_1: 1,
-    a_short_simulation_loses_nothing_and_heals_from_seed_2: 2,
+/// The long histories come first, so that no core is left with one at the end.
+#[test]
+fn a_short_simulation_loses_nothing_and_heals() {
+    let mut seeds: Vec<u64> = (0..SEEDS).collect();
+    seeds.sort_by_key(|&seed| !is_long(seed));
+    assert_eq!(simulate_all(seeds.into_iter(), |problem| println!("{problem}")), 0);
 }
 
 #[test]
