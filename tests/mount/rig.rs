@@ -15,6 +15,8 @@ use crate::trees::{self, Manifest};
 
 /// A test that is stuck on its mount is freed by the end of the daemon, this long after its start.
 const WATCHDOG: Duration = Duration::from_secs(400);
+/// Each is a process, which takes its time from the other tests.
+const BETWEEN_STATUSES: Duration = Duration::from_millis(80);
 
 pub struct Rig {
     top: tempfile::TempDir,
@@ -235,7 +237,11 @@ impl Rig {
             if std::mem::replace(&mut shown, line) != shown {
                 println!("waiting for {what}: {shown}");
             }
-            holds(&status).then_some(status)
+            let is_done = holds(&status);
+            if !is_done {
+                std::thread::sleep(BETWEEN_STATUSES);
+            }
+            is_done.then_some(status)
         })
     }
 

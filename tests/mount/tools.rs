@@ -8,7 +8,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{LazyLock, Once};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open};
 
 const LIMIT: Duration = Duration::from_secs(120);
 const INSIDE: &str = "REGENFS_TEST_NAMESPACE";
@@ -54,7 +55,10 @@ pub fn run(command: &mut Command) -> Ran {
     let mut files = [(); 2].map(|()| tempfile::tempfile().unwrap());
     command.stdin(Stdio::null()).stdout(files[0].try_clone().unwrap()).stderr(files[1].try_clone().unwrap());
     let mut child = Reaped(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
-    let status = wait_for(&format!("{command:?} to end"), || child.0.try_wait().unwrap());
+    let process = pidfd_open(Pid::from_child(&child.0), PidfdFlags::empty()).unwrap();
+    let await_its_end = || poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&LIMIT.try_into().unwrap()));
+    assert_eq!(rustix::io::retry_on_intr(await_its_end), Ok(1), "waited in vain for {command:?} to end");
+    let status = child.0.wait().unwrap();
     let [out, err] = files.each_mut().map(|file| {
         let mut bytes = Vec::new();
         file.rewind().and_then(|()| file.read_to_end(&mut bytes)).unwrap();
@@ -107,7 +111,7 @@ pub fn is_gone(pid: u32) -> bool {
 /// Gives this thread, and those that it starts, a table of descriptors of its own.
 ///
 /// Otherwise each program that any test starts holds the open files of all tests until its `exec` has closed them. That can
-/// take seconds, since closing a file waits for its dirty pages, and meanwhile another test's mount is busy.
+/// take seconds, since closing a file can wait for its daemon, and meanwhile another test's mount is busy.
 pub fn keep_descriptors_from_other_tests() {
     thread_local!(static IS_DONE: Cell<bool> = const { Cell::new(false) });
     if !IS_DONE.replace(true) {

@@ -6,10 +6,12 @@ use std::cell::{Cell, RefCell};
 use rand::RngExt;
 use rand::rngs::StdRng;
 use regenfs_engine::base::error::{Error, Result};
-use regenfs_engine::fs::Kind;
+use regenfs_engine::fs::{self, Kind};
+use regenfs_engine::store::Snapshot;
 
 use crate::model::{self, Listing, Model, Op, is_within};
 use crate::run::{Outcome, Run, WHOLE_FILE, ensure};
+use crate::snapshots::PAGES;
 
 /// What those who run side by side share.
 pub struct Scene<'a> {
@@ -87,10 +89,15 @@ pub fn check_window(what: &str, found: &Listing, homes: &[String], window: &Wind
     window.iter().enumerate().try_for_each(|(client, states)| {
         let mut part = found.clone();
         part.retain(|path, _| owner(path) == Some(client));
-        ensure(states.iter().any(|state| state.listing() == part), || {
+        ensure(states.iter().any(|state| state.is_being_restored || state.listing() == part), || {
             format!("{what} shows client {client} in none of the {} states that it may have been in", states.len())
         })
     })
+}
+
+/// Another command, or the schedule, has been restoring or deleting a snapshot for some seconds.
+pub fn is_busy_with_snapshots(error: &Error) -> bool {
+    matches!(error, Error::Failed(text) if text.contains("being restored or deleted"))
 }
 
 impl Client {
@@ -104,6 +111,9 @@ impl Client {
     }
 
     pub fn act(&self, scene: &Scene, rng: &mut StdRng) -> Outcome {
+        if self.model().is_being_restored {
+            return Ok(());
+        }
         let store = scene.run.service.fs().store();
         match rng.random_range(0..10) {
             0..6 => self.apply(scene, &self.model().random_op(rng)),
@@ -129,6 +139,44 @@ impl Client {
             Err(error) => {
                 self.states.borrow_mut().truncate(self.done.get() + 1);
                 scene.explain::<()>(&format!("{op:?}"), Err(error)).map(|_| ())
+            }
+        }
+    }
+
+    /// Restores its home, while all others go on in theirs. If that stops halfway, only another restore makes its state known.
+    /// `may_be_gone` says whether anybody has begun to delete the snapshot.
+    pub fn restore(&self, scene: &Scene, snapshot: &Snapshot, may_be_gone: impl Fn() -> bool) -> Outcome {
+        let fs = scene.run.service.fs();
+        let is_excused = |error: &Error| may_be_gone() || is_busy_with_snapshots(error);
+        let explain = |error: Error| match is_excused(&error) {
+            true => Ok(()),
+            false => scene.explain::<()>("a restore", Err(error)).map(|_| ()),
+        };
+        let wanted = match Model::below(fs, fs::top_of(snapshot), WHOLE_FILE) {
+            Ok(all) => all.only(&self.home),
+            Err(error) => return explain(error),
+        };
+        let Some(wanted) = wanted.filter(|_| !may_be_gone()) else { return Ok(()) };
+        scene.grow(fs.store().transactions.used_bytes() + PAGES);
+        self.states.borrow_mut().extend([Model::of_a_restore(), wanted]);
+        let (last, outcome) =
+            (self.states.borrow().len() - 1, fs.restore(snapshot, &[model::path_of(&self.home)], None));
+        let outcome = outcome.map(|done| done.failures.into_iter().map(|(_, error)| error).chain(done.stopped).next());
+        scene.run.note(format_args!("    restoring {} from {}: {outcome:?}", self.home, snapshot.name));
+        match outcome {
+            Ok(None) => {
+                self.done.set(last);
+                self.durable.set(last);
+                Ok(())
+            }
+            Ok(Some(error)) => {
+                self.states.borrow_mut().truncate(last);
+                self.done.set(last - 1);
+                explain(error)
+            }
+            Err(error) => {
+                self.states.borrow_mut().truncate(last - 1);
+                explain(error)
             }
         }
     }

@@ -35,7 +35,7 @@ struct Script {
 /// What the pool may show afterwards.
 struct Aftermath {
     files: Window,
-    /// All states that the clients have been in, for scheduled snapshots.
+    /// All states that the clients have been in, for the snapshots that the pool takes by itself.
     all: Window,
     owners: Owners,
     growth: u64,
@@ -121,8 +121,14 @@ impl Run {
 
         type Act<'a> = Box<dyn Fn(usize, &mut StdRng) -> Outcome + 'a>;
         let mut parts: Vec<(usize, Act)> = Vec::new();
-        for client in &scene.clients {
-            parts.push((CLIENT_STEPS, Box::new(|_, rng| client.act(scene, rng))));
+        // On small disks, the model could not say how much room the snapshots before a restore take.
+        let restorer = (self.snapshots.are_in_use && self.has_large_disks()).then_some(1);
+        for (number, client) in scene.clients.iter().enumerate() {
+            let act: Act = match restorer == Some(number) {
+                true => Box::new(|_, rng| owners.act_or_restore(client, scene, rng)),
+                false => Box::new(|_, rng| client.act(scene, rng)),
+            };
+            parts.push((CLIENT_STEPS, act));
         }
         parts.extend([(); 2].map(|()| (OWNER_STEPS, Box::new(|_, rng: &mut StdRng| owners.act(scene, rng)) as Act)));
         parts.push((script.changes.len(), Box::new(|step, _| command(scene, &script.changes[step]))));
@@ -192,9 +198,10 @@ impl Run {
         let mut new = self.list_snapshots()?.unwrap_or_default();
         new.retain(|snapshot| !self.snapshots.expected.contains_key(&snapshot.name));
         for snapshot in new {
-            let scheduled = || snapshot.is_scheduled.then(|| Taken { window: aftermath.all.clone(), is_sure: false });
+            let is_automatic = snapshot.is_scheduled || snapshot.name.starts_with(fs::BEFORE_RESTORE);
+            let automatic = || is_automatic.then(|| Taken { window: aftermath.all.clone(), is_sure: false });
             let Taken { window, is_sure } =
-                taken.remove(&snapshot.name).or_else(scheduled).ok_or("nobody took a snapshot that is there")?;
+                taken.remove(&snapshot.name).or_else(automatic).ok_or("nobody took a snapshot that is there")?;
             let model = Model::below(self.service.fs(), fs::top_of(&snapshot), WHOLE_FILE)
                 .map_err(|error| error.to_string())?;
             check_window(&snapshot.name, &model.listing(), &script.homes, &window)?;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::model::Model;
 use regenfs_engine::crypto::Passphrase;
 use regenfs_engine::fs::Ino;
+use regenfs_engine::pool::CommitId;
 
 /// One that exists, or may: a commit that has failed can still count after a crash.
 #[derive(Clone)]
@@ -13,12 +14,20 @@ pub struct Expected {
     pub is_sure: bool,
 }
 
+/// One that exists, or has.
+#[derive(Clone)]
+pub struct Former {
+    pub model: Model,
+    /// A commit that no longer had it.
+    pub gone_by: Option<CommitId>,
+}
+
 #[derive(Default)]
 pub struct Snapshots {
     pub are_in_use: bool,
     pub expected: BTreeMap<String, Expected>,
-    /// All that there have been. Where salvage has to go by an earlier ledger, a deleted one comes back.
-    pub former: BTreeMap<String, Model>,
+    /// Where salvage has to go by an earlier ledger, a deleted one comes back.
+    pub former: BTreeMap<String, Former>,
     /// Files that a program has open, and which outlive their names.
     pub open: Vec<Ino>,
     /// No more bytes than these are kept for them, or for open files.

@@ -33,6 +33,8 @@ pub struct Model {
     untouched: Vec<String>,
     /// The directory that its operations stay within.
     home: String,
+    /// It stands for any of the states that a restore passes through, which are not known.
+    pub is_being_restored: bool,
 }
 
 /// Each path with its node and its link count.
@@ -106,6 +108,17 @@ impl Model {
     /// Of one directory at the top, which its first operation makes.
     pub fn within(home: String) -> Model {
         Model { untouched: vec![home.clone()], home, ..Model::default() }
+    }
+
+    /// As [`Model::within`], with what this one has there. `None` if it has no such directory.
+    pub fn only(mut self, home: &str) -> Option<Model> {
+        self.paths.retain(|path, _| is_within(path, home));
+        self.untouched.push(home.into());
+        self.paths.contains_key(home).then(|| Model { home: home.into(), ..self })
+    }
+
+    pub fn of_a_restore() -> Model {
+        Model { is_being_restored: true, ..Model::default() }
     }
 
     pub fn below(fs: &Fs, top: Ino, limit: u32) -> Result<Model> {
@@ -293,6 +306,10 @@ impl Model {
         let linked: std::collections::BTreeSet<usize> = self.paths.values().copied().collect();
         let of = |node: &Node| node.data.len() + 2 * node.xattr.as_ref().map_or(0, Vec::len);
         linked.into_iter().map(|node| of(&self.nodes[node]) as u64).sum()
+    }
+
+    pub fn bytes_of_attributes(&self) -> u64 {
+        self.paths.values().filter_map(|&node| self.nodes[node].xattr.as_ref()).map(|xattr| xattr.len() as u64).sum()
     }
 
     /// What empties it.

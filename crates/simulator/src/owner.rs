@@ -13,7 +13,7 @@ use regenfs_engine::fs;
 use regenfs_engine::service::{Reply, Request, SnapshotRequest};
 use regenfs_engine::store::Naming;
 
-use crate::client::{Scene, Window, check_window};
+use crate::client::{Client, Scene, Window, check_window, is_busy_with_snapshots};
 use crate::run::{Outcome, WHOLE_FILE, ensure};
 use crate::snapshots::PAGES;
 use crate::{model, rig, scheduler};
@@ -83,6 +83,20 @@ impl Owners {
         }
     }
 
+    /// For a client whose owner now and then goes back to a snapshot of its home.
+    pub fn act_or_restore(&self, client: &Client, scene: &Scene, rng: &mut StdRng) -> Outcome {
+        match rng.random_range(0..12) {
+            0 => self.take_a_snapshot(scene),
+            1..3 => match self.pick(scene, rng)? {
+                Some(snapshot) => {
+                    client.restore(scene, &snapshot, || self.deleted.borrow().contains_key(&snapshot.name))
+                }
+                None => Ok(()),
+            },
+            _ => client.act(scene, rng),
+        }
+    }
+
     fn take_a_snapshot(&self, scene: &Scene) -> Outcome {
         let (fs, number, from) = (scene.run.service.fs(), self.taken.borrow().len(), scene.now());
         if number >= MOST_SNAPSHOTS {
@@ -110,8 +124,7 @@ impl Owners {
         let deleted: Result<()> = scene.run.service.fs().delete_snapshots(vec![snapshot.id]);
         self.deleted.borrow_mut().insert(snapshot.name, deleted.is_ok());
         match deleted {
-            // Another owner, or the schedule, has been at it for some seconds.
-            Err(Error::Failed(text)) if text.contains("being restored or deleted") => Ok(()),
+            Err(error) if is_busy_with_snapshots(&error) => Ok(()),
             deleted => scene.explain("deleting a snapshot", deleted).map(|_| ()),
         }
     }

@@ -10,19 +10,27 @@ use super::run::{Outcome, Run, WHOLE_FILE, ensure};
 use crate::recovery::LONG_ENOUGH;
 use crate::rig::ask;
 use regenfs_engine::base::error::{Error, Result};
+use regenfs_engine::fs::{self, Fs};
 use regenfs_engine::store::Snapshot;
 
+const MOST_SNAPSHOTS: usize = 6;
+/// No history cuts more restores of one path short.
+const MOST_SET_ASIDE: usize = 16;
+
 /// `top` has to be as in `wanted`. The rest stays as it was `before`, but for the directories above, and for what an
-/// earlier try has set aside next to it.
-fn check(before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outcome {
+/// earlier try has set aside in its place.
+fn check(fs: &Fs, before: &Listing, wanted: &Listing, found: &Listing, top: &str) -> Outcome {
     let node = |listing: &Listing, path: &str| {
         listing.get(path).map(|(node, links)| (node.clone(), top.is_empty().then_some(*links)))
     };
-    let set_aside = format!("{}/.regenfs-set-aside-", top.rsplit_once('/').unwrap_or_default().0);
+    let (above, name) = top.rsplit_once('/').unwrap_or_default();
+    let name = model::path_of(name);
+    let asides = fs::names_to_set_aside_under(fs, name.as_os_str().as_encoded_bytes()).take(MOST_SET_ASIDE);
+    let asides: Vec<String> = asides.map(|aside| format!("{above}/{aside}")).collect();
     let is_right = |path: &&String| match before.get(*path) {
         _ if is_within(path, top) => node(found, path) == node(wanted, path),
         None if is_within(top, path) => node(found, path) == node(wanted, path),
-        Some(_) if path.starts_with(&set_aside) && !found.contains_key(*path) => true,
+        Some(_) if asides.iter().any(|aside| is_within(path, aside)) && !found.contains_key(*path) => true,
         _ => node(found, path) == node(before, path),
     };
     let wrong = before.keys().chain(wanted.keys()).chain(found.keys()).find(|path| !is_right(path));
@@ -112,6 +120,10 @@ impl Run {
             return Ok(());
         }
         let Some((snapshot, old)) = self.pick_a_snapshot()? else { return Ok(()) };
+        // Each restore leaves a snapshot, and all of them are read after each restart.
+        if self.snapshots.expected.len() >= MOST_SNAPSHOTS {
+            return self.delete_snapshot(&snapshot);
+        }
         // One that is open, but deleted, comes back as another file.
         let has_open_files = !self.snapshots.open.is_empty();
         let top = old.pick(None, &mut self.rng).filter(|_| self.rng.random()).unwrap_or_default();
@@ -125,7 +137,7 @@ impl Run {
         let (before, outcome) = (self.model.listing(), self.try_to_restore(&snapshot, &top));
         self.adopt()?;
         match outcome {
-            Ok(Ok(())) => check(&before, &old.listing(), &self.model.listing(), &top)?,
+            Ok(Ok(())) => check(self.service.fs(), &before, &old.listing(), &self.model.listing(), &top)?,
             // A file lies where a directory above it should be.
             Err(Error::Failed(_))
                 if before.iter().any(|(path, (node, _))| {

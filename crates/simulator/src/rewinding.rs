@@ -10,6 +10,9 @@ use crate::model::{self, Model, Op};
 use crate::run::{Outcome, Run, WHOLE_FILE, ensure};
 use crate::scheduler;
 
+/// The exit code.
+const TOO_FEW: u8 = 4;
+
 impl Run {
     /// Takes both copies of the last commit's head from all disks, and returns what each has lost.
     pub fn destroy_the_head(&self) -> Vec<Files> {
@@ -53,18 +56,22 @@ impl Run {
         self.perhaps_lose_a_disk();
         let opened = self.open_with(Settings { rewind: true, ..self.settings });
         self.note(format_args!("a rewind: {:?}", opened.as_ref().err()));
-        let rewound = opened.map_err(|error| format!("a rewind is refused: {error:?}")).and_then(|service| {
-            let found = model::readable(service.fs(), WHOLE_FILE);
-            ensure(found.errors.is_empty(), || format!("reading after a rewind failed: {:?}", found.errors))?;
-            let state = states.into_iter().rfind(|state| state.listing() == found.listing);
-            Ok((service, state.ok_or("after a rewind the filesystem is in no state that it has had")?))
-        });
-        // A pool without the room to keep a commit promises no rewind. What is left of one that the model has forgotten may open.
-        if rewound.is_err() && !keeps_a_commit {
+        // A pool without the room to keep a commit promises no rewind. It has to refuse, or to open whole in an older state.
+        let rewound = match opened {
+            Err(error) if !keeps_a_commit && error.exit_code() == TOO_FEW => None,
+            Err(error) => return Err(format!("a rewind is refused: {error:?}")),
+            Ok(service) => {
+                let found = model::readable(service.fs(), WHOLE_FILE);
+                ensure(found.errors.is_empty(), || format!("reading after a rewind failed: {:?}", found.errors))?;
+                states.into_iter().rfind(|state| state.listing() == found.listing).map(|state| (service, state))
+            }
+        };
+        let Some(rewound) = rewound else {
+            ensure(!keeps_a_commit, || "after a rewind the filesystem is in no state that it has had".into())?;
             self.disks.iter().zip(head).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
             return self.remount();
-        }
-        (self.service, self.model) = rewound?;
+        };
+        (self.service, self.model) = rewound;
         self.pool().watch();
         self.service.fs().store().commit().map_err(|error| format!("a rewind cannot be committed: {error}"))?;
         self.acknowledge("a rewind", Ok(()))?;

@@ -11,7 +11,7 @@ use regenfs_engine::pool::{Descriptor, Purpose};
 
 use super::disaster::spoil_the_ledger;
 use super::disk::Disk;
-use super::expected::Expected;
+use super::expected::{Expected, Former};
 use super::model::{self, Model, Node};
 use super::recovery::LONG_ENOUGH;
 use super::rig;
@@ -27,6 +27,9 @@ use regenfs_engine::pool::Settings;
 impl Run {
     pub fn end_in_ruins(&mut self) -> Outcome {
         self.heal()?;
+        if !self.fragile && self.impaired.is_empty() {
+            self.forget_snapshots_that_no_commit_has();
+        }
         match self.rng.random_range(0..5) {
             0 => self.rewind()?,
             2 => return self.lose_a_file_after_a_rewind(),
@@ -237,7 +240,7 @@ impl Run {
         // What salvage could not find of them has to be in the report.
         let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
         self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
-        for (name, model) in self.snapshots.former.clone().into_iter().filter(|_| outcome.is_some()) {
+        for (name, Former { model, .. }) in self.snapshots.former.clone().into_iter().filter(|_| outcome.is_some()) {
             self.snapshots.expected.entry(name).or_insert(Expected { model, is_sure: false });
         }
         self.verify_snapshots()?;

@@ -3,7 +3,7 @@
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::expected::Expected;
+use super::expected::{Expected, Former};
 use super::model::{self, Listing, Model, Op, is_within};
 use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
@@ -119,7 +119,7 @@ impl Run {
         self.snapshots.open.drain(..).for_each(|ino| self.service.fs().forget(ino, 1));
     }
 
-    fn delete_snapshot(&mut self, snapshot: &Snapshot) -> Outcome {
+    pub fn delete_snapshot(&mut self, snapshot: &Snapshot) -> Outcome {
         self.snapshots.expected.entry(snapshot.name.clone()).and_modify(|expected| expected.is_sure = false);
         let deleted = self.service.fs().delete_snapshots(vec![snapshot.id]);
         self.snapshots.expected.retain(|name, _| deleted.is_err() || *name != snapshot.name);
@@ -138,12 +138,26 @@ impl Run {
             && let Ok(all) = self.service.fs().store().snapshots.list()
         {
             for (name, expected) in &self.snapshots.expected {
-                self.snapshots.former.entry(name.clone()).or_insert_with(|| expected.model.clone());
+                self.snapshots
+                    .former
+                    .entry(name.clone())
+                    .or_insert_with(|| Former { model: expected.model.clone(), gone_by: None });
             }
             let is_there = |name: &String| all.iter().any(|snapshot| snapshot.name == *name);
+            let commit = self.pool().commits.as_earlier().map(|latest| latest.commit);
+            for (name, former) in &mut self.snapshots.former {
+                former.gone_by = former.gone_by.or(commit).filter(|_| !is_there(name));
+            }
             self.snapshots.expected.retain(|name, expected| expected.is_sure || is_there(name));
             self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure = true);
         }
+    }
+
+    /// For a pool that has healed, and so holds no commits but those that it keeps. No others can bring a snapshot back.
+    pub fn forget_snapshots_that_no_commit_has(&mut self) {
+        let commits = &self.pool().commits;
+        let oldest = commits.earlier().into_iter().next().or(commits.as_earlier()).map(|oldest| oldest.commit);
+        self.snapshots.former.retain(|_, former| former.gone_by.is_none() || former.gone_by > oldest);
     }
 
     pub fn verify_snapshots(&self) -> Outcome {

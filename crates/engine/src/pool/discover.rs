@@ -278,7 +278,7 @@ impl Discovery {
     fn may_be_a_backing(&self, i: usize) -> bool {
         match &self.scans[i] {
             Err(ScanError::NotADirectory) => false,
-            Err(ScanError::Denied | ScanError::Other(_)) => true,
+            Err(ScanError::Denied | ScanError::Late | ScanError::Other(_)) => true,
             Err(ScanError::NotThere) => self.given.len() > 1,
             Ok(scan) if scan.contents.is_empty() => self.given.len() > 1,
             Ok(scan) => scan.contents.labels_or_roots || !scan.contents.shard_dirs.is_empty(),

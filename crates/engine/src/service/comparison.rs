@@ -33,7 +33,9 @@ pub struct Finding {
     pub gaps: BTreeSet<Gap>,
     /// Some segment has too few shards at hand, as has its twin if it has one, and the ledger does not say so yet.
     pub has_loss: bool,
-    /// That may be metadata.
+    /// Such a segment would have too few even with the shards of the drives that had only stalled.
+    pub has_lasting_loss: bool,
+    /// The segment with too few shards may be metadata.
     pub has_lost_metadata: bool,
     /// Part of the ledger could not be read.
     pub is_partial: bool,
@@ -77,6 +79,8 @@ struct Rules {
     roster: Roster,
     writable: Members,
     lagging: Members,
+    /// The members that gave no list, and may only be spinning up.
+    stalled: Members,
     liars: usize,
 }
 
@@ -86,6 +90,7 @@ pub fn compare(store: &Store, from: SegmentId) -> Comparison {
     // The view comes first, and keeps what it names from being deleted meanwhile.
     let view = store.commit_view();
     let unnamed = |ids: Vec<SegmentId>| ids.into_iter().filter(|&id| id >= from).map(|id| (id, false)).collect();
+    let stalled_before = pool.members.stalled();
     let mut listed: BTreeMap<MemberId, Vec<(SegmentId, bool)>> =
         pool.list(from.folder()).into_iter().map(|(member, ids)| (member, unnamed(ids))).collect();
     let answered = listed.keys().copied().collect();
@@ -94,6 +99,7 @@ pub fn compare(store: &Store, from: SegmentId) -> Comparison {
         roster: pool.members.roster(),
         writable: pool.members.writable() & answered,
         lagging: pool.members.lagging(),
+        stalled: (stalled_before | pool.members.stalled()) - answered,
         liars: pool.settings().liars,
     };
 
@@ -145,6 +151,7 @@ impl Comparison {
         self.to_examine.extend((!is_an_outage).then_some(descriptor.id));
         if self.last_short.replace(descriptor.id) == Some(descriptor.id.twin()) || !descriptor.purpose.is_metadata() {
             finding.has_loss = true;
+            finding.has_lasting_loss |= (holders | (members & rules.stalled)).len() < needed;
             finding.has_lost_metadata |= descriptor.purpose != Purpose::Data;
             self.could_be_completed |= (holders | (members & rules.lagging)).len() >= needed;
         }

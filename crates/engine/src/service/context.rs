@@ -11,7 +11,7 @@ use crate::base::disks::Disks;
 use crate::base::sync::{Condvar, Mutex, MutexGuard, Rank};
 use crate::base::{clock, disks};
 use crate::fs::Fs;
-use crate::pool::Pool;
+use crate::pool::{Members, Pool};
 use crate::store::{Concern, Store};
 
 /// How often the background threads look for work that nothing has announced.
@@ -113,9 +113,13 @@ impl Context {
 
     /// Whether too few backings are here to read anything.
     pub fn lacks_backings(&self) -> bool {
-        let (members, roster) = (&self.pool().members, self.pool().members.roster());
+        self.are_too_few_to_read(self.pool().members.readable())
+    }
+
+    pub fn are_too_few_to_read(&self, members: Members) -> bool {
+        let roster = self.pool().members.roster();
         let k = roster.chores.former_code.map_or(roster.params.k(), |former| former.k().min(roster.params.k()));
-        (members.readable() & roster.holders()).len() < k
+        (members & roster.holders()).len() < k
     }
 
     /// While metadata is lost, no shard is deleted: salvage may need it. To be called after the findings have changed.

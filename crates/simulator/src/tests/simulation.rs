@@ -10,18 +10,26 @@ use regenfs_engine::backing::Name;
 const SEED: u64 = 20_261_221;
 pub const SEEDS: u64 = 150;
 
-/// The long histories come first, so that no core is left with one at the end.
+fn assert_all_pass(seeds: impl Iterator<Item = u64> + Send) {
+    assert_eq!(simulate_all(seeds, |problem| println!("{problem}")), 0);
+}
+
 #[test]
-fn a_short_simulation_loses_nothing_and_heals() {
-    let mut seeds: Vec<u64> = (0..SEEDS).collect();
-    seeds.sort_by_key(|&seed| !is_long(seed));
-    assert_eq!(simulate_all(seeds.into_iter(), |problem| println!("{problem}")), 0);
+fn short_histories_lose_nothing_and_heal() {
+    assert_all_pass((0..SEEDS).filter(|&seed| !is_long(seed)));
+}
+
+#[test]
+#[ignore = "these few take as long as all the short ones; `.ci/run` runs them"]
+fn long_histories_lose_nothing_and_heal() {
+    assert_all_pass((0..SEEDS).filter(|&seed| is_long(seed)));
 }
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
-    (0..5).for_each(|seed| assert_eq!(simulate(seed), simulate(seed)));
-    assert_ne!(simulate(0), simulate(1));
+    let [first, second] = [(); 2].map(|()| [0, 1, 2, 3, 4].map(simulate));
+    assert_eq!(first, second);
+    assert_ne!(first[0], first[1]);
 }
 
 /// Fails unless one of the seeds that every run of the tests uses catches it. Starting at `likely` only saves time.

@@ -8,7 +8,7 @@ use crate::costs::take_usage;
 use crate::disk::Disk;
 use crate::mechanics::SPIN_UP;
 use crate::rig;
-use regenfs_engine::backing::{Name, PATIENCE, SegmentId};
+use regenfs_engine::backing::{GIVE_UP, Name, PATIENCE, SegmentId};
 use regenfs_engine::base::clock;
 use regenfs_engine::code::{Params, Request};
 use regenfs_engine::crypto::Entropy;
@@ -190,13 +190,35 @@ fn no_data_counts_as_lost_once_the_drives_are_back_that_a_round_began_without() 
     let (disks, service) = pool(plain(6), 64);
     make(service.fs(), "file", b"x").and_then(|_| service.flush()).unwrap();
     assert!(rig::settle(&service));
-    hang(&service, &disks[..4], 2 * PATIENCE);
+    hang(&service, &disks[..4], GIVE_UP + 2 * PATIENCE);
     service.request_comparison();
     service.maintain(true);
-    assert_eq!(service.status().state, Health::Unavailable);
+    clock::sleep(GIVE_UP);
+    assert!(service.status().state == Health::Unavailable && service.status().data_lost);
     clock::sleep(2 * PATIENCE);
     service.fs().pool().watch();
     assert!(!service.status().data_lost);
+}
+
+/// In the wide pool, enough backings answer for a comparison, which then finds too few shards.
+#[test]
+fn drives_that_stall_as_if_to_spin_up_raise_no_alarm_of_lost_data() {
+    for (width, stalled) in [(6, 6), (3, 3)] {
+        let (disks, service) = pool_of(plain(6), 64, 0, Request { width: Some(width), ..Request::default() });
+        for name in 0..8 {
+            make(service.fs(), &name.to_string(), &[7; MIB]).and_then(|_| service.flush()).unwrap();
+        }
+        assert!(rig::settle(&service));
+        hang(&service, &disks[..stalled], SPIN_UP);
+        service.request_comparison();
+        for _ in 0..20 {
+            service.maintain(true);
+            let status = service.status();
+            assert!(!status.data_lost && status.state != Health::Unavailable, "{status:#?}");
+            clock::sleep(Duration::from_millis(500));
+            service.fs().pool().watch();
+        }
+    }
 }
 
 #[test]

@@ -14,3 +14,4 @@ mod reviving;
 pub use commands::{BEFORE_RESTORE, Restored};
 pub use diff::{Change, Difference};
 pub use names::Names;
+pub use restore::names_to_set_aside_under;

@@ -54,6 +54,14 @@ pub(super) struct Restore<'a> {
     pub failures: Vec<(PathBuf, Error)>,
 }
 
+/// An endless row of names that belong to `name` alone.
+pub fn names_to_set_aside_under(fs: &Fs, name: &[u8]) -> impl Iterator<Item = String> {
+    let mut hasher = blake3::Hasher::new_keyed(fs.name_key().bytes());
+    std::iter::repeat_with(move || {
+        format!(".regenfs-set-aside-{}", &hasher.update(b"/").update(name).finalize().to_hex()[..16])
+    })
+}
+
 impl<'a> Restore<'a> {
     pub fn new(fs: &'a Fs, tree: Tree, readable: Readable<'a>) -> Restore<'a> {
         Restore {
@@ -163,10 +171,9 @@ impl<'a> Restore<'a> {
     /// The names under which `name` may be set aside, up to the first that is free, and `more`. They are the same on each try,
     /// and none of the snapshot's own: one that was taken after a restore had stopped has such names.
     fn names_aside(&self, pair: Pair, name: &[u8], more: usize) -> Result<Vec<Vec<u8>>> {
-        let mut hasher = blake3::Hasher::new_keyed(self.fs.name_key().bytes());
-        let next = || format!(".regenfs-set-aside-{}", &hasher.update(b"/").update(name).finalize().to_hex()[..16]);
         let is_the_snapshots = |aside: &[u8]| matches!(self.fs.lookup_stored(pair.source, aside), Ok(Some(_)));
-        let mut all = std::iter::repeat_with(next).map(String::into_bytes).filter(|aside| !is_the_snapshots(aside));
+        let mut all =
+            names_to_set_aside_under(self.fs, name).map(String::into_bytes).filter(|aside| !is_the_snapshots(aside));
         let mut names = Vec::new();
         for aside in all.by_ref() {
             let is_free = self.fs.lookup_stored(pair.live, &aside)?.is_none();

@@ -213,8 +213,8 @@ impl Location {
 
     /// `spent` is as it was before the scan.
     pub fn absorb_scan(&mut self, scan: ScanResult, spent: u128) {
-        // A drive that stalls is failing, not gone.
-        if scan.is_err() && self.drive().is_stalled() {
+        // A drive that stalls is failing, not gone. It may have got going again since the scan gave up on it.
+        if matches!(scan, Err(ScanError::Late)) || (scan.is_err() && self.drive().is_stalled()) {
             return self.note_late_scan();
         }
         (self.late_scans, self.rest_until) = (0, clock::now());
@@ -227,14 +227,29 @@ impl Location {
     }
 }
 
+#[cfg(test)]
+fn scanned(directory: &std::path::Path) -> Location {
+    let given = Given { path: directory.into(), drive: Drive::new(crate::backing::backing_at(directory).unwrap()) };
+    let scan = super::scan::scan_all(std::slice::from_ref(&given), None, 1).remove(0);
+    Location::new(given, scan)
+}
+
+#[test]
+fn a_drive_that_answers_just_too_late_for_a_scan_stays_where_it_was() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut location = scanned(directory.path());
+    location.absorb_scan(Err(ScanError::Late), 0);
+    assert!(location.scan().is_some());
+    location.absorb_scan(Err(ScanError::NotThere), 0);
+    assert!(location.scan().is_none());
+}
+
 /// Each such mistake would cost a comparison of the whole pool.
 #[test]
 fn our_own_write_just_after_a_probe_is_not_taken_for_someone_else_s() {
     let directory = tempfile::tempdir().unwrap();
-    let drive = Drive::new(crate::backing::backing_at(directory.path()).unwrap());
-    let given = Given { path: directory.path().into(), drive: drive.clone() };
-    let scan = super::scan::scan_all(std::slice::from_ref(&given), None, 1).remove(0);
-    let mut location = Location::new(given, scan);
+    let mut location = scanned(directory.path());
+    let drive = location.drive().clone();
     location.set_identity(Identity::Member(crate::base::set::Small::new(0)));
     let write = || {
         drive.run(crate::backing::Lane::Ordered, |_| Ok(())).unwrap();

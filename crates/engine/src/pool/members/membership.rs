@@ -222,9 +222,15 @@ impl Membership {
         self.table().readable(PATIENCE)
     }
 
-    /// Those, and the stalled ones that may only be spinning up.
+    /// The members that answer promptly, and the stalled ones that may only be spinning up.
     pub fn worth_waiting_for(&self) -> Members {
         self.table().readable(GIVE_UP)
+    }
+
+    /// The members that have stalled, but not for long enough to give up on them.
+    pub fn stalled(&self) -> Members {
+        let table = self.table();
+        table.readable(GIVE_UP) - table.readable(PATIENCE)
     }
 
     pub fn writable(&self) -> Members {

@@ -28,6 +28,9 @@ pub enum ScanError {
     NotADirectory,
     #[error("permission denied")]
     Denied,
+    /// The drive has stalled, and the scan was not waited for.
+    #[error("not answering")]
+    Late,
     #[error("{0}")]
     Other(String),
 }
@@ -194,7 +197,7 @@ pub fn scan_all(given: &[Given], keys: Option<&Arc<Keyring>>, enough: usize) -> 
     }
     let mut results = batch.finish(|answered| answered.len() >= enough);
     results.sort_by_key(|(i, _)| *i);
-    results.into_iter().map(|(_, answer)| Ok(answer??)).collect()
+    results.into_iter().map(|(_, answer)| Ok(answer.map_err(|_| ScanError::Late)??)).collect()
 }
 
 impl Given {

@@ -65,12 +65,12 @@ impl Findings {
 
     /// Whether anything cannot be read, besides what the ledger records as lost.
     pub fn has_loss(&self) -> bool {
-        self.rounds.lacks_backings() || self.has_found_a_loss()
+        self.lacks_shards() || self.has_found_a_loss()
     }
 
-    /// As [`Self::has_loss`], but only where the backings were enough to look.
+    /// As [`Self::has_loss`], but only where the backings were enough to look, and waiting for one would not help.
     pub fn has_found_a_loss(&self) -> bool {
-        self.folders.has_loss() || self.folders.is_partial() || self.damaged.has_loss()
+        self.folders.has_lasting_loss() || self.folders.is_partial() || self.damaged.has_loss()
     }
 
     pub fn has_lost_metadata(&self) -> bool {

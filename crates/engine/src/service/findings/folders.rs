@@ -33,6 +33,11 @@ impl ComparedFolders {
         self.faults().any(|finding| finding.has_loss)
     }
 
+    /// Whether some loss is more than drives that had stalled.
+    pub fn has_lasting_loss(&self) -> bool {
+        self.faults().any(|finding| finding.has_lasting_loss)
+    }
+
     pub fn has_lost_metadata(&self) -> bool {
         self.faults().any(|finding| finding.has_lost_metadata || finding.is_partial)
     }
@@ -48,8 +53,10 @@ impl ComparedFolders {
 
     /// Takes in a comparison. Says whether a loss has come or gone in its folder.
     pub fn record(&mut self, Comparison { finding, segments, .. }: &Comparison) -> bool {
-        let (folder, shows_loss) = (finding.from.folder(), |finding: &Finding| finding.has_loss || finding.is_partial);
-        let had_loss = self.faulty.remove(&folder).as_ref().is_some_and(shows_loss);
+        let (folder, shows_loss) = (finding.from.folder(), |finding: &Finding| {
+            (finding.has_loss, finding.has_lasting_loss, finding.is_partial)
+        });
+        let had_loss = self.faulty.remove(&folder).as_ref().map(shows_loss).unwrap_or_default();
         if finding.is_open() {
             self.faulty.insert(folder, finding.clone());
         }

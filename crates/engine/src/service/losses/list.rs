@@ -16,11 +16,15 @@ pub fn names_of(files: &[LostFile]) -> Vec<JsonPath> {
     files.iter().map(|file| JsonPath::in_the_pool(&file.path)).collect()
 }
 
+/// Whether so many backings are away that some data may be out of reach. A read waits for one that has only stalled.
+fn are_too_many_away(cx: &Context) -> bool {
+    let (here, roster) = (cx.pool().members.worth_waiting_for(), cx.pool().members.roster());
+    (roster.holders() - here).len() > roster.tolerance().unwrap_or(0) || cx.are_too_few_to_read(here)
+}
+
 pub fn has_loss(cx: &Context, findings: &Findings) -> bool {
-    // The backings that the round began without may be back.
-    let (members, roster) = (&cx.pool().members, cx.pool().members.roster());
-    let are_too_many_away = (roster.holders() - members.readable()).len() > roster.tolerance().unwrap_or(0);
-    let is_out_of_reach = findings.rounds.lacks_backings() && (are_too_many_away || cx.lacks_backings());
+    // The backings that maintenance had to do without may be back.
+    let is_out_of_reach = findings.lacks_shards() && are_too_many_away(cx);
     (is_out_of_reach || findings.has_found_a_loss() || cx.store().commit_view().has_loss())
         && !cx.pool().members.is_outdated()
 }
@@ -34,7 +38,7 @@ pub fn has_files_to_name(cx: &Context, findings: &Findings) -> bool {
 pub fn losses(cx: &Context) -> Losses {
     let findings = cx.findings();
     let unrecorded = findings.damaged.iter().map(|(_, damage)| (damage.named_as, damage.lost.clone())).collect();
-    let readable = findings.lacks_shards().then(|| cx.pool().members.readable());
+    let readable = findings.lacks_shards().then(|| cx.pool().members.worth_waiting_for());
     Losses { view: cx.store().commit_view(), unrecorded, readable }
 }
 

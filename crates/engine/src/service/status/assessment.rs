@@ -36,7 +36,10 @@ fn margin(cx: &Context, findings: &Findings, roster: &Roster, view: &CommitView)
     let gaps = findings.folders.faults().flat_map(|finding| &finding.gaps).chain([&anywhere]);
     // Uncertainty lowers what we promise, but is no proof of loss.
     let held = gaps.map(|gap| gap.can_lose.saturating_sub((gap.lacking | unsure).len()) as isize);
-    let key = spare((readable & roster.holders()) - pool.members.shareless(), roster.sharing.threshold.into());
+    let shares =
+        |here: Members| spare((here & roster.holders()) - pool.members.shareless(), roster.sharing.threshold.into());
+    // Drives that have stalled are not counted on, but a read waits for them.
+    let key = shares(readable).max(shares(pool.members.worth_waiting_for()).min(0));
     let damaged = findings.damaged.iter().map(|(_, damage)| spare(damage.good & readable, damage.k).max(0));
     held.chain(damaged).chain(view.has_loss().then_some(0)).fold(key, isize::min)
 }
