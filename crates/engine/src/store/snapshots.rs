@@ -96,6 +96,11 @@ impl Snapshots {
         self.commit(&self.committer.take_turn(), SnapshotChange::Schedule(schedule))
     }
 
+    /// Takes a snapshot out of the schedule's hands, or gives it back.
+    pub fn set_scheduled(&self, id: SnapshotId, is_scheduled: bool) -> Result<()> {
+        self.commit(&self.committer.take_turn(), SnapshotChange::SetScheduled(id, is_scheduled))
+    }
+
     /// Takes the snapshot that is due, and returns those that have had their time. It does neither if the drives may be asleep:
     /// the commit that wakes them takes it, of the files as they were before.
     pub fn follow_schedule(&self) -> Result<Vec<SnapshotId>> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::fixtures::{MIB, contents, delete, fill, lose, make, many_files, plain, pool, segment_of, segments};
 use crate::costs::take_usage;
+use crate::model::Op;
 use crate::scheduler;
 use crate::{model, released, rig, saved};
 use regenfs_engine::base::clock;
@@ -327,4 +328,75 @@ fn a_restore_that_has_stopped_can_be_undone() {
             [""; 0]
         );
     }
+}
+
+/// Runs `program` once, when a restore has changed its first name.
+fn in_the_midst_of_a_restore(service: &Service, program: impl FnOnce(&Fs) + Send + 'static) {
+    let (fs, program) = (Arc::downgrade(service.fs()), Mutex::new(Some(program)));
+    service.fs().tell_of_stale(move |_| {
+        let program = program.lock().unwrap().take();
+        program.into_iter().for_each(|program| program(&fs.upgrade().unwrap()));
+    });
+}
+
+fn apply_all(fs: &Fs, ops: &[Op]) {
+    ops.iter().for_each(|op| model::apply(fs, op).unwrap());
+}
+
+fn new_file(path: &str) -> [Op; 2] {
+    [Op::Create(path.into(), libc::S_IFREG | 0o644), Op::Write(path.into(), 0, 100, 7)]
+}
+
+#[test]
+fn a_restore_leaves_a_directory_that_is_moved_away_meanwhile_and_removes_no_file_that_is_made_meanwhile() {
+    let moves_away = Op::Rename("/photos/2024".into(), "/2024".into(), Rename::NoReplace);
+    for (first, kept) in [(Some(moves_away), "/2024/stray"), (None, "/photos/2024/meanwhile")] {
+        let (_, service) = pool(plain(4), 64);
+        let fs = service.fs();
+        apply_all(fs, &["/photos", "/photos/2024"].map(|path| Op::Create(path.into(), libc::S_IFDIR | 0o755)));
+        apply_all(fs, &new_file("/photos/2024/deleted"));
+        let snapshot = take(fs, "s");
+        apply_all(fs, &[Op::Remove("/photos/2024/deleted".into(), false)]);
+        apply_all(fs, &new_file("/photos/2024/stray"));
+        let program = first.map_or(new_file(kept).to_vec(), |op| vec![op]);
+        in_the_midst_of_a_restore(&service, move |fs| apply_all(fs, &program));
+        let done = fs.restore(&snapshot, &["photos".into()], None).unwrap();
+        assert_eq!((done.failures.len(), read(fs, kept).len()), (1, 100));
+    }
+}
+
+#[test]
+fn the_schedule_spares_the_source_of_a_restore_that_has_failed_and_gets_back_that_of_one_that_has_not() {
+    for fails in [true, false] {
+        scheduler::start();
+        let (_, service) = pool(plain(4), 64);
+        let (fs, list) = (service.fs(), || service.fs().store().snapshots.list().unwrap());
+        make(fs, "file", b"old").unwrap();
+        fs.store().snapshots.set_schedule(Some("hourly=1".parse().unwrap())).unwrap();
+        rest(&service, HOUR / 30);
+        let source = list()[0].clone();
+        delete(fs, "file").unwrap();
+        if fails {
+            in_the_midst_of_a_restore(&service, |fs| apply_all(fs, &new_file("/meanwhile")));
+        }
+        assert_eq!(fs.restore(&source, &["".into()], None).unwrap().failures.is_empty(), !fails);
+        for name in ["one", "two", "three"] {
+            clock::sleep(HOUR);
+            make(fs, name, b"").unwrap();
+            rest(&service, HOUR / 30);
+        }
+        assert!(source.is_scheduled);
+        assert_eq!(list().iter().any(|snapshot| snapshot.id == source.id), fails);
+    }
+}
+
+#[test]
+fn a_restore_from_a_snapshot_that_has_just_been_deleted_takes_none_of_its_own() {
+    let (_, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    make(fs, "file", b"old").unwrap();
+    let snapshot = take(fs, "s");
+    fs.delete_snapshots(vec![snapshot.id]).unwrap();
+    assert!(matches!(fs.restore(&snapshot, &["".into()], None), Err(Error::Failed(text)) if text.contains("deleted")));
+    assert_eq!(service.status().snapshots, 0);
 }

@@ -9,6 +9,7 @@ use super::readable::{OtherLosses, Readable};
 use super::restore::Restore;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
+use crate::base::wire::MALFORMED;
 use crate::fs::filesystem::Fs;
 use crate::fs::keys::Ino;
 use crate::fs::snapshot_directory::top_of;
@@ -42,12 +43,25 @@ impl Fs {
     }
 
     /// `paths` lead from the top, and the empty one stands for all. If it fails, no file has been changed.
+    /// The schedule cannot delete `snapshot` until this has succeeded, since another try would need it.
     pub fn restore(&self, snapshot: &Snapshot, paths: &[PathBuf], other_losses: OtherLosses) -> Result<Restored> {
         let _turn = self.take_turn_with_snapshots(A_DELETION).ok_or_else(busy)?;
+        let snapshots = &self.store().snapshots;
+        let find = |name: &str| Ok::<_, Error>(snapshots.list()?.iter().find(|other| other.name == name).cloned());
+        let snapshot =
+            &find(&snapshot.name)?.filter(|found| found.id == snapshot.id).ok_or_else(|| deleted(snapshot))?;
         paths.iter().try_for_each(|path| self.check_path(snapshot, path))?;
         let undo = self.take_snapshot(Naming::ByTime(BEFORE_RESTORE))?;
-        let mut restore = Restore::new(self, snapshot.tree(), Readable::new(self, snapshot, other_losses));
+        let before = find(&undo)?.ok_or(MALFORMED)?.tree();
+        if snapshot.is_scheduled {
+            snapshots.set_scheduled(snapshot.id, false)?;
+        }
+        let mut restore = Restore::new(self, snapshot.tree(), before, Readable::new(self, snapshot, other_losses));
         let stopped = restore.run(paths).and_then(|()| self.store().commit()).err();
+        if snapshot.is_scheduled && stopped.is_none() && restore.failures.is_empty() {
+            // If this fails, the files are restored all the same, and one more snapshot stays.
+            let _ = snapshots.set_scheduled(snapshot.id, true);
+        }
         Ok(Restored { undo, failures: restore.failures, stopped })
     }
 
@@ -79,4 +93,8 @@ impl Fs {
 
 fn busy() -> Error {
     Error::Failed("a snapshot is being restored or deleted\nWait for that to end. Nothing was changed.".into())
+}
+
+fn deleted(snapshot: &Snapshot) -> Error {
+    Error::Failed(format!("the snapshot {} has just been deleted\nChoose another. Nothing was changed.", snapshot.name))
 }

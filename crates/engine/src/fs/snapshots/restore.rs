@@ -37,6 +37,8 @@ struct Pair {
 pub(super) struct Restore<'a> {
     fs: &'a Fs,
     tree: Tree,
+    /// The snapshot of the files as they were when this began.
+    before: Tree,
     readable: Readable<'a>,
     old_names: Names<'a>,
     live_names: Names<'a>,
@@ -63,10 +65,11 @@ pub fn names_to_set_aside_under(fs: &Fs, name: &[u8]) -> impl Iterator<Item = St
 }
 
 impl<'a> Restore<'a> {
-    pub fn new(fs: &'a Fs, tree: Tree, readable: Readable<'a>) -> Restore<'a> {
+    pub fn new(fs: &'a Fs, tree: Tree, before: Tree, readable: Readable<'a>) -> Restore<'a> {
         Restore {
             fs,
             tree,
+            before,
             readable,
             old_names: Names::new(fs, tree),
             live_names: Names::new(fs, Tree::LIVE),
@@ -125,7 +128,18 @@ impl<'a> Restore<'a> {
         }
     }
 
+    /// Whether a program has written the file since the restore began, so that no snapshot could bring it back.
+    fn is_the_last_name_of_new_bytes(&self, ino: Ino) -> Result<bool> {
+        let is_a_lone_file = |inode: &Inode| inode.kind() == Kind::RegularFile && inode.nlink == 1;
+        let Some(now) = self.fs.linked(ino)?.filter(is_a_lone_file) else { return Ok(false) };
+        let is_alike = |then: Inode| then.is_same_file_as(&now) && (then.mtime, then.size) == (now.mtime, now.size);
+        Ok(!self.fs.linked(ino.within(self.before))?.is_some_and(is_alike))
+    }
+
     fn remove(&self, directory: Ino, name: &[u8], ino: Ino, is_directory: bool) -> Result<()> {
+        if self.is_the_last_name_of_new_bytes(ino)? {
+            return Err(Errno::BUSY.into());
+        }
         self.fs.remove(directory, name, is_directory)?;
         if matches!(self.fs.linked(ino), Ok(None)) {
             self.fs.report_stale(Stale::LastEntry(directory, name, ino));
@@ -186,7 +200,27 @@ impl<'a> Restore<'a> {
         Ok(names)
     }
 
+    /// Fails if a program has moved the live directory out of what is being restored.
+    fn check_scope(&self, directory: Ino) -> Result<()> {
+        if self.lies_in_scope(directory)? { Ok(()) } else { Err(Errno::BUSY.into()) }
+    }
+
+    fn lies_in_scope(&self, mut directory: Ino) -> Result<bool> {
+        if self.scope.contains(&Ino::ROOT) {
+            return Ok(true);
+        }
+        let mut depth = 0..MAX_DEPTH;
+        while !self.scope.contains(&directory) {
+            if directory == Ino::ROOT || depth.next().is_none() {
+                return Ok(false);
+            }
+            directory = self.fs.inode(directory)?.parent;
+        }
+        Ok(true)
+    }
+
     fn fill(&mut self, pair: Pair) -> Result<()> {
+        self.check_scope(pair.live)?;
         self.fs.each_entry(pair.source, |entry| {
             let outcome = self.place(pair, &entry.name);
             self.go_on_after(outcome, pair.source, Some(&entry.name))
@@ -257,12 +291,8 @@ impl<'a> Restore<'a> {
         }
         let names = self.live_names.of(node.ino, &node.inode)?;
         for Name { directory, .. } in &names {
-            let (mut above, mut depth) = (*directory, 0..MAX_DEPTH);
-            while !self.scope.contains(&above) {
-                if above == Ino::ROOT || depth.next().is_none() {
-                    return Ok(false);
-                }
-                above = self.fs.inode(above)?.parent;
+            if !self.lies_in_scope(*directory)? {
+                return Ok(false);
             }
         }
         Ok(names.len() == if node.inode.is_directory() { 1 } else { node.inode.nlink as usize })
@@ -345,6 +375,7 @@ impl<'a> Restore<'a> {
     /// Removes what the snapshot's directory lacks, and then sets the times and the other attributes.
     fn finish(&mut self, Pair { source, live }: Pair) -> Result<()> {
         let fs = self.fs;
+        self.check_scope(live)?;
         fs.each_entry(live, |entry| {
             let is_stray =
                 fs.look(source, |txn, source| fs.slot(txn, source, &entry.name)).map(|slot| slot.entry.is_none());

@@ -154,6 +154,7 @@ fn change_snapshots(change: &SnapshotChange, now: Moment, draft: &mut Draft) -> 
         SnapshotChange::Take { name, created } => draft.take_snapshot(Snapshot::new(name.clone(), *created, now))?,
         SnapshotChange::Delete(ids) => draft.delete_snapshots(ids)?,
         SnapshotChange::Schedule(schedule) => draft.set_schedule(*schedule),
+        SnapshotChange::SetScheduled(id, is_scheduled) => draft.set_scheduled(*id, *is_scheduled)?,
     }
     Ok(())
 }

@@ -288,6 +288,15 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
+    pub fn set_scheduled(&mut self, id: SnapshotId, is_scheduled: bool) -> Result<()> {
+        if let Some(snapshot) = self.view.snapshots()?.iter().find(|snapshot| snapshot.id == id) {
+            let record = Snapshot { is_scheduled, ..snapshot.clone() }.encode(self.view.pool());
+            self.changes.overrule(snapshot_key(id), Some(record.into()));
+            self.snapshots.changes = self.snapshots.changes.wrapping_add(1);
+        }
+        Ok(())
+    }
+
     pub fn delete_snapshots(&mut self, ids: &[SnapshotId]) -> Result<()> {
         let mut all = Vec::new();
         read_snapshots(&self.view.ledger_with(&self.changes), self.view.pool().keys(), &mut all)?;

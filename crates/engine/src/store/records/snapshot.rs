@@ -167,4 +167,6 @@ pub enum SnapshotChange {
     },
     Delete(Vec<SnapshotId>),
     Schedule(Option<Schedule>),
+    /// Says whether the schedule may delete that one.
+    SetScheduled(SnapshotId, bool),
 }
