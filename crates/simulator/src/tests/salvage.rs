@@ -15,7 +15,7 @@ use crate::model::readable;
 use crate::rig;
 use crate::saved::{self, Saved, lines_of};
 use crate::scheduler;
-use regenfs_engine::backing::{Name, SHARD_HEADER};
+use regenfs_engine::backing::{Name, SHARD_HEADER, SegmentId};
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::crypto::Entropy;
@@ -301,9 +301,14 @@ fn the_second_copy_of_pages_is_found_by_the_ledger_when_its_shards_have_lost_the
 
 #[test]
 fn a_salvage_without_roots_keeps_the_newest_shards_though_their_headers_are_destroyed() {
+    [0, 200_000].into_iter().for_each(keeps_the_newest_shards_after_a_gap_of);
+}
+
+fn keeps_the_newest_shards_after_a_gap_of(counters: u64) {
     let (disks, service) = pool(plain(3), 64);
     make(service.fs(), "file", &[1; 5000]).and_then(|_| service.flush()).unwrap();
     let head = service.fs().pool().commits.head().unwrap().id();
+    let head = if counters == 0 { head } else { SegmentId::first_with(head.counter().unwrap() + counters) };
     let names = [head, head.twin()].map(Name::Shard);
     for (disk, name) in disks.iter().flat_map(|disk| names.map(|name| (disk, name))) {
         super::fixtures::put_file(disk, name, vec![0; 100]);

@@ -41,6 +41,10 @@ pub fn list_segments_that(
     ids
 }
 
+fn has_several_holders(pool: &Pool, id: SegmentId) -> bool {
+    pool.list(id.folder()).into_values().filter(|ids| ids.contains(&id)).count() > 1
+}
+
 /// For when no root leads to one.
 pub fn newest_checkpoint(pool: &Pool, ids: &[SegmentId]) -> Option<Checkpoint> {
     let open = |found: Descriptor| {
@@ -75,8 +79,8 @@ pub struct Catalog {
     claims: Vec<Claim>,
     /// The highest that any piece names.
     pub last_ino: u64,
-    /// New segments get later counters than this.
-    pub last_counter: u64,
+    /// The highest of any segment that was seen.
+    last_counter: u64,
 }
 
 impl Catalog {
@@ -85,8 +89,8 @@ impl Catalog {
         for (done, &id) in (1..).zip(ids) {
             progress("scan", done, ids.len() as u64);
             let (descriptor, counter) = (pool.segments.describe(id), id.counter().unwrap_or(0));
-            // A segment that is too damaged to describe has to be kept too. But a mere name must not move the counter far.
-            if descriptor.is_some() || counter <= catalog.last_counter + LONGEST_GAP {
+            // A segment that is too damaged to describe has to be kept too. But one backing's mere name must not move the counter far.
+            if descriptor.is_some() || counter <= catalog.last_counter + LONGEST_GAP || has_several_holders(pool, id) {
                 catalog.last_counter = counter.min(SegmentId::COUNTERS / 4);
             }
             let Some(descriptor) = descriptor else { continue };
@@ -104,6 +108,12 @@ impl Catalog {
         }
         catalog.claims.sort_unstable_by_key(|claim| (claim.span.start, claim.segment));
         catalog
+    }
+
+    /// For new segments. All below it is kept until the salvage is accepted, so it leaves room for what only a backing holds that
+    /// has given no list.
+    pub fn free_counter(&self) -> u64 {
+        self.last_counter + LONGEST_GAP
     }
 
     /// Its id, and the opening that wrote it.

@@ -285,7 +285,7 @@ impl<'a> Ruins<'a> {
     /// An empty store, whose addresses and ids lie beyond all that is here.
     pub fn new_store(&self) -> Store {
         let (catalog, blank) = (self.catalog(), Checkpoint::blank());
-        self.pool.segments.skip_counters_to(catalog.last_counter + 1);
+        self.pool.segments.skip_counters_to(catalog.free_counter());
         let Checkpoint { data_end, pages_end, openings, snapshots, .. } =
             self.commits.first().map_or(&blank, |view| view.checkpoint());
         let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
