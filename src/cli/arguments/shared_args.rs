@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use regenfs_engine::base::text::size;
 use regenfs_engine::code::{self, Family};
 use regenfs_engine::crypto::KeyMemory;
 
@@ -87,7 +88,18 @@ const LEAST_KEY_MEMORY: u64 = 1 << 20;
 
 pub fn key_memory(text: &str) -> Result<KeyMemory, String> {
     let bytes = units::size(text).ok().filter(|&bytes| bytes >= LEAST_KEY_MEMORY);
-    bytes.and_then(KeyMemory::of_bytes).ok_or("give a size from 1M to 1G".into())
+    let memory = bytes.and_then(KeyMemory::of_bytes).ok_or("give a size from 1M to 1G")?;
+    // On a mount it is the daemon that takes it, which must not be killed for that.
+    match available_memory().filter(|&available| memory > KeyMemory::USUAL && memory.bytes() > available / 2) {
+        Some(available) => Err(format!("give at most half of the {} that this machine has free", size(available))),
+        None => Ok(memory),
+    }
+}
+
+fn available_memory() -> Option<u64> {
+    let figures = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let kib = figures.lines().find_map(|line| line.strip_prefix("MemAvailable:"))?.split_whitespace().next()?;
+    Some(kib.parse::<u64>().ok()? << 10)
 }
 
 fn secrecy(text: &str) -> Result<(usize, usize), String> {

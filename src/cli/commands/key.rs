@@ -33,15 +33,24 @@ struct Unlocked {
 }
 
 fn call(target: &Target, passphrase: Option<Passphrase>, action: KeyAction) -> Result<KeyReply> {
+    let mut sets_a_size = false;
     if let KeyAction::Add { passphrase: new, memory, .. } | KeyAction::Change { passphrase: Some(new), memory } =
         &action
     {
         passphrase::warn_if_odd(new);
         passphrase::warn_if_cheap(*memory);
+        sets_a_size = memory.is_some();
     }
     let reply = target.call(&Request::Keys(KeyRequest { passphrase: passphrase.clone(), action }));
     match reply.map_err(|error| passphrase::explain(error, passphrase.as_deref().map(Vec::as_slice)))? {
-        Reply::Keys(reply) => Ok(reply),
+        Reply::Keys(reply) => {
+            if sets_a_size && reply.keys.iter().all(|key| key.memory_bytes.is_none()) {
+                log::warn!(
+                    "warning: the daemon is of an earlier release, so the new passphrase takes 64M, and not --key-memory\nMount the pool again, and set the size with `regenfs passwd`."
+                );
+            }
+            Ok(reply)
+        }
         _ => Err(unexpected()),
     }
 }
