@@ -242,3 +242,25 @@ fn a_drive_that_keeps_coming_and_going_does_not_keep_a_scrub_from_its_end() {
     rig::run_until(&service, Duration::from_secs(20), || !shards(&disks[1]).is_empty());
     assert!(!shards(&disks[1]).is_empty());
 }
+
+#[test]
+fn status_follows_flapping_drives_at_once_if_they_take_data_out_of_reach() {
+    let (disks, service) = pool_of(plain(7), 64, 0, Request { width: Some(3), ..Request::default() });
+    for name in 0..20 {
+        make(service.fs(), &name.to_string(), b"x").and_then(|_| service.flush()).unwrap();
+    }
+    assert!(rig::settle(&service));
+    let holders = segments(&service).iter().find(|segment| !segment.purpose.is_metadata()).unwrap().members();
+    let holds_it =
+        |disk: &&Arc<Disk>| holders.contains(service.fs().pool().members.member_at(disk.path().as_ref()).unwrap());
+    let flapping: Vec<_> = disks.iter().filter(holds_it).take(2).collect();
+    for turn in 0..30 {
+        flapping.iter().for_each(|disk| disk.state.lock().absent ^= true);
+        for _ in 0..4 {
+            service.fs().pool().watch();
+            (0..50).for_each(|_| _ = service.maintain(false));
+            clock::sleep(Duration::from_millis(500));
+        }
+        assert_eq!(service.status().data_lost, turn % 2 == 0, "turn {turn}");
+    }
+}

@@ -101,12 +101,17 @@ impl Workers {
         }
     }
 
-    /// Whether the members have changed, but in a way that can wait for the next retry. The end of an outage cannot.
+    /// Whether the members have changed, but in a way that can wait for the next retry. One that puts data out of reach, or brings
+    /// it back, cannot.
     fn is_mere_flapping(&self, cx: &Context) -> bool {
-        let findings = cx.findings();
-        findings.rounds.changes() != cx.pool().members.changes()
-            && (!findings.rounds.lacks_backings() || cx.lacks_backings())
-            && self.flapping.explains(Lineup::of(cx.pool()))
+        let (findings, members) = (cx.findings(), &cx.pool().members);
+        if findings.rounds.changes() == members.changes() || !self.flapping.explains(Lineup::of(cx.pool())) {
+            return false;
+        }
+        match cx.lacks_backings() {
+            true => findings.rounds.lacks_backings(),
+            false => !findings.lacks_shards() && members.incomplete_from().is_none(),
+        }
     }
 
     fn facts(&self, cx: &Context, request: u64, eager: bool) -> Facts {
