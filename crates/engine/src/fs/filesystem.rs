@@ -85,6 +85,13 @@ impl Fs {
         self.listener.get().inspect(|listener| listener(stale));
     }
 
+    pub(super) fn report_a_changed_name(&self, directory: Ino, name: &[u8], ino: Ino) {
+        // The entry comes first, since that waits for lookups which are under way.
+        for stale in [Stale::Entry(directory, name), Stale::Inode(directory), Stale::Inode(ino)] {
+            self.report_stale(stale);
+        }
+    }
+
     /// Directories are ordered by a keyed hash, so that nobody can choose names that collide.
     pub(super) fn name_key(&self) -> &SecretKey {
         &self.name_key

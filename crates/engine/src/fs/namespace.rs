@@ -102,6 +102,17 @@ impl Fs {
 
     /// `unlink`, or `rmdir` if `directory`.
     pub fn remove(&self, parent: Ino, name: &[u8], directory: bool) -> Result<()> {
+        self.remove_if(parent, name, directory, |_, _| Ok(()))
+    }
+
+    /// As [`Fs::remove`], unless `check` fails for the inode that has the name at that very moment.
+    pub(super) fn remove_if(
+        &self,
+        parent: Ino,
+        name: &[u8],
+        directory: bool,
+        check: impl Fn(&Txn, Ino) -> Step<()>,
+    ) -> Result<()> {
         let last_name = || {
             Ok(self
                 .lookup_stored(parent, name)?
@@ -111,7 +122,9 @@ impl Fs {
         self.shrink(last_name, |need| {
             self.change(need, |txn| {
                 let slot = self.slot(txn, parent, name)?;
-                drop_link(txn, slot.entry.as_ref().ok_or(Errno::NOENT)?.ino, directory)?;
+                let ino = slot.entry.as_ref().ok_or(Errno::NOENT)?.ino;
+                check(txn, ino)?;
+                drop_link(txn, ino, directory)?;
                 slot.assign(txn, None)
             })
         })?;

@@ -348,12 +348,21 @@ fn new_file(path: &str) -> [Op; 2] {
 }
 
 #[test]
-fn a_restore_leaves_a_directory_that_is_moved_away_meanwhile_and_removes_no_file_that_is_made_meanwhile() {
-    let moves_away = Op::Rename("/photos/2024".into(), "/2024".into(), Rename::NoReplace);
-    for (first, kept) in [(Some(moves_away), "/2024/stray"), (None, "/photos/2024/meanwhile")] {
+fn a_restore_removes_nothing_that_a_program_makes_or_moves_meanwhile() {
+    let moves = |from: &str, to: &str| Some(Op::Rename(from.into(), to.into(), Rename::NoReplace));
+    for (first, kept) in [
+        (moves("/photos/2024", "/2024"), "/2024/stray"),
+        (moves("/photos", "/kept"), "/kept/2024/stray"),
+        (moves("/elsewhere", "/photos/2024/moved"), "/photos/2024/moved/file"),
+        (None, "/photos/2024/meanwhile"),
+    ] {
         let (_, service) = pool(plain(4), 64);
         let fs = service.fs();
-        apply_all(fs, &["/photos", "/photos/2024"].map(|path| Op::Create(path.into(), libc::S_IFDIR | 0o755)));
+        apply_all(
+            fs,
+            &["/photos", "/photos/2024", "/elsewhere"].map(|path| Op::Create(path.into(), libc::S_IFDIR | 0o755)),
+        );
+        apply_all(fs, &new_file("/elsewhere/file"));
         apply_all(fs, &new_file("/photos/2024/deleted"));
         let snapshot = take(fs, "s");
         apply_all(fs, &[Op::Remove("/photos/2024/deleted".into(), false)]);
@@ -361,7 +370,7 @@ fn a_restore_leaves_a_directory_that_is_moved_away_meanwhile_and_removes_no_file
         let program = first.map_or(new_file(kept).to_vec(), |op| vec![op]);
         in_the_midst_of_a_restore(&service, move |fs| apply_all(fs, &program));
         let done = fs.restore(&snapshot, &["photos".into()], None).unwrap();
-        assert_eq!((done.failures.len(), read(fs, kept).len()), (1, 100));
+        assert!(!done.failures.is_empty() && read(fs, kept).len() == 100, "{kept}");
     }
 }
 

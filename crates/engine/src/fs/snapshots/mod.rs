@@ -8,10 +8,11 @@ mod compare;
 mod diff;
 mod names;
 mod readable;
+mod remover;
 mod restore;
 mod reviving;
 
 pub use commands::{BEFORE_RESTORE, Restored};
 pub use diff::{Change, Difference};
 pub use names::Names;
-pub use restore::names_to_set_aside_under;
+pub use remover::names_to_set_aside_under;

@@ -15,10 +15,11 @@ use rustix::io::Errno;
 
 use super::names::{Name, Names};
 use super::readable::Readable;
+use super::remover::{Remover, names_to_set_aside_under};
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::fs::filesystem::{Fs, Stale};
-use crate::fs::inode::{Inode, Kind, Node};
+use crate::fs::inode::{Inode, Node};
 use crate::fs::keys::Ino;
 use crate::fs::namespace::{MAX_DEPTH, Rename};
 use crate::store::Tree;
@@ -37,13 +38,14 @@ struct Pair {
 pub(super) struct Restore<'a> {
     fs: &'a Fs,
     tree: Tree,
-    /// The snapshot of the files as they were when this began.
-    before: Tree,
+    remover: Remover<'a>,
     readable: Readable<'a>,
     old_names: Names<'a>,
     live_names: Names<'a>,
     /// Only below these live directories may anything be moved or removed.
     scope: HashSet<Ino>,
+    /// The live directories at the paths that are restored, each with where it has to stay.
+    tops: HashMap<Ino, Name>,
     /// The live inodes that stand for files with several names.
     linked: HashMap<Ino, Ino>,
     /// The snapshot's directories at or below which something has changed, once that has been needed. The inner `None` stands for all.
@@ -52,28 +54,22 @@ pub(super) struct Restore<'a> {
     directories: Vec<Pair>,
     filled: usize,
     /// Where something may have been set aside outside of `directories`.
-    aside: Vec<Name>,
+    aside: Vec<(Pair, Vec<u8>)>,
     pub failures: Vec<(PathBuf, Error)>,
 }
 
-/// An endless row of names that belong to `name` alone.
-pub fn names_to_set_aside_under(fs: &Fs, name: &[u8]) -> impl Iterator<Item = String> {
-    let mut hasher = blake3::Hasher::new_keyed(fs.name_key().bytes());
-    std::iter::repeat_with(move || {
-        format!(".regenfs-set-aside-{}", &hasher.update(b"/").update(name).finalize().to_hex()[..16])
-    })
-}
-
 impl<'a> Restore<'a> {
+    /// `before` is the snapshot of the files as they are now.
     pub fn new(fs: &'a Fs, tree: Tree, before: Tree, readable: Readable<'a>) -> Restore<'a> {
         Restore {
             fs,
             tree,
-            before,
+            remover: Remover::new(fs, before),
             readable,
             old_names: Names::new(fs, tree),
             live_names: Names::new(fs, Tree::LIVE),
             scope: HashSet::new(),
+            tops: HashMap::new(),
             linked: HashMap::new(),
             changed: None,
             directories: Vec::new(),
@@ -103,7 +99,11 @@ impl<'a> Restore<'a> {
             let outcome = self.finish(pair);
             self.go_on_after(outcome, pair.source, None)?;
         }
-        std::mem::take(&mut self.aside).into_iter().try_for_each(|name| self.remove_tree(name))
+        for (pair, name) in std::mem::take(&mut self.aside) {
+            let outcome = self.remover.remove_tree(Name { directory: pair.live, name: name.clone() });
+            self.go_on_after(outcome, pair.source, Some(&name))?;
+        }
+        Ok(())
     }
 
     /// Damage, or a program that changes the same files, costs only the path that it hits.
@@ -119,33 +119,6 @@ impl<'a> Restore<'a> {
             Err(error) => return Err(error),
         }
         self.fs.store().committer.keep_commits_short().map(|_| ())
-    }
-
-    fn tell(&self, directory: Ino, name: &[u8], ino: Ino) {
-        // The entry comes first, since that waits for lookups which are under way.
-        for stale in [Stale::Entry(directory, name), Stale::Inode(directory), Stale::Inode(ino)] {
-            self.fs.report_stale(stale);
-        }
-    }
-
-    /// Whether a program has written the file since the restore began, so that no snapshot could bring it back.
-    fn is_the_last_name_of_new_bytes(&self, ino: Ino) -> Result<bool> {
-        let is_a_lone_file = |inode: &Inode| inode.kind() == Kind::RegularFile && inode.nlink == 1;
-        let Some(now) = self.fs.linked(ino)?.filter(is_a_lone_file) else { return Ok(false) };
-        let is_alike = |then: Inode| then.is_same_file_as(&now) && (then.mtime, then.size) == (now.mtime, now.size);
-        Ok(!self.fs.linked(ino.within(self.before))?.is_some_and(is_alike))
-    }
-
-    fn remove(&self, directory: Ino, name: &[u8], ino: Ino, is_directory: bool) -> Result<()> {
-        if self.is_the_last_name_of_new_bytes(ino)? {
-            return Err(Errno::BUSY.into());
-        }
-        self.fs.remove(directory, name, is_directory)?;
-        if matches!(self.fs.linked(ino), Ok(None)) {
-            self.fs.report_stale(Stale::LastEntry(directory, name, ino));
-        }
-        self.tell(directory, name, ino);
-        Ok(())
     }
 
     /// Makes the directories above `path` that are missing, and puts it in its place.
@@ -168,18 +141,21 @@ impl<'a> Restore<'a> {
         let name = name.as_bytes();
         for aside in self.names_aside(pair, name, NAMES_PAST_A_GAP)? {
             self.take_into_scope(pair.live, &aside)?;
-            self.aside.push(Name { directory: pair.live, name: aside });
+            self.aside.push((pair, aside));
         }
         self.take_into_scope(pair.live, name)?;
         let outcome = self.place(pair, name);
-        self.take_into_scope(pair.live, name)?;
+        let top = self.take_into_scope(pair.live, name)?;
+        self.tops.extend(top.map(|top| (top, Name { directory: pair.live, name: name.into() })));
         self.go_on_after(outcome, pair.source, Some(name))
     }
 
-    fn take_into_scope(&mut self, directory: Ino, name: &[u8]) -> Result<()> {
-        let found = self.fs.lookup_stored(directory, name)?;
-        self.scope.extend(found.filter(|node| node.inode.is_directory()).map(|node| node.ino));
-        Ok(())
+    /// Returns the directory that has that name, if one has.
+    fn take_into_scope(&mut self, directory: Ino, name: &[u8]) -> Result<Option<Ino>> {
+        let found =
+            self.fs.lookup_stored(directory, name)?.filter(|node| node.inode.is_directory()).map(|node| node.ino);
+        self.scope.extend(found);
+        Ok(found)
     }
 
     /// The names under which `name` may be set aside, up to the first that is free, and `more`. They are the same on each try,
@@ -200,23 +176,26 @@ impl<'a> Restore<'a> {
         Ok(names)
     }
 
-    /// Fails if a program has moved the live directory out of what is being restored.
+    /// Fails if a program has moved the live directory away from the paths that are restored.
     fn check_scope(&self, directory: Ino) -> Result<()> {
-        if self.lies_in_scope(directory)? { Ok(()) } else { Err(Errno::BUSY.into()) }
+        if self.scope.contains(&Ino::ROOT) {
+            return Ok(());
+        }
+        let top = self.first_above(directory, |above| self.tops.contains_key(&above))?.ok_or(Errno::BUSY)?;
+        let Name { directory, name } = &self.tops[&top];
+        self.remover.check_that_it_has_stayed(*directory, name, top)
     }
 
-    fn lies_in_scope(&self, mut directory: Ino) -> Result<bool> {
-        if self.scope.contains(&Ino::ROOT) {
-            return Ok(true);
-        }
+    /// Of a live directory and those above it.
+    fn first_above(&self, mut directory: Ino, is_wanted: impl Fn(Ino) -> bool) -> Result<Option<Ino>> {
         let mut depth = 0..MAX_DEPTH;
-        while !self.scope.contains(&directory) {
+        while !is_wanted(directory) {
             if directory == Ino::ROOT || depth.next().is_none() {
-                return Ok(false);
+                return Ok(None);
             }
             directory = self.fs.inode(directory)?.parent;
         }
-        Ok(true)
+        Ok(Some(directory))
     }
 
     fn fill(&mut self, pair: Pair) -> Result<()> {
@@ -266,7 +245,7 @@ impl<'a> Restore<'a> {
             Some(node) if stays(&node) || self.is_in_scope(&node)? => {
                 if is_modified {
                     let made = fs.make_like(ino, &fs.item(&source)?);
-                    self.tell(directory, name, ino);
+                    self.fs.report_a_changed_name(directory, name, ino);
                     made?;
                 }
                 if !is_in_place {
@@ -291,7 +270,7 @@ impl<'a> Restore<'a> {
         }
         let names = self.live_names.of(node.ino, &node.inode)?;
         for Name { directory, .. } in &names {
-            if !self.lies_in_scope(*directory)? {
+            if self.first_above(*directory, |above| self.scope.contains(&above))?.is_none() {
                 return Ok(false);
             }
         }
@@ -331,11 +310,11 @@ impl<'a> Restore<'a> {
             // What an earlier restore has set aside stays, since it may be just what this one is to bring back.
             let aside = self.names_aside(pair, name, 0)?.pop().expect("the last name is free");
             self.fs.rename((directory, name), (directory, &aside), Rename::NoReplace, None)?;
-            self.tell(directory, &aside, ino);
-            self.tell(directory, name, ino);
+            self.fs.report_a_changed_name(directory, &aside, ino);
+            self.fs.report_a_changed_name(directory, name, ino);
             Ok(())
         } else {
-            self.remove(directory, name, ino, false)
+            self.remover.remove(directory, name, ino, false)
         }
     }
 
@@ -346,11 +325,11 @@ impl<'a> Restore<'a> {
         if node.inode.is_directory() {
             let now = self.live_names.of(node.ino, &node.inode)?.pop().ok_or(Errno::NOENT)?;
             self.fs.rename((now.directory, &now.name), (directory, name), Rename::NoReplace, None)?;
-            self.tell(now.directory, &now.name, node.ino);
+            self.fs.report_a_changed_name(now.directory, &now.name, node.ino);
         } else {
             self.fs.link(node.ino, directory, name)?;
         }
-        self.tell(directory, name, node.ino);
+        self.fs.report_a_changed_name(directory, name, node.ino);
         Ok(())
     }
 
@@ -368,7 +347,7 @@ impl<'a> Restore<'a> {
         };
         let named = (!item.inode.is_directory()).then(name_it).transpose();
         fs.forget(ino, 1);
-        self.tell(directory, name, ino);
+        self.fs.report_a_changed_name(directory, name, ino);
         named.map(|_| ino)
     }
 
@@ -380,7 +359,11 @@ impl<'a> Restore<'a> {
             let is_stray =
                 fs.look(source, |txn, source| fs.slot(txn, source, &entry.name)).map(|slot| slot.entry.is_none());
             let removed = is_stray.and_then(|is_stray| {
-                if is_stray { self.remove_tree(Name { directory: live, name: entry.name.clone() }) } else { Ok(()) }
+                if is_stray {
+                    self.remover.remove_tree(Name { directory: live, name: entry.name.clone() })
+                } else {
+                    Ok(())
+                }
             });
             self.go_on_after(removed, source, Some(&entry.name))
         })?;
@@ -389,30 +372,6 @@ impl<'a> Restore<'a> {
         if wanted.inode.mtime != present.inode.mtime || fs.is_modified(&wanted, &present)? {
             fs.make_like(live, &fs.item(&wanted)?)?;
             fs.report_stale(Stale::Inode(live));
-        }
-        Ok(())
-    }
-
-    fn remove_tree(&mut self, top: Name) -> Result<()> {
-        let Some(node) = self.fs.lookup_stored(top.directory, &top.name)? else { return Ok(()) };
-        // Each with its inode, and how far a directory has been emptied.
-        let mut open = vec![(top, node.ino, node.inode.is_directory().then_some(0))];
-        while let Some((Name { directory, name }, ino, position)) = open.last_mut() {
-            if let Some(entry) =
-                position.map(|position| self.fs.entries(*ino, position, 1)).transpose()?.and_then(|mut next| next.pop())
-            {
-                *position = Some(entry.position);
-                let (is_directory, name) =
-                    (entry.kind() == Kind::Directory, Name { directory: *ino, name: entry.name });
-                if open.len() > MAX_DEPTH {
-                    return Err(Errno::LOOP.into());
-                }
-                open.push((name, entry.ino, is_directory.then_some(0)));
-            } else {
-                self.remove(*directory, name, *ino, position.is_some())?;
-                self.fs.store().committer.keep_commits_short()?;
-                open.pop();
-            }
         }
         Ok(())
     }
