@@ -110,10 +110,10 @@ impl Catalog {
         catalog
     }
 
-    /// For new segments. All below it is kept until the salvage is accepted, so it leaves room for what only a backing holds that
-    /// has given no list.
-    pub fn free_counter(&self) -> u64 {
-        self.last_counter + LONGEST_GAP
+    /// For new segments. All below it is kept until the salvage is accepted. Where no root says how far the counters have got, it
+    /// leaves room for what only a backing holds that has given no list.
+    pub fn free_counter(&self, has_a_root: bool) -> u64 {
+        self.last_counter + if has_a_root { 1 } else { LONGEST_GAP }
     }
 
     /// Its id, and the opening that wrote it.

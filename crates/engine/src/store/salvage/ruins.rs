@@ -42,6 +42,7 @@ pub struct Ruins<'a> {
     pub(super) trees: Vec<Moment>,
     /// The first of them is the one that the root names, and its log is all there.
     pub(super) is_newest: bool,
+    has_a_root: bool,
     /// Where later commits have moved its data.
     pub(super) moved_to: Vec<SegmentId>,
     /// What the log changes in its files tree.
@@ -205,6 +206,7 @@ impl<'a> Ruins<'a> {
             }
         }
         Ruins {
+            has_a_root,
             pool,
             caches,
             trees: commits.iter().map(|view| view.checkpoint().moment()).collect(),
@@ -285,7 +287,7 @@ impl<'a> Ruins<'a> {
     /// An empty store, whose addresses and ids lie beyond all that is here.
     pub fn new_store(&self) -> Store {
         let (catalog, blank) = (self.catalog(), Checkpoint::blank());
-        self.pool.segments.skip_counters_to(catalog.free_counter());
+        self.pool.segments.skip_counters_to(catalog.free_counter(self.has_a_root));
         let Checkpoint { data_end, pages_end, openings, snapshots, .. } =
             self.commits.first().map_or(&blank, |view| view.checkpoint());
         let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
