@@ -101,17 +101,18 @@ impl Workers {
         }
     }
 
-    /// Whether the members have changed, but in a way that can wait for the next retry. One that puts data out of reach, or brings
-    /// it back, cannot.
+    /// Whether the members have changed, but in a way that can wait for the next retry. The start or end of an outage cannot. Nor
+    /// can a change that may put some data out of reach or bring it back, unless that would keep a command or a scrub from its end.
     fn is_mere_flapping(&self, cx: &Context) -> bool {
         let (findings, members) = (cx.findings(), &cx.pool().members);
         if findings.rounds.changes() == members.changes() || !self.flapping.explains(Lineup::of(cx.pool())) {
             return false;
         }
-        match cx.lacks_backings() {
-            true => findings.rounds.lacks_backings(),
-            false => !findings.lacks_shards() && members.incomplete_from().is_none(),
+        if cx.lacks_backings() != findings.rounds.lacks_backings() {
+            return false;
         }
+        let must_end = findings.rounds.is_awaited() || members.roster().chores.scrub_from.is_some();
+        must_end || cx.lacks_backings() || (!findings.lacks_shards() && members.incomplete_from().is_none())
     }
 
     fn facts(&self, cx: &Context, request: u64, eager: bool) -> Facts {
