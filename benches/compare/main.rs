@@ -1,8 +1,8 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
 //! The parts are `peers`, `codes`, `rebuild`, `drives`, `spinning`, `compression`, `buckets`, `costs`,
-//! `remote`, `growth`, `million`, `scale` and
-//! `segments`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
+//! `remote`, `growth`, `million`, `scale`,
+//! `segments` and `audit`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod buckets;
 mod compression;

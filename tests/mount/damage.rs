@@ -97,6 +97,7 @@ fn a_half_deleted_backing_does_not_keep_the_others_from_mounting() {
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn listing_a_file_whose_inode_is_out_of_reach_does_not_change_where_it_ends() {
     use std::io::Write;
     let rig = Rig::new(3, "");

@@ -42,6 +42,7 @@ fn under_load(rig: &mut Rig, command: &str, can_lose: usize) {
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn a_pool_grows_changes_its_code_twice_and_shrinks_under_load() {
     let mut rig = Rig::new(3, "--tolerate 1");
     rig.fill(6 * MIB);

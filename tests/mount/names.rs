@@ -8,6 +8,7 @@ use serde_json::json;
 use crate::rig::{Rig, process_figure};
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn a_diff_of_any_length_costs_the_daemon_little_memory() {
     const DEPTH: usize = 900;
     let (rig, name) = (Rig::new(3, ""), "n".repeat(199));

@@ -47,6 +47,7 @@ fn a_large_file_takes_at_most_2_06_times_its_size_and_deleting_gives_it_back() {
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn twenty_thousand_small_files_make_hundreds_of_backing_files() {
     let rig = Rig::new(6, "");
     rig.mount("");
@@ -77,6 +78,7 @@ fn a_file_overwritten_ten_times_at_random_settles_near_its_first_size() {
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn ten_thousand_small_fsyncs_settle_into_few_files() {
     let rig = Rig::new(6, "");
     rig.mount("");
@@ -123,6 +125,7 @@ fn a_full_pool_gives_enospc_keeps_its_data_and_can_be_used_again() {
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn a_pool_full_of_small_files_can_be_emptied() {
     if with_own_mounts() {
         let rig = Rig::on_tmpfs(&[6; 4], "");
@@ -153,6 +156,7 @@ fn a_backing_that_another_program_fills_gives_enospc_and_deleting_still_works() 
 }
 
 #[test]
+#[ignore = "takes long; `.ci/run` runs it"]
 fn a_pool_that_was_filled_under_snapshots_can_delete_once_they_are_gone() {
     if !with_own_mounts() {
         return;

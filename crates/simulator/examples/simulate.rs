@@ -18,7 +18,7 @@ fn main() -> ExitCode {
         }
     };
     let show_progress = |seed: &u64| {
-        if *seed > seeds.start && (seed - seeds.start) % 500 == 0 {
+        if *seed > seeds.start && (seed - seeds.start).is_multiple_of(500) {
             eprintln!("at seed {seed}");
         }
     };
