@@ -11,6 +11,7 @@ use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::error::Error;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::fs::{Ino, Update};
+use regenfs_engine::pool::reserve_of;
 use regenfs_engine::service::{Health, Service};
 use regenfs_engine::store::{Need, Urgency};
 
@@ -272,4 +273,20 @@ fn dead_space_is_reclaimed_for_a_write_that_is_larger_than_the_reserve() {
     (0..len).step_by(MIB / 4).for_each(|offset| fs.punch_hole(ino, offset, MIB as u64 / 8).unwrap());
     fs.store().commit().unwrap();
     make(fs, "large", &noise(2 * room().reserve as usize, 1)).and_then(|_| fs.store().commit()).unwrap();
+}
+
+#[test]
+fn a_reshape_to_a_dearer_code_leaves_the_reserve_alone_when_the_pool_fills_meanwhile() {
+    let (disks, service) = pool_of(plain(6), 32, 0, Request { tolerate: Some(1), ..Request::default() });
+    let fs = service.fs();
+    make(fs, "old", &noise(50 * MIB, 1)).and_then(|_| service.flush()).unwrap();
+    service.reshape(&Request { tolerate: Some(3), ..Request::default() }).unwrap();
+    fill(fs, make(fs, "new", b"").unwrap());
+    service.flush().unwrap();
+    let is_reshaping = || fs.pool().members.roster().is_reshaping();
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    let least_free = disks.iter().map(|disk| 32 * MIB as u64 - disk.state.lock().used()).min().unwrap();
+    assert!(is_reshaping() && least_free > reserve_of(32 * MIB as u64) * 3 / 4, "{least_free} bytes are free");
+    delete(fs, "new").unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), || !is_reshaping()));
 }

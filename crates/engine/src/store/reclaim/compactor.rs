@@ -17,7 +17,7 @@ use crate::pool::{Compression, Descriptor, Fit, Payload, Pool, Purpose};
 use crate::store::commit::{Committer, Deleter, until_durable};
 use crate::store::ledger::{Edit, Fresh};
 use crate::store::read::{CommitView, Layout};
-use crate::store::records::{Condition, Kind, Owner, PAGES, Span};
+use crate::store::records::{Condition, Kind, Owner, PAGES, Record, Span};
 use crate::store::segment_size::largest_segment;
 use crate::store::transactions::Transactions;
 
@@ -123,8 +123,24 @@ impl Compactor {
         self.committer.commit().map(|()| copied)
     }
 
+    /// How much more room their live bytes take in the pool's present code than they free in a cheaper one, in bytes of payload.
+    fn growth_by_copying(&self, victims: &[SegmentId]) -> Result<u64> {
+        let (view, params, mut growth) = (self.transactions.view(), self.pool.members.params(), 0.0);
+        for &id in victims {
+            let Some(Record { descriptor, live_weight, .. }) = view.record(id)? else { continue };
+            let freed = f64::from(descriptor.len) * descriptor.params.overhead() / params.overhead();
+            let copies = if descriptor.purpose.is_metadata() { 2.0 } else { 1.0 };
+            growth += copies * (f64::from(live_weight) - freed);
+        }
+        Ok(growth as u64)
+    }
+
     /// Says whether at `least` so many victims could be read. Otherwise it copies none.
     fn copy_live_bytes(&self, victims: &[SegmentId], least: usize) -> Result<bool> {
+        // The reserve lends a copy its room only until the originals are deleted.
+        if self.growth_by_copying(victims)? > self.pool.segments.room().free {
+            return Err(Error::Full);
+        }
         self.copy(Fit::Everywhere, Edit::Copied, |copier| {
             let (view, mut copied) = (self.transactions.view(), 0);
             for &id in victims {
