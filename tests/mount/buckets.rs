@@ -20,6 +20,8 @@ enum Quirk {
     /// Backblaze.
     NotImplemented,
     IgnoresConditions,
+    /// As R2 does with two writes of one key in a second. Here it is every other write of the probe's object.
+    Throttles,
 }
 
 #[derive(Default)]
@@ -32,6 +34,10 @@ struct Provider {
     roots_written_on_condition: usize,
     conditions_refused: usize,
     tokens_refused: usize,
+    writes_of_the_marker: usize,
+    /// It refuses shards as Ceph does.
+    is_over_quota: bool,
+    refused_for_quota: usize,
 }
 
 struct Head {
@@ -60,6 +66,16 @@ impl Provider {
             self.tokens_refused += 1;
             return Some(("400 Bad Request", "ExpiredToken"));
         }
+        let is_a_write = request.first_line.starts_with("PUT");
+        if is_a_write && request.object().ends_with("/here") && self.quirk == Quirk::Throttles {
+            self.writes_of_the_marker += 1;
+            if self.writes_of_the_marker.is_multiple_of(2) {
+                return Some(("429 Too Many Requests", "TooManyRequests"));
+            }
+        } else if is_a_write && request.object().contains("/part-") && self.is_over_quota {
+            self.refused_for_quota += 1;
+            return Some(("403 Forbidden", "QuotaExceeded"));
+        }
         let (stored, is_conditional) =
             (self.e_tags.get(&request.object()), header("if-match").or(header("if-none-match")).is_some());
         let stored =
@@ -67,13 +83,13 @@ impl Provider {
         let holds = header("if-match").map_or(stored.is_none(), |wanted| Some(wanted) == stored);
         let refusal = match self.quirk {
             Quirk::NotImplemented if is_conditional => Some(("501 Not Implemented", "NotImplemented")),
-            Quirk::None | Quirk::ComparesUnquoted if is_conditional && !holds => {
+            Quirk::None | Quirk::ComparesUnquoted | Quirk::Throttles if is_conditional && !holds => {
                 Some(("412 Precondition Failed", "PreconditionFailed"))
             }
             _ => None,
         };
         self.conditions_refused += usize::from(refusal.is_some());
-        if refusal.is_none() && request.first_line.starts_with("PUT") && request.object().contains("/root") {
+        if refusal.is_none() && is_a_write && request.object().contains("/root") {
             self.roots_written += 1;
             self.roots_written_on_condition += usize::from(is_conditional);
         }
@@ -212,4 +228,30 @@ fn credentials_that_name_their_end_are_renewed_without_a_refusal() {
         trees::size_of(&rig.path("process.runs")) >= before + 2
     });
     assert_eq!(provider.lock().unwrap().tokens_refused, 0);
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_bucket_that_throttles_the_probe_is_still_found_to_take_conditions() {
+    let (rig, provider, _server) = with_a_bucket(Provider { quirk: Quirk::Throttles, ..Provider::default() }, KEYS);
+    let rig = rig.init("");
+    rig.mount("");
+    let found = |status: &serde_json::Value| rig.backing(status, &rig.backings[0])["conditional_writes"].clone();
+    assert_eq!(found(&rig.wait_status("the probe", |status| !found(status).is_null())), "yes");
+    assert!(provider.lock().unwrap().writes_of_the_marker >= 8);
+}
+
+#[test]
+#[ignore = "needs s3s-fs"]
+fn a_bucket_over_its_quota_is_not_taken_for_one_with_bad_credentials() {
+    let (rig, provider, _server) = with_a_bucket(Provider::default(), KEYS);
+    let rig = rig.init("");
+    rig.fill(MIB);
+    provider.lock().unwrap().is_over_quota = true;
+    trees::write_synced(&rig.mnt.join("more"), &trees::random(3 * MIB, 2)).unwrap();
+    wait_until("a second try", || provider.lock().unwrap().refused_for_quota > 2);
+    let log = fs::read_to_string(rig.status()["log"].as_str().unwrap()).unwrap();
+    assert!(!log.contains("credentials"), "{log}");
+    provider.lock().unwrap().is_over_quota = false;
+    rig.regenfs("repair mnt").ok();
 }

@@ -107,11 +107,12 @@ impl S3 {
                 self.bucket.credentials.iter().for_each(|credentials| credentials.expire());
                 self.backoff.fail("the credentials were refused, or have expired".into())
             }
+            // Ceph says that with a 403.
+            _ if says(&["QuotaExceeded", "507 Insufficient"]) => ErrorKind::StorageFull.into(),
             _ if says(&["AccessDenied", "403 Forbidden"]) => {
                 io::Error::new(ErrorKind::PermissionDenied, "the credentials do not allow this")
             }
             _ if says(&["NotImplemented", "501 Not Implemented"]) => ErrorKind::Unsupported.into(),
-            _ if says(&["QuotaExceeded", "507 Insufficient"]) => ErrorKind::StorageFull.into(),
             Error::NotFound { .. } => ErrorKind::NotFound.into(),
             Error::Precondition { .. } | Error::AlreadyExists { .. } => moved(),
             _ => self.backoff.fail(format!("the server cannot be reached: {}", cause.unwrap_or_default())),
