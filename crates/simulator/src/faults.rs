@@ -12,7 +12,7 @@ use super::disk::{Disk, Image};
 use super::mechanics;
 use super::mechanics::SPIN_UP;
 use super::rig;
-use super::run::{Emergency, Outcome, Run, ensure, random_params};
+use super::run::{Emergency, OldCopy, Outcome, Run, ensure, random_params};
 use crate::scheduler;
 use regenfs_engine::backing::{Name, PATIENCE};
 use regenfs_engine::base::clock;
@@ -34,9 +34,9 @@ pub enum Outage {
 #[derive(Clone, Copy, Debug)]
 enum Fault {
     Out(Outage),
-    /// For a later `OldCopy`.
     Copied,
-    OldCopy,
+    /// An old copy takes its place.
+    Outdated,
     Emptied,
     Rot,
 }
@@ -65,7 +65,7 @@ impl Outage {
 impl Fault {
     fn random(rng: &mut StdRng) -> Fault {
         use Fault::*;
-        let all = Outage::ALL.map(Out).into_iter().chain([Copied, OldCopy, OldCopy, Emptied, Rot, Rot]);
+        let all = Outage::ALL.map(Out).into_iter().chain([Copied, Outdated, Outdated, Emptied, Rot, Rot]);
         all.choose(rng).expect("there are faults")
     }
 }
@@ -118,17 +118,19 @@ impl Run {
             let victim = self.service.fs().pool().members.member_at(disk.path().as_ref()).map(Members::of);
             // A victim that is full or absent is simply not forged.
             let _ = victim.and_then(|victim| super::forge::forge(self.service.fs().store(), victim, &self.entropy));
+            self.liar = Some(number);
         }
         self.impaired.insert(number);
         self.note_an_unclaimed_term();
-        self.amnesia |= matches!(kind, Fault::OldCopy | Fault::Emptied | Fault::Rot);
-        let state = || disk.state.lock();
+        self.amnesia |= matches!(kind, Fault::Outdated | Fault::Emptied | Fault::Rot);
+        let (state, lies) = (|| disk.state.lock(), self.liar == Some(number));
         match kind {
             Fault::Out(outage) => outage.strike(&disk, &mut self.rng),
-            Fault::Copied => self.copies.push((number, state().image.clone())),
-            Fault::OldCopy => {
-                if let Some((_, image)) = self.copies.iter().filter(|copy| copy.0 == number).choose(&mut self.rng) {
-                    state().replace_with(image.clone());
+            Fault::Copied => self.copies.push(OldCopy { disk: number, image: state().image.clone(), lies }),
+            Fault::Outdated => {
+                let copies = self.copies.iter().filter(|copy| copy.disk == number && (lies || !copy.lies));
+                if let Some(copy) = copies.choose(&mut self.rng) {
+                    state().replace_with(copy.image.clone());
                 }
             }
             Fault::Emptied => state().replace_with(Image::default()),

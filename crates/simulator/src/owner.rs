@@ -119,7 +119,9 @@ impl Owners {
     }
 
     fn delete_a_snapshot(&self, scene: &Scene, rng: &mut StdRng) -> Outcome {
-        let Some(snapshot) = self.pick(scene, rng)? else { return Ok(()) };
+        // The model goes by names, and after a jump of the clock a restore could give such a name out again.
+        let picked = self.pick(scene, rng)?.filter(|snapshot| !snapshot.name.starts_with(fs::BEFORE_RESTORE));
+        let Some(snapshot) = picked else { return Ok(()) };
         self.deleted.borrow_mut().insert(snapshot.name.clone(), false);
         let deleted: Result<()> = scene.run.service.fs().delete_snapshots(vec![snapshot.id]);
         self.deleted.borrow_mut().insert(snapshot.name, deleted.is_ok());

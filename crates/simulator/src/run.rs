@@ -48,6 +48,13 @@ pub enum Emergency {
     LostSegments,
 }
 
+pub struct OldCopy {
+    pub disk: usize,
+    pub image: Image,
+    /// It may hold forged shards, and so must not come back while another disk lies.
+    pub lies: bool,
+}
+
 pub struct Run {
     pub rng: StdRng,
     pub entropy: Arc<Entropy>,
@@ -58,7 +65,9 @@ pub struct Run {
     /// The states that a power cut may leave.
     pub possible: Vec<Model>,
     /// Earlier copies of disks, to come back from the past.
-    pub copies: Vec<(usize, Image)>,
+    pub copies: Vec<OldCopy>,
+    /// The disk whose shards were forged last.
+    pub liar: Option<usize>,
     /// The disks that have suffered since the pool was last whole.
     pub impaired: BTreeSet<usize>,
     /// How many those may be.
@@ -135,6 +144,7 @@ impl Run {
             possible: vec![model.clone()],
             model,
             copies: Vec::new(),
+            liar: None,
             impaired: BTreeSet::new(),
             tolerance: params.can_lose(),
             codes: vec![params],
