@@ -2,6 +2,8 @@
 //! these, with `cargo test --test mount -- --ignored`.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -97,6 +99,33 @@ fn a_backing_on_exfat_works() {
     // The loop device lets go of itself once it is unmounted.
     rig.sh("truncate -s 96M image && mkfs.exfat image && mkdir d1 && loop=$(losetup -f --show image) && trap 'losetup -d $loop' EXIT && mount.exfat-fuse $loop d1");
     crate::codes::stores_reads_and_rebuilds(&rig.init(""), 1, |_| ());
+}
+
+#[test]
+#[ignore = "needs root and e2fsprogs"]
+fn a_scrub_finds_rot_on_the_medium_though_the_page_cache_has_the_right_bytes() {
+    let rig = Rig::bare(3);
+    rig.sh("truncate -s 64M image && mkfs.ext4 -q -b 4096 image && mkdir drive && mount -o loop image drive && ln -s drive/d1 d1 && mkdir drive/d1");
+    let rig = rig.init("");
+    let expected = rig.fill(2 * MIB);
+    let rot_underneath = |file: &Path| {
+        let (image, cached) = (rig.path("image"), fs::read(file).unwrap());
+        let medium = fs::read(&image).unwrap();
+        let blocks = (0..medium.len()).step_by(4096).filter(|&at| medium[at..].starts_with(&cached[..64]));
+        let image = fs::File::options().write(true).open(image).unwrap();
+        assert!(blocks.map(|at| image.write_all_at(&[0; 64], at as u64).unwrap()).count() > 0);
+        assert!(fs::read(file).unwrap() == cached);
+    };
+    let largest_shard = trees::shards(&rig.path("d1")).into_iter().max_by_key(|shard| trees::size_of(shard)).unwrap();
+    for file in [rig.path("d1/label0"), largest_shard] {
+        rig.wait_state("healthy");
+        rot_underneath(&file);
+        assert_eq!(rig.names(&rig.regenfs("scrub --json mnt").ok().json()["corrupt_backings"]), ["d1"], "{file:?}");
+    }
+    rig.unmount();
+    rig.sh("umount drive && mount -o loop image drive");
+    assert_eq!(rig.on_backings("scrub --json").ok().json()["corrupt_backings"], serde_json::json!([]));
+    rig.check_without(&["d2"], &expected);
 }
 
 fn mounted(flags: &str) -> Rig {

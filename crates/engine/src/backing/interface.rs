@@ -259,8 +259,8 @@ pub trait Backing: Send + Sync {
         self.publish(expected, ids)
     }
 
-    /// A hint that a shard will not be read soon, so that memory need not hold it.
-    fn uncache(&self, _expected: Expected, _id: SegmentId) {}
+    /// Has the system forget what it holds of a file in memory, so that the next read gets what is on the medium.
+    fn uncache(&self, _expected: Expected, _name: Name) {}
 
     /// Writes in place, which needs no free space but may tear. Only offset 0 makes a file.
     /// Returns [`Stamp::roots`] as the write left it.

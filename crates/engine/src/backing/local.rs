@@ -400,8 +400,8 @@ impl Backing for Local {
         self.publish_staged(expected, ids, Writer::Program)
     }
 
-    fn uncache(&self, expected: Expected, id: SegmentId) {
-        if let Ok((_, file)) = self.open_to_read(expected, Name::Shard(id)) {
+    fn uncache(&self, expected: Expected, name: Name) {
+        if let Ok((_, file)) = self.open_to_read(expected, name) {
             uncache(file);
         }
     }

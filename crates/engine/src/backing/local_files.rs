@@ -133,7 +133,7 @@ pub fn sole_link(directory: impl AsFd, name: impl AsRef<Path>) -> Option<(u32, u
 }
 
 pub fn uncache(file: impl AsFd) {
-    // Without it, all is only slower.
+    // It fails only for files that have no cache.
     let _ = fs::fadvise(file, 0, None, fs::Advice::DontNeed);
 }
 

@@ -147,6 +147,12 @@ impl Pool {
         self.commits.heal(&order);
     }
 
+    /// As [`Self::recheck`], from the medium and not from the system's cache. That wakes every drive.
+    pub fn recheck_the_medium(&self) {
+        self.members.uncache_labels_and_roots();
+        self.recheck();
+    }
+
     fn enlisting(&self) -> Enlisting<'_> {
         Enlisting {
             context: &self.context,

@@ -125,6 +125,11 @@ impl Backing for Ssh {
         self.fetch(Call::ReadOnce(expected, name, spans.to_vec()), into)
     }
 
+    /// The far end drops all of a file after such a read. If that fails, so does the read that follows.
+    fn uncache(&self, expected: Expected, name: Name) {
+        let _ = self.read_once(expected, name, std::slice::from_ref(&(0..1)), &mut [0]);
+    }
+
     fn computes(&self) -> bool {
         true
     }

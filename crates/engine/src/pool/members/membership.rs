@@ -11,11 +11,12 @@ use crate::base::sync::{Mutex, MutexGuard};
 
 use super::duties::{self, Replace};
 use super::fence::Guard;
+use super::health::Handle;
 use super::lag::ComparedRange;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
 use super::table::Table;
-use crate::backing::{Batch, Drive, GIVE_UP, Lane, PATIENCE, SegmentId, Space};
+use crate::backing::{Batch, Drive, GIVE_UP, Lane, Name, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
@@ -113,6 +114,19 @@ impl Membership {
             table.absorb_scan(location, scan, spent);
         }
         table.identify();
+    }
+
+    /// So that the next scan reads labels and roots from the medium.
+    pub(in crate::pool) fn uncache_labels_and_roots(&self) {
+        let (mut batch, table) = (Batch::default(), self.table());
+        for Handle { drive, expected, .. } in table.handles(table.readable(PATIENCE)).into_values() {
+            batch.submit((), &drive, Lane::Ordered, move |backing| {
+                Name::LABELS.into_iter().chain(Name::ROOTS).for_each(|name| backing.uncache(expected, name));
+                Ok(())
+            });
+        }
+        drop(table);
+        batch.finish(|_| true);
     }
 
     /// Says whether the backings have changed since `changes` was counted. While one of `members`

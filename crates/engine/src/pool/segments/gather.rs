@@ -53,6 +53,8 @@ pub struct Gather<'a> {
     reads_headers: bool,
     /// Memory need not hold the shards afterwards.
     is_once: bool,
+    /// The shards are to be checked, so what memory holds of them does not count.
+    reads_the_medium: bool,
     pub bad_headers: Roles,
     pub bytes_read: u64,
 }
@@ -95,6 +97,7 @@ impl<'a> Gather<'a> {
             short: Roles::EMPTY,
             reads_headers: false,
             is_once: !lane.is_awaited(),
+            reads_the_medium: false,
             bad_headers: Roles::EMPTY,
             bytes_read: 0,
         }
@@ -109,6 +112,7 @@ impl<'a> Gather<'a> {
     pub fn of_whole_shards(members: &'a Membership, stripe: &'a Stripe, patience: Duration) -> Gather<'a> {
         let mut gather = Gather::new(members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
         gather.reads_headers = stripe.descriptor.header_len() > 0;
+        gather.reads_the_medium = true;
         gather.ask_for_everything(patience);
         gather
     }
@@ -152,7 +156,8 @@ impl<'a> Gather<'a> {
                 _ => spans.push(start..start + span.len() as u64),
             }
         }
-        let (id, expected, is_once) = (descriptor.id, handle.expected, self.is_once);
+        let (id, expected, is_once, reads_the_medium) =
+            (descriptor.id, handle.expected, self.is_once, self.reads_the_medium);
         let mut buffer = Buffer::new(spans.iter().map(|span| span.end - span.start).sum::<u64>() as usize);
         // Background work must see the file that is there now, not one that is still open. Long reads go side by side.
         if self.lane == Lane::Read && !is_once && handle.drive.backing().read_now(id, &spans, &mut buffer) {
@@ -160,6 +165,9 @@ impl<'a> Gather<'a> {
             return self.rows.insert(&rows, buffer);
         }
         self.batch.get_or_insert_with(Batch::default).submit(role, &handle.drive, self.lane, move |backing| {
+            if reads_the_medium {
+                backing.uncache(expected, Name::Shard(id));
+            }
             let count = if is_once {
                 backing.read_once(expected, Name::Shard(id), &spans, &mut buffer)?
             } else {

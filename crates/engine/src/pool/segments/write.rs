@@ -65,8 +65,8 @@ pub(super) struct NewShard {
 impl NewShard {
     /// For one that has been synced.
     pub fn leave_the_cache(self, backing: &dyn Backing) {
-        if !self.stays_cached {
-            backing.uncache(self.expected, self.id);
+        if !self.stays_cached && !backing.is_remote() {
+            backing.uncache(self.expected, Name::Shard(self.id));
         }
     }
 }

@@ -186,6 +186,8 @@ fn begin_scrubbing(cx: &Context, from: Cursor) -> Scrubbing {
         let mut findings = cx.findings();
         findings.scrub.begin_a_pass();
         findings.work.end_any();
+        drop(findings);
+        pool.recheck_the_medium();
     }
     // What the log holds gets into segments. If that fails, it is checked when it is replayed.
     let _ = cx.store().compactor.settle();
