@@ -40,7 +40,7 @@ impl Run {
     }
 
     /// What the pool says of itself, and how full the disks are.
-    fn overview(&self) -> String {
+    pub fn overview(&self) -> String {
         let (status, view) = (self.service.status(), self.service.fs().store().commit_view());
         let backings: Vec<_> =
             status.backings.iter().map(|backing| (&backing.path, backing.state, &backing.note)).collect();

@@ -117,7 +117,7 @@ impl Run {
         let is_healthy = self.await_health("after a scrub")?;
         let committed = self.service.fs().store().commit();
         // However full it is: without a commit, nothing could ever be deleted.
-        ensure(committed.is_ok(), || format!("the pool is stuck: {committed:?}"))?;
+        ensure(committed.is_ok(), || format!("the pool is stuck: {committed:?}{}", self.overview()))?;
         self.acknowledge("a commit", committed)?;
         if is_healthy {
             let params = self.pool().members.params();

@@ -224,7 +224,12 @@ impl Run {
             Err(Error::Full) if !self.has_large_disks() => return Ok(()),
             outcome => outcome.map_err(failed)?,
         };
+        let lacked_a_disk = self.disks.iter().any(|disk| disk.state.lock().absent);
         self.reconnect();
+        // Past the limit, which shards are read decides what can be. With that disk, there may be something to salvage.
+        if outcome.is_none() && lacked_a_disk {
+            return self.salvage_in_place();
+        }
         self.service = rig::open(&self.disks, self.settings, &self.entropy).map_err(failed)?;
         let service = self.service.clone();
         let (fs, expected) = (service.fs(), self.model.listing());

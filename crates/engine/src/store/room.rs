@@ -74,9 +74,13 @@ impl Room {
 
     /// Whether a change fits once all has been reclaimed that can be.
     pub fn is_left_for(&self, need: Need) -> bool {
-        // Where another program has eaten the reserve, a deletion in a commit of its own may take all that is left.
-        let is_the_last_way_out =
-            need == Need::Free && !self.keeps_what_is_deleted && self.cost.with_a_deletion() <= self.on_a_quorum;
+        // Where another program has eaten the reserve, a deletion in a commit of its own may take most or all that is left.
+        let usable = match need {
+            Need::Free => self.on_a_quorum,
+            Need::Shrink => self.on_a_quorum / 4 * 3,
+            Need::Grow(_) | Need::Rewrite => 0,
+        };
+        let is_the_last_way_out = !self.keeps_what_is_deleted && self.cost.with_a_deletion() <= usable;
         is_the_last_way_out || self.may_use_the_reserve(need)
     }
 

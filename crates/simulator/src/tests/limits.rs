@@ -290,3 +290,19 @@ fn a_reshape_to_a_dearer_code_leaves_the_reserve_alone_when_the_pool_fills_meanw
     delete(fs, "new").unwrap();
     assert!(rig::run_until(&service, Duration::from_secs(900), || !is_reshaping()));
 }
+
+#[test]
+fn a_new_drive_that_turns_out_too_small_is_not_filled_so_far_that_a_mirror_can_delete_nothing() {
+    let (disks, service) = pool_of(plain(3), 64, 1, Request::default());
+    for name in 0..100 {
+        make(service.fs(), &name.to_string(), &noise(200_000, name)).and_then(|_| service.flush()).unwrap();
+    }
+    service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap();
+    disks[2].state.lock().size = 12 * MIB as u64;
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    assert!(shards(&disks[2]).len() > 10 && service.status().state != Health::Healthy);
+    for name in 0..80 {
+        delete(service.fs(), &name.to_string()).and_then(|()| service.flush()).unwrap();
+    }
+    assert!(rig::run_until(&service, Duration::from_secs(900), || service.status().state == Health::Healthy));
+}
