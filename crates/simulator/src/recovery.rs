@@ -174,7 +174,9 @@ impl Run {
         self.verify()?;
         let (inodes, live) =
             (self.service.fs().usage().map(|usage| usage.inodes), self.service.fs().store().commit_view().live_bytes());
-        ensure(matches!(inodes, Ok(1)) && live < 400, || format!("{inodes:?} inodes and {live} bytes stay in use"))?;
+        ensure(matches!(inodes, Ok(1)) && live < 400, || {
+            format!("{inodes:?} inodes and {live} bytes stay in use{}", self.overview())
+        })?;
         self.check_space()
     }
 }

@@ -134,14 +134,6 @@ pub fn room(table: &Table) -> Room {
     }
 }
 
-/// Whether `member` may be given `bytes` of another's shards. It may be filled to the brim only while enough others keep the room
-/// that deleting needs.
-pub fn may_inherit(table: &Table, member: MemberId, bytes: u64) -> bool {
-    let spaces = table.spaces(table.roster().active() & table.writable(GIVE_UP));
-    let others = spaces.iter().filter(|&(&other, space)| other != member && takes(space, 0)).count();
-    spaces.get(&member).is_some_and(|space| takes(space, bytes)) || others >= table.shards_needed(table.roster().params)
-}
-
 /// The members that take writes, each with its free bytes, the roomiest first.
 fn by_room(table: &Table) -> Vec<(MemberId, u64)> {
     let spaces = table.spaces(table.roster().active() & table.writable(GIVE_UP));

@@ -209,11 +209,6 @@ impl Segments {
         self.balance.lock().roomiest(&table, members, bytes)
     }
 
-    /// See [`placement::may_inherit`].
-    pub fn may_inherit(&self, member: MemberId, bytes: u64) -> bool {
-        placement::may_inherit(&self.members.table(), member, bytes)
-    }
-
     pub fn reserve(&self) -> Reservation {
         // Under this lock, so that no later id gets an earlier key.
         let table = self.members.table();

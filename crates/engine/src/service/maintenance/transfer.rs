@@ -97,8 +97,8 @@ pub fn destinations(cx: &Context, descriptor: &Descriptor, holders: Members) -> 
             std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
         let roomiest_of = |members: Members| pool.segments.roomiest(members, descriptor.shard_len() as u64);
         let roomiest = || roomiest_of(vacant - with_twin).or_else(|| roomiest_of(vacant));
-        let has_room = |&heir: &MemberId| pool.segments.may_inherit(heir, descriptor.shard_len() as u64);
-        let target = heirs.into_iter().find(|&heir| vacant.contains(heir)).filter(has_room).or_else(roomiest)?;
+        let heir = heirs.into_iter().find(|&heir| vacant.contains(heir));
+        let target = heir.and_then(|heir| roomiest_of(Members::of(heir))).or_else(roomiest)?;
         vacant.remove(target);
         Some((role, target))
     };
