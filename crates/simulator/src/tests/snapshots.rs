@@ -375,6 +375,26 @@ fn a_restore_removes_nothing_that_a_program_makes_or_moves_meanwhile() {
 }
 
 #[test]
+fn a_restore_leaves_a_directory_that_a_program_moves_into_its_way() {
+    let (_, service) = pool(plain(4), 64);
+    let fs = service.fs();
+    apply_all(fs, &["/photos", "/elsewhere"].map(|path| Op::Create(path.into(), libc::S_IFDIR | 0o755)));
+    let deleted = ["/photos/one", "/photos/two"];
+    deleted.iter().chain(&["/elsewhere/file"]).for_each(|path| apply_all(fs, &new_file(path)));
+    let snapshot = take(fs, "s");
+    apply_all(fs, &deleted.map(|path| Op::Remove(path.into(), false)));
+    let moved_to = Arc::new(Mutex::new(""));
+    let tell = moved_to.clone();
+    in_the_midst_of_a_restore(&service, move |fs| {
+        let has_moved = |to: &&str| model::apply(fs, &Op::Rename("/elsewhere".into(), (*to).into(), Rename::NoReplace));
+        *tell.lock().unwrap() = deleted.into_iter().find(|to| has_moved(to).is_ok()).unwrap();
+    });
+    let done = fs.restore(&snapshot, &["photos".into()], None).unwrap();
+    assert!(!done.failures.is_empty());
+    assert_eq!(read(fs, &format!("{}/file", moved_to.lock().unwrap())).len(), 100);
+}
+
+#[test]
 fn the_schedule_spares_the_source_of_a_restore_that_has_failed_and_gets_back_that_of_one_that_has_not() {
     for fails in [true, false] {
         scheduler::start();

@@ -33,7 +33,7 @@ impl<'a> Remover<'a> {
     }
 
     /// The inode that has this name, as it was when the restore began. Fails if a program has given it the name since.
-    fn as_it_was(&self, directory: Ino, name: &[u8], ino: Ino) -> Result<Inode> {
+    pub fn as_it_was(&self, directory: Ino, name: &[u8], ino: Ino) -> Result<Inode> {
         let then = match name.starts_with(SET_ASIDE.as_bytes()) {
             true => self.fs.linked(ino.within(self.before))?,
             false => match self.fs.lookup_stored(directory.within(self.before), name) {

@@ -307,6 +307,7 @@ impl<'a> Restore<'a> {
         let directory = pair.live;
         let Some(Node { ino, inode }) = self.fs.lookup_stored(directory, name)? else { return Ok(()) };
         if inode.is_directory() || self.fs.linked(ino.within(self.tree)).is_ok_and(|old| old.is_some()) {
+            self.remover.as_it_was(directory, name, ino)?;
             // What an earlier restore has set aside stays, since it may be just what this one is to bring back.
             let aside = self.names_aside(pair, name, 0)?.pop().expect("the last name is free");
             self.fs.rename((directory, name), (directory, &aside), Rename::NoReplace, None)?;
