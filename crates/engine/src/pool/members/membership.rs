@@ -116,17 +116,17 @@ impl Membership {
         table.identify();
     }
 
-    /// So that the next scan reads labels and roots from the medium.
+    /// So that the next scan reads labels and roots from the medium. It wakes the drives, since a scan does not wait for that.
     pub(in crate::pool) fn uncache_labels_and_roots(&self) {
         let (mut batch, table) = (Batch::default(), self.table());
         for Handle { drive, expected, .. } in table.handles(table.readable(PATIENCE)).into_values() {
             batch.submit((), &drive, Lane::Ordered, move |backing| {
                 Name::LABELS.into_iter().chain(Name::ROOTS).for_each(|name| backing.uncache(expected, name));
-                Ok(())
+                backing.read(expected, Name::LABELS[0], std::slice::from_ref(&(0..1)), &mut [0])
             });
         }
         drop(table);
-        batch.finish(|_| true);
+        batch.finish(|_| false);
     }
 
     /// Says whether the backings have changed since `changes` was counted. While one of `members`
