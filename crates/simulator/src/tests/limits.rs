@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::fixtures::*;
 use crate::costs::take_usage;
-use crate::disk::Disk;
+use crate::disk::{Disk, Image};
 use crate::rig;
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::error::Error;
@@ -305,4 +305,32 @@ fn a_new_drive_that_turns_out_too_small_is_not_filled_so_far_that_a_mirror_can_d
         delete(service.fs(), &name.to_string()).and_then(|()| service.flush()).unwrap();
     }
     assert!(rig::run_until(&service, Duration::from_secs(900), || service.status().state == Health::Healthy));
+}
+
+#[test]
+fn a_blank_drive_that_is_too_small_for_the_place_of_a_dead_one_keeps_the_room_for_deleting() {
+    let (disks, service) = pool(plain(2), 64);
+    for name in 0..100 {
+        make(service.fs(), &name.to_string(), &noise(200_000, name)).and_then(|_| service.flush()).unwrap();
+    }
+    disks[1].state.lock().replace_with(Image::default());
+    disks[1].state.lock().size = 12 * MIB as u64;
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    let free = 12 * MIB as u64 - disks[1].state.lock().used();
+    assert!(shards(&disks[1]).len() > 10 && free > reserve_of(12 * MIB as u64) / 4, "{free} bytes are free");
+    assert_ne!(service.status().state, Health::Healthy);
+    for name in 0..80 {
+        delete(service.fs(), &name.to_string()).and_then(|()| service.flush()).unwrap();
+    }
+    assert!(rig::run_until(&service, Duration::from_secs(900), || service.status().state == Health::Healthy));
+}
+
+#[test]
+fn a_drive_that_would_take_the_shards_only_with_its_reserve_replaces_none() {
+    let (disks, service) = pool_of(plain(3), 64, 1, Request::default());
+    make(service.fs(), "file", &noise(20 * MIB, 1)).and_then(|_| service.flush()).unwrap();
+    disks[2].state.lock().size = disks[1].state.lock().used() + MIB as u64 / 2;
+    service.fs().pool().recheck();
+    let refusal = service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap_err();
+    assert!(refusal.to_string().contains("are needed"), "{refusal}");
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::refusal::{check_writable, refusal, unfinished};
-use crate::backing::{Drive, GIVE_UP, Lane, Local, is_url};
+use crate::backing::{Drive, GIVE_UP, Lane, Local, Space, is_url};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::{quoted, shown};
 use crate::base::text::size;
-use crate::pool::{Duty, Given, MemberId, Members, Voters};
+use crate::pool::{Duty, Given, MemberId, Members, Voters, reserve_of};
 use crate::service::context::Context;
 use crate::service::flush::flush;
 use crate::service::maintenance::Maintenance;
@@ -94,9 +94,12 @@ pub fn replace(cx: &Context, old: &Path, new: Given) -> Result<MemberId> {
     if heir == member {
         return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
     }
-    let needed = cx.store().commit_view().bytes_on(member);
-    if let Some(space) = pool.members.spaces(Members::of(heir)).into_values().find(|space| space.free < needed) {
-        let (free, needed, undo) = (size(space.free), size(needed), command(cx, "remove", &quoted(&path)));
+    let held = cx.store().commit_view().bytes_on(member);
+    // Shards leave half of the reserve free.
+    let needed_on = |space: &Space| if held == 0 { 0 } else { held + reserve_of(space.size) / 2 };
+    let spaces = pool.members.spaces(Members::of(heir));
+    if let Some(space) = spaces.values().find(|space| space.free < needed_on(space)) {
+        let (free, needed, undo) = (size(space.free), size(needed_on(space)), command(cx, "remove", &quoted(&path)));
         cx.store().commit()?;
         return Err(Error::Failed(format!(
             "{} has {free} free, and {needed} are needed\nIt is now a spare; {undo} takes it out again.",
