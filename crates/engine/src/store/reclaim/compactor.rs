@@ -8,7 +8,7 @@ use super::gathering::{Gathered, copy_strays};
 use super::live::live_bytes;
 use super::rescue::Assessment;
 use super::twins::{has_a_ledger_without_a_twin, pages_without_a_twin};
-use super::victims::{Urgency, Victims, choose_victims};
+use super::victims::{Urgency, Victims, choose_victims, growth_by_copying};
 use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
@@ -17,7 +17,7 @@ use crate::pool::{Compression, Descriptor, Fit, Payload, Pool, Purpose};
 use crate::store::commit::{Committer, Deleter, until_durable};
 use crate::store::ledger::{Edit, Fresh};
 use crate::store::read::{CommitView, Layout};
-use crate::store::records::{Condition, Kind, Owner, PAGES, Record, Span};
+use crate::store::records::{Condition, Kind, Owner, PAGES, Span};
 use crate::store::segment_size::largest_segment;
 use crate::store::transactions::Transactions;
 
@@ -79,8 +79,8 @@ impl Compactor {
             return Ok(false);
         }
         for kind in [Kind::Pages, Kind::Data] {
-            let Victims { ids, least } =
-                choose_victims(&self.transactions.view(), kind, urgency, self.transactions.room_for_a_copy())?;
+            let (room, room_to_grow) = (self.transactions.room_for_a_copy(), self.transactions.room_to_grow());
+            let Victims { ids, least } = choose_victims(&self.transactions.view(), kind, urgency, room, room_to_grow)?;
             if ids.len() < least {
                 continue;
             }
@@ -123,24 +123,21 @@ impl Compactor {
         self.committer.commit().map(|()| copied)
     }
 
-    /// How much more room their live bytes take in the pool's present code than they free in a cheaper one, in bytes of payload.
-    fn growth_by_copying(&self, victims: &[SegmentId]) -> Result<u64> {
-        let (view, params, mut growth) = (self.transactions.view(), self.pool.members.params(), 0.0);
+    fn check_room_to_grow(&self, victims: &[SegmentId]) -> Result<()> {
+        let (view, params, mut growth) = (self.transactions.view(), self.pool.members.params(), 0);
         for &id in victims {
-            let Some(Record { descriptor, live_weight, .. }) = view.record(id)? else { continue };
-            let freed = f64::from(descriptor.len) * descriptor.params.overhead() / params.overhead();
-            let copies = if descriptor.purpose.is_metadata() { 2.0 } else { 1.0 };
-            growth += copies * (f64::from(live_weight) - freed);
+            growth += view.record(id)?.map_or(0, |record| growth_by_copying(&record, params));
         }
-        Ok(growth as u64)
+        if growth <= self.transactions.room_to_grow() as i64 {
+            return Ok(());
+        }
+        // Backings that are away have no room either.
+        self.pool.members.check_writable().and(Err(Error::Full))
     }
 
     /// Says whether at `least` so many victims could be read. Otherwise it copies none.
     fn copy_live_bytes(&self, victims: &[SegmentId], least: usize) -> Result<bool> {
-        // The reserve lends a copy its room only until the originals are deleted.
-        if self.growth_by_copying(victims)? > self.pool.segments.room().free {
-            return Err(Error::Full);
-        }
+        self.check_room_to_grow(victims)?;
         self.copy(Fit::Everywhere, Edit::Copied, |copier| {
             let (view, mut copied) = (self.transactions.view(), 0);
             for &id in victims {

@@ -304,6 +304,14 @@ impl Transactions {
         })
     }
 
+    /// By how much copies may be larger than their originals. The reserve lends a copy its room only until those are deleted.
+    pub fn room_to_grow(&self) -> u64 {
+        self.weigh(|view, cost, _| {
+            let segments = &view.pool().segments;
+            segments.room().free.min(segments.room_on_a_quorum().saturating_sub(cost.of_a_way_out()))
+        })
+    }
+
     /// The payload that has to stay free, with the reserve, for a later deletion.
     pub fn cost_of_a_way_out(&self) -> u64 {
         self.weigh(|_, cost, _| cost.of_a_way_out())
