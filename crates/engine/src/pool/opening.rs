@@ -60,7 +60,11 @@ impl Found {
         self.history(scans, liars).is_ok_and(|roots| {
             let roster = &roots[0].roster;
             let here: Members = best_roots(scans).filter_map(|(_, file)| roster.member_with(file.holder)).collect();
-            !roster.voters().are_met_by(here) || (here & roster.active()).len() < shards_needed(roster.params, liars)
+            let cannot_convert =
+                roots[0].is_format_1 && (roster.holders() - here).len() >= roster.sharing.threshold.into();
+            cannot_convert
+                || !roster.voters().are_met_by(here)
+                || (here & roster.active()).len() < shards_needed(roster.params, liars)
         })
     }
 

@@ -117,3 +117,14 @@ fn a_reshape_to_the_same_code_rewrites_the_old_segments() {
     assert_eq!(service.status().format_1_segments, Some(0));
     assert!(listing(&rig::open_by_default(&disks).unwrap()) == expected);
 }
+
+#[test]
+fn a_mount_waits_for_drives_that_spin_up_if_it_could_not_convert_without() {
+    for images in FORMAT_1.iter() {
+        let threshold = rig::open_by_default(&disks_of(images, 64 << 20)).unwrap().fs().pool().members.params().k();
+        let disks = disks_of(images, 64 << 20);
+        disks[..threshold].iter().for_each(|disk| disk.mechanics.lock().is_spun_down = true);
+        let service = rig::open_by_default(&disks).unwrap();
+        make(service.fs(), "new", b"x").and_then(|_| service.fs().store().commit()).unwrap();
+    }
+}
