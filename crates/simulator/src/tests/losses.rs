@@ -288,6 +288,22 @@ fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach
 }
 
 #[test]
+fn a_rewind_for_writing_is_refused_where_part_of_the_earlier_metadata_is_gone() {
+    let (disks, service) = many_files(plain(3), Request::default());
+    let before = segments(&service);
+    for name in ["x", "y"] {
+        make(service.fs(), name, b"").and_then(|_| service.flush()).unwrap();
+    }
+    destroy_the_head(&disks, &service);
+    before.iter().filter(|old| old.purpose.is_metadata()).for_each(|old| _ = lose(&disks, old.id));
+    let rewind = |read_only| {
+        rig::open(&disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
+    };
+    assert!(!readable(rewind(true).unwrap().fs(), 9).errors.is_empty());
+    assert_eq!(rewind(false).err().map(|error| error.exit_code()), Some(4));
+}
+
+#[test]
 fn reading_a_lost_file_again_counts_no_more_damage_and_its_stray_shard_goes_only_with_it() {
     let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
     let lost = make(service.fs(), "lost", b"bytes").unwrap();

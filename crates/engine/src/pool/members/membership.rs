@@ -376,6 +376,12 @@ impl Membership {
         table.all_voters().iter().any(|voters| !voters.are_met_by(voters.members - seen))
     }
 
+    /// Whether the pool was opened at an earlier commit than its newest, and has made none since.
+    pub fn has_rewound(&self) -> bool {
+        let table = self.table();
+        table.current_commit() < table.newest_root().commit
+    }
+
     /// Whether no commit in format 2 has been made yet.
     pub fn is_format_1(&self) -> bool {
         self.table().is_format_1()

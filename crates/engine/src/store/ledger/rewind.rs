@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use super::draft::{Books, Draft, Finished};
 use super::edits::NewSegment;
+use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::pool::{Copies, Descriptor, Head, Pool, Presence};
 use crate::store::read::{Caches, CommitView};
 use crate::store::records::{Checkpoint, Opening, Summary};
+
+const BATCH: usize = 512;
 
 /// Whether too few shards of a segment are left, as when it has been freed or moved in its turn.
 fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
@@ -16,7 +19,31 @@ fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
     (answered - holders).len() > descriptor.params.can_lose()
 }
 
+/// A commit that was not kept may have had some of its metadata freed. To write on from there would give up more than a
+/// salvage does, and delete what that needs.
+fn check_that_the_metadata_is_left(view: &CommitView) -> Result<()> {
+    let (pool, mut from) = (view.pool(), Some(SegmentId::FIRST));
+    while let Some(start) = from {
+        let batch = view.segments(start, None, BATCH)?;
+        for copy in batch.iter().filter(|copy| copy.purpose.is_metadata() && is_gone(pool, copy)) {
+            if view.segment(copy.id.twin())?.is_none_or(|twin| is_gone(pool, &twin)) && !view.is_lost(copy)? {
+                return Err(Error::Unreadable("its metadata"));
+            }
+        }
+        from = batch.get(BATCH - 1).and_then(|last| last.id.next());
+    }
+    Ok(())
+}
+
 pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
+    let view = view_with_moves(pool, caches)?;
+    if pool.members.has_rewound() && !pool.settings().read_only {
+        check_that_the_metadata_is_left(&view)?;
+    }
+    Ok(view)
+}
+
+fn view_with_moves(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     let Some(Head { copies, moved_to }) = pool.commits.head() else {
         return Ok(CommitView::new(pool.clone(), caches.clone(), Checkpoint::blank()));
     };
