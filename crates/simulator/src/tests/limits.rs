@@ -316,6 +316,9 @@ fn a_blank_drive_that_is_too_small_for_the_place_of_a_dead_one_keeps_the_room_fo
     disks[1].state.lock().replace_with(Image::default());
     disks[1].state.lock().size = 12 * MIB as u64;
     rig::run_until(&service, Duration::from_secs(60), || false);
+    let members = &service.fs().pool().members;
+    members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
+    assert!(rig::run_until(&service, Duration::from_secs(900), || members.roster().chores.scrub_from.is_none()));
     let free = 12 * MIB as u64 - disks[1].state.lock().used();
     assert!(shards(&disks[1]).len() > 10 && free > reserve_of(12 * MIB as u64) / 4, "{free} bytes are free");
     assert_ne!(service.status().state, Health::Healthy);

@@ -300,7 +300,11 @@ fn a_rewind_for_writing_is_refused_where_part_of_the_earlier_metadata_is_gone() 
         rig::open(&disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
     };
     assert!(!readable(rewind(true).unwrap().fs(), 9).errors.is_empty());
-    assert_eq!(rewind(false).err().map(|error| error.exit_code()), Some(4));
+    for absent in [false, true] {
+        disks[0].state.lock().absent = absent;
+        let refusal = rewind(false).err().unwrap();
+        assert!(refusal.exit_code() == 4 && refusal.to_string().contains("--read-only --rewind"), "{refusal}");
+    }
 }
 
 #[test]

@@ -267,14 +267,17 @@ fn status_follows_flapping_drives_at_once_if_they_take_data_out_of_reach() {
 
 #[test]
 fn a_scrub_that_has_to_wake_the_drives_checks_their_roots() {
-    for asleep in [0, 1, 6] {
+    for (asleep, is_waking) in [(0, false), (1, false), (6, false), (1, true)] {
         let (disks, service) = pool(plain(6), 64);
         assert!(rig::settle(&service));
         disks[0].state.lock().image.files.extend(Name::ROOTS.map(|root| (root, Arc::new(vec![7; 100]))));
         disks[..asleep].iter().for_each(|disk| disk.mechanics.lock().is_spun_down = true);
+        if is_waking {
+            hang(&service, &disks[..1], SPIN_UP);
+        }
         let members = &service.fs().pool().members;
         members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
         assert!(rig::run_until(&service, 10 * SPIN_UP, || members.roster().chores.scrub_from.is_none()));
-        assert!(service.status().backings[0].corrupt_found > 0, "{asleep} asleep");
+        assert!(service.status().backings[0].corrupt_found > 0, "{asleep} asleep, {is_waking}");
     }
 }

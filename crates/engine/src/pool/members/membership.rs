@@ -119,7 +119,7 @@ impl Membership {
     /// So that the next scan reads labels and roots from the medium. It wakes the drives, since a scan does not wait for that.
     pub(in crate::pool) fn uncache_labels_and_roots(&self) {
         let (mut batch, table) = (Batch::default(), self.table());
-        for Handle { drive, expected, .. } in table.handles(table.readable(PATIENCE)).into_values() {
+        for Handle { drive, expected, .. } in table.handles(table.readable(GIVE_UP)).into_values() {
             batch.submit((), &drive, Lane::Ordered, move |backing| {
                 Name::LABELS.into_iter().chain(Name::ROOTS).for_each(|name| backing.uncache(expected, name));
                 backing.read(expected, Name::LABELS[0], std::slice::from_ref(&(0..1)), &mut [0])

@@ -66,6 +66,11 @@ fn takes(space: &Space, bytes: u64) -> bool {
     space.free > bytes + reserve_of(space.size) / 2
 }
 
+/// Whether `member` has room for `bytes` more of shards, as far as is known.
+pub fn has_room_on(table: &Table, member: MemberId, bytes: u64) -> bool {
+    table.spaces(Members::of(member)).values().all(|space| takes(space, bytes))
+}
+
 impl Balance {
     /// The members for each role. Those not `available` are chosen only to make up the number, and those that hold
     /// the other copy, `taken`, only where the rest will not do.

@@ -209,6 +209,13 @@ impl Segments {
         self.balance.lock().roomiest(&table, members, bytes)
     }
 
+    /// Whether `member` may be given a shard that it lacks. Its drive may be a new one, and too small, and data must not take the
+    /// room that deleting needs.
+    pub fn may_fill_a_gap(&self, descriptor: &Descriptor, member: MemberId) -> bool {
+        descriptor.purpose.is_metadata()
+            || placement::has_room_on(&self.members.table(), member, descriptor.shard_len() as u64)
+    }
+
     pub fn reserve(&self) -> Reservation {
         // Under this lock, so that no later id gets an earlier key.
         let table = self.members.table();

@@ -7,7 +7,7 @@ use super::transfer::{Made, count_repair, move_a_lost_segment};
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::code::Roles;
-use crate::pool::{Descriptor, Members, Presence, Remains};
+use crate::pool::{Descriptor, MemberId, Members, Presence, Remains};
 use crate::repair;
 use crate::repair::{Examination, Traffic};
 use crate::service::context::Context;
@@ -116,11 +116,17 @@ impl Mender {
     /// Rewrites the bad shards, and remembers what that does not cure.
     pub fn mend(&mut self, cx: &Context, timetable: &mut Timetable, descriptor: &Descriptor, found: Examination) {
         let (pool, Examination { shards, good, answered, remains, bytes_read, .. }) = (cx.pool(), found);
+        // In the place of a corrupt shard, a sound one takes no more room.
+        let fits = |member: MemberId| {
+            pool.segments.may_fill_a_gap(descriptor, member)
+                || pool.segments.presence(descriptor).holders.contains(member)
+        };
+        let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
+        let shards: Vec<_> = shards.filter(|&(member, _)| fits(member)).collect();
         if !shards.is_empty() {
             pool.commits.announce_mending();
         }
-        let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
-        let took = pool.segments.put(descriptor.id, shards.collect());
+        let took = pool.segments.put(descriptor.id, shards);
         if !took.is_empty() {
             let traffic = Traffic { read: bytes_read, transferred: bytes_read };
             count_repair(cx, descriptor, Made { copied: 0, rebuilt: took.len() }, traffic);

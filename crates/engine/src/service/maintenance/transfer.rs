@@ -90,14 +90,13 @@ pub fn destinations(cx: &Context, descriptor: &Descriptor, holders: Members) -> 
     let with_twin = twin.and_then(Result::ok).flatten().map_or(Members::EMPTY, |twin| twin.members());
     let destination = |role: Role| {
         let member = descriptor.member(role);
-        let roomiest_of = |members: Members| pool.segments.roomiest(members, descriptor.shard_len() as u64);
         if roster.active().contains(member) {
-            // The drive may be a new one, and too small. Data must not take the room that deleting needs.
-            let has_room = || descriptor.purpose.is_metadata() || roomiest_of(Members::of(member)).is_some();
-            return ((usable - holders).contains(member) && has_room()).then_some((role, member));
+            let is_due = (usable - holders).contains(member) && pool.segments.may_fill_a_gap(descriptor, member);
+            return is_due.then_some((role, member));
         }
         let heirs =
             std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
+        let roomiest_of = |members: Members| pool.segments.roomiest(members, descriptor.shard_len() as u64);
         let roomiest = || roomiest_of(vacant - with_twin).or_else(|| roomiest_of(vacant));
         let heir = heirs.into_iter().find(|&heir| vacant.contains(heir));
         let target = heir.and_then(|heir| roomiest_of(Members::of(heir))).or_else(roomiest)?;

@@ -5,13 +5,10 @@ use std::sync::Arc;
 
 use super::draft::{Books, Draft, Finished};
 use super::edits::NewSegment;
-use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::pool::{Copies, Descriptor, Head, Pool, Presence};
 use crate::store::read::{Caches, CommitView};
 use crate::store::records::{Checkpoint, Opening, Summary};
-
-const BATCH: usize = 512;
 
 /// Whether too few shards of a segment are left, as when it has been freed or moved in its turn.
 fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
@@ -19,26 +16,25 @@ fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
     (answered - holders).len() > descriptor.params.can_lose()
 }
 
-/// A commit that was not kept may have had some of its metadata freed. To write on from there would give up more than a
-/// salvage does, and delete what that needs.
-fn check_that_the_metadata_is_left(view: &CommitView) -> Result<()> {
-    let (pool, mut from) = (view.pool(), Some(SegmentId::FIRST));
-    while let Some(start) = from {
-        let batch = view.segments(start, None, BATCH)?;
-        for copy in batch.iter().filter(|copy| copy.purpose.is_metadata() && is_gone(pool, copy)) {
-            if view.segment(copy.id.twin())?.is_none_or(|twin| is_gone(pool, &twin)) && !view.is_lost(copy)? {
-                return Err(Error::Unreadable("its metadata"));
-            }
+/// Whether a copy of each of the commit's metadata segments is at hand, but for those that it knows to be lost.
+fn has_its_metadata(view: &CommitView) -> Result<bool> {
+    let is_at_hand = |copy: &Descriptor| view.pool().segments.presence(copy).holders.len() >= copy.params.k();
+    for copy in view.metadata_segments()?.iter().filter(|copy| !is_at_hand(copy)) {
+        if !view.copies_of(copy)?.iter().any(is_at_hand) && !view.is_lost(copy)? {
+            return Ok(false);
         }
-        from = batch.get(BATCH - 1).and_then(|last| last.id.next());
     }
-    Ok(())
+    Ok(true)
 }
 
 pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     let view = view_with_moves(pool, caches)?;
-    if pool.members.has_rewound() && !pool.settings().read_only {
-        check_that_the_metadata_is_left(&view)?;
+    // To write on from such a commit would delete what a salvage needs. An older one would not be what --read-only has shown.
+    if pool.members.has_rewound() && !pool.settings().read_only && !has_its_metadata(&view).unwrap_or(false) {
+        return Err(Error::TooFew(
+            "the earlier commit lacks part of its metadata, and so opens only for reading\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. Nothing was changed."
+                .into(),
+        ));
     }
     Ok(view)
 }
