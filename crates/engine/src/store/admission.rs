@@ -13,6 +13,9 @@ use crate::store::read::CommitView;
 use crate::store::reclaim::{Compactor, Freer, Urgency};
 use crate::store::transactions::{COMMIT_WEIGHT, CommitCost, Transactions};
 
+/// Other programs on the drives may keep the free space from ever standing still.
+const MAX_LOOKS: usize = 6;
+
 /// Keeps space from being promised twice. It lives until the data is appended.
 #[must_use]
 pub struct Admission<'a> {
@@ -92,13 +95,19 @@ impl Gate {
         }
     }
 
+    /// Another thread's copy, commit or deletion may hold the room for a moment. So it refuses only once two looks agree.
     fn make_room_for(&self, need: Need) -> Result<()> {
-        self.reclaim(need)?;
-        let room = self.transactions.weigh(|view, cost, _| self.room(view, cost));
-        if room.is_left_for(need) {
-            return Ok(());
+        let mut last = None;
+        for _ in 0..MAX_LOOKS {
+            self.reclaim(need)?;
+            let room = self.transactions.weigh(|view, cost, _| self.room(view, cost));
+            if room.is_left_for(need) {
+                return Ok(());
+            } else if last.replace(room) == Some(room) {
+                break;
+            }
         }
-        log::debug!("there is no room for {need:?}: {room:?}");
+        log::debug!("there is no room for {need:?}: {last:?}");
         Err(Error::Full)
     }
 

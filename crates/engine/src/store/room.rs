@@ -29,7 +29,7 @@ pub enum Verdict {
 }
 
 /// All that the rule goes by, in bytes of payload.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Room {
     /// What is free beside the reserve.
     pub free: u64,

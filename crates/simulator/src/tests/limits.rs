@@ -6,8 +6,9 @@ use std::time::Duration;
 use super::fixtures::*;
 use crate::costs::take_usage;
 use crate::disk::{Disk, Image};
-use crate::rig;
+use crate::{rig, scheduler};
 use regenfs_engine::backing::{Name, SegmentId};
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
 use regenfs_engine::code::{Family, Request};
 use regenfs_engine::fs::{Ino, Update};
@@ -336,4 +337,17 @@ fn a_drive_that_would_take_the_shards_only_with_its_reserve_replaces_none() {
     service.fs().pool().recheck();
     let refusal = service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap_err();
     assert!(refusal.to_string().contains("are needed"), "{refusal}");
+}
+
+#[test]
+fn room_is_not_judged_by_old_figures_while_another_thread_is_asking_for_new_ones() {
+    let (disks, service) = pool(plain(3), 64);
+    let pool = service.fs().pool();
+    let resize = |size: u64| disks.iter().for_each(|disk| disk.state.lock().size = size);
+    resize(1);
+    assert!(!pool.has_ample_room(0));
+    resize(64 << 20);
+    disks.iter().for_each(|disk| disk.mechanics.lock().hung_until = Some(clock::now() + Duration::from_millis(50)));
+    let ask = || Box::new(|| assert!(pool.has_ample_room(0))) as Box<dyn FnOnce()>;
+    scheduler::all_of(vec![ask(), ask()]);
 }

@@ -16,7 +16,7 @@ use super::lag::ComparedRange;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
 use super::table::Table;
-use crate::backing::{Batch, Drive, GIVE_UP, Lane, Name, PATIENCE, SegmentId, Space};
+use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId, Space};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
@@ -82,18 +82,19 @@ impl Membership {
         while batch.next_within(deadline.saturating_duration_since(clock::now())).is_some() {}
     }
 
-    /// Waits for the probes that active members have left unanswered, and says whether there were any.
+    /// Waits for the probes that active members have yet to answer, whichever thread has asked. Says whether there were any.
     pub(in crate::pool) fn await_late_probes(&self) -> bool {
         let table = self.table();
         let mut late: Vec<_> =
             table.handles(table.roster().active()).into_values().map(|handle| handle.drive).collect();
         drop(table);
-        let is_late =
-            |drive: &Drive| drive.is_busy(Lane::Probe) && (PROBE_WAIT / 2..GIVE_UP).contains(&drive.stalled_for());
-        late.retain(|drive| is_late(drive));
-        let have_answered = || Ok::<_, Infallible>(!late.iter().any(|drive| is_late(drive)));
-        let _ = clock::poll(GIVE_UP, PROBE_WAIT, have_answered);
-        !late.is_empty()
+        let mut have_answered = || {
+            late.retain(|drive| drive.is_busy(Lane::Probe) && drive.stalled_for() < GIVE_UP);
+            Ok::<_, Infallible>(late.is_empty())
+        };
+        let were_any = have_answered() == Ok(false);
+        let _ = clock::poll(GIVE_UP, PROBE_WAIT / 20, have_answered);
+        were_any
     }
 
     /// Scans the locations that the probes have shown to be changed.

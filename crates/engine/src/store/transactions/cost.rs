@@ -15,7 +15,7 @@ const LEAVES_OF_AN_OPERATION: u64 = 7;
 const LEAVES_OF_A_DELETION: u64 = 4;
 
 /// What the cost follows from. All costs are in bytes of payload.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct CommitCost {
     /// The data that takes no room on the backings yet.
     pub data: u64,
