@@ -62,6 +62,7 @@ impl Fs {
             fs.store.transactions.count_as_durable();
         }
         fs.inode(Ino::ROOT).map_err(|_| Error::Unreadable("its root directory"))?;
+        fs.store.check_rewind()?;
         Ok(fs)
     }
 

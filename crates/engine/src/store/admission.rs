@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::room::{Need, Room, Verdict};
+use crate::backing::GIVE_UP;
+use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::pool::Pool;
 use crate::store::commit::{Anchor, Committer, Deleter, Halt};
@@ -97,13 +99,13 @@ impl Gate {
 
     /// Another thread's copy, commit or deletion may hold the room for a moment. So it refuses only once two looks agree.
     fn make_room_for(&self, need: Need) -> Result<()> {
-        let mut last = None;
+        let (mut last, started) = (None, clock::now());
         for _ in 0..MAX_LOOKS {
             self.reclaim(need)?;
             let room = self.transactions.weigh(|view, cost, _| self.room(view, cost));
             if room.is_left_for(need) {
                 return Ok(());
-            } else if last.replace(room) == Some(room) {
+            } else if last.replace(room) == Some(room) || clock::since(started) > GIVE_UP {
                 break;
             }
         }

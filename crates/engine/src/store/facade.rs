@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::pool::Pool;
 use crate::store::commit::{Anchor, Committer, Concern, Deleter};
 use crate::store::ingest::Ingest;
-use crate::store::ledger::{Correction, Edit, open_view};
+use crate::store::ledger::{Correction, Edit, check_rewind, open_view};
 use crate::store::read::{Caches, CommitView, ReadAhead};
 use crate::store::reclaim::{Compactor, Freer};
 use crate::store::records::Checkpoint;
@@ -37,6 +37,11 @@ impl Store {
             pool.commits.replay_log()?.iter().try_for_each(|record| store.transactions.replay(record))?;
         }
         Ok(store)
+    }
+
+    /// Fails if the pool was opened for writing at an earlier commit that lacks some of its metadata.
+    pub fn check_rewind(&self) -> Result<()> {
+        check_rewind(&self.commit_view())
     }
 
     /// An empty store, whose commits are not the pool's until [`Committer::attach`].

@@ -68,7 +68,8 @@ fn takes(space: &Space, bytes: u64) -> bool {
 
 /// Whether `member` has room for `bytes` more of shards, as far as is known.
 pub fn has_room_on(table: &Table, member: MemberId, bytes: u64) -> bool {
-    table.spaces(Members::of(member)).values().all(|space| takes(space, bytes))
+    // Members on one device share its space.
+    table.spaces(table.roster().active() | Members::of(member)).get(&member).is_none_or(|space| takes(space, bytes))
 }
 
 impl Balance {

@@ -117,10 +117,11 @@ impl Mender {
     pub fn mend(&mut self, cx: &Context, timetable: &mut Timetable, descriptor: &Descriptor, found: Examination) {
         let (pool, Examination { shards, good, answered, remains, bytes_read, .. }) = (cx.pool(), found);
         // In the place of a corrupt shard, a sound one takes no more room.
-        let fits = |member: MemberId| {
-            pool.segments.may_fill_a_gap(descriptor, member)
-                || pool.segments.presence(descriptor).holders.contains(member)
+        let lacks_it = |member: MemberId| {
+            let Presence { holders, answered } = pool.segments.presence(descriptor);
+            (answered - holders).contains(member)
         };
+        let fits = |member: MemberId| pool.segments.may_fill_a_gap(descriptor, member) || !lacks_it(member);
         let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
         let shards: Vec<_> = shards.filter(|&(member, _)| fits(member)).collect();
         if !shards.is_empty() {

@@ -8,4 +8,4 @@ mod rewind;
 pub use draft::{Books, Draft, Finished, corrected, set_holder};
 pub use edits::{Correction, Edit, Fresh, NewSegment};
 pub use held::{each_unshared, snapshots_with_sizes};
-pub use rewind::open_view;
+pub use rewind::{check_rewind, open_view};

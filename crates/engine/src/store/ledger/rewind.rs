@@ -27,19 +27,23 @@ fn has_its_metadata(view: &CommitView) -> Result<bool> {
     Ok(true)
 }
 
-pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
-    let view = view_with_moves(pool, caches)?;
-    // To write on from such a commit would delete what a salvage needs. An older one would not be what --read-only has shown.
-    if pool.members.has_rewound() && !pool.settings().read_only && !has_its_metadata(&view).unwrap_or(false) {
-        return Err(Error::TooFew(
-            "the earlier commit lacks part of its metadata, and so opens only for reading\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. Nothing was changed."
-                .into(),
-        ));
+/// Refuses to write on from an earlier commit that lacks some of its metadata, since that would delete what a salvage needs.
+/// The refusal ends the search for a commit: an older one would not be what `--read-only` has shown.
+pub fn check_rewind(view: &CommitView) -> Result<()> {
+    let pool = view.pool();
+    if !pool.members.has_rewound() || pool.settings().read_only || has_its_metadata(view).unwrap_or(false) {
+        return Ok(());
+    } else if !pool.members.denied_paths().is_empty() {
+        // The opening then names the permission that is lacking.
+        return Err(Error::Unreadable("its metadata"));
     }
-    Ok(view)
+    Err(Error::TooFew(
+        "the earlier commit lacks part of its metadata, and so opens only for reading\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. Nothing was changed."
+            .into(),
+    ))
 }
 
-fn view_with_moves(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
+pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     let Some(Head { copies, moved_to }) = pool.commits.head() else {
         return Ok(CommitView::new(pool.clone(), caches.clone(), Checkpoint::blank()));
     };
