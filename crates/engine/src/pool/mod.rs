@@ -41,5 +41,5 @@ pub use records::{
 pub use records::{Format, Label, RootFile};
 pub use segments::{
     CacheDir, DecodeError, Fit, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, Unsynced,
-    fair_shares, read_contents, read_ending, reserve_of, usable_bytes,
+    fair_shares, read_contents, read_ending, reserve_of, space_needed, usable_bytes,
 };

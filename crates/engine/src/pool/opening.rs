@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::context::{PoolContext, Settings};
 use super::discover::{Found, check_permission, outdated_maintenance_key, permission_denied};
 use super::facade::Pool;
-use super::members::{Given, Location, ScanResult, Table, UnknownKey, scan_all};
+use super::members::{Conversion, Given, Location, ScanResult, Table, UnknownKey, scan_all};
 use super::records::{Duty, Head, MAX_MEMBERS, Member, MemberId, Members, Root, RootFile, Roster, shards_needed};
 use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
@@ -60,9 +60,7 @@ impl Found {
         self.history(scans, liars).is_ok_and(|roots| {
             let roster = &roots[0].roster;
             let here: Members = best_roots(scans).filter_map(|(_, file)| roster.member_with(file.holder)).collect();
-            let cannot_convert =
-                roots[0].is_format_1 && (roster.holders() - here).len() >= roster.sharing.threshold.into();
-            cannot_convert
+            Conversion::of(roots[0]).is_some_and(|conversion| !conversion.is_possible_with(here))
                 || !roster.voters().are_met_by(here)
                 || (here & roster.active()).len() < shards_needed(roster.params, liars)
         })

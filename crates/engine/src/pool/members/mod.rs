@@ -24,4 +24,4 @@ pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};
 pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, scan_all};
-pub use table::Table;
+pub use table::{Conversion, Table};

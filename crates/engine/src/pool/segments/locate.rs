@@ -23,6 +23,13 @@ pub struct Presence {
     pub answered: Members,
 }
 
+impl Presence {
+    /// Those that have said that they have no file for it.
+    pub fn lacking(self) -> Members {
+        self.answered - self.holders
+    }
+}
+
 impl Segments {
     /// `None` for a member that has no such file, and no bytes for one that gives an error.
     fn read_from(&self, members: Members, id: SegmentId, span: Range<usize>) -> BTreeMap<MemberId, Option<Vec<u8>>> {

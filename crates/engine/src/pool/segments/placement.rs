@@ -61,9 +61,13 @@ fn usable_space(space: &Space) -> u64 {
     space.free.saturating_sub(reserve_of(space.size))
 }
 
-/// Shards may use half of the reserve.
+/// The free space that `bytes` of shards call for. They may use half of the reserve.
+pub fn space_needed(space: &Space, bytes: u64) -> u64 {
+    bytes + reserve_of(space.size) / 2
+}
+
 fn takes(space: &Space, bytes: u64) -> bool {
-    space.free > bytes + reserve_of(space.size) / 2
+    space.free > space_needed(space, bytes)
 }
 
 /// Whether `member` has room for `bytes` more of shards, as far as is known.

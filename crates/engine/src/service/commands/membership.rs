@@ -12,7 +12,7 @@ use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::{quoted, shown};
 use crate::base::text::size;
-use crate::pool::{Duty, Given, MemberId, Members, Voters, reserve_of};
+use crate::pool::{Duty, Given, MemberId, Members, Voters, space_needed};
 use crate::service::context::Context;
 use crate::service::flush::flush;
 use crate::service::maintenance::Maintenance;
@@ -95,8 +95,7 @@ pub fn replace(cx: &Context, old: &Path, new: Given) -> Result<MemberId> {
         return Err(Error::Usage(format!("{} cannot replace itself\nGive another, empty directory.", shown(old))));
     }
     let held = cx.store().commit_view().bytes_on(member);
-    // Shards leave half of the reserve free.
-    let needed_on = |space: &Space| if held == 0 { 0 } else { held + reserve_of(space.size) / 2 };
+    let needed_on = |space: &Space| if held == 0 { 0 } else { space_needed(space, held) };
     let spaces = pool.members.spaces(Members::of(heir));
     if let Some(space) = spaces.values().find(|space| space.free < needed_on(space)) {
         let (free, needed, undo) = (size(space.free), size(needed_on(space)), command(cx, "remove", &quoted(&path)));

@@ -1,6 +1,8 @@
 //! Examines segments that are suspected of damage. It rewrites their bad shards, and has the store rescue those that
 //! are damaged past the limit.
 
+use std::cell::LazyCell;
+
 use super::pacer::Pacer;
 use super::timetable::Timetable;
 use super::transfer::{Made, count_repair, move_a_lost_segment};
@@ -117,11 +119,8 @@ impl Mender {
     pub fn mend(&mut self, cx: &Context, timetable: &mut Timetable, descriptor: &Descriptor, found: Examination) {
         let (pool, Examination { shards, good, answered, remains, bytes_read, .. }) = (cx.pool(), found);
         // In the place of a corrupt shard, a sound one takes no more room.
-        let lacks_it = |member: MemberId| {
-            let Presence { holders, answered } = pool.segments.presence(descriptor);
-            (answered - holders).contains(member)
-        };
-        let fits = |member: MemberId| pool.segments.may_fill_a_gap(descriptor, member) || !lacks_it(member);
+        let lacking = LazyCell::new(|| pool.segments.presence(descriptor).lacking());
+        let fits = |member: MemberId| pool.segments.may_fill_a_gap(descriptor, member) || !lacking.contains(member);
         let shards = shards.into_iter().map(|(role, shard)| (descriptor.member(role), shard));
         let shards: Vec<_> = shards.filter(|&(member, _)| fits(member)).collect();
         if !shards.is_empty() {

@@ -6,14 +6,13 @@ use std::sync::Arc;
 use super::draft::{Books, Draft, Finished};
 use super::edits::NewSegment;
 use crate::base::error::{Error, Result};
-use crate::pool::{Copies, Descriptor, Head, Pool, Presence};
+use crate::pool::{Copies, Descriptor, Head, Pool};
 use crate::store::read::{Caches, CommitView};
 use crate::store::records::{Checkpoint, Opening, Summary};
 
 /// Whether too few shards of a segment are left, as when it has been freed or moved in its turn.
 fn is_gone(pool: &Pool, descriptor: &Descriptor) -> bool {
-    let Presence { holders, answered } = pool.segments.presence(descriptor);
-    (answered - holders).len() > descriptor.params.can_lose()
+    pool.segments.presence(descriptor).lacking().len() > descriptor.params.can_lose()
 }
 
 /// Whether a copy of each of the commit's metadata segments is at hand, but for those that it knows to be lost.

@@ -63,11 +63,26 @@ pub struct Table {
 
 /// The first release can open the pool from any `threshold` of `holders` whose labels it understands.
 #[derive(Clone, Copy)]
-struct Conversion {
+pub struct Conversion {
     holders: Members,
     threshold: usize,
     /// The owner says that the absent ones are dead.
     is_permitted: bool,
+}
+
+impl Conversion {
+    /// `None` if `root` needs none.
+    pub fn of(root: &Root) -> Option<Conversion> {
+        root.is_format_1.then(|| Conversion {
+            holders: root.roster.holders(),
+            threshold: root.roster.sharing.threshold.into(),
+            is_permitted: false,
+        })
+    }
+
+    pub fn is_possible_with(self, converted: Members) -> bool {
+        self.is_permitted || (self.holders - converted).len() < self.threshold
+    }
 }
 
 /// Who is here.
@@ -94,11 +109,7 @@ impl Table {
             is_unsure: false,
             doubted_from: None,
             dismissing: Members::EMPTY,
-            conversion: opened.is_format_1.then(|| Conversion {
-                holders: opened.roster.holders(),
-                threshold: opened.roster.sharing.threshold.into(),
-                is_permitted: false,
-            }),
+            conversion: Conversion::of(opened),
         };
         for (&member, entry) in &table.roster.members {
             entry.behind_from.inspect(|&from| table.health.entry(member).or_default().lag.note_miss(from));

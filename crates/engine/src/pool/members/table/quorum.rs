@@ -1,6 +1,6 @@
 //! Who has to agree to the next commit, and which terms and commits the members were seen to hold.
 
-use super::{Conversion, Table};
+use super::Table;
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::sabotage::{self, Bug};
 use crate::code::Params;
@@ -49,9 +49,7 @@ impl Table {
 
     /// Whether a root in format 2 may be written, once the labels of `converted` are in that format.
     pub fn may_convert(&self, converted: Members) -> bool {
-        self.conversion.is_none_or(|Conversion { holders, threshold, is_permitted }| {
-            is_permitted || (holders - converted).len() < threshold
-        })
+        self.conversion.is_none_or(|conversion| conversion.is_possible_with(converted))
     }
 
     pub fn permit_conversion(&mut self) {
