@@ -4,7 +4,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::backing::SegmentId;
-use crate::base::error::{Error, Result};
 use crate::pool::{Descriptor, MemberId, Members, Purpose, Roster};
 use crate::store::{CommitView, Store};
 
@@ -60,7 +59,7 @@ pub struct Comparison {
     pub segments: u64,
     pub bytes_stored: u64,
     /// Absent or outdated members would bring back a segment that is out of reach.
-    could_be_completed: bool,
+    pub could_be_completed: bool,
 }
 
 impl Finding {
@@ -166,20 +165,4 @@ impl Job {
         let (bytes, is_metadata) = ((shards * descriptor.shard_len()) as u64, descriptor.purpose.is_metadata());
         (shards > 0).then_some(Job { id: descriptor.id, holders, bytes, is_metadata })
     }
-}
-
-/// Fails if data is out of reach that absent or outdated backings would bring back.
-pub fn check_complete(store: &Store) -> Result<()> {
-    let (view, mut from) = (store.commit_view(), store.pool().members.incomplete_from());
-    let end = SegmentId::first_with(store.pool().segments.open_counters().end);
-    while let Some(start) = from.filter(|&from| from < end) {
-        // Folders without a segment need no listing.
-        let first = view.segments(start, None, 1).map_or(Some(start), |found| found.first().map(|first| first.id));
-        let Some(first) = first else { break };
-        if compare(store, first).could_be_completed {
-            return Err(Error::Incomplete);
-        }
-        from = Some(first.folder().next().first_id());
-    }
-    Ok(())
 }

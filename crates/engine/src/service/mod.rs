@@ -10,11 +10,12 @@
 //! | `maintenance`, `tidying` | The background work. Only maintenance moves shards, or deletes leftovers. |
 //! | `losses`, `space`, `audit` | Questions that several of those ask. |
 //! | `context`, `findings` | What all of them share. |
-//! | `comparison` | Lists the backings, and reads the ledger. |
+//! | `comparison`, `completeness` | List the backings, and read the ledger. |
 
 mod audit;
 mod commands;
 mod comparison;
+mod completeness;
 mod context;
 mod facade;
 mod findings;
@@ -31,7 +32,8 @@ pub use commands::{
     KeyAction, KeyReply, KeyRequest, ListedKey, ListedSnapshot, Reply, Request, ReshapePlan, SendPart, SnapshotReply,
     SnapshotRequest, when_read_only,
 };
-pub use comparison::{check_complete, compare};
+pub use comparison::compare;
+pub use completeness::check_complete;
 pub use context::Options;
 pub use facade::Service;
 pub use findings::Task;

@@ -308,6 +308,31 @@ fn a_rewind_for_writing_is_refused_where_part_of_the_earlier_metadata_is_gone() 
 }
 
 #[test]
+fn a_rewind_for_writing_is_refused_where_the_data_of_a_commit_that_was_not_kept_is_gone() {
+    let (disks, service) = pool(plain(3), 64);
+    let ino = make(service.fs(), "file", b"bytes").unwrap();
+    service.flush().unwrap();
+    let before: Vec<_> = disks.iter().map(|disk| disk.state.lock().image.files.clone()).collect();
+    let (store, data) = (service.fs().store(), segment_of(service.fs(), ino));
+    store.compactor.rewrite(&[data]).and_then(|_| store.committer.forget_earlier_commits()).unwrap();
+    service.flush().unwrap();
+    let moved = Name::Shard(segment_of(service.fs(), ino));
+    // All later metadata is lost, the old was not deleted yet, and one disk has missed the last roots.
+    for (disk, before) in disks.iter().zip(before) {
+        let files = &mut disk.state.lock().image.files;
+        files.retain(|name, _| !matches!(name, Name::Shard(_)) || *name == moved);
+        let is_left = |name: &Name| if let Name::Shard(id) = name { *id != data } else { disk.number == 0 };
+        files.extend(before.into_iter().filter(|(name, _)| is_left(name)));
+    }
+    let rewind = |read_only| {
+        rig::open(&disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
+    };
+    assert!(rewind(true).unwrap().fs().read(ino, 0, 9).is_err());
+    let refusal = rewind(false).err().unwrap();
+    assert!(refusal.exit_code() == 4 && refusal.to_string().contains("lacks part of its data"), "{refusal}");
+}
+
+#[test]
 fn reading_a_lost_file_again_counts_no_more_damage_and_its_stray_shard_goes_only_with_it() {
     let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
     let lost = make(service.fs(), "lost", b"bytes").unwrap();

@@ -383,6 +383,13 @@ impl Membership {
         table.current_commit() < table.newest_root().commit
     }
 
+    /// Whether it has rewound to a commit that the newest did not keep. Nothing tells where its data has moved since.
+    pub fn has_rewound_past_the_kept_commits(&self) -> bool {
+        let table = self.table();
+        let (commit, newest) = (table.current_commit(), table.newest_root());
+        commit < newest.commit && newest.earlier.iter().all(|kept| kept.commit != commit)
+    }
+
     /// Whether no commit in format 2 has been made yet.
     pub fn is_format_1(&self) -> bool {
         self.table().is_format_1()
