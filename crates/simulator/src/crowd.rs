@@ -11,7 +11,7 @@ use regenfs_engine::fs;
 use regenfs_engine::service::{KeyAction, KeyRequest, Request, SnapshotRequest};
 
 use crate::client::{Client, Moment, Scene, Window, check_window};
-use crate::expected::Expected;
+use crate::expected::{Expected, Former};
 use crate::faults::Outage;
 use crate::model::{self, Model};
 use crate::owner::{Owners, Taken, command};
@@ -205,9 +205,14 @@ impl Run {
             let model = Model::below(self.service.fs(), fs::top_of(&snapshot), WHOLE_FILE)
                 .map_err(|error| error.to_string())?;
             check_window(&snapshot.name, &model.listing(), &script.homes, &window)?;
-            self.snapshots
-                .expected
-                .extend((!snapshot.is_scheduled).then_some((snapshot.name, Expected { model, is_sure })));
+            if snapshot.is_scheduled {
+                self.snapshots.former.insert(snapshot.name, Former { model: Some(model), gone_by: None });
+            } else {
+                self.snapshots.expected.insert(snapshot.name, Expected { model, is_sure });
+            }
+        }
+        for name in deleted.keys().filter(|name| !self.snapshots.expected.contains_key(*name)) {
+            self.snapshots.former.entry(name.clone()).or_insert(Former { model: None, gone_by: None });
         }
         let gone = taken.iter().find(|(name, taken)| taken.is_sure && !deleted.contains_key(*name));
         ensure(gone.is_none(), || format!("the snapshot {:?} is gone", gone.map(|(name, _)| name)))?;

@@ -17,7 +17,8 @@ pub struct Expected {
 /// One that exists, or has.
 #[derive(Clone)]
 pub struct Former {
-    pub model: Model,
+    /// `None` if it came and went within one crowd, so that nothing has read it.
+    pub model: Option<Model>,
     /// A commit that no longer had it.
     pub gone_by: Option<CommitId>,
 }
@@ -28,6 +29,8 @@ pub struct Snapshots {
     pub expected: BTreeMap<String, Expected>,
     /// Where salvage has to go by an earlier ledger, a deleted one comes back.
     pub former: BTreeMap<String, Former>,
+    /// Those that have come back so, and of which the model knows only the name.
+    pub unread: Vec<String>,
     /// Files that a program has open, and which outlive their names.
     pub open: Vec<Ino>,
     /// No more bytes than these are kept for them, or for open files.

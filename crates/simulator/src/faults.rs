@@ -326,9 +326,7 @@ impl Run {
         }
         self.tolerance = self.tolerance.min(params.can_lose());
         self.codes.push(params);
-        let (k, d, width, secrecy) =
-            (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
-        Some(Request { code: Some(params.family), k, d, width, secrecy, ..Request::default() })
+        Some(rig::request_for(params))
     }
 
     /// A refusal is as good an outcome as any, and a power cut may come in the middle.

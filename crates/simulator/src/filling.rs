@@ -4,6 +4,7 @@ use rand::RngExt;
 use regenfs_engine::meta::PAGE;
 
 use crate::model::Op;
+use crate::rig;
 use crate::run::{Outcome, Run, ensure};
 
 impl Run {
@@ -26,9 +27,27 @@ impl Run {
         self.commit()?;
         self.delete_all_snapshots()?;
         for path in files.into_iter().rev() {
-            ensure(self.has_applied(&Op::Remove(path.clone(), false))?, || format!("{path} cannot be deleted"))?;
+            ensure(self.has_removed(&Op::Remove(path.clone(), false))?, || format!("{path} cannot be deleted"))?;
         }
         self.heal()
+    }
+
+    /// Halfway to a dearer code, deletions that free little can use up the reserve. The owner then calls the reshape off, as
+    /// `status` advises.
+    pub fn has_removed(&mut self, removal: &Op) -> Outcome<bool> {
+        if self.has_applied(removal)? {
+            return Ok(true);
+        }
+        let (roster, advice) = (self.pool().members.roster(), self.service.status().summary);
+        let Some(former) = roster.chores.former_code.filter(|_| advice.contains("calls it off")) else {
+            return Ok(false);
+        };
+        let outcome = self.service.reshape(&rig::request_for(former));
+        outcome.map_err(|error| format!("the reshape cannot be called off: {error}"))?;
+        self.codes.push(former);
+        self.tolerance = self.tolerance.min(former.can_lose());
+        self.heal()?;
+        self.has_applied(removal)
     }
 
     /// Up to `count` of them, until the pool refuses. `fill` gets the path and a seed.

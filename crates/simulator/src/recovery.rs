@@ -168,7 +168,7 @@ impl Run {
         }
         self.delete_all_snapshots()?;
         for op in self.model.removals() {
-            self.apply(&op)?;
+            self.has_removed(&op)?;
         }
         self.heal()?;
         self.verify()?;

@@ -80,6 +80,12 @@ pub fn open_with_passphrase(
     Ok(Service::new(Arc::new(fs), Options::default()))
 }
 
+pub fn request_for(params: Params) -> Request {
+    let (k, d, width, secrecy) =
+        (Some(params.k()), Some(params.d()), Some(params.n()), Some((params.l.into(), params.m.into())));
+    Request { code: Some(params.family), k, d, width, secrecy, ..Request::default() }
+}
+
 pub fn open_by_default(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
     open(disks, Settings::default(), &Arc::new(Entropy::System))
 }

@@ -11,7 +11,6 @@ use regenfs_engine::pool::{Descriptor, Purpose};
 
 use super::disaster::spoil_the_ledger;
 use super::disk::Disk;
-use super::expected::{Expected, Former};
 use super::model::{self, Model, Node};
 use super::recovery::LONG_ENOUGH;
 use super::rig;
@@ -245,8 +244,8 @@ impl Run {
         // What salvage could not find of them has to be in the report.
         let is_told = outcome.as_ref().is_some_and(|(counts, _)| !counts.is_all_whole());
         self.snapshots.expected.values_mut().for_each(|expected| expected.is_sure &= !is_told);
-        for (name, Former { model, .. }) in self.snapshots.former.clone().into_iter().filter(|_| outcome.is_some()) {
-            self.snapshots.expected.entry(name).or_insert(Expected { model, is_sure: false });
+        if outcome.is_some() {
+            self.allow_former_snapshots()?;
         }
         self.verify_snapshots()?;
         self.audit()?;
@@ -261,6 +260,8 @@ impl Run {
         let readable = self.readable_in_snapshots();
         let harmed = readable_before.iter().find(|(file, node)| readable.get(file) != Some(node)).map(|(file, _)| file);
         ensure(harmed.is_none(), || format!("{harmed:?} could be read before the salvage, and not after it"))?;
+        // An earlier ledger brings its schedule back too.
+        self.end_the_schedule()?;
         self.delete_all_snapshots()?;
         let mut names = Vec::new();
         let walked = fs.walk(Ino::ROOT, |path, visit| match visit {

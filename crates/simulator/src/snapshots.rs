@@ -11,6 +11,8 @@ use regenfs_engine::fs::{self, Change, Difference, Kind};
 use regenfs_engine::store::{Naming, Snapshot};
 
 const MOST: usize = 4;
+/// Among the former snapshots, it stands for those that a schedule has taken and let expire unseen.
+const ANY_SCHEDULED: &str = "/scheduled";
 /// The pages that one snapshot may hold, with their twins.
 pub const PAGES: u64 = 150 << 10;
 
@@ -71,16 +73,19 @@ impl Run {
         Ok(())
     }
 
-    /// Also deletes the snapshots that it has taken, of which the model does not keep track.
+    /// Also deletes the snapshots that it has taken.
     pub fn end_the_schedule(&mut self) -> Outcome {
         let service = self.service.clone();
         if service.fs().store().commit_view().snapshot_totals().schedule.is_none() {
             return Ok(());
         }
+        self.snapshots.former.insert(ANY_SCHEDULED.into(), Former { model: None, gone_by: None });
         self.pool().watch();
         service.fs().store().snapshots.set_schedule(None).map_err(|error| format!("the schedule stays: {error}"))?;
-        let scheduled = self.list_snapshots()?.into_iter().flatten().filter(|snapshot| snapshot.is_scheduled);
-        let deleted = service.fs().delete_snapshots(scheduled.map(|snapshot| snapshot.id).collect());
+        let mut scheduled = self.list_snapshots()?.unwrap_or_default();
+        scheduled.retain(|snapshot| snapshot.is_scheduled);
+        scheduled.iter().for_each(|snapshot| _ = self.snapshots.expected.remove(&snapshot.name));
+        let deleted = service.fs().delete_snapshots(scheduled.iter().map(|snapshot| snapshot.id).collect());
         deleted.map_err(|error| format!("scheduled snapshots stay: {error}"))
     }
 
@@ -141,7 +146,7 @@ impl Run {
                 self.snapshots
                     .former
                     .entry(name.clone())
-                    .or_insert_with(|| Former { model: expected.model.clone(), gone_by: None });
+                    .or_insert_with(|| Former { model: Some(expected.model.clone()), gone_by: None });
             }
             let is_there = |name: &String| all.iter().any(|snapshot| snapshot.name == *name);
             let commit = self.pool().commits.as_earlier().map(|latest| latest.commit);
@@ -160,6 +165,22 @@ impl Run {
         self.snapshots.former.retain(|_, former| former.gone_by.is_none() || former.gone_by > oldest);
     }
 
+    /// After a salvage, which may have gone by an earlier ledger.
+    pub fn allow_former_snapshots(&mut self) -> Outcome {
+        for snapshot in self.list_snapshots()?.unwrap_or_default() {
+            let any_scheduled = self.snapshots.former.get(ANY_SCHEDULED).filter(|_| snapshot.is_scheduled);
+            match self.snapshots.former.get(&snapshot.name).or(any_scheduled).map(|former| former.model.clone()) {
+                _ if self.snapshots.expected.contains_key(&snapshot.name) => {}
+                Some(Some(model)) => {
+                    _ = self.snapshots.expected.insert(snapshot.name, Expected { model, is_sure: false })
+                }
+                Some(None) => self.snapshots.unread.push(snapshot.name),
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
     pub fn verify_snapshots(&self) -> Outcome {
         let Some(all) = self.list_snapshots()? else { return Ok(()) };
         let is_gone = |(name, expected): &(&String, &Expected)| {
@@ -167,10 +188,10 @@ impl Run {
         };
         let gone = self.snapshots.expected.iter().find(is_gone).map(|(name, _)| name);
         ensure(gone.is_none(), || format!("the snapshot {gone:?} is gone"))?;
-        for snapshot in all {
+        for snapshot in all.iter().filter(|snapshot| !self.snapshots.unread.contains(&snapshot.name)) {
             let expected =
                 self.snapshots.expected.get(&snapshot.name).ok_or(format!("{} has come back", snapshot.name))?;
-            let found = model::readable_below(self.service.fs(), fs::top_of(&snapshot), WHOLE_FILE);
+            let found = model::readable_below(self.service.fs(), fs::top_of(snapshot), WHOLE_FILE);
             self.compare(&snapshot.name, found, &expected.model)?;
         }
         Ok(())
