@@ -187,3 +187,40 @@ fn above_the_backings_the_engine_takes_its_threads_and_locks_from_one_place() {
     // Its thread waits for another program, and touches nothing of the pool.
     assert_eq!(users, ["service::status::events"]);
 }
+
+/// All other code asks whether an id is ordered, or whether a root needs a conversion.
+#[test]
+fn only_what_reads_converts_or_reports_format_1_names_it() {
+    let names_it = |text: &str| {
+        let mut code = text.lines().filter_map(|line| line.split("//").next());
+        code.any(|line| line.to_lowercase().replace('_', "").contains("format1"))
+    };
+    let mut found = Vec::new();
+    for package in SHIPPED {
+        for path in Source::read(package).0.into_keys().filter(|path| !path.is_empty()) {
+            let base = Path::new(env!("CARGO_MANIFEST_DIR")).join(package).join("src").join(path.join("/"));
+            let files = [base.with_extension("rs"), base.join("mod.rs")];
+            let text = files.iter().find_map(|file| std::fs::read_to_string(file).ok()).unwrap();
+            found.extend(names_it(text.split("#[cfg(test)]").next().unwrap()).then(|| path.join("/")));
+        }
+    }
+    let readers = [
+        "backing/names",
+        "backing/ssh/protocol",
+        "backing/ssh/serve",
+        "crypto/segment_keys",
+        "pool",
+        "pool/records",
+        "pool/records/label",
+        "pool/records/root",
+        "pool/records/sealing",
+        "pool/segments/stripe",
+        "store/records/checkpoint",
+        "store/records/journal",
+        "store/records/segment",
+    ];
+    let converters = ["pool/commits/convert", "pool/commits/terms"];
+    let reporters = ["cli/rendering/prometheus", "cli/rendering/table", "service/report", "service/status/assessment"];
+    let allowed = BTreeSet::from_iter(readers.into_iter().chain(converters).chain(reporters).map(String::from));
+    assert_eq!(BTreeSet::from_iter(found), allowed);
+}

@@ -94,7 +94,7 @@ impl Run {
     }
 
     fn may_lack_disks_to_convert(&self) -> bool {
-        self.pool().members.is_format_1() && self.impaired.len() >= self.codes[0].k()
+        self.pool().members.needs_conversion() && self.impaired.len() >= self.codes[0].k()
     }
 
     /// Writing takes a majority of the active members, and enough of them to read from.

@@ -90,7 +90,7 @@ impl Run {
     pub fn perhaps_lose_a_disk(&mut self) {
         let (active, params) = (self.pool().members.roster().active().len(), self.pool().members.params());
         let can_do_without = active > 2 && self.tolerance > self.settings.liars && params.n() > 2;
-        let is_plain = self.impaired.is_empty() && !self.pool().members.is_format_1();
+        let is_plain = self.impaired.is_empty() && !self.pool().members.needs_conversion();
         if can_do_without && is_plain && self.rng.random_bool(0.4) {
             let number = self.rng.random_range(0..self.disks.len());
             self.note(format_args!("disk {number} is lost"));

@@ -33,11 +33,11 @@ pub struct SegmentId {
 
 impl SegmentId {
     /// No id is lower.
-    pub const FIRST: SegmentId = SegmentId::of_format_1([0; 16]);
+    pub const FIRST: SegmentId = SegmentId::unordered([0; 16]);
     /// No counter reaches this.
     pub const COUNTERS: u64 = 1 << 47;
 
-    pub const fn of_format_1(bytes: [u8; 16]) -> SegmentId {
+    pub const fn unordered(bytes: [u8; 16]) -> SegmentId {
         SegmentId { is_ordered: false, bytes }
     }
 
@@ -99,7 +99,7 @@ impl Folder {
 
     pub fn first_id(self) -> SegmentId {
         match self {
-            Folder::Subdir(digit) => SegmentId::of_format_1((u128::from(digit) << 124).to_be_bytes()),
+            Folder::Subdir(digit) => SegmentId::unordered((u128::from(digit) << 124).to_be_bytes()),
             Folder::Part(number) => SegmentId::first_with(number << PART_BITS),
         }
     }
@@ -224,7 +224,7 @@ impl BorshDeserialize for Name {
             WireName::Root(slot) => Name::Root(slot),
             WireName::Format1Log => Name::Format1Log,
             WireName::Log(term, record) => Name::Log { term, record },
-            WireName::Format1Shard(bytes) => Name::Shard(SegmentId::of_format_1(bytes)),
+            WireName::Format1Shard(bytes) => Name::Shard(SegmentId::unordered(bytes)),
             WireName::Shard(bytes) => Name::Shard(SegmentId { is_ordered: true, bytes }),
         })
     }

@@ -58,7 +58,7 @@ struct Files {
 /// Audits one commit. It reads metadata only, and changes nothing. If some of that cannot be read, it fails unless it has found a fault.
 pub fn audit(view: &CommitView, go_on: GoOn) -> Result<AuditReport> {
     let name_key = view.pool().keys().name_key().cloned().unwrap_or_default();
-    let has_all_links = !view.pool().members.roster().chores.has_format_1;
+    let has_all_links = !view.pool().members.roster().chores.may_be_converted;
     store::audit(view, &mut Files { name_key, has_all_links, walk: Walk::default() }, go_on)
 }
 

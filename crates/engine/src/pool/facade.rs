@@ -102,7 +102,7 @@ impl Pool {
         let mut table = self.members.table();
         let last = SegmentId::first_with(self.segments.open_counters().end + LEFT_BY_A_CRASH).folder();
         let next = match from.folder() {
-            Folder::Subdir(_) if !table.roster().chores.has_format_1 => Some(Folder::Part(0)),
+            Folder::Subdir(_) if !table.roster().chores.may_be_converted => Some(Folder::Part(0)),
             folder => (folder < last).then(|| folder.next()),
         };
         let range = ComparedRange { from, next: next.map(Folder::first_id) };

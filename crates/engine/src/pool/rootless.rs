@@ -79,7 +79,7 @@ impl Found {
         // Labels tell that a salvage waits to be accepted, but not what it keeps. The next salvage keeps everything.
         let kept_below =
             bodies().any(|(_, body)| body.features & Format::UNACCEPTED_SALVAGE != 0).then_some(SegmentId::FIRST);
-        let chores = Chores { has_format_1: true, kept_below, ..Chores::default() };
+        let chores = Chores { may_be_converted: true, kept_below, ..Chores::default() };
         Some(Roster {
             doubts_the_books: false,
             params,

@@ -99,7 +99,7 @@ fn answer(backing: &Local, head: &[u8], bulk: &[u8]) -> (Vec<u8>, Buffer) {
             return with_bulk(project(backing, expected, id, &rows, len as usize));
         }
         Ok(Call::Format1Project(expected, id, rows, len)) => {
-            return with_bulk(project(backing, expected, SegmentId::of_format_1(id), &rows, len as usize));
+            return with_bulk(project(backing, expected, SegmentId::unordered(id), &rows, len as usize));
         }
         Ok(Call::Format1List(expected, digit, tidy)) => return with_bulk(list_whole(backing, expected, digit, tidy)),
         Ok(Call::List(expected, folder, from, tidy)) => reply(backing.list(expected, folder, from, tidy)),

@@ -132,7 +132,7 @@ impl Standard<'_> {
         let mut files = Vec::new();
         for (name, label) in Name::LABELS.into_iter().zip(&scan.labels) {
             let ours = label.as_ref().filter(|label| label.pool() == self.context.id);
-            let is_old = ours.is_some_and(|label| label.is_format_1 || label.chain.epoch() != epoch);
+            let is_old = ours.is_some_and(|label| !label.is_current(epoch));
             let found = ours.and_then(|label| label.body.as_ref().ok());
             // Until a commit of ours has settled, a sound label may be newer than our roster.
             if found

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use crate::base::sync::Mutex;
 
-use super::log_reader::{ALIGNMENT, CAPACITY, Header, LogReader, MAX_FILES, Missing, ReadLog, name_of_log};
+use super::log_reader::{ALIGNMENT, CAPACITY, LogReader, MAX_FILES, Missing, ReadLog};
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -22,7 +22,7 @@ use crate::base::sabotage::{self, Bug};
 use crate::base::set::Small;
 use crate::pool::context::PoolContext;
 use crate::pool::members::{Membership, Order};
-use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Purpose, Root, Term};
+use crate::pool::records::{CommitId, Descriptor, LogHeader, MemberId, Members, Purpose, Root, Term};
 use crate::pool::segments::{Segments, reserve_of};
 
 /// Syncing is much quicker where a file need not grow. So while records follow each other this closely, the file
@@ -65,7 +65,7 @@ pub struct Log {
 
 impl Log {
     pub fn new(context: Arc<PoolContext>, members: Arc<Membership>, segments: Arc<Segments>, opened: &Root) -> Log {
-        let files = opened.roster.members.keys().map(|&member| (member, [name_of_log(opened)].into())).collect();
+        let files = opened.roster.members.keys().map(|&member| (member, [opened.name_of_log()].into())).collect();
         Log { context, members, segments, cursor: Mutex::default(), files: Mutex::new(files) }
     }
 
@@ -94,7 +94,7 @@ impl Log {
     }
 
     /// For a record of `len` bytes, if enough members can take one.
-    fn header(&self, cursor: &Cursor, commit: CommitId, head: SegmentId, len: usize) -> Option<Header> {
+    fn header(&self, cursor: &Cursor, commit: CommitId, head: SegmentId, len: usize) -> Option<LogHeader> {
         let table = self.members.table();
         let sent_to = cursor.members & table.writable(PATIENCE) & table.roster().active();
         let is_a_quorum = table.all_voters().iter().all(|voters| voters.are_met_by(sent_to));
@@ -112,7 +112,7 @@ impl Log {
         descriptor.placement = self.segments.place(descriptor.params, 0, sent_to, Members::EMPTY);
         let has_enough_shards = (descriptor.members() & sent_to).len() >= self.segments.shards_needed(&descriptor);
         (is_a_quorum && (can_all_append || cursor.records < MAX_FILES as usize) && has_enough_shards)
-            .then_some(Header { commit, previous: cursor.previous, sent_to, descriptor, head })
+            .then_some(LogHeader { commit, previous: cursor.previous, sent_to, descriptor, head })
     }
 
     /// Says whether `payload` is durable now.

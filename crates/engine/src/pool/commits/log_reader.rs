@@ -4,16 +4,12 @@ use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
-use borsh::{BorshDeserialize, BorshSerialize};
-
 use crate::backing::{self, Backing, Batch, Expected, GIVE_UP, Lane, Name, SegmentId};
 use crate::base::buffer::Buffer;
-use crate::base::wire;
 use crate::code::Roles;
-use crate::crypto::{Entropy, KeyEpoch, Keyring};
 use crate::pool::context::PoolContext;
 use crate::pool::members::Membership;
-use crate::pool::records::{CommitId, Descriptor, MemberId, Members, Root, format1};
+use crate::pool::records::{LogHeader, MemberId, Members, Root};
 use crate::pool::segments::{Opener, Rows, Segments, Stripe};
 
 pub const CAPACITY: usize = 2 << 20;
@@ -22,31 +18,13 @@ pub const ALIGNMENT: usize = 4096;
 
 /// Where each record is a file of its own, a mount has to fetch them one by one.
 pub const MAX_FILES: u32 = 64;
-pub const PURPOSE: &str = "log 2";
 
 /// What each member's log holds.
 type Logs = BTreeMap<MemberId, Vec<u8>>;
 
-#[derive(Clone, PartialEq, BorshSerialize, BorshDeserialize)]
-pub struct Header {
-    pub commit: CommitId,
-    pub previous: SegmentId,
-    pub sent_to: Members,
-    pub descriptor: Descriptor,
-    /// That commit's, so that a record is of use without a root.
-    pub head: SegmentId,
-}
-
-impl Header {
-    pub fn seal(&self, keys: &Keyring, entropy: &Entropy) -> Vec<u8> {
-        let (epoch, bytes) = (self.descriptor.key_epoch, wire::encode(self));
-        keys.seal_record(epoch, PURPOSE, &[&keys.prove(epoch, PURPOSE, &bytes)[..], &bytes].concat(), 1, entropy)
-    }
-}
-
 /// A record's header, and its place in each log.
 struct Placed {
-    header: Header,
+    header: LogHeader,
     /// Of the header, which the shard follows.
     at: Range<usize>,
     /// Where the next record starts.
@@ -78,11 +56,6 @@ pub struct LogReader<'a> {
     pub members: &'a Membership,
     pub segments: &'a Segments,
     pub root: &'a Root,
-}
-
-/// The first file of the log that follows `root`.
-pub fn name_of_log(root: &Root) -> Name {
-    if root.is_format_1 { Name::Format1Log } else { Name::Log { term: root.commit.term.bytes(), record: 0 } }
 }
 
 /// The log as one file, also where the backing has one for each record.
@@ -139,12 +112,16 @@ impl LogReader<'_> {
     }
 
     /// Of the log that starts with the file `name`, on each member.
-    pub fn first_headers(&self, name: Name) -> Vec<Header> {
-        self.fetch_all(name).0.values().filter_map(|log| Some(self.open_header(log)?.0)).collect()
+    pub fn first_headers(&self, name: Name) -> Vec<LogHeader> {
+        self.fetch_all(name)
+            .0
+            .values()
+            .filter_map(|log| Some(LogHeader::open(&self.context.keys, self.root, log)?.0))
+            .collect()
     }
 
     pub fn read(&self) -> ReadLog {
-        let (logs, is_hidden) = self.fetch_all(name_of_log(self.root));
+        let (logs, is_hidden) = self.fetch_all(self.root.name_of_log());
         // Only a backing that has kept its contents can show that a record never reached it.
         let intact = self
             .members
@@ -171,29 +148,15 @@ impl LogReader<'_> {
         std::iter::successors(first, move |last| self.header_at(logs, last.end, last.header.descriptor.id))
     }
 
-    /// The header with which `bytes` start, and its length.
-    fn open_header(&self, bytes: &[u8]) -> Option<(Header, usize)> {
-        if !self.root.is_format_1 {
-            let record = self.context.keys.open_record(PURPOSE, bytes)?;
-            let (proof, header) = record.plain.split_first_chunk()?;
-            self.context.keys.accepts(record.epoch, PURPOSE, header, proof).then_some(())?;
-            return Some((wire::decode(header).ok()?, record.len));
-        }
-        let (plain, len) = self.context.keys.master(KeyEpoch::FIRST)?.open_record(format1::LOG, bytes)?;
-        let (commit, previous, sent_to, descriptor): (_, _, _, format1::Descriptor) = wire::decode(&plain).ok()?;
-        let (previous, head) = (SegmentId::of_format_1(previous), SegmentId::FIRST);
-        Some((Header { commit, previous, sent_to, descriptor: descriptor.into(), head }, len))
-    }
-
     /// The header that most backings have at `offset`.
     fn header_at(&self, logs: &Logs, offset: usize, previous: SegmentId) -> Option<Placed> {
         let parse = |log: &[u8]| {
-            let (header, len) = self.open_header(log.get(offset..)?)?;
+            let (header, len) = LogHeader::open(&self.context.keys, self.root, log.get(offset..)?)?;
             let fits = header.descriptor.is_valid() && header.descriptor.shard_len() <= CAPACITY;
             (fits && header.commit == self.root.commit && header.previous == previous).then_some((header, offset + len))
         };
-        let found: Vec<(Header, usize)> = logs.values().filter_map(|log| parse(log)).collect();
-        let votes = |header: &&(Header, usize)| found.iter().filter(|other| other == header).count();
+        let found: Vec<(LogHeader, usize)> = logs.values().filter_map(|log| parse(log)).collect();
+        let votes = |header: &&(LogHeader, usize)| found.iter().filter(|other| other == header).count();
         let (header, start) =
             found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars)?.clone();
         Some(Placed {
@@ -205,7 +168,7 @@ impl LogReader<'_> {
 
     /// What the members that are here lack of the records that were sent to them, as far as it can be made again.
     pub fn missing(&self) -> Vec<Missing> {
-        let (logs, mut missing) = (self.fetch_all(name_of_log(self.root)).0, Vec::new());
+        let (logs, mut missing) = (self.fetch_all(self.root.name_of_log()).0, Vec::new());
         for (record, Placed { header, at, end }) in self.records(&logs).enumerate() {
             let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
             let (rows, holders) = self.rows(&logs, &header, &stripe, at.clone());
@@ -230,7 +193,7 @@ impl LogReader<'_> {
     }
 
     /// The rows of a record, and who holds their part of it whole.
-    fn rows(&self, logs: &Logs, header: &Header, stripe: &Stripe, at: Range<usize>) -> (Rows, Members) {
+    fn rows(&self, logs: &Logs, header: &LogHeader, stripe: &Stripe, at: Range<usize>) -> (Rows, Members) {
         let descriptor = &header.descriptor;
         let (mut rows, mut holders) = (Rows::new(descriptor, 0..descriptor.columns()), Members::EMPTY);
 
@@ -239,8 +202,10 @@ impl LogReader<'_> {
             if let (Some(shard), false) = (log.get(at.end..at.end + descriptor.shard_len()), role.is_empty()) {
                 rows.insert(&stripe.code.rows_of(role).collect::<Vec<_>>(), shard.to_vec().into());
             }
-            let has_header =
-                log.get(at.clone()).and_then(|bytes| self.open_header(bytes)).is_some_and(|own| own.0 == *header);
+            let has_header = log
+                .get(at.clone())
+                .and_then(|bytes| LogHeader::open(&self.context.keys, self.root, bytes))
+                .is_some_and(|own| own.0 == *header);
             if has_header
                 && stripe.code.rows_of(role).all(|row| rows.columns().all(|column| stripe.is_sound(&rows, row, column)))
             {
@@ -251,7 +216,7 @@ impl LogReader<'_> {
     }
 
     /// A record's payload, and who holds their part of it whole.
-    fn record(&self, logs: &Logs, header: &Header, at: Range<usize>) -> (Option<Vec<u8>>, Members) {
+    fn record(&self, logs: &Logs, header: &LogHeader, at: Range<usize>) -> (Option<Vec<u8>>, Members) {
         let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
         let (rows, holders) = self.rows(logs, header, &stripe, at);
         let (mut payload, mut bad) = (vec![0; descriptor.len as usize], Roles::EMPTY);

@@ -195,7 +195,7 @@ impl Commits {
             self.members.table().mark_outdated();
             self.members.check_writable()?;
         }
-        if root.is_format_1 {
+        if root.needs_conversion() {
             convert_labels(&self.context, &self.members, order, term)?;
         }
         let (mut state, mut table) = (self.state.lock(), self.members.table());
@@ -251,7 +251,7 @@ impl Commits {
         let holders = self.write(order, &root, term)?;
         self.log.restart(holders, term);
         let mut state = self.state.lock();
-        if state.root.is_format_1 {
+        if state.root.needs_conversion() {
             log::warn!("the pool is now in format 2, which earlier releases of regenfs cannot open");
         }
         self.members.table().note_commit(root.clone(), holders);

@@ -391,8 +391,8 @@ impl Membership {
     }
 
     /// Whether no commit in format 2 has been made yet.
-    pub fn is_format_1(&self) -> bool {
-        self.table().is_format_1()
+    pub fn needs_conversion(&self) -> bool {
+        self.table().needs_conversion()
     }
 
     /// Whether so many are absent that the first release could go on with those alone.
@@ -447,7 +447,7 @@ impl Membership {
         self.table().take_doubts()
     }
 
-    /// Lets a pool in format 1 be converted, however many backings are absent. Only the owner can know that
+    /// Lets the pool be converted, however many backings are absent. Only the owner can know that
     /// those are not at work elsewhere.
     pub fn permit_conversion(&self) {
         self.table().permit_conversion();

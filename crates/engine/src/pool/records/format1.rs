@@ -5,16 +5,15 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{BackingId, CommitId, Cursor, Duty, MemberId, Term, Voters};
+use super::{BackingId, CommitId, Cursor, Duty, MemberId, Members, Term, Voters};
 use crate::backing::{Place, SegmentId};
-use crate::base::error::Result;
 use crate::base::wire;
 use crate::code::Params;
-use crate::crypto::{Digest, Sharing};
+use crate::crypto::{Digest, Entropy, KeyEpoch, Keyring, Sharing};
 
 /// The purposes of sealed records.
-pub const ROOT: &str = "root";
-pub const LOG: &str = "log";
+const ROOT: &str = "root";
+const LOG: &str = "log";
 
 #[derive(BorshSerialize, BorshDeserialize)]
 pub struct Descriptor {
@@ -28,7 +27,7 @@ pub struct Descriptor {
 
 impl From<Descriptor> for super::Descriptor {
     fn from(Descriptor { id, params, len, slice, placement, digests }: Descriptor) -> Self {
-        let (id, purpose) = (SegmentId::of_format_1(id), super::Purpose::Unknown);
+        let (id, purpose) = (SegmentId::unordered(id), super::Purpose::Unknown);
         Self {
             id,
             params,
@@ -96,10 +95,10 @@ impl From<Chores> for super::Chores {
             reshape_from: reshape.then(Cursor::default),
             former_code: None,
             rebalance,
-            scrub_from: scrub_from.map(|id| Cursor { next: SegmentId::of_format_1(id), bytes: 0 }),
+            scrub_from: scrub_from.map(|id| Cursor { next: SegmentId::unordered(id), bytes: 0 }),
             scrubbed,
             compare_from: SegmentId::FIRST,
-            has_format_1: true,
+            may_be_converted: true,
             repack_below: None,
             kept_below: None,
         }
@@ -131,8 +130,8 @@ struct RootFile {
     head: Option<Descriptor>,
 }
 
-pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
-    let file: RootFile = wire::decode(bytes)?;
+pub(super) fn open_root(keys: &Keyring, bytes: &[u8]) -> Option<super::RootFile> {
+    let file: RootFile = wire::decode(&keys.master(KeyEpoch::FIRST)?.open_record(ROOT, bytes)?.0).ok()?;
     let RootFile { holder, promised, commit, settled, lineage, time, params, sharing, removed, former, .. } = file;
     let members = file.members.into_iter().map(|(id, member)| (id, member.into())).collect();
     let root = super::Root {
@@ -157,13 +156,14 @@ pub(super) fn decode_root(bytes: &[u8]) -> Result<super::RootFile> {
         next_counter: 0,
         is_format_1: true,
     };
-    Ok(super::RootFile { holder, promised, has_unchecked_shards: false, root, proved: Default::default() })
+    Some(super::RootFile { holder, promised, has_unchecked_shards: false, root, proved: Default::default() })
 }
 
-/// For a root that [`decode_root`] gave.
-pub(super) fn encode_root(file: &super::RootFile) -> Vec<u8> {
+/// The file's bytes, in whole blocks. `None` unless its root is one that [`open_root`] gave.
+pub(super) fn seal_root(file: &super::RootFile, keys: &Keyring, block: usize, entropy: &Entropy) -> Option<Vec<u8>> {
+    let master = keys.master(KeyEpoch::FIRST).filter(|_| file.root.is_format_1)?;
     let super::Root { commit, settled, lineage, time, roster, former, head, .. } = file.root.clone();
-    wire::encode(&RootFile {
+    let plain = wire::encode(&RootFile {
         holder: file.holder,
         promised: file.promised,
         commit,
@@ -177,5 +177,14 @@ pub(super) fn encode_root(file: &super::RootFile) -> Vec<u8> {
         chores: roster.chores.into(),
         former,
         head: head.map(|head| head.copies.first.into()),
-    })
+    });
+    Some(master.seal_record(ROOT, &plain, block, entropy))
+}
+
+/// The header of the log record with which `bytes` start, and its length.
+pub fn open_log_header(keys: &Keyring, bytes: &[u8]) -> Option<(super::LogHeader, usize)> {
+    let (plain, len) = keys.master(KeyEpoch::FIRST)?.open_record(LOG, bytes)?;
+    let (commit, previous, sent_to, descriptor): (CommitId, _, Members, Descriptor) = wire::decode(&plain).ok()?;
+    let (previous, head) = (SegmentId::unordered(previous), SegmentId::FIRST);
+    Some((super::LogHeader { commit, previous, sent_to, descriptor: descriptor.into(), head }, len))
 }

@@ -93,6 +93,11 @@ impl Body {
 }
 
 impl Label {
+    /// Whether it is in the format that is written today, and under the key of `epoch`.
+    pub fn is_current(&self, epoch: KeyEpoch) -> bool {
+        !self.is_format_1 && self.chain.epoch() == epoch
+    }
+
     pub fn in_format(key: &crate::crypto::SecretKey, format: Format, body: Vec<u8>) -> Vec<u8> {
         let unsigned = wire::encode(&Envelope { magic: MAGIC, format, signer: key.public_key(), body });
         [&unsigned[..], &key.sign(&unsigned)].concat()

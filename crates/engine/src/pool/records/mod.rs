@@ -6,6 +6,7 @@ mod descriptor;
 pub mod format1;
 mod frames;
 mod label;
+mod log_header;
 mod root;
 mod roster;
 mod sealing;
@@ -14,6 +15,7 @@ pub use compression::Compression;
 pub use descriptor::{BLOCK, Copies, Descriptor, Purpose, SEALED_BLOCK};
 pub use frames::{Frame, Frames};
 pub use label::{Body, Format, Label};
+pub use log_header::LogHeader;
 pub use root::{CommitId, Earlier, Head, Root, RootFile, Term};
 pub use roster::{
     BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, can_lose_and_write,

@@ -10,7 +10,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::descriptor::{Copies, Descriptor};
 use super::roster::{BackingId, MemberId, Roster, Voters};
-use crate::backing::SegmentId;
+use crate::backing::{Name, SegmentId};
 use crate::base::wire;
 use crate::crypto::{Proof, Signature};
 
@@ -119,6 +119,16 @@ impl Root {
         };
         let unwritten = SegmentId::first_with(self.open_counter);
         entry.behind_from.map_or(unwritten, |from| from.min(unwritten))
+    }
+
+    /// The first file of the log that follows it.
+    pub fn name_of_log(&self) -> Name {
+        if self.is_format_1 { Name::Format1Log } else { Name::Log { term: self.commit.term.bytes(), record: 0 } }
+    }
+
+    /// Whether the next commit has to convert the pool first.
+    pub fn needs_conversion(&self) -> bool {
+        self.is_format_1
     }
 
     /// Salvage has made it up, for want of any other. Such a root is never read back.

@@ -109,8 +109,8 @@ pub struct Chores {
     pub scrubbed: u64,
     /// Where the next opening goes on comparing the backings with the ledger.
     pub compare_from: SegmentId,
-    /// The pool was converted, so shards of format 1 may be there, or come back with an old copy of a backing.
-    pub has_format_1: bool,
+    /// The pool was converted, or nothing tells. So shards with unordered ids may be there, or come back with an old copy of a backing.
+    pub may_be_converted: bool,
     /// The reshape also rewrites data before this id, if the pool's compression would store it in another way.
     pub repack_below: Option<SegmentId>,
     /// A salvage waits for the owner to accept it. Until then, no shard below this id is deleted.
@@ -124,7 +124,7 @@ with_length!(Chores {
     scrub_from,
     scrubbed,
     compare_from,
-    has_format_1,
+    may_be_converted,
     repack_below
 } later kept_below);
 

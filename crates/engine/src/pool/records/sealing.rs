@@ -1,14 +1,15 @@
-//! A root as the bytes of its file, in either format.
+//! Roots and the headers of log records as sealed bytes, in either format.
 
 use std::sync::Arc;
 
 use super::format1;
 use super::label::{Body, Label};
+use super::log_header::LogHeader;
 use super::root::{Head, Proved, Root, RootFile, Term};
 use super::roster::BackingId;
 use crate::backing::SegmentId;
 use crate::base::wire;
-use crate::crypto::{Chain, Entropy, KeyEpoch, Keyring};
+use crate::crypto::{Chain, Entropy, Keyring};
 
 /// A root file fills whole disk blocks, so that writing it over the last one needs no free space.
 const DISK_BLOCK: usize = 4096;
@@ -32,8 +33,8 @@ impl RootFile {
 
     /// The chain stands outside the seal, so that a mount can tell a root under a later key from a damaged one.
     pub fn seal(&self, keys: &Keyring, entropy: &Entropy) -> Vec<u8> {
-        if let Some(master) = keys.master(KeyEpoch::FIRST).filter(|_| self.root.is_format_1) {
-            return master.seal_record(format1::ROOT, &format1::encode_root(self), DISK_BLOCK, entropy);
+        if let Some(bytes) = format1::seal_root(self, keys, DISK_BLOCK, entropy) {
+            return bytes;
         }
         let epoch = self.root.roster.sharing.epoch();
         let text = wire::encode(&(self.holder, self.promised, self.has_unchecked_shards, &*self.proved));
@@ -64,14 +65,38 @@ impl RootFile {
     }
 
     pub fn open(keys: &Keyring, bytes: &[u8]) -> Option<RootFile> {
-        let in_format_1 =
-            || format1::decode_root(&keys.master(KeyEpoch::FIRST)?.open_record(format1::ROOT, bytes)?.0).ok();
-        let file = Self::open_format_2(keys, bytes).or_else(in_format_1)?;
+        let file = Self::open_format_2(keys, bytes).or_else(|| format1::open_root(keys, bytes))?;
         let Root { commit, roster, head, open_counter, next_counter, earlier, .. } = &file.root;
         let can_count_on = commit.generation < 1 << 62
             && commit.term.number < 1 << 62
             && *open_counter.max(next_counter) < SegmentId::COUNTERS / 2;
         let mut heads = head.iter().chain(earlier.iter().map(|earlier| &earlier.head));
         (can_count_on && !file.root.is_made_up() && roster.is_valid() && heads.all(Head::is_valid)).then_some(file)
+    }
+}
+
+impl LogHeader {
+    const PURPOSE: &str = "log 2";
+
+    pub fn seal(&self, keys: &Keyring, entropy: &Entropy) -> Vec<u8> {
+        let (epoch, bytes) = (self.descriptor.key_epoch, wire::encode(self));
+        keys.seal_record(
+            epoch,
+            Self::PURPOSE,
+            &[&keys.prove(epoch, Self::PURPOSE, &bytes)[..], &bytes].concat(),
+            1,
+            entropy,
+        )
+    }
+
+    /// The header with which `bytes` start in the log that follows `root`, and its length.
+    pub fn open(keys: &Keyring, root: &Root, bytes: &[u8]) -> Option<(LogHeader, usize)> {
+        if root.is_format_1 {
+            return format1::open_log_header(keys, bytes);
+        }
+        let record = keys.open_record(Self::PURPOSE, bytes)?;
+        let (proof, header) = record.plain.split_first_chunk()?;
+        keys.accepts(record.epoch, Self::PURPOSE, header, proof).then_some(())?;
+        Some((wire::decode(header).ok()?, record.len))
     }
 }

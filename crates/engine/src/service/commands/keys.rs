@@ -4,7 +4,6 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::refusal::check_quorum_for_keys;
-use super::reshape::holds_format_1;
 use super::rotation::start_rotation;
 use crate::base::error::{Error, Result};
 use crate::base::names::{is_printable, quoted};
@@ -247,7 +246,7 @@ fn maintenance_key(cx: &Context, recipients: Vec<Recipient>) -> Result<Zeroizing
         ))
     } else if roster.is_rotating() {
         Some("the master key is being replaced\nKeep the pool mounted until `regenfs status` no longer says so.".into())
-    } else if pool.members.is_format_1() || holds_format_1(cx) {
+    } else if pool.members.needs_conversion() || cx.store().commit_view().has_unordered_segments() {
         Some(format!(
             "a maintenance key cannot check what was written in format 1\nWith the pool mounted, {} rewrites that in the same code.",
             reshape_command(cx, roster.params)

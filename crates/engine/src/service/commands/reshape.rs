@@ -79,11 +79,6 @@ fn resolve(cx: &Context, request: &Request) -> Result<Params> {
         .map_err(|impossible| Error::Usage(impossible.to_string()))
 }
 
-pub fn holds_format_1(cx: &Context) -> bool {
-    let first = cx.store().commit_view().segments(SegmentId::FIRST, Some(SegmentId::first_with(0)), 1);
-    first.is_ok_and(|found| !found.is_empty())
-}
-
 pub fn plan_reshape(cx: &Context, request: &Request) -> Result<ReshapePlan> {
     let (pool, roster, params) = (cx.pool(), cx.pool().members.roster(), resolve(cx, request)?);
     let present = roster.active() & pool.members.writable();
@@ -108,7 +103,7 @@ pub fn plan_reshape(cx: &Context, request: &Request) -> Result<ReshapePlan> {
         measure_space(cx)?;
     }
     let (after, now) = (fit(cx, params, present), fit(cx, roster.params, present));
-    let mut text = if params == roster.params && holds_format_1(cx) {
+    let mut text = if params == roster.params && cx.store().commit_view().has_unordered_segments() {
         format!("The pool stays in {}.\nWhat was written in format 1 is rewritten in format 2.", describe(params))
     } else if params == roster.params && !roster.is_reshaping() {
         format!("The pool is already in {}.", describe(params))
@@ -147,7 +142,7 @@ pub fn reshape(cx: &Context, request: &Request) -> Result<()> {
     plan_reshape(cx, request)?;
     let (pool, params) = (cx.pool(), resolve(cx, request)?);
     check_writable(cx)?;
-    let is_done_or_begun = !holds_format_1(cx) || pool.members.roster().is_reshaping();
+    let is_done_or_begun = !cx.store().commit_view().has_unordered_segments() || pool.members.roster().is_reshaping();
     if params == pool.members.params() && is_done_or_begun {
         Ok(())
     } else {

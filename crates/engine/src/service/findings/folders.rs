@@ -15,8 +15,8 @@ pub struct ComparedFolders {
     resumed_at: Option<SegmentId>,
     /// From here on it has been through all folders already.
     compare_until: Option<SegmentId>,
-    /// How many segments of format 1 each subdir holds.
-    format_1_segments: BTreeMap<Folder, u64>,
+    /// How many segments with unordered ids each subdir holds.
+    unordered: BTreeMap<Folder, u64>,
 }
 
 impl ComparedFolders {
@@ -61,7 +61,7 @@ impl ComparedFolders {
             self.faulty.insert(folder, finding.clone());
         }
         if matches!(folder, Folder::Subdir(_)) && finding.from == folder.first_id() && !finding.is_partial {
-            self.format_1_segments.insert(folder, *segments);
+            self.unordered.insert(folder, *segments);
         }
         had_loss != shows_loss(finding)
     }
@@ -98,11 +98,11 @@ impl ComparedFolders {
     }
 
     pub fn note_rewritten(&mut self, id: SegmentId) {
-        self.format_1_segments.entry(id.folder()).and_modify(|count| *count = count.saturating_sub(1));
+        self.unordered.entry(id.folder()).and_modify(|count| *count = count.saturating_sub(1));
     }
 
     /// `None` until all subdirs have been compared.
-    pub fn count_of_format_1(&self) -> Option<u64> {
-        (self.format_1_segments.len() == usize::from(SUBDIRS)).then(|| self.format_1_segments.values().sum())
+    pub fn count_of_unordered(&self) -> Option<u64> {
+        (self.unordered.len() == usize::from(SUBDIRS)).then(|| self.unordered.values().sum())
     }
 }

@@ -114,7 +114,7 @@ impl Rewriter {
 
         if batch.is_empty() {
             if !pass.has_failed && record_reshape(cx, params, from, None) {
-                if cx.pool().members.roster().chores.has_format_1 {
+                if cx.pool().members.roster().chores.may_be_converted {
                     // Only a comparison shows that none are left.
                     cx.pool().members.doubt_from(SegmentId::FIRST);
                 }

@@ -32,7 +32,7 @@ const CLOCK_IS_SET: Duration = Duration::from_secs(600);
 fn a_little_after(id: SegmentId) -> SegmentId {
     match (id.counter(), u128::from_be_bytes(id.bytes).checked_add(1 << 116)) {
         (Some(counter), _) => SegmentId::first_with(counter + 16),
-        (None, Some(next)) => SegmentId::of_format_1(next.to_be_bytes()),
+        (None, Some(next)) => SegmentId::unordered(next.to_be_bytes()),
         (None, None) => SegmentId::first_with(0),
     }
 }

@@ -282,6 +282,11 @@ impl CommitView {
         self.checkpoint.history.payload_bytes()
     }
 
+    /// Whether a segment is left from before the pool's conversion. `false` if the ledger cannot be read.
+    pub fn has_unordered_segments(&self) -> bool {
+        self.segments(SegmentId::FIRST, Some(SegmentId::first_with(0)), 1).is_ok_and(|found| !found.is_empty())
+    }
+
     /// All segments that hold either tree, twins included. It reads a part of the ledger that grows with the files tree.
     pub fn metadata_segments(&self) -> Result<Vec<Descriptor>> {
         let mut ids = BTreeSet::new();

@@ -17,7 +17,7 @@ use crate::crypto::Keyring;
 use crate::meta::{Key, Page, Pointer, View};
 use crate::pool::Descriptor;
 
-const FORMAT_1_SEGMENT: u8 = 0;
+const UNORDERED_SEGMENT: u8 = 0;
 const RANGE: u8 = 1;
 /// An index of the segments that are worth rewriting or are damaged, by kind and class.
 const UNTIDY: u8 = 2;
@@ -106,7 +106,7 @@ fn key(prefix: &[u8], rest: &[u8]) -> Key {
 }
 
 pub fn segment_key(id: SegmentId) -> Key {
-    key(&[if id.is_ordered { SEGMENT } else { FORMAT_1_SEGMENT }], &id.bytes)
+    key(&[if id.is_ordered { SEGMENT } else { UNORDERED_SEGMENT }], &id.bytes)
 }
 
 /// Ranges are filed under their end, so that a scan from an address finds the one that holds it.
@@ -130,7 +130,7 @@ pub fn descriptors(
     limit: usize,
 ) -> Result<Vec<Descriptor>> {
     let (mut found, from, to) = (Vec::new(), segment_key(from), to.map_or(key(&[SEGMENT + 1], &[]), segment_key));
-    for prefix in [FORMAT_1_SEGMENT, SEGMENT] {
+    for prefix in [UNORDERED_SEGMENT, SEGMENT] {
         if found.len() < limit {
             view.scan(from.as_slice().max(&[prefix]), to.as_slice().min(&[prefix + 1]), |key, value| {
                 found.push(parse_record(key, value)?.descriptor);
@@ -189,7 +189,7 @@ pub fn untidy(
 
 /// Visits the records of all segments.
 pub fn each_record(view: &View<impl Load>, mut visit: impl FnMut(Record) -> Result<()>) -> Result<()> {
-    [FORMAT_1_SEGMENT, SEGMENT].into_iter().try_for_each(|prefix| {
+    [UNORDERED_SEGMENT, SEGMENT].into_iter().try_for_each(|prefix| {
         view.scan(&[prefix], &[prefix + 1], |key, value| visit(parse_record(key, value)?).map(|()| true))
     })
 }

@@ -73,7 +73,7 @@ pub struct Conversion {
 impl Conversion {
     /// `None` if `root` needs none.
     pub fn of(root: &Root) -> Option<Conversion> {
-        root.is_format_1.then(|| Conversion {
+        root.needs_conversion().then(|| Conversion {
             holders: root.roster.holders(),
             threshold: root.roster.sharing.threshold.into(),
             is_permitted: false,

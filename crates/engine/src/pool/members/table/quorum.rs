@@ -43,7 +43,7 @@ impl Table {
         self.permit_conversion();
     }
 
-    pub fn is_format_1(&self) -> bool {
+    pub fn needs_conversion(&self) -> bool {
         self.conversion.is_some()
     }
 
