@@ -54,7 +54,13 @@ impl Run {
         scheduler::cut_the_power();
         let head = self.destroy_the_head();
         self.perhaps_lose_a_disk();
-        let opened = self.open_with(Settings { rewind: true, ..self.settings });
+        let settings = Settings { rewind: true, ..self.settings };
+        if keeps_a_commit && self.rng.random_bool(0.3) {
+            let claimed = self.open_with(settings).and_then(|service| service.fs().pool().commits.claim());
+            self.note(format_args!("a rewind is cut short: {claimed:?}"));
+            scheduler::cut_the_power();
+        }
+        let opened = self.open_with(settings);
         self.note(format_args!("a rewind: {:?}", opened.as_ref().err()));
         // A pool without the room to keep a commit promises no rewind. It has to refuse, or to open whole in an older state.
         let rewound = match opened {

@@ -195,7 +195,9 @@ impl Found {
         let mut roots: Vec<&Root> =
             scans.iter().flatten().flat_map(|scan| scan.roots.iter().flatten()).map(|file| &file.root).collect();
         roots.retain(|root| holders(root) > liars);
-        roots.sort_by_cached_key(|root| Reverse((root.commit, holders(root))));
+        // A rewind that was cut short has left a second root for its commit, which says where data has moved since.
+        let moves = |root: &Root| root.head.as_ref().map_or(0, |head| head.moved_to.len());
+        roots.sort_by_cached_key(|root| Reverse((root.commit, moves(root), holders(root))));
         roots.dedup();
         let Some(&highest) = roots.first() else {
             check_permission(&self.given, scans)?;

@@ -15,7 +15,7 @@ pub fn check_complete(store: &Store) -> Result<()> {
     let may_delete_moved_data = !pool.settings().read_only && pool.members.has_rewound_past_the_kept_commits();
     if may_delete_moved_data && any_folder_from(store, Some(SegmentId::FIRST), |found| found.finding.has_loss) {
         return Err(Error::TooFew(
-            "the earlier commit lacks part of its data, which a salvage may still find\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. --rewind --incomplete gives that data up. Nothing was changed."
+            "the earlier commit lacks part of its data, which a salvage may still find\nIf backings are missing or slow to answer, attach them and try again. Otherwise mount with --read-only --rewind to see\nwhat is left, or mend the pool with `regenfs repair --salvage`. --rewind --incomplete mounts the newest commit whose\ndirectories can be read, and gives up what that lacks. Nothing was changed."
                 .into(),
         ));
     }

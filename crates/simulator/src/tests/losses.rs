@@ -9,7 +9,7 @@ use super::fixtures::{
 };
 use crate::costs::take_usage;
 use crate::disk::{Disk, Image};
-use crate::model::readable;
+use crate::model::{Listing, readable};
 use crate::released::{FORMAT_1, disks_of};
 use crate::rig;
 use regenfs_engine::backing::Name;
@@ -208,9 +208,12 @@ fn a_rewind_goes_back_two_commits_though_the_pool_has_settled_and_been_remounted
     assert_eq!(found.listing.into_keys().collect::<BTreeSet<_>>(), ["/a".to_owned(), "/b".to_owned()].into());
 }
 
-#[test]
-fn a_rewind_finds_the_data_that_compaction_has_moved_since() {
+/// The newest commit has moved all data, and its head is lost. `commits` more that change files come before it.
+fn after_a_move(commits: usize) -> (Vec<Arc<Disk>>, Listing) {
     let (disks, service) = many_files(plain(3), Request::default());
+    for number in 0..commits {
+        make(service.fs(), &format!("later{number}"), b"").and_then(|_| service.flush()).unwrap();
+    }
     let (expected, before) = (readable(service.fs(), 9999).listing, segments(&service));
     let is_old_data = |descriptor: &regenfs_engine::pool::Descriptor| {
         descriptor.purpose == Purpose::Data && before.contains(descriptor)
@@ -220,6 +223,34 @@ fn a_rewind_finds_the_data_that_compaction_has_moved_since() {
     }
     service.flush().unwrap();
     destroy_the_head(&disks, &service);
+    (disks, expected)
+}
+
+#[test]
+fn a_rewind_that_is_cut_short_after_its_claim_still_finds_the_data_that_was_moved() {
+    // Which slot holds the newest root goes by turns.
+    for commits in 0..4 {
+        let (disks, expected) = after_a_move(commits);
+        rewound(&disks).fs().pool().commits.claim().unwrap();
+        assert!(readable(rewound(&disks).fs(), 9999).listing == expected, "{commits}");
+    }
+}
+
+#[test]
+fn a_second_rewind_finds_the_data_that_was_moved_before_the_first() {
+    let (disks, _) = after_a_move(1);
+    let first = rewound(&disks);
+    let head = first.fs().pool().commits.head().unwrap().id();
+    make(first.fs(), "new", b"").and_then(|_| first.flush()).unwrap();
+    destroy_the_head(&disks, &first);
+    [head, head.twin()].iter().for_each(|&id| _ = lose(&disks, id));
+    let found = readable(rewound(&disks).fs(), 9999);
+    assert!(found.errors.is_empty() && found.listing.len() > 9 && !found.listing.contains_key("/later0"));
+}
+
+#[test]
+fn a_rewind_finds_the_data_that_compaction_has_moved_since() {
+    let (disks, expected) = after_a_move(0);
     let service = rewound(&disks);
     assert!(readable(service.fs(), 9999).listing == expected && rig::settle(&service));
     assert_eq!(service.status().state, Health::Healthy);
@@ -284,7 +315,8 @@ fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach
     service.flush().unwrap();
     destroy_the_head(&disks, &service);
     disks.iter().for_each(|disk| disk.state.lock().unreadable = Some(Name::Shard(moved)));
-    assert!(rig::open(&disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System)).is_err());
+    let refusal = rig::open(&disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System));
+    assert!(refusal.err().unwrap().to_string().contains("opens only for reading"));
 }
 
 #[test]

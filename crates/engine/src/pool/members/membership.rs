@@ -387,7 +387,7 @@ impl Membership {
     pub fn has_rewound_past_the_kept_commits(&self) -> bool {
         let table = self.table();
         let (commit, newest) = (table.current_commit(), table.newest_root());
-        commit < newest.commit && newest.earlier.iter().all(|kept| kept.commit != commit)
+        commit < newest.commit && newest.rewound().all(|kept| kept.commit != commit)
     }
 
     /// Whether no commit in format 2 has been made yet.

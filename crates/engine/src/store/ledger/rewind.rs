@@ -26,20 +26,24 @@ fn has_its_metadata(view: &CommitView) -> Result<bool> {
     Ok(true)
 }
 
-/// Refuses to write on from an earlier commit that lacks some of its metadata, since that would delete what a salvage needs.
 /// The refusal ends the search for a commit: an older one would not be what `--read-only` has shown.
+fn only_for_reading(pool: &Pool, lacking: &'static str) -> Error {
+    if !pool.members.denied_paths().is_empty() {
+        // The opening then names the permission that is lacking.
+        return Error::Unreadable(lacking);
+    }
+    Error::TooFew(format!(
+        "the earlier commit lacks {lacking}, and so opens only for reading\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. Nothing was changed."
+    ))
+}
+
+/// Refuses to write on from an earlier commit that lacks some of its metadata, since that would delete what a salvage needs.
 pub fn check_rewind(view: &CommitView) -> Result<()> {
     let pool = view.pool();
     if !pool.members.has_rewound() || pool.settings().read_only || has_its_metadata(view).unwrap_or(false) {
         return Ok(());
-    } else if !pool.members.denied_paths().is_empty() {
-        // The opening then names the permission that is lacking.
-        return Err(Error::Unreadable("its metadata"));
     }
-    Err(Error::TooFew(
-        "the earlier commit lacks part of its metadata, and so opens only for reading\nAttach any backings that are missing. Otherwise mount with --read-only --rewind to see what is left, or mend the\npool with `regenfs repair --salvage`. Nothing was changed."
-            .into(),
-    ))
+    Err(only_for_reading(pool, "part of its metadata"))
 }
 
 pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
@@ -54,7 +58,7 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     // Wrong books must not keep the pool from opening.
     let mut draft = Draft::new(&view, Books::Doubted);
     let (data_end, mut writers) = (view.checkpoint().data_end, Vec::new());
-    for descriptor in moved_to {
+    for descriptor in &moved_to {
         let read =
             pool.segments.with_frames(descriptor.clone()).and_then(|whole| Ok((Summary::of(pool, &whole)?, whole)));
         match read {
@@ -64,13 +68,14 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
                 draft.disown_from(descriptor.id, data_end)?;
                 writers.push(summary.opening);
             }
-            Err(_) if pool.settings().read_only || is_gone(pool, &descriptor) => {}
+            Err(_) if pool.settings().read_only || is_gone(pool, descriptor) => {}
             // A commit without it would make leftovers of its shards.
-            Err(_) => return Err(Error::Incomplete),
+            Err(_) => return Err(only_for_reading(pool, "some of its data")),
         }
     }
     let Finished { changes, totals, snapshots, .. } = draft.finish()?;
     let mut checkpoint = Checkpoint { totals, snapshots, ..view.checkpoint().clone() };
+    checkpoint.history.note_moves(&Vec::from_iter(&moved_to));
     for id in writers {
         if checkpoint.openings.iter().all(|known| known.id != id) {
             checkpoint.openings.push(Opening { id, data_end });

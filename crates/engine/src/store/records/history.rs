@@ -54,6 +54,13 @@ impl History {
         self.segments().all(Descriptor::is_valid) && self.0.iter().all(|kept| kept.earlier.head.is_valid())
     }
 
+    /// A later commit than all of these has moved data to those segments.
+    pub fn note_moves(&mut self, moved_to: &[&Descriptor]) {
+        for kept in &mut self.0 {
+            kept.earlier.head.moved_to.extend(moved_to.iter().map(|descriptor| descriptor.without_digests()));
+        }
+    }
+
     /// Adds the commit that is being replaced, whose successor has moved data to `moved_to`. Keeps at most `room`
     /// bytes of payload, and returns the segments that it lets go of.
     pub fn advance(&mut self, mut replaced: Kept, moved_to: &[&Descriptor], room: u64) -> Vec<Descriptor> {
@@ -69,9 +76,7 @@ impl History {
         }
         replaced.segments = replaced.segments.iter().map(Descriptor::without_digests).collect();
         self.0.push(replaced);
-        for kept in &mut self.0 {
-            kept.earlier.head.moved_to.extend(moved_to.iter().map(|descriptor| descriptor.without_digests()));
-        }
+        self.note_moves(moved_to);
         while let Some(oldest) = self.0.first()
             && (self.0.len() > COMMITS
                 || oldest.earlier.head.moved_to.len() > MAX_MOVED_TO
