@@ -32,9 +32,20 @@ impl Run {
         self.heal()
     }
 
+    /// As an owner does who repeats `rm -rf`: on a full pool, a large file may have to go before the small ones can.
+    pub fn remove_everything(&mut self) -> Outcome {
+        let mut has_helped = true;
+        while std::mem::take(&mut has_helped) {
+            for removal in self.model.removals() {
+                has_helped |= self.has_removed(&removal)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Halfway to a dearer code, deletions that free little can use up the reserve. The owner then calls the reshape off, as
     /// `status` advises.
-    pub fn has_removed(&mut self, removal: &Op) -> Outcome<bool> {
+    fn has_removed(&mut self, removal: &Op) -> Outcome<bool> {
         if self.has_applied(removal)? {
             return Ok(true);
         }

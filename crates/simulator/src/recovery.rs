@@ -167,9 +167,7 @@ impl Run {
             self.remount()?;
         }
         self.delete_all_snapshots()?;
-        for op in self.model.removals() {
-            self.has_removed(&op)?;
-        }
+        self.remove_everything()?;
         self.heal()?;
         self.verify()?;
         let (inodes, live) =

@@ -164,15 +164,18 @@ impl Fs {
         freeing: impl FnOnce() -> Result<u64>,
         delete: impl Fn(Need) -> Result<T>,
     ) -> Result<T> {
+        // The segments of a small pool fit its reserve, and it may hold no large file at all.
+        let much = || WORTH_THE_LAST_ROOM.min(self.pool().segments.room().reserve / 4);
         match delete(Need::Shrink) {
-            Err(Error::Full) if freeing()? >= WORTH_THE_LAST_ROOM => delete(Need::Free),
+            Err(Error::Full) if freeing()? >= much() => delete(Need::Free),
             outcome => outcome,
         }
     }
 
+    /// The store knows nothing of deleted files that are still to be freed. [`Need::Free`] is what freeing them asks for.
     pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
-            Err(Error::Full) if matches!(need, Need::Grow(_)) && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
+            Err(Error::Full) if need != Need::Free && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
             admitted => return admitted,
         }
         // A large deletion may take minutes to work off, and the writer needs only the start of it.

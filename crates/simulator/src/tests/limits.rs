@@ -351,3 +351,22 @@ fn room_is_not_judged_by_old_figures_while_another_thread_is_asking_for_new_ones
     let ask = || Box::new(|| assert!(pool.has_ample_room(0))) as Box<dyn FnOnce()>;
     scheduler::all_of(vec![ask(), ask()]);
 }
+
+#[test]
+fn a_small_file_can_be_deleted_on_a_full_pool_right_after_a_large_one() {
+    let (disks, service) = pool(plain(3), 64);
+    let (fs, store) = (service.fs(), service.fs().store());
+    make(fs, "large", &noise(8 * MIB, 1)).and_then(|_| make(fs, "small", b"")).and_then(|_| service.flush()).unwrap();
+    fs.remove(Ino::ROOT, b"large", false).and_then(|()| store.gate.reclaim(Need::Shrink)).unwrap();
+    // Another program takes the room, until only freeing the large file still fits.
+    let is_refused_with = |left: &u64| {
+        for disk in &disks {
+            let mut state = disk.state.lock();
+            state.size = state.used() + left;
+        }
+        fs.pool().watch();
+        store.admit(Need::Shrink).is_err()
+    };
+    (1..100).rev().map(|steps| steps * 4096).find(is_refused_with).unwrap();
+    fs.remove(Ino::ROOT, b"small", false).unwrap();
+}
