@@ -17,9 +17,17 @@ struct Bindfs(Reaped);
 
 impl Bindfs {
     fn at(rig: &Rig, name: &str) -> Bindfs {
+        Bindfs::with(rig, name, &[])
+    }
+
+    fn with(rig: &Rig, name: &str, flags: &[&str]) -> Bindfs {
         rig.sh(&format!("mkdir {name} {name}.real"));
         let bindfs = Reaped(
-            rig.prepared("bindfs").args(["-f", &format!("{name}.real"), name]).spawn().expect("bindfs is needed"),
+            rig.prepared("bindfs")
+                .args(flags)
+                .args(["-f", &format!("{name}.real"), name])
+                .spawn()
+                .expect("bindfs is needed"),
         );
         wait_until("bindfs to mount", || command("mountpoint", [rig.path(name)]).code == 0);
         Bindfs(bindfs)
@@ -28,6 +36,22 @@ impl Bindfs {
     fn send(&self, what: Signal) {
         signal(self.0.0.id(), what);
     }
+}
+
+/// As NFS does.
+#[test]
+#[ignore = "needs bindfs"]
+fn another_machine_s_root_is_seen_on_a_filesystem_that_caches_attributes() {
+    use regenfs_engine::backing::{Backing, Local};
+    let rig = Rig::bare(0);
+    let _bindfs = Bindfs::with(&rig, "share", &["-o", "attr_timeout=600,entry_timeout=600"]);
+    let (backing, write) = (Local::new(&rig.path("share")), |text| fs::write(rig.path("share.real/root0"), text));
+    let look = || (backing.probe(Default::default()).unwrap().stamp.roots, trees::size_of(&rig.path("share/other")));
+    write("ours").and_then(|()| fs::write(rig.path("share.real/other"), "ours")).unwrap();
+    let before = look();
+    write("theirs").and_then(|()| fs::write(rig.path("share.real/other"), "theirs")).unwrap();
+    let after = look();
+    assert!(after.0 != before.0 && after.1 == before.1, "{before:?} {after:?}");
 }
 
 #[test]

@@ -21,7 +21,11 @@ const STRIDE: usize = 1 << 20;
 pub type Version = Option<(u64, u64, i64, u32)>;
 
 pub fn stat(directory: impl AsFd, name: &str) -> io::Result<Option<Statx>> {
-    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
+    stat_with(directory, name, AtFlags::empty())
+}
+
+fn stat_with(directory: impl AsFd, name: &str, flags: AtFlags) -> io::Result<Option<Statx>> {
+    let flags = flags | AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH;
     match fs::statx(directory, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME) {
         Ok(found) => Ok(Some(found)),
         Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
@@ -46,8 +50,10 @@ pub fn layout(top: &OwnedFd, shard_dir: ShardDir) -> io::Result<u64> {
     Ok(fingerprint((version(&stat(top, &shard_dir.name())?), labels)))
 }
 
+/// It asks the server of a network filesystem, since another machine may have written them.
 pub fn roots(top: &OwnedFd) -> io::Result<u64> {
-    Ok(fingerprint([version(&stat(top, "root0")?), version(&stat(top, "root1")?)]))
+    let of = |name| stat_with(top, name, AtFlags::STATX_FORCE_SYNC).map(|found| version(&found));
+    Ok(fingerprint([of("root0")?, of("root1")?]))
 }
 
 pub fn subdirectory(parent: impl AsFd, name: &str) -> io::Result<OwnedFd> {
