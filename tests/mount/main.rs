@@ -34,6 +34,7 @@ mod rollback;
 mod salvage;
 mod servers;
 mod slips;
+mod slow_line;
 mod snapshots;
 mod space;
 mod strangers;

@@ -22,14 +22,14 @@ pub fn start(rig: &Rig, port: u16, line: &str) -> Reaped {
     server
 }
 
-struct S3 {
+pub struct S3 {
     name: &'static str,
-    port: u16,
+    pub port: u16,
 }
 
 impl S3 {
     /// A server with a bucket and a profile of that name.
-    fn new(rig: &mut Rig, name: &'static str) -> S3 {
+    pub fn new(rig: &mut Rig, name: &'static str) -> S3 {
         let port = free_port();
         rig.sh(&format!("mkdir -p {name}/bucket && printf '[{name}]\\naws_access_key_id = {name}\\naws_secret_access_key = secret-{name}\\n' >>credentials"));
         rig.sh(&format!("printf '[profile {name}]\\nendpoint_url = http://127.0.0.1:{port}\\n' >>config"));
@@ -41,7 +41,7 @@ impl S3 {
         S3 { name, port }
     }
 
-    fn start(&self, rig: &Rig) -> Reaped {
+    pub fn start(&self, rig: &Rig) -> Reaped {
         let S3 { name, port } = self;
         start(
             rig,
@@ -50,13 +50,18 @@ impl S3 {
         )
     }
 
-    fn url(&self, prefix: &str) -> String {
+    pub fn url(&self, prefix: &str) -> String {
         format!("s3://bucket/{prefix}?profile={}", self.name)
     }
 }
 
+/// A `PATH` that has regenfs.
+pub fn path_with_regenfs() -> String {
+    format!("{}:/usr/bin:/bin", std::path::Path::new(binary()).parent().unwrap().display())
+}
+
 /// `ssh` then reads a configuration of the test's own. `path` is the far end's.
-fn sshd(rig: &mut Rig, path: &str) -> (Reaped, u16) {
+pub fn sshd(rig: &mut Rig, path: &str) -> (Reaped, u16) {
     let (port, top) = (free_port(), rig.path("").display().to_string());
     let server = format!(
         "ListenAddress 127.0.0.1:{port}\nHostKey {top}host\nAuthorizedKeysFile {top}authorized\nStrictModes no\nUsePAM no\nPasswordAuthentication no\nPidFile none\nSetEnv PATH={path}\n"
@@ -82,8 +87,7 @@ fn sshd(rig: &mut Rig, path: &str) -> (Reaped, u16) {
 fn two_local_two_s3_and_two_ssh_backings_store_read_and_rebuild() {
     let mut rig = Rig::bare(0);
     let [north, south] = ["north", "south"].map(|name| S3::new(&mut rig, name));
-    let (_sshd, port) =
-        sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(binary()).parent().unwrap().display()));
+    let (_sshd, port) = sshd(&mut rig, &path_with_regenfs());
     let _servers = [north.start(&rig), south.start(&rig)];
     let ssh = |name: &str| format!("ssh://127.0.0.1:{port}{}", rig.path(name).display());
     rig.backings =
@@ -103,8 +107,7 @@ fn salvage_finds_the_shards_in_buckets_and_over_ssh_without_a_root() {
     for is_a_bucket in [true, false] {
         let mut rig = Rig::bare(0);
         let s3 = S3::new(&mut rig, "north");
-        let (_sshd, port) =
-            sshd(&mut rig, &format!("{}:/usr/bin:/bin", std::path::Path::new(binary()).parent().unwrap().display()));
+        let (_sshd, port) = sshd(&mut rig, &path_with_regenfs());
         let _server = s3.start(&rig);
         let ssh = |name: &str| format!("ssh://127.0.0.1:{port}{}", rig.path(name).display());
         rig.backings = ["one", "two"].map(|name| if is_a_bucket { s3.url(name) } else { ssh(name) }).into();

@@ -9,13 +9,15 @@ use std::time::{Duration, Instant};
 use crate::base::sync::{Condvar, Mutex, MutexGuard};
 
 use super::Backing;
-use super::progress::{self, Since};
+use super::progress::{self, Progress};
 use crate::base::clock;
 use crate::base::sync::{Rank, thread};
 /// A drive whose job has made no progress for this long is stalled: work that can do without it goes on.
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// Work that cannot do without a drive waits this long, which outlasts any spin-up.
 pub const GIVE_UP: Duration = Duration::from_secs(45);
+/// A program's write waits this long for stalled drives. Shingled ones can pause for minutes, and all at once.
+pub const LONGEST_STALL: Duration = Duration::from_secs(300);
 /// A drive that was slow gets another chance after this long.
 const LATENCY_MEMORY: Duration = Duration::from_secs(5);
 
@@ -75,9 +77,11 @@ struct Queue {
 #[derive(Default)]
 struct Work {
     queues: [Queue; LANES],
-    running: Vec<Since>,
+    running: Vec<progress::Shared>,
     latency: Option<(Duration, Instant)>,
     writes: u64,
+    /// When a job last ended that may have been given up.
+    recovered_at: Option<Instant>,
     closed: bool,
 }
 
@@ -87,7 +91,7 @@ impl Work {
     }
 
     fn stalled_for(&self, now: Instant) -> Duration {
-        self.running.iter().map(|since| *since.lock()).min().map_or(Duration::ZERO, |since| now - since)
+        self.running.iter().map(|job| job.lock().stalled_for(now, GIVE_UP)).max().unwrap_or_default()
     }
 }
 
@@ -118,6 +122,11 @@ impl Drive {
 
     pub fn is_stalled(&self) -> bool {
         self.stalled_for() >= PATIENCE
+    }
+
+    /// Whether a stall has ended since then that was long enough to give up on it.
+    pub fn has_recovered_since(&self, time: Instant) -> bool {
+        self.shared.work.lock().recovered_at >= Some(time)
     }
 
     pub fn is_busy(&self, lane: Lane) -> bool {
@@ -170,7 +179,7 @@ impl Drop for Drive {
 
 struct Started {
     at: Instant,
-    since: Since,
+    progress: progress::Shared,
 }
 
 impl Shared {
@@ -178,16 +187,17 @@ impl Shared {
         let is_transfer =
             self.backing.is_remote() && matches!(lane, Lane::LongRead | Lane::Write | Lane::Bulk | Lane::Background);
         let at = clock::now();
-        let since = Arc::new(Mutex::new(at + if is_transfer { TRANSFER } else { Duration::ZERO }));
-        work.running.push(since.clone());
-        Started { at, since }
+        let progress = Progress::waiting_from(at + if is_transfer { TRANSFER } else { Duration::ZERO });
+        work.running.push(progress.clone());
+        Started { at, progress }
     }
 
     fn finish(work: &mut Work, lane: Lane, started: Started) {
-        work.running.retain(|other| !Arc::ptr_eq(other, &started.since));
+        work.running.retain(|other| !Arc::ptr_eq(other, &started.progress));
+        let now = clock::now();
+        let took = now - started.at;
+        work.recovered_at = Some(now).filter(|_| took >= GIVE_UP).or(work.recovered_at);
         if lane.is_awaited() {
-            let now = clock::now();
-            let took = now - started.at;
             work.latency = Some((work.recent_latency(now).map_or(took, |before| (before * 3 + took) / 4), now));
         }
     }
@@ -207,7 +217,7 @@ impl Shared {
                 continue;
             }
             let started = self.start(&mut work, lane);
-            MutexGuard::unlocked(&mut work, || progress::track(&started.since, || (job.run)(&*self.backing)));
+            MutexGuard::unlocked(&mut work, || progress::track(&started.progress, || (job.run)(&*self.backing)));
             Self::finish(&mut work, lane, started);
         }
     }

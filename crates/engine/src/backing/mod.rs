@@ -8,6 +8,7 @@ mod backoff;
 mod batch;
 mod drive;
 mod interface;
+mod line;
 mod listings;
 mod local;
 mod local_device;
@@ -26,7 +27,7 @@ mod ssh;
 
 pub use address::{backing_at, is_url};
 pub use batch::Batch;
-pub use drive::{Delays, Drive, GIVE_UP, Lane, PATIENCE};
+pub use drive::{Delays, Drive, GIVE_UP, LONGEST_STALL, Lane, PATIENCE};
 use interface::fingerprint;
 pub use interface::{
     Backing, Bookmark, ConditionalWrites, Expected, LISTED_AT_ONCE, Listing, MAX_PAGES, Overview, Place, Probe, Space,

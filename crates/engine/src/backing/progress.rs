@@ -2,25 +2,46 @@
 //! says here that it is getting on.
 
 use std::cell::RefCell;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use crate::base::sync::Mutex;
-
+use super::line::{Allowance, Line, Transfer};
 use crate::base::clock;
+use crate::base::sync::Mutex;
 
 /// What one step of a listing, or a sync of many files, may take on a drive that is well.
 const LONG_STEP: Duration = Duration::from_secs(20);
 
-/// Since when a job counts as waiting.
-pub(super) type Since = Arc<Mutex<Instant>>;
-
-thread_local! {
-    static JOB: RefCell<Option<Since>> = const { RefCell::new(None) };
+/// How a job is getting on.
+pub(super) struct Progress {
+    /// Since when it counts as waiting.
+    since: Instant,
+    /// Its request to a far backing.
+    transfer: Weak<Transfer>,
 }
 
-pub(super) fn track(since: &Since, job: impl FnOnce()) {
-    JOB.set(Some(since.clone()));
+pub(super) type Shared = Arc<Mutex<Progress>>;
+
+impl Progress {
+    pub fn waiting_from(since: Instant) -> Shared {
+        Arc::new(Mutex::new(Progress { since, transfer: Weak::new() }))
+    }
+
+    /// It stays below `give_up` while a slow line could be the reason.
+    pub fn stalled_for(&self, now: Instant, give_up: Duration) -> Duration {
+        let waited = now - self.since;
+        let Some(transfer) = self.transfer.upgrade() else { return waited };
+        let Allowance { expected, longest } = transfer.allowance();
+        waited.saturating_sub(expected).min(give_up / 2).max(waited.saturating_sub(longest))
+    }
+}
+
+thread_local! {
+    static JOB: RefCell<Option<Shared>> = const { RefCell::new(None) };
+}
+
+pub(super) fn track(progress: &Shared, job: impl FnOnce()) {
+    JOB.set(Some(progress.clone()));
     job();
     JOB.set(None);
 }
@@ -34,8 +55,8 @@ pub fn set_aside<T>(other_threads: impl FnOnce() -> T) -> T {
 }
 
 fn put_off(time: Duration) {
-    if let Some(since) = JOB.with_borrow(Clone::clone) {
-        let mut since = since.lock();
+    if let Some(progress) = JOB.with_borrow(Clone::clone) {
+        let since = &mut progress.lock().since;
         *since = (clock::now() + time).max(*since);
     }
 }
@@ -46,4 +67,13 @@ pub(super) fn note() {
 
 pub(super) fn expect_a_long_step() {
     put_off(LONG_STEP);
+}
+
+/// The job sends or receives up to so many bytes over `line`, until the result is dropped.
+pub(super) fn expect_a_transfer(line: &Line, bytes: usize) -> Arc<Transfer> {
+    let transfer = line.begin(bytes);
+    if let Some(progress) = JOB.with_borrow(Clone::clone) {
+        progress.lock().transfer = Arc::downgrade(&transfer);
+    }
+    transfer
 }

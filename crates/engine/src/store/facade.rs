@@ -6,7 +6,7 @@ use super::admission::{Admission, Gate};
 use super::room::Need;
 use super::snapshots::Snapshots;
 use crate::base::error::Result;
-use crate::pool::Pool;
+use crate::pool::{Pool, outlasting_stalls};
 use crate::store::commit::{Anchor, Committer, Concern, Deleter};
 use crate::store::ingest::Ingest;
 use crate::store::ledger::{Correction, Edit, check_rewind, open_view};
@@ -86,7 +86,7 @@ impl Store {
 
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
     pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
-        self.gate.admit(need)
+        outlasting_stalls(&self.pool.members, || self.gate.admit(need))
     }
 
     /// Runs `work` atomically. It may run several times, and only the last one counts. A caller that changes anything asks
@@ -97,7 +97,7 @@ impl Store {
 
     /// Makes every transaction so far durable, through the log if that will do.
     pub fn sync(&self) -> Result<()> {
-        self.committer.sync()
+        outlasting_stalls(&self.pool.members, || self.committer.sync())
     }
 
     /// Commits, if anything has changed.

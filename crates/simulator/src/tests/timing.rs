@@ -8,7 +8,7 @@ use crate::costs::take_usage;
 use crate::disk::Disk;
 use crate::mechanics::SPIN_UP;
 use crate::rig;
-use regenfs_engine::backing::{GIVE_UP, Name, PATIENCE, SegmentId};
+use regenfs_engine::backing::{GIVE_UP, LONGEST_STALL, Name, PATIENCE, SegmentId};
 use regenfs_engine::base::clock;
 use regenfs_engine::code::{Params, Request};
 use regenfs_engine::crypto::Entropy;
@@ -198,6 +198,38 @@ fn no_data_counts_as_lost_once_the_drives_are_back_that_a_round_began_without() 
     clock::sleep(2 * PATIENCE);
     service.fs().pool().watch();
     assert!(!service.status().data_lost);
+}
+
+#[test]
+fn a_change_and_a_sync_wait_for_drives_that_all_stall_and_fail_only_past_the_limit() {
+    let (disks, service) = pool(plain(6), 64);
+    let (fs, store) = (service.fs(), service.fs().store());
+    for seconds in [50, 100, 290] {
+        let (stall, name) = (Duration::from_secs(seconds), seconds.to_string());
+        make(fs, &name, b"before").unwrap();
+        hang(&service, &disks, stall);
+        store.sync().unwrap();
+        hang(&service, &disks, stall);
+        clock::sleep(GIVE_UP - PATIENCE);
+        assert!(fs.pool().members.check_writable().is_err());
+        make(fs, &format!("after {name}"), b"after").unwrap();
+    }
+    let started = clock::now();
+    hang(&service, &disks, 2 * LONGEST_STALL);
+    assert!(store.sync().is_err() && make(fs, "late", b"").is_err());
+    assert!((LONGEST_STALL..LONGEST_STALL + GIVE_UP).contains(&clock::since(started)));
+    clock::sleep(LONGEST_STALL + PATIENCE);
+    service.flush().unwrap();
+    assert_eq!(crate::model::readable(rig::open_by_default(&disks).unwrap().fs(), 9).listing.len(), 6);
+}
+
+#[test]
+fn a_change_does_not_wait_for_drives_that_are_gone() {
+    let (disks, service) = pool(plain(6), 64);
+    disks[..3].iter().for_each(|disk| disk.state.lock().absent = true);
+    hang(&service, &disks[3..], 2 * GIVE_UP);
+    let started = clock::now();
+    assert!(make(service.fs(), "file", b"").is_err() && clock::since(started) < PATIENCE);
 }
 
 /// In the wide pool, enough backings answer for a comparison, which then finds too few shards.

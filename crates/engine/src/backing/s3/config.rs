@@ -60,10 +60,9 @@ pub fn connect(url: &str) -> Result<Bucket> {
         return Err(wrong("needs an endpoint that starts with https:// or http://"));
     }
     // Plain HTTP shows an eavesdropper what the bucket holds, and is used only where the endpoint asks for it.
-    let client = ClientOptions::new()
-        .with_allow_http(true)
-        .with_connect_timeout(Duration::from_secs(10))
-        .with_timeout(Duration::from_secs(90));
+    let client = ClientOptions::new().with_allow_http(true).with_connect_timeout(Duration::from_secs(10));
+    // How long a request may take depends on what else is under way.
+    let client = client.with_timeout_disabled();
     let retry = RetryConfig { max_retries: 4, retry_timeout: Duration::from_secs(30), ..RetryConfig::default() };
     let mut builder = AmazonS3Builder::new()
         .with_bucket_name(bucket)

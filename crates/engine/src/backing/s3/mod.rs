@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
+use super::line::{Line, Transfer};
 use super::{
     Backing, Bookmark, ConditionalWrites, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe,
     SegmentId, ShardDir, Space, Stamp, TopListing, fingerprint, moved, parts, progress,
@@ -46,9 +47,20 @@ pub struct S3 {
     url: String,
     bucket: config::Bucket,
     backoff: Backoff,
+    line: Line,
     /// For each thread that has read a root, the condition under which it may write it.
     roots: Mutex<HashMap<(ThreadId, bool), Version>>,
     conditions: OnceLock<Conditions>,
+}
+
+async fn unless_hopeless<T>(transfer: &Transfer, request: impl Future<Output = T>) -> Option<T> {
+    let mut request = std::pin::pin!(request);
+    while !transfer.is_hopeless() {
+        if let Ok(answer) = tokio::time::timeout(Duration::from_secs(1), &mut request).await {
+            return Some(answer);
+        }
+    }
+    None
 }
 
 impl S3 {
@@ -57,6 +69,7 @@ impl S3 {
             url: url.to_owned(),
             bucket: config::connect(url)?,
             backoff: Backoff::default(),
+            line: Line::default(),
             roots: Mutex::default(),
             conditions: OnceLock::new(),
         })
@@ -75,12 +88,19 @@ impl S3 {
         )
     }
 
-    /// The client retries throttled and failed requests itself.
     fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
+        self.transfer(0, request)
+    }
+
+    /// For a request that moves up to so many bytes. The client retries throttled and failed requests itself.
+    fn transfer<T>(&self, bytes: usize, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
         self.backoff.check()?;
         self.bucket.credentials.iter().for_each(|credentials| credentials.renew_if_due());
-        let error = match RUNTIME.block_on(request) {
+        let transfer = progress::expect_a_transfer(&self.line, bytes);
+        let answer = RUNTIME.block_on(unless_hopeless(&transfer, request));
+        let error = match answer.ok_or_else(|| self.backoff.fail("the server does not answer".into()))? {
             Ok(value) => {
+                transfer.note_answer();
                 self.backoff.succeed();
                 progress::note();
                 return Ok(value);
@@ -169,7 +189,8 @@ impl S3 {
     }
 
     fn upload(&self, path: &Path, bytes: &[u8], mode: PutMode) -> io::Result<Option<String>> {
-        self.run(self.bucket.store.put_opts(path, bytes.to_vec().into(), mode.into())).map(|stored| stored.e_tag)
+        let request = self.bucket.store.put_opts(path, bytes.to_vec().into(), mode.into());
+        self.transfer(bytes.len(), request).map(|stored| stored.e_tag)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
@@ -238,10 +259,10 @@ impl Backing for S3 {
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let path = self.object(expected.shard_dir, name);
+        let (path, bytes) = (self.object(expected.shard_dir, name), into.len());
         let requests = stream::iter(parts(spans, into)).map(|(offset, part)| self.read_part(&path, offset, part));
         let answers: Vec<(usize, Option<String>)> = self
-            .run(requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
+            .transfer(bytes, requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
             .inspect_err(|_| self.note_root(name, Version::Absent))?;
         self.note_root(name, Version::from_e_tag(answers.first().and_then(|answer| answer.1.clone())));
         Ok(answers.iter().map(|answer| answer.0).sum())

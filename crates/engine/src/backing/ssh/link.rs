@@ -4,19 +4,22 @@ use std::collections::HashMap;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
-use std::sync::{Arc, Weak, mpsc};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::protocol::{self, Call, GREETING};
 use crate::backing::backoff::unreachable;
+use crate::backing::line::{Line, Transfer};
 use crate::base::buffer::Buffer;
 use crate::base::error::reason;
 use crate::base::names::shown;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(20);
-const CALL_TIMEOUT: Duration = Duration::from_secs(90);
+/// How often a waiting call looks whether it is hopeless.
+const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// How long to wait for what a far end that has failed still has to say.
 const LAST_WORDS: Duration = Duration::from_secs(2);
 const SFTP_HELLO: [u8; 9] = [0, 0, 0, 5, 1, 0, 0, 0, 3];
@@ -138,7 +141,8 @@ impl Link {
     }
 
     fn check_release(&self) -> Result<(), String> {
-        let (head, _) = self.exchange(Call::Format2, &[], 0).map_err(|error| reason(&error))?;
+        let (head, _) =
+            self.exchange(Call::Format2, &[], 0, &Line::default().begin(0)).map_err(|error| reason(&error))?;
         protocol::parse_reply::<()>(&head).ok_or(GARBAGE)?.map_err(|_| OLD_RELEASE.into())
     }
 
@@ -154,17 +158,21 @@ impl Link {
         unreachable(calls.failure.get_or_insert_with(|| why.to_owned()).clone())
     }
 
-    pub fn exchange(&self, call: Call, bulk: &[u8], most: usize) -> io::Result<Answer> {
+    pub fn exchange(&self, call: Call, bulk: &[u8], most: usize, transfer: &Transfer) -> io::Result<Answer> {
         let ((sender, receiver), mut calls) = (mpsc::channel(), self.calls.lock());
         calls.failure.as_ref().map_or(Ok(()), |why| Err(unreachable(why)))?;
         calls.last = calls.last.wrapping_add(1);
         let id = calls.last;
         calls.waiting.insert(id, (most, sender));
         drop(calls);
-        let mut input = self.input.try_lock_for(CALL_TIMEOUT).ok_or_else(|| self.end("the far end takes nothing"))?;
+        let looks = || std::iter::repeat(LOOK_EVERY).take_while(|_| !transfer.is_hopeless());
+        let input = looks().find_map(|time| self.input.try_lock_for(time));
+        let mut input = input.ok_or_else(|| self.end("the far end takes nothing"))?;
         protocol::write_frame(&mut *input, id, &call.encode(), bulk).map_err(|_| self.end("the link was lost"))?;
         drop(input);
-        receiver.recv_timeout(CALL_TIMEOUT).map_err(|_| self.end("the far end does not answer"))
+        let answer =
+            looks().map(|time| receiver.recv_timeout(time)).find(|got| !matches!(got, Err(RecvTimeoutError::Timeout)));
+        answer.and_then(Result::ok).ok_or_else(|| self.end("the far end does not answer"))
     }
 }
 

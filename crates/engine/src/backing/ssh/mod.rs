@@ -18,6 +18,7 @@ pub use serve::serve;
 pub use target::unescape;
 
 use super::backoff::{Backoff, unreachable};
+use super::line::Line;
 use super::{
     Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill,
     fingerprint, progress,
@@ -36,6 +37,7 @@ pub struct Ssh {
     target: Target,
     link: Mutex<Option<Arc<Link>>>,
     backoff: Backoff,
+    line: Line,
 }
 
 impl Ssh {
@@ -45,6 +47,7 @@ impl Ssh {
             target: Target::parse(url)?,
             link: Mutex::default(),
             backoff: Backoff::default(),
+            line: Line::default(),
         })
     }
 
@@ -63,7 +66,9 @@ impl Ssh {
 
     /// The reply's value, and up to `most` bytes that come with it.
     fn exchange<T: BorshDeserialize>(&self, call: Call, bulk: &[u8], most: usize) -> io::Result<(T, Buffer)> {
-        let (head, bulk) = self.link()?.exchange(call, bulk, most)?;
+        let (link, transfer) = (self.link()?, progress::expect_a_transfer(&self.line, bulk.len() + most));
+        let (head, bulk) = link.exchange(call, bulk, most, &transfer)?;
+        transfer.note_answer();
         let value = protocol::parse_reply(&head).ok_or_else(|| unreachable(link::GARBAGE))?;
         self.backoff.succeed();
         Ok((value?, bulk))

@@ -14,6 +14,7 @@ mod location;
 mod membership;
 mod report;
 mod scan;
+mod stalls;
 mod table;
 
 pub use fence::{Guard, is_superseded, with_roots};
@@ -24,4 +25,5 @@ pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};
 pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, scan_all};
+pub use stalls::outlasting_stalls;
 pub use table::{Conversion, Table};

@@ -1,7 +1,7 @@
 //! Who has to agree to the next commit, and which terms and commits the members were seen to hold.
 
 use super::Table;
-use crate::backing::{GIVE_UP, SegmentId};
+use crate::backing::{GIVE_UP, LONGEST_STALL, SegmentId};
 use crate::base::sabotage::{self, Bug};
 use crate::code::Params;
 use crate::pool::members::identity::Identity;
@@ -65,13 +65,24 @@ impl Table {
 
     /// Whether segments can be written as well as roots. Under `--liars` that takes more members than a quorum.
     pub fn can_store(&self) -> bool {
-        let params = self.roster.params;
-        self.has_quorum()
-            && (self.liars == 0 || (self.writable(GIVE_UP) & self.roster.active()).len() >= self.shards_needed(params))
+        self.can_store_on(self.writable(GIVE_UP))
+    }
+
+    /// Whether it cannot store now, and could if the drives that have stalled went on.
+    pub fn is_held_up_by_stalls(&self) -> bool {
+        !self.can_store() && self.can_store_on(self.writable(LONGEST_STALL))
+    }
+
+    fn can_store_on(&self, writable: Members) -> bool {
+        self.are_a_quorum(writable) && (writable & self.roster.active()).len() >= self.shards_needed(self.roster.params)
     }
 
     pub fn has_quorum(&self) -> bool {
-        let (writable, params) = (self.writable(GIVE_UP), self.roster.params);
+        self.are_a_quorum(self.writable(GIVE_UP))
+    }
+
+    fn are_a_quorum(&self, writable: Members) -> bool {
+        let params = self.roster.params;
         self.may_convert(writable)
             && self.all_voters().iter().all(|voters| voters.are_met_by(writable))
             && (writable & self.roster.active()).len() >= quorum(params.n(), params.k())

@@ -1,0 +1,69 @@
+//! Real servers behind one slow uplink, which a proxy on loopback plays.
+
+use std::io::{Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use crate::rig::*;
+use crate::servers::{S3, path_with_regenfs, sshd};
+use crate::trees::{self, MIB};
+
+/// At 1 Mbit/s.
+const FOR_A_BYTE: Duration = Duration::from_micros(8);
+
+/// When it is free again.
+type Uplink = Arc<Mutex<Instant>>;
+
+fn forward(mut from: TcpStream, mut to: TcpStream, uplink: Option<Uplink>) {
+    let mut bytes = [0; 4096];
+    while let Ok(count @ 1..) = from.read(&mut bytes) {
+        if let Some(uplink) = &uplink {
+            let mut free_at = uplink.lock().unwrap();
+            let sent_at = free_at.max(Instant::now()) + FOR_A_BYTE * count as u32;
+            *free_at = sent_at;
+            drop(free_at);
+            std::thread::sleep(sent_at.saturating_duration_since(Instant::now()));
+        }
+        if to.write_all(&bytes[..count]).is_err() {
+            break;
+        }
+    }
+    let _ = to.shutdown(Shutdown::Write);
+}
+
+/// A port that leads to `port` through `uplink`.
+fn behind(uplink: &Uplink, port: u16) -> u16 {
+    let (listener, uplink) = (TcpListener::bind("127.0.0.1:0").unwrap(), uplink.clone());
+    let own = listener.local_addr().unwrap().port();
+    std::thread::spawn(move || {
+        for client in listener.incoming().map_while(Result::ok) {
+            let Ok(server) = TcpStream::connect(("127.0.0.1", port)) else { return };
+            [&client, &server].iter().for_each(|end| end.set_nodelay(true).unwrap());
+            let (replies, asker, uplink) = (server.try_clone().unwrap(), client.try_clone().unwrap(), uplink.clone());
+            std::thread::spawn(move || forward(client, server, Some(uplink)));
+            std::thread::spawn(move || forward(replies, asker, None));
+        }
+    });
+    own
+}
+
+/// Its shards are under way for longer than a drive may stall.
+#[test]
+#[ignore = "needs root, s3s-fs and sshd"]
+fn buckets_and_ssh_backings_that_share_one_megabit_take_a_file() {
+    let mut rig = Rig::bare(0);
+    let s3 = S3::new(&mut rig, "north");
+    let (_server, (_sshd, port)) = (s3.start(&rig), sshd(&mut rig, &path_with_regenfs()));
+    let uplink = Uplink::new(Instant::now().into());
+    let [to_s3, to_ssh] = [s3.port, port].map(|port| behind(&uplink, port));
+    rig.sh(&format!("sed -i s/:{}$/:{to_s3}/ config && sed -i s/:{port}/:{to_ssh}/ known", s3.port));
+    let ssh = |name: &str| format!("ssh://127.0.0.1:{to_ssh}{}", rig.path(name).display());
+    rig.backings = vec![s3.url("one"), s3.url("two"), ssh("three"), ssh("four")];
+    let (rig, bytes) = (rig.init("--tolerate 1"), trees::random(6 * MIB, 1));
+    rig.mount("");
+    trees::write_synced(&rig.mnt.join("file"), &bytes).unwrap();
+    rig.wait_state("healthy");
+    rig.remount("");
+    assert!(std::fs::read(rig.mnt.join("file")).unwrap() == bytes);
+}
