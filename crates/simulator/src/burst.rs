@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use rand::RngExt;
+use regenfs_engine::backing::LONGEST_STALL;
 
 use super::model::Op;
 use super::run::{Outcome, Run};
@@ -13,8 +14,8 @@ use regenfs_engine::service::{Sweep, compare, delete_leftovers};
 const PATH: &str = "/burst";
 const CHUNK: usize = 300_000;
 const MORE_THAN_MEMORY: usize = 30 << 20;
-/// On the virtual clock. The pool gives up on its drives well before.
-const LONGEST_WRITE: Duration = Duration::from_secs(300);
+/// On the virtual clock. The pool tries a write for so long, and its last try takes less than the rest.
+const LONGEST_WRITE: Duration = LONGEST_STALL.saturating_add(Duration::from_secs(120));
 
 impl Run {
     /// Writes more than the smallest disks hold, of which a little stays alive in each segment. With commits in

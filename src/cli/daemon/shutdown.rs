@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
@@ -16,8 +16,10 @@ use crate::cli::system::process;
 /// After a signal, programs that still use the mount get this long.
 pub const GRACE: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(500);
-/// A forced end still gives the last commit this long, which outlasts a spin-up.
+/// A forced end, or a second signal, still gives the last commit this long, which outlasts a spin-up.
 const LAST_CHANCE: Duration = Duration::from_secs(60);
+/// So often systemd hears that the last commit is still under way.
+const STILL_AT_WORK: Duration = Duration::from_secs(20);
 
 pub enum Event {
     Unmounted,
@@ -39,7 +41,9 @@ pub fn forward_signals(events: Sender<Event>) -> Result<()> {
 #[derive(Default)]
 struct Pressure {
     signals: usize,
-    forced_at: Option<Instant>,
+    is_forced: bool,
+    /// When it was forced, or got its second signal.
+    hurried_at: Option<Instant>,
 }
 
 impl Pressure {
@@ -48,12 +52,15 @@ impl Pressure {
             // At shutdown it comes right behind SIGTERM, and is no second request.
             Event::Signal(SIGHUP) => {}
             Event::Signal(_) => self.signals += 1,
-            Event::Forced => _ = self.forced_at.get_or_insert_with(Instant::now),
+            Event::Forced => self.is_forced = true,
             _ => {}
+        }
+        if self.is_forced || self.signals >= 2 {
+            self.hurried_at.get_or_insert_with(Instant::now);
         }
     }
 
-    /// The next event that `is_wanted`. `None` once `limit` has passed, or the last chance of a forced end.
+    /// The next event that `is_wanted`. `None` once `limit` has passed, or the last chance.
     fn wait(
         &mut self,
         events: &Receiver<Event>,
@@ -62,7 +69,7 @@ impl Pressure {
     ) -> Option<Event> {
         let deadline = limit.map(|limit| Instant::now() + limit);
         loop {
-            let event = match deadline.or(self.forced_at.map(|at| at + LAST_CHANCE)) {
+            let event = match deadline.or(self.hurried_at.map(|at| at + LAST_CHANCE)) {
                 Some(deadline) => events.recv_timeout(deadline.saturating_duration_since(Instant::now())).ok()?,
                 None => events.recv().ok()?,
             };
@@ -81,6 +88,19 @@ fn unmount_lazily(mountpoint: PathBuf, events: Sender<Event>) {
     let _ = events.send(Event::Detached);
 }
 
+/// Over a slow line, `work` can take longer than systemd gives a unit to stop. Work that fails at once gets no more time.
+fn keeping_systemd_waiting<T>(work: impl FnOnce() -> T) -> T {
+    let (is_at_work, end) = mpsc::channel::<()>();
+    std::thread::spawn(move || {
+        while end.recv_timeout(STILL_AT_WORK) == Err(RecvTimeoutError::Timeout) {
+            process::notify_systemd(&format!("EXTEND_TIMEOUT_USEC={}", (3 * STILL_AT_WORK).as_micros()));
+        }
+    });
+    let outcome = work();
+    drop(is_at_work);
+    outcome
+}
+
 fn commit_for_the_last_time(service: &Service, is_unused: bool, events: &Sender<Event>) {
     let fs = service.fs();
     if is_unused {
@@ -90,13 +110,13 @@ fn commit_for_the_last_time(service: &Service, is_unused: bool, events: &Sender<
         while started.elapsed() < GRACE && fs.reap_some().unwrap_or(false) {}
     }
     fs.store().transactions.close();
-    while let Err(error) = service.flush() {
+    while let Err(error) = keeping_systemd_waiting(|| service.flush()) {
         let _ = events.send(Event::NotDurable(error));
         std::thread::sleep(RETRY);
     }
-    service.stop();
+    keeping_systemd_waiting(|| service.stop());
     // Repair may have moved a last shard.
-    let _ = events.send(Event::Finished(service.flush()));
+    let _ = events.send(Event::Finished(keeping_systemd_waiting(|| service.flush())));
 }
 
 /// Waits for the mount's end, and then until everything is durable. A forced end is no failure.
@@ -117,13 +137,13 @@ pub fn wind_down(
         is_unused = matches!(first, Some(Event::Unmounted))
             || pressure.wait(events, Some(GRACE), |event| matches!(event, Event::Unmounted)).is_some();
     }
-    let service = service.clone();
-    std::thread::spawn(move || commit_for_the_last_time(&service, is_unused, &sender));
+    let ending = service.clone();
+    std::thread::spawn(move || commit_for_the_last_time(&ending, is_unused, &sender));
     let mut has_said = false;
     loop {
         match pressure.wait(events, None, |event| matches!(event, Event::NotDurable(_) | Event::Finished(_))) {
             Some(Event::Finished(Ok(()))) => return Ok(()),
-            _ if pressure.forced_at.is_some() => return Ok(()),
+            _ if pressure.is_forced => return Ok(()),
             Some(Event::NotDurable(error)) if pressure.signals < 2 => {
                 if !std::mem::replace(&mut has_said, true) {
                     log::error!(
@@ -132,6 +152,8 @@ pub fn wind_down(
                 }
             }
             Some(Event::NotDurable(error) | Event::Finished(Err(error))) => return Err(error),
+            // Only background work has not ended in time.
+            _ if service.fs().store().transactions.is_durable() => return Ok(()),
             _ => return Err(Error::NotDurable),
         }
     }

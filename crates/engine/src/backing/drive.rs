@@ -16,7 +16,7 @@ use crate::base::sync::{Rank, thread};
 pub const PATIENCE: Duration = Duration::from_secs(3);
 /// Work that cannot do without a drive waits this long, which outlasts any spin-up.
 pub const GIVE_UP: Duration = Duration::from_secs(45);
-/// A program's write waits this long for stalled drives. Shingled ones can pause for minutes, and all at once.
+/// A program waits this long for stalled drives. Shingled ones can pause for minutes, and all at once.
 pub const LONGEST_STALL: Duration = Duration::from_secs(300);
 /// A drive that was slow gets another chance after this long.
 const LATENCY_MEMORY: Duration = Duration::from_secs(5);

@@ -25,8 +25,19 @@ static UNDER_WAY: Mutex<Vec<(Instant, u64)>> = Mutex::new(Vec::new());
 /// The way to one far backing.
 #[derive(Default)]
 pub struct Line {
-    /// What its last telling request took for each byte of its backlog, in seconds.
-    pace: Arc<Mutex<f64>>,
+    up: Pace,
+    down: Pace,
+}
+
+/// What the last telling request in one direction took for each byte of its backlog, in seconds.
+type Pace = Arc<Mutex<f64>>;
+
+/// The bytes that a request moves.
+#[derive(Clone, Copy, Default)]
+pub struct Load {
+    pub sent: usize,
+    /// At most.
+    pub received: usize,
 }
 
 /// A request that is under way.
@@ -35,7 +46,7 @@ pub struct Transfer {
     bytes: u64,
     /// The most bytes that were seen waiting during its life.
     backlog: AtomicU64,
-    pace: Arc<Mutex<f64>>,
+    pace: Pace,
 }
 
 /// Times from a request's start.
@@ -56,11 +67,12 @@ impl Allowance {
 }
 
 impl Line {
-    /// For a request that sends and receives up to so many bytes.
-    pub fn begin(&self, bytes: usize) -> Arc<Transfer> {
-        let (started, bytes) = (Instant::now(), bytes as u64);
+    pub fn begin(&self, Load { sent, received }: Load) -> Arc<Transfer> {
+        let (started, bytes) = (Instant::now(), (sent + received) as u64);
+        // A small request waits behind uploads, which are the slower on most lines.
+        let pace = if received as u64 >= TELLING { &self.down } else { &self.up };
         UNDER_WAY.lock().push((started, bytes));
-        Arc::new(Transfer { started, bytes, backlog: AtomicU64::new(bytes), pace: self.pace.clone() })
+        Arc::new(Transfer { started, bytes, backlog: AtomicU64::new(bytes), pace: pace.clone() })
     }
 }
 

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use super::line::{Allowance, Line, Transfer};
+use super::line::{Allowance, Line, Load, Transfer};
 use crate::base::clock;
 use crate::base::sync::Mutex;
 
@@ -69,9 +69,9 @@ pub(super) fn expect_a_long_step() {
     put_off(LONG_STEP);
 }
 
-/// The job sends or receives up to so many bytes over `line`, until the result is dropped.
-pub(super) fn expect_a_transfer(line: &Line, bytes: usize) -> Arc<Transfer> {
-    let transfer = line.begin(bytes);
+/// The job moves `load` over `line`, until the result is dropped.
+pub(super) fn expect_a_transfer(line: &Line, load: Load) -> Arc<Transfer> {
+    let transfer = line.begin(load);
     if let Some(progress) = JOB.with_borrow(Clone::clone) {
         progress.lock().transfer = Arc::downgrade(&transfer);
     }

@@ -12,7 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::base::sync::{Mutex, MutexGuard, Rank};
 use crate::crypto::SecretKey;
-use crate::pool::Pool;
+use crate::pool::{Pool, outlasting_stalls};
 use crate::store::{Admission, Need, Step, Store, Txn};
 
 pub const DEFAULT_CACHE: usize = 64 << 20;
@@ -172,8 +172,12 @@ impl Fs {
         }
     }
 
-    /// The store knows nothing of deleted files that are still to be freed. [`Need::Free`] is what freeing them asks for.
     pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
+        outlasting_stalls(&self.pool().members, || self.admit_or_free(need))
+    }
+
+    /// The store knows nothing of deleted files that are still to be freed. [`Need::Free`] is what freeing them asks for.
+    fn admit_or_free(&self, need: Need) -> Result<Admission<'_>> {
         match self.store.admit(need) {
             Err(Error::Full) if need != Need::Free && !sabotage::is_on(Bug::IsFullWithoutReclaiming) => {}
             admitted => return admitted,

@@ -198,7 +198,7 @@ impl Found {
         // A rewind that was cut short has left a second root for its commit, which says where data has moved since.
         let moves = |root: &Root| root.head.as_ref().map_or(0, |head| head.moved_to.len());
         roots.sort_by_cached_key(|root| Reverse((root.commit, moves(root), holders(root))));
-        roots.dedup();
+        roots.dedup_by_key(|root| root.commit);
         let Some(&highest) = roots.first() else {
             check_permission(&self.given, scans)?;
             return Err(Error::TooFew(

@@ -9,7 +9,7 @@ use super::commits::Commits;
 use super::context::PoolContext;
 use super::members::{Membership, Order};
 use super::records::{Body, Label, MemberId, Members, Roster};
-use crate::backing::{Batch, Lane, Name, PATIENCE};
+use crate::backing::{Batch, Lane, Name};
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
 use crate::code::Params;
@@ -125,8 +125,8 @@ impl Resharing<'_> {
 
     /// Returns the members that took theirs.
     fn write_second_labels(&self, roster: &Roster) -> Members {
-        let table = self.members.table();
-        let handles = table.handles(table.writable(PATIENCE) & roster.holders());
+        let (table, enough) = (self.members.table(), |members: Members| roster.voters().are_met_by(members));
+        let handles = table.handles(table.targets(enough) & roster.holders());
         let current = table.roster().sharing.number;
         let is_current = |label: &Option<Label>| {
             label
@@ -150,7 +150,7 @@ impl Resharing<'_> {
                 guard.run(backing, expected, |fenced| backing.put(fenced, name, &bytes))
             });
         }
-        let results = batch.finish(|_| true);
+        let results = batch.finish(|done| enough(done.iter().copied().collect()));
         self.members.rescan(&self.order, handles.values().map(|handle| handle.location).collect());
         results.into_iter().filter(|(_, result)| result.is_ok()).map(|(member, _)| member).collect()
     }

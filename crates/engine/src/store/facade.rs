@@ -86,13 +86,13 @@ impl Store {
 
     /// Waits until there is memory for a change, and fails if there is no space or no quorum for it.
     pub fn admit(&self, need: Need) -> Result<Admission<'_>> {
-        outlasting_stalls(&self.pool.members, || self.gate.admit(need))
+        self.gate.admit(need)
     }
 
     /// Runs `work` atomically. It may run several times, and only the last one counts. A caller that changes anything asks
     /// [`Self::admit`] first.
-    pub fn transact<'d, T>(&self, work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
-        self.transactions.run(work)
+    pub fn transact<'d, T>(&self, mut work: impl FnMut(&mut Txn<'_, 'd>) -> Step<T>) -> Result<T> {
+        outlasting_stalls(&self.pool.members, || self.transactions.run(&mut work))
     }
 
     /// Makes every transaction so far durable, through the log if that will do.

@@ -370,3 +370,17 @@ fn a_small_file_can_be_deleted_on_a_full_pool_right_after_a_large_one() {
     (1..100).rev().map(|steps| steps * 4096).find(is_refused_with).unwrap();
     fs.remove(Ino::ROOT, b"small", false).unwrap();
 }
+
+#[test]
+fn a_drive_that_has_refused_writes_and_is_now_only_full_gets_room_from_deletions() {
+    let (disks, service) = pool(plain(6), 64);
+    make(service.fs(), "large", &noise(8 * MIB, 1)).and_then(|_| service.flush()).unwrap();
+    disks[0].state.lock().refuses_writes = true;
+    make(service.fs(), "small", b"x").and_then(|_| service.flush()).unwrap();
+    let mut state = disks[0].state.lock();
+    (state.refuses_writes, state.size) = (false, state.used());
+    drop(state);
+    delete(service.fs(), "large").unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(600), || service.status().state == Health::Healthy));
+    assert!(disks[0].state.lock().used() < MIB as u64);
+}

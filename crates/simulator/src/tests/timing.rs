@@ -224,6 +224,23 @@ fn a_change_and_a_sync_wait_for_drives_that_all_stall_and_fail_only_past_the_lim
 }
 
 #[test]
+fn a_change_waits_for_the_pages_that_it_has_to_read_from_stalled_drives() {
+    let (disks, _) = many_files(plain(3), Request::default());
+    let service = rig::open_by_default(&disks).unwrap();
+    disks.iter().for_each(|disk| disk.mechanics.lock().hung_until = Some(clock::now() + 3 * GIVE_UP));
+    delete(service.fs(), "1001").and_then(|()| service.fs().store().sync()).unwrap();
+}
+
+#[test]
+fn the_key_is_shared_anew_though_the_quorum_needs_a_drive_that_keeps_stalling() {
+    let (disks, service) = pool(plain(6), 64);
+    disks[..2].iter().for_each(|disk| disk.state.lock().absent = true);
+    disks[2].mechanics.lock().slowness = PATIENCE;
+    service.fs().pool().watch();
+    service.fs().pool().set_params(service.fs().pool().members.params()).unwrap();
+}
+
+#[test]
 fn a_change_does_not_wait_for_drives_that_are_gone() {
     let (disks, service) = pool(plain(6), 64);
     disks[..3].iter().for_each(|disk| disk.state.lock().absent = true);
@@ -312,4 +329,16 @@ fn a_scrub_that_has_to_wake_the_drives_checks_their_roots() {
         assert!(rig::run_until(&service, 10 * SPIN_UP, || members.roster().chores.scrub_from.is_none()));
         assert!(service.status().backings[0].corrupt_found > 0, "{asleep} asleep, {is_waking}");
     }
+}
+
+#[test]
+fn a_read_succeeds_at_once_when_a_long_stall_has_ended() {
+    let (disks, service) = pool(plain(3), 64);
+    let ino = make(service.fs(), "file", b"bytes").unwrap();
+    service.flush().unwrap();
+    let (service, end) = (rig::open_by_default(&disks).unwrap(), clock::now() + 2 * GIVE_UP);
+    disks.iter().for_each(|disk| disk.mechanics.lock().hung_until = Some(end));
+    assert!(service.fs().read(ino, 0, 9).is_err());
+    clock::sleep(end + Duration::from_secs(1) - clock::now());
+    assert_eq!(service.fs().read(ino, 0, 9).unwrap()[..], *b"bytes");
 }

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 
 use super::backoff::Backoff;
-use super::line::{Line, Transfer};
+use super::line::{Line, Load, Transfer};
 use super::{
     Backing, Bookmark, ConditionalWrites, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe,
     SegmentId, ShardDir, Space, Stamp, TopListing, fingerprint, moved, parts, progress,
@@ -89,14 +89,14 @@ impl S3 {
     }
 
     fn run<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
-        self.transfer(0, request)
+        self.transfer(Load::default(), request)
     }
 
-    /// For a request that moves up to so many bytes. The client retries throttled and failed requests itself.
-    fn transfer<T>(&self, bytes: usize, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
+    /// The client retries throttled and failed requests itself.
+    fn transfer<T>(&self, load: Load, request: impl Future<Output = object_store::Result<T>>) -> io::Result<T> {
         self.backoff.check()?;
         self.bucket.credentials.iter().for_each(|credentials| credentials.renew_if_due());
-        let transfer = progress::expect_a_transfer(&self.line, bytes);
+        let transfer = progress::expect_a_transfer(&self.line, load);
         let answer = RUNTIME.block_on(unless_hopeless(&transfer, request));
         let error = match answer.ok_or_else(|| self.backoff.fail("the server does not answer".into()))? {
             Ok(value) => {
@@ -190,7 +190,7 @@ impl S3 {
 
     fn upload(&self, path: &Path, bytes: &[u8], mode: PutMode) -> io::Result<Option<String>> {
         let request = self.bucket.store.put_opts(path, bytes.to_vec().into(), mode.into());
-        self.transfer(bytes.len(), request).map(|stored| stored.e_tag)
+        self.transfer(Load { sent: bytes.len(), received: 0 }, request).map(|stored| stored.e_tag)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
@@ -259,10 +259,10 @@ impl Backing for S3 {
     }
 
     fn read(&self, expected: Expected, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
-        let (path, bytes) = (self.object(expected.shard_dir, name), into.len());
+        let (path, load) = (self.object(expected.shard_dir, name), Load { sent: 0, received: into.len() });
         let requests = stream::iter(parts(spans, into)).map(|(offset, part)| self.read_part(&path, offset, part));
         let answers: Vec<(usize, Option<String>)> = self
-            .transfer(bytes, requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
+            .transfer(load, requests.buffer_unordered(RANGES_AT_ONCE).try_collect())
             .inspect_err(|_| self.note_root(name, Version::Absent))?;
         self.note_root(name, Version::from_e_tag(answers.first().and_then(|answer| answer.1.clone())));
         Ok(answers.iter().map(|answer| answer.0).sum())

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::protocol::{self, Call, GREETING};
 use crate::backing::backoff::unreachable;
-use crate::backing::line::{Line, Transfer};
+use crate::backing::line::{Line, Load, Transfer};
 use crate::base::buffer::Buffer;
 use crate::base::error::reason;
 use crate::base::names::shown;
@@ -141,8 +141,9 @@ impl Link {
     }
 
     fn check_release(&self) -> Result<(), String> {
-        let (head, _) =
-            self.exchange(Call::Format2, &[], 0, &Line::default().begin(0)).map_err(|error| reason(&error))?;
+        let (head, _) = self
+            .exchange(Call::Format2, &[], 0, &Line::default().begin(Load::default()))
+            .map_err(|error| reason(&error))?;
         protocol::parse_reply::<()>(&head).ok_or(GARBAGE)?.map_err(|_| OLD_RELEASE.into())
     }
 

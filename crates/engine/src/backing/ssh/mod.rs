@@ -18,7 +18,7 @@ pub use serve::serve;
 pub use target::unescape;
 
 use super::backoff::{Backoff, unreachable};
-use super::line::Line;
+use super::line::{Line, Load};
 use super::{
     Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill,
     fingerprint, progress,
@@ -66,9 +66,11 @@ impl Ssh {
 
     /// The reply's value, and up to `most` bytes that come with it.
     fn exchange<T: BorshDeserialize>(&self, call: Call, bulk: &[u8], most: usize) -> io::Result<(T, Buffer)> {
-        let (link, transfer) = (self.link()?, progress::expect_a_transfer(&self.line, bulk.len() + most));
+        let link = self.link()?;
+        let transfer = progress::expect_a_transfer(&self.line, Load { sent: bulk.len(), received: most });
         let (head, bulk) = link.exchange(call, bulk, most, &transfer)?;
         transfer.note_answer();
+        progress::note();
         let value = protocol::parse_reply(&head).ok_or_else(|| unreachable(link::GARBAGE))?;
         self.backoff.succeed();
         Ok((value?, bulk))
@@ -178,7 +180,7 @@ impl Backing for Ssh {
     }
 
     fn delete(&self, expected: Expected, name: Name) -> io::Result<()> {
-        self.call(Call::Delete(expected, name)).inspect(|()| progress::note())
+        self.call(Call::Delete(expected, name))
     }
 
     fn list(&self, expected: Expected, folder: Folder, from: Option<Bookmark>, tidy: bool) -> io::Result<Listing> {

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::fs::attributes::Update;
 use crate::fs::filesystem::Fs;
 use crate::fs::inode::{self, Inode, Kind, Time};
@@ -29,7 +29,11 @@ impl Fs {
         let (old, is_directory) = (source.ino.within(Tree::LIVE), source.inode.is_directory());
         let mut unfreed = self.inode(old).is_ok_and(|inode| inode.nlink == 0).then_some(0);
         while let Some(offset) = unfreed {
-            unfreed = self.reap_one(old, offset)?;
+            unfreed = match self.reap_one(old, offset) {
+                // The background has freed it meanwhile.
+                Err(Error::Posix(Errno::NOENT)) => None,
+                outcome => outcome?,
+            };
         }
         self.change(Need::Grow(0), |txn| {
             let ino = match txn.get(&key(old, Part::Inode, &[]), |_| Ok(()))? {

@@ -89,7 +89,16 @@ impl Standard<'_> {
                     members.table().note_write_success(member);
                     healed.push(location);
                 }
-                Err(error) => members.table().note_write_error(member, &error),
+                Err(error) => {
+                    let mut table = members.table();
+                    log::debug!("cannot mend the labels and roots of {}: {error}", table.name_of(member));
+                    // One that only lacks room has to get deletions, or it would stay full.
+                    if backing::is_full(&error) {
+                        table.note_write_success(member);
+                    } else {
+                        table.note_write_error(member, &error);
+                    }
+                }
             }
         }
         members.rescan(order, healed);

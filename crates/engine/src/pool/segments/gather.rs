@@ -69,7 +69,8 @@ impl<'a> Gather<'a> {
             let Some(handle) = health.handle().cloned() else { continue };
             let Delays { latency, stalled_for } = handle.drive.delays(now);
             let delay = latency.max(stalled_for);
-            if delay < GIVE_UP {
+            // The latency of a drive that has just ended a long stall is no reason to leave it out.
+            if stalled_for < GIVE_UP {
                 sources.push(Source { role, handle, is_troubled: health.has_read_errors(), latency, delay });
             }
         }
