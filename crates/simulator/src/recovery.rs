@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 
-use super::disk::Disk;
+use super::disk::{Disk, Image};
 use super::rig;
 use super::run::{Outcome, Run, ensure};
 use regenfs_engine::backing::{Name, SegmentId};
@@ -71,7 +71,8 @@ impl Run {
         let absent = roster.active() - members.readable();
         let old = absent.iter().map(|member| roster.members[&member].place.path()).find(is_elsewhere);
         let Some((old, new)) = old.zip(self.disks.iter().find(is_nameless)) else { return false };
-        if !new.state.lock().image.files.is_empty() {
+        let is_empty = |image: &Image| image.files.is_empty() && image.shard_dir.is_none();
+        if !is_empty(&new.state.lock().image) {
             new.state.lock().replace_with(Default::default());
         }
         self.service.replace(&old, rig::given(new)).is_ok()
