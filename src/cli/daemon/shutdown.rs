@@ -28,6 +28,8 @@ pub enum Event {
     Detached,
     /// A try at the last commit has failed.
     NotDurable(Error),
+    /// It has succeeded, and only background work has yet to end.
+    Durable,
     Finished(Result<()>),
 }
 
@@ -83,7 +85,7 @@ impl Pressure {
 
 fn unmount_lazily(mountpoint: PathBuf, events: Sender<Event>) {
     // This writes out shared mappings. Whatever fails here, the last commit still follows.
-    let _ = std::fs::File::open(&mountpoint).map(rustix::fs::syncfs);
+    let _ = keeping_systemd_waiting(|| std::fs::File::open(&mountpoint).map(rustix::fs::syncfs));
     detach(&mountpoint, true).unwrap_or_else(|error| log::warn!("{error}"));
     let _ = events.send(Event::Detached);
 }
@@ -114,6 +116,7 @@ fn commit_for_the_last_time(service: &Service, is_unused: bool, events: &Sender<
         let _ = events.send(Event::NotDurable(error));
         std::thread::sleep(RETRY);
     }
+    let _ = events.send(Event::Durable);
     keeping_systemd_waiting(|| service.stop());
     // Repair may have moved a last shard.
     let _ = events.send(Event::Finished(keeping_systemd_waiting(|| service.flush())));
@@ -128,21 +131,26 @@ pub fn wind_down(
 ) -> Result<()> {
     let mut pressure = Pressure::default();
     let mut is_unused = matches!(pressure.wait(events, None, |_| true), Some(Event::Unmounted));
+    // Until then, the kernel may hold dirty pages of shared mappings.
+    let mut is_detached = is_unused;
     if !is_unused {
         log::info!("unmounting on request");
         process::notify_systemd("STOPPING=1");
         let (mountpoint, sender) = (mountpoint.to_owned(), sender.clone());
         std::thread::spawn(move || unmount_lazily(mountpoint, sender));
         let first = pressure.wait(events, None, |event| matches!(event, Event::Detached | Event::Unmounted));
+        is_detached = first.is_some();
         is_unused = matches!(first, Some(Event::Unmounted))
             || pressure.wait(events, Some(GRACE), |event| matches!(event, Event::Unmounted)).is_some();
     }
-    let ending = service.clone();
-    std::thread::spawn(move || commit_for_the_last_time(&ending, is_unused, &sender));
-    let mut has_said = false;
+    let service = service.clone();
+    std::thread::spawn(move || commit_for_the_last_time(&service, is_unused, &sender));
+    let (mut has_said, mut is_durable) = (false, false);
+    let is_news = |event: &Event| matches!(event, Event::NotDurable(_) | Event::Durable | Event::Finished(_));
     loop {
-        match pressure.wait(events, None, |event| matches!(event, Event::NotDurable(_) | Event::Finished(_))) {
-            Some(Event::Finished(Ok(()))) => return Ok(()),
+        match pressure.wait(events, None, is_news) {
+            Some(Event::Durable) => is_durable = true,
+            Some(Event::Finished(Ok(()))) if is_detached => return Ok(()),
             _ if pressure.is_forced => return Ok(()),
             Some(Event::NotDurable(error)) if pressure.signals < 2 => {
                 if !std::mem::replace(&mut has_said, true) {
@@ -152,8 +160,7 @@ pub fn wind_down(
                 }
             }
             Some(Event::NotDurable(error) | Event::Finished(Err(error))) => return Err(error),
-            // Only background work has not ended in time.
-            _ if service.fs().store().transactions.is_durable() => return Ok(()),
+            _ if is_durable && is_detached => return Ok(()),
             _ => return Err(Error::NotDurable),
         }
     }

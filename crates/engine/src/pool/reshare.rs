@@ -7,7 +7,7 @@ use std::ops::RangeInclusive;
 
 use super::commits::Commits;
 use super::context::PoolContext;
-use super::members::{Membership, Order};
+use super::members::{Membership, Order, read_labels};
 use super::records::{Body, Label, MemberId, Members, Roster};
 use crate::backing::{Batch, Lane, Name};
 use crate::base::error::{Error, Result};
@@ -20,6 +20,15 @@ pub struct Resharing<'a> {
     pub members: &'a Membership,
     pub commits: &'a Commits,
     pub order: Order<'a>,
+}
+
+/// The second, unless the backing has missed a healing, and so has its share of the sharing numbered `current` there alone.
+fn label_to_give_up(labels: &[Option<Label>; 2], current: u64) -> Name {
+    let is_current = |label: &Option<Label>| {
+        let share = label.as_ref().and_then(|label| label.body.as_ref().ok()?.share.as_ref());
+        share.is_some_and(|share| share.number == current)
+    };
+    Name::LABELS[usize::from(labels.each_ref().map(is_current) != [false, true])]
 }
 
 impl Resharing<'_> {
@@ -128,25 +137,15 @@ impl Resharing<'_> {
         let (table, enough) = (self.members.table(), |members: Members| roster.voters().are_met_by(members));
         let handles = table.handles(table.targets(enough) & roster.holders());
         let current = table.roster().sharing.number;
-        let is_current = |label: &Option<Label>| {
-            label
-                .as_ref()
-                .and_then(|label| label.body.as_ref().ok()?.share.as_ref())
-                .is_some_and(|share| share.number == current)
-        };
-        // One that has missed a healing has the present share in its second slot alone.
-        let is_reversed = |member: &MemberId| {
-            table.scan_of(*member).is_some_and(|scan| scan.labels.each_ref().map(is_current) == [false, true])
-        };
-        let reversed: Members = handles.keys().copied().filter(is_reversed).collect();
         drop(table);
         let mut batch = Batch::default();
         for (&member, handle) in &handles {
             let bytes =
                 Label::write(&self.context.keys, roster.sharing.epoch(), &Body::of(&self.context.keys, roster, member));
             let (guard, expected) = (self.members.guard(), handle.expected);
-            let name = Name::LABELS[usize::from(!reversed.contains(member))];
             batch.submit(member, &handle.drive, Lane::Ordered, move |backing| {
+                // The last scan may be out of date, since a stalled drive is not scanned.
+                let name = label_to_give_up(&read_labels(backing, expected)?, current);
                 guard.run(backing, expected, |fenced| backing.put(fenced, name, &bytes))
             });
         }

@@ -261,3 +261,22 @@ fn a_rollback_that_has_been_seen_is_not_forgotten_after_many_mounts() {
     }
     assert_eq!(reopen(&disks).fs().pool().descent_from(&seen), Descent::Follows);
 }
+
+#[test]
+fn a_drive_that_is_too_slow_to_be_scanned_keeps_its_only_current_share_during_the_next_change() {
+    let (disks, service) = pool(plain(6), 64);
+    let (pool, params) = (service.fs().pool(), service.fs().pool().members.params());
+    disks[..2].iter().for_each(|disk| disk.state.lock().absent = true);
+    pool.watch();
+    disks[2].mechanics.lock().slowness = regenfs_engine::backing::PATIENCE;
+    for _ in 0..3 {
+        let before = pool.members.roster().sharing.number;
+        pool.set_params(params).unwrap();
+        let number_in = |name: Name| {
+            let label = Label::parse(&disks[2].state.lock().image.files[&name])?;
+            Some(label.body.ok()?.share?.number)
+        };
+        let (numbers, now) = (Name::LABELS.map(number_in), pool.members.roster().sharing.number);
+        assert!(numbers.contains(&Some(now)) && numbers.iter().all(|&number| number >= Some(before)), "{numbers:?}");
+    }
+}

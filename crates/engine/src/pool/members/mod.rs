@@ -24,6 +24,6 @@ pub use lag::ComparedRange;
 pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};
-pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, scan_all};
+pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, read_labels, scan_all};
 pub use stalls::outlasting_stalls;
 pub use table::{Conversion, Table};

@@ -122,6 +122,10 @@ fn read_slots<T>(
     }
 }
 
+pub fn read_labels(backing: &dyn Backing, expected: Expected) -> io::Result<[Option<Label>; 2]> {
+    read_slots(backing, expected, Name::LABELS, Label::parse)
+}
+
 pub fn read_roots(backing: &dyn Backing, expected: Expected, keys: &Keyring) -> io::Result<Roots> {
     let parse = |bytes: &[u8]| match RootFile::open(keys, bytes) {
         Some(file) => Some(Ok(file)),
@@ -139,7 +143,7 @@ impl Scan {
         // The stamp comes first, so that any change after it shows in the next one.
         let Probe { stamp, space } = backing.probe(shard_dir)?;
         let Overview { place, contents } = backing.look()?;
-        let labels = read_slots(backing, stamp.as_expected(shard_dir), Name::LABELS, Label::parse)?;
+        let labels = read_labels(backing, stamp.as_expected(shard_dir))?;
         let roots =
             keys.map(|keys| read_roots(backing, stamp.as_expected(shard_dir), keys)).transpose()?.unwrap_or_default();
         let of_label = |label: &Label| UnknownKey::of(&label.chain, &keys?.chain());

@@ -20,6 +20,11 @@ pub struct Pacer {
 }
 
 impl Pacer {
+    /// Its work may load the line in the other direction than the last did.
+    pub fn begin_round(&mut self) {
+        self.far_step = None;
+    }
+
     fn are_programs_busy(&mut self, cx: &Context) -> bool {
         if std::mem::replace(&mut self.activity, cx.store().transactions.activity()) != self.activity {
             self.active_at = Some(clock::now());

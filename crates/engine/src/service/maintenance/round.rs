@@ -192,6 +192,7 @@ impl Workers {
         self.sweeper.begin_round(cx);
         self.rebuilder.begin_round();
         self.rewriter.begin_round();
+        self.pacer.begin_round();
         self.phase = Phase::Open;
 
         let mut findings = cx.findings();
