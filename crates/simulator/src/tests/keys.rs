@@ -5,7 +5,8 @@ use std::sync::Arc;
 use super::fixtures::*;
 use crate::disk::Disk;
 use crate::rig;
-use regenfs_engine::backing::Name;
+use regenfs_engine::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE};
+use regenfs_engine::base::clock;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::set::Small;
 use regenfs_engine::crypto::{Entropy, KeyEpoch, Keyring, NewKey, Recipient, SecretKey};
@@ -263,20 +264,24 @@ fn a_rollback_that_has_been_seen_is_not_forgotten_after_many_mounts() {
 }
 
 #[test]
-fn a_drive_that_is_too_slow_to_be_scanned_keeps_its_only_current_share_during_the_next_change() {
-    let (disks, service) = pool(plain(6), 64);
-    let (pool, params) = (service.fs().pool(), service.fs().pool().members.params());
-    disks[..2].iter().for_each(|disk| disk.state.lock().absent = true);
-    pool.watch();
-    disks[2].mechanics.lock().slowness = regenfs_engine::backing::PATIENCE;
+fn a_drive_that_is_too_busy_to_be_scanned_keeps_its_only_current_share_during_the_next_change() {
+    let (disks, _) = pool(plain(6), 64);
+    let given: Vec<_> = disks[2..].iter().map(rig::given).collect();
+    let service = rig::open_given(given.clone(), Settings::default(), &Arc::new(Entropy::System), 1 << 20).unwrap();
+    let (pool, mut long_job) = (service.fs().pool(), Batch::default());
+    long_job.submit((), &given[0].drive, Lane::Bulk, |_| {
+        clock::sleep(GIVE_UP);
+        Ok(())
+    });
+    clock::sleep(2 * PATIENCE);
     for _ in 0..3 {
         let before = pool.members.roster().sharing.number;
-        pool.set_params(params).unwrap();
+        pool.set_params(pool.members.params()).unwrap();
         let number_in = |name: Name| {
             let label = Label::parse(&disks[2].state.lock().image.files[&name])?;
             Some(label.body.ok()?.share?.number)
         };
         let (numbers, now) = (Name::LABELS.map(number_in), pool.members.roster().sharing.number);
-        assert!(numbers.contains(&Some(now)) && numbers.iter().all(|&number| number >= Some(before)), "{numbers:?}");
+        assert!(numbers.contains(&Some(before)) && numbers.contains(&Some(now)), "{numbers:?}");
     }
 }

@@ -225,6 +225,28 @@ fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
 }
 
 #[test]
+fn salvage_reports_a_lost_snapshot_though_a_deleted_one_comes_back_in_its_stead() {
+    let (disks, service) = pool(plain(3), 64);
+    let fs = service.fs();
+    make(fs, "file", &[7; 60_000]).unwrap();
+    let deleted = take(fs, "deleted");
+    // Each hole adds to the ledger, so that its pages begin in another block than the checkpoint.
+    (0..400).try_for_each(|hole| model::apply(fs, &Op::Punch("/file".into(), 100 * hole, 1))).unwrap();
+    fs.delete_snapshots(vec![deleted.id]).unwrap();
+    let between = fs.pool().commits.head().unwrap().id();
+    take(fs, "lost");
+    [between, between.twin()].into_iter().for_each(|id| _ = lose(&disks, id));
+    crate::disaster::spoil_the_ledger(&disks, &fs.store().commit_view()).unwrap();
+    let ruins = saved::ruins_of(&disks, Settings::default(), &Arc::new(Entropy::System)).unwrap();
+    ruins.pool().watch();
+    fs::salvage_in_place(&ruins, || Ok(())).unwrap().unwrap();
+    let service = rig::open_by_default(&disks).unwrap();
+    assert_eq!(service.fs().store().snapshots.list().unwrap()[0].name, "deleted");
+    let report = String::from_utf8(read(service.fs(), "/lost+found/report.txt")).unwrap();
+    assert!(report.contains("incomplete\t.snapshots\tit has lost at least 1 snapshot"), "{report}");
+}
+
+#[test]
 fn past_the_limit_none_is_taken() {
     let (_, service) = pool(plain(3), 64);
     let refused = (0..3000).find_map(|_| {

@@ -136,8 +136,9 @@ impl Rebuilt {
         let damaged = damaged.map(|snapshot| {
             (directory.join(&snapshot.name), incomplete("reading what is lost of this snapshot gives an error".into()))
         });
-        let lost = (snapshots.lost > 0)
-            .then(|| (directory.clone(), incomplete(format!("it has lost {}", counted(snapshots.lost, "snapshot")))));
+        let lost = (snapshots.lost > 0).then(|| {
+            (directory.clone(), incomplete(format!("it has lost at least {}", counted(snapshots.lost, "snapshot"))))
+        });
         damaged.chain(lost).try_for_each(|(path, verdict)| {
             counts.add(verdict.word());
             self.report(&verdict.line(&path))

@@ -26,7 +26,7 @@ type Seen = HashMap<u64, bool>;
 pub struct FoundSnapshots {
     /// Oldest first.
     pub all: Vec<Snapshot>,
-    /// So many more there were, of which not even the name is left.
+    /// At least so many more there were, of which not even the name is left.
     pub lost: usize,
     /// The inodes of which a snapshot lacks bytes that may yet lie somewhere.
     pub hurt: BTreeSet<u64>,
@@ -35,16 +35,21 @@ pub struct FoundSnapshots {
 impl Ruins<'_> {
     /// Where the newest ledger cannot list them all, earlier ones help out.
     pub fn snapshots(&self) -> FoundSnapshots {
-        let count = self.commits.first().map_or(0, |view| view.snapshot_totals().count as usize);
+        let Some(totals) = self.commits.first().map(|view| view.snapshot_totals()).filter(|totals| totals.count > 0)
+        else {
+            return FoundSnapshots::default();
+        };
         let mut all = Vec::new();
-        if count > 0 {
-            self.commits
-                .iter()
-                .any(|view| ledger_tree::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
-        }
+        let mut commits = self.commits.iter();
+        let listed =
+            commits.find(|view| ledger_tree::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
         all.sort_by_key(|snapshot| snapshot.id);
         all.dedup_by_key(|snapshot| snapshot.id);
-        FoundSnapshots { lost: count.saturating_sub(all.len()), all, hurt: BTreeSet::new() }
+        // An earlier ledger also lists those that were deleted since, so the count alone would not show that later ones are lost.
+        let known_up_to = listed.map(|view| view.snapshot_totals().last_id).max(all.last().map(|last| last.id));
+        let lacks_the_newest = totals.newest.map(|(id, _)| id) > known_up_to;
+        let lost = (totals.count as usize).saturating_sub(all.len()).max(lacks_the_newest.into());
+        FoundSnapshots { lost, all, hurt: BTreeSet::new() }
     }
 
     /// From now on, the files are those of `snapshot`.
