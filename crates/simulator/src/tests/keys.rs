@@ -276,12 +276,12 @@ fn a_drive_that_is_too_busy_to_be_scanned_keeps_its_only_current_share_during_th
     clock::sleep(2 * PATIENCE);
     for _ in 0..3 {
         let before = pool.members.roster().sharing.number;
-        pool.set_params(pool.members.params()).unwrap();
+        pool.set_recipients(pool.members.roster().sharing.vault().unwrap().recipients()).unwrap();
         let number_in = |name: Name| {
             let label = Label::parse(&disks[2].state.lock().image.files[&name])?;
             Some(label.body.ok()?.share?.number)
         };
         let (numbers, now) = (Name::LABELS.map(number_in), pool.members.roster().sharing.number);
-        assert!(numbers.contains(&Some(before)) && numbers.contains(&Some(now)), "{numbers:?}");
+        assert!(now != before && numbers.contains(&Some(before)) && numbers.contains(&Some(now)), "{numbers:?}");
     }
 }
