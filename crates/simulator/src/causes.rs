@@ -7,13 +7,12 @@ use super::disk::Disk;
 use super::run::{Emergency, Outcome, Run};
 use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::error::Error;
-use regenfs_engine::meta::PAGE;
 use regenfs_engine::pool::reserve_of;
 
 /// For both copies of the pages and the head, and the padding of short segments.
 const METADATA: u64 = 200 << 10;
-/// As many as a rename may change.
-const LEAVES_OF_AN_OPERATION: u64 = 7;
+/// Of a disk. Roots, labels and the room for the next commit do not shrink with it.
+const LEAST_SLACK: f64 = (115 << 10) as f64;
 
 #[derive(Debug)]
 enum Cause {
@@ -113,14 +112,12 @@ impl Run {
     pub fn do_files_fill_the_disks(&self, growth: u64) -> bool {
         let shard_share = self.codes.iter().map(|code| code.overhead() / code.n() as f64).fold(0.0, f64::max);
         let needed = (self.model.bytes() + self.snapshots.most_kept + growth + METADATA) as f64 * shard_share;
-        // The pool keeps room for the commit of one operation, and for one and a half more. On the smallest disks that exceeds the reserve.
-        let pages = self.model.bytes_of_attributes().min(LEAVES_OF_AN_OPERATION * PAGE as u64);
-        let way_out = (2.5 * (2 * pages) as f64 * shard_share) as u64;
         self.disks.iter().any(|disk| {
             let state = disk.state.lock();
             let log: u64 =
                 state.image.files.iter().filter(|(name, _)| name.is_log()).map(|(_, log)| log.len() as u64).sum();
-            needed > 0.85 * state.size.saturating_sub(reserve_of(state.size).max(way_out) + log) as f64
+            let room = state.size.saturating_sub(reserve_of(state.size) + log) as f64;
+            needed > room - (0.15 * room).max(LEAST_SLACK)
         })
     }
 
@@ -133,7 +130,7 @@ impl Run {
         let is_disturbed = self.fragile || !self.impaired.is_empty() || self.emergency.is_some() || is_moving;
         let is_crowded = self.disks.iter().any(|disk| {
             let state = disk.state.lock();
-            state.used() + growth.unwrap_or(0) > state.size / 2
+            state.used() + growth.unwrap_or(0) > (state.size - reserve_of(state.size)) / 3 * 2
         });
         (is_disturbed && is_crowded).then_some(Cause::WasteFillsTheDisks)
     }

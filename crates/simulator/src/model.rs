@@ -308,10 +308,6 @@ impl Model {
         linked.into_iter().map(|node| of(&self.nodes[node]) as u64).sum()
     }
 
-    pub fn bytes_of_attributes(&self) -> u64 {
-        self.paths.values().filter_map(|&node| self.nodes[node].xattr.as_ref()).map(|xattr| xattr.len() as u64).sum()
-    }
-
     /// What empties it.
     pub fn removals(&self) -> Vec<Op> {
         self.paths.keys().rev().map(|path| Op::Remove(path.clone(), self.kind(path) == Some(Kind::Directory))).collect()

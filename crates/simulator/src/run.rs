@@ -110,7 +110,7 @@ impl Run {
             _ => random_params(rng.random_range(5..=15) / 2, &mut rng),
         };
         let (members, spares) = (params.n() + [0, 0, 0, 2][rng.random_range(0..4)], rng.random_range(0..2));
-        let size = [1 << 20, 3 << 20, 64 << 20, 64 << 20][rng.random_range(0..4)];
+        let size = [1024, 1536, 3072, 3072, 65_536, 65_536, 65_536, 65_536][rng.random_range(0..8)] << 10;
         let (disks, params) = if seed % FROM_FORMAT_1_EVERY == 3 {
             let disks =
                 released::disks_of(released::FORMAT_1.choose(&mut rng).expect("there are pools"), size.max(3 << 20));

@@ -64,24 +64,13 @@ fn sizes_of(cx: &Context, members: Members) -> Vec<u64> {
 pub fn fit(cx: &Context, params: Params, members: Members) -> Fit {
     let (store, unpacks) = (cx.store(), cx.pool().members.roster().gives_up_compression_for(params));
     let used = if unpacks { store.transactions.logical_bytes() } else { store.transactions.used_bytes() };
-    let (way_out, smallest) = (store.transactions.cost_of_a_way_out(), smallest_size(cx, members));
-    Fit::of(used + beyond_the_reserve(way_out, params, smallest), params, &sizes_of(cx, members))
-}
-
-fn smallest_size(cx: &Context, members: Members) -> u64 {
-    cx.pool().members.spaces(members).values().map(|space| space.size).min().unwrap_or(0)
-}
-
-/// What the reserve of backings of that `size` lacks of the payload for a deletion, the `way_out`. It suffices above a few MiB.
-fn beyond_the_reserve(way_out: u64, params: Params, size: u64) -> u64 {
-    way_out.saturating_sub((reserve_of(size) as f64 * params.n() as f64 / params.overhead()) as u64)
+    Fit::of(used, params, &sizes_of(cx, members))
 }
 
 /// The other code that lets the pool do with `members`, keeps its secrecy, and changes its tolerance least.
 pub fn code_for(cx: &Context, members: Members) -> Option<Params> {
     let (now, used, sizes) = (cx.pool().members.params(), cx.store().transactions.used_bytes(), sizes_of(cx, members));
-    let (way_out, smallest) = (cx.store().transactions.cost_of_a_way_out(), smallest_size(cx, members));
-    let fits = |params: Params| Fit::of(used + beyond_the_reserve(way_out, params, smallest), params, &sizes).fits();
+    let fits = |params: Params| Fit::of(used, params, &sizes).fits();
     let (liars, mut options) = (cx.pool().settings().liars, Vec::new());
     for n in Params::MIN_N as u8..=members.len() as u8 {
         for k in 2..n {
@@ -126,13 +115,4 @@ pub fn bytes_without_room(cx: &Context, member: MemberId, others: Members) -> Re
         from = batch.get(BATCH - 1).and_then(|last| last.id.next());
     }
     Ok(homeless)
-}
-
-#[test]
-fn only_backings_of_a_few_mib_keep_room_for_a_deletion_beside_their_reserve() {
-    const KIB: u64 = 1 << 10;
-    let beyond = |size: u64| beyond_the_reserve(600 * KIB, Params::MIRROR, size) / KIB;
-    // The tags take a little of the reserve of 256 KiB.
-    assert!((344..360).contains(&beyond(1024 * KIB)), "{}", beyond(1024 * KIB));
-    assert_eq!(beyond(4096 * KIB), 0);
 }

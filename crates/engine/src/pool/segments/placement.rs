@@ -13,6 +13,8 @@ use crate::pool::records::{MAX_MEMBERS, MemberId, Members, quorum};
 const PACKING: f64 = 0.99;
 /// For a shard's header, its padding, and the last block of its file.
 const SHARD_SLACK: u64 = 16 << 10;
+/// Repair may use half of a reserve. Half of this still takes the commit of a deletion, in any code.
+const LEAST_RESERVE: u64 = 768 << 10;
 
 /// Running accounts that keep members even over many segments.
 pub struct Balance {
@@ -54,7 +56,8 @@ pub fn fair_shares(spaces: &[u64], width: usize) -> Vec<u64> {
 
 /// What a backing of this size keeps back.
 pub fn reserve_of(size: u64) -> u64 {
-    (size / 25).clamp(2 << 20, 1 << 30).min(size / 4)
+    let most = (size / 4).max(LEAST_RESERVE.min(size / 8 * 5));
+    (size / 25).clamp(2 << 20, 1 << 30).min(most)
 }
 
 fn usable_space(space: &Space) -> u64 {
@@ -183,6 +186,13 @@ pub fn usable_bytes(sizes: &[u64], params: Params) -> u64 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn half_the_reserve_of_a_backing_of_one_mib_takes_a_deletion() {
+        assert_eq!([1, 2, 3, 4, 64].map(|mib| reserve_of(mib << 20) >> 10), [640, 768, 768, 1024, 2621]);
+        // Both copies of its four leaves and two more pages, and a quarter to spare.
+        assert!(payload_for(reserve_of(1 << 20) / 2, Params::MIRROR) / 4 * 3 > 2 * 6 * (16 << 10));
+    }
 
     #[test]
     fn a_member_that_dwarfs_the_others_is_filled_only_as_far_as_they_allow() {

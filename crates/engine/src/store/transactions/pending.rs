@@ -312,11 +312,6 @@ impl Transactions {
         })
     }
 
-    /// The payload that has to stay free, with the reserve, for a later deletion.
-    pub fn cost_of_a_way_out(&self) -> u64 {
-        self.weigh(|_, cost, _| cost.of_a_way_out())
-    }
-
     /// Payload bytes that are in use, committed or not.
     pub fn used_bytes(&self) -> u64 {
         let view = &self.state.lock().view;
