@@ -1,12 +1,15 @@
 //! Real servers behind one slow uplink, which a proxy on loopback plays.
 
+use std::fs;
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
+use std::os::unix::net::UnixDatagram;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::rig::*;
 use crate::servers::{S3, path_with_regenfs, sshd};
+use crate::tools::*;
 use crate::trees::{self, MIB};
 
 /// At 1 Mbit/s.
@@ -60,10 +63,22 @@ fn buckets_and_ssh_backings_that_share_one_megabit_take_a_file() {
     rig.sh(&format!("sed -i s/:{}$/:{to_s3}/ config && sed -i s/:{port}/:{to_ssh}/ known", s3.port));
     let ssh = |name: &str| format!("ssh://127.0.0.1:{to_ssh}{}", rig.path(name).display());
     rig.backings = vec![s3.url("one"), s3.url("two"), ssh("three"), ssh("four")];
+    let systemd = UnixDatagram::bind(rig.path("notify")).unwrap();
+    rig.environment.push(("NOTIFY_SOCKET".into(), rig.path("notify").display().to_string()));
     let (rig, bytes) = (rig.init("--tolerate 1"), trees::random(6 * MIB, 1));
     rig.mount("");
     trees::write_synced(&rig.mnt.join("file"), &bytes).unwrap();
     rig.wait_state("healthy");
-    rig.remount("");
-    assert!(std::fs::read(rig.mnt.join("file")).unwrap() == bytes);
+
+    // A shutdown that takes half a minute asks systemd for the time.
+    let (pid, late) = (rig.pid(), &bytes[..5 * MIB / 2]);
+    fs::write(rig.mnt.join("late"), late).unwrap();
+    signal(pid, rustix::process::Signal::TERM);
+    wait_until("the daemon to end", || is_gone(pid));
+    systemd.set_nonblocking(true).unwrap();
+    let mut message = [0; 64];
+    let mut heard = std::iter::from_fn(|| systemd.recv(&mut message).ok().map(|len| message[..len].to_vec()));
+    assert!(heard.any(|text| text.starts_with(b"EXTEND_TIMEOUT_USEC=")));
+    rig.mount("");
+    assert!(fs::read(rig.mnt.join("file")).unwrap() == bytes && fs::read(rig.mnt.join("late")).unwrap() == late);
 }

@@ -247,6 +247,31 @@ fn salvage_reports_a_lost_snapshot_though_a_deleted_one_comes_back_in_its_stead(
 }
 
 #[test]
+fn a_restore_brings_back_a_file_that_is_being_freed_at_that_moment() {
+    for seed in 0..300 {
+        let (_, service) = pool(plain(3), 64);
+        let fs = service.fs();
+        let snapshot = make(fs, "file", b"bytes").map(|_| take(fs, "old")).unwrap();
+        fs.remove(Ino::ROOT, b"file", false).unwrap();
+        let restore = || {
+            let restored = fs.restore(&snapshot, &["file".into()], None).unwrap();
+            assert!(restored.failures.is_empty() && restored.stopped.is_none(), "seed {seed}");
+        };
+        // It waits behind the commit of the restore's own snapshot, and then lets a few of its steps pass.
+        let free = || {
+            clock::sleep(Duration::from_millis(10));
+            fs.store().commit().unwrap();
+            (0..seed % 200).for_each(|_| _ = fs.inode(Ino::ROOT));
+            fs.reap_some().unwrap();
+        };
+        scheduler::interleave(seed);
+        scheduler::all_of(vec![Box::new(restore), Box::new(free)]);
+        scheduler::stop_interleaving();
+        assert_eq!(read(fs, "/file"), b"bytes");
+    }
+}
+
+#[test]
 fn past_the_limit_none_is_taken() {
     let (_, service) = pool(plain(3), 64);
     let refused = (0..3000).find_map(|_| {
