@@ -211,6 +211,7 @@ fn only_what_reads_converts_or_reports_format_1_names_it() {
         "crypto/segment_keys",
         "pool",
         "pool/records",
+        "pool/records/format1",
         "pool/records/label",
         "pool/records/root",
         "pool/records/sealing",
