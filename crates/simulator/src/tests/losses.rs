@@ -13,6 +13,7 @@ use crate::model::{Listing, readable};
 use crate::released::{FORMAT_1, disks_of};
 use crate::rig;
 use regenfs_engine::backing::Name;
+use regenfs_engine::base::error::Result;
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::Request;
 use regenfs_engine::crypto::Entropy;
@@ -183,8 +184,12 @@ fn the_metadata_of_format_1_gets_its_second_copy() {
     }
 }
 
+fn rewind(disks: &[Arc<Disk>], read_only: bool) -> Result<Arc<Service>> {
+    rig::open(disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
+}
+
 fn rewound(disks: &[Arc<Disk>]) -> Arc<Service> {
-    rig::open(disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System)).unwrap()
+    rewind(disks, false).unwrap()
 }
 
 fn destroy_the_head(disks: &[Arc<Disk>], service: &Service) {
@@ -315,7 +320,7 @@ fn a_rewind_for_writing_is_refused_while_the_data_that_was_moved_is_out_of_reach
     service.flush().unwrap();
     destroy_the_head(&disks, &service);
     disks.iter().for_each(|disk| disk.state.lock().unreadable = Some(Name::Shard(moved)));
-    let refusal = rig::open(&disks, Settings { rewind: true, ..Settings::default() }, &Arc::new(Entropy::System));
+    let refusal = rewind(&disks, false);
     assert!(refusal.err().unwrap().to_string().contains("opens only for reading"));
 }
 
@@ -328,13 +333,10 @@ fn a_rewind_for_writing_is_refused_where_part_of_the_earlier_metadata_is_gone() 
     }
     destroy_the_head(&disks, &service);
     before.iter().filter(|old| old.purpose.is_metadata()).for_each(|old| _ = lose(&disks, old.id));
-    let rewind = |read_only| {
-        rig::open(&disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
-    };
-    assert!(!readable(rewind(true).unwrap().fs(), 9).errors.is_empty());
+    assert!(!readable(rewind(&disks, true).unwrap().fs(), 9).errors.is_empty());
     for absent in [false, true] {
         disks[0].state.lock().absent = absent;
-        let refusal = rewind(false).err().unwrap();
+        let refusal = rewind(&disks, false).err().unwrap();
         assert!(refusal.exit_code() == 4 && refusal.to_string().contains("--read-only --rewind"), "{refusal}");
     }
 }
@@ -356,11 +358,8 @@ fn a_rewind_for_writing_is_refused_where_the_data_of_a_commit_that_was_not_kept_
         let is_left = |name: &Name| if let Name::Shard(id) = name { *id != data } else { disk.number == 0 };
         files.extend(before.into_iter().filter(|(name, _)| is_left(name)));
     }
-    let rewind = |read_only| {
-        rig::open(&disks, Settings { rewind: true, read_only, ..Settings::default() }, &Arc::new(Entropy::System))
-    };
-    assert!(rewind(true).unwrap().fs().read(ino, 0, 9).is_err());
-    let refusal = rewind(false).err().unwrap();
+    assert!(rewind(&disks, true).unwrap().fs().read(ino, 0, 9).is_err());
+    let refusal = rewind(&disks, false).err().unwrap();
     assert!(refusal.exit_code() == 4 && refusal.to_string().contains("lacks part of its data"), "{refusal}");
 }
 
