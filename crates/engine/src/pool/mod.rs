@@ -40,6 +40,6 @@ pub use records::{
 };
 pub use records::{Format, Label, RootFile};
 pub use segments::{
-    CacheDir, DecodeError, Fit, Gather, Payload, Presence, Remains, Reservation, Rows, Staging, Stripe, Unsynced,
-    fair_shares, read_contents, read_ending, reserve_of, space_needed, usable_bytes,
+    CacheDir, DecodeError, Fit, Gather, Payload, Presence, QuorumRoom, Remains, Reservation, Rows, Staging, Stripe,
+    Unsynced, fair_shares, read_contents, read_ending, reserve_of, space_needed, usable_bytes,
 };

@@ -309,6 +309,26 @@ fn a_new_drive_that_turns_out_too_small_is_not_filled_so_far_that_a_mirror_can_d
 }
 
 #[test]
+fn compaction_does_not_move_so_much_from_a_leaving_drive_that_its_heir_takes_no_deletion() {
+    let (disks, service) = pool_of(plain(3), 64, 1, Request::default());
+    let fs = service.fs();
+    (0..3000).for_each(|name| _ = make(fs, &format!("empty {name}"), &[]).unwrap());
+    for name in 0..150 {
+        make(fs, &format!("kept {name}"), &noise(40_000, name)).unwrap();
+        make(fs, &name.to_string(), &noise(40_000, name + 1000)).and_then(|_| service.flush()).unwrap();
+    }
+    service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap();
+    disks[2].state.lock().size = 4 * MIB as u64;
+    rig::run_until(&service, Duration::from_secs(60), || false);
+    // Newest first, since the oldest segments have been moved.
+    (100..150).rev().try_for_each(|name| delete(fs, &name.to_string())).unwrap();
+    fs.store().gate.reclaim(Need::Grow(MIB as u64)).unwrap();
+    (0..100).try_for_each(|name| delete(fs, &name.to_string())).unwrap();
+    (0..150).try_for_each(|name| delete(fs, &format!("kept {name}"))).unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), || service.status().state == Health::Healthy));
+}
+
+#[test]
 fn a_blank_drive_that_is_too_small_for_the_place_of_a_dead_one_keeps_the_room_for_deleting() {
     let (disks, service) = pool(plain(2), 64);
     for name in 0..100 {

@@ -33,7 +33,7 @@ pub use listing::{list, list_parts};
 pub use locate::Presence;
 pub use opener::Opener;
 pub use packing::{read_contents, read_ending};
-pub use placement::{fair_shares, reserve_of, space_needed, usable_bytes};
+pub use placement::{QuorumRoom, fair_shares, reserve_of, space_needed, usable_bytes};
 pub use remains::Remains;
 pub use rows::Rows;
 pub use shards::{Reservation, Segments};

@@ -7,7 +7,7 @@ use crate::backing::{GIVE_UP, Space};
 use crate::base::set::Small;
 use crate::code::Params;
 use crate::pool::members::Table;
-use crate::pool::records::{MAX_MEMBERS, MemberId, Members, quorum};
+use crate::pool::records::{Descriptor, MAX_MEMBERS, MemberId, Members, quorum};
 
 /// Of the payload that would fit, this much does beside tags and padding.
 const PACKING: f64 = 0.99;
@@ -170,10 +170,44 @@ pub fn room_for_a_copy(table: &Table) -> u64 {
     payload_for(needed.map(|(_, (_, free))| free).min().unwrap_or(0), params)
 }
 
-/// The largest payload for which enough members have room that it counts, with the help of the reserve.
-pub fn room_on_a_quorum(table: &Table) -> u64 {
-    let roomiest = by_room(table).into_iter().nth(table.shards_needed(table.roster().params) - 1);
-    payload_for(roomiest.map_or(0, |(_, free)| free), table.roster().params)
+/// The free bytes of the members that take writes, as they are or would be after some copying.
+#[derive(Clone)]
+pub struct QuorumRoom {
+    params: Params,
+    shards_needed: usize,
+    /// The first n were the roomiest at the start. A member that would overflow has less than none.
+    free: Vec<(MemberId, i64)>,
+}
+
+impl QuorumRoom {
+    pub(super) fn of(table: &Table) -> QuorumRoom {
+        let (params, free) = (table.roster().params, by_room(table).into_iter());
+        let free = free.map(|(member, free)| (member, free.try_into().unwrap_or(i64::MAX))).collect();
+        QuorumRoom { params, shards_needed: table.shards_needed(params), free }
+    }
+
+    pub fn params(&self) -> Params {
+        self.params
+    }
+
+    /// The largest payload for which enough members have room that it counts, with the help of the reserve.
+    pub fn payload(&self) -> u64 {
+        let mut free: Vec<u64> = self.free.iter().map(|&(_, free)| free.max(0) as u64).collect();
+        free.sort_unstable_by_key(|&free| Reverse(free));
+        payload_for(free.get(self.shards_needed - 1).copied().unwrap_or(0), self.params)
+    }
+
+    /// A new segment of so many bytes goes to the roomiest members, as it does in a pool that is short of room.
+    pub fn add(&mut self, payload: u64) {
+        let shard = (payload as f64 * self.params.overhead() / self.params.n() as f64) as i64;
+        self.free.iter_mut().take(self.params.n()).for_each(|(_, free)| *free -= shard);
+    }
+
+    pub fn remove(&mut self, segment: &Descriptor) {
+        for (_, free) in self.free.iter_mut().filter(|(member, _)| segment.members().contains(*member)) {
+            *free = free.saturating_add(segment.shard_len() as i64);
+        }
+    }
 }
 
 /// The payload that stripes of `params` put on empty backings of these sizes.

@@ -199,8 +199,12 @@ impl Segments {
         placement::room_for_a_copy(&self.members.table())
     }
 
+    pub fn quorum_room(&self) -> placement::QuorumRoom {
+        placement::QuorumRoom::of(&self.members.table())
+    }
+
     pub fn room_on_a_quorum(&self) -> u64 {
-        placement::room_on_a_quorum(&self.members.table())
+        self.quorum_room().payload()
     }
 
     /// The one of `members` with the most free space, if that takes `bytes` more.

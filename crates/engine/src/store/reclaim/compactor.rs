@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use super::copier::Copier;
 use super::gathering::{Gathered, copy_strays};
+use super::growth::GrowthBudget;
 use super::live::live_bytes;
 use super::rescue::Assessment;
 use super::twins::{has_a_ledger_without_a_twin, pages_without_a_twin};
-use super::victims::{Urgency, Victims, choose_victims, growth_by_copying};
+use super::victims::{Urgency, Victims, choose_victims};
 use crate::backing::SegmentId;
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
@@ -79,8 +80,8 @@ impl Compactor {
             return Ok(false);
         }
         for kind in [Kind::Pages, Kind::Data] {
-            let (room, room_to_grow) = (self.transactions.room_for_a_copy(), self.transactions.room_to_grow());
-            let Victims { ids, least } = choose_victims(&self.transactions.view(), kind, urgency, room, room_to_grow)?;
+            let (room, budget) = (self.transactions.room_for_a_copy(), GrowthBudget::of(&self.transactions));
+            let Victims { ids, least } = choose_victims(&self.transactions.view(), kind, urgency, room, &budget)?;
             if ids.len() < least {
                 continue;
             }
@@ -124,11 +125,13 @@ impl Compactor {
     }
 
     fn check_room_to_grow(&self, victims: &[SegmentId]) -> Result<()> {
-        let (view, params, mut growth) = (self.transactions.view(), self.pool.members.params(), 0);
+        let (view, mut budget) = (self.transactions.view(), GrowthBudget::of(&self.transactions));
         for &id in victims {
-            growth += view.record(id)?.map_or(0, |record| growth_by_copying(&record, params));
+            if let Some(record) = view.record(id)? {
+                budget = budget.after_copying(&view, &record)?;
+            }
         }
-        if growth <= self.transactions.room_to_grow() as i64 {
+        if !budget.is_overdrawn() {
             return Ok(());
         }
         // Backings that are away have no room either.

@@ -4,6 +4,7 @@ mod compactor;
 mod copier;
 mod freer;
 mod gathering;
+mod growth;
 mod live;
 mod rescue;
 mod twins;

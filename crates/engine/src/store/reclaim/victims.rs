@@ -1,12 +1,12 @@
 //! Which segments a round of compaction copies.
 
+use super::growth::GrowthBudget;
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
 use crate::base::wire::MALFORMED;
-use crate::code::Params;
 use crate::pool::Compression;
 use crate::store::read::CommitView;
-use crate::store::records::{Kind, Record, SHORT_CLASS, TINY_CLASS, ledger_tree};
+use crate::store::records::{Kind, SHORT_CLASS, TINY_CLASS, ledger_tree};
 use crate::store::segment_size::largest_segment;
 
 pub const MAX_VICTIMS: usize = 256;
@@ -29,20 +29,13 @@ pub struct Victims {
     pub least: usize,
 }
 
-/// How much more room a segment's live bytes take in the code `params` than it frees, in bytes of that code's payload.
-pub fn growth_by_copying(Record { descriptor, live_weight, .. }: &Record, params: Params) -> i64 {
-    let freed = f64::from(descriptor.len) * descriptor.params.overhead() / params.overhead();
-    let copies = if descriptor.purpose.is_metadata() { 2 } else { 1 };
-    copies * (i64::from(*live_weight) - freed.round() as i64)
-}
-
-/// `room` is the largest payload that can be copied. The copies may take `room_to_grow` more than they free.
+/// `room` is the largest payload that can be copied.
 pub fn choose_victims(
     view: &CommitView,
     kind: Kind,
     urgency: Urgency,
     room: u64,
-    room_to_grow: u64,
+    budget: &GrowthBudget,
 ) -> Result<Victims> {
     let (members, tally) = (&view.pool().members, view.checkpoint().totals.kinds[kind as usize]);
     let (sparse_below, tiny_from) = match urgency {
@@ -54,16 +47,16 @@ pub fn choose_victims(
     let capacity = largest_segment(view.pool(), members.params(), kind) as u64;
     let (room, kept_below) = (room / if kind == Kind::Pages { 2 } else { 1 }, members.kept_below());
     let pick = |classes: std::ops::Range<u8>| {
-        let (mut chosen, mut live, mut stored, mut growth) = (Vec::new(), 0, 0, 0);
+        let (mut chosen, mut live, mut stored, mut budget) = (Vec::new(), 0, 0, budget.clone());
         let untidy = ledger_tree::untidy(&view.ledger(), kind, classes, [0; 16], MAX_VICTIMS)?;
         for id in untidy.into_iter().filter(|&id| Some(id) >= kept_below) {
             let record = view.record(id)?.ok_or(MALFORMED)?;
-            let grown = growth + growth_by_copying(&record, members.params());
+            let left = budget.after_copying(view, &record)?;
             if live + u64::from(record.live) > capacity && !chosen.is_empty() {
                 break;
-            } else if stored + u64::from(record.live_weight) <= room && grown <= room_to_grow as i64 {
+            } else if stored + u64::from(record.live_weight) <= room && !left.is_overdrawn() {
                 (live, stored) = (live + u64::from(record.live), stored + u64::from(record.live_weight));
-                growth = grown;
+                budget = left;
                 chosen.push(id);
             }
         }

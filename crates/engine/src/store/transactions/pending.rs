@@ -304,14 +304,6 @@ impl Transactions {
         })
     }
 
-    /// By how much copies may be larger than their originals. The reserve lends a copy its room only until those are deleted.
-    pub fn room_to_grow(&self) -> u64 {
-        self.weigh(|view, cost, _| {
-            let segments = &view.pool().segments;
-            segments.room().free.min(segments.room_on_a_quorum().saturating_sub(cost.of_a_way_out()))
-        })
-    }
-
     /// Payload bytes that are in use, committed or not.
     pub fn used_bytes(&self) -> u64 {
         let view = &self.state.lock().view;

@@ -1,0 +1,47 @@
+//! How much more room copies may take than their originals free. The reserve lends a copy its room only until those are deleted.
+
+use crate::base::error::Result;
+use crate::pool::QuorumRoom;
+use crate::store::read::CommitView;
+use crate::store::records::Record;
+use crate::store::transactions::Transactions;
+
+/// What is left once some segments have been copied and deleted. All amounts are in bytes of payload, in the pool's code.
+#[derive(Clone)]
+pub struct GrowthBudget {
+    /// Over all backings. A dearer code uses it up.
+    left: i64,
+    /// A copy that takes no more in all may still fill a backing: its original may lie on others, or on one that is leaving.
+    on_a_quorum: QuorumRoom,
+    /// What a later deletion needs on a quorum, or all that there is if that is less.
+    to_keep: u64,
+}
+
+impl GrowthBudget {
+    pub fn of(transactions: &Transactions) -> GrowthBudget {
+        transactions.weigh(|view, cost, _| {
+            let (free, on_a_quorum) = (view.pool().segments.room().free, view.pool().segments.quorum_room());
+            let to_keep = on_a_quorum.payload().min(cost.of_a_way_out());
+            GrowthBudget { left: free.min(on_a_quorum.payload() - to_keep) as i64, on_a_quorum, to_keep }
+        })
+    }
+
+    /// What is left once the live bytes of `record` have been copied too.
+    pub fn after_copying(&self, view: &CommitView, record: &Record) -> Result<GrowthBudget> {
+        let (mut after, Record { descriptor, live_weight, .. }) = (self.clone(), record);
+        let freed = f64::from(descriptor.len) * descriptor.params.overhead() / self.on_a_quorum.params().overhead();
+        let copies = if descriptor.purpose.is_metadata() { 2 } else { 1 };
+        after.left -= copies * (i64::from(*live_weight) - freed.round() as i64);
+        after.on_a_quorum.add(copies as u64 * u64::from(*live_weight));
+        after.on_a_quorum.remove(descriptor);
+        if descriptor.purpose.is_metadata() {
+            // A segment of a converted pool has no twin yet, and getting one has a limit of its own.
+            after.on_a_quorum.remove(view.segment(descriptor.id.twin())?.as_ref().unwrap_or(descriptor));
+        }
+        Ok(after)
+    }
+
+    pub fn is_overdrawn(&self) -> bool {
+        self.left < 0 || self.on_a_quorum.payload() < self.to_keep
+    }
+}
