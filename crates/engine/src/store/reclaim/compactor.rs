@@ -18,7 +18,7 @@ use crate::pool::{Compression, Descriptor, Fit, Payload, Pool, Purpose};
 use crate::store::commit::{Committer, Deleter, until_durable};
 use crate::store::ledger::{Edit, Fresh};
 use crate::store::read::{CommitView, Layout};
-use crate::store::records::{Condition, Kind, Owner, PAGES, Span};
+use crate::store::records::{Condition, Kind, Owner, PAGES, Record, Span};
 use crate::store::segment_size::largest_segment;
 use crate::store::transactions::Transactions;
 
@@ -30,6 +30,11 @@ pub struct Compactor {
     deleter: Arc<Deleter>,
     /// The right to copy. It holds the address from which pages may still lack a twin, or `None` once none can get one.
     turn: Mutex<Option<u64>>,
+}
+
+/// `None` for a twin, which goes with its first, and for what is lost.
+fn record_to_copy(view: &CommitView, id: SegmentId) -> Result<Option<Record>> {
+    Ok(view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()))
 }
 
 impl Compactor {
@@ -127,7 +132,7 @@ impl Compactor {
     fn check_room_to_grow(&self, victims: &[SegmentId]) -> Result<()> {
         let (view, mut budget) = (self.transactions.view(), GrowthBudget::of(&self.transactions));
         for &id in victims {
-            if let Some(record) = view.record(id)? {
+            if let Some(record) = record_to_copy(&view, id)? {
                 budget = budget.after_copying(&view, &record)?;
             }
         }
@@ -144,10 +149,7 @@ impl Compactor {
         self.copy(Fit::Everywhere, Edit::Copied, |copier| {
             let (view, mut copied) = (self.transactions.view(), 0);
             for &id in victims {
-                // A twin goes with its first, and what is lost cannot be copied.
-                let Some(record) = view.record(id)?.filter(|record| record.live > 0 && record.loss.is_none()) else {
-                    continue;
-                };
+                let Some(record) = record_to_copy(&view, id)? else { continue };
                 let pieces = match live_bytes(&view, &record) {
                     // The segment stays where it is, and the failed read has asked for it to be examined.
                     Err(Error::Unreadable(_)) => continue,

@@ -29,14 +29,16 @@ impl GrowthBudget {
     /// What is left once the live bytes of `record` have been copied too.
     pub fn after_copying(&self, view: &CommitView, record: &Record) -> Result<GrowthBudget> {
         let (mut after, Record { descriptor, live_weight, .. }) = (self.clone(), record);
-        let freed = f64::from(descriptor.len) * descriptor.params.overhead() / self.on_a_quorum.params().overhead();
-        let copies = if descriptor.purpose.is_metadata() { 2 } else { 1 };
-        after.left -= copies * (i64::from(*live_weight) - freed.round() as i64);
-        after.on_a_quorum.add(copies as u64 * u64::from(*live_weight));
-        after.on_a_quorum.remove(descriptor);
-        if descriptor.purpose.is_metadata() {
-            // A segment of a converted pool has no twin yet, and getting one has a limit of its own.
-            after.on_a_quorum.remove(view.segment(descriptor.id.twin())?.as_ref().unwrap_or(descriptor));
+        let is_metadata = descriptor.purpose.is_metadata();
+        // A copy of metadata always gets a twin. In a converted pool its original may have none.
+        let twin = if is_metadata { view.segment(descriptor.id.twin())? } else { None };
+        let copied = u64::from(*live_weight) * if is_metadata { 2 } else { 1 };
+        after.left -= copied as i64;
+        after.on_a_quorum.add(copied);
+        for original in std::iter::once(descriptor).chain(&twin) {
+            let freed = f64::from(original.len) * original.params.overhead() / self.on_a_quorum.params().overhead();
+            after.left += freed.round() as i64;
+            after.on_a_quorum.remove(original);
         }
         Ok(after)
     }
