@@ -22,13 +22,15 @@ pub struct Resharing<'a> {
     pub order: Order<'a>,
 }
 
-/// The second, unless the backing has missed a healing, and so has its share of the sharing numbered `current` there alone.
-fn label_to_give_up(labels: &[Option<Label>; 2], current: u64) -> Name {
-    let is_current = |label: &Option<Label>| {
-        let share = label.as_ref().and_then(|label| label.body.as_ref().ok()?.share.as_ref());
-        share.is_some_and(|share| share.number == current)
-    };
-    Name::LABELS[usize::from(labels.each_ref().map(is_current) != [false, true])]
+/// The second, unless the backing has missed a healing, and so may have its current share there alone. `is_current` has
+/// `None` for a label that could not be read this time.
+fn label_to_give_up(is_current: [Option<bool>; 2]) -> Name {
+    let needs_the_second = is_current[0] != Some(true) && is_current[1] != Some(false);
+    Name::LABELS[usize::from(!needs_the_second)]
+}
+
+fn has_a_share_of(label: &Label, sharing: u64) -> bool {
+    label.body.as_ref().ok().and_then(|body| body.share.as_ref()).is_some_and(|share| share.number == sharing)
 }
 
 impl Resharing<'_> {
@@ -145,12 +147,24 @@ impl Resharing<'_> {
             let (guard, expected) = (self.members.guard(), handle.expected);
             batch.submit(member, &handle.drive, Lane::Ordered, move |backing| {
                 // The last scan may be out of date, since a stalled drive is not scanned.
-                let name = label_to_give_up(&read_labels(backing, expected)?, current);
+                let labels = read_labels(backing, expected)?;
+                let name = label_to_give_up(labels.map(|label| label.map(|label| has_a_share_of(&label, current))));
                 guard.run(backing, expected, |fenced| backing.put(fenced, name, &bytes))
             });
         }
         let results = batch.finish(|done| enough(done.iter().copied().collect()));
         self.members.rescan(&self.order, handles.values().map(|handle| handle.location).collect());
         results.into_iter().filter(|(_, result)| result.is_ok()).map(|(member, _)| member).collect()
+    }
+}
+
+#[test]
+fn the_label_that_may_have_the_only_current_share_is_never_given_up() {
+    let (current, old, unreadable) = (Some(true), Some(false), None);
+    for labels in [[current, current], [current, old], [current, unreadable], [unreadable, old]] {
+        assert_eq!(label_to_give_up(labels), Name::LABELS[1], "{labels:?}");
+    }
+    for labels in [[old, current], [unreadable, current], [old, unreadable]] {
+        assert_eq!(label_to_give_up(labels), Name::LABELS[0], "{labels:?}");
     }
 }
