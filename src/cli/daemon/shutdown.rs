@@ -143,6 +143,8 @@ pub fn wind_down(
         is_unused = matches!(first, Some(Event::Unmounted))
             || pressure.wait(events, Some(GRACE), |event| matches!(event, Event::Unmounted)).is_some();
     }
+    // Detaching may have used up the last chance.
+    pressure.hurried_at = pressure.hurried_at.map(|_| Instant::now());
     let service = service.clone();
     std::thread::spawn(move || commit_for_the_last_time(&service, is_unused, &sender));
     let (mut has_said, mut is_durable) = (false, false);
