@@ -8,7 +8,7 @@ use super::model::{self, Listing, Model, Op, is_within};
 use super::rig;
 use super::run::{Outcome, Run, WHOLE_FILE, ensure};
 use regenfs_engine::fs::{self, Change, Difference, Kind};
-use regenfs_engine::store::{Naming, Snapshot};
+use regenfs_engine::store::{NAMELESS_SNAPSHOT, Naming, Snapshot};
 
 const MOST: usize = 4;
 /// Among the former snapshots, it stands for those that a schedule has taken and let expire unseen.
@@ -175,8 +175,29 @@ impl Run {
                     _ = self.snapshots.expected.insert(snapshot.name, Expected { model, is_sure: false })
                 }
                 Some(None) => self.snapshots.unread.push(snapshot.name),
+                None if snapshot.name.starts_with(NAMELESS_SNAPSHOT) => self.recognize_a_nameless_snapshot(snapshot)?,
                 None => {}
             }
+        }
+        Ok(())
+    }
+
+    /// It has to read as one of the snapshots that the pool no longer names.
+    fn recognize_a_nameless_snapshot(&mut self, snapshot: Snapshot) -> Outcome {
+        let all = self.list_snapshots()?.unwrap_or_default();
+        let expected = self.snapshots.expected.iter().map(|(name, expected)| (name, Some(&expected.model)));
+        let former = self.snapshots.former.iter().map(|(name, former)| (name, former.model.as_ref()));
+        let is_missing = |(name, _): &(&String, _)| all.iter().all(|listed| listed.name != **name);
+        let candidates: Vec<Option<&Model>> =
+            expected.chain(former).filter(is_missing).map(|(_, model)| model).collect();
+        let read = || model::readable_below(self.service.fs(), fs::top_of(&snapshot), WHOLE_FILE);
+        match candidates.iter().flatten().find(|model| self.compare(&snapshot.name, read(), model).is_ok()) {
+            Some(&model) => {
+                let expected = Expected { model: model.clone(), is_sure: false };
+                self.snapshots.expected.insert(snapshot.name, expected);
+            }
+            None if candidates.iter().any(Option::is_none) => self.snapshots.unread.push(snapshot.name),
+            None => {}
         }
         Ok(())
     }

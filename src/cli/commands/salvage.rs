@@ -75,7 +75,11 @@ pub fn export(args: &args::Export) -> Result<u8> {
         args.again,
         &progress,
     )?;
-    let snapshots = ruins.snapshots().all;
+    let found = ruins.snapshots();
+    let (flaw, snapshots) = (found.flaw(), found.all);
+    if let Some(flaw) = &flaw {
+        log::warn!("the pool's list of snapshots is damaged: {flaw}");
+    }
     if let Some(name) = &args.snapshot {
         ruins.look_at(snapshot::choose(&snapshots, name)?);
     }
@@ -87,7 +91,9 @@ pub fn export(args: &args::Export) -> Result<u8> {
     say_verdicts(&counts, &args.to.join(report))?;
     snapshot::mention(&snapshots).filter(|_| args.snapshot.is_none()).map_or(Ok(()), say)?;
     let is_only_unsaved = counts.0.iter().all(|(word, _)| ["whole", "unsaved"].contains(word));
-    Ok(if counts.is_all_whole() {
+    Ok(if flaw.is_some() {
+        4
+    } else if counts.is_all_whole() {
         0
     } else if is_only_unsaved {
         1

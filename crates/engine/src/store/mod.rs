@@ -43,6 +43,6 @@ pub use read::{Allowance, Bytes, CommitView, Layout, Located};
 pub use reclaim::{Assessment, Urgency};
 pub use records::{Owner, Schedule, Snapshot, SnapshotId, Span, Tree};
 pub use room::Need;
-pub use salvage::{FoundSnapshots, Part, Progress, Ruins, SalvagedRange, Source, Wanted};
+pub use salvage::{FoundSnapshots, NAMELESS_SNAPSHOT, Part, Progress, Ruins, SalvagedRange, Source, Wanted};
 pub use snapshots::Naming;
 pub use transactions::{AtRisk, Step, Txn};

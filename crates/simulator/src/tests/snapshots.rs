@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::fixtures::{MIB, contents, delete, fill, lose, make, many_files, plain, pool, segment_of, segments};
+use super::fixtures::{
+    MIB, contents, copy_of, delete, fill, lose, make, many_files, plain, pool, segment_of, segments,
+};
 use crate::costs::take_usage;
 use crate::model::Op;
 use crate::scheduler;
@@ -225,7 +227,7 @@ fn salvage_in_place_keeps_the_snapshots_and_says_which_is_damaged() {
 }
 
 #[test]
-fn salvage_reports_a_lost_snapshot_though_a_deleted_one_comes_back_in_its_stead() {
+fn salvage_keeps_a_snapshot_that_only_the_checkpoint_names_and_says_that_the_list_is_old() {
     let (disks, service) = pool(plain(3), 64);
     let fs = service.fs();
     make(fs, "file", &[7; 60_000]).unwrap();
@@ -241,9 +243,48 @@ fn salvage_reports_a_lost_snapshot_though_a_deleted_one_comes_back_in_its_stead(
     ruins.pool().watch();
     fs::salvage_in_place(&ruins, || Ok(())).unwrap().unwrap();
     let service = rig::open_by_default(&disks).unwrap();
-    assert_eq!(service.fs().store().snapshots.list().unwrap()[0].name, "deleted");
+    let all = service.fs().store().snapshots.list().unwrap();
+    assert_eq!(Vec::from_iter(all.iter().map(|own| &own.name[..])), ["deleted", "salvaged"]);
+    assert_eq!(read(service.fs(), "/.snapshots/salvaged/file")[..101], [&[0][..], &[7; 99], &[0]].concat());
     let report = String::from_utf8(read(service.fs(), "/lost+found/report.txt")).unwrap();
-    assert!(report.contains("incomplete\t.snapshots\tit has lost at least 1 snapshot"), "{report}");
+    assert!(report.contains("nameless\t.snapshots/salvaged"), "{report}");
+    assert!(report.contains("incomplete\t.snapshots\tit may lack recent snapshots"), "{report}");
+}
+
+#[test]
+fn a_lost_leaf_of_the_list_costs_only_the_snapshots_in_it() {
+    let (disks, service) = pool(plain(3), 256);
+    let fs = service.fs();
+    (0..300).for_each(|number| _ = take(fs, &format!("{number:0200}")));
+    fs.store().committer.forget_earlier_commits().unwrap();
+    let ledger = segments(&service).into_iter().filter(|own| matches!(own.purpose, Purpose::Head | Purpose::Ledger));
+    let mut found = Vec::new();
+    for segment in ledger.filter(|segment| !segment.is_twin && segment.id != fs.pool().commits.head().unwrap().id()) {
+        let disks = copy_of(&disks);
+        [segment.id, segment.id.twin()].into_iter().for_each(|id| _ = lose(&disks, id));
+        let snapshots = saved::ruins_of(&disks, Settings::default(), &Arc::new(Entropy::System)).unwrap().snapshots();
+        let lost = 300 - snapshots.all.len();
+        assert_eq!(snapshots.flaw(), (lost > 0).then(|| format!("it has lost at least {lost} snapshots")));
+        found.push((lost, snapshots.nameless));
+    }
+    // Some segments hold a single leaf from the middle of the list.
+    assert!(found.iter().any(|&(lost, nameless)| (1..50).contains(&lost) && nameless.is_none()), "{found:?}");
+}
+
+#[test]
+fn salvage_marks_a_snapshot_that_shares_lost_data_with_a_live_file() {
+    let (disks, service) = pool(plain(3), 64);
+    let fs = service.fs();
+    let shared = make(fs, "shared", &contents(40)).unwrap();
+    take(fs, "kept");
+    make(fs, "later", b"bytes").and_then(|_| service.flush()).unwrap();
+    let pages = segments(&service).into_iter().rfind(|own| own.purpose == Purpose::Pages).unwrap().id;
+    [segment_of(fs, shared), pages, pages.twin()].into_iter().for_each(|id| _ = lose(&disks, id));
+    let ruins = saved::ruins_of(&disks, Settings::default(), &Arc::new(Entropy::System)).unwrap();
+    ruins.pool().watch();
+    fs::salvage_in_place(&ruins, || Ok(())).unwrap().unwrap();
+    let all = rig::open_by_default(&disks).unwrap().fs().store().snapshots.list().unwrap();
+    assert!(all.last().unwrap().is_damaged);
 }
 
 #[test]

@@ -13,7 +13,6 @@ use super::report::{Counts, Verdict};
 use super::sink::Sink;
 use super::walk::salvage_with;
 use crate::base::error::Result;
-use crate::base::text::counted;
 use crate::base::wire;
 use crate::fs::audit::audit;
 use crate::fs::directory::Entry;
@@ -131,15 +130,20 @@ impl Rebuilt {
     /// A line for each that is not all there.
     fn report_on(&mut self, snapshots: &FoundSnapshots, counts: &mut Counts) -> Result<()> {
         let directory = PathBuf::from(self.fs.name_of_snapshots()?);
-        let incomplete = |note: String| Verdict { is_incomplete: true, note: Some(note), ..Verdict::default() };
-        let damaged = snapshots.all.iter().filter(|snapshot| snapshot.is_damaged);
-        let damaged = damaged.map(|snapshot| {
-            (directory.join(&snapshot.name), incomplete("reading what is lost of this snapshot gives an error".into()))
+        let of_each = snapshots.all.iter().map(|snapshot| {
+            let verdict = Verdict {
+                is_nameless: snapshots.nameless == Some(snapshot.id),
+                is_incomplete: snapshot.is_damaged,
+                note: snapshot.is_damaged.then(|| "reading what is lost of this snapshot gives an error".into()),
+                ..Verdict::default()
+            };
+            (directory.join(&snapshot.name), verdict)
         });
-        let lost = (snapshots.lost > 0).then(|| {
-            (directory.clone(), incomplete(format!("it has lost at least {}", counted(snapshots.lost, "snapshot"))))
-        });
-        damaged.chain(lost).try_for_each(|(path, verdict)| {
+        let flawed = of_each.filter(|(_, verdict)| verdict.is_nameless || verdict.is_incomplete);
+        let of_the_list = snapshots
+            .flaw()
+            .map(|note| (directory.clone(), Verdict { is_incomplete: true, note: Some(note), ..Verdict::default() }));
+        flawed.chain(of_the_list).try_for_each(|(path, verdict)| {
             counts.add(verdict.word());
             self.report(&verdict.line(&path))
         })

@@ -14,8 +14,9 @@ use crate::meta::Changes;
 use crate::pool::{Descriptor, MemberId};
 use crate::store::read::CommitView;
 use crate::store::records::{
-    Deleted, Held, Indexed, Kind, Loss, Origin, Range, Record, Schedule, Snapshot, SnapshotId, SnapshotTotals, Span,
-    Totals, Tree, index_key, is_needed, range_key, ranges, read_snapshots, segment_key, snapshot_key,
+    Deleted, Held, Indexed, Kind, Loss, Origin, Range, Record, SNAPSHOT_KEYS, Schedule, Snapshot, SnapshotId,
+    SnapshotTotals, Span, Totals, Tree, index_key, is_needed, range_key, ranges, read_snapshots, segment_key,
+    snapshot_key,
 };
 
 /// Whether the ledger is believed.
@@ -299,7 +300,7 @@ impl<'a> Draft<'a> {
 
     pub fn delete_snapshots(&mut self, ids: &[SnapshotId]) -> Result<()> {
         let mut all = Vec::new();
-        read_snapshots(&self.view.ledger_with(&self.changes), self.view.pool().keys(), &mut all)?;
+        read_snapshots(&self.view.ledger_with(&self.changes), self.view.pool().keys(), SNAPSHOT_KEYS, &mut all)?;
         let mut next = self.snapshots.last_id.next();
         for id in all.iter().rev().map(|snapshot| snapshot.id) {
             if ids.contains(&id) {

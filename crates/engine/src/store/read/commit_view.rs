@@ -329,7 +329,7 @@ impl CommitView {
     pub fn snapshots(&self) -> Result<Arc<[Snapshot]>> {
         let mut found = Vec::new();
         if self.snapshots.get().is_none() && self.checkpoint.snapshots.count > 0 {
-            ledger_tree::read_snapshots(&self.ledger(), self.pool.keys(), &mut found)?;
+            ledger_tree::read_snapshots(&self.ledger(), self.pool.keys(), ledger_tree::SNAPSHOT_KEYS, &mut found)?;
         }
         Ok(self.snapshots.get_or_init(|| found.into()).clone())
     }

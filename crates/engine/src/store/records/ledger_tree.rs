@@ -221,9 +221,17 @@ pub fn snapshot_key(id: SnapshotId) -> Key {
     key(&[SNAPSHOT], &id.0.to_be_bytes())
 }
 
-/// Adds the snapshots to `found`, oldest first, as far as they can be read.
-pub fn read_snapshots(view: &View<impl Load>, keys: &Keyring, found: &mut Vec<Snapshot>) -> Result<()> {
-    view.scan(&[SNAPSHOT], &[SNAPSHOT + 1], |key, value| {
+/// The keys of all snapshots.
+pub const SNAPSHOT_KEYS: std::ops::Range<&[u8]> = &[SNAPSHOT]..&[SNAPSHOT + 1];
+
+/// Adds the snapshots that have their keys `within` to `found`, oldest first, as far as they can be read.
+pub fn read_snapshots(
+    view: &View<impl Load>,
+    keys: &Keyring,
+    within: std::ops::Range<&[u8]>,
+    found: &mut Vec<Snapshot>,
+) -> Result<()> {
+    view.scan(within.start, within.end, |key, value| {
         let snapshot = Snapshot::decode(value, keys)?;
         let is_sound = snapshot_key(snapshot.id)[..] == *key
             && snapshot.tree() != Tree::LIVE

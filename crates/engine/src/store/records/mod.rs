@@ -14,7 +14,7 @@ pub use checkpoint::{Checkpoint, Condition, LedgerSegment, Opening};
 pub use history::{History, Kept};
 pub use journal::{Entry, Journal, MAX_DATA};
 pub use ledger_tree::{
-    Held, Indexed, Load, Range, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key,
+    Held, Indexed, Load, Range, SNAPSHOT_KEYS, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key,
 };
 pub use schedule::Schedule;
 pub use segment::{Kind, LISTED_SPAN, LOST_CLASS, Loss, Origin, Record, SHORT_CLASS, TINY_CLASS, Totals};

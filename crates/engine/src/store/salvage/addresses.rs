@@ -184,6 +184,14 @@ impl Ruins<'_> {
 
     /// The start of `span`, which is not empty.
     pub fn read(&self, span: Span) -> Part {
+        let part = self.read_from_any_place(span);
+        if part.bytes.is_none() && matches!(part.source, Source::Segment(_)) {
+            self.missed.borrow_mut().unreadable.insert(part.span.start..part.span.end());
+        }
+        part
+    }
+
+    fn read_from_any_place(&self, span: Span) -> Part {
         if let Some(bytes) = self.in_the_log(span.start) {
             let bytes = bytes[..bytes.len().min(span.len as usize)].to_vec();
             return Part { span: span.part(0, bytes.len() as u64), source: Source::Unaddressable, bytes: Some(bytes) };

@@ -7,6 +7,7 @@
 mod addresses;
 mod catalog;
 mod ruins;
+mod snapshot_list;
 mod snapshots;
 mod tree;
 mod written;
@@ -14,6 +15,6 @@ mod written;
 pub use addresses::{Part, Source};
 pub use catalog::Progress;
 pub use ruins::Ruins;
-pub use snapshots::FoundSnapshots;
+pub use snapshot_list::{FoundSnapshots, NAMELESS_SNAPSHOT};
 pub use tree::SalvagedRange;
 pub use written::Wanted;

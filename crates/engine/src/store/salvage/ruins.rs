@@ -31,6 +31,8 @@ pub struct Missed {
     pub claimed: RangeSet<u64>,
     /// The salvaged pool still refers to these, so no other bytes may get them.
     pub taken: RangeSet<u64>,
+    /// The segment that holds these is known, and is damaged there.
+    pub unreadable: RangeSet<u64>,
 }
 
 pub struct Ruins<'a> {

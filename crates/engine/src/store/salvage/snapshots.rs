@@ -1,12 +1,13 @@
 //! The snapshots among the ruins: looking at one, and taking them all over into a new store.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use rangemap::RangeSet;
 
 use super::addresses::Place;
 use super::addresses::{Part, Source};
 use super::ruins::Ruins;
+use super::snapshot_list::FoundSnapshots;
 use crate::base::error::Result;
 use crate::base::sabotage::{self, Bug};
 use crate::meta::{Page, Pointer};
@@ -22,36 +23,7 @@ pub type SpanOf = fn(&[u8], &[u8]) -> Option<(u64, Span)>;
 /// For the address of each page that has been visited, whether all below it is there.
 type Seen = HashMap<u64, bool>;
 
-#[derive(Default)]
-pub struct FoundSnapshots {
-    /// Oldest first.
-    pub all: Vec<Snapshot>,
-    /// At least so many more there were, of which not even the name is left.
-    pub lost: usize,
-    /// The inodes of which a snapshot lacks bytes that may yet lie somewhere.
-    pub hurt: BTreeSet<u64>,
-}
-
 impl Ruins<'_> {
-    /// Where the newest ledger cannot list them all, earlier ones help out.
-    pub fn snapshots(&self) -> FoundSnapshots {
-        let Some(totals) = self.commits.first().map(|view| view.snapshot_totals()).filter(|totals| totals.count > 0)
-        else {
-            return FoundSnapshots::default();
-        };
-        let mut all = Vec::new();
-        let mut commits = self.commits.iter();
-        let listed =
-            commits.find(|view| ledger_tree::read_snapshots(&view.ledger(), self.pool.keys(), &mut all).is_ok());
-        all.sort_by_key(|snapshot| snapshot.id);
-        all.dedup_by_key(|snapshot| snapshot.id);
-        // An earlier ledger also lists those that were deleted since, so the count alone would not show that later ones are lost.
-        let known_up_to = listed.map(|view| view.snapshot_totals().last_id).max(all.last().map(|last| last.id));
-        let lacks_the_newest = totals.newest.map(|(id, _)| id) > known_up_to;
-        let lost = (totals.count as usize).saturating_sub(all.len()).max(lacks_the_newest.into());
-        FoundSnapshots { lost, all, hurt: BTreeSet::new() }
-    }
-
     /// From now on, the files are those of `snapshot`.
     pub fn look_at(&mut self, snapshot: &Snapshot) {
         self.trees = vec![snapshot.moment];
@@ -91,7 +63,8 @@ impl Ruins<'_> {
     fn hold_the_start(&self, store: &Store, span: Span, holder: SnapshotId) -> (u32, bool) {
         let listed = ledger_tree::ranges(&store.commit_view().ledger(), span.part(0, 1)).unwrap_or_default();
         if let Some(range) = listed.first() {
-            return ((range.span.end().min(span.end()) - span.start) as u32, true);
+            let end = range.span.end().min(span.end());
+            return ((end - span.start) as u32, !self.missed.borrow().unreadable.overlaps(&(span.start..end)));
         }
         let is_sure = |place: &Place| {
             (place.is_current && place.record.loss.is_none()) || sabotage::is_on(Bug::SalvagesSnapshotsFromAnyPlace)
@@ -162,7 +135,7 @@ impl Ruins<'_> {
         }
         // From here on, what the files let go of is held.
         store.commit()?;
-        if found.lost > 0 || found.all.iter().any(|snapshot| snapshot.is_damaged) {
+        if found.flaw().is_some() || found.all.iter().any(|snapshot| snapshot.is_damaged) {
             self.note_unreached(store)?;
         }
         Ok(found)

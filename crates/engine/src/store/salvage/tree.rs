@@ -22,6 +22,24 @@ pub struct SalvagedRange {
     pub data_end: u64,
 }
 
+/// The leaf below `root` in which `from` belongs. Lowers `to` to where that leaf ends, or the page that is lost.
+pub(super) fn leaf(
+    load: impl Fn(&Pointer) -> Option<Arc<Page>>,
+    root: &Pointer,
+    from: &[u8],
+    to: &mut Vec<u8>,
+) -> Option<Arc<Page>> {
+    let mut page = load(root)?;
+    while page.level() > 0 {
+        let i = page.child_for(from);
+        if i + 1 < page.count() && page.entry(i + 1).0 < &to[..] {
+            *to = page.entry(i + 1).0.to_vec();
+        }
+        page = load(&page.child(i).ok()?).filter(|child| child.level() + 1 == page.level())?;
+    }
+    Some(page)
+}
+
 impl Ruins<'_> {
     pub(super) fn page(&self, pointer: &Pointer) -> Option<Arc<Page>> {
         if let known @ Some(_) = self.caches.pages.get(&pointer.hash) {
@@ -44,23 +62,10 @@ impl Ruins<'_> {
         page
     }
 
-    /// The leaf below `root` in which `from` belongs. Lowers `to` to where that leaf ends, or the page that is lost.
-    fn leaf(&self, root: &Pointer, from: &[u8], to: &mut Vec<u8>) -> Option<Arc<Page>> {
-        let mut page = self.page(root)?;
-        while page.level() > 0 {
-            let i = page.child_for(from);
-            if i + 1 < page.count() && page.entry(i + 1).0 < &to[..] {
-                *to = page.entry(i + 1).0.to_vec();
-            }
-            page = self.page(&page.child(i).ok()?).filter(|child| child.level() + 1 == page.level())?;
-        }
-        Some(page)
-    }
-
     fn stretch(&self, from: &[u8], to: &mut Vec<u8>) -> SalvagedRange {
         let mut found = SalvagedRange { entries: BTreeMap::new(), age: None, data_end: 0 };
         for (age, tree) in self.trees.iter().enumerate() {
-            let leaf = match tree.files.map(|root| self.leaf(&root, from, to)) {
+            let leaf = match tree.files.map(|root| leaf(|pointer| self.page(pointer), &root, from, to)) {
                 Some(None) => continue,
                 leaf => leaf.flatten(),
             };
