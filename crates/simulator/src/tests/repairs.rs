@@ -158,6 +158,22 @@ fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written()
 }
 
 #[test]
+fn with_a_liar_expected_the_one_witness_of_a_commit_is_not_written_over() {
+    let (disks, service) = pool_of(plain(5), 64, 0, Request { k: Some(2), ..Request::default() });
+    make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
+    disks[..2].iter().for_each(|disk| unplug(&service, disk, true));
+    make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
+    disks[..2].iter().for_each(|disk| disk.state.lock().absent = false);
+    let wary = rig::open(&disks[..3], Settings { liars: 1, ..Settings::default() }, &Arc::new(Entropy::System));
+    if let Ok(wary) = wary {
+        rig::settle(&wary);
+        assert!(make(wary.fs(), "rival", b"bytes").and_then(|_| wary.flush()).is_err());
+    }
+    assert!(rig::open_by_default(&disks[..3]).is_err(), "the witness has lost its root");
+    assert!(rig::open_by_default(&disks).unwrap().fs().lookup(Ino::ROOT, b"new").unwrap().is_some());
+}
+
+#[test]
 fn a_mount_waits_for_drives_that_spin_up_if_it_cannot_do_without_them() {
     let (disks, service) =
         pool_of(plain(8), 64, 0, Request { width: Some(4), tolerate: Some(1), ..Request::default() });

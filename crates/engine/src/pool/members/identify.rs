@@ -109,8 +109,15 @@ impl Identifier<'_> {
     fn set_other_histories_aside(&self, found: &mut Identified) {
         let scans = self.locations.iter().enumerate().filter_map(|(i, location)| Some((i, location.scan()?)));
         let diverging: Vec<_> = scans.filter_map(|(i, scan)| Some((i, scan, self.divergence_of(scan)?))).collect();
-        // A root that no more than the possible liars hold is to be written over, not obeyed.
+        // A root that no more than the possible liars hold is not obeyed. It is written over once a quorum of the others
+        // shows that it never settled. Until then its holder may be the one honest witness of a commit.
         if diverging.len() <= self.liars {
+            let is_disputed = |i: usize| diverging.iter().any(|&(other, ..)| other == i);
+            let undisputed = found.identities.iter().enumerate().filter(|&(i, _)| !is_disputed(i));
+            let others: Members = undisputed.filter_map(|(_, identity)| identity.member()).collect();
+            if !self.is_read_only && !self.newest.all_voters().iter().all(|voters| voters.are_met_by(others)) {
+                diverging.iter().for_each(|&(i, _, reason)| found.identities[i] = Identity::Ignored(reason));
+            }
             return;
         }
         for (i, scan, reason) in diverging {
