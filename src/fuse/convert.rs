@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, Generation, INodeNo, Mode, TimeOrNow};
 use parking_lot::Mutex;
 
 use regenfs_engine::base::error::Error;
-use regenfs_engine::fs::{Ino, Inode, Kind, Time};
+use regenfs_engine::fs::{Ino, Inode, Kind, NewNode, Time};
 
 pub const BLOCK: u32 = 4096;
 /// Programs that size their buffers by this make fewer round trips.
@@ -53,6 +53,23 @@ pub fn file_type(kind: Kind) -> FileType {
         Kind::CharacterDevice => FileType::CharDevice,
         Kind::BlockDevice => FileType::BlockDevice,
         Kind::RegularFile | Kind::Unknown => FileType::RegularFile,
+    }
+}
+
+pub fn new_node(kind: FileType, permissions: Mode, umask: Mode) -> NewNode<'static> {
+    let kind = match kind {
+        FileType::Directory => Kind::Directory,
+        FileType::Symlink => Kind::Symlink,
+        FileType::NamedPipe => Kind::Fifo,
+        FileType::Socket => Kind::Socket,
+        FileType::CharDevice => Kind::CharacterDevice,
+        FileType::BlockDevice => Kind::BlockDevice,
+        FileType::RegularFile => Kind::RegularFile,
+    };
+    NewNode {
+        mode: kind.as_raw_mode() | u32::from(permissions.bits()),
+        umask: umask.bits().into(),
+        ..NewNode::default()
     }
 }
 

@@ -8,6 +8,7 @@
 mod caching;
 mod convert;
 mod dispatch;
+mod interrupts;
 mod mappings;
 mod requests;
 
@@ -94,8 +95,7 @@ pub fn mount(
     source: String,
     KernelOptions(mut config): KernelOptions,
 ) -> Result<Mounted> {
-    // fuser passes its own `Subtype` only to fusermount, which root does without.
-    let subtype = MountOption::CUSTOM(format!("subtype={SUBTYPE}"));
+    let subtype = MountOption::Subtype(SUBTYPE.into());
     let fixed = [MountOption::FSName(source), subtype, MountOption::DefaultPermissions, MountOption::NoAtime];
     config.mount_options.extend(fixed);
     config.n_threads = Some(THREADS);

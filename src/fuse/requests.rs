@@ -5,13 +5,14 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use fuser::*;
 
 use super::caching::Caching;
-use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, sync_errno, time};
+use super::convert::{BLOCK, attr, errno, file_type, generation, is_in_group, new_node, sync_errno, time};
 use super::dispatch::Dispatcher;
+use super::interrupts::{EndedBy, Interrupts, Reply};
 use super::mappings::Mappings;
 use regenfs_engine::base::error::Result;
 use regenfs_engine::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, SNAPSHOTS, Seek, Update, XattrWrite};
@@ -23,6 +24,7 @@ pub struct Adapter {
     fs: Arc<Fs>,
     dispatcher: Arc<Dispatcher>,
     mappings: Mappings,
+    interrupts: Interrupts,
     caching: Caching,
     kernel: InitFlags,
 }
@@ -39,7 +41,23 @@ macro_rules! answer {
 
 impl Adapter {
     pub fn new(fs: Arc<Fs>, dispatcher: Arc<Dispatcher>, mappings: Mappings, caching: Caching) -> Adapter {
-        Adapter { fs, dispatcher, mappings, caching, kernel: InitFlags::empty() }
+        Adapter { fs, dispatcher, mappings, interrupts: Interrupts::default(), caching, kernel: InitFlags::empty() }
+    }
+
+    /// For a request that changes nothing, and so may be interrupted. `send` gets what `work` has found.
+    fn look<R: Reply, T>(
+        &self,
+        request: &Request,
+        reply: R,
+        work: impl FnOnce() -> Result<T>,
+        send: impl FnOnce(R, T),
+    ) {
+        let _serving = self.dispatcher.serve(request);
+        match self.interrupts.during(request, reply, EndedBy::DeathOrCtrlC, work) {
+            (Some(reply), Ok(found)) => send(reply, found),
+            (Some(reply), Err(error)) => reply.fail(errno(error)),
+            (None, _) => {}
+        }
     }
 
     fn make(&self, parent: INodeNo, name: Option<&OsStr>, owner: Owner, node: NewNode) -> Result<Node> {
@@ -100,10 +118,12 @@ impl Adapter {
         Ok(entries)
     }
 
-    fn sync(&self, reply: ReplyEmpty) {
-        match self.fs.store().sync() {
-            Ok(()) => reply.ok(),
-            Err(error) => reply.error(sync_errno(error)),
+    fn sync(&self, request: &Request, reply: ReplyEmpty) {
+        let _serving = self.dispatcher.serve_awaited(request);
+        match self.interrupts.during(request, reply, EndedBy::Death, || self.fs.store().sync()) {
+            (Some(reply), Ok(())) => reply.ok(),
+            (Some(reply), Err(error)) => reply.error(sync_errno(error)),
+            (None, _) => {}
         }
     }
 }
@@ -122,6 +142,7 @@ impl Filesystem for Adapter {
         let mut wishes = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_HAS_SYNCFS
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
@@ -133,10 +154,18 @@ impl Filesystem for Adapter {
         if refused { Err(std::io::ErrorKind::Unsupported.into()) } else { Ok(()) }
     }
 
+    fn interrupt(&self, _: &Request, request: RequestId) -> std::result::Result<(), Errno> {
+        // With this answer it is called again, at least once a second, until the request has its reply.
+        if self.interrupts.give_up(request) { Ok(()) } else { Err(Errno::EAGAIN) }
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _serving = self.dispatcher.serve(request);
         let (parent, name) = (Ino(parent.0), name.as_bytes());
-        let found = self.find(parent, name);
+        let (reply, found) = self.interrupts.during(request, reply, EndedBy::DeathOrCtrlC, || self.find(parent, name));
+        let Some(reply) = reply else {
+            return found.iter().filter(|node| node.ino != Ino(0)).for_each(|node| self.fs.forget(node.ino, 1));
+        };
         let is_no_file = found.as_ref().is_ok_and(|node| [Ino(0), Ino::SNAPSHOTS].contains(&node.ino));
         let may_show_snapshots = is_no_file && (name.starts_with(SNAPSHOTS.as_bytes()) || name.ends_with(b"."));
         self.send_entry_for(
@@ -151,33 +180,38 @@ impl Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.inode(Ino(ino.0)), |inode| reply
-            .attr(&self.caching.lifetime_in(Ino(ino.0)), &attr(Ino(ino.0), &inode)));
+        let (ino, lifetime) = (Ino(ino.0), self.caching.lifetime_in(Ino(ino.0)));
+        self.look(request, reply, || self.fs.inode(ino), |reply, inode| reply.attr(&lifetime, &attr(ino, &inode)));
+    }
+
+    /// The kernel asks this only for the birth time, and then keeps that.
+    fn statx(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: StatxMask, reply: ReplyStatx) {
+        let (ino, lifetime) = (Ino(ino.0), self.caching.lifetime_in(Ino(ino.0)));
+        self.look(
+            request,
+            reply,
+            || self.fs.inode(ino),
+            |reply, inode| {
+                let mut found = StatxAttr::from(attr(ino, &inode));
+                found.btime = Some(inode.birth.into());
+                reply.statx(&lifetime, &found)
+            },
+        );
     }
 
     fn setattr(
         &self,
         request: &Request,
         ino: INodeNo,
-        mode: Option<u32>,
-        uid: Option<u32>,
-        gid: Option<u32>,
-        size: Option<u64>,
-        atime: Option<TimeOrNow>,
-        mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
+        changes: SetAttr,
         _: Option<FileHandle>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<BsdFileFlags>,
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
         let _serving = self.dispatcher.serve(request);
         let (ino, lifetime) = (Ino(ino.0), self.caching.lifetime);
-        let (atime, mtime) = (atime.map(time), mtime.map(time));
+        let SetAttr { mode, uid, gid, size, atime, mtime, .. } = changes;
+        let (mode, atime, mtime) = (mode.map(|mode| mode.bits().into()), atime.map(time), mtime.map(time));
         let mut update = Update { mode, uid, gid, size, atime, mtime, drop_privileges, drop_setgid: false };
         // The kernel sends an empty request before it writes to a setuid or setgid file, and for chown(-1, -1).
         update.drop_privileges |= update == Update::default();
@@ -194,8 +228,7 @@ impl Filesystem for Adapter {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.read_link(Ino(ino.0)), |target| reply.data(&target));
+        self.look(request, reply, || self.fs.read_link(Ino(ino.0)), |reply, target| reply.data(&target));
     }
 
     fn mknod(
@@ -203,14 +236,16 @@ impl Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
+        kind: FileType,
+        mode: Mode,
+        umask: Mode,
         rdev: u32,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let _serving = self.dispatcher.serve(request);
-        let node = NewNode { mode, umask, rdev, ..NewNode::default() };
+        let node = NewNode { rdev, ..new_node(kind, mode, umask) };
         self.send_entry(self.make(parent, Some(name), owner, node), reply);
     }
 
@@ -219,12 +254,13 @@ impl Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
+        mode: Mode,
+        umask: Mode,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
-        self.mknod(request, parent, name, libc::S_IFDIR | mode & 0o7777, umask, 0, owner, reply);
+        self.mknod(request, parent, name, FileType::Directory, mode, umask, 0, owner, &[], reply);
     }
 
     fn symlink(
@@ -234,6 +270,7 @@ impl Filesystem for Adapter {
         name: &OsStr,
         target: &Path,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let _serving = self.dispatcher.serve(request);
@@ -246,15 +283,16 @@ impl Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
-        _: i32,
+        mode: Mode,
+        umask: Mode,
+        _: OpenFlags,
         _: bool,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         let _serving = self.dispatcher.serve(request);
-        let made = self.make(parent, Some(name), owner, NewNode { mode, umask, ..NewNode::default() });
+        let made = self.make(parent, Some(name), owner, new_node(FileType::RegularFile, mode, umask));
         self.send_created(made, reply);
     }
 
@@ -262,15 +300,16 @@ impl Filesystem for Adapter {
         &self,
         request: &Request,
         parent: INodeNo,
-        mode: u32,
-        umask: u32,
-        _: i32,
+        mode: Mode,
+        umask: Mode,
+        _: OpenFlags,
         _: bool,
         owner: Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         let _serving = self.dispatcher.serve(request);
-        let made = self.make(parent, None, owner, NewNode { mode, umask, ..NewNode::default() });
+        let made = self.make(parent, None, owner, new_node(FileType::RegularFile, mode, umask));
         self.send_created(made, reply);
     }
 
@@ -305,7 +344,7 @@ impl Filesystem for Adapter {
         let _serving = self.dispatcher.serve(request);
         let whiteout = whiteout_owner.filter(|_| flags.bits() & libc::RENAME_WHITEOUT != 0);
         let whiteout =
-            whiteout.map(|Owner { uid, gid }| NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() });
+            whiteout.map(|Owner { uid, gid, .. }| NewNode { mode: libc::S_IFCHR, uid, gid, ..NewNode::default() });
         let how = match flags.bits() & !whiteout.map_or(0, |_| libc::RENAME_WHITEOUT) {
             0 => Rename::Replace,
             libc::RENAME_NOREPLACE => Rename::NoReplace,
@@ -359,8 +398,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.read(Ino(ino.0), offset, len), |bytes| reply.data(&bytes));
+        self.look(request, reply, || self.fs.read(Ino(ino.0), offset, len), |reply, bytes| reply.data(&bytes));
     }
 
     fn write(
@@ -391,28 +429,35 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _serving = self.dispatcher.serve_awaited(request);
-        self.sync(reply);
+        self.sync(request, reply);
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _serving = self.dispatcher.serve_awaited(request);
-        self.sync(reply);
+        self.sync(request, reply);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
-        let _serving = self.dispatcher.serve_awaited(request);
-        self.sync(reply);
+        self.sync(request, reply);
     }
 
-    fn readdir(&self, request: &Request, directory: INodeNo, _: FileHandle, position: u64, mut reply: ReplyDirectory) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 32), |entries| {
-            entries.iter().any(|entry| {
-                reply.add(INodeNo(entry.ino.0), entry.position, file_type(entry.kind()), OsStr::from_bytes(&entry.name))
-            });
-            reply.ok();
-        });
+    fn readdir(&self, request: &Request, directory: INodeNo, _: FileHandle, position: u64, reply: ReplyDirectory) {
+        let limit = reply.remaining_capacity() / 32;
+        self.look(
+            request,
+            reply,
+            || self.listing(directory, position, limit),
+            |mut reply, entries| {
+                entries.iter().any(|entry| {
+                    reply.add(
+                        INodeNo(entry.ino.0),
+                        entry.position,
+                        file_type(entry.kind()),
+                        OsStr::from_bytes(&entry.name),
+                    )
+                });
+                reply.ok();
+            },
+        );
     }
 
     fn readdirplus(
@@ -421,32 +466,25 @@ impl Filesystem for Adapter {
         directory: INodeNo,
         _: FileHandle,
         position: u64,
-        mut reply: ReplyDirectoryPlus,
+        reply: ReplyDirectoryPlus,
     ) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.listing(directory, position, reply.remaining_capacity() / 160), |entries| {
-            for entry in entries {
-                // An entry whose inode cannot be read is still listed. An impossible size makes the kernel
-                // refuse its attributes, which would otherwise replace the true ones of an open file.
-                let (attr, generation) = match self.fs.inode(entry.ino) {
-                    Ok(inode) => (attr(entry.ino, &inode), generation(entry.ino, &inode)),
-                    Err(_) => {
-                        let stand_in = attr(entry.ino, &Inode::new(entry.kind().as_raw_mode(), 0, 0));
-                        (FileAttr { size: u64::MAX, ..stand_in }, Generation(0))
-                    }
+        let (limit, lifetime) = (reply.remaining_capacity() / 160, self.caching.lifetime_in(Ino(directory.0)));
+        let list = || {
+            let entries = self.listing(directory, position, limit)?.into_iter();
+            Ok(Vec::from_iter(entries.map(|entry| (self.fs.inode(entry.ino), entry))))
+        };
+        self.look(request, reply, list, |mut reply, entries| {
+            for (inode, entry) in entries {
+                let (ino, position, name) = (entry.ino, entry.position, OsStr::from_bytes(&entry.name));
+                let is_full = match &inode {
+                    Ok(inode) => reply.add(position, name, &lifetime, &attr(ino, inode), generation(ino, inode)),
+                    // An entry whose inode cannot be read is still listed.
+                    Err(_) => reply.add_without_attr(INodeNo(ino.0), position, file_type(entry.kind()), name),
                 };
-                let name = OsStr::from_bytes(&entry.name);
-                if reply.add(
-                    attr.ino,
-                    entry.position,
-                    name,
-                    &self.caching.lifetime_in(Ino(directory.0)),
-                    &attr,
-                    generation,
-                ) {
+                if is_full {
                     break;
-                } else if entry.position > 2 {
-                    self.fs.remember(entry.ino);
+                } else if position > 2 && inode.is_ok() {
+                    self.fs.remember(ino);
                 }
             }
             reply.ok();
@@ -454,21 +492,17 @@ impl Filesystem for Adapter {
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.usage(), |usage| {
-            let (used, free, inodes_free) =
-                (usage.used.div_ceil(BLOCK.into()), usage.free / u64::from(BLOCK), usage.free / 256);
-            reply.statfs(
-                used + free,
-                free,
-                free,
-                usage.inodes.saturating_add(inodes_free),
-                inodes_free,
-                BLOCK,
-                MAX_NAME as u32,
-                BLOCK,
-            );
-        });
+        self.look(
+            request,
+            reply,
+            || self.fs.usage(),
+            |reply, usage| {
+                let (used, free, inodes_free) =
+                    (usage.used.div_ceil(BLOCK.into()), usage.free / u64::from(BLOCK), usage.free / 256);
+                let inodes = usage.inodes.saturating_add(inodes_free);
+                reply.statfs(used + free, free, free, inodes, inodes_free, BLOCK, MAX_NAME as u32, BLOCK);
+            },
+        );
     }
 
     fn setxattr(
@@ -477,12 +511,13 @@ impl Filesystem for Adapter {
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
-        flags: i32,
+        flags: XattrFlags,
         _: u32,
+        _: bool,
         reply: ReplyEmpty,
     ) {
         let _serving = self.dispatcher.serve(request);
-        let how = match flags {
+        let how = match flags.bits() {
             0 => XattrWrite::Any,
             libc::XATTR_CREATE => XattrWrite::Create,
             libc::XATTR_REPLACE => XattrWrite::Replace,
@@ -502,21 +537,30 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.xattr(Ino(ino.0), name.as_bytes()), |value| match value {
-            Some(value) => send_xattr(&value, room, reply),
-            // This tells `ls -l` not to ask again for each file.
-            None if name == "security.selinux" => reply.error(Errno::EOPNOTSUPP),
-            None => reply.error(Errno::NO_XATTR),
-        });
+        self.look(
+            request,
+            reply,
+            || self.fs.xattr(Ino(ino.0), name.as_bytes()),
+            |reply, value| match value {
+                Some(value) => send_xattr(&value, room, reply),
+                // This tells `ls -l` not to ask again for each file.
+                None if name == "security.selinux" => reply.error(Errno::EOPNOTSUPP),
+                None => reply.error(Errno::NO_XATTR),
+            },
+        );
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.xattr_names(Ino(ino.0)), |names| {
-            let visible = names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
-            send_xattr(&visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room, reply);
-        });
+        self.look(
+            request,
+            reply,
+            || self.fs.xattr_names(Ino(ino.0)),
+            |reply, names| {
+                let visible =
+                    names.into_iter().filter(|name| request.uid() == Some(0) || !name.starts_with(b"trusted."));
+                send_xattr(&visible.flat_map(|name| name.into_iter().chain([0])).collect::<Vec<u8>>(), room, reply);
+            },
+        );
     }
 
     fn fallocate(
@@ -526,9 +570,10 @@ impl Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         len: u64,
-        mode: i32,
+        mode: FallocateFlags,
         reply: ReplyEmpty,
     ) {
+        let mode = mode.bits();
         let _serving = self.dispatcher.serve(request);
         let (ino, keep_size) = (Ino(ino.0), mode & libc::FALLOC_FL_KEEP_SIZE != 0);
         let done = match mode & !libc::FALLOC_FL_KEEP_SIZE {
@@ -540,12 +585,11 @@ impl Filesystem for Adapter {
         answer!(reply, done, |()| reply.ok());
     }
 
-    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(&self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, whence: Whence, reply: ReplyLseek) {
         let _serving = self.dispatcher.serve(request);
-        let wanted = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        self.mappings.run(move |pages| {
-            answer!(reply, pages.seek(Ino(ino.0), offset as u64, wanted), |found| reply.offset(found as i64))
-        });
+        let wanted = if whence == Whence::Data { Seek::Data } else { Seek::Hole };
+        self.mappings
+            .run(move |pages| answer!(reply, pages.seek(Ino(ino.0), offset, wanted), |found| reply.offset(found)));
     }
 
     fn copy_file_range(
@@ -559,10 +603,9 @@ impl Filesystem for Adapter {
         to: u64,
         len: u64,
         _: CopyFileRangeFlags,
-        reply: ReplyWrite,
+        reply: ReplyCopyFileRange,
     ) {
         let _serving = self.dispatcher.serve(request);
-        answer!(reply, self.fs.copy_range((Ino(source.0), from), (Ino(target.0), to), len), |done| reply
-            .written(done as u32));
+        answer!(reply, self.fs.copy_range((Ino(source.0), from), (Ino(target.0), to), len), |done| reply.copied(done));
     }
 }

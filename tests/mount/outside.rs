@@ -117,6 +117,46 @@ fn drives_that_all_spin_up_at_once_delay_a_write_but_do_not_fail_it() {
 }
 
 #[test]
+#[ignore = "needs bindfs"]
+fn ctrl_c_ends_a_wait_for_hung_drives_and_other_signals_do_not() {
+    let rig = Rig::bare(3);
+    let drives = ["d1", "d2", "d3"].map(|name| Bindfs::at(&rig, name));
+    let rig = rig.init("");
+    rig.mount("");
+    // The attributes keep the inodes apart, so that each lookup has to read.
+    for name in 0..300 {
+        let (file, value) = (rig.mnt.join(name.to_string()), trees::random(60_000, name));
+        fs::write(&file, "bytes").unwrap();
+        rustix::fs::setxattr(&file, "user.long", &value, rustix::fs::XattrFlags::empty()).unwrap();
+    }
+    rig.remount("");
+    rig.sh("ls -f mnt/0 && touch mnt/0");
+    drives.iter().for_each(|drive| drive.send(Signal::STOP));
+    let waiting = |script: &str| {
+        let program = Reaped(rig.prepared("bash").args(["-c", script]).spawn().unwrap());
+        let place = || fs::read_to_string(format!("/proc/{}/wchan", program.0.id())).unwrap();
+        wait_until(script, || place() == "request_wait_answer");
+        program
+    };
+    let mut reloads = waiting("trap : HUP; [[ -e mnt/100 ]]");
+    signal(reloads.0.id(), Signal::HUP);
+    for (script, what) in [
+        ("[[ -e mnt/150 ]]", Signal::TERM),
+        ("trap 'exit 3' INT; [[ -e mnt/200 ]]", Signal::INT),
+        ("echo more >>mnt/0; exec sync mnt/0", Signal::KILL),
+    ] {
+        let mut program = waiting(script);
+        signal(program.0.id(), what);
+        wait_until(script, || program.0.try_wait().unwrap().is_some());
+        assert!(!program.0.wait().unwrap().success(), "{script}");
+    }
+    assert!(reloads.0.try_wait().unwrap().is_none());
+    drives.iter().for_each(|drive| drive.send(Signal::CONT));
+    assert!(reloads.0.wait().unwrap().success());
+    rig.sh("[[ $(cat mnt/150 mnt/200) == bytesbytes ]]");
+}
+
+#[test]
 #[ignore = "needs root, exfat-fuse and exfatprogs"]
 fn a_backing_on_exfat_works() {
     let rig = Rig::bare(3);

@@ -303,3 +303,18 @@ fn eight_processes_can_write_rename_and_delete_at_once() {
     rig.remount("");
     rig.sh(r#"test "$(ls mnt | wc -l)" = 161; for p in $(seq 8); do for i in $(seq 1 2 40); do seq "$((p * i * 40))" | cmp - "mnt/file$p-$i"; done; done"#);
 }
+
+#[test]
+fn a_birth_time_outlasts_changes_and_a_remount() {
+    let (rig, before) = (mounted(), std::time::SystemTime::now());
+    let file = rig.mnt.join("file");
+    fs::write(&file, "first").unwrap();
+    let made = (before..=std::time::SystemTime::now(), fs::metadata(&file).unwrap().created().ok());
+    rig.sh("echo more >>mnt/file && touch -d 2001-01-01 mnt/file");
+    rig.remount("");
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    let version: Vec<u32> = release.split(['.', '-']).map_while(|number| number.parse().ok()).collect();
+    // Earlier kernels do not ask for it.
+    assert_eq!(made.1.is_some_and(|birth| made.0.contains(&birth)), version[..] >= [6, 6][..], "{made:?}");
+    assert_eq!(fs::metadata(&file).unwrap().created().ok(), made.1);
+}
