@@ -208,3 +208,32 @@ fn a_tree_of_headers_takes_few_reads_and_less_room_than_its_tar() {
     assert!(rig.stored() < tar);
     rig.sh("diff -r --no-dereference /usr/include mnt/include");
 }
+
+#[test]
+fn a_daemon_with_few_descriptors_reads_many_segments_without_blaming_a_drive() {
+    let rig = Rig::new(6, "");
+    rig.mount("");
+    for name in 0..70 {
+        fs::write(rig.mnt.join(name.to_string()), trees::random(2 * MIB, name)).unwrap();
+        rig.regenfs(&format!("snapshot create mnt {name}")).ok();
+    }
+    let expected = rig.manifest();
+    rig.unmount();
+    rig.sh("ulimit -n 160 && $REGENFS mount d? mnt");
+    rig.adopt();
+    assert_eq!(rig.manifest(), expected);
+    rig.regenfs("scrub mnt").ok();
+    let status = rig.status();
+    assert!(rig.backings.iter().all(|name| rig.backing(&status, name)["io_errors_total"] == 0), "{status}");
+}
+
+/// Whether the kernel grants it depends on the machine. The lab sees the effect.
+#[test]
+#[ignore = "needs strace"]
+fn the_daemon_says_that_it_lies_in_the_path_for_writing_back() {
+    let rig = Rig::new(3, "");
+    let _strace = mount_traced(&rig, "-e prctl,open,openat", "rw");
+    rig.unmount();
+    let trace = fs::read_to_string(rig.path("trace")).unwrap();
+    assert!(trace.contains("prctl(PR_SET_IO_FLUSHER, 1") && trace.contains("/proc/self/oom_score_adj"), "{trace}");
+}

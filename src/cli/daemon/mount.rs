@@ -9,6 +9,7 @@ use regenfs_engine::backing::{Backing, Local, Name};
 use regenfs_engine::base::error::{Context, Error, Result, reason};
 use regenfs_engine::base::mount_table;
 use regenfs_engine::base::names::{printable, quoted, shown};
+use regenfs_engine::base::write_path;
 use regenfs_engine::pool::{CacheDir, Pool, Settings};
 use regenfs_engine::service::{Health, Options, Reply, SendPart, Service, describe_loss};
 
@@ -113,6 +114,7 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         Some(Fork::Child(parent)) => Some(parent),
         None => None,
     };
+    write_path::join();
     let (mountpoint, Listed { paths: backings, real }) = (prepare_mountpoint(mountpoint.as_ref())?, distinct(dirs)?);
     [&real, &backings].iter().try_for_each(|paths| paths::check_apart(("mountpoint", &mountpoint), paths))?;
     if args.is_from_fstab {

@@ -14,6 +14,7 @@ use rustix::process::{self, DumpableBehavior, Resource, Rlimit};
 
 use regenfs_engine::base::buffer::tune_the_allocator;
 use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::write_path;
 
 /// The descriptors beyond the standard three that our caller left open. One may hold a lock of his.
 static INHERITED: OnceLock<Vec<RawFd>> = OnceLock::new();
@@ -39,7 +40,7 @@ pub fn pass_on_inherited(command: &mut Command) -> &mut Command {
         Ok(())
     };
     // SAFETY: between fork and exec it only calls `fcntl`, which allocates nothing and takes no lock.
-    unsafe { command.pre_exec(keep_open) }
+    unsafe { write_path::leave_out(command).pre_exec(keep_open) }
 }
 
 /// Keeps keys out of core dumps, and memory from creeping. None of it is worth failing for.

@@ -70,7 +70,8 @@ fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> 
     // Each slice of a shard stands for itself. Other files are of no use past a gap.
     // They are also asked for with room to spare, and knowing their end saves a read.
     let (gaps, len) = if matches!(name, Name::Shard(_)) { (MAX_GAPS, u64::MAX) } else { (0, file.metadata()?.len()) };
-    read_spans(|part, offset| if offset < len { file.read_at(part, offset) } else { Ok(0) }, spans, into, gaps)
+    let read_at = |part: &mut [u8], offset| if offset < len { file.read_at(part, offset) } else { Ok(0) };
+    read_spans(read_at, spans, into, rustix::param::page_size(), gaps)
 }
 
 fn nanoseconds_since_1970() -> i128 {
@@ -280,7 +281,7 @@ impl Backing for Local {
 
     fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
         let (top, found) = self.top()?;
-        self.device.check(&found)?;
+        let device = self.device.storage(&self.path, &found)?;
         self.listings.close_abandoned();
         let (subdirs, changes_in_parts): (Vec<Option<Statx>>, u64) = match subdirectory(&top, &shard_dir.name()) {
             Ok(directory) => {
@@ -301,7 +302,6 @@ impl Backing for Local {
         };
         let usage = fs::fstatvfs(&top)?;
         let [size, free] = [usage.f_blocks, usage.f_bavail].map(|blocks| blocks.saturating_mul(usage.f_frsize));
-        let device = self.device.storage(&self.path, &found)?;
         // A filesystem that does not know its size reports none.
         Ok(Probe { stamp, space: if size == 0 { Space::unlimited(device) } else { Space { size, free, device } } })
     }

@@ -1,61 +1,54 @@
 //! What a local backing lies on: whether that device is still there, and what else shares it.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use parking_lot::Mutex;
 use rustix::fs::{self, Statx};
 
 use super::fingerprint;
 use super::local_files::identity;
+use super::presence::Presence;
 use crate::base::disks::{self, Disks};
 use crate::base::mount_table;
 
 /// What lies under one directory.
+#[derive(Clone)]
 struct Storage {
     /// The directory's identity.
     directory: u64,
     /// The same for directories that share their space.
     id: u64,
     disks: Disks,
+    presence: Presence,
 }
 
 #[derive(Default)]
-pub struct Device {
-    /// The device's entry in sysfs, once it has been seen. A pulled drive loses it at once,
-    /// while its cached directories go on answering.
-    entry: Mutex<Option<PathBuf>>,
-    storage: Mutex<Option<Storage>>,
-}
+pub struct Device(Mutex<Option<Storage>>);
 
 impl Device {
-    /// Fails if the device under the directory `top` has gone.
-    pub fn check(&self, top: &Statx) -> io::Result<()> {
-        let entry = PathBuf::from(format!("/sys/dev/block/{}:{}", top.stx_dev_major, top.stx_dev_minor));
-        let mut seen = self.entry.lock();
-        if entry.exists() {
-            *seen = Some(entry);
-        } else if seen.as_ref() == Some(&entry) {
-            return Err(io::Error::new(io::ErrorKind::NotConnected, "its device is gone"));
-        }
-        Ok(())
-    }
-
     /// A number that is the same for directories that share their space. `top` is the directory at `path`.
+    /// Fails if the drives under it have gone.
     pub fn storage(&self, path: &Path, top: &Statx) -> io::Result<u64> {
         let (directory, device) = (identity(top), fs::makedev(top.stx_dev_major, top.stx_dev_minor));
-        if let Some(known) = self.storage.lock().as_ref().filter(|known| known.directory == directory) {
+        // The lock is not held while the path is looked at, which may hang.
+        let known = self.0.lock().clone().filter(|known| known.directory == directory);
+        if let Some(known) = known.as_ref().filter(|known| !known.presence.is_gone()) {
             return Ok(known.id);
         }
         let mount = mount_table::holding(&path.canonicalize()?)?;
+        let presence = mount.as_ref().map_or(Presence::Unknown, |mount| Presence::of("/".as_ref(), mount));
+        if known.is_some() && !presence.is_back() {
+            return Err(io::Error::new(io::ErrorKind::NotConnected, "its device is gone"));
+        }
         let id = mount.as_ref().and_then(|mount| mount.shared_storage()).map_or(device, fingerprint);
         let disks = mount.as_ref().map(disks::under_a_mount).unwrap_or_default();
-        *self.storage.lock() = Some(Storage { directory, id, disks });
+        *self.0.lock() = Some(Storage { directory, id, disks, presence });
         Ok(id)
     }
 
     /// As of the last call of [`Self::storage`].
     pub fn disks(&self) -> Option<Disks> {
-        self.storage.lock().as_ref().map(|known| known.disks.clone())
+        self.0.lock().as_ref().map(|known| known.disks.clone())
     }
 }

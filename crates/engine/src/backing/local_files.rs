@@ -11,7 +11,6 @@ use rustix::io::Errno;
 
 use super::local_owner::create_within;
 use super::open_files::SAFE;
-use super::sectors::PAGE;
 use super::{ShardDir, fingerprint, moved, progress};
 
 /// The drive starts on each such part of a file while the next is being copied.
@@ -111,7 +110,8 @@ pub fn sync_directory(directory: &OwnedFd) -> io::Result<()> {
 /// For files that are overwritten in place. One long write would make one large unit in the page
 /// cache, and each small write into that is slow to sync.
 pub fn write_pages(file: &File, offset: u64, bytes: &[u8]) -> io::Result<()> {
-    (offset..).step_by(PAGE).zip(bytes.chunks(PAGE)).try_for_each(|(offset, page)| file.write_all_at(page, offset))
+    let len = rustix::param::page_size();
+    (offset..).step_by(len).zip(bytes.chunks(len)).try_for_each(|(offset, page)| file.write_all_at(page, offset))
 }
 
 pub fn write_streaming(file: &mut File, bytes: &[u8]) -> io::Result<()> {
@@ -136,6 +136,12 @@ pub fn sole_link(directory: impl AsFd, name: impl AsRef<Path>) -> Option<(u32, u
     let found = fs::statx(directory, name.as_ref(), AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH, wanted).ok()?;
     let is_sole = FileType::from_raw_mode(found.stx_mode.into()) == FileType::RegularFile && found.stx_nlink == 1;
     is_sole.then_some((found.stx_dev_major, found.stx_dev_minor, found.stx_ino))
+}
+
+/// Whether it is ext4, XFS, Btrfs, F2FS or tmpfs. On those `syncfs` makes everything durable, and a name that is cached
+/// opens and closes without waiting.
+pub fn is_on_a_plain_filesystem(file: impl AsFd) -> io::Result<bool> {
+    Ok([0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994].contains(&(fs::fstatfs(file)?.f_type as u32)))
 }
 
 pub fn uncache(file: impl AsFd) {

@@ -2,19 +2,17 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs;
 
-use super::local_files::{uncache, write_out};
+use super::local_files::{is_on_a_plain_filesystem, uncache, write_out};
 use super::progress;
 
 /// Fewer files are synced one by one, since a sync of their filesystem also waits for other programs' files.
 pub const MANY_FILES: usize = 6;
-/// Those on which `syncfs` makes everything durable: ext4, XFS, Btrfs, F2FS and tmpfs. On FUSE it does nothing.
-const SYNCED_AS_A_WHOLE: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0xf2f5_2010, 0x0102_1994];
 /// So much of other programs' data keeps no `fsync` waiting for long.
 const LITTLE_DIRTY_KIB: u64 = 64 << 10;
 /// Half a turn of a platter.
@@ -45,10 +43,6 @@ impl QuickestSync {
     }
 }
 
-fn is_synced_as_a_whole(file: impl AsFd) -> io::Result<bool> {
-    Ok(SYNCED_AS_A_WHOLE.contains(&(fs::fstatfs(file)?.f_type as u32)))
-}
-
 /// What all programs of this machine have written, and no drive has yet.
 fn dirty_kib() -> Option<u64> {
     let text = std::fs::read_to_string("/proc/meminfo").ok()?;
@@ -57,7 +51,7 @@ fn dirty_kib() -> Option<u64> {
 
 /// For a file that has just been written, before it is closed.
 pub fn begin_sync(file: &File) -> io::Result<()> {
-    if is_synced_as_a_whole(file)? {
+    if is_on_a_plain_filesystem(file)? {
         // It is a hint, so errors are left to the sync.
         let _ = write_out(file, false);
         return Ok(());
@@ -75,7 +69,7 @@ pub fn sync_together(
 ) -> io::Result<()> {
     let is_background = writer == Writer::Background;
     let at_once = count >= MANY_FILES
-        && is_synced_as_a_whole(top)?
+        && is_on_a_plain_filesystem(top)?
         && (is_background || dirty_kib().is_some_and(|kib| kib < LITTLE_DIRTY_KIB));
     for number in 0..count {
         let file = open(number)?;

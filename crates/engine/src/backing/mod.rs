@@ -18,7 +18,9 @@ mod local_syncs;
 mod names;
 mod open_files;
 mod own_roots;
+mod page_cache;
 mod part_dirs;
+mod presence;
 pub mod progress;
 #[cfg(feature = "s3")]
 mod s3;

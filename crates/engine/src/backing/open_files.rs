@@ -1,22 +1,22 @@
 //! The files that a local backing keeps open: shards, to read them without a drive's thread, and the log.
 //!
-//! Nothing here may block. Files are kept only on a filesystem that has shown that it can say
-//! "not without waiting"; on those, opening a cached name and closing cannot hang either.
+//! Nothing here may block. So files are kept only where they [can be read from the cache](super::page_cache).
 
 use std::fs::File;
-use std::io::IoSliceMut;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
-use rustix::io::ReadWriteFlags;
+use rustix::process::{Resource, getrlimit};
 
+use super::page_cache::{can_read_cached, read_cached};
 use super::{Expected, Name, SegmentId, parts};
 
 const MAX_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
@@ -24,10 +24,35 @@ const KEEP_OPEN: Duration = Duration::from_millis(200);
 /// How every file of a backing is opened.
 pub const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
 
+/// How many more shards all backings together may keep open. The rest of the process's descriptors is for their threads.
+static ALLOWANCE: LazyLock<AtomicU64> =
+    LazyLock::new(|| AtomicU64::new(getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4));
+
+/// It has one of the [`ALLOWANCE`].
+struct KeptShard(File);
+
+impl Drop for KeptShard {
+    fn drop(&mut self) {
+        ALLOWANCE.fetch_add(1, Ordering::Relaxed);
+    }
+}
+
+type Shards = LruCache<SegmentId, Arc<KeptShard>>;
+
+/// If the allowance is used up, one of the same backing's `shards` has to make way.
+fn keep(shards: &mut Shards, id: SegmentId, file: File) -> Option<Arc<KeptShard>> {
+    while ALLOWANCE.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)).is_err() {
+        shards.pop_lru()?;
+    }
+    let kept = Arc::new(KeptShard(file));
+    shards.put(id, kept.clone());
+    Some(kept)
+}
+
 struct Kept {
     /// The directory of the subdirs.
     shard_dir: Option<Arc<OwnedFd>>,
-    files: LruCache<SegmentId, Arc<File>>,
+    files: Shards,
     /// That of the last file, which could be read without waiting.
     device: Option<u64>,
     log: Option<(Expected, File)>,
@@ -39,10 +64,6 @@ pub struct OpenFiles(Mutex<Kept>);
 /// Reading would otherwise write to the drive, and record what was read. Only a file's owner may ask for this.
 pub fn spare_access_time(file: &File) {
     let _ = rustix::fs::fcntl_setfl(file, OFlags::NONBLOCK | OFlags::NOATIME);
-}
-
-fn read_cached(file: &File, offset: u64, into: &mut [u8]) -> rustix::io::Result<usize> {
-    rustix::io::preadv2(file, &mut [IoSliceMut::new(into)], offset, ReadWriteFlags::NOWAIT)
 }
 
 fn open_cached(shard_dir: &OwnedFd, id: SegmentId) -> Option<File> {
@@ -66,10 +87,10 @@ impl OpenFiles {
     /// `file` lies below `shard_dir`, and has just been read at `offset`.
     pub fn offer(&self, shard_dir: OwnedFd, id: SegmentId, file: File, offset: u64) {
         let (device, proven) = (file.metadata().ok().map(|found| found.dev()), self.0.lock().device);
-        if (device.is_some() && device == proven) || read_cached(&file, offset, &mut [0]).is_ok() {
+        if (device.is_some() && device == proven) || can_read_cached(&file, offset) {
             let mut kept = self.0.lock();
             kept.device = device;
-            kept.files.put(id, Arc::new(file));
+            keep(&mut kept.files, id, file);
             (kept.shard_dir, kept.used) = (Some(Arc::new(shard_dir)), Instant::now());
         }
     }
@@ -79,11 +100,13 @@ impl OpenFiles {
         let mut kept = self.0.lock();
         // Opening under the lock keeps a file that is being replaced from slipping past `forget`.
         let Kept { shard_dir, files, used, .. } = &mut *kept;
-        let open = || shard_dir.as_deref().and_then(|shard_dir| open_cached(shard_dir, id)).map(Arc::new).ok_or(());
-        let Ok(file) = files.try_get_or_insert(id, open).cloned() else { return false };
+        let known = files.get(&id).cloned();
+        let Some(file) = known.or_else(|| keep(files, id, open_cached(shard_dir.as_deref()?, id)?)) else {
+            return false;
+        };
         *used = Instant::now();
         drop(kept);
-        parts(spans, into).all(|(offset, part)| read_cached(&file, offset, part) == Ok(part.len()))
+        parts(spans, into).all(|(offset, part)| read_cached(&file.0, offset, part))
     }
 
     /// The shard has been replaced or deleted, perhaps in another directory than the one that is kept.
@@ -105,7 +128,7 @@ impl OpenFiles {
     }
 
     pub fn offer_log(&self, expected: Expected, file: File) {
-        if read_cached(&file, 0, &mut [0]).is_ok() {
+        if can_read_cached(&file, 0) {
             self.return_log(expected, file);
         }
     }

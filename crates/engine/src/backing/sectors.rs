@@ -6,16 +6,15 @@ use std::time::Instant;
 
 use super::{GIVE_UP, parts, progress};
 
-/// The kernel reads a page in whole or not at all.
-pub const PAGE: usize = 4096;
 pub const MAX_GAPS: usize = 16;
 
-/// As [`super::Backing::read`], from `read_at`. After an error it goes on at the next page, `gaps` times
-/// at most. A drive may take seconds over each, so that also ends well before the caller gives up.
+/// As [`super::Backing::read`], from `read_at`. The kernel reads a `page` in whole or not at all, so after an error it goes
+/// on at the next, `gaps` times at most. A drive may take seconds over each, so that also ends well before the caller gives up.
 pub fn read_spans(
     read_at: impl Fn(&mut [u8], u64) -> io::Result<usize>,
     spans: &[Range<u64>],
     into: &mut [u8],
+    page: usize,
     mut gaps: usize,
 ) -> io::Result<usize> {
     let (started, mut total, mut failure) = (Instant::now(), 0, None);
@@ -35,7 +34,7 @@ pub fn read_spans(
                     if gaps == 0 || started.elapsed() > GIVE_UP / 3 {
                         break;
                     }
-                    let next = part.len().min(done + PAGE - offset as usize % PAGE);
+                    let next = part.len().min(done + page - offset as usize % page);
                     part[done..next].fill(0);
                     (done, gaps) = (next, gaps - 1);
                 }
@@ -51,32 +50,34 @@ mod tests {
     use super::*;
 
     /// From the middle of page 0 to the end of page 7, of a file of seven pages of ones.
-    fn read_with(bad: &[usize], gaps: usize) -> io::Result<(usize, Vec<usize>)> {
+    fn read_with(page: usize, bad: &[usize], gaps: usize) -> io::Result<(usize, Vec<usize>)> {
         let read_at = |part: &mut [u8], offset: u64| {
-            let page = offset as usize / PAGE;
-            if bad.contains(&page) {
+            let number = offset as usize / page;
+            if bad.contains(&number) {
                 return Err(rustix::io::Errno::IO.into());
             }
-            let count = if page < 7 { part.len().min(PAGE - offset as usize % PAGE) } else { 0 };
+            let count = if number < 7 { part.len().min(page - offset as usize % page) } else { 0 };
             part[..count].fill(1);
             Ok(count)
         };
-        let mut bytes = vec![9; 8 * PAGE];
-        let span = PAGE as u64 / 2..8 * PAGE as u64;
-        let count = read_spans(read_at, &[span], &mut bytes[PAGE / 2..], gaps)?;
-        assert!(bytes[PAGE / 2..].iter().all(|&byte| byte <= 1));
+        let mut bytes = vec![9; 8 * page];
+        let span = page as u64 / 2..8 * page as u64;
+        let count = read_spans(read_at, &[span], &mut bytes[page / 2..], page, gaps)?;
+        assert!(bytes[page / 2..].iter().all(|&byte| byte <= 1));
         assert_eq!(bytes.iter().filter(|&&byte| byte == 1).count(), count);
-        Ok((count, (0..8).filter(|page| bytes[page * PAGE + PAGE - 1] == 1).collect()))
+        Ok((count, (0..8).filter(|number| bytes[number * page + page - 1] == 1).collect()))
     }
 
     #[test]
     fn a_bad_sector_costs_its_page_and_no_more() {
-        assert_eq!(read_with(&[0, 3], MAX_GAPS).unwrap(), (5 * PAGE, vec![1, 2, 4, 5, 6]));
+        for page in [4 << 10, 16 << 10, 64 << 10] {
+            assert_eq!(read_with(page, &[0, 3], MAX_GAPS).unwrap(), (5 * page, vec![1, 2, 4, 5, 6]));
+        }
     }
 
     #[test]
     fn a_file_with_too_many_bad_sectors_is_given_up() {
-        assert_eq!(read_with(&[1, 3], 1).unwrap().1, [0, 2]);
-        assert!(read_with(&[0], 0).is_err());
+        assert_eq!(read_with(4096, &[1, 3], 1).unwrap().1, [0, 2]);
+        assert!(read_with(4096, &[0], 0).is_err());
     }
 }

@@ -21,14 +21,29 @@ fn under_a_device(device: &Path) -> Disks {
     }
 }
 
-pub fn under_a_mount(mount: &Mount) -> Disks {
+/// All the devices of the Btrfs that `device` is one of, or else only that.
+fn with_its_btrfs_peers(sysfs: &Path, device: PathBuf) -> Vec<PathBuf> {
+    let entries = |directory: PathBuf| std::fs::read_dir(directory).into_iter().flatten().flatten();
+    let devices_of = |filesystem: std::fs::DirEntry| -> Vec<PathBuf> {
+        entries(filesystem.path().join("devices")).filter_map(|link| link.path().canonicalize().ok()).collect()
+    };
+    entries(sysfs.join("fs/btrfs")).map(devices_of).find(|all| all.contains(&device)).unwrap_or(vec![device])
+}
+
+/// The entries in `sysfs` of the whole disks under a mount. It is empty if the filesystem names no block device.
+pub fn entries_under(sysfs: &Path, mount: &Mount) -> Disks {
     // btrfs and FUSE have no block device's number, but name one as their source.
     let source = mount.source.starts_with("/dev").then(|| mount.source.metadata().ok()).flatten();
     let number = match source.filter(|source| source.file_type().is_block_device()) {
         Some(source) => format!("{}:{}", rustix::fs::major(source.rdev()), rustix::fs::minor(source.rdev())),
         None => mount.device.clone(),
     };
-    let disks = under_a_device(&Path::new("/sys/dev/block").join(number));
+    let Ok(device) = sysfs.join("dev/block").join(number).canonicalize() else { return Disks::new() };
+    with_its_btrfs_peers(sysfs, device).iter().flat_map(|device| under_a_device(device)).collect()
+}
+
+pub fn under_a_mount(mount: &Mount) -> Disks {
+    let disks = entries_under("/sys".as_ref(), mount);
     if disks.is_empty() { [mount.shared_storage().unwrap_or(mount.device.clone()).into()].into() } else { disks }
 }
 

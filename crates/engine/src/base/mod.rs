@@ -9,9 +9,9 @@ pub mod error;
 pub mod mount_table;
 pub mod names;
 pub mod sabotage;
-
 pub mod sync;
 pub mod text;
 pub mod wire;
+pub mod write_path;
 
 pub use regenerating_codes::internals::set;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use crate::base::clock::poll;
 use crate::base::names::{printable, shown};
+use crate::base::write_path;
 use crate::pool::BackingState;
 use crate::service::context::Options;
 use crate::service::report::{Health, Status, word};
@@ -22,7 +23,11 @@ pub struct Events {
 }
 
 fn run(command: &str, details: Details) -> std::io::Result<()> {
-    let mut child = Command::new("/bin/sh").args(["-c", command]).envs(details).stdin(Stdio::null()).spawn()?;
+    let mut child = write_path::leave_out(&mut Command::new("/bin/sh"))
+        .args(["-c", command])
+        .envs(details)
+        .stdin(Stdio::null())
+        .spawn()?;
     poll(TIME_LIMIT, Duration::from_millis(20), || child.try_wait().map(|status| status.is_some()))?;
     child.kill()?;
     let status = child.wait()?;
