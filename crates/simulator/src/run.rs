@@ -285,6 +285,13 @@ impl Run {
             self.reconnect();
             opened = self.open_with(self.settings);
         }
+        // It may have reached one disk, and torn the root on another. The owner then does as the message says.
+        if self.fragile && opened.as_ref().is_err_and(|error| error.to_string().contains("confirm or rule out")) {
+            self.note(format_args!("the pool is mounted once without --liars"));
+            let trusting = self.open_with(Settings { liars: 0, ..self.settings });
+            opened =
+                trusting.and_then(|own| own.fs().pool().commits.claim()).and_then(|_| self.open_with(self.settings));
+        }
         self.service = opened.map_err(|error| format!("the pool does not open: {error}"))?;
         self.opened_blind = !self.impaired.is_empty();
         Ok(())

@@ -158,6 +158,7 @@ impl Found {
             }
             let context = PoolContext { keys: self.keys.clone(), id: self.id(), entropy: entropy.clone(), settings };
             let table = Table::new(&context, locations.collect(), roster, root, newest.clone());
+            check_undisputed(&table)?;
             let pool = Arc::new(Pool::new(context, table, root.clone()));
             match attempt(pool.clone()) {
                 // An older commit would be no way out, but a loss.
@@ -262,6 +263,20 @@ fn check_liars(root: &Root, liars: usize) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+/// A writer would outrank a later commit, which may have been acknowledged.
+fn check_undisputed(table: &Table) -> Result<()> {
+    let disputed: Vec<String> = table.disputed_paths().iter().map(shown).collect();
+    if disputed.is_empty() {
+        return Ok(());
+    }
+    Err(Error::TooFew(format!(
+        "there is a later commit on {}, which too few other backings confirm or rule out for --liars\n\
+        Attach the others and try again. If that does not help, and you trust what is named, mount once\n\
+        without --liars. If you do not trust it, leave it out. Nothing was changed.",
+        disputed.join(" ")
+    )))
 }
 
 fn out_of_reach(pool: &Pool, error: &Error) -> Error {

@@ -7,6 +7,7 @@ use super::fixtures::*;
 use crate::disk::Disk;
 use crate::rig;
 use regenfs_engine::backing::{Name, PATIENCE, SegmentId};
+use regenfs_engine::base::error::Result;
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::{Request, Roles};
 use regenfs_engine::crypto::Entropy;
@@ -157,20 +158,42 @@ fn with_a_liar_expected_a_segment_with_only_k_shards_does_not_count_as_written()
     }
 }
 
-#[test]
-fn with_a_liar_expected_the_one_witness_of_a_commit_is_not_written_over() {
+/// Five disks, of which the first two have missed the file `new`. `keep` makes that durable.
+fn with_a_bare_quorum_that_knows(keep: impl Fn(&Service) -> Result<()>) -> Vec<Arc<Disk>> {
     let (disks, service) = pool_of(plain(5), 64, 0, Request { k: Some(2), ..Request::default() });
     make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
     disks[..2].iter().for_each(|disk| unplug(&service, disk, true));
-    make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
+    make(service.fs(), "new", b"bytes").and_then(|_| keep(&service)).unwrap();
     disks[..2].iter().for_each(|disk| disk.state.lock().absent = false);
-    let wary = rig::open(&disks[..3], Settings { liars: 1, ..Settings::default() }, &Arc::new(Entropy::System));
-    if let Ok(wary) = wary {
-        rig::settle(&wary);
-        assert!(make(wary.fs(), "rival", b"bytes").and_then(|_| wary.flush()).is_err());
-    }
-    assert!(rig::open_by_default(&disks[..3]).is_err(), "the witness has lost its root");
-    assert!(rig::open_by_default(&disks).unwrap().fs().lookup(Ino::ROOT, b"new").unwrap().is_some());
+    copy_of(&disks)
+}
+
+fn open_warily(disks: &[Arc<Disk>]) -> Result<Arc<Service>> {
+    rig::open(disks, Settings { liars: 1, ..Settings::default() }, &Arc::new(Entropy::System))
+}
+
+fn has_new(service: Result<Arc<Service>>) -> bool {
+    service.unwrap().fs().lookup(Ino::ROOT, b"new").unwrap().is_some()
+}
+
+#[test]
+fn with_a_liar_expected_the_one_witness_of_a_commit_is_not_written_over() {
+    let disks = with_a_bare_quorum_that_knows(Service::flush);
+    let refusal = |disks: &[Arc<Disk>]| open_warily(disks).err().expect("it has opened").to_string();
+    assert!(refusal(&disks[..3]).contains("later commit on /sim/2"));
+    assert!(has_new(open_warily(&disks)));
+    // A disk that has lost its roots does not show that it never had this one.
+    Name::ROOTS.iter().for_each(|root| _ = disks[3].state.lock().image.files.remove(root).unwrap());
+    assert!(refusal(&disks[..4]).contains("later commit on /sim/2"));
+    rig::open_by_default(&disks[..4]).unwrap().flush().unwrap();
+    assert!(has_new(rig::open_by_default(&disks[..4])));
+}
+
+#[test]
+fn with_a_liar_expected_the_one_witness_of_an_fsync_is_not_passed_over() {
+    let disks = with_a_bare_quorum_that_knows(|service| service.fs().store().sync());
+    assert!(open_warily(&disks[..3]).err().expect("it has opened").to_string().contains("written with fsync"));
+    assert!(has_new(open_warily(&disks)));
 }
 
 #[test]

@@ -29,6 +29,8 @@ struct Placed {
     at: Range<usize>,
     /// Where the next record starts.
     end: usize,
+    /// More backings have this header than may lie.
+    is_believed: bool,
 }
 
 /// A member's part of a record, which it lacks.
@@ -87,7 +89,7 @@ impl LogReader<'_> {
         let (handles, voters, k) =
             (table.handles(table.readable(GIVE_UP)), table.all_voters(), table.roster().params.k());
         drop(table);
-        let sees_all = |answered: Members| voters.iter().all(|voters| !voters.are_met_by(voters.members - answered));
+        let sees_all = |answered: Members| voters.iter().all(|voters| voters.need_one_of(answered));
         let mut batch = Batch::default();
         for (&member, handle) in &handles {
             let expected = handle.expected;
@@ -129,10 +131,17 @@ impl LogReader<'_> {
             .members_that(|health, handle| !health.is_blank() && handle.ceiling >= self.root.commit);
         let witnesses = intact & logs.keys().copied().collect();
         let mut contents = ReadLog { is_hidden, ..ReadLog::default() };
-        for (number, Placed { header, at, .. }) in self.records(&logs).enumerate() {
+        for (number, Placed { header, at, is_believed, .. }) in self.records(&logs).enumerate() {
             let (payload, holders) = self.record(&logs, &header, at);
-            if (header.sent_to & witnesses) - holders == Members::EMPTY {
+            let lacking = witnesses - holders;
+            // A liar's header may name whom it likes, but a true one was sent to a quorum.
+            let is_ruled_out = !(header.sent_to & lacking).is_empty()
+                || (!is_believed && self.root.all_voters().iter().any(|voters| voters.need_one_of(lacking)));
+            if !is_ruled_out {
                 contents.promised = number + 1;
+            }
+            if !is_believed {
+                break;
             }
             // A record is written only after the one before it was acknowledged.
             contents.promised = contents.promised.max(number);
@@ -157,9 +166,10 @@ impl LogReader<'_> {
         };
         let found: Vec<(LogHeader, usize)> = logs.values().filter_map(|log| parse(log)).collect();
         let votes = |header: &&(LogHeader, usize)| found.iter().filter(|other| other == header).count();
-        let (header, start) =
-            found.iter().max_by_key(votes).filter(|header| votes(header) > self.context.settings.liars)?.clone();
+        let winner = found.iter().max_by_key(votes)?;
+        let (header, start) = winner.clone();
         Some(Placed {
+            is_believed: votes(&winner) > self.context.settings.liars,
             at: offset..start,
             end: (start + header.descriptor.shard_len()).next_multiple_of(ALIGNMENT),
             header,
@@ -169,7 +179,8 @@ impl LogReader<'_> {
     /// What the members that are here lack of the records that were sent to them, as far as it can be made again.
     pub fn missing(&self) -> Vec<Missing> {
         let (logs, mut missing) = (self.fetch_all(self.root.name_of_log()).0, Vec::new());
-        for (record, Placed { header, at, end }) in self.records(&logs).enumerate() {
+        let believed = self.records(&logs).take_while(|record| record.is_believed);
+        for (record, Placed { header, at, end, .. }) in believed.enumerate() {
             let (descriptor, stripe) = (&header.descriptor, self.segments.stripe(header.descriptor.clone()));
             let (rows, holders) = self.rows(&logs, &header, &stripe, at.clone());
             let check = |column| stripe.check_column(&rows, column, self.context.settings.liars).trusted.ok();

@@ -106,17 +106,29 @@ impl Identifier<'_> {
         }
     }
 
+    /// Whether no quorum can have taken a root that is not of our history. A backing that has lost a root, or has
+    /// stalled since it was scanned, shows nothing.
+    fn rules_out_other_histories(&self, identities: &[Identity]) -> bool {
+        let is_a_witness = |location: &Location| {
+            let agrees = |scan: &Scan| scan.root_files().count() == 2 && self.divergence_of(scan).is_none();
+            !location.drive().is_stalled() && location.scan().is_some_and(agrees)
+        };
+        let witnesses = self.locations.iter().zip(identities).filter(|(location, _)| is_a_witness(location));
+        let witnesses: Members = witnesses.filter_map(|(_, identity)| identity.member()).collect();
+        self.newest.all_voters().iter().all(|voters| voters.need_one_of(witnesses))
+    }
+
     fn set_other_histories_aside(&self, found: &mut Identified) {
         let scans = self.locations.iter().enumerate().filter_map(|(i, location)| Some((i, location.scan()?)));
         let diverging: Vec<_> = scans.filter_map(|(i, scan)| Some((i, scan, self.divergence_of(scan)?))).collect();
-        // A root that no more than the possible liars hold is not obeyed. It is written over once a quorum of the others
-        // shows that it never settled. Until then its holder may be the one honest witness of a commit.
+        // A root that no more than the possible liars hold is not obeyed. It is written over once the others show that
+        // it never settled. Until then its holder may be the one honest witness of a commit.
         if diverging.len() <= self.liars {
-            let is_disputed = |i: usize| diverging.iter().any(|&(other, ..)| other == i);
-            let undisputed = found.identities.iter().enumerate().filter(|&(i, _)| !is_disputed(i));
-            let others: Members = undisputed.filter_map(|(_, identity)| identity.member()).collect();
-            if !self.is_read_only && !self.newest.all_voters().iter().all(|voters| voters.are_met_by(others)) {
-                diverging.iter().for_each(|&(i, _, reason)| found.identities[i] = Identity::Ignored(reason));
+            if !diverging.is_empty() && !self.is_read_only && !self.rules_out_other_histories(&found.identities) {
+                for (i, _, reason) in diverging {
+                    found.identities[i] =
+                        Identity::Ignored(if reason == Reason::Ahead { Reason::Disputed } else { reason });
+                }
             }
             return;
         }

@@ -47,4 +47,7 @@ pub enum Reason {
     Forked,
     #[error("holds a later commit than this mount")]
     Ahead,
+    /// Under `--liars`.
+    #[error("holds a later commit, which too few of the others confirm or rule out")]
+    Disputed,
 }

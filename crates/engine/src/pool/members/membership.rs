@@ -372,9 +372,13 @@ impl Membership {
     /// Whether the members without a root here are too few to hold a later commit by themselves.
     pub fn has_seen_the_newest_root(&self) -> bool {
         let table = self.table();
-        let has_a_root = |member: &MemberId| table.scan_of(*member).is_some_and(|scan| scan.best_root().is_some());
-        let seen: Members = table.readable(GIVE_UP).iter().filter(has_a_root).collect();
-        table.all_voters().iter().any(|voters| !voters.are_met_by(voters.members - seen))
+        // Under `--liars`, a member may hold a later root that was not believed.
+        let agrees = |member: &MemberId| {
+            let root = table.scan_of(*member).and_then(|scan| scan.best_root());
+            root.is_some_and(|file| file.root.commit <= table.newest_root().commit)
+        };
+        let seen: Members = table.readable(GIVE_UP).iter().filter(agrees).collect();
+        table.all_voters().iter().any(|voters| voters.need_one_of(seen))
     }
 
     /// Whether the pool was opened at an earlier commit than its newest, and has made none since.

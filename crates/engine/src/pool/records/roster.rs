@@ -159,6 +159,11 @@ impl Voters {
     pub fn are_met_by(self, members: Members) -> bool {
         (self.members & members).len() >= self.quorum.into()
     }
+
+    /// Whether every quorum has one of `members` in it. What all of those lack was never acknowledged.
+    pub fn need_one_of(self, members: Members) -> bool {
+        !self.are_met_by(self.members - members)
+    }
 }
 
 /// Of `count` backings, enough to read from, and too many for a second such group to exist.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::fence::is_superseded;
 use super::health::{Handle, Health};
 use super::identify::Identifier;
-use super::identity::Identity;
+use super::identity::{Identity, Reason};
 use super::lag::{ComparedRange, Lag};
 use super::location::{Change, Location, ProbeJob};
 use super::scan::{Scan, ScanResult};
@@ -225,6 +225,12 @@ impl Table {
                     .is_some_and(|health| health.was_denied)
         };
         self.locations.iter().filter(is_denied).map(|location| location.given().path.clone()).collect()
+    }
+
+    /// The given paths whose later commit may be a lie, or may be the pool's state.
+    pub fn disputed_paths(&self) -> Vec<PathBuf> {
+        let is_disputed = |location: &&Location| location.identity() == Identity::Ignored(Reason::Disputed);
+        self.locations.iter().filter(is_disputed).map(|location| location.given().path.clone()).collect()
     }
 
     /// Whom to write to: stalled drives only if the others are not `enough`.
