@@ -118,6 +118,30 @@ fn the_rest_of_a_damaged_segment_gets_its_redundancy_back_and_overwriting_the_ga
 }
 
 #[test]
+fn on_a_full_pool_the_rest_of_damaged_segments_does_not_take_the_reserve() {
+    let (disks, service) = pool(plain(3), 16);
+    let (fs, ino) = (service.fs(), make(service.fs(), "file", &[]).unwrap());
+    fill(fs, ino);
+    assert!(rig::settle(&service));
+    for segment in segments(&service).into_iter().filter(|own| own.purpose == Purpose::Data) {
+        for disk in &disks {
+            let mut state = disk.state.lock();
+            let shard = Arc::make_mut(state.image.files.get_mut(&Name::Shard(segment.id)).unwrap());
+            let at = shard.len() * 7 / 8;
+            shard[at] ^= 1;
+        }
+    }
+    let used = || disks[0].state.lock().image.files.values().map(|file| file.len()).sum::<usize>();
+    let before = used();
+    fs.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
+    rig::run_until(&service, Duration::from_secs(120), || false);
+    assert!(service.status().data_lost && used() < before + MIB / 4, "{before} bytes have become {}", used());
+    assert!(fs.read(ino, 0, 4096).unwrap()[..] == [7; 4096]);
+    delete(fs, "file").unwrap();
+    assert!(lost_files(&service).is_empty());
+}
+
+#[test]
 fn a_lost_file_does_not_keep_the_space_of_others() {
     let (disks, service) = pool(plain(3), 64);
     let lost = make(service.fs(), "lost", b"bytes").unwrap();

@@ -136,6 +136,10 @@ impl Compactor {
                 budget = budget.after_copying(&view, &record)?;
             }
         }
+        self.check_budget(&budget)
+    }
+
+    fn check_budget(&self, budget: &GrowthBudget) -> Result<()> {
         if !budget.is_overdrawn() {
             return Ok(());
         }
@@ -180,7 +184,11 @@ impl Compactor {
             *twinning_from = None;
             return Ok(false);
         }
-        self.copy_out(&victims)?;
+        match self.copy_out(&victims) {
+            // Compaction comes next, and may make room.
+            Err(Error::Full) => return Ok(false),
+            copied => copied?,
+        };
         *twinning_from = next.or(has_a_ledger_without_a_twin(&self.transactions.view()).then_some(u64::MAX));
         if twinning_from.is_none() {
             // So that the old segments that are left are counted again.
@@ -222,6 +230,11 @@ impl Compactor {
         else {
             return Ok(());
         };
+        // The original stays for as long as something refers to its lost bytes.
+        if !assessment.lost.is_empty() {
+            let intact = assessment.intact_pieces().map(|(_, bytes)| bytes.len() as u64).sum();
+            self.check_budget(&GrowthBudget::of(&self.transactions).after_adding(damaged.purpose, intact))?;
+        }
         let fill = |copier: &mut Copier| {
             copier.take_from(&damaged);
             assessment.intact_pieces().try_for_each(|(piece, bytes)| copier.add(piece, bytes))

@@ -1,7 +1,7 @@
 //! How much more room copies may take than their originals free. The reserve lends a copy its room only until those are deleted.
 
 use crate::base::error::Result;
-use crate::pool::QuorumRoom;
+use crate::pool::{Purpose, QuorumRoom};
 use crate::store::read::CommitView;
 use crate::store::records::Record;
 use crate::store::transactions::Transactions;
@@ -26,15 +26,20 @@ impl GrowthBudget {
         })
     }
 
-    /// What is left once the live bytes of `record` have been copied too.
-    pub fn after_copying(&self, view: &CommitView, record: &Record) -> Result<GrowthBudget> {
-        let (mut after, Record { descriptor, live_weight, .. }) = (self.clone(), record);
-        let is_metadata = descriptor.purpose.is_metadata();
-        // A copy of metadata always gets a twin. In a converted pool its original may have none.
-        let twin = if is_metadata { view.segment(descriptor.id.twin())? } else { None };
-        let copied = u64::from(*live_weight) * if is_metadata { 2 } else { 1 };
+    /// What is left after a copy whose original stays. A copy of metadata always gets a twin.
+    pub fn after_adding(&self, purpose: Purpose, bytes: u64) -> GrowthBudget {
+        let (mut after, copied) = (self.clone(), bytes * if purpose.is_metadata() { 2 } else { 1 });
         after.left -= copied as i64;
         after.on_a_quorum.add(copied);
+        after
+    }
+
+    /// What is left once the live bytes of `record` have been copied too.
+    pub fn after_copying(&self, view: &CommitView, record: &Record) -> Result<GrowthBudget> {
+        let Record { descriptor, live_weight, .. } = record;
+        let mut after = self.after_adding(descriptor.purpose, u64::from(*live_weight));
+        // In a converted pool, metadata may have no twin.
+        let twin = if descriptor.purpose.is_metadata() { view.segment(descriptor.id.twin())? } else { None };
         for original in std::iter::once(descriptor).chain(&twin) {
             let freed = f64::from(original.len) * original.params.overhead() / self.on_a_quorum.params().overhead();
             after.left += freed.round() as i64;
