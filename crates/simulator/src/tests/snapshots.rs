@@ -272,6 +272,32 @@ fn a_lost_leaf_of_the_list_costs_only_the_snapshots_in_it() {
 }
 
 #[test]
+fn a_deleted_snapshot_does_not_come_back_under_the_name_of_a_later_one() {
+    let (disks, service) = pool(plain(3), 256);
+    let fs = service.fs();
+    // An empty pool keeps no earlier commits.
+    make(fs, "file", &vec![7; MIB]).unwrap();
+    (0..100).for_each(|number| _ = take(fs, &format!("{number:0200}")));
+    let deleted = take(fs, "nightly");
+    make(fs, "later", b"bytes").unwrap();
+    fs.delete_snapshots(vec![deleted.id]).unwrap();
+    let later = take(fs, "nightly");
+    let mut hits = 0;
+    for segment in segments(&service)
+        .into_iter()
+        .filter(|own| matches!(own.purpose, Purpose::Head | Purpose::Ledger) && !own.is_twin)
+    {
+        let disks = copy_of(&disks);
+        [segment.id, segment.id.twin()].into_iter().for_each(|id| _ = lose(&disks, id));
+        let found = saved::ruins_of(&disks, Settings::default(), &Arc::new(Entropy::System)).unwrap().snapshots();
+        let named = Vec::from_iter(found.all.iter().filter(|own| own.name == "nightly").map(|own| own.id));
+        assert!(named.len() <= 1, "{named:?}");
+        hits += usize::from(found.flaw().is_some() && named == [later.id]);
+    }
+    assert!(hits > 0);
+}
+
+#[test]
 fn salvage_marks_a_snapshot_that_shares_lost_data_with_a_live_file() {
     let (disks, service) = pool(plain(3), 64);
     let fs = service.fs();

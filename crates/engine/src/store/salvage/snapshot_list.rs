@@ -1,5 +1,6 @@
 //! Which snapshots the ruins had, by whatever still lists them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use super::ruins::Ruins;
@@ -45,8 +46,12 @@ impl Ruins<'_> {
         };
         let mut all = Vec::new();
         let listed = self.commits.iter().find(|view| self.add_snapshots_of(view, &mut all));
-        all.sort_by_key(|snapshot| snapshot.id);
-        all.dedup_by_key(|snapshot| snapshot.id);
+        all.sort_by_key(|snapshot| Reverse(snapshot.id));
+        // An earlier list may have snapshots that were deleted since. Those after the newest were, and so were those
+        // whose name a later one has.
+        let mut names = BTreeSet::new();
+        all.retain(|own| totals.newest.is_none_or(|(newest, _)| own.id <= newest) && names.insert(own.name.clone()));
+        all.reverse();
         let unlisted = totals.newest.filter(|(id, _)| all.last().is_none_or(|last| last.id < *id));
         if let Some((id, moment)) = unlisted {
             let name = Snapshot::free_name(NAMELESS_SNAPSHOT, &all);
