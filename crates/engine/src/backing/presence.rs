@@ -60,6 +60,8 @@ mod tests {
     impl Machine {
         fn new(kind: &str, source: &str) -> Machine {
             let mount = Mount {
+                id: 2,
+                parent: 1,
                 device: "8:0".into(),
                 point: "/mnt".into(),
                 kind: kind.into(),

@@ -6,6 +6,9 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 pub struct Mount {
+    pub id: u64,
+    /// The mount that it lies on.
+    pub parent: u64,
     /// "major:minor"
     pub device: String,
     pub point: PathBuf,
@@ -33,8 +36,22 @@ pub fn all() -> io::Result<Vec<Mount>> {
 
 /// The mount that holds a canonical path.
 pub fn holding(path: &Path) -> io::Result<Option<Mount>> {
-    let above = all()?.into_iter().filter(|mount| path.starts_with(&mount.point));
-    Ok(above.max_by_key(|mount| mount.point.as_os_str().len()))
+    Ok(innermost(all()?.into_iter().filter(|mount| path.starts_with(&mount.point)).collect()))
+}
+
+/// Of the mounts along one path, the last that a lookup enters. One that is mounted higher up later hides those below it.
+fn innermost(mut mounts: Vec<Mount>) -> Option<Mount> {
+    let ids: Vec<u64> = mounts.iter().map(|mount| mount.id).collect();
+    let mut current: Option<Mount> = None;
+    loop {
+        let lies_on_it = |mount: &Mount| match &current {
+            Some(current) => mount.parent == current.id,
+            None => mount.parent == mount.id || !ids.contains(&mount.parent),
+        };
+        let candidates = (0..mounts.len()).rev().filter(|&i| lies_on_it(&mounts[i]));
+        let Some(next) = candidates.min_by_key(|&i| mounts[i].point.as_os_str().len()) else { return current };
+        current = Some(mounts.remove(next));
+    }
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {
@@ -43,6 +60,8 @@ fn parse(line: &[u8]) -> Option<Mount> {
     let text = |i: usize| fields.get(i).map(|field| String::from_utf8_lossy(field).into_owned());
     let owner = text(dash + 3)?.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok());
     Some(Mount {
+        id: text(0)?.parse().ok()?,
+        parent: text(1)?.parse().ok()?,
         device: text(2)?,
         point: unescape(fields.get(4)?),
         kind: text(dash + 1)?,
@@ -76,6 +95,17 @@ mod tests {
         assert!(btrfs("0:40", "a") == btrfs("0:40", "b") && btrfs("0:40", "a") != btrfs("0:44", "a"));
         let zfs = |device, name| storage(&format!("61 25 {device} / /{name} rw - zfs {name} rw"));
         assert!(zfs("0:50", "tank/a") == zfs("0:51", "tank/b/c") && zfs("0:50", "tank/a") != zfs("0:52", "other/a"));
+    }
+
+    #[test]
+    fn a_mount_that_a_later_one_hides_holds_nothing() {
+        let holder = |mounts: &[(u64, u64, &str)]| {
+            let line = |(id, parent, point): &(u64, u64, &str)| format!("{id} {parent} 8:0 / {point} rw - ext4 x rw");
+            innermost(mounts.iter().filter_map(|mount| parse(line(mount).as_bytes())).collect()).unwrap().id
+        };
+        assert_eq!(holder(&[(3, 2, "/mnt/a"), (2, 1, "/")]), 3);
+        assert_eq!(holder(&[(2, 1, "/"), (3, 2, "/mnt/a"), (4, 2, "/mnt")]), 4);
+        assert_eq!(holder(&[(2, 2, "/"), (3, 2, "/mnt"), (4, 3, "/mnt"), (5, 4, "/mnt/a")]), 5);
     }
 
     #[test]
