@@ -61,14 +61,43 @@ struct Waiting {
 #[derive(Default)]
 pub struct Interrupts(Mutex<Vec<Waiting>>);
 
-/// `status` is the text of a thread's `/proc/TID/status`.
-fn is_pending(status: &str, signal: i32) -> bool {
-    let mask = |name: &str| {
-        let text = status.lines().find_map(|line| line.strip_prefix(name));
-        text.and_then(|text| u128::from_str_radix(text.trim(), 16).ok()).unwrap_or(0)
-    };
-    let pending = (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:");
-    pending & (1 << (signal - 1)) != 0
+/// What `/proc` tells of the thread that has made a request.
+struct Caller {
+    status: String,
+    stat: String,
+}
+
+impl Caller {
+    fn of(thread: u32) -> Caller {
+        // A thread's name need not be UTF-8.
+        let read =
+            |name| String::from_utf8_lossy(&std::fs::read(format!("/proc/{thread}/{name}")).unwrap_or_default()).into();
+        Caller { status: read("status"), stat: read("stat") }
+    }
+
+    fn lists(&self, field: &str, signal: i32) -> bool {
+        let text = self.status.lines().find_map(|line| line.strip_prefix(field));
+        text.and_then(|text| u128::from_str_radix(text.trim(), 16).ok())
+            .is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
+    }
+
+    fn has_pending(&self, signal: i32) -> bool {
+        (self.lists("SigPnd:", signal) || self.lists("ShdPnd:", signal)) && !self.lists("SigBlk:", signal)
+    }
+
+    /// The kernel adds `SIGKILL` to a signal that is about to end the program, unless that dumps core or follows another.
+    fn is_dying(&self) -> bool {
+        let kills =
+            |signal| self.has_pending(signal) && !self.lists("SigCgt:", signal) && !self.lists("SigIgn:", signal);
+        [libc::SIGKILL, libc::SIGTERM, libc::SIGHUP, libc::SIGINT, libc::SIGQUIT, libc::SIGABRT].into_iter().any(kills)
+    }
+
+    /// Servers such as PostgreSQL use `SIGINT` for their own ends, so it counts only in a terminal's foreground.
+    fn has_got_ctrl_c(&self) -> bool {
+        let fields: Vec<&str> = self.stat.rsplit(')').next().unwrap_or_default().split_whitespace().collect();
+        let is_in_the_foreground = matches!(fields[..], [_, _, group, _, _, foreground, ..] if group == foreground);
+        is_in_the_foreground && self.has_pending(libc::SIGINT)
+    }
 }
 
 impl Interrupts {
@@ -99,12 +128,9 @@ impl Interrupts {
         let Some(waiting) = all.iter_mut().find(|waiting| waiting.request == request) else { return false };
         let (waited, waiting) = (waiting.signalled_at.get_or_insert_with(Instant::now).elapsed(), waiting.clone());
         drop(all);
-        // A thread's name need not be UTF-8.
-        let status = std::fs::read(format!("/proc/{}/status", waiting.caller)).unwrap_or_default();
-        let has = |signal| is_pending(&String::from_utf8_lossy(&status), signal);
-        // The kernel adds `SIGKILL` to a signal that is about to end the program.
-        let is_ending = has(libc::SIGKILL)
-            || (waiting.ended_by == EndedBy::DeathOrCtrlC && waited >= PATIENCE && has(libc::SIGINT));
+        let caller = Caller::of(waiting.caller);
+        let is_ending = caller.is_dying()
+            || (waiting.ended_by == EndedBy::DeathOrCtrlC && waited >= PATIENCE && caller.has_got_ctrl_c());
         if is_ending {
             waiting.reply.interrupt();
         }
@@ -113,14 +139,17 @@ impl Interrupts {
 }
 
 #[test]
-fn a_signal_is_pending_for_the_thread_or_its_process_unless_it_is_blocked() {
-    let has_ctrl_c = |own: i32, shared: i32, blocked: i32| {
-        let [own, shared, blocked] = [own, shared, blocked].map(|signal| (1u64 << signal) >> 1);
-        is_pending(
-            &format!("SigQ:\t1/9\nSigPnd:\t{own:016x}\nShdPnd:\t{shared:016x}\nSigBlk:\t{blocked:016x}\n"),
-            libc::SIGINT,
-        )
+fn a_signal_counts_if_it_is_pending_and_kills_or_is_ctrl_c_on_a_terminal() {
+    use libc::{SIGINT, SIGQUIT, SIGUSR1};
+    let verdict = |signals: &[(&str, i32)], foreground: i32| {
+        let status =
+            signals.iter().map(|(field, signal)| format!("{field}:\t{:016x}\n", 1u64 << (signal - 1))).collect();
+        let caller = Caller { status, stat: format!("9 (a) b) S 1 7 5 34816 {foreground} 4194304") };
+        (caller.is_dying(), caller.has_got_ctrl_c())
     };
-    assert!(has_ctrl_c(libc::SIGINT, 0, 0) && has_ctrl_c(0, libc::SIGINT, libc::SIGTERM));
-    assert!(!has_ctrl_c(libc::SIGHUP, libc::SIGQUIT, 0) && !has_ctrl_c(0, libc::SIGINT, libc::SIGINT));
+    assert_eq!(verdict(&[("SigPnd", SIGQUIT)], 7), (true, false));
+    assert_eq!(verdict(&[("ShdPnd", SIGINT), ("SigCgt", SIGINT)], 7), (false, true));
+    assert_eq!(verdict(&[("ShdPnd", SIGINT), ("SigCgt", SIGINT)], -1), (false, false));
+    assert_eq!(verdict(&[("ShdPnd", SIGINT), ("SigBlk", SIGINT)], 7), (false, false));
+    assert_eq!(verdict(&[("ShdPnd", SIGUSR1), ("SigCgt", SIGUSR1)], 7), (false, false));
 }

@@ -437,6 +437,11 @@ impl Filesystem for Adapter {
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
+        // The daemon asks before it unmounts, and its last commit follows. Were it killed during this wait, the thread
+        // that asked would keep the connection open, and wait for ever.
+        if std::path::Path::new(&format!("/proc/self/task/{}", request.pid())).exists() {
+            return reply.ok();
+        }
         self.sync(request, reply);
     }
 

@@ -132,17 +132,25 @@ fn ctrl_c_ends_a_wait_for_hung_drives_and_other_signals_do_not() {
     rig.remount("");
     rig.sh("ls -f mnt/0 && touch mnt/0");
     drives.iter().for_each(|drive| drive.send(Signal::STOP));
+    let terminal = rustix::pty::openpt(
+        rustix::pty::OpenptFlags::RDWR | rustix::pty::OpenptFlags::NOCTTY | rustix::pty::OpenptFlags::CLOEXEC,
+    )
+    .unwrap();
+    rustix::pty::unlockpt(&terminal).unwrap();
+    let terminal_s_name = rustix::pty::ptsname(&terminal, []).unwrap().into_string().unwrap();
     let waiting = |script: &str| {
-        let program = Reaped(rig.prepared("bash").args(["-c", script]).spawn().unwrap());
+        let mut command = std::process::Command::new("setsid");
+        let program = Reaped(command.args(["bash", "-c", script]).current_dir(rig.path("")).spawn().unwrap());
         let place = || fs::read_to_string(format!("/proc/{}/wchan", program.0.id())).unwrap();
         wait_until(script, || place() == "request_wait_answer");
         program
     };
-    let mut reloads = waiting("trap : HUP; [[ -e mnt/100 ]]");
-    signal(reloads.0.id(), Signal::HUP);
+    let mut reloads = waiting("trap : HUP INT; [[ -e mnt/100 ]]");
+    [Signal::HUP, Signal::INT].into_iter().for_each(|what| signal(reloads.0.id(), what));
     for (script, what) in [
         ("[[ -e mnt/150 ]]", Signal::TERM),
-        ("trap 'exit 3' INT; [[ -e mnt/200 ]]", Signal::INT),
+        // The first terminal that the leader of a session opens becomes its own.
+        (&format!("exec <>{terminal_s_name}; trap 'exit 3' INT; [[ -e mnt/200 ]]"), Signal::INT),
         ("echo more >>mnt/0; exec sync mnt/0", Signal::KILL),
     ] {
         let mut program = waiting(script);
