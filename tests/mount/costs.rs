@@ -237,3 +237,16 @@ fn the_daemon_says_that_it_lies_in_the_path_for_writing_back() {
     let trace = fs::read_to_string(rig.path("trace")).unwrap();
     assert!(trace.contains("prctl(PR_SET_IO_FLUSHER, 1") && trace.contains("/proc/self/oom_score_adj"), "{trace}");
 }
+
+/// Before Linux 6.4 that takes a file which an ordinary user's daemon cannot open, since it has turned core dumps off.
+#[test]
+#[ignore = "needs strace"]
+fn the_daemon_does_not_ask_the_kernel_for_its_auxiliary_vector() {
+    let rig = Rig::new(3, "");
+    let _strace = mount_traced(&rig, "-X raw -e prctl,open,openat", "rw");
+    fs::write(rig.mnt.join("file"), trees::random(MIB, 1)).unwrap();
+    rig.regenfs("scrub mnt").ok();
+    rig.unmount();
+    let (trace, get_auxv) = (fs::read_to_string(rig.path("trace")).unwrap(), "prctl(0x41555856");
+    assert!(trace.contains("prctl(0x") && !trace.contains(get_auxv) && !trace.contains("/auxv"), "{trace}");
+}
