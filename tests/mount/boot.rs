@@ -63,10 +63,16 @@ fn systemd_accepts_the_unit_and_orders_pools_after_their_drives() {
         /usr/lib/systemd/system-generators/systemd-fstab-generator $TOP/units $TOP/units $TOP/units
         /usr/local/lib/systemd/system-generators/regenfs-generator units units units
         SYSTEMD_UNIT_PATH=$TOP/units: systemd-analyze verify --man=no regenfs@media.service srv-pool.mount 2>complaints
+        mkdir units/multi-user.target.wants
+        ln -s /usr/local/lib/systemd/system/regenfs@.service units/multi-user.target.wants/regenfs@media.service
+        SYSTEMD_UNIT_PATH=$TOP/units: SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no multi-user.target >boot
         grep -qx "After=$(systemd-escape -p --suffix=mount '/mnt/my disk')" -F units/srv-pool.mount.d/*"#,
     );
     let read = |name: &str| fs::read_to_string(rig.path(name)).unwrap();
     assert_eq!(read("complaints"), "");
+    let boot = read("boot");
+    assert!(boot.contains("Wants: regenfs@media.service"), "{boot}");
+    assert!(!boot.contains("After: regenfs@media.service"), "the boot waits for the pool: {boot}");
     let waits = |unit: &str, drive: &str| {
         read(&format!("units/{unit}.d/regenfs-drives.conf")).contains(&format!("After={drive}\n"))
     };
