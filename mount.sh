@@ -146,6 +146,8 @@ bring_up() {
 }
 
 demo_pool() {
+  # `init` warns of a directory that it has to make on the system's drive.
+  [[ -e $1/spare ]] || has_pool "$1"/disk{1..6} || mkdir -p "$1"/{disk{1..6},spare}
   parse --spare "$1/spare" "$1"/disk{1..6} "$1/mnt"
   default_flags=(--spare-after 5s)
   bring_up
