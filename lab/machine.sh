@@ -20,7 +20,7 @@ new_machine() {
   mkdir -p "$RUN"
   (flock 9; build_system "$SYSTEM") 9>"$LAB/$SYSTEM.lock" >"$RUN/image.log" 2>&1
   mkfifo "$RUN"/{agent,monitor}.{in,out}
-  qemu-img create -q -f qcow2 -F raw -b "$LAB/$SYSTEM.raw" "$RUN/system.qcow2"
+  cp --sparse=always "$LAB/$SYSTEM.raw" "$RUN/system.raw"
   tar -cf "$RUN/files.tar" README.md mount.sh -C "$(dirname "$PACKAGE")" "$(basename "$PACKAGE")"
   for disk in "${DISKS[@]}"; do truncate -s 4G "$RUN/$disk.raw"; done
 }
@@ -31,7 +31,7 @@ remove_the_machine() {
     (LIMIT=60 guest journalctl -b --no-pager -o short-monotonic >"$RUN/journal.log") || true
   fi
   cut_power
-  rm -f "$RUN"/*.{raw,qcow2,tar}
+  rm -f "$RUN"/*.{raw,tar}
   ((code == 0)) || echo "== $SCENE has failed. Its logs are in $RUN" >&2
 }
 
@@ -63,12 +63,11 @@ save_the_state() {
   printf 'migrate "exec:cat >%q"\nquit\n' "$RUN/memory.raw" >&"$TO_MONITOR"
   wait "$QEMU"
   cut_power
-  mv "$RUN"/{system,saved}.qcow2
 }
 
 # Stands for a boot, which takes many times as long. The kernel learns that it is a copy, and draws new random numbers.
+# What it writes to the system disk is not kept.
 revive() {
-  qemu-img create -q -f qcow2 -F qcow2 -b "$RUN/saved.qcow2" "$RUN/system.qcow2"
   SAVED_STATE=$RUN/memory.raw start_qemu
   guest date -s "@$EPOCHSECONDS" >/dev/null
 }
@@ -90,7 +89,8 @@ start_qemu() {
     -nodefaults -nic none -display none -no-reboot \
     -kernel "$LAB/plain/boot/vmlinuz-$version" -initrd "$LAB/plain/boot/initrd.img-$version" \
     -append 'root=/dev/vda ro console=ttyS0 quiet mitigations=off cryptomgr.notests panic=1' \
-    -drive "if=virtio,file=$RUN/system.qcow2,cache=unsafe" -drive "if=virtio,file=$RUN/files.tar,format=raw,readonly=on" \
+    -drive "if=virtio,file=$RUN/system.raw,format=raw,cache=unsafe${SAVED_STATE:+,snapshot=on}" \
+    -drive "if=virtio,file=$RUN/files.tar,format=raw,readonly=on" \
     -chardev "file,id=console,path=$RUN/console.log,append=on" -serial chardev:console \
     -device virtio-serial -device virtio-rng-pci -device virtio-scsi-pci \
     -chardev "pipe,id=agent,path=$RUN/agent" -device virtserialport,chardev=agent,name=agent \

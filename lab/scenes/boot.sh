@@ -4,7 +4,7 @@
 boot_has_ended_without_the_pools() {
   await_the_boot
   echo "the boot has ended after $(cut -d. -f1 /proc/uptime) s"
-  [[ $(systemctl is-active srv-fstab.mount regenfs@pool | xargs) == 'inactive inactive' ]]
+  [[ $(systemctl show -P ActiveState srv-fstab.mount regenfs@pool | xargs) == 'inactive inactive' ]]
 }
 
 both_pools_are() {
