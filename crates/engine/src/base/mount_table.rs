@@ -45,7 +45,8 @@ fn innermost(mut mounts: Vec<Mount>) -> Option<Mount> {
     let mut current: Option<Mount> = None;
     loop {
         let lies_on_it = |mount: &Mount| match &current {
-            Some(current) => mount.parent == current.id,
+            // A lookup starts below whatever is mounted on top of the root.
+            Some(current) => mount.parent == current.id && mount.point != Path::new("/"),
             None => mount.parent == mount.id || !ids.contains(&mount.parent),
         };
         let candidates = (0..mounts.len()).rev().filter(|&i| lies_on_it(&mounts[i]));
@@ -105,6 +106,7 @@ mod tests {
         };
         assert_eq!(holder(&[(3, 2, "/mnt/a"), (2, 1, "/")]), 3);
         assert_eq!(holder(&[(2, 1, "/"), (3, 2, "/mnt/a"), (4, 2, "/mnt")]), 4);
+        assert_eq!(holder(&[(2, 1, "/"), (3, 2, "/mnt/a"), (4, 2, "/")]), 3);
         assert_eq!(holder(&[(2, 2, "/"), (3, 2, "/mnt"), (4, 3, "/mnt"), (5, 4, "/mnt/a")]), 5);
     }
 

@@ -293,6 +293,7 @@ fn out_of_reach(pool: &Pool, error: &Error) -> Error {
     }
     if settings.liars > 0 {
         text += &format!("With --liars {0}, a read needs k + {0} shards that agree.\n", settings.liars);
+        text += "If you trust all these backings, try without that flag first.\n";
     }
     text += match error {
         _ if settings.rewind => {

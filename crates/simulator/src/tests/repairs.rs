@@ -190,6 +190,16 @@ fn with_a_liar_expected_the_one_witness_of_a_commit_is_not_written_over() {
 }
 
 #[test]
+fn with_a_liar_expected_half_of_the_members_do_not_overrule_the_witness_of_a_commit() {
+    let (disks, service) = pool_of(plain(4), 64, 0, Request { k: Some(2), ..Request::default() });
+    make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
+    let earlier = copy_of(&disks);
+    make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
+    let refusal = open_warily(&[&earlier[..2], &disks[2..3]].concat()).err().expect("it has opened");
+    assert!(refusal.to_string().contains("later commit on /sim/2"), "{refusal}");
+}
+
+#[test]
 fn with_a_liar_expected_the_one_witness_of_an_fsync_is_not_passed_over() {
     let disks = with_a_bare_quorum_that_knows(|service| service.fs().store().sync());
     assert!(open_warily(&disks[..3]).err().expect("it has opened").to_string().contains("written with fsync"));

@@ -106,16 +106,19 @@ impl Identifier<'_> {
         }
     }
 
-    /// Whether no quorum can have taken a root that is not of our history. A backing that has lost a root, or has
-    /// stalled since it was scanned, shows nothing.
+    /// Whether the members that agree with us are a quorum, and no quorum can have taken a root of another history.
+    /// A backing that has lost a root, or has stalled since it was scanned, does not show that it never had one.
     fn rules_out_other_histories(&self, identities: &[Identity]) -> bool {
-        let is_a_witness = |location: &Location| {
-            let agrees = |scan: &Scan| scan.root_files().count() == 2 && self.divergence_of(scan).is_none();
-            !location.drive().is_stalled() && location.scan().is_some_and(agrees)
-        };
-        let witnesses = self.locations.iter().zip(identities).filter(|(location, _)| is_a_witness(location));
-        let witnesses: Members = witnesses.filter_map(|(_, identity)| identity.member()).collect();
-        self.newest.all_voters().iter().all(|voters| voters.need_one_of(witnesses))
+        let (mut agreeing, mut witnesses) = (Members::EMPTY, Members::EMPTY);
+        for (location, identity) in self.locations.iter().zip(identities) {
+            let scan = location.scan().filter(|scan| self.divergence_of(scan).is_none());
+            let (Some(scan), Some(member)) = (scan, identity.member()) else { continue };
+            agreeing.insert(member);
+            if scan.root_files().count() == 2 && !location.drive().is_stalled() {
+                witnesses.insert(member);
+            }
+        }
+        self.newest.all_voters().iter().all(|voters| voters.are_met_by(agreeing) && voters.need_one_of(witnesses))
     }
 
     fn set_other_histories_aside(&self, found: &mut Identified) {

@@ -76,7 +76,12 @@ impl Mender {
             .into_iter()
             .find(|&(id, has_hope)| has_hope || (is_round_open && matches!(view.segment(id), Ok(None))));
         drop(view);
-        next.filter(|_| !cx.lacks_backings()).map(|(id, _)| self.examine(cx, timetable, pacer, id)).is_some()
+        let Some((id, _)) = next.filter(|_| !cx.lacks_backings()) else { return false };
+        let started = clock::now();
+        self.examine(cx, timetable, pacer, id);
+        // Each retry starts over, so many segments that wait for room would leave no time for other work.
+        timetable.note_time_spent(clock::since(started));
+        true
     }
 
     pub fn examine(&mut self, cx: &Context, timetable: &mut Timetable, pacer: &mut Pacer, id: SegmentId) {

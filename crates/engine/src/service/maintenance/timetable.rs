@@ -21,7 +21,7 @@ pub struct Timetable {
     retry_delay: Duration,
     retries: u64,
     rest_until: Option<Instant>,
-    /// How long this round's comparisons have taken, as far as a retry would repeat them.
+    /// How long this round's comparisons and examinations have taken, as far as a retry would repeat them.
     time_spent: Duration,
 }
 
