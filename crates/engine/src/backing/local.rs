@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, Statx, StatxFlags};
 use rustix::io::Errno;
 
+use super::bad_blocks::{BadBlocks, may_be_bad_blocks};
 use super::listings::{Listings, read_whole};
 use super::local_device::Device;
 use super::local_files::{
@@ -56,6 +57,7 @@ pub struct Local {
     device: Device,
     own_roots: Mutex<OwnRoots>,
     quickest_sync: QuickestSync,
+    bad_blocks: BadBlocks,
 
     /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
     opened: i128,
@@ -64,6 +66,10 @@ pub struct Local {
 /// The two writers work side by side, so that with one name, one could publish what the other has not synced.
 fn staged_name(id: SegmentId, writer: Writer) -> String {
     format!("{}-{id:?}{}", *UNFINISHED, if writer == Writer::Program { "-p" } else { "" })
+}
+
+fn unfinished_name() -> String {
+    format!("{}-{:016x}", *UNFINISHED, rand::random::<u64>())
 }
 
 fn read_file(file: &File, name: Name, spans: &[Range<u64>], into: &mut [u8]) -> io::Result<usize> {
@@ -102,7 +108,7 @@ impl Local {
             device: Device::default(),
             own_roots: Mutex::default(),
             quickest_sync: QuickestSync::default(),
-
+            bad_blocks: BadBlocks::default(),
             opened,
         }
     }
@@ -183,12 +189,22 @@ impl Local {
         }
     }
 
+    /// Gets rid of an unfinished file that could not be written. If that fails too, the next mount tidies up.
+    fn discard(&self, expected: Expected, folder: &OwnedFd, name: &str, error: &io::Error) {
+        if may_be_bad_blocks(error)
+            && let Ok(home) = self.subdir(expected, Folder::FIRST, true)
+        {
+            let _ = self.bad_blocks.keep(folder, name, &home, unfinished_name());
+        }
+        let _ = fs::unlinkat(folder, name, AtFlags::empty());
+    }
+
     /// Returns its folder.
     fn write_staged(&self, expected: Expected, id: SegmentId, bytes: &[u8], writer: Writer) -> io::Result<OwnedFd> {
         self.remove_staged(expected, id);
         let (folder, mut file) = self.begin_file(expected, id.folder(), &staged_name(id, writer))?;
         let written = write_streaming(&mut file, bytes).and_then(|()| begin_sync(&file));
-        written.map(|()| folder).inspect_err(|_| self.remove_staged(expected, id))
+        written.inspect_err(|error| self.discard(expected, &folder, &staged_name(id, writer), error)).map(|()| folder)
     }
 
     fn sync_and_rename(&self, expected: Expected, ids: &[SegmentId], writer: Writer) -> io::Result<()> {
@@ -216,7 +232,11 @@ impl Local {
             // The caller may look at the roots, and try again.
             Err(error) if super::is_moved(&error) => Err(error),
             Err(error) => {
-                ids.iter().for_each(|&id| self.remove_staged(expected, id));
+                for &id in ids {
+                    if let Ok(folder) = self.directory(expected, Some(id.folder()), true) {
+                        self.discard(expected, &folder, &staged_name(id, writer), &error);
+                    }
+                }
                 Err(if is_not_found(&error) { moved() } else { error })
             }
             Ok(()) => Ok(()),
@@ -334,6 +354,7 @@ impl Backing for Local {
     fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
         let top = self.open_top(expected, true)?;
         let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
+        self.subdir(expected, Folder::FIRST, true).iter().for_each(|home| self.bad_blocks.give_back(home));
         (0..SUBDIRS)
             .try_for_each(|digit| fs::unlinkat(&shard_dir, Folder::Subdir(digit).path(), AtFlags::REMOVEDIR))?;
         Ok(fs::unlinkat(&top, expected.shard_dir.name(), AtFlags::REMOVEDIR)?)
@@ -365,7 +386,7 @@ impl Backing for Local {
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
         let top = name.folder().is_none().then(|| self.open_top(expected, true)).transpose()?;
-        let unfinished = format!("{}-{:016x}", *UNFINISHED, rand::random::<u64>());
+        let unfinished = unfinished_name();
         let (folder, mut file) = self.begin_file(expected, name.folder().unwrap_or(Folder::FIRST), &unfinished)?;
         let target = top.as_ref().unwrap_or(&folder);
         let written = if name.is_log() { write_pages(&file, 0, bytes) } else { write_streaming(&mut file, bytes) };
@@ -374,9 +395,8 @@ impl Backing for Local {
             let _lock = self.pass_fence(expected)?;
             rename_into_place(&folder, &unfinished, target, name)
         });
-        if stored.is_err() {
-            // If this fails too, a later listing tidies up.
-            let _ = fs::unlinkat(&folder, &unfinished, AtFlags::empty());
+        if let Err(error) = &stored {
+            self.discard(expected, &folder, &unfinished, error);
         }
         self.forget(name);
         stored.and_then(|()| sync_directory(target))

@@ -5,6 +5,7 @@
 
 mod address;
 mod backoff;
+mod bad_blocks;
 mod batch;
 mod drive;
 mod interface;
