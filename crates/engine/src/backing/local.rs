@@ -189,14 +189,13 @@ impl Local {
         }
     }
 
-    /// Gets rid of an unfinished file that could not be written. If that fails too, the next mount tidies up.
-    fn discard(&self, expected: Expected, folder: &OwnedFd, name: &str, error: &io::Error) {
+    /// For an unfinished file that could not be written. The caller deletes it, if it is still there afterwards.
+    fn keep_bad_blocks(&self, expected: Expected, folder: &OwnedFd, name: &str, error: &io::Error) {
         if may_be_bad_blocks(error)
             && let Ok(home) = self.subdir(expected, Folder::FIRST, true)
         {
-            let _ = self.bad_blocks.keep(folder, name, &home, unfinished_name());
+            let _ = self.bad_blocks.keep(folder, name, &home, &unfinished_name());
         }
-        let _ = fs::unlinkat(folder, name, AtFlags::empty());
     }
 
     /// Returns its folder.
@@ -204,7 +203,11 @@ impl Local {
         self.remove_staged(expected, id);
         let (folder, mut file) = self.begin_file(expected, id.folder(), &staged_name(id, writer))?;
         let written = write_streaming(&mut file, bytes).and_then(|()| begin_sync(&file));
-        written.inspect_err(|error| self.discard(expected, &folder, &staged_name(id, writer), error)).map(|()| folder)
+        if let Err(error) = &written {
+            self.keep_bad_blocks(expected, &folder, &staged_name(id, writer), error);
+            self.remove_staged(expected, id);
+        }
+        written.map(|()| folder)
     }
 
     fn sync_and_rename(&self, expected: Expected, ids: &[SegmentId], writer: Writer) -> io::Result<()> {
@@ -212,10 +215,12 @@ impl Local {
         for folder in ids.iter().map(|id| id.folder()).collect::<BTreeSet<_>>() {
             folders.insert(folder, self.directory(expected, Some(folder), true)?);
         }
-        let open = |id: SegmentId| {
-            fs::openat(&folders[&id.folder()], staged_name(id, writer), SAFE | OFlags::WRONLY, Mode::empty())
-        };
-        sync_together(&self.open_top(expected, true)?, ids.len(), writer, |number| Ok(open(ids[number])?.into()))?;
+        let (folder, name) =
+            (|number: usize| &folders[&ids[number].folder()], |number: usize| staged_name(ids[number], writer));
+        let open = |number| Ok(fs::openat(folder(number), name(number), SAFE | OFlags::WRONLY, Mode::empty())?.into());
+        let on_failure =
+            |number, error: &io::Error| self.keep_bad_blocks(expected, folder(number), &name(number), error);
+        sync_together(&self.open_top(expected, true)?, ids.len(), writer, open, on_failure)?;
         let lock = self.pass_fence(expected)?;
         for &id in ids {
             let folder = &folders[&id.folder()];
@@ -232,11 +237,7 @@ impl Local {
             // The caller may look at the roots, and try again.
             Err(error) if super::is_moved(&error) => Err(error),
             Err(error) => {
-                for &id in ids {
-                    if let Ok(folder) = self.directory(expected, Some(id.folder()), true) {
-                        self.discard(expected, &folder, &staged_name(id, writer), &error);
-                    }
-                }
+                ids.iter().for_each(|&id| self.remove_staged(expected, id));
                 Err(if is_not_found(&error) { moved() } else { error })
             }
             Ok(()) => Ok(()),
@@ -354,7 +355,6 @@ impl Backing for Local {
     fn remove_subdirs(&self, expected: Expected) -> io::Result<()> {
         let top = self.open_top(expected, true)?;
         let shard_dir = subdirectory(&top, &expected.shard_dir.name())?;
-        self.subdir(expected, Folder::FIRST, true).iter().for_each(|home| self.bad_blocks.give_back(home));
         (0..SUBDIRS)
             .try_for_each(|digit| fs::unlinkat(&shard_dir, Folder::Subdir(digit).path(), AtFlags::REMOVEDIR))?;
         Ok(fs::unlinkat(&top, expected.shard_dir.name(), AtFlags::REMOVEDIR)?)
@@ -396,7 +396,12 @@ impl Backing for Local {
             rename_into_place(&folder, &unfinished, target, name)
         });
         if let Err(error) = &stored {
-            self.discard(expected, &folder, &unfinished, error);
+            // A label must not stay, since it has a share of the key.
+            if name.folder().is_some() {
+                self.keep_bad_blocks(expected, &folder, &unfinished, error);
+            }
+            // If this fails too, a later listing tidies up.
+            let _ = fs::unlinkat(&folder, &unfinished, AtFlags::empty());
         }
         self.forget(name);
         stored.and_then(|()| sync_directory(target))

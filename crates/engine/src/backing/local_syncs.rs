@@ -61,11 +61,13 @@ pub fn begin_sync(file: &File) -> io::Result<()> {
 }
 
 /// Makes `count` files below `top` durable, with one sync where that can be. Those of background work leave the page cache.
+/// `on_failure` is told which file could not be written, if it was one of them.
 pub fn sync_together(
     top: &OwnedFd,
     count: usize,
     writer: Writer,
     open: impl Fn(usize) -> io::Result<File>,
+    on_failure: impl Fn(usize, &io::Error),
 ) -> io::Result<()> {
     let is_background = writer == Writer::Background;
     let at_once = count >= MANY_FILES
@@ -74,7 +76,8 @@ pub fn sync_together(
     for number in 0..count {
         let file = open(number)?;
         // Before Linux 5.8, `syncfs` reports no error of a file's.
-        if at_once { write_out(&file, true) } else { file.sync_data() }?;
+        let synced = if at_once { write_out(&file, true) } else { file.sync_data() };
+        synced.inspect_err(|error| on_failure(number, error))?;
         if is_background {
             uncache(&file);
         }
