@@ -21,7 +21,7 @@ new_machine() {
   (flock 9; build_system "$SYSTEM") 9>"$LAB/$SYSTEM.lock" >"$RUN/image.log" 2>&1
   mkfifo "$RUN"/{agent,monitor}.{in,out}
   cp --sparse=always "$LAB/$SYSTEM.raw" "$RUN/system.raw"
-  tar -cf "$RUN/files.tar" README.md mount.sh -C "$(dirname "$PACKAGE")" "$(basename "$PACKAGE")"
+  tar -cf "$RUN/files.tar" README.md mount.sh src -C "$(dirname "$PACKAGE")" "$(basename "$PACKAGE")"
   for disk in "${DISKS[@]}"; do truncate -s 4G "$RUN/$disk.raw"; done
 }
 

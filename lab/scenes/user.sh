@@ -3,7 +3,7 @@
 
 as_the_owner() {
   chown owner: /mnt/[a-f] "$POOL"
-  install -o owner -t /home/owner /opt/lab/{README.md,mount.sh}
+  cp -r /opt/lab/{README.md,mount.sh,src} /home/owner
   runuser --login owner -c "$(declare -f follow_the_readme); set -euxo pipefail; follow_the_readme"
 }
 
