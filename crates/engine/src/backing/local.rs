@@ -25,12 +25,12 @@ use super::bad_blocks::{BadBlocks, may_be_bad_blocks};
 use super::listings::{Listings, read_whole};
 use super::local_device::Device;
 use super::local_files::{
-    identity, is_directory, layout, lock_roots, make_directory, make_directory_by, roots, set_aside, sole_link, stat,
-    subdirectory, sync_directory, uncache, version, write_pages, write_streaming,
+    SAFE, identity, is_directory, layout, lock_roots, make_directory, make_directory_by, roots, set_aside, sole_link,
+    stat, subdirectory, sync_directory, uncache, version, write_pages, write_streaming,
 };
 use super::local_owner::{create_in_the_top, create_within, note_owner};
 use super::local_syncs::{QuickestSync, Writer, begin_sync, sync_together};
-use super::open_files::{OpenFiles, SAFE, spare_access_time};
+use super::open_files::{OpenFiles, spare_access_time};
 use super::own_roots::OwnRoots;
 use super::part_dirs::{PartDirs, open_part};
 use super::sectors::{MAX_GAPS, read_spans};

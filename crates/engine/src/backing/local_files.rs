@@ -10,8 +10,10 @@ use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, Statx, S
 use rustix::io::Errno;
 
 use super::local_owner::create_within;
-use super::open_files::SAFE;
 use super::{ShardDir, fingerprint, moved, progress};
+
+/// How every file of a backing is opened.
+pub const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
 
 /// The drive starts on each such part of a file while the next is being copied.
 const STRIDE: usize = 1 << 20;

@@ -16,13 +16,12 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 use rustix::process::{Resource, getrlimit};
 
+use super::local_files::SAFE;
 use super::page_cache::{can_read_cached, read_cached};
 use super::{Expected, Name, SegmentId, parts};
 
 const MAX_FILES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 const KEEP_OPEN: Duration = Duration::from_millis(200);
-/// How every file of a backing is opened.
-pub const SAFE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC).union(OFlags::NOCTTY);
 
 /// How many more shards all backings together may keep open. The rest of the process's descriptors is for their threads.
 static ALLOWANCE: LazyLock<AtomicU64> =

@@ -10,8 +10,7 @@ use rustix::fs::{self, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::Folder;
-use super::local_files::{Version, identity, make_directory, stat, sync_directory, version};
-use super::open_files::SAFE;
+use super::local_files::{SAFE, Version, identity, make_directory, stat, sync_directory, version};
 
 /// A probe looks at this many, so that it costs the same in a pool of any size.
 const WATCHED: NonZeroUsize = NonZeroUsize::new(16).unwrap();
