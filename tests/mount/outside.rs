@@ -139,8 +139,15 @@ fn ctrl_c_ends_a_wait_for_hung_drives_and_other_signals_do_not() {
     rustix::pty::unlockpt(&terminal).unwrap();
     let terminal_s_name = rustix::pty::ptsname(&terminal, []).unwrap().into_string().unwrap();
     let waiting = |script: &str| {
-        let mut command = std::process::Command::new("setsid");
-        let program = Reaped(command.args(["bash", "-c", script]).current_dir(rig.path("")).spawn().unwrap());
+        // A shell's background job inherits an ignored SIGINT, which bash could not trap.
+        let mut command = std::process::Command::new("env");
+        let program = Reaped(
+            command
+                .args(["--default-signal", "setsid", "bash", "-c", script])
+                .current_dir(rig.path(""))
+                .spawn()
+                .unwrap(),
+        );
         let place = || fs::read_to_string(format!("/proc/{}/wchan", program.0.id())).unwrap();
         wait_until(script, || place() == "request_wait_answer");
         program
