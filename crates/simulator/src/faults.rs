@@ -199,6 +199,15 @@ impl Run {
             is_absent && (mechanics.is_spun_down || is_spinning_up)
         };
         let has_to_spin_up = self.disks.iter().any(is_asleep);
+        // One may have been spun down again during its spin-up. It is not asked before that has ended, and then needs another.
+        let busy_while_spun_down = |disk: &Arc<Disk>| {
+            let mechanics = disk.mechanics.lock();
+            mechanics.is_spun_down.then(|| mechanics.ready_at(mechanics::Request::ToTheMedium))
+        };
+        let busy_until = self.disks.iter().filter_map(busy_while_spun_down).max();
+        if let Some(time) = busy_until.filter(|&time| has_to_spin_up && time > clock::now()) {
+            clock::sleep(time - clock::now());
+        }
         self.reconnect();
         self.emergency = None;
         self.pool().watch();
