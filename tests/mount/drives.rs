@@ -81,7 +81,7 @@ fn restore(rig: &Rig, names: &[&str]) {
 
 #[test]
 fn old_copies_of_three_backings_get_only_what_they_missed() {
-    let (rig, _) = Rig::filled("", 20 * MIB);
+    let rig = Rig::filled_and_merged(20 * MIB);
     rig.unmount();
     rig.sh("for d in d1 d3 d5; do cp -a $d $d.old; done");
     rig.mount("");

@@ -121,7 +121,7 @@ fn a_backing_that_returns_after_a_spare_took_its_place_is_the_new_spare() {
 
 #[test]
 fn rebuilding_a_backing_reads_at_most_two_and_a_half_times_its_bytes() {
-    let (rig, _) = Rig::filled("", 40 * MIB);
+    let rig = Rig::filled_and_merged(40 * MIB);
     for name in ["d1", "d6"] {
         rig.unmount();
         trees::empty(&rig.path(name));

@@ -116,7 +116,7 @@ fn a_spare_can_be_added_used_and_removed() {
 
 #[test]
 fn a_seventh_backing_takes_about_a_seventh_of_the_shards() {
-    let (rig, _) = Rig::filled("", 60 * MIB);
+    let rig = Rig::filled_and_merged(200 * MIB);
     let total = rig.stored() as f64;
     rig.regenfs("add mnt d7").ok();
     let moved = number(&rig.wait_state("healthy")["repair"]["bytes_rebuilt"]);

@@ -112,6 +112,16 @@ impl Rig {
         (rig, manifest)
     }
 
+    /// For a test that counts bytes. A pool that has been idle for a moment merges its short segments, once there are four.
+    pub fn filled_and_merged(large: usize) -> Rig {
+        let (rig, _) = Rig::filled("", large);
+        // With the default code, a segment of data that is less than half full has shards of such a size.
+        let is_short = |shard: &&PathBuf| (64 << 10..2 << 20).contains(&trees::size_of(shard));
+        let has_few = |name: &String| trees::shards(&rig.path(name)).iter().filter(is_short).count() < 4;
+        wait_until("the merging", || rig.backings.iter().all(has_few));
+        rig
+    }
+
     pub fn fill(&self, large: usize) -> Manifest {
         self.mount("");
         trees::populate(&self.mnt, large, 1);
