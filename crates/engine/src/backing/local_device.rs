@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::fs::{self, Statx};
@@ -13,7 +14,6 @@ use crate::base::disks::{self, Disks};
 use crate::base::mount_table;
 
 /// What lies under one directory.
-#[derive(Clone)]
 struct Storage {
     /// The directory's identity.
     directory: u64,
@@ -24,7 +24,7 @@ struct Storage {
 }
 
 #[derive(Default)]
-pub struct Device(Mutex<Option<Storage>>);
+pub struct Device(Mutex<Option<Arc<Storage>>>);
 
 impl Device {
     /// A number that is the same for directories that share their space. `top` is the directory at `path`.
@@ -37,13 +37,13 @@ impl Device {
             return Ok(known.id);
         }
         let mount = mount_table::holding(&path.canonicalize()?)?;
-        let presence = mount.as_ref().map_or(Presence::Unknown, |mount| Presence::of("/".as_ref(), mount));
-        if known.is_some() && !presence.is_back() {
+        let presence = mount.as_ref().map(Presence::of).unwrap_or_default();
+        if known.is_some_and(|known| !presence.is_back(&known.presence)) {
             return Err(io::Error::new(io::ErrorKind::NotConnected, "its device is gone"));
         }
         let id = mount.as_ref().and_then(|mount| mount.shared_storage()).map_or(device, fingerprint);
         let disks = mount.as_ref().map(disks::under_a_mount).unwrap_or_default();
-        *self.0.lock() = Some(Storage { directory, id, disks, presence });
+        *self.0.lock() = Some(Arc::new(Storage { directory, id, disks, presence }));
         Ok(id)
     }
 

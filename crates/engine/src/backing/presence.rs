@@ -1,49 +1,65 @@
 //! Whether the drives under a mounted filesystem are still there. A pulled drive loses its entry in sysfs at once, while
 //! cached directories go on answering, and so does a volume on top of it. Nothing here wakes a drive.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
+use super::zfs;
 use crate::base::disks::{self, Disks};
 use crate::base::mount_table::Mount;
 
 /// What shows that one filesystem has its drives.
-#[derive(Clone)]
-pub enum Presence {
-    /// It lies on these entries of sysfs. One that is left may be a mirror of the others.
-    Disks(Disks),
-    /// This file has the state of its pool.
-    Zfs(PathBuf),
-    Unknown,
+#[derive(Default)]
+pub struct Presence {
+    /// The entries of sysfs that it lies on. One that is left may be a mirror of the others.
+    disks: Disks,
+    /// Whether it may lie on something else too, such as a file.
+    has_other_parts: bool,
+    /// The state of its ZFS pool is in this file. That alone is not enough: a pool that has lost its disks can hang, and
+    /// stay `ONLINE`.
+    zfs_state: Option<PathBuf>,
 }
 
 /// A volume whose disks have all gone looks like a disk itself.
-fn is_a_volume(entry: &Path) -> bool {
-    entry.join("dm").exists() || entry.join("md").exists()
+fn without_volumes(mut disks: Disks) -> Disks {
+    disks.retain(|entry| !entry.join("dm").exists() && !entry.join("md").exists());
+    disks
 }
 
 impl Presence {
+    pub fn of(mount: &Mount) -> Presence {
+        Presence::on_a_machine("/".as_ref(), mount, zfs::devices)
+    }
+
     /// `root` has the machine's `sys` and `proc`.
-    pub fn of(root: &Path, mount: &Mount) -> Presence {
-        if let Some(pool) = mount.source.iter().next().filter(|_| mount.kind == "zfs") {
-            return Presence::Zfs(root.join("proc/spl/kstat/zfs").join(pool).join("state"));
-        }
-        let mut disks = disks::entries_under(&root.join("sys"), mount);
-        disks.retain(|entry| !is_a_volume(entry));
-        if disks.is_empty() { Presence::Unknown } else { Presence::Disks(disks) }
+    fn on_a_machine(root: &Path, mount: &Mount, zfs_devices: impl FnOnce(&OsStr) -> Vec<PathBuf>) -> Presence {
+        let sysfs = root.join("sys");
+        let Some(pool) = mount.zfs_pool() else {
+            return Presence { disks: without_volumes(disks::entries_under(&sysfs, mount)), ..Presence::default() };
+        };
+        let state = zfs::state_file(root, pool);
+        let devices = if zfs::has_stopped(&state) { Vec::new() } else { zfs_devices(pool) };
+        let parts: Vec<Disks> =
+            devices.iter().map(|node| without_volumes(disks::entries_under_a_node(&sysfs, node))).collect();
+        let has_other_parts = parts.iter().any(Disks::is_empty);
+        Presence { disks: parts.into_iter().flatten().collect(), has_other_parts, zfs_state: Some(state) }
+    }
+
+    fn has_a_disk(&self) -> bool {
+        self.disks.iter().any(|entry| entry.exists())
+    }
+
+    fn has_lost_its_disks(&self) -> bool {
+        !self.disks.is_empty() && !self.has_other_parts && !self.has_a_disk()
     }
 
     pub fn is_gone(&self) -> bool {
-        match self {
-            Presence::Disks(disks) => !disks.iter().any(|entry| entry.exists()),
-            Presence::Zfs(file) => std::fs::read_to_string(file)
-                .is_ok_and(|state| ["SUSPENDED", "UNAVAIL", "FAULTED", "REMOVED"].contains(&state.trim())),
-            Presence::Unknown => false,
-        }
+        self.has_lost_its_disks() || self.zfs_state.as_deref().is_some_and(zfs::has_stopped)
     }
 
-    /// For a fresh look at a filesystem whose drives had gone. Its volume may have moved to others, or have been opened again.
-    pub fn is_back(&self) -> bool {
-        !matches!(self, Presence::Unknown) && !self.is_gone()
+    /// For a fresh look at a filesystem that had gone. Its volume may have moved to other drives, or have been opened again.
+    pub fn is_back(&self, earlier: &Presence) -> bool {
+        !self.is_gone() && (self.has_a_disk() || !earlier.has_lost_its_disks())
     }
 }
 
@@ -87,7 +103,12 @@ mod tests {
         }
 
         fn presence(&self) -> Presence {
-            Presence::of(self.0.path(), &self.1)
+            self.presence_on(&[])
+        }
+
+        /// With what `zpool` names.
+        fn presence_on(&self, devices: &[&str]) -> Presence {
+            Presence::on_a_machine(self.0.path(), &self.1, |_| devices.iter().map(PathBuf::from).collect())
         }
     }
 
@@ -100,9 +121,9 @@ mod tests {
         let presence = machine.presence();
         assert!(!presence.is_gone());
         machine.pull("sda");
-        assert!(presence.is_gone() && !machine.presence().is_back());
+        assert!(presence.is_gone() && !machine.presence().is_back(&presence));
         machine.link("devices/dm-0/slaves/sdb", "sdb");
-        assert!(machine.presence().is_back());
+        assert!(machine.presence().is_back(&presence));
     }
 
     #[test]
@@ -126,5 +147,30 @@ mod tests {
             fs::write(pool.join("state"), state).unwrap();
             assert_eq!(presence.is_gone(), is_gone, "{state}");
         }
+    }
+
+    #[test]
+    fn a_dataset_goes_with_the_last_disk_of_a_pool_that_stays_online_and_is_back_on_another() {
+        let machine = Machine::new("zfs", "tank");
+        ["sda", "sdb"].iter().for_each(|disk| machine.link(&format!("class/block/{disk}"), disk));
+        let presence = machine.presence_on(&["/dev/sda", "/dev/sdb"]);
+        machine.pull("sda");
+        assert!(!presence.is_gone());
+        machine.pull("sdb");
+        assert!(presence.is_gone());
+        assert!(!machine.presence_on(&["/dev/sda", "/dev/sdb"]).is_back(&presence));
+        assert!(!machine.presence_on(&[]).is_back(&presence));
+        machine.link("class/block/sdc", "sdc");
+        assert!(machine.presence_on(&["/dev/sda", "/dev/sdc"]).is_back(&presence));
+    }
+
+    #[test]
+    fn a_dataset_that_may_lie_on_something_else_too_stays() {
+        let machine = Machine::new("zfs", "tank");
+        machine.link("class/block/sda", "sda");
+        let all = [&["/dev/sda", "/srv/image"][..], &["/dev/sda", "/dev/unknown"], &[]];
+        let all = all.map(|devices| machine.presence_on(devices));
+        machine.pull("sda");
+        assert!(!all.iter().any(Presence::is_gone));
     }
 }

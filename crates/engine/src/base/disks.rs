@@ -21,6 +21,11 @@ fn under_a_device(device: &Path) -> Disks {
     }
 }
 
+/// The entries in `sysfs` of the whole disks under a path such as `/dev/sda1`. It is empty if the kernel has no such device.
+pub fn entries_under_a_node(sysfs: &Path, node: &Path) -> Disks {
+    node.strip_prefix("/dev").map(|name| under_a_device(&sysfs.join("class/block").join(name))).unwrap_or_default()
+}
+
 /// All the devices of the Btrfs that `device` is one of, or else only that.
 fn with_its_btrfs_peers(sysfs: &Path, device: PathBuf) -> Vec<PathBuf> {
     let entries = |directory: PathBuf| std::fs::read_dir(directory).into_iter().flatten().flatten();

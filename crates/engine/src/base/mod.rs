@@ -8,6 +8,7 @@ pub mod disks;
 pub mod error;
 pub mod mount_table;
 pub mod names;
+pub mod program;
 pub mod sabotage;
 pub mod sync;
 pub mod text;

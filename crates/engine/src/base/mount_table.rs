@@ -1,6 +1,6 @@
 //! The kernel's table of mounts. Reading it never touches a filesystem, so it cannot hang.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -23,9 +23,12 @@ impl Mount {
     pub fn shared_storage(&self) -> Option<String> {
         match self.kind.as_str() {
             "btrfs" | "bcachefs" => Some(self.device.clone()),
-            "zfs" => Some(format!("zfs {}", self.source.iter().next()?.display())),
-            _ => None,
+            _ => Some(format!("zfs {}", self.zfs_pool()?.display())),
         }
+    }
+
+    pub fn zfs_pool(&self) -> Option<&OsStr> {
+        self.source.iter().next().filter(|_| self.kind == "zfs")
     }
 }
 

@@ -1,8 +1,7 @@
 //! Who we are to a bucket. A mount outlives session tokens, so the keys are fetched again: shortly
 //! before they are said to expire, and whenever the bucket refuses them.
 
-use std::io::{Read, Seek};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -12,8 +11,8 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::profile::{Profile, Settings};
-use crate::base::clock::poll;
 use crate::base::error::{Context, Error, Result};
+use crate::base::program::output_of;
 
 /// Keys in a file say nothing of their end, so the file is read again this often.
 const REREAD: Duration = Duration::from_secs(60);
@@ -43,25 +42,12 @@ struct Answer {
     expiration: Option<String>,
 }
 
-fn output_of(command: &str) -> std::io::Result<Vec<u8>> {
-    let mut output = std::fs::File::from(rustix::fs::memfd_create("credentials", rustix::fs::MemfdFlags::CLOEXEC)?);
-    let mut child =
-        Command::new("/bin/sh").args(["-c", command]).stdin(Stdio::null()).stdout(output.try_clone()?).spawn()?;
-    poll(PROCESS_TIME_LIMIT, Duration::from_millis(10), || child.try_wait().map(|status| status.is_some()))?;
-    child.kill()?;
-    let status = child.wait()?;
-    if !status.success() {
-        return Err(std::io::Error::other(format!("it ended with {status}")));
-    }
-    let mut bytes = Vec::new();
-    output.rewind()?;
-    output.take(1 << 20).read_to_end(&mut bytes).map(|_| bytes)
-}
-
 fn from_process(command: &str) -> Result<Keys> {
     // The parser's own message might quote a secret.
     let unusable = || Error::Failed("the profile's credential_process did not print credentials as JSON".into());
-    let output = output_of(command).cannot("run the profile's credential_process")?;
+    let reap = |mut child: Child| _ = child.wait();
+    let output = output_of(Command::new("/bin/sh").args(["-c", command]), PROCESS_TIME_LIMIT, reap)
+        .cannot("run the profile's credential_process")?;
     let answer: Answer = serde_json::from_slice(&output).map_err(|_| unusable())?;
     let mut renew_at = None;
     if let Some(text) = &answer.expiration {
