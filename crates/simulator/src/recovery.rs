@@ -160,8 +160,11 @@ impl Run {
     pub fn end_whole(&mut self) -> Outcome {
         self.heal()?;
         self.verify()?;
-        if self.impaired.is_empty() && !self.fragile && self.service.status().state == Health::Healthy {
-            let count = self.pool().members.params().can_lose() - self.settings.liars;
+        let status = self.service.status();
+        if self.impaired.is_empty() && !self.fragile && status.state == Health::Healthy {
+            // It is less than the code's where a full pool could not end a reshape.
+            let count = status.can_lose.saturating_sub(self.settings.liars);
+            self.note(format_args!("{count} disks go, after: {}", status.summary));
             self.disks.sample(&mut self.rng, count).for_each(|disk| disk.state.lock().absent = true);
             self.remount()?;
             self.reconnect();

@@ -4,6 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::backing::SegmentId;
+use crate::code::Params;
 use crate::pool::{Descriptor, MemberId, Members, Purpose, Roster};
 use crate::store::{CommitView, Store};
 
@@ -56,6 +57,8 @@ pub struct Comparison {
     last_short: Option<SegmentId>,
     /// Shards that no segment names there.
     pub leftovers: Vec<(MemberId, SegmentId)>,
+    /// Each code that is not the pool's, with the first segment in it that is not lost.
+    pub other_codes: Vec<(SegmentId, Params)>,
     pub segments: u64,
     pub bytes_stored: u64,
     /// Absent or outdated members would bring back a segment that is out of reach.
@@ -130,6 +133,11 @@ impl Comparison {
         let (members, finding) = (descriptor.members(), &mut self.finding);
         self.segments += 1;
         self.bytes_stored += descriptor.stored();
+        let is_a_new_code =
+            |code: Params| code != rules.roster.params && self.other_codes.iter().all(|known| known.1 != code);
+        if is_a_new_code(descriptor.params) && matches!(view.is_lost(descriptor), Ok(false)) {
+            self.other_codes.push((descriptor.first_id(), descriptor.params));
+        }
         let needed = descriptor.params.k() + rules.liars;
         let (lacking, leavers) = ((members & self.answered) - holders, members & rules.roster.leaving());
         finding.has_leavers |= !leavers.is_empty();

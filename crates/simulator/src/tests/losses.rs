@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fixtures::{
-    MIB, copy_of, delete, fill, lose, make, many_files, plain, pool, pool_of, segment_of, segments, shards,
+    MIB, copy_of, delete, fill, lose, make, many_files, noise, plain, pool, pool_of, read_all, segment_of, segments,
+    shards,
 };
 use crate::costs::take_usage;
 use crate::disk::{Disk, Image};
@@ -327,6 +328,43 @@ fn a_lost_file_holds_up_neither_a_replacement_nor_a_reshape_nor_the_drives_rest(
     take_usage(&disks);
     rig::run_until(&service, hour, || false);
     assert_eq!(take_usage(&disks).requests, 0);
+}
+
+#[test]
+fn what_comes_back_to_a_full_pool_after_a_reshape_counts_in_its_old_code_until_it_is_rewritten() {
+    let (disks, service) = pool_of(plain(6), 8, 0, Request { tolerate: Some(1), ..Request::default() });
+    let (fs, bytes) = (service.fs(), noise(MIB, 1));
+    let ino = make(fs, "file", &bytes).unwrap();
+    service.flush().unwrap();
+    let taken = lose(&disks, segment_of(fs, ino));
+    assert!(fs.read(ino, 0, 9).is_err() && lost_files(&service) == ["file"]);
+    service.reshape(&Request::default()).unwrap();
+    assert!(rig::settle(&service) && !fs.pool().members.roster().is_reshaping());
+
+    disks.iter().zip(taken).for_each(|(disk, files)| disk.state.lock().image.files.extend(files));
+    fill(fs, make(fs, "filler", b"").unwrap());
+    service.request_comparison();
+    assert!(lost_files(&service).is_empty());
+    assert_eq!(service.status().can_lose, 1);
+
+    delete(fs, "filler").unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), || service.status().can_lose == 3));
+    service.flush().unwrap();
+    assert_eq!(read_all(rig::open_by_default(&disks[3..]).unwrap().fs(), ino), bytes);
+}
+
+#[test]
+fn a_mount_finds_the_segments_that_a_reshape_has_left_in_their_old_code() {
+    let (disks, service) = many_files(plain(6), Request { tolerate: Some(1), ..Request::default() });
+    let expected = readable(service.fs(), 9999).listing;
+    service.reshape(&Request::default()).unwrap();
+    service.fs().pool().members.update_chores(|chores, _| (chores.reshape_from, chores.former_code) = (None, None));
+    service.flush().unwrap();
+
+    let service = rig::open_by_default(&disks).unwrap();
+    assert!(!service.fs().pool().members.roster().is_reshaping() && rig::settle(&service));
+    service.flush().unwrap();
+    assert!(readable(rig::open_by_default(&disks[3..]).unwrap().fs(), 9999).listing == expected);
 }
 
 #[test]

@@ -492,6 +492,15 @@ impl Membership {
         change(&mut roster.chores, roster.params);
     }
 
+    /// For a segment that is not lost. A reshape passes by what is lost, and has to go back for it if its shards return.
+    pub fn see_to_the_code_of(&self, id: SegmentId, code: Params) {
+        self.update_chores(|chores, present| {
+            if code != present {
+                chores.include_in_the_reshape(id, code, present);
+            }
+        });
+    }
+
     /// Puts a spare to work beside the others, or keeps a member that was leaving.
     pub fn activate(&self, member: MemberId) -> Result<()> {
         let _order = self.order();

@@ -128,6 +128,24 @@ with_length!(Chores {
     repack_below
 } later kept_below);
 
+impl Chores {
+    fn note_a_former_code(&mut self, former: Params, present: Params) {
+        let codes = self.former_code.into_iter().chain([former]);
+        self.former_code = codes.min_by_key(|code| (code.can_lose(), *code == present));
+    }
+
+    /// For a segment that is in `code`, and not in the `present` one. If a reshape has passed it by, that goes on from there.
+    pub fn include_in_the_reshape(&mut self, id: SegmentId, code: Params, present: Params) {
+        // A reshape that was begun in format 1 does not know its former codes, and so promises nothing.
+        if self.reshape_from.is_none() || self.former_code.is_some() {
+            self.note_a_former_code(code, present);
+        }
+        if self.reshape_from.is_none_or(|cursor| id < cursor.next) {
+            self.reshape_from = Some(Cursor { next: id, bytes: 0 });
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster {
     pub params: Params,
@@ -253,8 +271,7 @@ impl Roster {
             (self.compression, self.chores.repack_below) =
                 (Compression::Off, Some(SegmentId::first_with(SegmentId::COUNTERS - 1)));
         }
-        let former = self.chores.former_code.into_iter().chain([self.params]);
-        self.chores.former_code = former.min_by_key(|code| (code.can_lose(), *code == params));
+        self.chores.note_a_former_code(self.params, params);
         (self.params, self.chores.reshape_from) = (params, Some(Cursor::default()));
     }
 

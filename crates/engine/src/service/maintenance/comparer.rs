@@ -94,6 +94,7 @@ impl Comparer {
         if self.passed.is_none() {
             timetable.note_first_comparison(clock::since(started));
         }
+        found.other_codes.iter().for_each(|&(id, code)| pool.members.see_to_the_code_of(id, code));
         let (roster, view) = (pool.members.roster(), store.commit_view());
         let is_behind = |member: &_| roster.members.get(member).is_some_and(|entry| entry.behind_from.is_some());
         let behind: Members = found.answered.iter().filter(is_behind).collect();

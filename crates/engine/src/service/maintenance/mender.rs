@@ -142,14 +142,13 @@ impl Mender {
             self.wants_recheck |= !(here - descriptor.members_of(answered)).is_empty();
             rescue(cx, timetable, descriptor, remains)
         } else {
+            // First, so that the commit which ends a loss also has the reshape that is due.
+            pool.members.see_to_the_code_of(descriptor.first_id(), descriptor.params);
             let has_come_back =
                 if pool.keys().is_full() { cx.store().compactor.note_whole(descriptor) } else { Ok(false) };
             if has_come_back.as_ref().is_ok_and(|&has| has) {
                 cx.findings().lost_files.note_a_change_of_losses();
                 timetable.note_work_done();
-                // A reshape has passed it by. If this fails, it stays readable in its old code.
-                let _ = (descriptor.params != pool.members.params())
-                    .then(|| cx.store().compactor.rewrite(&[descriptor.id]));
             }
             let is_cured = ((here & pool.members.roster().active()) - good).is_empty() && has_come_back.is_ok();
             (!is_cured).then_some(merely_damaged)
