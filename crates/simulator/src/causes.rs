@@ -128,10 +128,14 @@ impl Run {
         let roster = self.pool().members.roster();
         let is_moving = roster.is_reshaping() || roster.chores.rebalance || !roster.leaving().is_empty();
         let is_disturbed = self.fragile || !self.impaired.is_empty() || self.emergency.is_some() || is_moving;
-        let is_crowded = self.disks.iter().any(|disk| {
+        (is_disturbed && self.is_a_disk_crowded(growth.unwrap_or(0))).then_some(Cause::WasteFillsTheDisks)
+    }
+
+    /// Whether, with `growth` more bytes, files and waste take two thirds of what some disk has beside its reserve.
+    pub fn is_a_disk_crowded(&self, growth: u64) -> bool {
+        self.disks.iter().any(|disk| {
             let state = disk.state.lock();
-            state.used() + growth.unwrap_or(0) > (state.size - reserve_of(state.size)) / 3 * 2
-        });
-        (is_disturbed && is_crowded).then_some(Cause::WasteFillsTheDisks)
+            state.used() + growth > (state.size - reserve_of(state.size)) / 3 * 2
+        })
     }
 }

@@ -128,6 +128,8 @@ impl Client {
         scene.grow(next.as_ref().map_or(0, Model::bytes).saturating_sub(before.bytes()).max(op.growth().unwrap_or(0)));
         let is_allowed = next.is_some();
         self.states.borrow_mut().extend(next);
+        // Other threads may free the space between a refusal and its arrival here.
+        let was_crowded = scene.run.is_a_disk_crowded(scene.growth.get());
         let outcome = model::apply(scene.run.service.fs(), op);
         scene.run.note(format_args!("    {op:?}: {outcome:?}"));
         match outcome {
@@ -138,6 +140,9 @@ impl Client {
             Err(Error::Posix(_)) if !is_allowed => Ok(()),
             Err(error) => {
                 self.states.borrow_mut().truncate(self.done.get() + 1);
+                if was_crowded && matches!(error, Error::Full) {
+                    return Ok(());
+                }
                 scene.explain::<()>(&format!("{op:?}"), Err(error)).map(|_| ())
             }
         }
