@@ -95,6 +95,7 @@ start_qemu() {
     -device virtio-serial -device virtio-rng-pci -device virtio-scsi-pci \
     -chardev "pipe,id=agent,path=$RUN/agent" -device virtserialport,chardev=agent,name=agent \
     -chardev "file,id=written,path=$RUN/written.log" -device virtserialport,chardev=written,name=written \
+    -blockdev null-co,node-name=disk-stranger,read-zeroes=on \
     -device vmgenid -monitor "pipe:$RUN/monitor" "${disks[@]}" ${SAVED_STATE:+-incoming "exec:cat ${SAVED_STATE@Q}"} &
   QEMU=$!
 }

@@ -17,6 +17,11 @@ await() {
   done
 }
 
+await_the_disks() {
+  local letter
+  for letter; do await 60 test -e "$(disk "$letter")"; done
+}
+
 await_the_boot() {
   await 200 systemctl -q is-active multi-user.target
 }

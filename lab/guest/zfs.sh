@@ -52,7 +52,7 @@ is_taken_back() {
 
 resume() {
   udevadm settle
-  timeout 120 zpool clear pool
+  await 30 timeout 120 zpool clear pool
 }
 
 tell() {

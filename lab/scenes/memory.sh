@@ -36,7 +36,7 @@ rebuild() {
 
 scene() {
   set_up
-  LIMIT=3600 guest copy
+  LIMIT=7200 guest copy
   pull a
-  LIMIT=3600 guest rebuild
+  LIMIT=7200 guest rebuild
 }

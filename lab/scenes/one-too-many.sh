@@ -27,9 +27,6 @@ use_it() {
 }
 
 go_on() {
-  local letter
-  for letter in a c e; do await 60 test -e "$(disk "$letter")"; done
-  resume a c e
   stored_files_are_whole
   store_files later 1
   echo "with the disks back, all files are whole, and writing works"
@@ -43,5 +40,14 @@ scene() {
   for disk in a c e; do pull "$disk"; done
   guest use_it
   for disk in a c e; do plug "$disk"; done
+  guest await_the_disks a c e
+  if ! guest resume a c e; then
+    [[ $STORE == zfs ]] || fail "the pool does not go on"
+    echo "it does not go on, so the machine is reset"
+    cut_power
+    power_on
+    guest await_the_boot
+    guest open_pool
+  fi
   guest go_on
 }

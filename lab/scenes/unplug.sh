@@ -35,7 +35,7 @@ await_the_rebuild() {
 }
 
 take_it_back() {
-  await 60 test -e "$(disk e)"
+  await_the_disks e
   [[ $(realpath "$(disk e)") != "$(cat /root/first-name)" ]]
   echo "$(cat /root/first-name) is back as $(realpath "$(disk e)")"
   attach e
@@ -56,6 +56,9 @@ scene() {
   guest start_a_copy
   pull e
   guest await_the_rebuild
+  # It takes the old name, if that is free.
+  plug stranger
+  guest await_the_disks stranger
   plug e
   guest take_it_back
 }
