@@ -4,10 +4,8 @@ use std::fs;
 use std::io::Write;
 use std::time::Duration;
 
-use rustix::process::Signal;
-
 use crate::rig::Rig;
-use crate::tools::{Reaped, binary, command, signal, wait_until};
+use crate::tools::{Reaped, binary, command, wait_until};
 use crate::trees::{self, MIB};
 
 /// Mounts under `strace`, which writes to the file `trace`.
@@ -30,7 +28,7 @@ fn calls(rig: &Rig) -> Vec<String> {
     trace.lines().filter(|line| line.contains(&backing)).map(str::to_owned).collect()
 }
 
-fn wait_until_settled(rig: &Rig) {
+pub fn wait_until_settled(rig: &Rig) {
     rig.wait_status("the pool to settle", |status| status["state"] == "healthy" && status["comparing"] == false);
     wait_until("the logs to go", || rig.backings.iter().all(|name| trees::logs(&rig.path(name)).is_empty()));
 }
@@ -251,28 +249,4 @@ fn the_daemon_does_not_ask_the_kernel_for_its_auxiliary_vector() {
     rig.unmount();
     let (trace, get_auxv) = (fs::read_to_string(rig.path("trace")).unwrap(), "prctl(0x41555856");
     assert!(trace.contains("prctl(0x") && !trace.contains(get_auxv) && !trace.contains("/auxv"), "{trace}");
-}
-
-#[test]
-#[ignore = "needs strace"]
-fn a_shard_that_cannot_be_written_keeps_its_blocks_until_the_next_mount() {
-    let (rig, bytes) = (Rig::new(3, ""), trees::random(3 * MIB, 1));
-    let kept = || rig.sh("find d? -name 'new-*' || true").out.lines().count();
-    rig.mount("");
-    wait_until_settled(&rig);
-    let (mut strace, pid) = (rig.prepared("strace"), rig.pid().to_string());
-    strace.args(["-f", "-y", "-o", "trace", "-e", "trace=fdatasync", "-e", "inject=fdatasync:error=EIO", "-p", &pid]);
-    let mut strace = Reaped(strace.stderr(fs::File::create(rig.path("attached")).unwrap()).spawn().unwrap());
-    let has = |file: &str, text: &str| fs::read_to_string(rig.path(file)).is_ok_and(|all| all.contains(text));
-    wait_until("strace", || has("attached", "attached"));
-    fs::write(rig.mnt.join("file"), &bytes).unwrap();
-    wait_until("a failed shard", || has("trace", "/new-") && has("trace", "INJECTED"));
-    signal(strace.0.id(), Signal::TERM);
-    strace.0.wait().unwrap();
-    wait_until("the file to be durable", || fs::File::open(&rig.mnt).and_then(|top| top.sync_all()).is_ok());
-    rig.unmount();
-    assert!(kept() > 0);
-    rig.mount("");
-    wait_until("the leftovers to go", || kept() == 0);
-    assert!(fs::read(rig.mnt.join("file")).unwrap() == bytes);
 }

@@ -12,6 +12,7 @@ mod costs;
 mod crashes;
 mod damage;
 mod drives;
+mod failed_calls;
 mod guards;
 mod healing;
 mod keys;

@@ -26,7 +26,7 @@ use super::listings::{Listings, read_whole};
 use super::local_device::Device;
 use super::local_files::{
     SAFE, identity, is_directory, layout, lock_roots, make_directory, make_directory_by, roots, set_aside, sole_link,
-    stat, subdirectory, sync_directory, uncache, version, write_pages, write_streaming,
+    stat, subdirectory, sync_directory, uncache, version, write_out, write_pages, write_streaming,
 };
 use super::local_owner::{create_in_the_top, create_within, note_owner};
 use super::local_syncs::{QuickestSync, Writer, begin_sync, sync_together};
@@ -34,6 +34,7 @@ use super::open_files::{OpenFiles, spare_access_time};
 use super::own_roots::OwnRoots;
 use super::part_dirs::{PartDirs, open_part};
 use super::sectors::{MAX_GAPS, read_spans};
+use super::staged_files::StagedFiles;
 use super::{
     Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SUBDIRS, SegmentId, ShardDir, Space,
     Stamp, TopListing, fingerprint, moved, progress,
@@ -58,7 +59,9 @@ pub struct Local {
     own_roots: Mutex<OwnRoots>,
     quickest_sync: QuickestSync,
     bad_blocks: BadBlocks,
-
+    staged: StagedFiles,
+    /// Unfinished labels that could not be deleted. Each has a share of the key.
+    stray_labels: Mutex<Vec<String>>,
     /// When it was opened, in nanoseconds since 1970. A younger unfinished file may be a later writer's.
     opened: i128,
 }
@@ -109,6 +112,8 @@ impl Local {
             own_roots: Mutex::default(),
             quickest_sync: QuickestSync::default(),
             bad_blocks: BadBlocks::default(),
+            staged: StagedFiles::default(),
+            stray_labels: Mutex::default(),
             opened,
         }
     }
@@ -181,6 +186,7 @@ impl Local {
     }
 
     fn remove_staged(&self, expected: Expected, id: SegmentId) {
+        self.staged.release(id);
         if let Ok(directory) = self.directory(expected, Some(id.folder()), true) {
             // Usually there is none. One that stays is tidied away after the next opening.
             for writer in [Writer::Background, Writer::Program] {
@@ -198,16 +204,41 @@ impl Local {
         }
     }
 
-    /// Returns its folder.
-    fn write_staged(&self, expected: Expected, id: SegmentId, bytes: &[u8], writer: Writer) -> io::Result<OwnedFd> {
+    fn delete_stray_labels(&self, expected: Expected) -> io::Result<()> {
+        let names = self.stray_labels.lock().clone();
+        for name in names {
+            let folder = self.subdir(expected, Folder::FIRST, true)?;
+            match fs::unlinkat(&folder, &name, AtFlags::empty()) {
+                Ok(()) | Err(Errno::NOENT) => sync_directory(&folder)?,
+                Err(error) => return Err(error.into()),
+            }
+            self.stray_labels.lock().retain(|other| *other != name);
+        }
+        Ok(())
+    }
+
+    /// Returns a hold on the file. Where that cannot be kept, it has waited until the file is written out, and returns none.
+    fn write_staged(
+        &self,
+        expected: Expected,
+        id: SegmentId,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> io::Result<Option<OwnedFd>> {
         self.remove_staged(expected, id);
         let (folder, mut file) = self.begin_file(expected, id.folder(), &staged_name(id, writer))?;
-        let written = write_streaming(&mut file, bytes).and_then(|()| begin_sync(&file));
+        let written = write_streaming(&mut file, bytes).and_then(|()| begin_sync(&file)).and_then(|()| {
+            if writer == Writer::Background && !self.staged.has_room() {
+                return write_out(&file, true).map(|()| None);
+            }
+            let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            Ok(Some(fs::openat(&folder, staged_name(id, writer), flags, Mode::empty())?))
+        });
         if let Err(error) = &written {
             self.keep_bad_blocks(expected, &folder, &staged_name(id, writer), error);
             self.remove_staged(expected, id);
         }
-        written.map(|()| folder)
+        written
     }
 
     fn sync_and_rename(&self, expected: Expected, ids: &[SegmentId], writer: Writer) -> io::Result<()> {
@@ -225,6 +256,7 @@ impl Local {
         for &id in ids {
             let folder = &folders[&id.folder()];
             rename_into_place(folder, &staged_name(id, writer), folder, Name::Shard(id))?;
+            self.staged.release(id);
             self.forget(Name::Shard(id));
             progress::note();
         }
@@ -260,7 +292,10 @@ impl Local {
     }
 
     fn write_in_place(&self, expected: Expected, name: Name, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let write = |file: &File| write_pages(file, offset, bytes).and_then(|()| file.sync_data());
+        // After a failed sync, the cache would go on showing what the medium has never got.
+        let write = |file: &File| {
+            write_pages(file, offset, bytes).and_then(|()| file.sync_data()).inspect_err(|_| uncache(file))
+        };
         let open = self.open.as_ref().filter(|_| name.is_log());
         if let Some(open) = open
             && let Some(file) = open.take_log(expected)
@@ -301,6 +336,7 @@ impl Backing for Local {
     }
 
     fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
+        self.staged.release_abandoned();
         let (top, found) = self.top()?;
         let device = self.device.storage(&self.path, &found)?;
         self.listings.close_abandoned();
@@ -385,6 +421,10 @@ impl Backing for Local {
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
+        let is_a_label = matches!(name, Name::Label(_));
+        if is_a_label {
+            self.delete_stray_labels(expected)?;
+        }
         let top = name.folder().is_none().then(|| self.open_top(expected, true)).transpose()?;
         let unfinished = unfinished_name();
         let (folder, mut file) = self.begin_file(expected, name.folder().unwrap_or(Folder::FIRST), &unfinished)?;
@@ -400,15 +440,20 @@ impl Backing for Local {
             if name.folder().is_some() {
                 self.keep_bad_blocks(expected, &folder, &unfinished, error);
             }
-            // If this fails too, a later listing tidies up.
-            let _ = fs::unlinkat(&folder, &unfinished, AtFlags::empty());
+            // Any other file that stays is tidied away after the next opening.
+            if fs::unlinkat(&folder, &unfinished, AtFlags::empty()).is_err() && is_a_label {
+                self.stray_labels.lock().push(unfinished);
+            }
         }
         self.forget(name);
         stored.and_then(|()| sync_directory(target))
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
-        self.write_staged(expected, id, bytes, Writer::Background).map(|_| ())
+        self.write_staged(expected, id, bytes, Writer::Background)?
+            .into_iter()
+            .for_each(|file| self.staged.hold(id, file));
+        Ok(())
     }
 
     fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {
@@ -416,9 +461,7 @@ impl Backing for Local {
     }
 
     fn stage_awaited(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<Option<OwnedFd>> {
-        let folder = self.write_staged(expected, id, bytes, Writer::Program)?;
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        Ok(Some(fs::openat(folder, staged_name(id, Writer::Program), flags, Mode::empty())?))
+        self.write_staged(expected, id, bytes, Writer::Program)
     }
 
     fn publish_awaited(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {

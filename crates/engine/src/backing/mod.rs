@@ -27,6 +27,7 @@ pub mod progress;
 mod s3;
 mod sectors;
 mod ssh;
+mod staged_files;
 mod zfs;
 
 pub use address::{backing_at, is_url};

@@ -15,6 +15,8 @@ pub struct Presence {
     disks: Disks,
     /// Whether it may lie on something else too, such as a file.
     has_other_parts: bool,
+    /// Where sysfs lists the devices of its Btrfs, which may gain some while it is mounted.
+    btrfs_devices: Option<PathBuf>,
     /// The state of its ZFS pool is in this file. That alone is not enough: a pool that has lost its disks can hang, and
     /// stay `ONLINE`.
     zfs_state: Option<PathBuf>,
@@ -35,18 +37,30 @@ impl Presence {
     fn on_a_machine(root: &Path, mount: &Mount, zfs_devices: impl FnOnce(&OsStr) -> Vec<PathBuf>) -> Presence {
         let sysfs = root.join("sys");
         let Some(pool) = mount.zfs_pool() else {
-            return Presence { disks: without_volumes(disks::entries_under(&sysfs, mount)), ..Presence::default() };
+            return Presence {
+                disks: without_volumes(disks::entries_under(&sysfs, mount)),
+                // Its number is that of its first device alone.
+                has_other_parts: mount.kind == "bcachefs",
+                btrfs_devices: disks::btrfs_devices(&sysfs, mount),
+                zfs_state: None,
+            };
         };
         let state = zfs::state_file(root, pool);
         let devices = if zfs::has_stopped(&state) { Vec::new() } else { zfs_devices(pool) };
         let parts: Vec<Disks> =
             devices.iter().map(|node| without_volumes(disks::entries_under_a_node(&sysfs, node))).collect();
         let has_other_parts = parts.iter().any(Disks::is_empty);
-        Presence { disks: parts.into_iter().flatten().collect(), has_other_parts, zfs_state: Some(state) }
+        Presence {
+            disks: parts.into_iter().flatten().collect(),
+            has_other_parts,
+            btrfs_devices: None,
+            zfs_state: Some(state),
+        }
     }
 
     fn has_a_disk(&self) -> bool {
-        self.disks.iter().any(|entry| entry.exists())
+        let lists_one = |list: &Path| !without_volumes(disks::entries_listed_in(list)).is_empty();
+        self.disks.iter().any(|entry| entry.exists()) || self.btrfs_devices.as_deref().is_some_and(lists_one)
     }
 
     fn has_lost_its_disks(&self) -> bool {
@@ -127,15 +141,27 @@ mod tests {
     }
 
     #[test]
-    fn a_btrfs_on_two_disks_is_gone_with_the_second() {
+    fn a_btrfs_is_gone_with_its_last_disk_also_if_that_was_added_later() {
         let machine = Machine::new("btrfs", "first");
+        let add = |disk: &str| machine.link(&format!("fs/btrfs/id/devices/{disk}"), disk);
         machine.link("dev/block/8:0", "sda");
-        ["sda", "sdb"].iter().for_each(|disk| machine.link(&format!("fs/btrfs/id/devices/{disk}"), disk));
+        ["sda", "sdb"].into_iter().for_each(add);
+        let presence = machine.presence();
+        add("sdc");
+        for disk in ["sda", "sdb", "sdc"] {
+            assert!(!presence.is_gone(), "{disk}");
+            machine.pull(disk);
+        }
+        assert!(presence.is_gone());
+    }
+
+    #[test]
+    fn a_bcachefs_outlasts_its_first_disk() {
+        let machine = Machine::new("bcachefs", "first:second");
+        machine.link("dev/block/8:0", "sda");
         let presence = machine.presence();
         machine.pull("sda");
         assert!(!presence.is_gone());
-        machine.pull("sdb");
-        assert!(presence.is_gone());
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! What can be learnt of a ZFS pool without reading its disks.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -14,8 +14,8 @@ const TIME_LIMIT: Duration = Duration::from_secs(2);
 /// An ordinary user's search path lacks these, and a mount from fstab has none.
 const SYSTEM_PROGRAMS: &str = "/usr/local/sbin:/usr/sbin:/sbin:/run/current-system/sw/bin";
 
-/// Programs that hang in the kernel, where they cannot be killed.
-static HANGING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
+/// Programs that hang in the kernel, where they cannot be killed. Each is with the pool that it was asked about.
+static HANGING: Mutex<Vec<(OsString, Child)>> = Mutex::new(Vec::new());
 
 /// `root` has the machine's `proc`.
 pub fn state_file(root: &Path, pool: &OsStr) -> PathBuf {
@@ -30,14 +30,15 @@ pub fn has_stopped(state_file: &Path) -> bool {
 /// The devices and files that hold a pool's data. It is empty if `zpool` does not tell.
 pub fn devices(pool: &OsStr) -> Vec<PathBuf> {
     let mut hanging = HANGING.lock();
-    hanging.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
-    if !hanging.is_empty() {
+    hanging.retain_mut(|(_, child)| matches!(child.try_wait(), Ok(None)));
+    if hanging.iter().any(|(other, _)| other == pool) {
         return Vec::new();
     }
     drop(hanging);
     let mut zpool = Command::new("zpool");
     zpool.env("PATH", SYSTEM_PROGRAMS).args(["list", "-vHLP"]).arg(pool).stderr(Stdio::null());
-    let listing = output_of(&mut zpool, TIME_LIMIT, |child| HANGING.lock().push(child)).unwrap_or_default();
+    let listing =
+        output_of(&mut zpool, TIME_LIMIT, |child| HANGING.lock().push((pool.into(), child))).unwrap_or_default();
     devices_in(&String::from_utf8_lossy(&listing))
 }
 

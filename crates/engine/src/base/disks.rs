@@ -12,8 +12,7 @@ pub type Disks = BTreeSet<PathBuf>;
 /// The whole disks under a block device, through partitions, encryption and volume managers.
 fn under_a_device(device: &Path) -> Disks {
     let Ok(device) = device.canonicalize() else { return Disks::new() };
-    let lower = std::fs::read_dir(device.join("slaves")).into_iter().flatten().flatten();
-    let disks: Disks = lower.flat_map(|entry| under_a_device(&entry.path())).collect();
+    let disks = entries_listed_in(&device.join("slaves"));
     match device.parent() {
         _ if !disks.is_empty() => disks,
         Some(whole) if device.join("partition").exists() => under_a_device(whole),
@@ -26,25 +25,39 @@ pub fn entries_under_a_node(sysfs: &Path, node: &Path) -> Disks {
     node.strip_prefix("/dev").map(|name| under_a_device(&sysfs.join("class/block").join(name))).unwrap_or_default()
 }
 
-/// All the devices of the Btrfs that `device` is one of, or else only that.
-fn with_its_btrfs_peers(sysfs: &Path, device: PathBuf) -> Vec<PathBuf> {
-    let entries = |directory: PathBuf| std::fs::read_dir(directory).into_iter().flatten().flatten();
-    let devices_of = |filesystem: std::fs::DirEntry| -> Vec<PathBuf> {
-        entries(filesystem.path().join("devices")).filter_map(|link| link.path().canonicalize().ok()).collect()
-    };
-    entries(sysfs.join("fs/btrfs")).map(devices_of).find(|all| all.contains(&device)).unwrap_or(vec![device])
+fn paths_in(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    std::fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-/// The entries in `sysfs` of the whole disks under a mount. It is empty if the filesystem names no block device.
-pub fn entries_under(sysfs: &Path, mount: &Mount) -> Disks {
+/// The entry in `sysfs` of the block device that a mount names, if it names one.
+fn device_of(sysfs: &Path, mount: &Mount) -> Option<PathBuf> {
     // btrfs and FUSE have no block device's number, but name one as their source.
     let source = mount.source.starts_with("/dev").then(|| mount.source.metadata().ok()).flatten();
     let number = match source.filter(|source| source.file_type().is_block_device()) {
         Some(source) => format!("{}:{}", rustix::fs::major(source.rdev()), rustix::fs::minor(source.rdev())),
         None => mount.device.clone(),
     };
-    let Ok(device) = sysfs.join("dev/block").join(number).canonicalize() else { return Disks::new() };
-    with_its_btrfs_peers(sysfs, device).iter().flat_map(|device| under_a_device(device)).collect()
+    sysfs.join("dev/block").join(number).canonicalize().ok()
+}
+
+/// If the mount is of a Btrfs: the directory in `sysfs` that lists its devices.
+pub fn btrfs_devices(sysfs: &Path, mount: &Mount) -> Option<PathBuf> {
+    let device = device_of(sysfs, mount)?;
+    let has_it = |list: &PathBuf| paths_in(list).any(|link| link.canonicalize().is_ok_and(|other| other == device));
+    paths_in(&sysfs.join("fs/btrfs")).map(|filesystem| filesystem.join("devices")).find(has_it)
+}
+
+/// The whole disks under the devices that a directory of sysfs lists.
+pub fn entries_listed_in(directory: &Path) -> Disks {
+    paths_in(directory).flat_map(|device| under_a_device(&device)).collect()
+}
+
+/// The entries in `sysfs` of the whole disks under a mount. It is empty if the filesystem names no block device.
+pub fn entries_under(sysfs: &Path, mount: &Mount) -> Disks {
+    match btrfs_devices(sysfs, mount) {
+        Some(list) => entries_listed_in(&list),
+        None => device_of(sysfs, mount).map(|device| under_a_device(&device)).unwrap_or_default(),
+    }
 }
 
 pub fn under_a_mount(mount: &Mount) -> Disks {
