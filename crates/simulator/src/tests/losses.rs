@@ -119,6 +119,39 @@ fn the_rest_of_a_damaged_segment_gets_its_redundancy_back_and_overwriting_the_ga
 }
 
 #[test]
+fn the_rest_of_a_segment_that_a_full_pool_could_not_copy_is_remembered_after_a_restart() {
+    let (disks, service) = pool_of(plain(6), 16, 0, Request { tolerate: Some(2), ..Request::default() });
+    let (fs, bytes) = (service.fs(), noise(MIB, 1));
+    let ino = make(fs, "file", &bytes).unwrap();
+    service.flush().unwrap();
+    fill(fs, make(fs, "filler", b"").unwrap());
+    assert!(rig::settle(&service));
+    let segment = segments(&service).into_iter().find(|own| own.id == segment_of(fs, ino)).unwrap();
+    // The three that are left hold data as it is.
+    let holds_the_rest = |disk: &&Arc<Disk>| {
+        segment.placement[3..].contains(&fs.pool().members.member_at(disk.path().as_ref()).unwrap())
+    };
+    lose(&Vec::from_iter(disks.iter().filter(holds_the_rest).cloned()), segment.id);
+    service.request_comparison();
+    assert!(lost_files(&service).contains(&"file".into()));
+    service.flush().unwrap();
+
+    let service = rig::open_by_default(&disks).unwrap();
+    let (fs, pages) = (service.fs(), (0..MIB).step_by(4096));
+    assert!(rig::settle(&service) && segment_of(fs, ino) == segment.id);
+    delete(fs, "filler").unwrap();
+    service.flush().unwrap();
+    assert!(rig::run_until(&service, Duration::from_secs(900), || segment_of(fs, ino) != segment.id));
+    let gaps: Vec<usize> = pages.filter(|&at| fs.read(ino, at as u64, 4096).is_err()).collect();
+    gaps.iter().try_for_each(|&at| fs.write(ino, at as u64, &bytes[at..at + 4096], false)).unwrap();
+    service.flush().unwrap();
+    assert!(lost_files(&service).is_empty() && service.status().can_lose == 2);
+    for others in [&disks[..4], &disks[2..]] {
+        assert!(read_all(rig::open_by_default(&copy_of(others)).unwrap().fs(), ino) == bytes);
+    }
+}
+
+#[test]
 fn on_a_full_pool_the_rest_of_damaged_segments_does_not_take_the_reserve() {
     let (disks, service) = pool(plain(3), 16);
     let (fs, ino) = (service.fs(), make(service.fs(), "file", &[]).unwrap());
