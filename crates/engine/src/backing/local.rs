@@ -252,6 +252,9 @@ impl Local {
         let on_failure =
             |number, error: &io::Error| self.keep_bad_blocks(expected, folder(number), &name(number), error);
         sync_together(&self.open_top(expected, true)?, ids.len(), writer, open, on_failure)?;
+        if writer == Writer::Background && ids.iter().any(|&id| self.staged.has_given_up(id)) {
+            return Err(Errno::NOENT.into());
+        }
         let lock = self.pass_fence(expected)?;
         for &id in ids {
             let folder = &folders[&id.folder()];
@@ -336,9 +339,9 @@ impl Backing for Local {
     }
 
     fn probe(&self, shard_dir: ShardDir) -> io::Result<Probe> {
-        self.staged.release_abandoned();
-        let (top, found) = self.top()?;
-        let device = self.device.storage(&self.path, &found)?;
+        let reached = self.top().and_then(|(top, found)| Ok((self.device.storage(&self.path, &found)?, top, found)));
+        self.staged.give_up_what_is_abandoned(reached.is_err());
+        let (device, top, found) = reached?;
         self.listings.close_abandoned();
         let (subdirs, changes_in_parts): (Vec<Option<Statx>>, u64) = match subdirectory(&top, &shard_dir.name()) {
             Ok(directory) => {

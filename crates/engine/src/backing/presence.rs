@@ -39,8 +39,8 @@ impl Presence {
         let Some(pool) = mount.zfs_pool() else {
             return Presence {
                 disks: without_volumes(disks::entries_under(&sysfs, mount)),
-                // Its number is that of its first device alone.
-                has_other_parts: mount.kind == "bcachefs",
+                // It names all its devices, but has the number of the first alone.
+                has_other_parts: mount.kind == "bcachefs" && mount.source.to_string_lossy().contains(':'),
                 btrfs_devices: disks::btrfs_devices(&sysfs, mount),
                 zfs_state: None,
             };
@@ -73,7 +73,9 @@ impl Presence {
 
     /// For a fresh look at a filesystem that had gone. Its volume may have moved to other drives, or have been opened again.
     pub fn is_back(&self, earlier: &Presence) -> bool {
-        !self.is_gone() && (self.has_a_disk() || !earlier.has_lost_its_disks())
+        // ZFS goes on naming a disk that has gone, which then looks like another part.
+        let lies_on_something = self.has_a_disk() || (self.has_other_parts && self.zfs_state.is_none());
+        !self.is_gone() && (lies_on_something || !earlier.has_lost_its_disks())
     }
 }
 
@@ -156,12 +158,14 @@ mod tests {
     }
 
     #[test]
-    fn a_bcachefs_outlasts_its_first_disk() {
-        let machine = Machine::new("bcachefs", "first:second");
+    fn a_bcachefs_outlasts_its_first_disk_if_it_has_another() {
+        let mut machine = Machine::new("bcachefs", "first");
         machine.link("dev/block/8:0", "sda");
-        let presence = machine.presence();
+        let on_one = machine.presence();
+        machine.1.source = "first:second".into();
+        let on_two = machine.presence();
         machine.pull("sda");
-        assert!(!presence.is_gone());
+        assert!(on_one.is_gone() && !on_two.is_gone() && machine.presence().is_back(&on_one));
     }
 
     #[test]

@@ -1,51 +1,70 @@
 //! Holds the files that background work has staged, until they are published. Otherwise the kernel could forget an error in
 //! writing one out, or its drive could come back as the same one, and a torn shard would pass for whole.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::OwnedFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{GIVE_UP, SegmentId};
+use super::SegmentId;
 
 /// It bounds the descriptors. Further files have to be written out before they are closed.
 const MOST: usize = 32;
+/// No step of background work waits so long between two shards, even behind a slow line.
+const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
-pub struct StagedFiles(Mutex<BTreeMap<SegmentId, (OwnedFd, Instant)>>);
+struct Files {
+    held: BTreeMap<SegmentId, (OwnedFd, Instant)>,
+    /// These are held no more, and so must not be published.
+    given_up: BTreeSet<SegmentId>,
+}
+
+/// Closing a file may wait for its drive, so none is closed under the lock.
+#[derive(Default)]
+pub struct StagedFiles(Mutex<Files>);
 
 impl StagedFiles {
     pub fn has_room(&self) -> bool {
-        self.0.lock().len() < MOST
+        self.0.lock().held.len() < MOST
     }
 
     pub fn hold(&self, id: SegmentId, file: OwnedFd) {
-        self.0.lock().insert(id, (file, Instant::now()));
+        self.0.lock().held.insert(id, (file, Instant::now()));
     }
 
     pub fn release(&self, id: SegmentId) {
-        // Closing may wait for the drive, so the lock goes first.
-        let held = self.0.lock().remove(&id);
+        let mut files = self.0.lock();
+        files.given_up.remove(&id);
+        let held = files.held.remove(&id);
+        drop(files);
         drop(held);
     }
 
-    /// So that the owner can unmount a drive that has failed before its files were published.
-    pub fn release_abandoned(&self) {
-        let mut all = self.0.lock();
-        let is_abandoned = all.values().all(|(_, since)| since.elapsed() > GIVE_UP);
-        let abandoned = is_abandoned.then(|| std::mem::take(&mut *all));
-        drop(all);
-        drop(abandoned);
+    pub fn has_given_up(&self, id: SegmentId) -> bool {
+        self.0.lock().given_up.contains(&id)
+    }
+
+    /// After each probe, so that the owner can unmount a drive that `has_failed` before its files were published.
+    pub fn give_up_what_is_abandoned(&self, has_failed: bool) {
+        let mut files = self.0.lock();
+        if has_failed || files.held.values().all(|(_, since)| since.elapsed() > ABANDONED_AFTER) {
+            let abandoned = std::mem::take(&mut files.held);
+            files.given_up.extend(abandoned.keys());
+            drop(files);
+        }
     }
 }
 
 #[test]
-fn staged_files_are_held_up_to_a_limit_until_they_are_published_or_deleted() {
+fn staged_files_are_held_up_to_a_limit_until_they_are_published_deleted_or_given_up() {
     use super::{Backing, Local, Name, ShardDir};
 
     let top = tempfile::tempdir().unwrap();
-    let (backing, shard_dir) = (Local::new(top.path()), ShardDir::default());
+    let path = top.path().join("backing");
+    let (backing, shard_dir) = (Local::new(&path), ShardDir::default());
+    backing.create().unwrap();
     let expected = || backing.probe(shard_dir).unwrap().stamp.as_expected(shard_dir);
     let held = || {
         let open = std::fs::read_dir("/proc/self/fd").unwrap().filter_map(|entry| entry.ok()?.path().read_link().ok());
@@ -58,4 +77,11 @@ fn staged_files_are_held_up_to_a_limit_until_they_are_published_or_deleted() {
     backing.delete(expected(), Name::Shard(ids[0])).unwrap();
     backing.publish(expected(), &ids[1..]).unwrap();
     assert_eq!(held(), 0);
+
+    backing.stage(expected(), ids[0], b"shard").unwrap();
+    std::fs::rename(&path, top.path().join("away")).unwrap();
+    assert!(backing.probe(shard_dir).is_err() && held() == 0);
+    std::fs::rename(top.path().join("away"), &path).unwrap();
+    backing.publish(expected(), &ids[..1]).unwrap_err();
+    backing.stage(expected(), ids[0], b"shard").and_then(|()| backing.publish(expected(), &ids[..1])).unwrap();
 }
