@@ -119,7 +119,7 @@ fn the_rest_of_a_damaged_segment_gets_its_redundancy_back_and_overwriting_the_ga
 }
 
 #[test]
-fn the_rest_of_a_segment_that_a_full_pool_could_not_copy_is_remembered_after_a_restart() {
+fn the_rest_of_a_segment_that_a_full_pool_could_not_copy_is_seen_to_when_the_loss_ends_after_a_restart() {
     let (disks, service) = pool_of(plain(6), 16, 0, Request { tolerate: Some(2), ..Request::default() });
     let (fs, bytes) = (service.fs(), noise(MIB, 1));
     let ino = make(fs, "file", &bytes).unwrap();
@@ -141,11 +141,12 @@ fn the_rest_of_a_segment_that_a_full_pool_could_not_copy_is_remembered_after_a_r
     assert!(rig::settle(&service) && segment_of(fs, ino) == segment.id);
     delete(fs, "filler").unwrap();
     service.flush().unwrap();
-    assert!(rig::run_until(&service, Duration::from_secs(900), || segment_of(fs, ino) != segment.id));
     let gaps: Vec<usize> = pages.filter(|&at| fs.read(ino, at as u64, 4096).is_err()).collect();
     gaps.iter().try_for_each(|&at| fs.write(ino, at as u64, &bytes[at..at + 4096], false)).unwrap();
     service.flush().unwrap();
-    assert!(lost_files(&service).is_empty() && service.status().can_lose == 2);
+    // Without tidying, which might happen to compact it.
+    while service.maintain(true) {}
+    assert!(!service.status().data_lost && service.status().can_lose == 2);
     for others in [&disks[..4], &disks[2..]] {
         assert!(read_all(rig::open_by_default(&copy_of(others)).unwrap().fs(), ino) == bytes);
     }

@@ -182,6 +182,11 @@ impl Segments {
         self.suspects.add(&self.members, descriptor, corrupt, absent);
     }
 
+    /// Makes it a suspect, and blames no member.
+    pub fn have_examined(&self, id: SegmentId) {
+        self.suspects.add_unblamed(&self.members, id);
+    }
+
     /// Each with the members that have been blamed.
     pub fn suspects(&self) -> BTreeMap<SegmentId, Members> {
         self.suspects.all()

@@ -8,7 +8,7 @@ use crate::base::sync::Rank;
 use crate::backing::SegmentId;
 use crate::code::Roles;
 use crate::pool::members::Membership;
-use crate::pool::records::{Descriptor, Members};
+use crate::pool::records::{Descriptor, Members, Roster};
 
 /// Past this many, a scrub finds the others.
 const MAX_SUSPECTS: usize = 4096;
@@ -23,6 +23,14 @@ pub struct Suspects {
 impl Default for Suspects {
     fn default() -> Suspects {
         Suspects { open: Mutex::ranked(Rank::Suspects, BTreeMap::new()), lost: Mutex::default() }
+    }
+}
+
+fn insert(suspects: &mut BTreeMap<SegmentId, Members>, roster: &mut Roster, id: SegmentId, blamed: Members) {
+    if suspects.len() < MAX_SUSPECTS || suspects.contains_key(&id) {
+        suspects.insert(id, blamed);
+    } else {
+        roster.chores.scrub_from.get_or_insert_default();
     }
 }
 
@@ -48,11 +56,13 @@ impl Suspects {
             log::log!(level, "{} has a bad shard of segment {:?}", table.name_of(member), descriptor.id);
             table.note_corrupt(member);
         }
-        if suspects.len() < MAX_SUSPECTS || suspects.contains_key(&descriptor.id) {
-            suspects.insert(descriptor.id, blamed | guilty);
-        } else {
-            table.roster_mut().chores.scrub_from.get_or_insert_default();
-        }
+        insert(&mut suspects, table.roster_mut(), descriptor.id, blamed | guilty);
+    }
+
+    pub fn add_unblamed(&self, members: &Membership, id: SegmentId) {
+        let (mut suspects, mut table) = (self.open.lock(), members.table());
+        let blamed = suspects.get(&id).copied().or(self.lost.lock().get(&id).copied()).unwrap_or_default();
+        insert(&mut suspects, table.roster_mut(), id, blamed);
     }
 
     pub fn all(&self) -> BTreeMap<SegmentId, Members> {

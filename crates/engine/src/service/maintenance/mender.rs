@@ -110,8 +110,7 @@ impl Mender {
         for copy in [id, id.twin()].into_iter().filter_map(|id| view.segment(id).ok().flatten()) {
             let presence @ Presence { holders, answered } = pool.segments.presence(&copy);
             self.wants_recheck |= !((copy.members() & pool.members.readable()) - answered).is_empty();
-            let have_all_answered = ((copy.members() & pool.members.roster().expected()) - answered).is_empty();
-            if holders.len() >= copy.params.k() || (have_all_answered && view.has_an_unrescued_rest(&copy)) {
+            if holders.len() >= copy.params.k() {
                 self.examine(cx, timetable, pacer, copy.id);
             }
             if matches!(cx.store().commit_view().is_lost(&copy), Ok(true)) {

@@ -189,6 +189,8 @@ impl Committer {
         self.deleter.note_commit(&view, prepared.dead, new_ids());
         self.transactions.install(view.successor(prepared.checkpoint), position);
         prepared.gone.iter().for_each(|&id| self.pool.segments.forget(id));
+        // A full pool could not copy their other bytes, which still lack redundancy.
+        prepared.no_longer_lost.iter().for_each(|&id| self.pool.segments.have_examined(id));
         prepared.replaced_pages.iter().for_each(|pointer| view.page_cache().remove(&pointer.hash));
         Ok(())
     }

@@ -39,6 +39,8 @@ pub struct Prepared {
     pub dead: Vec<(MemberId, SegmentId)>,
     /// The segments that have died as a whole.
     pub gone: Vec<SegmentId>,
+    /// See [`Finished::no_longer_lost`].
+    pub no_longer_lost: Vec<SegmentId>,
     pub replaced_pages: Vec<meta::Pointer>,
     /// The new segments of pages, which stay reserved until the new view lists them.
     pub segments: Vec<Fresh>,
@@ -70,7 +72,7 @@ pub fn prepare(view: &CommitView, frozen: Frozen, moving_pages: &MovingPages) ->
     if let Some(change) = frozen.snapshots {
         change_snapshots(change, Moment { files, data_end, pages_end }, &mut draft)?;
     }
-    let Finished { changes, totals, snapshots, dead: [mut dead, mut replaced] } = draft.finish()?;
+    let Finished { changes, totals, snapshots, dead: [mut dead, mut replaced], no_longer_lost } = draft.finish()?;
 
     let mut ledger = LedgerPages::new(view, segments, frozen.books, moving_pages);
     let root = meta::merge(before.ledger, &changes, &mut ledger)?;
@@ -100,7 +102,7 @@ pub fn prepare(view: &CommitView, frozen: Frozen, moving_pages: &MovingPages) ->
     let copies = head.end_with(&checkpoint, if frozen.is_detached { Purpose::Ledger } else { Purpose::Head })?;
     checkpoint.segments.push(LedgerSegment::new(copies, head_live));
     let segments = output.keep().chain(head.keep()).collect();
-    Ok(Prepared { checkpoint, dead, gone, replaced_pages: released, segments })
+    Ok(Prepared { checkpoint, dead, gone, no_longer_lost, replaced_pages: released, segments })
 }
 
 /// The new data has to fill the addresses that have been given out, each once.

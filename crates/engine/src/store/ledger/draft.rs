@@ -47,6 +47,8 @@ pub struct Finished {
     pub snapshots: SnapshotTotals,
     /// The segments that nothing refers to any more, by [`Kind`].
     pub dead: [Vec<Descriptor>; 2],
+    /// The damaged segments that stay in use, though nothing refers to their lost bytes any more.
+    pub no_longer_lost: Vec<SegmentId>,
 }
 
 impl<'a> Draft<'a> {
@@ -395,21 +397,23 @@ impl<'a> Draft<'a> {
             dying.extend(descriptor.purpose.is_metadata().then(|| descriptor.id.twin()));
         }
         dying.iter().try_for_each(|&id| self.touch(id).map(|_| ()))?;
-        let mut dead = [Vec::new(), Vec::new()];
+        let (mut dead, mut no_longer_lost) = ([Vec::new(), Vec::new()], Vec::new());
         for (id, mut record) in self.records {
             if dying.contains(&id) {
                 self.changes.overrule(segment_key(id), None);
                 dead[record.kind as usize].push(record.descriptor);
                 continue;
             }
-            record.loss.take_if(|loss| loss.live == 0);
+            if record.loss.take_if(|loss| loss.live == 0).is_some_and(|loss| !loss.parts.is_empty()) {
+                no_longer_lost.push(id);
+            }
             self.changes.overrule(segment_key(id), Some(record.encode().into()));
             self.totals.count(&record, 1);
             if let Some(key) = index_key(&record) {
                 self.changes.overrule(key, Some([].into()));
             }
         }
-        Ok(Finished { changes: self.changes, totals: self.totals, snapshots: self.snapshots, dead })
+        Ok(Finished { changes: self.changes, totals: self.totals, snapshots: self.snapshots, dead, no_longer_lost })
     }
 }
 

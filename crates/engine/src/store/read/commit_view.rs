@@ -357,12 +357,6 @@ impl CommitView {
         Ok(self.record(descriptor.first_id())?.is_some_and(|record| record.loss.is_some()))
     }
 
-    /// Whether a lost segment still holds readable bytes, for whose copy there was no room. They stay when the loss ends.
-    pub fn has_an_unrescued_rest(&self, lost: &Descriptor) -> bool {
-        let record = self.record(lost.first_id()).ok().flatten();
-        record.is_some_and(|record| record.loss.is_some_and(|loss| loss.live < record.live))
-    }
-
     pub fn is_hit(&self, place: &Located) -> Result<bool> {
         let record = if self.has_loss() { self.record(place.descriptor.id)? } else { None };
         Ok(record.and_then(|record| record.loss).is_some_and(|loss| loss.overlap(place.offset, place.span.len) > 0))
