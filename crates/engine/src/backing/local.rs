@@ -453,10 +453,7 @@ impl Backing for Local {
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
-        self.write_staged(expected, id, bytes, Writer::Background)?
-            .into_iter()
-            .for_each(|file| self.staged.hold(id, file));
-        Ok(())
+        self.write_staged(expected, id, bytes, Writer::Background).map(|file| self.staged.hold(id, file))
     }
 
     fn publish(&self, expected: Expected, ids: &[SegmentId]) -> io::Result<()> {

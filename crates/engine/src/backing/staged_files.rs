@@ -16,7 +16,8 @@ const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 struct Files {
-    held: BTreeMap<SegmentId, (OwnedFd, Instant)>,
+    /// Those past the limit have no descriptor, and are listed to be given up with the others.
+    held: BTreeMap<SegmentId, (Option<OwnedFd>, Instant)>,
     /// These are held no more, and so must not be published.
     given_up: BTreeSet<SegmentId>,
 }
@@ -27,10 +28,10 @@ pub struct StagedFiles(Mutex<Files>);
 
 impl StagedFiles {
     pub fn has_room(&self) -> bool {
-        self.0.lock().held.len() < MOST
+        self.0.lock().held.values().filter(|(file, _)| file.is_some()).count() < MOST
     }
 
-    pub fn hold(&self, id: SegmentId, file: OwnedFd) {
+    pub fn hold(&self, id: SegmentId, file: Option<OwnedFd>) {
         self.0.lock().held.insert(id, (file, Instant::now()));
     }
 
