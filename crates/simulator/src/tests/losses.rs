@@ -134,14 +134,14 @@ fn the_rest_of_a_segment_that_a_full_pool_could_not_copy_is_seen_to_when_the_los
     lose(&Vec::from_iter(disks.iter().filter(holds_the_rest).cloned()), segment.id);
     service.request_comparison();
     assert!(lost_files(&service).contains(&"file".into()));
+    let gaps = Vec::from_iter((0..MIB).step_by(4096).filter(|&at| fs.read(ino, at as u64, 4096).is_err()));
     service.flush().unwrap();
 
     let service = rig::open_by_default(&disks).unwrap();
-    let (fs, pages) = (service.fs(), (0..MIB).step_by(4096));
-    assert!(rig::settle(&service) && segment_of(fs, ino) == segment.id);
+    let fs = service.fs();
     delete(fs, "filler").unwrap();
     service.flush().unwrap();
-    let gaps: Vec<usize> = pages.filter(|&at| fs.read(ino, at as u64, 4096).is_err()).collect();
+    assert!(rig::settle(&service) && segment_of(fs, ino) == segment.id);
     gaps.iter().try_for_each(|&at| fs.write(ino, at as u64, &bytes[at..at + 4096], false)).unwrap();
     service.flush().unwrap();
     // Without tidying, which might happen to compact it.
