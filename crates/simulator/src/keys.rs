@@ -74,7 +74,9 @@ impl Run {
             return self.repair();
         }
 
-        let was_whole = self.impaired.is_empty() && self.service.status().state == Health::Healthy;
+        // A member that has just been added gets its share at the watcher's next look. `can_lose` does not count on it before.
+        let have_all_a_share = (self.pool().members.shareless() & self.pool().members.roster().active()).is_empty();
+        let was_whole = self.impaired.is_empty() && have_all_a_share && self.service.status().state == Health::Healthy;
         if self.rng.random() {
             self.change_a_key()?;
             self.check_keys_from_k_disks(was_whole)?;
