@@ -285,3 +285,13 @@ fn a_drive_that_is_too_busy_to_be_scanned_keeps_its_only_current_share_during_th
         assert!(now != before && numbers.contains(&Some(before)) && numbers.contains(&Some(now)), "{numbers:?}");
     }
 }
+
+#[test]
+fn a_new_member_s_share_is_not_counted_on_before_it_is_written() {
+    let (_, service) = pool(plain(3), 64);
+    let (pool, new) = (service.fs().pool(), Disk::new(3, 64 << 20));
+    service.add(rig::given(&new), false).unwrap();
+    assert_eq!(Vec::from_iter(pool.members.shareless().iter()), [pool.members.member_at(new.path().as_ref()).unwrap()]);
+    pool.watch();
+    assert!(pool.members.shareless().is_empty());
+}

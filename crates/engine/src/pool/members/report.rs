@@ -173,9 +173,16 @@ pub fn ignored_paths(table: &Table) -> Vec<IgnoredPath> {
     ignored.map(|location| IgnoredPath { path: location.given().path.clone(), problem: why_unused(location) }).collect()
 }
 
+/// A member has them from the moment it is put to work until they are next healed.
+fn has_the_labels_of_a_spare(table: &Table, member: MemberId, pool: PoolId) -> bool {
+    let scan = table.location_of(member).and_then(Location::scan);
+    scan.is_some_and(|scan| scan.bodies(pool).map(|body| body.share.is_some()).max() == Some(false))
+}
+
 pub fn shareless(table: &Table, pool: PoolId) -> Members {
-    let mut members: Members =
-        table.roster().holders().iter().filter(|&member| has_old_share(table, member, pool)).collect();
+    let lacks_one =
+        |&member: &MemberId| has_old_share(table, member, pool) || has_the_labels_of_a_spare(table, member, pool);
+    let mut members: Members = table.roster().holders().iter().filter(lacks_one).collect();
     for location in table.locations() {
         if let Identity::Unlabelled(member) = location.identity() {
             members.insert(member);
