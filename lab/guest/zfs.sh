@@ -15,6 +15,8 @@ make_pool() {
 
 open_pool() {
   modprobe zfs
+  # A pool that was open at a reset is opened by the boot.
+  if zpool list pool >/dev/null 2>&1; then return; fi
   if [[ -e /dev/mapper/a ]]; then zpool import -d /dev/mapper pool; else zpool import -d /dev/disk/by-id pool; fi
 }
 
@@ -32,7 +34,8 @@ take_a_snapshot() {
 }
 
 scrub_pool() {
-  zpool scrub -w pool
+  zpool wait -t resilver pool
+  await 60 zpool scrub -w pool
   zpool status pool | grep 'scan:.* with 0 errors'
 }
 
@@ -40,9 +43,15 @@ is_rebuilt_on_the_spare() {
   [[ $(zpool status pool) == *'scan: resilvered'*INUSE* ]]
 }
 
-# Its event daemon sees to that.
+is_online() {
+  zpool status pool | grep -E "HARDDISK_$1 +ONLINE" >/dev/null
+}
+
+# Its event daemon brings the disk online, but leaves the spare in use.
 attach() {
-  udevadm settle
+  await 120 is_online "$1"
+  zpool wait -t resilver pool
+  if ! await 30 is_taken_back; then await 60 zpool detach pool "$(basename "$(disk g)")"; fi
 }
 
 # It has its place again, and the spare is free.

@@ -5,11 +5,12 @@ VOLATILE=1
 # The files of a round are checked after so many cuts, and are then deleted as part of the load.
 KEPT_ROUNDS=4
 
-# The last two blocks of the spare, which neither store uses.
+# The first of two blocks of the spare that neither store uses. They lie 4 MiB before its end.
+UNUSED_BLOCK=$((4092 << 8))
+
 write_to_a_disk() {
-  local end=$(($(blockdev --getsz "$(disk g)") / 8))
-  echo flushed | dd of="$(disk g)" bs=4k seek=$((end - 2)) oflag=direct conv=sync,fsync status=none
-  echo unflushed | dd of="$(disk g)" bs=4k seek=$((end - 1)) oflag=direct conv=sync status=none
+  echo flushed | dd of="$(disk g)" bs=4k seek=$UNUSED_BLOCK oflag=direct conv=sync,fsync status=none
+  echo unflushed | dd of="$(disk g)" bs=4k seek=$((UNUSED_BLOCK + 1)) oflag=direct conv=sync status=none
 }
 
 # The control: without it, the scene might pass on disks that forget nothing.
@@ -17,13 +18,14 @@ check_that_disks_forget() {
   revive
   guest write_to_a_disk
   cut_power
-  [[ $(tail -c 8k "$RUN/g.raw" | tr -d '\0') == flushed ]] || fail "the disks do not forget as they should"
+  [[ $(dd if="$RUN/g.raw" bs=4k skip=$UNUSED_BLOCK count=2 status=none | tr -d '\0') == flushed ]] ||
+    fail "the disks do not forget as they should"
 }
 
 put_away() {
   make_pool
   close_pool
-  umount -q /mnt/? || [[ ! -e /mnt/a ]]
+  [[ ! -e /mnt/a ]] || umount /mnt/?
   sync
 }
 
