@@ -14,11 +14,11 @@ in_tree() {
 }
 
 build_tree() {
-  local tree=$1 mirror=${MIRROR:-http://deb.debian.org}
+  local tree=$1
   rm -rf --one-file-system "$tree"
-  debootstrap --variant=minbase bookworm "$tree" "$mirror/debian"
+  debootstrap --variant=minbase bookworm "$tree" "$MIRROR/debian"
   printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$tree/usr/sbin/policy-rc.d"
-  printf 'deb %s main contrib\n' "$mirror/debian bookworm" "$mirror/debian-security bookworm-security" \
+  printf 'deb %s main contrib\n' "$MIRROR/debian bookworm" "$MIRROR/debian-security bookworm-security" \
     >"$tree/etc/apt/sources.list"
   echo 'APT::Install-Recommends "false";' >"$tree/etc/apt/apt.conf.d/lab"
   echo force-unsafe-io >"$tree/etc/dpkg/dpkg.cfg.d/lab"

@@ -6,11 +6,6 @@ MEMORY=2G VOLATILE='' SYSTEM=''
 DISKS=(a b c d e f g)
 QEMU='' CACHES=()
 
-fail() {
-  echo "lab: $1" >&2
-  exit 1
-}
-
 # Leaves it switched off, with blank disks and the package installed.
 new_machine() {
   [[ $STORE == zfs ]] && SYSTEM=zfs
