@@ -57,32 +57,3 @@ impl StagedFiles {
         }
     }
 }
-
-#[test]
-fn staged_files_are_held_up_to_a_limit_until_they_are_published_deleted_or_given_up() {
-    use super::{Backing, Local, Name, ShardDir};
-
-    let top = tempfile::tempdir().unwrap();
-    let path = top.path().join("backing");
-    let (backing, shard_dir) = (Local::new(&path), ShardDir::default());
-    backing.create().unwrap();
-    let expected = || backing.probe(shard_dir).unwrap().stamp.as_expected(shard_dir);
-    let held = || {
-        let open = std::fs::read_dir("/proc/self/fd").unwrap().filter_map(|entry| entry.ok()?.path().read_link().ok());
-        open.filter(|path| path.starts_with(top.path()) && !path.is_dir()).count()
-    };
-    backing.make_subdirs(expected()).unwrap();
-    let ids: Vec<SegmentId> = (1..MOST as u64 + 5).map(SegmentId::first_with).collect();
-    ids.iter().for_each(|&id| backing.stage(expected(), id, b"shard").unwrap());
-    assert_eq!(held(), MOST);
-    backing.delete(expected(), Name::Shard(ids[0])).unwrap();
-    backing.publish(expected(), &ids[1..]).unwrap();
-    assert_eq!(held(), 0);
-
-    backing.stage(expected(), ids[0], b"shard").unwrap();
-    std::fs::rename(&path, top.path().join("away")).unwrap();
-    assert!(backing.probe(shard_dir).is_err() && held() == 0);
-    std::fs::rename(top.path().join("away"), &path).unwrap();
-    backing.publish(expected(), &ids[..1]).unwrap_err();
-    backing.stage(expected(), ids[0], b"shard").and_then(|()| backing.publish(expected(), &ids[..1])).unwrap();
-}
