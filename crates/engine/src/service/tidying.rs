@@ -43,6 +43,8 @@ pub fn run_tidying(cx: &Context) {
 pub fn tidy(cx: &Context, idle: bool) -> Result<bool> {
     let (store, pool) = (cx.store(), cx.pool());
     pool.members.check_writable()?;
+    // An unmount would have to wait for the work of an idle pool, which takes minutes over a slow line.
+    let idle = idle && !store.transactions.is_closed();
     follow_schedule(cx).unwrap_or_else(|error| log::debug!("cannot follow the schedule of snapshots: {error}"));
     // Freeing more only helps once the drives have caught up with deleting.
     let has_deleted = store.deleter.delete_dead();

@@ -219,6 +219,22 @@ fn the_one_tiny_segment_that_can_be_read_is_not_merged_with_itself_for_ever() {
     assert!(files.iter().all(|&ino| segment_of(fs, ino) == segment_of(fs, last) && read_all(fs, ino) == b"bytes"));
 }
 
+#[test]
+fn a_pool_that_is_being_unmounted_merges_no_short_segments() {
+    for is_closed in [false, true] {
+        let (_, service) = pool(plain(3), 256);
+        let fs = service.fs();
+        let add = |name| make(fs, name, &vec![7; MIB]).and_then(|ino| fs.store().commit().map(|()| ino)).unwrap();
+        let files = ["a", "b", "c", "d"].map(add);
+        let before = segment_of(fs, files[0]);
+        if is_closed {
+            fs.store().transactions.close();
+        }
+        while service.tidy(true).unwrap() {}
+        assert_eq!(segment_of(fs, files[0]) == before, is_closed);
+    }
+}
+
 /// It can lose one.
 fn clay(k: usize) -> Request {
     Request { code: Some(Family::Clay), k: Some(k), width: Some(k + 1), ..Request::default() }

@@ -197,6 +197,10 @@ impl Transactions {
         self.state.lock().access = Access::Closed;
     }
 
+    pub fn is_closed(&self) -> bool {
+        self.state.lock().access == Access::Closed
+    }
+
     /// Gives the next commit a result of background work.
     pub(in crate::store) fn edit(&self, edit: Edit) {
         self.state.lock().open.edit(edit);
