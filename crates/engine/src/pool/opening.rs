@@ -23,6 +23,11 @@ fn best_roots(scans: &Scans) -> impl Iterator<Item = (usize, &RootFile)> {
     scans.iter().enumerate().filter_map(|(i, scan)| Some((i, scan.as_ref().ok()?.best_root()?)))
 }
 
+fn is_on_a_member(scans: &Scans, root: &Root, roster: &Roster) -> bool {
+    let mut files = scans.iter().flatten().flat_map(|scan| scan.root_files());
+    files.any(|file| file.root.commit == root.commit && roster.member_with(file.holder).is_some())
+}
+
 impl Found {
     /// Offers `attempt` the pool at its newest commit, and when rewinding at each older one, until
     /// it succeeds. If the roots have moved on meanwhile, or more backings answer, it starts again. It writes nothing itself.
@@ -138,9 +143,13 @@ impl Found {
         entropy: &Arc<Entropy>,
         mut attempt: impl FnMut(Arc<Pool>) -> Result<T>,
     ) -> Result<T> {
-        let roots = self.newest_roots(scans, settings.liars, passphrase)?;
+        let mut roots = self.newest_roots(scans, settings.liars, passphrase)?;
         self.check_features(scans, settings.read_only)?;
         let newest = roots[0];
+        // A backing that was removed has a root of any age. Writing on from that would delete all that has come since.
+        roots.retain(|root| {
+            settings.read_only || root.commit == newest.commit || is_on_a_member(scans, root, &newest.roster)
+        });
         let sharing = &newest.roster.sharing;
         check_liars(newest, settings.liars)?;
         let mut first_error = None;

@@ -460,6 +460,23 @@ fn a_rewind_for_writing_is_refused_where_the_data_of_a_commit_that_was_not_kept_
 }
 
 #[test]
+fn a_rewind_for_writing_does_not_go_to_the_root_of_a_backing_that_was_replaced() {
+    let (mut disks, service) = pool(plain(2), 64);
+    make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
+    super::repairs::unplug(&service, &disks[1], true);
+    disks.push(Disk::new(2, 64 << 20));
+    service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap();
+    assert!(rig::settle(&service) && service.status().state == Health::Healthy);
+    make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
+    service.fs().store().committer.forget_earlier_commits().and_then(|_| service.flush()).unwrap();
+    destroy_the_head(&disks, &service);
+    disks[1].state.lock().absent = false;
+
+    assert_eq!(names(&rewind(&disks, true).unwrap()), [b"old"]);
+    assert_eq!(rewind(&disks, false).err().unwrap().exit_code(), 4);
+}
+
+#[test]
 fn reading_a_lost_file_again_counts_no_more_damage_and_its_stray_shard_goes_only_with_it() {
     let (disks, service) = pool_of(plain(4), 64, 1, Request::default());
     let lost = make(service.fs(), "lost", b"bytes").unwrap();
