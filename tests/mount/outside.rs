@@ -129,8 +129,10 @@ fn ctrl_c_ends_a_wait_for_hung_drives_and_other_signals_do_not() {
         fs::write(&file, "bytes").unwrap();
         rustix::fs::setxattr(&file, "user.long", &value, rustix::fs::XattrFlags::empty()).unwrap();
     }
+    fs::write(rig.mnt.join("large"), trees::random(2 * MIB, 1)).unwrap();
     rig.remount("");
     rig.sh("ls -f mnt/0 && touch mnt/0");
+    let large = fs::File::open(rig.mnt.join("large")).unwrap();
     drives.iter().for_each(|drive| drive.send(Signal::STOP));
     let terminal = rustix::pty::openpt(
         rustix::pty::OpenptFlags::RDWR | rustix::pty::OpenptFlags::NOCTTY | rustix::pty::OpenptFlags::CLOEXEC,
@@ -165,7 +167,12 @@ fn ctrl_c_ends_a_wait_for_hung_drives_and_other_signals_do_not() {
         wait_until(script, || program.0.try_wait().unwrap().is_some());
         assert!(!program.0.wait().unwrap().success(), "{script}");
     }
-    assert!(reloads.0.try_wait().unwrap().is_none());
+    let mut reader = Reaped(rig.prepared("env").args(["--default-signal", "md5sum"]).stdin(large).spawn().unwrap());
+    let state = format!("/proc/{}/stat", reader.0.id());
+    wait_until("the read to wait", || fs::read_to_string(&state).unwrap().contains("(md5sum) D"));
+    signal(reader.0.id(), Signal::INT);
+    wait_until("the read to end", || reader.0.try_wait().unwrap().is_some());
+    assert!(!reader.0.wait().unwrap().success() && reloads.0.try_wait().unwrap().is_none());
     drives.iter().for_each(|drive| drive.send(Signal::CONT));
     assert!(reloads.0.wait().unwrap().success());
     rig.sh("[[ $(cat mnt/150 mnt/200) == bytesbytes ]]");
@@ -196,7 +203,7 @@ fn a_scrub_finds_rot_on_the_medium_though_the_page_cache_has_the_right_bytes() {
         assert!(fs::read(file).unwrap() == cached);
     };
     let largest_shard = trees::shards(&rig.path("d1")).into_iter().max_by_key(|shard| trees::size_of(shard)).unwrap();
-    for file in [rig.path("d1/label0"), largest_shard] {
+    for file in [rig.path("d1/label0"), rig.path("d1/root0"), largest_shard] {
         rig.wait_state("healthy");
         rot_underneath(&file);
         assert_eq!(rig.names(&rig.regenfs("scrub --json mnt").ok().json()["corrupt_backings"]), ["d1"], "{file:?}");
