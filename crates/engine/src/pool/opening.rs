@@ -23,9 +23,10 @@ fn best_roots(scans: &Scans) -> impl Iterator<Item = (usize, &RootFile)> {
     scans.iter().enumerate().filter_map(|(i, scan)| Some((i, scan.as_ref().ok()?.best_root()?)))
 }
 
-fn is_on_a_member(scans: &Scans, root: &Root, roster: &Roster) -> bool {
-    let mut files = scans.iter().flatten().flat_map(|scan| scan.root_files());
-    files.any(|file| file.root.commit == root.commit && roster.member_with(file.holder).is_some())
+/// Whether `root` counts on a backing that has left the pool by the time of `newest`.
+fn predates_a_removal(root: &Root, newest: &Root) -> bool {
+    let has_left = |member: &Member| member.duty != Duty::Spare && newest.roster.member_with(member.backing).is_none();
+    root.roster.members.values().any(has_left)
 }
 
 impl Found {
@@ -146,10 +147,10 @@ impl Found {
         let mut roots = self.newest_roots(scans, settings.liars, passphrase)?;
         self.check_features(scans, settings.read_only)?;
         let newest = roots[0];
-        // A backing that was removed has a root of any age. Writing on from that would delete all that has come since.
-        roots.retain(|root| {
-            settings.read_only || root.commit == newest.commit || is_on_a_member(scans, root, &newest.roster)
-        });
+        // A backing that was removed keeps a root and its shards for any length of time. Writing on from that root, or
+        // from one that is older still, would delete all that has come since.
+        let is_for_reading_only = |root: &&Root| !settings.read_only && predates_a_removal(root, newest);
+        let for_reading_only = roots.split_off(roots.iter().position(is_for_reading_only).unwrap_or(roots.len()));
         let sharing = &newest.roster.sharing;
         check_liars(newest, settings.liars)?;
         let mut first_error = None;
@@ -175,7 +176,7 @@ impl Found {
                     return Err(permission_denied(&pool.members.denied_paths()));
                 }
                 Err(error @ (Error::Unreadable(_) | Error::Incomplete)) => {
-                    first_error.get_or_insert_with(|| out_of_reach(&pool, &error));
+                    first_error.get_or_insert_with(|| out_of_reach(&pool, &error, !for_reading_only.is_empty()));
                 }
                 Ok(opened) if root.commit != newest.commit => {
                     log::warn!(
@@ -288,7 +289,7 @@ fn check_undisputed(table: &Table) -> Result<()> {
     )))
 }
 
-fn out_of_reach(pool: &Pool, error: &Error) -> Error {
+fn out_of_reach(pool: &Pool, error: &Error, has_roots_for_reading_only: bool) -> Error {
     let (lagging, settings) = (pool.members.lagging(), pool.settings());
     let table = pool.members.table();
     let what = if let Error::Unreadable(what) = error { what } else { "some of its data" };
@@ -305,6 +306,9 @@ fn out_of_reach(pool: &Pool, error: &Error) -> Error {
         text += "If you trust all these backings, try without that flag first.\n";
     }
     text += match error {
+        _ if settings.rewind && has_roots_for_reading_only => {
+            "There is a commit from before a backing was removed from the pool. It may be very old, and opens only with\n--read-only --rewind, if at all. Attach more backings, or save what is left with `regenfs export --salvage`."
+        }
         _ if settings.rewind => {
             "No older commit here can be opened either. Attach more backings, or save what is left with\n`regenfs export --salvage`."
         }
