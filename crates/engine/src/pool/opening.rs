@@ -23,9 +23,15 @@ fn best_roots(scans: &Scans) -> impl Iterator<Item = (usize, &RootFile)> {
     scans.iter().enumerate().filter_map(|(i, scan)| Some((i, scan.as_ref().ok()?.best_root()?)))
 }
 
-/// Whether `root` counts on a backing that has left the pool by the time of `newest`.
+/// Whether `root` counts on a backing that has been removed or replaced by the time of `newest`, or is on its way out.
 fn predates_a_removal(root: &Root, newest: &Root) -> bool {
-    let has_left = |member: &Member| member.duty != Duty::Spare && newest.roster.member_with(member.backing).is_none();
+    let has_left = |member: &Member| {
+        let duty_now = newest.roster.member_with(member.backing).map(|now| newest.roster.members[&now].duty);
+        match (member.duty, duty_now) {
+            (Duty::Spare, _) | (_, Some(Duty::Active)) | (Duty::Leaving { .. }, Some(Duty::Leaving { .. })) => false,
+            (_, None | Some(Duty::Spare | Duty::Leaving { .. })) => true,
+        }
+    };
     root.roster.members.values().any(has_left)
 }
 
@@ -307,7 +313,7 @@ fn out_of_reach(pool: &Pool, error: &Error, has_roots_for_reading_only: bool) ->
     }
     text += match error {
         _ if settings.rewind && has_roots_for_reading_only => {
-            "There is a commit from before a backing was removed from the pool. It may be very old, and opens only with\n--read-only --rewind, if at all. Attach more backings, or save what is left with `regenfs export --salvage`."
+            "There is a commit from before a backing was replaced or removed. It may be very old, and opens only with\n--read-only --rewind, if at all. Attach more backings, or save what is left with `regenfs export --salvage`."
         }
         _ if settings.rewind => {
             "No older commit here can be opened either. Attach more backings, or save what is left with\n`regenfs export --salvage`."

@@ -461,29 +461,35 @@ fn a_rewind_for_writing_is_refused_where_the_data_of_a_commit_that_was_not_kept_
 
 #[test]
 fn a_rewind_for_writing_does_not_go_to_the_root_of_a_backing_that_was_replaced() {
-    let (mut disks, service) = pool(plain(2), 64);
-    make(service.fs(), "older", b"bytes").and_then(|_| service.flush()).unwrap();
-    let mut old_copies = vec![disks[0].state.lock().image.clone()];
-    delete(service.fs(), "older").unwrap();
-    make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
-    old_copies.push(disks[0].state.lock().image.clone());
-    super::repairs::unplug(&service, &disks[1], true);
-    disks.push(Disk::new(2, 64 << 20));
-    service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap();
-    assert!(rig::settle(&service) && service.status().state == Health::Healthy);
-    make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
-    service.fs().store().committer.forget_earlier_commits().and_then(|_| service.flush()).unwrap();
-    destroy_the_head(&disks, &service);
-    disks[1].state.lock().absent = false;
+    for spares in [0, 1] {
+        let (mut disks, service) = pool_of(plain(2 + spares), 64, spares, Request::default());
+        make(service.fs(), "older", b"bytes").and_then(|_| service.flush()).unwrap();
+        let mut old_copies = vec![disks[0].state.lock().image.clone()];
+        delete(service.fs(), "older").unwrap();
+        make(service.fs(), "old", b"bytes").and_then(|_| service.flush()).unwrap();
+        old_copies.push(disks[0].state.lock().image.clone());
+        super::repairs::unplug(&service, &disks[1], true);
+        if spares == 0 {
+            disks.push(Disk::new(2, 64 << 20));
+            service.replace(disks[1].path().as_ref(), rig::given(&disks[2])).unwrap();
+        } else {
+            service.fs().pool().members.engage_spares_now();
+        }
+        assert!(rig::settle(&service) && service.status().can_lose == 1);
+        make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
+        service.fs().store().committer.forget_earlier_commits().and_then(|_| service.flush()).unwrap();
+        segments(&service).iter().for_each(|own| _ = lose(&[disks[0].clone(), disks[2].clone()], own.id));
+        disks[1].state.lock().absent = false;
 
-    assert_eq!(names(&rewind(&disks, true).unwrap()), [b"old"]);
-    let refusal = rewind(&disks, false).err().unwrap();
-    assert!(refusal.exit_code() == 4 && refusal.to_string().contains("was removed from the pool"), "{refusal}");
+        assert_eq!(names(&rewind(&disks, true).unwrap()), [b"old"]);
+        let refusal = rewind(&disks, false).err().unwrap();
+        assert!(refusal.exit_code() == 4 && refusal.to_string().contains("was replaced or removed"), "{refusal}");
 
-    // Nor does it go there, or further back, because a member that was put back from an old copy has such a root too.
-    for old_copy in old_copies {
-        disks[0].state.lock().image = old_copy;
-        assert_eq!(rewind(&disks, false).err().unwrap().exit_code(), 4);
+        // Nor does it go there, or further back, because a member that was put back from an old copy has such a root too.
+        for old_copy in old_copies {
+            disks[0].state.lock().image = old_copy;
+            assert_eq!(rewind(&disks, false).err().unwrap().exit_code(), 4);
+        }
     }
 }
 
