@@ -254,7 +254,7 @@ impl Backing for Disk {
         let labels = Name::LABELS.iter().filter_map(|name| state.image.files.get(name)).flat_map(|label| label.iter());
         let stamp = Stamp {
             directory: state.directory,
-            layout: 0,
+            layout: state.directory,
             labels: labels.fold(0, |sum: u64, &byte| sum.wrapping_mul(31).wrapping_add(byte.into())),
             roots: state.root_writes,
             shards: state.image.files.len() as u64,

@@ -230,3 +230,20 @@ fn shards_that_come_back_with_a_copy_of_a_backing_are_deleted_again() {
         assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(disk).contains(&leftover)));
     }
 }
+
+#[test]
+fn shards_that_come_back_with_a_copy_are_deleted_though_the_copy_has_also_missed_commits() {
+    let (disks, service) = pool(plain(4), 1024);
+    let leftover = Name::Shard(service.fs().pool().segments.reserve().id);
+    for name in ["a", "b", "c"] {
+        make(service.fs(), name, b"bytes").and_then(|_| service.flush()).unwrap();
+    }
+    assert!(rig::settle(&service));
+    let mut copy = disks[0].state.lock().image.clone();
+    copy.files.insert(leftover, Arc::new(vec![7; 100]));
+    unplug(&service, &disks[0], true);
+    make(service.fs(), "missed", b"bytes").and_then(|_| service.flush()).unwrap();
+    disks[0].state.lock().replace_with(copy);
+    unplug(&service, &disks[0], false);
+    assert!(rig::run_until(&service, Duration::from_secs(60), || !shards(&disks[0]).contains(&leftover)));
+}

@@ -44,7 +44,7 @@ pub struct Health {
     /// The latest of our commits that it is known to have held.
     pub(super) held: CommitId,
     /// The directory in which it was last found.
-    pub(super) directory: Option<u64>,
+    pub(super) directory: Option<(u64, u64)>,
     corrupt_found: u64,
 }
 

@@ -15,7 +15,7 @@ use super::identity::{Identity, Reason};
 use super::lag::{ComparedRange, Lag};
 use super::location::{Change, Location, ProbeJob};
 use super::scan::{Scan, ScanResult};
-use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space};
+use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space, Stamp};
 use crate::base::error::reason;
 use crate::base::names::shown;
 use crate::crypto::PoolId;
@@ -365,13 +365,18 @@ impl Table {
         }
         let (current, health) = (self.current, self.health.entry(member).or_default());
         let is_an_old_copy = scan.best_commit() < std::mem::replace(&mut health.held, scan.best_commit().min(current));
-        let is_swapped = health.directory.replace(scan.stamp.directory).is_some_and(|old| old != scan.stamp.directory);
-        if holds_data && (!is_sound || scan.best_commit() < current) {
+        let Stamp { directory, layout, .. } = scan.stamp;
+        let (old_directory, old_layout) = health.directory.replace((directory, layout)).unwrap_or((directory, layout));
+        // A drive that comes back as another device keeps its layout.
+        let is_swapped = old_directory != directory && old_layout != layout;
+        let has_missed_shards = holds_data && (!is_sound || scan.best_commit() < current);
+        if has_missed_shards {
             // An old copy may also lack old shards that were mended or moved since it was made.
             let root = scan.best_root().filter(|_| is_whole && !is_an_old_copy);
             self.note_miss(member, root.map_or(SegmentId::FIRST, |file| file.root.gap_after(member)));
             self.changes += 1;
-        } else if is_an_old_copy || is_swapped {
+        }
+        if is_swapped || (!has_missed_shards && (is_an_old_copy || old_directory != directory)) {
             // Shards are deleted and mended between commits too, and a spare may once have held some.
             self.doubt_from(SegmentId::FIRST);
         }
