@@ -8,8 +8,8 @@ use regenfs_engine::base::error::Result;
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::gf::Simd;
 use regenfs_engine::code::{Family, Have, Params, Roles, code_for};
-use regenfs_engine::crypto::Entropy;
-use regenfs_engine::pool::{Descriptor, Purpose};
+use regenfs_engine::crypto::{Entropy, Keyring, SecretKey};
+use regenfs_engine::pool::{Descriptor, Purpose, Stripe};
 
 use crate::cli::rendering::output::say;
 use crate::cli::rendering::table::columns;
@@ -62,6 +62,15 @@ fn measure(params: Params) -> [f64; 3] {
         );
     });
     [encode, decode, repair]
+}
+
+/// GB/s of data that one core encrypts, encodes and tags for a pool with this code.
+pub fn speed_of_sealing(params: Params) -> f64 {
+    let payload = vec![0; 256 << 10];
+    let descriptor = Descriptor::new(SegmentId::first_with(1), params, Purpose::Data, payload.len());
+    let keys = Stripe::keys_for(&Keyring::first(SecretKey::generate(&Entropy::System)), &descriptor).into();
+    let stripe = Stripe { descriptor, code: code_for(params), keys };
+    speed(payload.len(), || _ = black_box(stripe.encode_and_digest(&payload, &Entropy::System)))
 }
 
 pub fn bench() -> Result<u8> {

@@ -8,12 +8,12 @@ use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::names::shown;
 use regenfs_engine::base::text::counted;
 use regenfs_engine::code::Params;
-use regenfs_engine::crypto::{Entropy, KeyMemory, NewKey, new_recovery_key};
+use regenfs_engine::crypto::{Entropy, KeyMemory, NewKey, has_aes_instructions, new_recovery_key};
 use regenfs_engine::pool::{self, Compression, Given};
 use regenfs_engine::service::when_read_only;
 
 use super::key::KEEP_IT;
-use super::snapshot;
+use super::{bench, snapshot};
 use crate::cli::access::target::SIZES_TELL;
 use crate::cli::access::{drives, passphrase};
 use crate::cli::arguments::args::Init;
@@ -78,6 +78,9 @@ pub fn init(args: &Init) -> Result<u8> {
         params.overhead(),
     ))?;
     when_read_only(params, members.len()).map_or(Ok(()), say)?;
+    if !has_aes_instructions() {
+        log::warn!("{}", without_aes(params));
+    }
     if params == Params::MIRROR {
         say(
             "In a mirror each backing alone holds everything. With a third backing, `regenfs add` and `regenfs reshape`\nmake a real code of it.",
@@ -93,6 +96,14 @@ pub fn init(args: &Init) -> Result<u8> {
     Ok(0)
 }
 
+fn without_aes(params: Params) -> String {
+    format!(
+        "This processor has no AES instructions that regenfs can use. Expect writes of at most {:.0} MB/s for each core.\n\
+        Reads are faster. The same pool is not slowed on another machine.",
+        1000.0 * bench::speed_of_sealing(params)
+    )
+}
+
 /// `devices` tells far backings apart.
 fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
     let mut far: BTreeMap<u64, Vec<&PathBuf>> = BTreeMap::new();
@@ -101,4 +112,11 @@ fn warn_of_shared_devices(paths: &[PathBuf], devices: &[u64]) {
     }
     let groups = drives::sharing_a_drive(paths).into_iter().chain(far.into_values().filter(|group| group.len() > 1));
     groups.for_each(|group| drives::warn_of_sharing(&group));
+}
+
+#[test]
+fn the_warning_of_a_slow_cipher_has_a_measured_speed() {
+    let warning = without_aes(regenfs_engine::code::Request::default().resolve(6).unwrap());
+    let speed: u32 = warning.split(' ').find_map(|word| word.parse().ok()).unwrap();
+    assert!(speed > 0, "{warning}");
 }

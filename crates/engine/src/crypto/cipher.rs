@@ -5,9 +5,9 @@
 
 use std::sync::LazyLock;
 
-use ring::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
+use super::processor::has_aes_with_avx512;
 use super::{Entropy, SecretKey};
 
 pub const TAG: usize = 16;
@@ -28,20 +28,43 @@ pub(super) fn nonce(a: usize, b: usize) -> [u8; 12] {
     bytes
 }
 
-pub(super) struct Cipher(LessSafeKey);
+/// `aws-lc-rs` is the faster where there is AVX-512, and needs no copy. Elsewhere `ring` is up to twice as fast.
+pub(super) enum Cipher {
+    Ring(Box<ring::aead::LessSafeKey>),
+    AwsLc(aws_lc_rs::aead::LessSafeKey),
+}
 
 impl Cipher {
     pub fn new(key: &[u8; 32]) -> Cipher {
-        Cipher(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes")))
+        if has_aes_with_avx512() { Cipher::of_aws_lc(key) } else { Cipher::of_ring(key) }
+    }
+
+    fn of_ring(key: &[u8; 32]) -> Cipher {
+        Cipher::Ring(Box::new(ring_key(key)))
+    }
+
+    fn of_aws_lc(key: &[u8; 32]) -> Cipher {
+        use aws_lc_rs::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
+        Cipher::AwsLc(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes")))
     }
 
     /// `sealed` is one tag longer than `plain`.
     pub fn seal(&self, number: usize, plain: &[u8], sealed: &mut [u8]) {
         let (text, tag) = sealed.split_at_mut(plain.len());
-        text.copy_from_slice(plain);
-        let made =
-            self.0.seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce(number, 0)), Aad::empty(), text);
-        tag.copy_from_slice(made.expect("a block is short").as_ref());
+        match self {
+            Cipher::Ring(key) => {
+                use ring::aead::{Aad, Nonce};
+                text.copy_from_slice(plain);
+                let made =
+                    key.seal_in_place_separate_tag(Nonce::assume_unique_for_key(nonce(number, 0)), Aad::empty(), text);
+                tag.copy_from_slice(made.expect("a block is short").as_ref());
+            }
+            Cipher::AwsLc(key) => {
+                use aws_lc_rs::aead::{Aad, Nonce};
+                let nonce = Nonce::assume_unique_for_key(nonce(number, 0));
+                key.seal_out_of_place_scatter(nonce, Aad::empty(), plain, text, &[], tag).expect("a block is short");
+            }
+        }
     }
 
     #[must_use]
@@ -49,25 +72,35 @@ impl Cipher {
         let Some((text, tag)) = sealed.split_last_chunk::<TAG>().filter(|(text, _)| text.len() == plain.len()) else {
             return false;
         };
-        plain.copy_from_slice(text);
-        self.0
-            .open_in_place_separate_tag(
-                Nonce::assume_unique_for_key(nonce(number, 0)),
-                Aad::empty(),
-                (*tag).into(),
-                plain,
-                0..,
-            )
-            .is_ok()
+        match self {
+            Cipher::Ring(key) => {
+                use ring::aead::{Aad, Nonce};
+                plain.copy_from_slice(text);
+                let nonce = Nonce::assume_unique_for_key(nonce(number, 0));
+                key.open_in_place_separate_tag(nonce, Aad::empty(), (*tag).into(), plain, 0..).is_ok()
+            }
+            Cipher::AwsLc(key) => {
+                use aws_lc_rs::aead::{Aad, Nonce};
+                let nonce = Nonce::assume_unique_for_key(nonce(number, 0));
+                key.open_separate_gather(nonce, Aad::empty(), text, tag, plain).is_ok()
+            }
+        }
     }
+}
+
+fn ring_key(key: &[u8; 32]) -> ring::aead::LessSafeKey {
+    use ring::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
+    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"))
 }
 
 impl Drop for Cipher {
     fn drop(&mut self) {
         // `ring` does not wipe a key schedule, so another takes its place.
-        static BLANK: LazyLock<Cipher> = LazyLock::new(|| Cipher::new(&[0; 32]));
-        self.0 = BLANK.0.clone();
-        std::hint::black_box(&self.0);
+        static BLANK: LazyLock<ring::aead::LessSafeKey> = LazyLock::new(|| ring_key(&[0; 32]));
+        if let Cipher::Ring(key) = self {
+            **key = BLANK.clone();
+            std::hint::black_box(key);
+        }
     }
 }
 
@@ -103,6 +136,23 @@ impl SecretKey {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn both_libraries_make_the_same_bytes_and_refuse_a_changed_one() {
+        let ciphers = [Cipher::of_ring(&[7; 32]), Cipher::of_aws_lc(&[7; 32])];
+        for len in [0, 1, 15, 16, 17, 255, 256, 1000, 8191, 8192] {
+            let plain: Vec<u8> = (0..len).map(|at| (at * 31) as u8).collect();
+            let mut sealed = [vec![1; len + TAG], vec![2; len + TAG]];
+            ciphers.iter().zip(&mut sealed).for_each(|(cipher, sealed)| cipher.seal(5, &plain, sealed));
+            assert_eq!(sealed[0], sealed[1]);
+            sealed[1][len / 2] ^= 1;
+            for cipher in &ciphers {
+                let mut opened = vec![9; len];
+                assert!(cipher.open(5, &sealed[0], &mut opened) && opened == plain);
+                assert!(!cipher.open(6, &sealed[0], &mut opened) && !cipher.open(5, &sealed[1], &mut opened));
+            }
+        }
+    }
 
     #[test]
     fn a_record_opens_only_whole_and_for_its_purpose() {

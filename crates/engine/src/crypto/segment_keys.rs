@@ -1,7 +1,6 @@
 //! The keys of one segment: for its blocks, its slices' tags, its digests and its headers.
 //!
-//! Two libraries share the work: `ring` encrypts twice as fast where there is VAES but no AVX-512,
-//! and `aws-lc-rs` is several times as fast at GMAC.
+//! Tags come from `aws-lc-rs` on every processor, since it is several times as fast at GMAC as `ring`.
 
 use std::sync::OnceLock;
 
