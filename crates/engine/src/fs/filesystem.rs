@@ -8,6 +8,7 @@ use super::keys::Ino;
 use super::locality::Locality;
 use super::look::look;
 use super::reaper::Reaper;
+use super::xattr_lists::NameLists;
 use crate::base::error::{Error, Result};
 use crate::base::sabotage::{self, Bug};
 use crate::base::sync::{Mutex, MutexGuard, Rank};
@@ -36,6 +37,7 @@ pub struct Fs {
     name_key: SecretKey,
     reaper: Reaper,
     locality: Locality,
+    name_lists: NameLists,
     /// The right to restore or delete a snapshot.
     restoring: Mutex<()>,
     listener: OnceLock<Listener>,
@@ -72,6 +74,7 @@ impl Fs {
             store,
             reaper: Reaper::new(),
             locality: Locality::new(),
+            name_lists: NameLists::new(),
             restoring: Mutex::ranked(Rank::Restoring, ()),
             listener: OnceLock::new(),
         }
@@ -104,6 +107,10 @@ impl Fs {
 
     pub(super) fn locality(&self) -> &Locality {
         &self.locality
+    }
+
+    pub(super) fn name_lists(&self) -> &NameLists {
+        &self.name_lists
     }
 
     /// One step of gathering a scattered file. Says whether there was one.

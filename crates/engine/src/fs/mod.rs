@@ -27,6 +27,7 @@ mod snapshots;
 mod streams;
 mod walk;
 mod xattr;
+mod xattr_lists;
 mod xattr_values;
 
 pub use attributes::Update;

@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use super::xattr_values::{MAX_BYTES, get, names, set};
+use super::xattr_values::{MAX_BYTES, exists, get, names, set};
 use super::{Fs, Ino, Inode, MAX_NAME, Time, acl};
 use crate::base::error::Result;
 use crate::store::Need;
@@ -44,13 +44,12 @@ impl Fs {
             inode.mode & libc::S_ISGID == 0 || is_in_group(inode.gid)
         };
         self.change(value.map_or(Need::Rewrite, |value| Need::Grow(value.len() as u64)), |txn| {
-            let (mut inode, names) = (Inode::load(txn, ino)?, names(txn, ino)?);
-            match (names.iter().any(|other| other == name), how) {
+            let (mut inode, existed) = (Inode::load(txn, ino)?, exists(txn, ino, name)?);
+            let listed = self.name_lists().len(txn, ino, &inode)?;
+            match (existed, how) {
                 (true, XattrWrite::Create) => Err(Errno::EXIST),
                 (false, XattrWrite::Replace) if !is_acl => Err(Errno::NODATA),
-                (false, _) if names.iter().map(|other| other.len() + 1).sum::<usize>() + name.len() >= MAX_BYTES => {
-                    Err(Errno::NOSPC)
-                }
+                (false, _) if listed + name.len() >= MAX_BYTES => Err(Errno::NOSPC),
                 _ => Ok(()),
             }?;
             match value {
@@ -59,7 +58,11 @@ impl Fs {
             }
             inode.mode &= if keeps_setgid { !0 } else { !libc::S_ISGID };
             inode.ctime = Time::now();
-            inode.save(txn, ino)
+            inode.save(txn, ino)?;
+            let entry = |is_there: bool| if is_there { name.len() + 1 } else { 0 };
+            let listed = (listed + entry(exists(txn, ino, name)?)).saturating_sub(entry(existed));
+            self.name_lists().note(ino, &inode, listed);
+            Ok(())
         })
     }
 }

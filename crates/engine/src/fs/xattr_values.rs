@@ -11,6 +11,10 @@ pub(super) fn get(txn: &Txn, ino: Ino, name: &[u8]) -> Step<Option<Vec<u8>>> {
     txn.get(&key(ino, Part::Xattr, name), |value| Ok(value.to_vec()))
 }
 
+pub(super) fn exists(txn: &Txn, ino: Ino, name: &[u8]) -> Step<bool> {
+    Ok(txn.get(&key(ino, Part::Xattr, name), |_| Ok(()))?.is_some())
+}
+
 pub(super) fn set(txn: &mut Txn, (ino, inode): (Ino, &mut Inode), name: &[u8], value: Option<&[u8]>) -> Step<()> {
     inode.has_xattrs |= value.is_some();
     txn.set(key(ino, Part::Xattr, name), value.map(Into::into))

@@ -11,7 +11,8 @@ use regenfs_engine::backing::{Name, SegmentId};
 use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
 use regenfs_engine::code::{Family, Request};
-use regenfs_engine::fs::{Ino, Update};
+use regenfs_engine::crypto::Entropy;
+use regenfs_engine::fs::{Fs, Ino, Update, XattrWrite};
 use regenfs_engine::pool::reserve_of;
 use regenfs_engine::service::{Health, Service};
 use regenfs_engine::store::{Need, Urgency};
@@ -419,4 +420,27 @@ fn a_drive_that_has_refused_writes_and_is_now_only_full_gets_room_from_deletions
     delete(service.fs(), "large").unwrap();
     assert!(rig::run_until(&service, Duration::from_secs(600), || service.status().state == Health::Healthy));
     assert!(disks[0].state.lock().used() < MIB as u64);
+}
+
+#[test]
+fn setting_an_attribute_does_not_read_the_others_and_their_names_still_have_a_limit() {
+    let (disks, service) = pool(plain(3), 1024);
+    let ino = make(service.fs(), "file", b"").unwrap();
+    let set = |fs: &Fs, number: usize, value: Option<&[u8]>| {
+        // With its end, a name takes 256 bytes of the list.
+        let name = format!("user.{number:0250}");
+        fs.set_xattr(ino, name.as_bytes(), value, XattrWrite::Any, |_| true)
+    };
+    (0..200).for_each(|number| set(service.fs(), number, Some(&noise(60_000, number as u64))).unwrap());
+    service.flush().unwrap();
+
+    let service = rig::open_with_cache(&disks, Default::default(), &Arc::new(Entropy::System), MIB).unwrap();
+    set(service.fs(), 200, Some(b"")).unwrap();
+    take_usage(&disks);
+    (201..256).for_each(|number| set(service.fs(), number, Some(b"")).unwrap());
+    assert!(take_usage(&disks).bytes_read < MIB as u64);
+    assert!(matches!(set(service.fs(), 256, Some(b"")), Err(Error::Posix(rustix::io::Errno::NOSPC))));
+    set(service.fs(), 7, Some(b"replaced")).and_then(|()| set(service.fs(), 8, None)).unwrap();
+    set(service.fs(), 256, Some(b"")).unwrap();
+    assert!(set(service.fs(), 257, Some(b"")).is_err());
 }
