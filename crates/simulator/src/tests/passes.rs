@@ -12,7 +12,7 @@ use regenfs_engine::backing::{GIVE_UP, Name};
 use regenfs_engine::base::clock;
 use regenfs_engine::code::Request;
 use regenfs_engine::fs::{Ino, Update};
-use regenfs_engine::pool::Cursor;
+use regenfs_engine::pool::{Cursor, Roster};
 use regenfs_engine::service::{Health, Options, Service};
 
 const FOLDERS: usize = 100;
@@ -83,6 +83,29 @@ fn the_full_comparison_shows_in_status_and_goes_on_after_a_restart() {
     assert!(reached.counter() > Some(0) && service.fs().pool().members.roster().chores.compare_from > reached);
     maintain(&service);
     assert!(!service.status().comparing && shards(&disks[0]).contains(&Name::Shard(last)));
+}
+
+#[test]
+fn neither_a_scrub_nor_a_reshape_waits_for_the_full_comparison() {
+    let (disks, service) = spread_out();
+    let runs_beside_it = |service: &Service, task: &str, is_done: &dyn Fn(&Roster) -> bool| {
+        let mut has_shown = false;
+        while !is_done(&service.fs().pool().members.roster()) {
+            assert!(service.maintain(true) && service.status().comparing, "{task}");
+            has_shown |= service.status().task.is_some_and(|own| regenfs_engine::service::word(own.name) == task);
+        }
+        assert!(has_shown, "{task}");
+    };
+    service.fs().pool().members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+    let service = restart(&disks, &service);
+    runs_beside_it(&service, "scrub", &|roster| roster.chores.scrub_from.unwrap().next.counter() > Some(4096 * 99));
+    maintain(&service);
+
+    service.reshape(&Request { tolerate: Some(2), ..Request::default() }).unwrap();
+    let service = restart(&disks, &service);
+    runs_beside_it(&service, "reshape", &|roster| roster.chores.reshape_from != Some(Cursor::default()));
+    maintain(&service);
+    assert_whole(&disks[2..]);
 }
 
 #[test]

@@ -33,7 +33,6 @@ pub fn scrub(cx: &Context, maintenance: &Maintenance) -> Result<ScrubReport> {
     recheck_once_still(cx);
     pool.commits.mend_log();
     cx.request_comparison();
-    cx.wait_for_maintenance();
     wait_for_scrub(cx, maintenance.restart_scrub(cx))?;
     cx.wait_for_maintenance();
 

@@ -165,8 +165,10 @@ fn record(cx: &Context, findings: &mut Findings, range: ComparedRange, found: &C
     }
     let to_repair = estimate_repairs(cx, folders.bytes_to_repair(), folders.compare_from().is_some(), view);
     work.set_bytes_to_repair(to_repair);
+    // A scrub or a reshape that takes turns with the comparison is what the owner waits for.
+    let shows_a_pass = work.task().is_some_and(|task| matches!(task.name, TaskKind::Scrub | TaskKind::Reshape));
     match folders.compare_from() {
-        Some(rest) if is_routine && to_repair == 0 && found.segments > 0 => {
+        Some(rest) if is_routine && to_repair == 0 && found.segments > 0 && !shows_a_pass => {
             work.advance(TaskKind::Compare, found.bytes_stored, part_from(cx, rest, view.stored_bytes()));
         }
         Some(_) => {}

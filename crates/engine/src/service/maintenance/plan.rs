@@ -32,6 +32,8 @@ pub struct Facts {
     pub has_rested: bool,
     /// A command waits for maintenance.
     pub is_awaited: bool,
+    /// The full comparison has further to go, and has had as much time as the last step of a scrub or a reshape.
+    pub has_compared_enough: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,6 +45,10 @@ pub enum Action {
     ExamineAgain,
     RecheckALoss,
     Sweep,
+    /// The part of [`Action::Rewrite`] that does not rest on the comparison.
+    Reshape,
+    /// The part of [`Action::Scrub`] before its audit, which is one long step.
+    ScrubSegments,
     Conclude,
     Rewrite,
     /// Tells those who wait that all has been done that can be.
@@ -53,7 +59,8 @@ pub enum Action {
 }
 
 /// In the order in which they are tried. The first that finds work ends the step.
-pub fn next_actions(Facts { phase, reason, is_repairing, has_rested, is_awaited }: Facts) -> Vec<Action> {
+pub fn next_actions(facts: Facts) -> Vec<Action> {
+    let Facts { phase, reason, is_repairing, has_rested, is_awaited, has_compared_enough } = facts;
     let may_start_over = has_rested || (is_awaited && !is_repairing);
     let begins = match reason {
         _ if phase == Phase::BeforeTheFirstRound => true,
@@ -66,6 +73,8 @@ pub fn next_actions(Facts { phase, reason, is_repairing, has_rested, is_awaited 
         return vec![Action::BeginRound];
     }
     let (is_open, is_current) = (phase == Phase::Open, reason != Reason::Change);
+    // The full comparison takes minutes, and the long passes take turns with it.
+    let passes_have_their_turn = has_compared_enough && !is_repairing;
     let all = [
         (Action::ExamineASuspect, true),
         (Action::Rebuild, true),
@@ -73,6 +82,8 @@ pub fn next_actions(Facts { phase, reason, is_repairing, has_rested, is_awaited 
         (Action::ExamineAgain, true),
         (Action::RecheckALoss, true),
         (Action::Sweep, is_open),
+        (Action::Reshape, passes_have_their_turn),
+        (Action::ScrubSegments, passes_have_their_turn),
         (Action::Compare, true),
         (Action::Conclude, is_open),
         (Action::Rewrite, true),
@@ -94,6 +105,7 @@ mod tests {
         is_repairing: false,
         has_rested: false,
         is_awaited: false,
+        has_compared_enough: false,
     };
 
     #[test]
@@ -121,12 +133,28 @@ mod tests {
     #[test]
     fn repairs_come_first_and_no_end_is_reported_while_a_change_has_not_been_looked_at() {
         let open = Facts { phase: Phase::Open, ..QUIET };
-        let table: [(Facts, &[Action]); 4] = [
+        let table: [(Facts, &[Action]); 5] = [
             (QUIET, &[ExamineAgain, RecheckALoss, Compare, Rewrite, ReportTheEnd, Scrub, Idle]),
             (Facts { reason: Reason::Change, ..QUIET }, &[ExamineAgain, RecheckALoss, Compare, Rewrite, Scrub]),
             (open, &[ExamineAgain, RecheckALoss, Sweep, Compare, Conclude, Rewrite, ReportTheEnd, Scrub, Idle]),
             (
-                Facts { is_repairing: true, reason: Reason::Change, ..open },
+                Facts { has_compared_enough: true, ..open },
+                &[
+                    ExamineAgain,
+                    RecheckALoss,
+                    Sweep,
+                    Reshape,
+                    ScrubSegments,
+                    Compare,
+                    Conclude,
+                    Rewrite,
+                    ReportTheEnd,
+                    Scrub,
+                    Idle,
+                ],
+            ),
+            (
+                Facts { is_repairing: true, reason: Reason::Change, has_compared_enough: true, ..open },
                 &[Compare, ExamineAgain, RecheckALoss, Sweep, Compare, Conclude, Rewrite, Scrub],
             ),
         ];

@@ -42,7 +42,7 @@ pub struct Rewriter {
 }
 
 impl Rewriter {
-    pub fn begin_round(&mut self) {
+    pub fn try_again(&mut self) {
         self.pass.stuck = false;
     }
 

@@ -1,6 +1,6 @@
 //! Begins and ends the rounds of maintenance, and gives each worker its turn.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::comparer::Comparer;
 use super::flapping::{Flapping, Lineup};
@@ -17,6 +17,7 @@ use crate::base::sabotage::{self, Bug};
 use crate::base::sync::{Mutex, Rank};
 use crate::pool::Members;
 use crate::service::context::{Context, TICK};
+use crate::service::findings::TaskKind;
 
 /// For which an unmount waits, so that a loss which a read has just met is recorded.
 const LAST_LOOK: Duration = Duration::from_secs(2);
@@ -26,6 +27,8 @@ pub struct Maintenance(Mutex<Workers>);
 #[derive(Default)]
 struct Workers {
     phase: Phase,
+    /// During the full comparison: when a scrub or a reshape has its next turn.
+    next_turn: Option<Instant>,
     timetable: Timetable,
     flapping: Flapping,
     pacer: Pacer,
@@ -63,7 +66,20 @@ impl Maintenance {
         let request = cx.findings().rounds.last_request();
         workers.look_for_work(cx);
         let facts = workers.facts(cx, request, eager);
-        next_actions(facts).into_iter().any(|action| workers.take(cx, action, request))
+        let started = clock::now();
+        let taken = next_actions(facts).into_iter().find(|&action| workers.take(cx, action, request));
+        match taken {
+            Some(Action::BeginRound) => workers.next_turn = Some(clock::now()),
+            Some(Action::Reshape | Action::ScrubSegments) => {
+                workers.next_turn = Some(clock::now() + clock::since(started))
+            }
+            Some(Action::Compare) if facts.has_compared_enough => {
+                // Neither had work, so `status` shows the comparison.
+                [TaskKind::Scrub, TaskKind::Reshape].into_iter().for_each(|kind| cx.findings().work.end(kind));
+            }
+            _ => {}
+        }
+        taken.is_some()
     }
 
     /// Starts a scrub from the first segment, between two steps of any that is under way. Returns how many have ended.
@@ -126,6 +142,8 @@ impl Workers {
             is_repairing,
             has_rested: eager || self.timetable.has_rested(),
             is_awaited: findings.rounds.is_awaited(),
+            has_compared_enough: self.next_turn.is_some_and(|turn| clock::now() > turn)
+                && findings.folders.compare_from().is_some(),
         }
     }
 
@@ -144,6 +162,7 @@ impl Workers {
             Action::ExamineAgain => mender.examine_again(cx, timetable, pacer, self.phase == Phase::Open),
             Action::RecheckALoss => mender.recheck_a_loss(cx, timetable, pacer),
             Action::Sweep => self.sweeper.step(cx),
+            Action::Reshape => cx.pool().members.roster().is_reshaping() && self.rewriter.step(cx, timetable, pacer),
             Action::Conclude => {
                 self.conclude_round(cx);
                 true
@@ -153,7 +172,8 @@ impl Workers {
                 report_the_end(cx, request);
                 false
             }
-            Action::Scrub => self.scrubber.step(cx, timetable, pacer, mender),
+            Action::ScrubSegments => self.scrubber.step(cx, timetable, pacer, mender, false),
+            Action::Scrub => self.scrubber.step(cx, timetable, pacer, mender, true),
             Action::Idle => {
                 cx.findings().work.end_any();
                 false
@@ -191,7 +211,7 @@ impl Workers {
         let has_news = self.timetable.begin_round(request, has_changed && !is_mere_flapping);
         self.sweeper.begin_round(cx);
         self.rebuilder.begin_round();
-        self.rewriter.begin_round();
+        self.rewriter.try_again();
         self.pacer.begin_round();
         self.phase = Phase::Open;
 
@@ -214,6 +234,8 @@ impl Workers {
     /// Lets go of the members that are no longer needed, and sets a time for what is left.
     fn conclude_round(&mut self, cx: &Context) {
         self.phase = Phase::Concluded;
+        // What has held up a reshape during the comparison may have been repaired or swept away since.
+        self.rewriter.try_again();
         let (pool, roster) = (cx.pool(), cx.pool().members.roster());
         let is_writable = !pool.settings().read_only;
         // Doubted books do not prove that a member holds nothing.

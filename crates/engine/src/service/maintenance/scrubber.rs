@@ -69,7 +69,14 @@ impl Scrubber {
     }
 
     /// Examines the next few segments, if a scrub is under way or due. Says whether it did anything.
-    pub fn step(&mut self, cx: &Context, timetable: &mut Timetable, pacer: &mut Pacer, mender: &mut Mender) -> bool {
+    pub fn step(
+        &mut self,
+        cx: &Context,
+        timetable: &mut Timetable,
+        pacer: &mut Pacer,
+        mender: &mut Mender,
+        may_audit: bool,
+    ) -> bool {
         let (pool, started) = (cx.pool(), clock::now());
         let Some(from) = pool.members.roster().chores.scrub_from else {
             start_scrub_if_due(cx);
@@ -86,6 +93,10 @@ impl Scrubber {
         // Nothing that is listed is deleted while it is being read.
         let view = batch.as_ref().is_ok_and(|batch| !batch.is_empty()).then_some(view);
         let (next, bytes) = match batch {
+            Ok(batch) if batch.is_empty() && !may_audit => {
+                self.under_way = Some(scrubbing);
+                return false;
+            }
             Ok(batch) if batch.is_empty() => {
                 (Some(from).filter(|_| !audit_at_the_end(cx, timetable, pacer, &mut scrubbing)), 0)
             }
