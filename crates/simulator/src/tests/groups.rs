@@ -71,3 +71,17 @@ fn a_drive_that_loses_its_part_of_a_group_is_given_it_later() {
     disks[3..].iter().for_each(|disk| disk.state.lock().absent = true);
     assert!(read_all(reopened.fs(), ino) == all);
 }
+
+#[test]
+fn both_copies_of_a_commit_s_metadata_share_the_sync_of_their_directory_on_spinning_drives() {
+    let syncs = |are_quick: bool| {
+        let (disks, service) = pool(plain(6), 1024);
+        disks.iter().for_each(|disk| disk.state.lock().has_quick_syncs = are_quick);
+        let ino = make(service.fs(), "file", b"first").unwrap();
+        service.flush().unwrap();
+        take_usage(&disks);
+        service.fs().write(ino, 5, b"second", false).and_then(|()| service.fs().store().commit()).unwrap();
+        take_usage(&disks[..1]).syncs
+    };
+    assert_eq!([false, true].map(syncs), [9, 11]);
+}

@@ -68,7 +68,13 @@ impl<'a> Output<'a> {
             self.payload.extend(Summary { opening: *opening, pieces: vec![Piece::unowned(span)] }.encode());
             (*start, spans) = (span.end(), vec![span]);
         }
-        let copies = pool.write(&reservation, Payload::raw(self.params, self.purpose, &self.payload))?;
+        let payload = Payload::raw(self.params, self.purpose, &self.payload);
+        let copies = if pool.members.gain_by_sharing_syncs() {
+            // The two copies then share the sync of their directory.
+            pool.segments.sync(vec![pool.write_unsynced(&reservation, payload)?])?.pop().ok_or(MALFORMED)?
+        } else {
+            pool.write(&reservation, payload)?
+        };
         self.written.push(Fresh::new(copies, spans, reservation));
         self.payload.clear();
         Ok(())

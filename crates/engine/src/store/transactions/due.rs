@@ -1,5 +1,5 @@
 //! When changes are made durable without anyone asking. `sync` never reaches a FUSE daemon, so that is done
-//! after each pause. A record in the log costs a seventh of the syncs of a commit, so commits are put off.
+//! after each pause. A record in the log costs a ninth of the syncs of a commit, so commits are put off.
 
 use std::time::{Duration, Instant};
 
