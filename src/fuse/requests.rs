@@ -16,6 +16,7 @@ use super::interrupts::{EndedBy, Interrupts, Reply};
 use super::mappings::Mappings;
 use regenfs_engine::base::error::Result;
 use regenfs_engine::fs::{Entry, Fs, Ino, Inode, MAX_NAME, NewNode, Node, Rename, SNAPSHOTS, Seek, Update, XattrWrite};
+use regenfs_engine::store::Store;
 
 /// `FOPEN_DIRECT_IO` would save a copy, but the kernel can then keep stale pages for the file's readers.
 const OPENED: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);
@@ -118,9 +119,9 @@ impl Adapter {
         Ok(entries)
     }
 
-    fn sync(&self, request: &Request, reply: ReplyEmpty) {
+    fn sync(&self, request: &Request, reply: ReplyEmpty, work: impl FnOnce(&Store) -> Result<()>) {
         let _serving = self.dispatcher.serve_awaited(request);
-        match self.interrupts.during(request, reply, EndedBy::Death, || self.fs.store().sync()) {
+        match self.interrupts.during(request, reply, EndedBy::Death, || work(self.fs.store())) {
             (Some(reply), Ok(())) => reply.ok(),
             (Some(reply), Err(error)) => reply.error(sync_errno(error)),
             (None, _) => {}
@@ -418,7 +419,7 @@ impl Filesystem for Adapter {
         let written = self.fs.write(Ino(ino.0), offset, data, unprivileged).map_err(errno);
         // The kernel follows a write under `O_DSYNC` with `fsync`, but not a direct one from `io_submit`.
         let must_sync = open.0 & libc::O_DSYNC != 0 && open.0 & libc::O_DIRECT != 0;
-        let sync = |()| if must_sync { self.fs.store().sync().map_err(sync_errno) } else { Ok(()) };
+        let sync = |()| if must_sync { self.fs.store().sync_for(ino.0).map_err(sync_errno) } else { Ok(()) };
         match written.and_then(sync) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
@@ -428,12 +429,12 @@ impl Filesystem for Adapter {
         }
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(request, reply);
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.sync(request, reply, |store| store.sync_for(ino.0));
     }
 
     fn fsyncdir(&self, request: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.sync(request, reply);
+        self.sync(request, reply, Store::sync);
     }
 
     fn syncfs(&self, request: &Request, _: INodeNo, reply: ReplyEmpty) {
@@ -442,7 +443,7 @@ impl Filesystem for Adapter {
         if std::path::Path::new(&format!("/proc/self/task/{}", request.pid())).exists() {
             return reply.ok();
         }
-        self.sync(request, reply);
+        self.sync(request, reply, Store::sync);
     }
 
     fn readdir(&self, request: &Request, directory: INodeNo, _: FileHandle, position: u64, reply: ReplyDirectory) {

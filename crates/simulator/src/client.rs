@@ -6,7 +6,7 @@ use std::cell::{Cell, RefCell};
 use rand::RngExt;
 use rand::rngs::StdRng;
 use regenfs_engine::base::error::{Error, Result};
-use regenfs_engine::fs::{self, Kind};
+use regenfs_engine::fs::{self, Ino, Kind};
 use regenfs_engine::store::Snapshot;
 
 use crate::model::{self, Listing, Model, Op, is_within};
@@ -119,7 +119,8 @@ impl Client {
             0..6 => self.apply(scene, &self.model().random_op(rng)),
             6..8 => self.read_a_file(scene, rng),
             8 if rng.random_bool(0.5) => scene.save("a commit", || store.commit()).map(|_| ()),
-            _ => scene.save("fsync", || store.sync()).map(|_| ()),
+            // As for a file that has had no write, so that it goes before the other clients' writes.
+            _ => scene.save("fsync", || store.sync_for(Ino::ROOT.0)).map(|_| ()),
         }
     }
 

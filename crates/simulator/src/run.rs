@@ -20,6 +20,7 @@ use regenfs_engine::base::clock;
 use regenfs_engine::base::error::Error;
 use regenfs_engine::code::{Family, Params};
 use regenfs_engine::crypto::Entropy;
+use regenfs_engine::fs::Ino;
 use regenfs_engine::pool::{Compression, Pool, Settings};
 use regenfs_engine::service::Service;
 use regenfs_engine::store::Urgency;
@@ -184,7 +185,7 @@ impl Run {
                 let op = self.model.random_op(&mut self.rng);
                 self.apply(&op)?;
             }
-            58..72 => self.acknowledge("fsync", store.sync())?,
+            58..72 => self.acknowledge("fsync", store.sync_for(Ino::ROOT.0))?,
             72..77 => self.acknowledge("a commit", store.commit())?,
             77 => self.explain("the committer", None, store.committer.save_if_due().err())?,
             78..84 => service.fs().pool().watch(),

@@ -76,6 +76,7 @@ impl Fs {
         if data.is_empty() {
             return Ok(());
         }
+        self.store().ingest.give_way(ino.0);
         let has_joined = self.change_file(ino, Need::Grow(data.len() as u64), range.end, |txn, inode| {
             if offset < inode.size {
                 extents::punch(txn, ino, inode, range.clone(), usize::MAX)?;

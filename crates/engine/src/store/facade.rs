@@ -100,6 +100,12 @@ impl Store {
         outlasting_stalls(&self.pool.members, || self.committer.sync())
     }
 
+    /// As [`Self::sync`], for a program that asks it of the file `ino`.
+    pub fn sync_for(&self, ino: u64) -> Result<()> {
+        self.ingest.note_sync(ino, self.transactions.at_risk().map_or(0, |at_risk| at_risk.bytes));
+        self.sync()
+    }
+
     /// Commits, if anything has changed.
     pub fn commit(&self) -> Result<()> {
         self.committer.commit()

@@ -18,6 +18,7 @@ mod reads;
 mod repairs;
 mod salvage;
 mod simulation;
+mod small_syncs;
 mod snapshots;
 mod takeovers;
 mod timing;

@@ -2,6 +2,7 @@
 
 mod queue;
 mod sealed;
+mod small_syncs;
 mod sorting;
 mod tail;
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::sealed::{Sealed, Stage, Staged};
+use super::small_syncs::SmallSyncs;
 use super::sorting::in_file_order;
 use super::tail::Tail;
 use crate::backing::{GIVE_UP, MANY_FILES};
@@ -31,6 +32,8 @@ const MAX_UNWRITTEN: usize = 3;
 const MAX_IN_MEMORY: usize = GROUP + 1;
 /// A write waits this long for memory while the data before it cannot be stored. That outlasts two spin-ups.
 const LONGEST_WAIT: Duration = GIVE_UP.saturating_mul(2);
+/// For the sake of small syncs, a write waits no longer than this.
+const LONGEST_YIELD: Duration = Duration::from_millis(100);
 
 /// Who writes sealed segments.
 #[derive(Clone, Copy, PartialEq)]
@@ -56,6 +59,7 @@ struct Queue {
     writers: Writers,
     /// Programs write faster than the drives take it, so segments share their syncs.
     drives_lag: bool,
+    small_syncs: SmallSyncs,
 }
 
 pub struct Ingest {
@@ -108,8 +112,13 @@ impl Queue {
 /// For transactions. Their lock keeps the tail's end from moving between two of these calls.
 impl Ingest {
     pub(in crate::store) fn new(pool: Arc<Pool>, data_end: u64) -> Ingest {
-        let queue =
-            Queue { tail: Tail::at(data_end), sealed: VecDeque::new(), writers: Writers::Callers, drives_lag: false };
+        let queue = Queue {
+            tail: Tail::at(data_end),
+            sealed: VecDeque::new(),
+            writers: Writers::Callers,
+            drives_lag: false,
+            small_syncs: SmallSyncs::new(),
+        };
         let opening = u64::from_le_bytes(pool.entropy().array());
         Ingest { pool, opening, queue: Mutex::ranked(Rank::Ingest, queue), changed: Condvar::new() }
     }
@@ -129,21 +138,27 @@ impl Ingest {
         queue.tail.bytes().len() as u64 + queue.unwritten().map(|sealed| u64::from(sealed.span().len)).sum::<u64>()
     }
 
-    pub(in crate::store) fn append(&self, view: &CommitView, mut data: &[u8], owner: Owner) {
+    /// The transactions' `lock` is let go once nobody can see the tail without `data`. Readers of what is committed then
+    /// do not wait for the copy.
+    pub(in crate::store) fn append(&self, view: &CommitView, mut data: &[u8], owner: Owner, lock: impl Sized) {
         let (queue, len) = (&mut *self.queue.lock(), data.len());
+        drop(lock);
+        queue.small_syncs.note_write(owner.ino, len as u64);
+        let longest = queue.small_syncs.longest_segment();
         while !data.is_empty() {
             let owner = owner.after((len - data.len()) as u64);
-            if queue.tail.fill(view, &mut data, owner) {
+            if queue.tail.fill(view, &mut data, owner, longest) {
                 queue.sealed.extend(queue.tail.seal(self.opening));
                 self.changed.notify_all();
             }
         }
     }
 
-    /// Closes the tail's segment, and returns where the data ends.
+    /// Closes the tail's segment for a commit, and returns where the data ends.
     pub(in crate::store) fn seal(&self) -> u64 {
         let queue = &mut *self.queue.lock();
         queue.sealed.extend(queue.tail.seal(self.opening));
+        queue.small_syncs.set_committing(true);
         queue.tail.end()
     }
 
@@ -160,6 +175,8 @@ impl Ingest {
         let mut queue = self.queue.lock();
         let count = queue.sealed.partition_point(|sealed| sealed.span().start < end);
         queue.sealed.drain(..count);
+        queue.small_syncs.set_committing(false);
+        self.changed.notify_all();
     }
 
     /// Adds the part of `span` that no commit has to `reading`.
@@ -186,6 +203,26 @@ impl Ingest {
 
 /// Writing to the backings.
 impl Ingest {
+    /// The file `ino` is about to be synced, and with it so many bytes that are `at_risk` in all files.
+    pub(in crate::store) fn note_sync(&self, ino: u64, at_risk: u64) {
+        // Elsewhere short segments would cost the writer most of its speed, and the commit would still take long.
+        let are_drives_quick = || !self.pool.members.has_remote() && !self.pool.members.gain_by_sharing_syncs();
+        let is_held_up = at_risk > MAX_DATA && are_drives_quick();
+        self.queue.lock().small_syncs.note_sync(ino, is_held_up);
+    }
+
+    /// Waits a moment, if a write to the file `ino` would hold up the small syncs of others.
+    pub fn give_way(&self, ino: u64) {
+        let (mut queue, deadline) = (self.queue.lock(), clock::now() + LONGEST_YIELD);
+        while queue.small_syncs.go_before(ino, || queue.unwritten().count()) && clock::now() < deadline {
+            blocking::announce();
+            // A failure is left to the write's own wait for memory.
+            if queue.writers == Writers::Threads || !self.write_next(&mut queue, None).unwrap_or(false) {
+                self.changed.wait_until(&mut queue, Some(deadline));
+            }
+        }
+    }
+
     /// Returns once there is memory for more data.
     pub(in crate::store) fn wait_for_memory(&self) -> Result<()> {
         let (mut queue, mut first_failure) = (self.queue.lock(), None);

@@ -37,12 +37,13 @@ impl Tail {
     }
 
     /// Takes as much from the start of `data` as fits, and says whether the tail is full now. `view` is the latest commit.
-    pub fn fill(&mut self, view: &CommitView, data: &mut &[u8], owner: Owner) -> bool {
+    /// A segment that begins now is no longer than `longest`.
+    pub fn fill(&mut self, view: &CommitView, data: &mut &[u8], owner: Owner, longest: usize) -> bool {
         let (buffer, _) = self.buffer.get_or_insert_with(|| {
             let stored = view.live_bytes() + view.saved_bytes() + self.start - view.checkpoint().data_end;
             let params = view.pool().members.params();
             let for_this_size = 1 << (stored / 4).max(FIRST_CAPACITY).ilog2();
-            (Buffer::new(largest_segment(view.pool(), params, Kind::Data).min(for_this_size)), params)
+            (Buffer::new(largest_segment(view.pool(), params, Kind::Data).min(for_this_size).min(longest)), params)
         });
         let room = buffer.len() - self.len - Summary::len_of(self.summary.pieces.len() + 1);
         let part = data.split_off(..data.len().min(room)).unwrap_or_default();

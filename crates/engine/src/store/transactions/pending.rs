@@ -111,10 +111,11 @@ impl Transactions {
                 Ok(value) => {
                     state.journal.note(undo.iter().map(|(key, _)| key), state.open.files(), &references);
                     references.into_iter().for_each(|(span, gained)| state.open.refer(&state.view, span, gained));
-                    if !data.is_empty() {
-                        self.ingest.append(&state.view, data, owner);
-                    }
                     self.note_change(state);
+                    if !data.is_empty() {
+                        let view = state.view.clone();
+                        self.ingest.append(&view, data, owner, guard);
+                    }
                     return Ok(value);
                 }
                 Err(stop) => stop,
@@ -164,7 +165,7 @@ impl Transactions {
                 }
                 journal::Entry::Refer(span, gained) => state.open.refer(&state.view, span, gained),
                 journal::Entry::Data(start, data, owner) if start == self.ingest.end() => {
-                    self.ingest.append(&state.view, &data, owner)
+                    self.ingest.append(&state.view, &data, owner, ())
                 }
                 _ => return Err(MALFORMED),
             }
