@@ -208,6 +208,12 @@ impl Run {
         if let Some(time) = busy_until.filter(|&time| has_to_spin_up && time > clock::now()) {
             clock::sleep(time - clock::now());
         }
+        // One whose spin-up is nearly over has not answered yet either.
+        let gone = self.disks.iter().filter(|disk| disk.state.lock().absent && !has_to_spin_up);
+        let ready_at = gone.map(|disk| disk.mechanics.lock().ready_at(mechanics::Request::ToTheMedium)).max();
+        if let Some(time) = ready_at.filter(|&time| time > clock::now()) {
+            clock::sleep(time - clock::now() + mechanics::SEEK);
+        }
         self.reconnect();
         self.emergency = None;
         self.pool().watch();
