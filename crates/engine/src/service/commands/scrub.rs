@@ -18,7 +18,7 @@ use crate::service::status::status;
 pub fn wait_for_scrub(cx: &Context, ended: u64) -> Result<()> {
     let mut findings = cx.findings();
     while findings.scrub.passes_ended() == ended && !findings.is_stopping() {
-        if findings.scrub.has_paused_for(2 * GIVE_UP) {
+        if findings.scrub.has_paused_for(2 * GIVE_UP) && cx.lacks_backings() {
             return Err(Error::TooFew("the scrub is paused, since too few backings are here\nAttach them. On a mount it then goes on by itself; otherwise run this again.".into()));
         }
         cx.news().wait_for(&mut findings, Duration::from_secs(1));

@@ -32,7 +32,7 @@ pub struct Facts {
     pub has_rested: bool,
     /// A command waits for maintenance.
     pub is_awaited: bool,
-    /// The full comparison has further to go, and has had as much time as the last step of a scrub or a reshape.
+    /// The full comparison has further to go, has found nothing to repair, and has had as much time as the last step of a scrub or a reshape.
     pub has_compared_enough: bool,
 }
 
@@ -45,7 +45,7 @@ pub enum Action {
     ExamineAgain,
     RecheckALoss,
     Sweep,
-    /// The part of [`Action::Rewrite`] that does not rest on the comparison.
+    /// The part of [`Action::Rewrite`] that need not wait for the comparison.
     Reshape,
     /// The part of [`Action::Scrub`] before its audit, which is one long step.
     ScrubSegments,

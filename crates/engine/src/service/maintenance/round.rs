@@ -69,7 +69,7 @@ impl Maintenance {
         let started = clock::now();
         let taken = next_actions(facts).into_iter().find(|&action| workers.take(cx, action, request));
         match taken {
-            Some(Action::BeginRound) => workers.next_turn = Some(clock::now()),
+            Some(Action::BeginRound) => workers.next_turn = workers.next_turn.max(Some(clock::now())),
             Some(Action::Reshape | Action::ScrubSegments) => {
                 workers.next_turn = Some(clock::now() + clock::since(started))
             }
@@ -143,13 +143,15 @@ impl Workers {
             has_rested: eager || self.timetable.has_rested(),
             is_awaited: findings.rounds.is_awaited(),
             has_compared_enough: self.next_turn.is_some_and(|turn| clock::now() > turn)
-                && findings.folders.compare_from().is_some(),
+                && findings.folders.compare_from().is_some()
+                && findings.work.repair().bytes_remaining == 0,
         }
     }
 
     /// Says whether there was work.
     fn take(&mut self, cx: &Context, action: Action, request: u64) -> bool {
         let Workers { timetable, pacer, mender, .. } = self;
+        let is_reshaping = || cx.pool().members.roster().is_reshaping();
         match action {
             Action::BeginRound => {
                 self.begin_round(cx, request);
@@ -162,7 +164,11 @@ impl Workers {
             Action::ExamineAgain => mender.examine_again(cx, timetable, pacer, self.phase == Phase::Open),
             Action::RecheckALoss => mender.recheck_a_loss(cx, timetable, pacer),
             Action::Sweep => self.sweeper.step(cx),
-            Action::Reshape => cx.pool().members.roster().is_reshaping() && self.rewriter.step(cx, timetable, pacer),
+            Action::Reshape => {
+                // Only the comparison tells an outage from a loss.
+                let is_all_in_reach = cx.pool().members.incomplete_from().is_none();
+                is_reshaping() && is_all_in_reach && self.rewriter.step(cx, timetable, pacer)
+            }
             Action::Conclude => {
                 self.conclude_round(cx);
                 true
@@ -172,7 +178,8 @@ impl Workers {
                 report_the_end(cx, request);
                 false
             }
-            Action::ScrubSegments => self.scrubber.step(cx, timetable, pacer, mender, false),
+            // A reshape moves everything past the end that a scrub has set itself.
+            Action::ScrubSegments => !is_reshaping() && self.scrubber.step(cx, timetable, pacer, mender, false),
             Action::Scrub => self.scrubber.step(cx, timetable, pacer, mender, true),
             Action::Idle => {
                 cx.findings().work.end_any();
