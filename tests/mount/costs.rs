@@ -116,7 +116,8 @@ fn on_drives_with_slow_syncs_a_long_write_shares_them_and_leaves_none_out() {
         let last = calls[..at].iter().rfind(|call| is_a_sync(call) || call.contains(name));
         assert!(last.is_some_and(|call| is_a_sync(call)), "{rename} follows {last:?}");
         assert!(calls[at..].iter().any(|call| call.contains(" fsync(") && call.contains("/part-")), "{rename}");
-        shared += 1;
+        // The two copies of metadata share a sync in any case, and are far shorter.
+        shared += usize::from(calls[..at].iter().any(|call| call.contains(name) && call.contains(", 1048576")));
     }
     assert!(shared >= 6, "{shared}");
     rig.kill();

@@ -103,7 +103,7 @@ impl Store {
     /// As [`Self::sync`], for a program that asks it of the file `ino`.
     pub fn sync_for(&self, ino: u64) -> Result<()> {
         self.ingest.note_sync(ino, self.transactions.at_risk().map_or(0, |at_risk| at_risk.bytes));
-        self.sync()
+        self.sync().inspect(|()| self.ingest.note_synced(ino))
     }
 
     /// Commits, if anything has changed.

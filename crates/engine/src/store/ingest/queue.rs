@@ -164,7 +164,7 @@ impl Ingest {
 
     /// Takes a segment whose shards are there already for the next data.
     pub(in crate::store) fn adopt(&self, descriptor: Descriptor, reservation: Reservation) {
-        let span = Span { start: self.seal(), len: descriptor.len };
+        let span = Span { start: self.seal(), len: descriptor.contents_len() };
         let mut queue = self.queue.lock();
         queue.sealed.push_back(Sealed::durable(span, Fresh::new(Copies::single(descriptor), vec![span], reservation)));
         queue.tail = Tail::at(span.end());
@@ -209,6 +209,10 @@ impl Ingest {
         let are_drives_quick = || !self.pool.members.has_remote() && !self.pool.members.gain_by_sharing_syncs();
         let is_held_up = at_risk > MAX_DATA && are_drives_quick();
         self.queue.lock().small_syncs.note_sync(ino, is_held_up);
+    }
+
+    pub(in crate::store) fn note_synced(&self, ino: u64) {
+        self.queue.lock().small_syncs.note_synced(ino);
     }
 
     /// Waits a moment, if a write to the file `ino` would hold up the small syncs of others.

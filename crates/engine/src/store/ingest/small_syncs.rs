@@ -38,10 +38,15 @@ impl SmallSyncs {
 
     /// The sync `is_held_up` if it has to wait for much data, whoever wrote that.
     pub fn note_sync(&mut self, ino: u64, is_held_up: bool) {
-        if self.written.pop(&ino).unwrap_or(0) <= SMALL && is_held_up {
+        if self.written.peek(&ino).is_none_or(|&bytes| bytes <= SMALL) && is_held_up {
             self.held_up_at.rotate_left(1);
             self.held_up_at[OFTEN - 1] = Some(clock::now());
         }
+    }
+
+    /// Only now does its count start again, or a second thread that syncs the same large write would pass for small.
+    pub fn note_synced(&mut self, ino: u64) {
+        self.written.pop(&ino);
     }
 
     pub fn set_committing(&mut self, is_committing: bool) {
