@@ -313,7 +313,7 @@ fn out_of_reach(pool: &Pool, error: &Error, has_roots_for_reading_only: bool) ->
     }
     text += match error {
         _ if settings.rewind && has_roots_for_reading_only => {
-            "There is a commit from before a backing was replaced or removed. It may be very old, and opens only with\n--read-only --rewind, if at all. Attach more backings, or save what is left with `regenfs export --salvage`."
+            "There is a commit from before a backing was replaced or removed. It may be very old, and opens only with\n--read-only --rewind, if at all. Attach more backings, or save what is left with `regenfs export --salvage`.\n`regenfs repair --salvage` makes the pool writable again."
         }
         _ if settings.rewind => {
             "No older commit here can be opened either. Attach more backings, or save what is left with\n`regenfs export --salvage`."
