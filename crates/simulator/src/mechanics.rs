@@ -86,6 +86,11 @@ impl Mechanics {
         self.sync(syncs_to_publish(files));
     }
 
+    /// So many seeks come before the next request, as part of it.
+    pub fn seek(&mut self, count: usize) {
+        self.busy_until = Some(self.ready_at(Request::ToTheMedium) + SEEK * count as u32);
+    }
+
     /// Listing a directory of `names`, or with 0, changing one of them.
     pub fn visit_directory(&mut self, names: usize) {
         self.position = None;

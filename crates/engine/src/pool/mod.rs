@@ -38,7 +38,7 @@ pub use records::{
     CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
     Voters, can_lose_and_write, format1,
 };
-pub use records::{Format, Label, RootFile};
+pub use records::{Format, Frames, Label, RootFile};
 pub use segments::{
     CacheDir, DecodeError, Fit, Gather, Payload, Presence, QuorumRoom, Remains, Reservation, Rows, Staging, Stripe,
     Unsynced, fair_shares, read_contents, read_ending, reserve_of, space_needed, usable_bytes,

@@ -54,7 +54,8 @@ pub fn fill(fs: &Fs, shape: Shape, phantoms: &Phantoms, disks: &[Arc<LargeDisk>]
         }
         fs.store().commit().map(|()| while fs.store().deleter.delete_dead() {})
     };
-    let (ordinary, payload, mut directory) = (shape.segments - shape.large, phantoms.payload_len() as u64, Ino::ROOT);
+    let (ordinary, payload, mut directory) =
+        (shape.segments - shape.large, u64::from(phantoms.contents_len()), Ino::ROOT);
     for first in (0..ordinary).step_by(SEGMENTS_A_COMMIT as usize) {
         let end = ordinary.min(first + SEGMENTS_A_COMMIT);
         let files = first * shape.files / ordinary..end * shape.files / ordinary;

@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::inodes::CachedBlocks;
 use super::phantoms::{Phantoms, counter_of, id_of};
 use crate::cable::Cable;
 use crate::disk::{Disk, page_of, parts_in, start_of_page};
@@ -30,6 +31,7 @@ pub struct Shards {
     staged: BTreeMap<SegmentId, u64>,
     pub bytes: u64,
     changes: u64,
+    blocks: CachedBlocks,
     /// Requests for these are counted in `requests_for_watched`.
     pub watched: BTreeSet<SegmentId>,
     pub requests_for_watched: u64,
@@ -115,6 +117,9 @@ impl LargeDisk {
         drop(self.disk.reach(Some(expected), writing)?);
         let mut shards = self.shards.lock();
         shards.requests_for_watched += if shards.watched.contains(&id) { count as u64 } else { 0 };
+        if count > 0 {
+            self.disk.mechanics.lock().seek(shards.blocks.find(id));
+        }
         Ok(shards)
     }
 
@@ -203,7 +208,8 @@ impl Backing for LargeDisk {
         let (Name::Shard(start), Folder::Part(_)) = (start_of_page(folder, from.clone()), folder) else {
             return self.disk.list(expected, folder, from, tidy);
         };
-        let (shards, end) = (self.request(expected, start, false, 0)?, folder.next().first_id());
+        let (mut shards, end) = (self.request(expected, start, false, 0)?, folder.next().first_id());
+        shards.blocks.note_listing(folder);
         let counters = start.counter().unwrap_or(0)..end.counter().unwrap_or(0);
         let mut ids: Vec<SegmentId> = counters.filter(|&counter| shards.has_phantom(counter)).map(id_of).collect();
         ids.extend(shards.real.range(start..end).map(|(&id, _)| id));

@@ -6,6 +6,7 @@
 mod build;
 mod drive;
 mod fsyncs;
+mod inodes;
 mod measure;
 mod phantoms;
 mod run;

@@ -1,4 +1,6 @@
 //! Full segments of zeros, which follow from their counter and so need no room.
+//!
+//! They are packed, so each has a table of frames in the ledger. Only the last frame has shrunk.
 
 use std::fs::File;
 use std::io;
@@ -13,14 +15,18 @@ use regenfs_engine::base::buffer::Buffer;
 use regenfs_engine::base::set::Small;
 use regenfs_engine::code::{Params, code_for};
 use regenfs_engine::crypto::{Digest, Entropy, Keyring};
-use regenfs_engine::pool::{Descriptor, MemberId, Purpose, Stripe};
+use regenfs_engine::pool::{Descriptor, Frames, MemberId, Purpose, Stripe};
 
 /// The last few that were read are kept in a file.
 const SLOTS: usize = 8;
+const FRAME: u32 = 16 << 10;
+/// A zstd frame with one block, which repeats a zero for the length of a frame.
+const PACKED_ZEROS: [u8; 11] = [0x28, 0xb5, 0x2f, 0xfd, 0x60, 0x00, 0x3f, 0x03, 0x00, 0x02, 0x00];
 
 pub struct Phantoms {
     pub params: Params,
     pub keys: OnceLock<Keyring>,
+    frames: Arc<Frames>,
     file: File,
     slots: Mutex<[Option<u64>; SLOTS]>,
 }
@@ -37,11 +43,23 @@ pub fn counter_of(id: SegmentId) -> Option<u64> {
 impl Phantoms {
     pub fn new(params: Params, directory: &Path) -> io::Result<Phantoms> {
         let file = File::create_new(directory.join("phantoms"))?;
-        Ok(Phantoms { params, keys: OnceLock::new(), file, slots: Mutex::default() })
+        let count = Descriptor::capacity(params) as u32 / FRAME;
+        let lens = (0..count).map(|frame| if frame + 1 < count { FRAME } else { PACKED_ZEROS.len() as u32 });
+        let frames = Arc::new(Frames::new(FRAME, count * FRAME, lens).expect("the lengths fit"));
+        Ok(Phantoms { params, keys: OnceLock::new(), frames, file, slots: Mutex::default() })
     }
 
-    pub fn payload_len(&self) -> usize {
-        Descriptor::capacity(self.params)
+    pub fn contents_len(&self) -> u32 {
+        self.frames.contents_len()
+    }
+
+    fn payload(&self) -> Vec<u8> {
+        let mut payload = vec![0; Descriptor::capacity(self.params)];
+        payload[..self.frames.stored_len() as usize]
+            .last_chunk_mut()
+            .map(|last| *last = PACKED_ZEROS)
+            .expect("it fits");
+        payload
     }
 
     /// Its digests are false, so it can be listed and deleted, but not checked.
@@ -51,7 +69,9 @@ impl Phantoms {
         Descriptor {
             placement,
             digests: vec![[0; 16]; n],
-            ..Descriptor::new(id_of(counter), self.params, Purpose::Data, self.payload_len())
+            is_packed: true,
+            frames: Some(self.frames.clone()),
+            ..Descriptor::new(id_of(counter), self.params, Purpose::Data, Descriptor::capacity(self.params))
         }
     }
 
@@ -64,7 +84,7 @@ impl Phantoms {
         let descriptor = self.describe(counter);
         let keys = Arc::new(Stripe::keys_for(self.keys.get().expect("the pool has been made"), &descriptor));
         let stripe = Stripe { descriptor, code: code_for(self.params), keys };
-        stripe.encode_and_digest(&vec![0; self.payload_len()], &Entropy::seeded(counter))
+        stripe.encode_and_digest(&self.payload(), &Entropy::seeded(counter))
     }
 
     pub fn read(&self, counter: u64, member: usize, offset: u64, into: &mut [u8]) -> io::Result<()> {

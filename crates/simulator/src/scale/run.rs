@@ -13,6 +13,7 @@ pub fn large_pool(top: &Path, divisor: u64) -> Vec<(&'static str, f64)> {
     tune_the_allocator();
     let run = || {
         let mut bench = Bench::build(top, shape)?;
+        bench.age()?;
         forget_peak_memory()?;
         let time = bench.mount()?;
         bench.figures.push(("mount, to the first file read, s", time));

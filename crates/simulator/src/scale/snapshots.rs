@@ -11,6 +11,9 @@ use regenfs_engine::fs::{Fs, Ino};
 use regenfs_engine::store::{Naming, Snapshot};
 
 const MANY: u64 = 1000;
+/// A pool ages by so many snapshots, and keeps so many at a time.
+const ROUNDS: u64 = 200;
+const KEPT: usize = 30;
 /// A mount's time depends on where its pages happen to lie, so it is the mean of so many.
 const MOUNTS: u32 = 12;
 
@@ -73,6 +76,20 @@ impl Bench {
             Ok(())
         })?;
         Ok([diff, self.delete(&[snapshot])?])
+    }
+
+    /// Years of small overwrites under snapshots that come and go, which leave the pages of both trees scattered.
+    pub fn age(&mut self) -> Result<()> {
+        let changes = self.shape.files / 500 / ROUNDS;
+        for round in 0..ROUNDS {
+            self.change(50_000 + round * changes..50_000 + (round + 1) * changes)?;
+            take(self.fs())?;
+            let all = self.fs().store().snapshots.list()?;
+            self.fs().delete_snapshots(all.iter().rev().skip(KEPT).map(|snapshot| snapshot.id).collect())?;
+            while self.tidy_and_save() {}
+        }
+        self.delete(&self.fs().store().snapshots.list()?)?;
+        self.service.flush()
     }
 
     pub fn snapshots(&mut self) -> Result<()> {
