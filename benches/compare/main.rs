@@ -1,7 +1,7 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
-//! The parts are `peers`, `codes`, `rebuild`, `drives`, `spinning`, `compression`, `buckets`, `costs`,
-//! `remote`, `growth`, `million`, `scale`,
+//! The parts are `peers`, `sharing`, `codes`, `rebuild`, `drives`, `spinning`, `compression`, `buckets`, `costs`,
+//! `remote`, `growth`, `tenfold`, `million`, `scale`,
 //! `segments` and `audit`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod buckets;
@@ -9,7 +9,9 @@ mod compression;
 mod goals;
 mod latency;
 mod scale;
+mod sharing;
 mod subject;
+mod tenfold;
 mod work;
 
 use std::num::NonZeroUsize;
@@ -103,8 +105,9 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 14] = [
+    let parts: [Part; 16] = [
         ("peers", peers),
+        ("sharing", sharing::sharing),
         ("codes", goals::codes),
         ("rebuild", goals::rebuild),
         ("drives", goals::drives),
@@ -114,6 +117,7 @@ fn main() {
         ("costs", |_| println!("Simulated drives:\n\n{}", regenfs_simulator::drive_costs())),
         ("remote", latency::remote),
         ("growth", goals::growth),
+        ("tenfold", tenfold::tenfold),
         ("million", goals::million),
         ("scale", scale::simulated),
         ("segments", scale::on_directories),

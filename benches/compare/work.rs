@@ -28,7 +28,7 @@ fn noise(len: usize) -> Vec<u8> {
     bytes
 }
 
-fn write_file(path: &Path, len: usize) {
+pub fn write_file(path: &Path, len: usize) {
     let (mut file, block) = (File::create(path).unwrap(), noise(MIB));
     (0..len / MIB).try_for_each(|_| file.write_all(&block)).and_then(|()| file.sync_all()).unwrap();
 }
@@ -40,7 +40,12 @@ pub fn write_large(subject: &Subject, len: usize) -> f64 {
 
 /// In MB/s.
 pub fn read_large(subject: &Subject) -> f64 {
-    let (mut file, mut block, mut total) = (File::open(subject.mnt.join("large")).unwrap(), vec![1; MIB], 0);
+    read_file(&subject.mnt.join("large"))
+}
+
+/// In MB/s.
+pub fn read_file(path: &Path) -> f64 {
+    let (mut file, mut block, mut total) = (File::open(path).unwrap(), vec![1; MIB], 0);
     let took = seconds(|| {
         while let count @ 1.. = file.read(&mut block).unwrap() {
             total += count;
@@ -78,8 +83,13 @@ pub fn bare_syncs(top: &Path) -> f64 {
 }
 
 /// Calls of `each` a second, at random blocks of the large file.
-pub fn at_random(subject: &Subject, count: usize, mut each: impl FnMut(&File, u64, &mut [u8])) -> f64 {
-    let file = File::options().read(true).write(true).open(subject.mnt.join("large")).unwrap();
+pub fn at_random(subject: &Subject, count: usize, each: impl FnMut(&File, u64, &mut [u8])) -> f64 {
+    at_random_in(&subject.mnt.join("large"), count, each)
+}
+
+/// As [`at_random`], in another file of that length.
+pub fn at_random_in(path: &Path, count: usize, mut each: impl FnMut(&File, u64, &mut [u8])) -> f64 {
+    let file = File::options().read(true).write(true).open(path).unwrap();
     let (mut rng, mut block) = (SmallRng::seed_from_u64(count as u64), noise(4096));
     let took = seconds(|| {
         (0..count).for_each(|_| each(&file, rng.random_range(0..LARGE as u64 / 4096) * 4096, &mut block));
