@@ -291,6 +291,7 @@ impl Run {
         }
         let mut copies: Vec<Arc<Disk>> = self.disks.iter().map(|disk| disk.duplicate_without_faults()).collect();
         copies.shuffle(&mut self.rng);
+        copies.retain(|copy| !self.forgetful_outsiders.contains(&copy.number));
         let commits = |part: &[Arc<Disk>]| {
             rig::open(part, self.settings, &self.entropy).is_ok_and(|service| {
                 service.fs().pool().watch();

@@ -123,6 +123,9 @@ impl Run {
         if is_healthy {
             let params = self.pool().members.params();
             (self.tolerance, self.codes) = (params.can_lose(), vec![params]);
+            let members = &self.service.fs().pool().members;
+            let has_left = |number: &&usize| members.member_at(self.disks[**number].path().as_ref()).is_err();
+            self.forgetful_outsiders.extend(self.impaired.iter().filter(|_| self.amnesia).filter(has_left));
             (self.amnesia, self.fragile, self.opened_blind) = (false, false, false);
             self.impaired.clear();
             rig::run_until(&self.service, LONG_ENOUGH, || self.check_space().is_ok());

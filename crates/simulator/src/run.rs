@@ -77,6 +77,9 @@ pub struct Run {
     pub codes: Vec<Params>,
     /// Some disk has forgotten what it was told.
     pub amnesia: bool,
+    /// Disks that may have forgotten, and that no healing reaches, since they have left the pool. Old copies of a quorum are a
+    /// pool of their own.
+    pub forgetful_outsiders: BTreeSet<usize>,
     /// Other disks may have missed writes too, so no new fault is fair before a repair.
     pub fragile: bool,
     pub emergency: Option<Emergency>,
@@ -150,6 +153,7 @@ impl Run {
             tolerance: params.can_lose(),
             codes: vec![params],
             amnesia: false,
+            forgetful_outsiders: BTreeSet::new(),
             fragile: false,
             emergency: None,
             opened_blind: false,
