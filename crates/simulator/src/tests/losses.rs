@@ -476,6 +476,8 @@ fn a_rewind_for_writing_does_not_go_to_the_root_of_a_backing_that_was_replaced()
             service.fs().pool().members.engage_spares_now();
         }
         assert!(rig::settle(&service) && service.status().can_lose == 1);
+        // A drive that a spare has replaced is still listed, and absent.
+        assert!(spares > 0 || service.status().state == Health::Healthy);
         make(service.fs(), "new", b"bytes").and_then(|_| service.flush()).unwrap();
         service.fs().store().committer.forget_earlier_commits().and_then(|_| service.flush()).unwrap();
         segments(&service).iter().for_each(|own| _ = lose(&[disks[0].clone(), disks[2].clone()], own.id));
