@@ -44,8 +44,7 @@ impl Cipher {
     }
 
     fn of_aws_lc(key: &[u8; 32]) -> Cipher {
-        use aws_lc_rs::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
-        Cipher::AwsLc(LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes")))
+        Cipher::AwsLc(aws_lc_key(key))
     }
 
     /// `sealed` is one tag longer than `plain`.
@@ -86,6 +85,11 @@ impl Cipher {
             }
         }
     }
+}
+
+pub(super) fn aws_lc_key(key: &[u8; 32]) -> aws_lc_rs::aead::LessSafeKey {
+    use aws_lc_rs::aead::{AES_256_GCM, LessSafeKey, UnboundKey};
+    LessSafeKey::new(UnboundKey::new(&AES_256_GCM, key).expect("the key has 32 bytes"))
 }
 
 fn ring_key(key: &[u8; 32]) -> ring::aead::LessSafeKey {

@@ -4,11 +4,11 @@
 
 use std::sync::OnceLock;
 
-use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
+use aws_lc_rs::aead::{Aad, LessSafeKey, Nonce};
 use zeroize::Zeroizing;
 
 use super::chain::KeyEpoch;
-use super::cipher::{Cipher, TAG, nonce};
+use super::cipher::{Cipher, TAG, aws_lc_key, nonce};
 use super::keyring::Keyring;
 use crate::base::sabotage::{self, Bug};
 
@@ -24,9 +24,7 @@ impl Gmac {
     }
 
     fn schedule(&self) -> &LessSafeKey {
-        self.schedule.get_or_init(|| {
-            LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &self.key[..]).expect("the key has 32 bytes"))
-        })
+        self.schedule.get_or_init(|| aws_lc_key(&self.key))
     }
 
     fn tag(&self, row: usize, column: usize, bytes: &[u8]) -> [u8; TAG] {

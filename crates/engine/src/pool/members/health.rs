@@ -43,7 +43,7 @@ pub struct Health {
     pub(super) lag: Lag,
     /// The latest of our commits that it is known to have held.
     pub(super) held: CommitId,
-    /// The directory in which it was last found.
+    /// The stamps of the directory in which it was last found, and of that directory's layout.
     pub(super) directory: Option<(u64, u64)>,
     corrupt_found: u64,
 }

@@ -36,9 +36,14 @@ impl SmallSyncs {
         *self.written.get_or_insert_mut(ino, || 0) += bytes;
     }
 
+    /// Whether the file `ino` has had more than a small write since its last sync.
+    fn has_had_much(&self, ino: u64) -> bool {
+        self.written.peek(&ino).is_some_and(|&bytes| bytes > SMALL)
+    }
+
     /// The sync `is_held_up` if it has to wait for much data, whoever wrote that.
     pub fn note_sync(&mut self, ino: u64, is_held_up: bool) {
-        if self.written.peek(&ino).is_none_or(|&bytes| bytes <= SMALL) && is_held_up {
+        if !self.has_had_much(ino) && is_held_up {
             self.held_up_at.rotate_left(1);
             self.held_up_at[OFTEN - 1] = Some(clock::now());
         }
@@ -64,8 +69,6 @@ impl SmallSyncs {
     /// Whether a write to the file `ino` should wait: while two segments are `unwritten`, and during a commit, whose own
     /// writes would queue behind it.
     pub fn go_before(&self, ino: u64, unwritten: impl FnOnce() -> usize) -> bool {
-        self.are_often_held_up()
-            && self.written.peek(&ino).is_some_and(|&bytes| bytes > SMALL)
-            && (self.is_committing || unwritten() > 1)
+        self.are_often_held_up() && self.has_had_much(ino) && (self.is_committing || unwritten() > 1)
     }
 }
