@@ -3,7 +3,7 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
@@ -203,8 +203,13 @@ fn a_scrub_finds_rot_on_the_medium_though_the_page_cache_has_the_right_bytes() {
         assert!(fs::read(file).unwrap() == cached);
     };
     let largest_shard = trees::shards(&rig.path("d1")).into_iter().max_by_key(|shard| trees::size_of(shard)).unwrap();
-    for file in [rig.path("d1/label0"), rig.path("d1/root0"), largest_shard] {
+    // The commit that records the start of a scrub may replace the older root before the scrub has read it.
+    let written = |file: &PathBuf| fs::metadata(file).unwrap().modified().unwrap();
+    let newer_root = || ["d1/root0", "d1/root1"].map(|name| rig.path(name)).into_iter().max_by_key(written).unwrap();
+    let files: [&dyn Fn() -> PathBuf; 3] = [&|| rig.path("d1/label0"), &newer_root, &|| largest_shard.clone()];
+    for file in files {
         rig.wait_state("healthy");
+        let file = file();
         rot_underneath(&file);
         assert_eq!(rig.names(&rig.regenfs("scrub --json mnt").ok().json()["corrupt_backings"]), ["d1"], "{file:?}");
     }

@@ -35,6 +35,10 @@ pub fn scrub(cx: &Context, maintenance: &Maintenance) -> Result<ScrubReport> {
     cx.request_comparison();
     wait_for_scrub(cx, maintenance.restart_scrub(cx))?;
     cx.wait_for_maintenance();
+    // Or a crash just after the report would have the next mount go on with this scrub. Where no commit is possible, the report still holds.
+    if pool.members.check_writable().is_ok() {
+        cx.store().commit().unwrap_or_else(|error| log::debug!("cannot record the end of the scrub: {error}"));
+    }
 
     let (backings, mut findings) = (pool.members.backings(), cx.findings());
     if findings.is_stopping() {
