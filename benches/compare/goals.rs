@@ -145,7 +145,8 @@ pub fn million(top: &Path) {
 
 pub fn spinning(_: &Path) {
     let speeds = interleaved(1, |_| regenfs_simulator::spinning_speeds(4 * LARGE))[0];
-    for (name, speed) in ["write", "read", "read with three drives gone"].into_iter().zip(speeds) {
+    let names = ["write the first 256 MiB", "write 1 GiB more", "read", "read with three drives gone"];
+    for (name, speed) in names.into_iter().zip(speeds) {
         println!("six simulated spinning drives: {name} {speed:.0} MB/s ({:.2} of 3 x 180)", speed / 540.0);
     }
     regenfs_simulator::tree_costs("/usr/include".as_ref()).iter().for_each(|line| println!("{line}"));

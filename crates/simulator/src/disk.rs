@@ -186,19 +186,28 @@ impl Disk {
     }
 
     fn take_real_time(&self, bytes: usize, seeks: usize, syncs: u32) {
+        self.during_real_time(bytes, seeks, syncs, || ());
+    }
+
+    /// Fresh memory can be slower than a drive, so the copy that stands in for the medium is made in the drive's time.
+    fn copy_in_real_time(&self, bytes: &[u8], syncs: u32) -> Vec<u8> {
+        self.during_real_time(bytes.len(), 1, syncs, || bytes.to_vec())
+    }
+
+    fn during_real_time<T>(&self, bytes: usize, seeks: usize, syncs: u32, work: impl FnOnce() -> T) -> T {
         if !self.threaded {
-            return;
+            return work();
         }
         let (mut state, now) = (self.state.lock(), Instant::now());
         let start = state.busy_until.map_or(now, |busy| busy.max(now));
         let waits = if state.spins { SEEK * seeks as u32 + SYNC * syncs } else { Duration::ZERO };
         let end = start + waits + Duration::from_secs_f64(state.rate.map_or(0.0, |rate| bytes as f64 / rate));
         state.busy_until = Some(end);
-        let pause = end - now + state.latency;
+        let answer_at = end + state.latency;
         drop(state);
-        if !pause.is_zero() {
-            std::thread::sleep(pause);
-        }
+        let outcome = work();
+        std::thread::sleep(answer_at.saturating_duration_since(Instant::now()));
+        outcome
     }
 
     pub fn reach(&self, expected: Option<Expected>, writing: bool) -> io::Result<MutexGuard<'_, State>> {
@@ -296,8 +305,7 @@ impl Backing for Disk {
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {
-        let copy = bytes.to_vec();
-        self.take_real_time(bytes.len(), 1, 2);
+        let copy = self.copy_in_real_time(bytes, 2);
         let mut state = self.reach(Some(expected), true)?;
         // The file, and then its directory.
         self.mechanics.lock().write(name, 0, bytes.len(), 2);
@@ -305,8 +313,7 @@ impl Backing for Disk {
     }
 
     fn stage(&self, expected: Expected, id: SegmentId, bytes: &[u8]) -> io::Result<()> {
-        let copy = bytes.to_vec();
-        self.take_real_time(bytes.len(), 1, 0);
+        let copy = self.copy_in_real_time(bytes, 0);
         let mut state = self.reach(Some(expected), true)?;
         state.staged.remove(&id);
         if state.used() + bytes.len() as u64 > state.size {

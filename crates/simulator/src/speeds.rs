@@ -20,20 +20,23 @@ pub fn drive_speeds(rate: Option<f64>, latency: Duration, len: usize) -> [f64; 2
     measure(rate, latency, len).expect("nothing fails on these drives")
 }
 
-/// MB/s of writing, of reading, and of reading with three of them gone, on six spinning drives.
-pub fn spinning_speeds(len: usize) -> [f64; 3] {
+/// MB/s on six spinning drives: of writing to a new pool, whose segments are short at first; of writing on; of reading; and
+/// of reading with three drives gone.
+pub fn spinning_speeds(len: usize) -> [f64; 4] {
     let run = || {
         let (disks, service, ino) = start()?;
         for disk in &disks {
             let mut state = disk.state.lock();
             (state.rate, state.spins) = (Some(BYTES_A_SECOND), true);
         }
+        let begun = write(&service, ino, len / 4)?;
+        let ino = create(&service, b"second")?;
         let (written, whole) = (write(&service, ino, len)?, read(&service, ino, len)?);
         disks.iter().step_by(2).for_each(|disk| disk.state.lock().absent = true);
         service.fs().pool().watch();
         let degraded = read(&service, ino, len)?;
         service.stop();
-        Ok::<_, Error>([written, whole, degraded])
+        Ok::<_, Error>([begun, written, whole, degraded])
     };
     run().expect("nothing fails on these drives")
 }
@@ -42,9 +45,12 @@ fn start() -> Result<(Vec<Arc<Disk>>, Arc<Service>, Ino)> {
     let disks = rig::threaded_pool()?;
     let service = rig::open_by_default(&disks)?;
     service.start();
-    let ino =
-        service.fs().create(Ino::ROOT, Some(b"large"), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?.ino;
+    let ino = create(&service, b"large")?;
     Ok((disks, service, ino))
+}
+
+fn create(service: &Service, name: &[u8]) -> Result<Ino> {
+    Ok(service.fs().create(Ino::ROOT, Some(name), NewNode { mode: libc::S_IFREG, ..NewNode::default() })?.ino)
 }
 
 fn speed(service: &Service, len: usize, each: impl Fn(u64) -> Result<()>) -> Result<f64> {
