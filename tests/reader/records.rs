@@ -208,7 +208,7 @@ pub struct Checkpoint {
     _live_in_head: u32,
     _term: Term,
     _openings: Vec<(u64, u64)>,
-    _history: Vec<Kept>,
+    _earlier: Vec<Kept>,
     _snapshots: SnapshotTotals,
 }
 #[derive(Record, Clone, Copy)]

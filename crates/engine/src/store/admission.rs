@@ -122,7 +122,7 @@ impl Gate {
             while self.deleter.delete_dead() {}
             if self.pool.has_ample_room(need.bytes()) {
                 return Ok(());
-            } else if !self.transactions.view().checkpoint().history.is_empty() {
+            } else if !self.transactions.view().checkpoint().earlier.is_empty() {
                 self.committer.forget_earlier_commits()?;
             } else if !self.free_or_compact()? {
                 return Ok(());

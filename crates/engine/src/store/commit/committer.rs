@@ -178,7 +178,7 @@ impl Committer {
         let new_ids = || prepared.segments.iter().flat_map(|fresh| fresh.segment.descriptors()).map(|new| new.id);
         if let Anchor::Detached(own) = anchor {
             self.pool.segments.delete(prepared.dead.drain(..).filter(|(_, id)| id.counter() >= Some(own)));
-        } else if let Err(error) = commits.commit(head, prepared.checkpoint.history.commits()) {
+        } else if let Err(error) = commits.commit(head, prepared.checkpoint.earlier.commits()) {
             // Some root may name the new segments, so they can only be swept up after the next commit.
             new_ids().for_each(|id| self.pool.members.doubt_from(id));
             return Err(error);

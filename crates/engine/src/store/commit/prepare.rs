@@ -11,7 +11,7 @@ use crate::pool::{Descriptor, MemberId, Purpose, Term};
 use crate::store::ledger::{Books, Correction, Draft, Edit, Finished, Fresh, NewSegment, corrected, set_holder};
 use crate::store::read::CommitView;
 use crate::store::records::{
-    Checkpoint, History, Kept, LedgerSegment, Moment, Opening, Snapshot, SnapshotChange, Span,
+    Checkpoint, EarlierCommits, Kept, LedgerSegment, Moment, Opening, Snapshot, SnapshotChange, Span,
 };
 use crate::store::transactions::Batch;
 
@@ -90,7 +90,7 @@ pub fn prepare(view: &CommitView, frozen: Frozen, moving_pages: &MovingPages) ->
         head_live,
         term: frozen.term,
         openings: before.openings_with(Opening { id: frozen.opening, data_end }),
-        history: next_history(view, &frozen, live, replaced, &mut dead),
+        earlier: next_earlier_commits(view, &frozen, live, replaced, &mut dead),
         snapshots,
     };
 
@@ -124,17 +124,17 @@ fn check_checkpoint(checkpoint: &Checkpoint, dead: &[(MemberId, SegmentId)]) -> 
 }
 
 /// Keeps the metadata that is being `replaced`, if there is room, and adds to `dead` what is not kept.
-fn next_history(
+fn next_earlier_commits(
     view: &CommitView,
     frozen: &Frozen,
     live: u64,
     replaced: Vec<Descriptor>,
     dead: &mut Vec<Descriptor>,
-) -> History {
+) -> EarlierCommits {
     let (pool, before) = (view.pool(), view.checkpoint());
     let Some(earlier) = pool.commits.as_earlier() else {
         dead.extend(replaced);
-        return History::default();
+        return EarlierCommits::default();
     };
     let (edits, room) = (frozen.batch.edits(), pool.segments.room());
     // An earlier ledger would look for shards where they no longer are.
@@ -146,9 +146,9 @@ fn next_history(
     };
     let copies = edits.iter().filter_map(Edit::copy).map(|copy| &*copy.descriptor);
     let moved_to: Vec<&Descriptor> = copies.filter(|copy| copy.purpose == Purpose::Data).collect();
-    let mut history = before.history.clone();
-    dead.extend(history.advance(Kept { earlier, files: before.files, segments: replaced }, &moved_to, room));
-    history
+    let mut kept = before.earlier.clone();
+    dead.extend(kept.advance(Kept { earlier, files: before.files, segments: replaced }, &moved_to, room));
+    kept
 }
 
 fn change_snapshots(change: &SnapshotChange, now: Moment, draft: &mut Draft) -> Result<()> {

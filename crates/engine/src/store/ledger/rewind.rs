@@ -75,7 +75,7 @@ pub fn open_view(pool: &Arc<Pool>, caches: &Arc<Caches>) -> Result<CommitView> {
     }
     let Finished { changes, totals, snapshots, .. } = draft.finish()?;
     let mut checkpoint = Checkpoint { totals, snapshots, ..view.checkpoint().clone() };
-    checkpoint.history.note_moves(&Vec::from_iter(&moved_to));
+    checkpoint.earlier.note_moves(&Vec::from_iter(&moved_to));
     for id in writers {
         if checkpoint.openings.iter().all(|known| known.id != id) {
             checkpoint.openings.push(Opening { id, data_end });

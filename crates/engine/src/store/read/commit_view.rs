@@ -274,12 +274,12 @@ impl CommitView {
 
     /// Whether a shard stays for the sake of an earlier commit.
     pub fn keeps(&self, member: MemberId, id: SegmentId) -> bool {
-        self.checkpoint.history.keeps(member, id)
+        self.checkpoint.earlier.keeps(member, id)
     }
 
     /// Payload bytes that stay for the sake of earlier commits.
     pub fn kept_bytes(&self) -> u64 {
-        self.checkpoint.history.payload_bytes()
+        self.checkpoint.earlier.payload_bytes()
     }
 
     /// Whether a segment is left from before the pool's conversion. `false` if the ledger cannot be read.

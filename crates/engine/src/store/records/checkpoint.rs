@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::history::History;
+use super::earlier::EarlierCommits;
 use super::segment::{Tally, Totals};
 use super::snapshot::{Moment, SnapshotTotals};
 use super::span::PAGES;
@@ -74,7 +74,7 @@ pub struct Checkpoint {
     pub term: Term,
     /// Oldest first. The last wrote this commit.
     pub openings: Vec<Opening>,
-    pub history: History,
+    pub earlier: EarlierCommits,
     pub snapshots: SnapshotTotals,
 }
 
@@ -115,7 +115,7 @@ impl Checkpoint {
             head_live: 0,
             term: Term::default(),
             openings: Vec::new(),
-            history: History::default(),
+            earlier: EarlierCommits::default(),
             snapshots: SnapshotTotals::default(),
         }
     }
@@ -149,7 +149,7 @@ impl Checkpoint {
     /// Whether a reader accepts it.
     pub fn is_valid(&self) -> bool {
         let has_room = self.data_end < PAGES / 2 && (PAGES..PAGES + PAGES / 2).contains(&self.pages_end);
-        let are_valid = self.segments.iter().all(|segment| segment.copies.is_valid()) && self.history.is_valid();
+        let are_valid = self.segments.iter().all(|segment| segment.copies.is_valid()) && self.earlier.is_valid();
         has_room && are_valid && self.term.number < 1 << 61
     }
 

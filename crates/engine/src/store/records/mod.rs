@@ -1,7 +1,7 @@
 //! What the store keeps on the backings, and how that is encoded. Nothing here has state.
 
 mod checkpoint;
-mod history;
+mod earlier;
 pub mod journal;
 pub mod ledger_tree;
 mod schedule;
@@ -11,7 +11,7 @@ mod span;
 mod summary;
 
 pub use checkpoint::{Checkpoint, Condition, LedgerSegment, Opening};
-pub use history::{History, Kept};
+pub use earlier::{EarlierCommits, Kept};
 pub use journal::{Entry, Journal, MAX_DATA};
 pub use ledger_tree::{
     Held, Indexed, Load, Range, SNAPSHOT_KEYS, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key,

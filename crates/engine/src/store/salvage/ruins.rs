@@ -185,7 +185,7 @@ impl<'a> Ruins<'a> {
         has_a_root: bool,
         progress: Progress<'a>,
     ) -> Ruins<'a> {
-        let earlier = checkpoint.iter().flat_map(|checkpoint| checkpoint.history.commits()).rev();
+        let earlier = checkpoint.iter().flat_map(|checkpoint| checkpoint.earlier.commits()).rev();
         let earlier: Vec<Checkpoint> =
             earlier.filter_map(|earlier| Checkpoint::read(&pool, earlier.head.copies).ok()).collect();
         let caches = Caches::new(&pool, CACHE);

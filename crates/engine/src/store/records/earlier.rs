@@ -26,9 +26,9 @@ wire::with_length!(Kept { earlier, files, segments });
 
 /// Oldest first.
 #[derive(Clone, Default, BorshSerialize, BorshDeserialize)]
-pub struct History(Vec<Kept>);
+pub struct EarlierCommits(Vec<Kept>);
 
-impl History {
+impl EarlierCommits {
     fn segments(&self) -> impl Iterator<Item = &Descriptor> {
         self.0.iter().flat_map(|kept| &kept.segments)
     }
