@@ -10,7 +10,7 @@ regenfs=${REGENFS:-${CARGO_TARGET_DIR:-$here/target}/release/regenfs}
 
 usage() {
   cat <<'EOF'
-./mount.sh                            mount a demo pool on demo/mnt
+./mount.sh                            mount a demo pool on demo/mnt, and serve a page that shows it
 ./mount.sh [FLAGS] DIR... MOUNTPOINT  the same for real drives; FLAGS go to `regenfs init` and `mount`
 ./mount.sh --stop [MOUNTPOINT]        unmount
 ./mount.sh --tour                     copy, delete, restore, unplug, repair, tamper and verify, on a throw-away pool
@@ -153,6 +153,25 @@ demo_pool() {
   bring_up
 }
 
+# Prints the address of the demo's page, which is served for as long as the pool is mounted.
+demo_page() {
+  local tries lock=$demo/page.lock address=$demo/page.address
+  # shellcheck disable=SC2016 # The inner shell expands them.
+  local server='"$0" web "$1" >"$2" & while findmnt -M "$1" && kill -0 $!; do sleep 1; done; kill $!'
+  if flock -n "$lock" true; then
+    (
+      umask 077
+      : >"$address"
+      setsid flock "$lock" sh -c "$server" "$regenfs" "$(realpath "$demo/mnt")" "$address" </dev/null >/dev/null 2>&1 &
+    )
+  fi
+  for ((tries = 0; tries < 300; tries++)); do
+    [[ -s $address ]] && echo "Watch it at $(<"$address")" && return
+    sleep 0.1
+  done
+  echo "mount.sh: warning: the page has not started; '$regenfs web $demo/mnt' says why." >&2
+}
+
 step() {
   printf '\n== %s\n' "$1"
 }
@@ -217,6 +236,8 @@ case ${1:-} in
     if findmnt -t fuse.regenfs -M "$(realpath -m "$mountpoint" 2>/dev/null || echo "$mountpoint")" >/dev/null; then
       "$regenfs" unmount "$mountpoint"
       echo "Unmounted $mountpoint."
+      # The demo's page ends within a second.
+      [[ $mountpoint != "$demo/mnt" || ! -e $demo/page.lock ]] || flock -w 10 "$demo/page.lock" true
     else
       echo "Nothing is mounted on $mountpoint."
     fi
@@ -232,6 +253,7 @@ case ${1:-} in
       exit
     fi
     demo_pool "$demo"
+    demo_page
     cat <<EOF
 
 Try this:

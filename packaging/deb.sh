@@ -18,6 +18,7 @@ ln -s ../bin/regenfs "$root/usr/sbin/umount.fuse.regenfs"
 ln -s ../../../bin/regenfs "$root/usr/lib/systemd/system-generators/regenfs-generator"
 install -Dm644 -t "$root/usr/share/doc/regenfs" README.md
 install -Dm644 -t "$root/usr/share/doc/regenfs/docs" docs/*
+install -Dm644 -t "$root/usr/share/doc/regenfs/packaging" packaging/regenfs.rules.yml
 install -Dm644 -t "$root/usr/share/doc/regenfs/crates/regenerating-codes" crates/regenerating-codes/*.md
 cat LICENSE-MIT - >"$root/usr/share/doc/regenfs/copyright" <<<$'\nAt your option, /usr/share/common-licenses/Apache-2.0 applies in its place.'
 mkdir -p "$root/usr/share/man/man1"
@@ -39,7 +40,7 @@ Section: utils
 Priority: optional
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: libc6 (>= $libc), libgcc-s1, fuse3
-Suggests: openssh-client, ca-certificates
+Suggests: openssh-client, ca-certificates, smartmontools
 Description: encrypted, self-healing filesystem over several drives
  regenfs stripes files as regenerating-code shards over n directories, drives,
  ssh hosts or S3 buckets. Any k of them hold everything.

@@ -185,7 +185,7 @@ fn above_the_backings_the_engine_takes_its_threads_and_locks_from_one_place() {
     // The locks of `crypto` and `code` guard caches, and no thread waits while it holds one.
     users.retain(|path| !["base::", "backing::", "crypto::", "code::"].iter().any(|layer| path.starts_with(layer)));
     // Its thread waits for another program, and touches nothing of the pool.
-    assert_eq!(users, ["service::status::events"]);
+    assert_eq!(users, ["service::hook"]);
 }
 
 /// All other code asks whether an id is ordered, or whether a root needs a conversion.

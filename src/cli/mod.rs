@@ -6,6 +6,8 @@ mod commands;
 
 mod daemon;
 
+mod web;
+
 mod access;
 
 mod arguments;

@@ -11,10 +11,11 @@ use regenfs_engine::base::error::{Context, Error, Result};
 use regenfs_engine::service::Request;
 
 use super::access::target::Target;
-use super::arguments::args::{Cli, Command};
+use super::arguments::args::{Cli, Command, EventCommand};
 use super::arguments::parse;
 use super::commands::{
-    bench, check, export, generator, init, key, maintain, plan, salvage, setup, snapshot, status, unmount,
+    bench, check, event, export, generator, history, init, key, maintain, plan, salvage, setup, snapshot, status,
+    unmount, versions, web,
 };
 use super::daemon::mount;
 use super::rendering::output::say;
@@ -46,7 +47,12 @@ fn run(command: Command) -> Result<u8> {
         Command::Unmount { force: false, mountpoint } => unmount::unmount(&mountpoint),
         Command::Unmount { force: true, mountpoint } => unmount::force(&mountpoint),
         Command::Status(args) => status::status(&args),
-        Command::Scrub { json, pool } => maintain::scrub(&pool, json),
+        Command::Web(args) => web::web(&args),
+        Command::History { json, pool } => history::history(&pool, json),
+        Command::Event(EventCommand::Test { mountpoint }) => event::test_the_hook(&mountpoint),
+        Command::Versions { json, path } => versions::versions(&path, json),
+        Command::Scrub { stop: true, pool, .. } => maintain::stop_the_scrub(&pool),
+        Command::Scrub { json, pool, .. } => maintain::scrub(&pool, json),
         Command::Check { json, pool } => check::check(&pool, json),
         Command::Repair { salvage: true, pool, .. } => salvage::repair(&pool),
         Command::Repair { accept_salvage, pool, .. } => {

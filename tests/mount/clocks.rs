@@ -51,6 +51,29 @@ fn the_schedule_follows_the_local_calendar() {
 
 #[test]
 #[ignore = "needs faketime"]
+fn the_schedule_also_keeps_quarters_of_an_hour_and_years_and_spares_what_is_held() {
+    let times = ["2031-12-30 12:00:00", "2031-12-31 12:00:00", "2032-01-01 12:00:00", "2032-06-01 12:00:00"];
+    assert_eq!(kept("yearly=3", "UTC0", &times), ["2031-12-30T12", "2032-01-01T12"]);
+
+    let mut rig = Rig::new(3, "");
+    for (i, minute) in ["00", "05", "15", "30", "45"].into_iter().enumerate() {
+        set_the_clock(&mut rig, &format!("2031-01-01 12:{minute}:00"), "UTC0");
+        rig.mount("");
+        if i == 0 {
+            rig.sh(
+                "$REGENFS snapshot schedule mnt --keep frequent=1 && $REGENFS snapshot hold mnt $(ls mnt/.snapshots)",
+            );
+        }
+        fs::write(rig.mnt.join("file"), minute).unwrap();
+        let expected = [&["12-00"][..], &["12-00"], &["12-00", "12-15"], &["12-00", "12-30"], &["12-00", "12-45"]][i];
+        let times = || rig.sh("ls mnt/.snapshots | cut -c12-16").out;
+        wait_until("the schedule", || times().lines().eq(expected.iter().copied()));
+        rig.unmount();
+    }
+}
+
+#[test]
+#[ignore = "needs faketime"]
 fn a_snapshot_that_is_taken_by_hand_does_not_stand_in_for_a_scheduled_one() {
     let mut rig = Rig::new(3, "");
     set_the_clock(&mut rig, "2031-01-01 12:00:00", "UTC0");

@@ -168,8 +168,8 @@ fn two_losses_and_one_liar_of_eight_are_survived_together() {
 fn too_many_liars_are_reported_and_nothing_is_mended() {
     let (rig, _) = Rig::filled("", 3 * MIB);
     rig.remount("--liars 1");
-    rig.sh("cp -a d1 c1; cp -a d2 c2; cp -a d3 c3; cp -a d4 c4; cp -a d5 c5; cp -a d6 c6");
     rig.unmount();
+    rig.sh("cp -a d1 c1; cp -a d2 c2; cp -a d3 c3; cp -a d4 c4; cp -a d5 c5; cp -a d6 c6");
     forge(&rig, &["d2".into(), "d3".into(), "d5".into()]);
     let before = rig.fingerprint();
     rig.try_mount("--liars 1").exits(4);
@@ -195,8 +195,8 @@ fn too_many_liars_are_reported_and_nothing_is_mended() {
 fn one_liar_more_than_the_code_can_outvote_is_told_by_the_digests() {
     let (rig, expected) = Rig::filled("", 3 * MIB);
     rig.remount("--liars 1");
-    rig.sh("cp -a d2 c2; cp -a d5 c5");
     rig.unmount();
+    rig.sh("cp -a d2 c2; cp -a d5 c5");
     forge(&rig, &["d2".into(), "d5".into()]);
     // The head has no digests.
     rig.try_mount("--liars 1").exits(4);

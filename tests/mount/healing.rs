@@ -25,9 +25,13 @@ fn a_copied_tree_is_the_same_after_a_remount_with_the_backings_in_any_order() {
 fn the_demo_script_mounts_says_so_the_second_time_and_stops() {
     let rig = Rig::bare(0);
     rig.sh(&format!("cp '{}/mount.sh' .", env!("CARGO_MANIFEST_DIR")));
-    rig.sh("./mount.sh && echo kept >demo/mnt/file && ./mount.sh").says("already mounted");
+    let said = rig.sh("./mount.sh && echo kept >demo/mnt/file && ./mount.sh").says("already mounted").out;
+    let addresses: Vec<&str> = said.lines().filter_map(|line| line.strip_prefix("Watch it at ")).collect();
+    assert!(addresses.len() == 2 && addresses[0] == addresses[1], "{said}");
+    assert_eq!(crate::web::Address::parse(addresses[0]).state()["status"]["state"], "healthy");
     rig.sh("./mount.sh --stop && test ! -e demo/mnt/file && ./mount.sh && cat demo/mnt/file && ./mount.sh --stop")
         .says("kept");
+    rig.sh("flock -n demo/page.lock true");
     rig.sh("./mount.sh --tolerate 1 --spare-after=1m a b c d real && $REGENFS status real && ./mount.sh --stop real")
         .says("clay, any 3 of 4");
     rig.sh("./mount.sh a:b:c:d real && ./mount.sh --stop real && ./mount.sh \"[a-d]\" real && ./mount.sh --stop real");

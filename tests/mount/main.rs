@@ -1,8 +1,10 @@
 //! The real binary on real mounts. A test that cannot mount fails, with the reason.
 
 mod advice;
+mod alerts;
 mod books;
 mod boot;
+mod browser;
 mod buckets;
 mod clocks;
 mod codes;
@@ -15,6 +17,8 @@ mod drives;
 mod failed_calls;
 mod guards;
 mod healing;
+mod history;
+mod holds;
 mod keys;
 mod layers;
 mod maintenance_key;
@@ -23,6 +27,7 @@ mod mirror;
 mod names;
 mod outside;
 mod owners;
+mod page;
 mod posix;
 mod recipes;
 mod recoveries;
@@ -42,3 +47,4 @@ mod strangers;
 mod tools;
 mod trees;
 mod warnings;
+mod web;

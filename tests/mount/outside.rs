@@ -357,6 +357,14 @@ fn the_metrics_pass_promtool() {
     let rig = Rig::bare(0);
     rig.sh(r#"$REGENFS init --no-passphrase 'a"b' 'c\d' $'e\nf' && $REGENFS status --prometheus 'a"b' 'c\d' $'e\nf' >metrics && promtool check metrics <metrics"#);
     assert!(fs::read_to_string(rig.path("metrics")).unwrap().contains("state=\"healthy\"} 1"));
+
+    let rules = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/regenfs.rules.yml");
+    command("promtool", ["check", "rules", rules]).ok();
+    let (metrics, rules) = (fs::read_to_string(rig.path("metrics")).unwrap(), fs::read_to_string(rules).unwrap());
+    let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
+    for name in words.filter(|word| word.starts_with("regenfs_")) {
+        assert!(metrics.contains(&format!("# TYPE {name} ")), "{name} is no metric");
+    }
 }
 
 /// The simulator's disks stand in for `Local`, so its own syncs are checked here.

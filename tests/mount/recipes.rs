@@ -32,11 +32,15 @@ fn steps_of(section: &str) -> Vec<Step> {
 /// The words, without what differs from run to run: sizes, times, and the pool's id.
 fn gist(output: &str) -> Vec<&str> {
     let mut words = Vec::new();
-    for word in output.split_whitespace() {
+    let mut all = output.split_whitespace();
+    while let Some(word) = all.next() {
         let bare = word.trim_end_matches(['.', ',', ';', ')']);
         let is_time = bare.strip_suffix('s').is_some_and(|number| number.parse::<u32>().is_ok());
         let is_pool_id = bare.len() == 9 && bare.ends_with(':') && words.last() == Some(&"Pool");
-        if ["B", "KiB", "MiB", "GiB"].contains(&bare) {
+        if bare.len() == 10 && bare.split('-').all(|part| part.parse::<u32>().is_ok()) {
+            // A date, which a time of day and a zone follow.
+            all.nth(1);
+        } else if ["B", "KiB", "MiB", "GiB"].contains(&bare) {
             words.pop();
         } else if !is_time && !is_pool_id && !bare.ends_with(".log") {
             words.push(word);

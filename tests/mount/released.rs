@@ -100,6 +100,7 @@ each_pool! {
     format_2_with_segments_of_format_1_opens_whole: 2, "converted", 4, 2;
     format_2_with_the_passphrase_of_format_1_opens_whole: 2, "converted-locked", 4, 2;
     format_2_with_a_spare_and_a_schedule_opens_whole: 2, "spare", 5, 2;
+    format_2_with_a_history_and_a_hold_opens_whole: 2, "history", 4, 2;
 }
 
 #[test]
@@ -113,4 +114,13 @@ fn format_2_keeps_its_snapshots_its_recovery_key_and_its_maintenance_key() {
     rig.sh(&format!("cp '{POOLS}'/format-2/*-key ."));
     rig.on_backings("repair --maintenance-key maintenance-key").ok();
     verify(&rig, 2, "--read-only --passfile recovery-key", &rig.backings[..2]);
+}
+
+#[test]
+fn format_2_keeps_its_history_and_its_holds() {
+    let rig = unpacked_from(2, "history", 4);
+    rig.mount("");
+    rig.regenfs("history mnt").ok().says("snapshot hold");
+    rig.regenfs("snapshot delete mnt kept").exits(1).says("is held");
+    assert!(rig.mnt.join(".snapshots/kept/large").exists());
 }

@@ -158,7 +158,7 @@ fn slips_are_refused_and_change_nothing() {
     ] {
         rig.paste(slip).exits(2).says("the whole pool");
     }
-    rig.regenfs("snapshot schedule mnt --keep yearly=1").exits(2).says("hourly=24");
+    rig.regenfs("snapshot schedule mnt --keep minutely=1").exits(2).says("hourly=24");
     rig.remount("--read-only");
     rig.regenfs("snapshot create mnt").exits(1).says("read-only");
     assert!(names(&rig) == ["s"] && rig.mnt.join("d").is_file());

@@ -67,6 +67,12 @@ finish() {
       "$regenfs" add --spare mnt d5
       "$regenfs" snapshot schedule mnt --keep daily=7,monthly=12
       ;;
+    history)
+      "$regenfs" snapshot create mnt kept
+      "$regenfs" snapshot hold mnt kept
+      "$regenfs" scrub mnt
+      "$regenfs" snapshot schedule mnt --keep yearly=3
+      ;;
     keys)
       "$regenfs" key add --passfile passphrase --name paper --recovery mnt >"$out/recovery-key"
       "$regenfs" key rotate --passfile passphrase mnt
@@ -110,6 +116,7 @@ pool logged 4 ''
 pool uncompressed 4 '' --compress off
 pool snapshots 4 ''
 pool spare 4 ''
+pool history 4 ''
 pool keys 4 --passfile=passphrase
 pool rotating 4 --passfile=passphrase
 

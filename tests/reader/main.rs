@@ -116,6 +116,13 @@ fn a_snapshot_keeps_a_file_that_was_removed_later() {
 }
 
 #[test]
+fn the_ledger_has_the_holds_and_the_history() {
+    let pool = check("history", "");
+    assert_eq!(pool.held, [b"kept"]);
+    assert!(pool.history.iter().any(|note| note.kind == "command" && note.message.contains("hold")));
+}
+
+#[test]
 fn the_log_holds_what_was_never_committed() {
     assert!(check("logged", "").log_records > 0);
 }

@@ -2,7 +2,7 @@
 
 use crate::backings::Backings;
 use crate::crypto::{digest, proof, unseal};
-use crate::records::{Checkpoint, Dagger, Descriptor, Pointer, Snapshot, Span, split_trailer, take, whole};
+use crate::records::{Checkpoint, Dagger, Descriptor, Note, Pointer, Snapshot, Span, split_trailer, take, whole};
 use crate::{log, segment};
 use std::collections::BTreeMap;
 
@@ -18,6 +18,8 @@ pub struct Pool {
     pub ranges: Ranges,
     pub files: Tree,
     pub snapshots: BTreeMap<Vec<u8>, Tree>,
+    pub held: Vec<Vec<u8>>,
+    pub history: Vec<Note>,
     pub log_records: usize,
 }
 
@@ -48,13 +50,16 @@ impl Pool {
             ranges.0.insert(start, contents[&id][offset as usize..][..len as usize].to_vec());
         }
         let files_at = |top| tree(top, &|at| ranges.read((at.offset, at.len)));
-        let snapshots = table(4).map(|(_, value)| whole::<Snapshot>(value)).map(|snapshot| {
-            (unseal(&backings.name_key, "snapshot", &snapshot.name).unwrap().0, files_at(snapshot.moment.0))
-        });
-        let (snapshots, mut files) = (snapshots.collect(), files_at(checkpoint.files));
+        let listed = || table(4).map(|(_, value)| whole::<Snapshot>(value));
+        let name = |snapshot: &Snapshot| unseal(&backings.name_key, "snapshot", &snapshot.name).unwrap().0;
+        let snapshots = listed().map(|snapshot| (name(&snapshot), files_at(snapshot.moment.0))).collect();
+        let held = listed().filter(|snapshot| snapshot.held.0 == Some(true)).map(|snapshot| name(&snapshot)).collect();
+        let history =
+            table(6).map(|(_, value)| whole(&unseal(&backings.name_key, "history", value).unwrap().0)).collect();
+        let mut files = files_at(checkpoint.files);
         let payloads = log::payloads(&backings, root.commit, head.id);
         payloads.iter().for_each(|payload| log::apply(payload, &mut files, &mut ranges));
-        Self { backings, segments, ranges, files, snapshots, log_records: payloads.len() }
+        Self { backings, segments, ranges, files, snapshots, held, history, log_records: payloads.len() }
     }
 }
 

@@ -15,13 +15,17 @@ type Place = (Vec<u8>, Vec<u8>);
 type Cursor = (Id, u64);
 type Head = Dagger<(Copies, Vec<Dagger<Descriptor>>)>;
 type Earlier = Dagger<(CommitId, u64, Head)>;
-type Member = Dagger<([u8; 16], Place, Duty, Option<Id>, u64, u64, bool)>;
-type Chores = Dagger<(Option<Cursor>, Option<Params>, bool, Option<Cursor>, u64, Id, bool, Option<Id>)>;
+type Member = Dagger<([u8; 16], Place, Duty, Option<Id>, u64, u64, bool, Later<(u64, Later<(u64, Later<Drive>)>)>)>;
+type Drive = (String, String);
+type Chores =
+    Dagger<(Option<Cursor>, Option<Params>, bool, Option<Cursor>, u64, Id, bool, Option<Id>, Later<LaterChores>)>;
+type LaterChores = (Option<Id>, Later<(Option<u64>, Later<Option<u64>>)>);
 type Tally = Dagger<[u64; 7]>;
 type Totals = Dagger<(Tally, Tally, BTreeMap<u8, u64>, BTreeMap<u32, u64>)>;
 type Kept = Dagger<(Earlier, Option<Pointer>, Vec<Dagger<Descriptor>>)>;
 type Moment = (Option<Pointer>, u64, u64);
-type SnapshotTotals = Dagger<(u32, u64, Option<(u64, Moment)>, u64, u64, Vec<(u64, u64)>, Option<[u32; 4]>, u64)>;
+type SnapshotTotals =
+    Dagger<(u32, u64, Option<(u64, Moment)>, u64, u64, Vec<(u64, u64)>, Option<[u32; 4]>, u64, Later<(u32, u32)>)>;
 
 /// Reads a record off the front of `bytes`.
 pub fn take<T: Record>(bytes: &mut &[u8]) -> T {
@@ -51,6 +55,17 @@ impl<T> Deref for Dagger<T> {
     type Target = T;
     fn deref(&self) -> &T {
         &self.0
+    }
+}
+
+/// Fields that the manual has in brackets: the record may end before them.
+pub struct Later<T>(pub Option<T>);
+
+impl<T: Record> Record for Later<T> {
+    fn deserialize_reader<R: io::Read>(reader: &mut R) -> io::Result<Self> {
+        let mut rest = Vec::new();
+        reader.read_to_end(&mut rest)?;
+        (!rest.is_empty()).then(|| from_slice(&rest)).transpose().map(Self)
     }
 }
 
@@ -127,6 +142,7 @@ struct Roster {
     _chores: Chores,
     _zstd_level: Option<u8>,
     _next_key: Option<(Chain, Dagger<Vault>)>,
+    _doubts_and_keeps_more: Later<(bool, Later<bool>)>,
 }
 #[derive(Record)]
 enum Secret {
@@ -226,6 +242,15 @@ pub struct Snapshot {
     _created: u64,
     _scheduled: bool,
     _damaged: bool,
+    pub held: Later<bool>,
+}
+#[derive(Record)]
+pub struct Note {
+    _id: u64,
+    _time: u64,
+    pub kind: String,
+    pub message: String,
+    _space: Option<(u64, u64)>,
 }
 #[derive(Record)]
 pub struct Inode {

@@ -97,7 +97,8 @@ impl Run {
         }
         // On small disks, the model could not say how much room these snapshots take.
         if self.snapshots.are_in_use && self.has_large_disks() && self.rng.random_bool(0.3) {
-            let schedule = "hourly=2,daily=1".parse().expect("it is a schedule");
+            let rules = if self.rng.random() { "hourly=2,daily=1" } else { "frequent=2,yearly=1" };
+            let schedule = rules.parse().expect("it is a schedule");
             script.changes.insert(0, Request::Snapshot(SnapshotRequest::SetSchedule(Some(schedule))));
         }
         script

@@ -80,8 +80,11 @@ impl Run {
             return Ok(());
         }
         let taken = self.take_shards_away(|_| true)?;
+        // They will come back, so their room is not free meanwhile.
+        taken.0.iter().for_each(|(disk, _, bytes)| disk.state.lock().size -= bytes.len() as u64);
         (0..25).try_for_each(|_| self.work())?;
         self.verify()?;
+        taken.0.iter().for_each(|(disk, _, bytes)| disk.state.lock().size += bytes.len() as u64);
         self.give_shards_back(taken);
         self.verify()?;
         // As `repair` does.

@@ -1,6 +1,6 @@
-//! What the model knows of snapshots and of keys.
+//! What the model knows of snapshots, of keys and of the history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::model::Model;
 use regenfs_engine::crypto::Passphrase;
@@ -29,6 +29,8 @@ pub struct Snapshots {
     pub expected: BTreeMap<String, Expected>,
     /// Where salvage has to go by an earlier ledger, a deleted one comes back.
     pub former: BTreeMap<String, Former>,
+    /// The names of those that are sure to be held.
+    pub held: BTreeSet<String>,
     /// Those that have come back so, and of which the model knows only the name.
     pub unread: Vec<String>,
     /// Files that a program has open, and which outlive their names.
@@ -38,6 +40,14 @@ pub struct Snapshots {
     /// What the snapshot that the last restore began with has to hold.
     pub undo: Option<Expected>,
     pub taken: u64,
+}
+
+/// The entries that the simulator has made in the history, by their numbers.
+#[derive(Default)]
+pub struct Notes {
+    pub made: u64,
+    /// Those that a commit is known to have.
+    pub saved: BTreeSet<u64>,
 }
 
 pub struct Key {

@@ -18,6 +18,7 @@ mod faults;
 mod filling;
 mod forge;
 mod fuzz;
+mod history;
 mod keys;
 mod mechanics;
 mod miscounting;

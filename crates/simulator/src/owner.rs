@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rand::RngExt;
 use rand::rngs::StdRng;
-use rand::seq::IteratorRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 use regenfs_engine::base::clock;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::fs;
@@ -70,7 +70,10 @@ impl Owners {
             0 => command(scene, &Request::Scrub),
             1 => command(scene, &Request::Check),
             2 => command(scene, &Request::Repair),
-            3 => command(scene, &Request::Status),
+            3 => command(
+                scene,
+                [Request::Status, Request::History, Request::StopScrub].choose(rng).expect("there are three"),
+            ),
             4 => scene.save("a flush", || scene.run.service.flush()).map(|_| ()),
             5 => {
                 jump_the_clock(rng);
@@ -120,7 +123,9 @@ impl Owners {
 
     fn delete_a_snapshot(&self, scene: &Scene, rng: &mut StdRng) -> Outcome {
         // The model goes by names, and after a jump of the clock a restore could give such a name out again.
-        let picked = self.pick(scene, rng)?.filter(|snapshot| !snapshot.name.starts_with(fs::BEFORE_RESTORE));
+        let picked = self
+            .pick(scene, rng)?
+            .filter(|snapshot| !snapshot.name.starts_with(fs::BEFORE_RESTORE) && !snapshot.is_held);
         let Some(snapshot) = picked else { return Ok(()) };
         self.deleted.borrow_mut().insert(snapshot.name.clone(), false);
         let deleted: Result<()> = scene.run.service.fs().delete_snapshots(vec![snapshot.id]);

@@ -216,6 +216,7 @@ impl Run {
 
     fn salvage_in_place(&mut self) -> Outcome {
         let failed = |error: Error| format!("salvage in place failed: {error}");
+        self.expect_an_earlier_ledger();
         let ruins = saved::ruins_of(&self.disks, self.settings, &self.entropy).map_err(failed)?;
         ruins.pool().watch();
         let (before, readable_before) = (self.shards_on_the_disks(), self.readable_in_snapshots());

@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng};
 use regenfs_engine::store::Halt;
 
 use super::disk::{Disk, Image};
-use super::expected::{Keys, Snapshots};
+use super::expected::{Keys, Notes, Snapshots};
 use super::model::{self, Model};
 use super::{released, rig};
 use regenfs_engine::base::clock;
@@ -88,6 +88,7 @@ pub struct Run {
     pub compresses: bool,
     pub snapshots: Snapshots,
     pub keys: Keys,
+    pub notes: Notes,
     /// How many there have been.
     pub crowds: u32,
 }
@@ -160,6 +161,7 @@ impl Run {
             compresses,
             snapshots: Snapshots { are_in_use: seed % SNAPSHOTS_EVERY == 1, ..Snapshots::default() },
             keys: Keys { are_in_use: seed % KEYS_EVERY < 2, all: Vec::new() },
+            notes: Notes::default(),
             crowds: 0,
         })
     }
@@ -185,7 +187,8 @@ impl Run {
         let (store, choice) = (service.fs().store(), self.rng.random_range(0..100));
         self.note(format_args!("  work {choice}"));
         match choice {
-            0..58 => {
+            0..2 => self.work_on_the_history()?,
+            2..58 => {
                 let op = self.model.random_op(&mut self.rng);
                 self.apply(&op)?;
             }
@@ -243,6 +246,7 @@ impl Run {
     pub fn verify(&mut self) -> Outcome<bool> {
         self.audit()?;
         self.verify_snapshots()?;
+        self.verify_the_history()?;
         self.compare("the filesystem", model::readable(self.service.fs(), WHOLE_FILE), &self.model)
     }
 
@@ -306,6 +310,7 @@ impl Run {
     pub fn remount(&mut self) -> Outcome {
         self.reopen()?;
         self.verify_snapshots()?;
+        self.verify_the_history()?;
         self.audit()?;
         let found = model::readable(self.service.fs(), WHOLE_FILE);
         ensure(found.errors.is_empty(), || format!("reading after a restart failed: {:?}", found.errors))?;

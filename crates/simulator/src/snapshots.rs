@@ -76,21 +76,21 @@ impl Run {
     /// Also deletes the snapshots that it has taken.
     pub fn end_the_schedule(&mut self) -> Outcome {
         let service = self.service.clone();
-        if service.fs().store().commit_view().snapshot_totals().schedule.is_none() {
+        if service.fs().store().commit_view().snapshot_totals().schedule().is_none() {
             return Ok(());
         }
         self.snapshots.former.insert(ANY_SCHEDULED.into(), Former { model: None, gone_by: None });
         self.pool().watch();
         service.fs().store().snapshots.set_schedule(None).map_err(|error| format!("the schedule stays: {error}"))?;
         let mut scheduled = self.list_snapshots()?.unwrap_or_default();
-        scheduled.retain(|snapshot| snapshot.is_scheduled);
+        scheduled.retain(|snapshot| snapshot.is_scheduled && !snapshot.is_held);
         scheduled.iter().for_each(|snapshot| _ = self.snapshots.expected.remove(&snapshot.name));
         let deleted = service.fs().delete_snapshots(scheduled.iter().map(|snapshot| snapshot.id).collect());
         deleted.map_err(|error| format!("scheduled snapshots stay: {error}"))
     }
 
     pub fn work_on_snapshots(&mut self) -> Outcome {
-        let (service, choice) = (self.service.clone(), self.rng.random_range(0..10));
+        let (service, choice) = (self.service.clone(), self.rng.random_range(0..12));
         let (fs, file) = (service.fs(), self.model.pick(Some(Kind::RegularFile), &mut self.rng));
         self.note(format_args!("  snapshots {choice}"));
         match (choice, self.pick_a_snapshot()?, file) {
@@ -106,6 +106,7 @@ impl Run {
                 Ok(found) => check_diff(&old.listing(), &self.model.listing(), &found),
                 Err(error) => self.explain("a diff", None, Some(error)),
             },
+            (10.., Some((snapshot, _)), _) => self.set_held(&snapshot, !snapshot.is_held).map(|_| ()),
             (8, _, Some(file)) => {
                 let Ok(ino) = model::find(fs, &file) else { return Ok(()) };
                 fs.remember(ino);
@@ -124,7 +125,24 @@ impl Run {
         self.snapshots.open.drain(..).for_each(|ino| self.service.fs().forget(ino, 1));
     }
 
+    /// Says whether it has worked.
+    fn set_held(&mut self, snapshot: &Snapshot, is_held: bool) -> Outcome<bool> {
+        self.snapshots.held.remove(&snapshot.name);
+        let changed = self.service.fs().store().snapshots.set_held(vec![snapshot.id], is_held);
+        let has_worked = changed.is_ok();
+        self.snapshots.held.extend((has_worked && is_held).then(|| snapshot.name.clone()));
+        self.acknowledge("a hold or a release", changed).map(|()| has_worked)
+    }
+
+    /// One that is held has to be released first.
     pub fn delete_snapshot(&mut self, snapshot: &Snapshot) -> Outcome {
+        if snapshot.is_held {
+            let deleted = self.service.fs().delete_snapshots(vec![snapshot.id]);
+            ensure(deleted.is_err(), || format!("{} was deleted though it is held", snapshot.name))?;
+            if !self.set_held(snapshot, false)? {
+                return Ok(());
+            }
+        }
         self.snapshots.expected.entry(snapshot.name.clone()).and_modify(|expected| expected.is_sure = false);
         let deleted = self.service.fs().delete_snapshots(vec![snapshot.id]);
         self.snapshots.expected.retain(|name, _| deleted.is_err() || *name != snapshot.name);
@@ -209,6 +227,12 @@ impl Run {
         };
         let gone = self.snapshots.expected.iter().find(is_gone).map(|(name, _)| name);
         ensure(gone.is_none(), || format!("the snapshot {gone:?} is gone"))?;
+        let is_held = |name: &&String| all.iter().any(|snapshot| snapshot.name == **name && snapshot.is_held);
+        let released = self.snapshots.held.iter().find(|name| !is_held(name));
+        ensure(released.is_none(), || format!("the hold on {released:?} is gone"))?;
+        ensure(self.snapshots.held.is_empty() || self.pool().members.keeps_more_snapshots(), || {
+            "a snapshot is held, and an earlier release is not shut out".into()
+        })?;
         for snapshot in all.iter().filter(|snapshot| !self.snapshots.unread.contains(&snapshot.name)) {
             let expected =
                 self.snapshots.expected.get(&snapshot.name).ok_or(format!("{} has come back", snapshot.name))?;

@@ -22,6 +22,7 @@ use crate::cli::rendering::table;
 use crate::cli::system::control::{Connection, unexpected};
 use crate::cli::system::lock::Locks;
 use crate::cli::system::mountpoint::{mount_at, mount_holding, mounted_at};
+use crate::cli::system::state_dir::unsaved_history;
 use crate::cli::system::{boot, paths};
 
 pub const REFRESH: Duration = Duration::from_millis(400);
@@ -77,7 +78,8 @@ impl Target {
         match open(&backings, credential, how) {
             Ok(Opened::MountedOn(mountpoint)) => Target::mounted(&mountpoint),
             Ok(Opened::Here(Exclusive { fs, locks, passphrase, recognition })) => {
-                let service = Service::new(fs, Options { recognition, ..Options::default() });
+                let unsaved_history = unsaved_history(fs.pool(), None);
+                let service = Service::new(fs, Options { recognition, unsaved_history, ..Options::default() });
                 Ok(Target::Here { service, passphrase, _locks: locks })
             }
             Err(Error::NoPool { may_be_absent: false, .. }) if backings.len() == 1 => Err(Error::Failed(format!(
@@ -95,7 +97,11 @@ impl Target {
 
     pub fn call(&self, request: &Request) -> Result<Reply> {
         match self {
-            Target::Here { service, .. } => service.execute(request, paths::given, &mut |_| Err(unexpected())),
+            Target::Here { service, .. } => {
+                let reply = service.execute(request, paths::given, &mut |_| Err(unexpected()));
+                service.keep_unsaved_history();
+                reply
+            }
             Target::Mounted(_) => self.connect()?.call(request),
         }
     }
@@ -147,6 +153,7 @@ impl Target {
         bar.finish_and_clear();
         if let Target::Here { service, .. } = self {
             service.stop();
+            service.close_the_history();
             service.flush()?;
         }
         reply

@@ -1,6 +1,7 @@
 //! The commands and their flags. Help, the manual and completions are all made from these.
 
 use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use regenfs_engine::pool::Compression;
 use regenfs_engine::store::Schedule;
 
 use super::shared_args::key_memory;
-use super::units::{duration, rate, size};
+use super::units::{address, duration, rate, size};
 
 const EXAMPLES: &str = "Examples:
   regenfs init /mnt/a /mnt/b /mnt/c /mnt/d /mnt/e /mnt/f
@@ -55,9 +56,29 @@ pub enum Command {
         after_help = "Examples:\n  regenfs status\n  regenfs status --watch /srv/pool\n  regenfs status --json /mnt/[a-f]"
     )]
     Status(Status),
+    /// Serve a page that shows a mounted pool, and print its address
+    #[command(
+        after_help = "Examples:\n  regenfs web /srv/pool\n  regenfs web --listen 127.0.0.1:9000 --token-file token /srv/pool"
+    )]
+    Web(Web),
+    /// List what has happened to a pool, and what its owner has done
+    #[command(after_help = "Example:\n  regenfs history /srv/pool")]
+    History {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        pool: Pool,
+    },
+    /// Try the command that a mount runs for --on-event
+    #[command(subcommand, after_help = "Example:\n  regenfs event test /srv/pool")]
+    Event(EventCommand),
     /// Verify everything, and mend what can be mended
-    #[command(after_help = "Example:\n  regenfs scrub /srv/pool")]
+    #[command(after_help = "Examples:\n  regenfs scrub /srv/pool\n  regenfs scrub --stop /srv/pool")]
     Scrub {
+        /// End the scrub that is under way on a mount
+        #[arg(long, conflicts_with_all = ["json", "maintenance_key"])]
+        stop: bool,
         /// Print the report as JSON
         #[arg(long)]
         json: bool,
@@ -141,6 +162,15 @@ pub enum Command {
         after_help = "Examples:\n  regenfs snapshot create /srv/pool monday\n  ls /srv/pool/.snapshots/monday\n  regenfs snapshot restore /srv/pool monday photos"
     )]
     Snapshot(SnapshotCommand),
+    /// List the different versions of a file in all snapshots, also of one that is deleted
+    #[command(after_help = "Example:\n  regenfs versions /srv/pool/notes.txt")]
+    Versions {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// It lies in a mounted pool, and need not exist any more
+        path: PathBuf,
+    },
     /// List, add and remove passphrases, replace the master key, or make a key for maintenance
     #[command(
         subcommand,
@@ -207,10 +237,19 @@ pub enum SnapshotCommand {
     },
     /// Delete snapshots; their space comes back in the background
     Delete {
-        mountpoint: PathBuf,
-        #[arg(required = true, value_name = "NAME")]
-        names: Vec<OsString>,
+        /// Only say what deleting all of them would free
+        #[arg(long)]
+        dry_run: bool,
+        /// Print that as JSON
+        #[arg(long, requires = "dry_run")]
+        json: bool,
+        #[command(flatten)]
+        named: NamedSnapshots,
     },
+    /// Keep snapshots from being deleted, by the schedule and by `delete`
+    Hold(NamedSnapshots),
+    /// Let held snapshots be deleted again
+    Release(NamedSnapshots),
     /// List what was added, removed, modified and renamed since a snapshot
     Diff {
         /// Print JSON
@@ -236,13 +275,26 @@ pub enum SnapshotCommand {
     )]
     Schedule {
         mountpoint: PathBuf,
-        /// Keep one for each of so many hours, days, weeks and months
+        /// Keep one for each of so many periods: frequent (15 minutes), hourly, daily, weekly, monthly, yearly
         #[arg(long, value_name = "RULE=COUNT,...")]
         keep: Option<Schedule>,
         /// Take and delete no more; those that are there stay
         #[arg(long, conflicts_with = "keep")]
         off: bool,
     },
+}
+
+#[derive(Args)]
+pub struct NamedSnapshots {
+    pub mountpoint: PathBuf,
+    #[arg(required = true, value_name = "NAME")]
+    pub names: Vec<OsString>,
+}
+
+#[derive(Subcommand)]
+pub enum EventCommand {
+    /// Run the hook with the event `test`, and show its output
+    Test { mountpoint: PathBuf },
 }
 
 #[derive(Subcommand)]
@@ -365,9 +417,12 @@ pub struct Mount {
     /// The most that --cache-dir holds [default: 10G]
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub cache_dir_size: Option<u64>,
-    /// Run CMD when the state changes, with details in REGENFS_* variables
+    /// Run CMD when the state changes or something is wrong, with details in REGENFS_* variables
     #[arg(long, value_name = "CMD")]
     pub on_event: Option<String>,
+    /// Also run that command so often while all is well
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    pub heartbeat: Option<Duration>,
     /// Mount options such as allow_other or ro, and any flag here as name=value
     #[arg(short, value_name = "OPTIONS", value_delimiter = ',')]
     pub options: Vec<String>,
@@ -394,6 +449,17 @@ pub struct Status {
     pub paths: Vec<OsString>,
     #[command(flatten)]
     pub key: AnyKey,
+}
+
+#[derive(Args)]
+pub struct Web {
+    /// Port 0 picks a free one [default: 127.0.0.1:7343, or a free port there]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = address)]
+    pub listen: Option<SocketAddr>,
+    /// Take the token from FILE, so that the address stays the same [default: a random one]
+    #[arg(long, value_name = "FILE")]
+    pub token_file: Option<PathBuf>,
+    pub mountpoint: PathBuf,
 }
 
 #[derive(Args)]

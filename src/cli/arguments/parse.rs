@@ -11,7 +11,8 @@ use super::units;
 fn parse_and_warn(arguments: Vec<OsString>) -> Command {
     let matches = Cli::command().get_matches_from(&arguments);
     type Surprise = fn(&str) -> Option<String>;
-    let checks: [(&str, Surprise); 6] = [
+    let checks: [(&str, Surprise); 7] = [
+        ("heartbeat", units::surprise_in_time),
         ("spare-after", units::surprise_in_time),
         ("scrub-every", units::surprise_in_time),
         ("repair-limit", units::surprise_in_size),

@@ -1,5 +1,6 @@
-//! Times and sizes as people write them.
+//! Times, sizes and addresses as people write them.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
 /// `Duration::MAX` stands for never.
@@ -25,6 +26,16 @@ pub fn size(text: &str) -> Result<u64, String> {
         .ok()
         .filter(|bytes| (1..1 << 60).contains(bytes))
         .ok_or("give a size such as 50M, 50MiB or 4TB".into())
+}
+
+/// No name is looked up.
+pub fn address(text: &str) -> Result<SocketAddr, String> {
+    let numeric = text.to_lowercase().strip_prefix("localhost:").map(|port| format!("127.0.0.1:{port}"));
+    numeric
+        .as_deref()
+        .unwrap_or(text)
+        .parse()
+        .map_err(|_| "give an address and a port, such as 127.0.0.1:9000 or [::1]:0".into())
 }
 
 fn without_per_second(text: &str) -> &str {

@@ -1,6 +1,6 @@
 //! `scrub`, `reshape` and `compress`: the commands that go through all that a pool holds.
 
-use regenfs_engine::base::error::Result;
+use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::names::shown;
 use regenfs_engine::base::text::{counted, size};
 use regenfs_engine::code;
@@ -40,6 +40,18 @@ pub fn scrub(pool: &args::PoolToMaintain, json: bool) -> Result<u8> {
         }
     })?;
     Ok(report.exit_code())
+}
+
+pub fn stop_the_scrub(pool: &args::PoolToMaintain) -> Result<u8> {
+    let [mountpoint] = &pool.paths[..] else {
+        return Err(Error::Usage(
+            "--stop takes a mountpoint\nCtrl-C ends a scrub of a pool that is not mounted.".into(),
+        ));
+    };
+    let Reply::Text(text) = Target::mounted(mountpoint.as_ref())?.call(&Request::StopScrub)? else {
+        return Err(unexpected());
+    };
+    say(text).map(|()| 0)
 }
 
 pub fn reshape(mountpoint: &Path, code: code::Request, dry_run: bool, is_agreed: bool) -> Result<u8> {

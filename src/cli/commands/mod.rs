@@ -3,8 +3,10 @@
 pub mod bench;
 pub mod check;
 pub mod diff;
+pub mod event;
 pub mod export;
 pub mod generator;
+pub mod history;
 pub mod init;
 pub mod key;
 pub mod maintain;
@@ -14,4 +16,6 @@ pub mod setup;
 pub mod snapshot;
 pub mod status;
 pub mod unmount;
+pub mod versions;
 pub mod watchers;
+pub mod web;

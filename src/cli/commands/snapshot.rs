@@ -1,9 +1,10 @@
 //! `snapshot` and its commands.
 
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::path::{Component, Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
 
+use regenfs_engine::base::clock::local_time;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::names::{quoted, shown};
 use regenfs_engine::base::text::{counted, size};
@@ -12,7 +13,7 @@ use regenfs_engine::store::{Schedule, Snapshot};
 
 use super::{diff, watchers};
 use crate::cli::access::target::Target;
-use crate::cli::arguments::args::{Pool, SnapshotCommand};
+use crate::cli::arguments::args::{NamedSnapshots, Pool, SnapshotCommand};
 use crate::cli::rendering::output::{say, say_json};
 use crate::cli::rendering::table::columns;
 use crate::cli::system::control::unexpected;
@@ -51,6 +52,24 @@ fn text_of(name: &OsStr) -> Result<String> {
     text.ok_or_else(|| Error::Usage(format!("{} cannot be the name of a snapshot, since it is not UTF-8", shown(name))))
 }
 
+fn ask_about(named: &NamedSnapshots, request: fn(Vec<String>) -> SnapshotRequest) -> Result<SnapshotReply> {
+    let mut names: Vec<String> = named.names.iter().map(|name| text_of(name)).collect::<Result<_>>()?;
+    let mut seen = HashSet::new();
+    names.retain(|name| seen.insert(name.clone()));
+    ask(&Target::mounted(&named.mountpoint)?, request(names))
+}
+
+fn plan_to_delete(named: &NamedSnapshots, json: bool) -> Result<()> {
+    let SnapshotReply::BytesFreed(bytes) = ask_about(named, SnapshotRequest::PlanDelete)? else {
+        return Err(unexpected());
+    };
+    if json {
+        return say_json(&serde_json::json!({ "bytes_freed": bytes }));
+    }
+    let which = if named.names.len() == 1 { "it" } else { "all of them" };
+    say(format_args!("Deleting {which} would free {}. Nothing was changed.", size(bytes)))
+}
+
 /// With the mount's shared mappings written out, as far as this user may have that done.
 fn flushed(mountpoint: &Path) -> Result<Target> {
     let target = Target::mounted(mountpoint)?;
@@ -85,10 +104,10 @@ pub fn snapshot(command: SnapshotCommand) -> Result<u8> {
             tell(ask(&flushed(&mountpoint)?, SnapshotRequest::Create(name))?)?
         }
         SnapshotCommand::List { json, pool } => list(&pool, json)?,
-        SnapshotCommand::Delete { mountpoint, names } => {
-            let names = names.iter().map(|name| text_of(name)).collect::<Result<_>>()?;
-            ask(&Target::mounted(&mountpoint)?, SnapshotRequest::Delete(names))?;
-        }
+        SnapshotCommand::Delete { dry_run: true, json, named } => plan_to_delete(&named, json)?,
+        SnapshotCommand::Delete { named, .. } => _ = ask_about(&named, SnapshotRequest::Delete)?,
+        SnapshotCommand::Hold(named) => _ = ask_about(&named, |names| SnapshotRequest::SetHeld(names, true))?,
+        SnapshotCommand::Release(named) => _ = ask_about(&named, |names| SnapshotRequest::SetHeld(names, false))?,
         SnapshotCommand::Diff { json, mountpoint, old, new } => {
             let new = new.as_deref().map(text_of).transpose()?;
             diff::diff(&Target::mounted(&mountpoint)?, &text_of(&old)?, new.as_deref(), json)?
@@ -125,22 +144,24 @@ fn list(pool: &Pool, json: bool) -> Result<()> {
         return say("The pool has no snapshots.");
     }
     let row = |snapshot: &ListedSnapshot| {
-        let created = UNIX_EPOCH + Duration::from_secs(snapshot.created.min(u32::MAX.into()));
-        let kind = format!(
-            "{}{}",
-            if snapshot.scheduled { "scheduled" } else { "by hand" },
-            if snapshot.damaged { ", damaged" } else { "" }
-        );
-        vec![
-            snapshot.name.clone(),
-            humantime::format_rfc3339_seconds(created).to_string(),
-            kind,
-            size(snapshot.bytes_unique),
-        ]
+        let marks = [
+            (!snapshot.scheduled, "by hand"),
+            (snapshot.scheduled, "scheduled"),
+            (snapshot.held, "held"),
+            (snapshot.damaged, "damaged"),
+        ];
+        let marks: Vec<&str> = marks.into_iter().filter(|(applies, _)| *applies).map(|(_, mark)| mark).collect();
+        vec![snapshot.name.clone(), local_time(snapshot.created), marks.join(", "), size(snapshot.bytes_unique)]
     };
     let heading = ["NAME", "CREATED", "TAKEN", "FREES"].map(str::to_owned).to_vec();
     say(columns(&[heading].into_iter().chain(all.iter().map(row)).collect::<Vec<_>>(), 3).join("\n"))?;
-    say(format_args!("\nTheir files are in {directory}, in the pool's top."))
+    say(format_args!("\nTheir files are in {directory}, in the pool's top."))?;
+    if all.len() > 1 {
+        say(
+            "FREES is for deleting that one alone. `regenfs snapshot delete --dry-run MOUNTPOINT NAME...` says it for several.",
+        )?;
+    }
+    Ok(())
 }
 
 /// Programs that watch the files are told of what it has changed, also if it stops short of its end.

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
+use std::time::Duration;
 
 use crate::fuse;
 use regenfs_engine::backing::{Backing, Local, Name};
@@ -22,6 +23,7 @@ use crate::cli::rendering::confirm;
 use crate::cli::system::control::Server;
 use crate::cli::system::mountpoint::{clear_if_dead, mount_at};
 use crate::cli::system::process::{self, Fork, Parent};
+use crate::cli::system::state_dir::unsaved_history;
 use crate::cli::system::{logging, paths};
 
 const CACHE_DIR_SIZE: u64 = 10 << 30;
@@ -108,6 +110,10 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
         return mount_options::remount(mountpoint.as_ref(), &named);
     }
     let options = mount_options::for_the_kernel(&named)?;
+    let heartbeat = args.heartbeat.filter(|&every| !every.is_zero() && every != Duration::MAX);
+    if heartbeat.is_some() && args.on_event.is_none() {
+        return Err(Error::Usage("--heartbeat needs --on-event, which is what it runs".into()));
+    }
     fuse::check_device()?;
     let parent = match (!args.foreground).then(process::fork).transpose()? {
         Some(Fork::Parent(code)) => return Ok(code),
@@ -158,6 +164,8 @@ pub fn mount(args: &args::Mount) -> Result<u8> {
             repair_limit,
             scrub_every,
             on_event,
+            heartbeat,
+            unsaved_history: unsaved_history(fs.pool(), Some(&mountpoint)),
             mountpoint: Some(mountpoint.clone()),
             log: Some(log),
             recognition,

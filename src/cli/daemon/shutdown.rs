@@ -117,7 +117,10 @@ fn commit_for_the_last_time(service: &Service, is_unused: bool, events: &Sender<
         std::thread::sleep(RETRY);
     }
     let _ = events.send(Event::Durable);
-    keeping_systemd_waiting(|| service.stop());
+    keeping_systemd_waiting(|| {
+        service.stop();
+        service.close_the_history();
+    });
     // Repair may have moved a last shard.
     let _ = events.send(Event::Finished(keeping_systemd_waiting(|| service.flush())));
 }

@@ -1,6 +1,7 @@
 //! `status` in the text format of Prometheus.
 
 use regenfs_engine::base::names::unicode;
+use regenfs_engine::base::smart::Verdict;
 use regenfs_engine::pool::BackingState;
 use regenfs_engine::service::{Backing, Health, Status, word};
 
@@ -72,6 +73,12 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
         ("snapshots_bytes", "The part of the data that only snapshots keep.", status.bytes_snapshots),
         ("free_bytes", "What can still be written.", status.bytes_free),
         ("last_scrub_timestamp_seconds", "When the last scrub ended.", status.last_scrub),
+        ("scrubbing", "1 from the start of a scrub to its end.", status.scrubbing.into()),
+        (
+            "hook_failing",
+            "1 if the command of --on-event has failed, and not worked since.",
+            status.hook_failure.is_some().into(),
+        ),
         ("repair_remaining_bytes", "Shards still to be rebuilt or moved.", status.repair.bytes_remaining),
         ("repair_rebuilt_bytes_total", "Shards rebuilt or moved.", status.repair.bytes_rebuilt),
         ("repair_read_bytes_total", "What repair read from drives.", status.repair.bytes_read),
@@ -80,6 +87,12 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
         metric(name, help, vec![(String::new(), value)]);
     }
     for (name, help, value) in [
+        ("next_scrub_timestamp_seconds", "When the next scrub is due, if one is scheduled.", status.next_scrub),
+        (
+            "last_scrub_damaged_files",
+            "What the last scrub, and the reads since the one before, have found.",
+            status.last_scrub_damage,
+        ),
         ("format_1_segments", "Segments in format 1, once they are counted.", status.format_1_segments),
         (
             "drives_can_lose",
@@ -94,27 +107,26 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     ] {
         metric(name, help, value.map(|value| (String::new(), value)).into_iter().collect());
     }
-    // A leaving member and its successor may have had the same path.
-    let backings = || {
-        status
-            .backings
-            .iter()
-            .enumerate()
-            .filter(|(i, backing)| status.backings[i + 1..].iter().all(|other| other.path != backing.path))
-    };
-    let each = |value: fn(&Backing) -> u64| {
-        backings().map(|(_, backing)| (label("path", &unicode(&backing.path.0)), value(backing))).collect()
-    };
+    let backings = || status.backings_by_path();
+    let path_of = |backing: &Backing| label("path", &unicode(&backing.path.0));
+    let each = |value: fn(&Backing) -> u64| backings().map(|backing| (path_of(backing), value(backing))).collect();
     metric("backing_used_bytes", "Shards that a backing should hold.", each(|backing| backing.bytes_used));
     metric("backing_free_bytes", "Free space on a backing's filesystem.", each(|backing| backing.bytes_free));
     metric("backing_corrupt_total", "Damaged files found on a backing.", each(|backing| backing.corrupt_total));
     metric("backing_io_errors_total", "I/O errors of a backing.", each(|backing| backing.io_errors_total));
+    let drive = |backing: &Backing| {
+        let [model, serial] = [&backing.model, &backing.serial].map(|text| text.as_deref().unwrap_or_default());
+        (path_of(backing) + &label("model", model) + &label("serial", serial), 1)
+    };
+    metric("backing_info", "The drive on which a backing was last seen.", backings().map(drive).collect());
+    let smart = |backing: &Backing| Some((path_of(backing), u64::from(backing.smart? == Verdict::Failed)));
+    metric("backing_smart_failed", "1 if its drive says that it is failing.", backings().filter_map(smart).collect());
     use BackingState::*;
     let sample = |backing: &Backing, state| {
-        (label("path", &unicode(&backing.path.0)) + &label("state", &word(state)), u64::from(state == backing.state))
+        (path_of(backing) + &label("state", &word(state)), u64::from(state == backing.state))
     };
     let samples = backings()
-        .flat_map(|(_, backing)| [Ok, Missing, Stale, Rebuilding, Failing, Spare].map(|state| sample(backing, state)));
+        .flat_map(|backing| [Ok, Missing, Stale, Rebuilding, Failing, Spare].map(|state| sample(backing, state)));
     metric("backing_state", "1 for the state that a backing is in.", samples.collect());
     metrics
 }

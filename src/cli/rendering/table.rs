@@ -5,6 +5,7 @@ use std::time::Duration;
 use console::{Alignment, Style, Term, measure_text_width, pad_str};
 
 use regenfs_engine::backing::ConditionalWrites;
+use regenfs_engine::base::clock::local_time;
 use regenfs_engine::base::names::{printable, shown};
 use regenfs_engine::base::text::{counted, size};
 use regenfs_engine::pool::BackingState;
@@ -65,6 +66,31 @@ pub fn pace(task: &Task) -> String {
     format!("{} of {}{}", size(task.bytes_done), size(task.bytes_total), left.unwrap_or_default())
 }
 
+/// What stands under a backing's row.
+fn note_on(backing: &Backing) -> String {
+    let smart = backing.smart.map(|verdict| format!("SMART {}", word(verdict)));
+    let note = Some(backing.note.clone()).filter(|note| !note.is_empty());
+    [note, backing.drive(), smart].into_iter().flatten().collect::<Vec<_>>().join("; ")
+}
+
+fn about_scrubs(status: &Status) -> String {
+    let last = match (local_time(status.last_scrub), status.last_scrub_damage) {
+        (time, None) => format!("No scrub is on record after {time}."),
+        (time, Some(0)) => format!("The last scrub ended at {time}, with no damage found."),
+        (time, Some(count)) => {
+            format!("The last scrub ended at {time}, with {} found.", counted(count as usize, "damaged file"))
+        }
+    };
+    match status.next_scrub {
+        _ if status.scrubbing && status.pid.is_none() => {
+            format!("{last} One has begun, and goes on at the next mount.")
+        }
+        _ if status.scrubbing => format!("{last} One is under way."),
+        Some(time) => format!("{last} The next is due at {}.", local_time(time)),
+        None => last,
+    }
+}
+
 fn backing_rows(status: &Status, width: usize) -> Vec<String> {
     let row = |backing: &Backing| {
         let style = match backing.state {
@@ -85,8 +111,8 @@ fn backing_rows(status: &Status, width: usize) -> Vec<String> {
     let taken = columns(&figures, 1).iter().map(|line| measure_text_width(line)).max().unwrap_or(0);
     rows.iter_mut().for_each(|row| row[0] = shorten(&row[0], width.saturating_sub(taken + 2).max(MIN_PATH)));
 
-    let notes = [""].into_iter().chain(status.backings.iter().map(|backing| backing.note.as_str()));
-    let with_note = |(line, note): (String, &str)| {
+    let notes = [String::new()].into_iter().chain(status.backings.iter().map(note_on));
+    let with_note = |(line, note): (String, String)| {
         let note = wrap(&printable(note), width.saturating_sub(2))
             .into_iter()
             .filter(|line| !line.is_empty())
@@ -146,6 +172,7 @@ pub fn render(status: &Status) -> String {
         let saved = saved.map_or(String::new(), |saved| format!(", {} less than Reed-Solomon would", size(saved)));
         facts.push(format!("Rebuilt {} by reading {}{saved}.", size(repair.bytes_rebuilt), size(repair.bytes_read)));
     }
+    facts.push(about_scrubs(status));
     let secrecy = if code.secrecy[0] > 0 { format!(", secrecy {}", code.secrecy[0]) } else { String::new() };
     let (used, free) = (size(status.bytes_used), size(status.bytes_free));
     facts.push(format!(

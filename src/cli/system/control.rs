@@ -103,6 +103,11 @@ impl Connection {
         })
     }
 
+    /// A reply that takes longer counts as none.
+    pub fn waiting_at_most(self, patience: Duration) -> Result<Connection> {
+        self.stream.get_ref().set_read_timeout(Some(patience)).cannot("set a time limit").map(|()| self)
+    }
+
     /// Says whether the other end is still there.
     fn send(&mut self, message: &impl Serialize) -> bool {
         let mut writer = BufWriter::with_capacity(SEND_BUFFER, self.stream.get_mut());

@@ -43,8 +43,12 @@ pub fn mount_holding(path: &Path) -> Result<Option<Mount>> {
     if is_url(path) {
         return Ok(None);
     }
-    let innermost = mount_table::holding(&real(&[absolute(path)?])[0]).cannot("read the table of mounts")?;
-    Ok(innermost.filter(is_ours))
+    mount_lexically_holding(&real(&[absolute(path)?])[0])
+}
+
+/// As [`mount_holding`], for an absolute path in which no link is to be followed.
+pub fn mount_lexically_holding(path: &Path) -> Result<Option<Mount>> {
+    Ok(mount_table::holding(path).cannot("read the table of mounts")?.filter(is_ours))
 }
 
 pub fn mounted_at(path: &Path) -> Result<Mount> {

@@ -6,9 +6,15 @@ use std::path::{Path, PathBuf};
 
 use regenfs_engine::base::error::{Context, Error, Result};
 use regenfs_engine::base::names::shown;
+use regenfs_engine::pool::Pool;
 
 /// Where root's memory of pools lies.
 pub const ROOTS_STATE: &str = "/var/lib";
+
+/// The file for those entries of a pool's history that the pool does not have yet. `None` if this user has no such place.
+pub fn unsaved_history(pool: &Pool, mountpoint: Option<&Path>) -> Option<PathBuf> {
+    Some(state_dir(ROOTS_STATE, mountpoint).ok()?.join(format!("{}.history", hex::encode(pool.id().0))))
+}
 
 /// Makes it if need be. Root's lies in `system`. None lies in `mountpoint`, since the daemon would wait for itself.
 pub fn state_dir(system: &str, mountpoint: Option<&Path>) -> Result<PathBuf> {

@@ -11,6 +11,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::names::{Folder, Name, SegmentId, ShardDir, TopListing};
 use crate::base::disks::Disks;
+use crate::base::nameplate::Nameplate;
 use crate::code::gf::{Gf256, Matrix};
 
 /// A page of a listing goes through this many entries: a fifth of a second on a cold drive, and one request to a bucket.
@@ -185,6 +186,11 @@ pub trait Backing: Send + Sync {
 
     /// The drives under it as of the last probe, where more is known of them than [`Space::device`] says.
     fn disks(&self) -> Option<Disks> {
+        None
+    }
+
+    /// The model and serial number of those drives.
+    fn nameplate(&self) -> Option<Nameplate> {
         None
     }
 

@@ -42,6 +42,7 @@ use super::{
 use crate::base::clock::WRONG_CLOCK;
 use crate::base::disks::Disks;
 use crate::base::mount_table;
+use crate::base::nameplate::Nameplate;
 
 /// A part may go with its last shard just as the next is begun.
 const CREATE_ATTEMPTS: usize = 4;
@@ -368,6 +369,10 @@ impl Backing for Local {
 
     fn disks(&self) -> Option<Disks> {
         self.device.disks()
+    }
+
+    fn nameplate(&self) -> Option<Nameplate> {
+        self.device.nameplate()
     }
 
     fn has_slow_syncs(&self) -> bool {

@@ -12,6 +12,7 @@ use super::local_files::identity;
 use super::presence::Presence;
 use crate::base::disks::{self, Disks};
 use crate::base::mount_table;
+use crate::base::nameplate::Nameplate;
 
 /// What lies under one directory.
 struct Storage {
@@ -20,6 +21,7 @@ struct Storage {
     /// The same for directories that share their space.
     id: u64,
     disks: Disks,
+    nameplate: Nameplate,
     presence: Presence,
 }
 
@@ -43,12 +45,18 @@ impl Device {
         }
         let id = mount.as_ref().and_then(|mount| mount.shared_storage()).map_or(device, fingerprint);
         let disks = mount.as_ref().map(disks::under_a_mount).unwrap_or_default();
-        *self.0.lock() = Some(Arc::new(Storage { directory, id, disks, presence }));
+        let nameplate = Nameplate::of(&disks);
+        *self.0.lock() = Some(Arc::new(Storage { directory, id, disks, nameplate, presence }));
         Ok(id)
     }
 
     /// As of the last call of [`Self::storage`].
     pub fn disks(&self) -> Option<Disks> {
         self.0.lock().as_ref().map(|known| known.disks.clone())
+    }
+
+    /// As of the last call of [`Self::storage`].
+    pub fn nameplate(&self) -> Option<Nameplate> {
+        self.0.lock().as_ref().map(|known| known.nameplate.clone())
     }
 }

@@ -92,6 +92,7 @@ mod tests {
     impl Machine {
         fn new(kind: &str, source: &str) -> Machine {
             let mount = Mount {
+                root: "/".into(),
                 id: 2,
                 parent: 1,
                 device: "8:0".into(),

@@ -5,6 +5,7 @@ use jiff::tz::TimeZone;
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use super::calendar;
 use super::sync::scheduler;
 
 /// A stored time that lies further in the future than this comes from a clock that was wrong, or this one is.
@@ -31,6 +32,11 @@ pub fn unix_time() -> u64 {
 pub fn local_zone() -> TimeZone {
     scheduler::installed()
         .map_or_else(|| TimeZone::try_system().unwrap_or(TimeZone::UTC), |scheduler| scheduler.time_zone())
+}
+
+/// A `time` in seconds since 1970, for people.
+pub fn local_time(time: u64) -> String {
+    calendar::time_in(&local_zone(), time)
 }
 
 pub fn sleep(time: Duration) {

@@ -34,6 +34,9 @@ pub enum Error {
     /// Something that cannot be, and so a fault of regenfs, now or when the pool was written.
     #[error("the pool's own records do not add up: {0}")]
     WrongBooks(String),
+    /// The snapshot of this name cannot be deleted.
+    #[error("the snapshot {0} is held")]
+    Held(String),
     #[error("the backings are full")]
     Full,
     #[error("{0}")]
@@ -53,7 +56,12 @@ impl Error {
                 }
             }
             Error::Passphrase(_) => 5,
-            Error::Posix(_) | Error::ReadOnly(_) | Error::Full | Error::WrongBooks(_) | Error::Failed(_) => 1,
+            Error::Posix(_)
+            | Error::ReadOnly(_)
+            | Error::Full
+            | Error::WrongBooks(_)
+            | Error::Held(_)
+            | Error::Failed(_) => 1,
         }
     }
 

@@ -11,6 +11,8 @@ pub struct Mount {
     pub parent: u64,
     /// "major:minor"
     pub device: String,
+    /// The directory of the filesystem that it shows.
+    pub root: PathBuf,
     pub point: PathBuf,
     pub kind: String,
     pub source: PathBuf,
@@ -67,6 +69,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
         id: text(0)?.parse().ok()?,
         parent: text(1)?.parse().ok()?,
         device: text(2)?,
+        root: unescape(fields.get(3)?),
         point: unescape(fields.get(4)?),
         kind: text(dash + 1)?,
         source: unescape(fields.get(dash + 2)?),

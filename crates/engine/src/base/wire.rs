@@ -14,8 +14,12 @@ pub fn append(bytes: &mut Vec<u8>, value: &impl BorshSerialize) {
     value.serialize(bytes).expect("writing to memory cannot fail");
 }
 
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 pub fn append_unless_default<T: BorshSerialize + Default + PartialEq>(bytes: &mut Vec<u8>, value: &T) {
-    if *value != T::default() {
+    if !is_default(value) {
         append(bytes, value);
     }
 }
@@ -35,15 +39,25 @@ pub fn decode<T: BorshDeserialize>(mut bytes: &[u8]) -> Result<T> {
 pub const MALFORMED: Error = Error::Unreadable("a malformed record");
 
 /// Encodes a struct as its length and then these fields, so that a later release can add fields at its
-/// end even where something follows it. Such a `later` field is left out while it has its default, as earlier releases leave it.
+/// end even where something follows it. Such a `later` field is left out while it and all after it have their defaults,
+/// as earlier releases leave them.
 macro_rules! with_length {
-    ($name:ident { $($field:ident),* $(,)? } $(later $later:ident)?) => {
+    ($name:ident { $($field:ident),* $(,)? } $(later $($later:ident),+)?) => {
         impl borsh::BorshSerialize for $name {
             fn serialize<W: std::io::Write>(&self, writer: &mut W) -> std::io::Result<()> {
-                let $name { $($field,)* $($later)? } = self;
+                let $name { $($field,)* $($($later,)+)? } = self;
                 let mut bytes = Vec::with_capacity(160);
                 $($crate::base::wire::append(&mut bytes, $field);)*
-                $($crate::base::wire::append_unless_default(&mut bytes, $later);)?
+                $(
+                    let mut end = bytes.len();
+                    $(
+                        $crate::base::wire::append(&mut bytes, $later);
+                        if !$crate::base::wire::is_default($later) {
+                            end = bytes.len();
+                        }
+                    )+
+                    bytes.truncate(end);
+                )?
                 borsh::BorshSerialize::serialize(&bytes, writer)
             }
         }
@@ -54,7 +68,7 @@ macro_rules! with_length {
                 let rest = &mut &bytes[..];
                 Ok($name {
                     $($field: borsh::BorshDeserialize::deserialize(rest)?,)*
-                    $($later: if rest.is_empty() { Default::default() } else { borsh::BorshDeserialize::deserialize(rest)? })?
+                    $($($later: if rest.is_empty() { Default::default() } else { borsh::BorshDeserialize::deserialize(rest)? },)+)?
                 })
             }
         }
@@ -77,6 +91,22 @@ mod tests {
         added: u64,
     }
     with_length!(Later { kept, added });
+
+    #[derive(Debug, PartialEq)]
+    struct Optional {
+        kept: u16,
+        first: u8,
+        second: u8,
+    }
+    with_length!(Optional { kept } later first, second);
+
+    #[test]
+    fn later_fields_are_left_out_only_at_the_end() {
+        for (first, second, len) in [(0, 0, 6), (1, 0, 7), (0, 1, 8), (1, 1, 8)] {
+            let record = Optional { kept: 9, first, second };
+            assert_eq!((encode(&record).len(), decode(&encode(&record)).unwrap()), (len, record));
+        }
+    }
 
     #[test]
     fn a_record_in_a_list_can_grow() {

@@ -1,5 +1,6 @@
 //! An open filesystem, and how a change to it is admitted.
 
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,6 +20,9 @@ use crate::store::{Admission, Need, Step, Store, Txn};
 pub const DEFAULT_CACHE: usize = 64 << 20;
 /// A smaller file may share all its segments with others, so that deleting it only takes room.
 const WORTH_THE_LAST_ROOM: u64 = 1 << 20;
+
+/// A pool need not be full to refuse an `fallocate` of this size.
+const LARGER_THAN_A_WRITE: u64 = 2 << 20;
 
 /// What has changed without the kernel having asked for it.
 #[derive(Clone, Copy)]
@@ -41,6 +45,7 @@ pub struct Fs {
     /// The right to restore or delete a snapshot.
     restoring: Mutex<()>,
     listener: OnceLock<Listener>,
+    refusals: AtomicU64,
 }
 
 pub struct Usage {
@@ -77,6 +82,7 @@ impl Fs {
             name_lists: NameLists::new(),
             restoring: Mutex::ranked(Rank::Restoring, ()),
             listener: OnceLock::new(),
+            refusals: AtomicU64::new(0),
         }
     }
 
@@ -180,7 +186,16 @@ impl Fs {
     }
 
     pub(super) fn admit(&self, need: Need) -> Result<Admission<'_>> {
-        outlasting_stalls(&self.pool().members, || self.admit_or_free(need))
+        let admitted = outlasting_stalls(&self.pool().members, || self.admit_or_free(need));
+        if matches!(admitted, Err(Error::Full)) && !matches!(need, Need::Grow(LARGER_THAN_A_WRITE..)) {
+            self.refusals.fetch_add(1, Ordering::Relaxed);
+        }
+        admitted
+    }
+
+    /// How many changes have been refused for lack of room.
+    pub fn refusals(&self) -> u64 {
+        self.refusals.load(Ordering::Relaxed)
     }
 
     /// The store knows nothing of deleted files that are still to be freed. [`Need::Free`] is what freeing them asks for.

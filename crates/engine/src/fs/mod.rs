@@ -41,6 +41,6 @@ pub use keys::{Ino, MAX_NAME};
 pub use namespace::{NewNode, Rename};
 pub use salvage::{Counts, Sink, salvage, salvage_in_place};
 pub use snapshot_directory::{SNAPSHOTS, top_of};
-pub use snapshots::{BEFORE_RESTORE, Change, Difference, Names, Restored, names_to_set_aside_under};
+pub use snapshots::{BEFORE_RESTORE, Change, Difference, Names, Restored, Version, Versions, names_to_set_aside_under};
 pub use walk::Visit;
 pub use xattr::XattrWrite;

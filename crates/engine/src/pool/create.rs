@@ -108,6 +108,7 @@ pub fn create(
         compression,
         next_key: None,
         doubts_the_books: false,
+        keeps_more_snapshots: false,
     };
     let root = Root::first(roster, commit);
     for (i, scan) in scans.iter().enumerate() {

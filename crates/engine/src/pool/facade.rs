@@ -8,11 +8,11 @@ use super::context::{PoolContext, Settings};
 use super::enlist::Enlisting;
 use super::members::duties::{self, Replace};
 use super::members::{ComparedRange, Given, Membership, Table};
-use super::records::{Copies, MemberId, Members, Root};
+use super::records::{Copies, Format, MemberId, Members, Root};
 use super::reshare::Resharing;
 use super::segments::{Payload, Reservation, Segments, Staging, Unsynced, list};
 use crate::backing::{Folder, SegmentId};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::code::Params;
 use crate::crypto::{Entropy, Keyring, PoolId, Recipient};
 
@@ -151,6 +151,27 @@ impl Pool {
     pub fn recheck_the_medium(&self) {
         self.members.uncache_labels_and_roots();
         self.recheck();
+    }
+
+    /// Writes the labels. Fails unless each quorum then has one with all the features that the roster uses.
+    pub fn publish_the_features(&self) -> Result<()> {
+        let is_published = || {
+            let table = self.members.table();
+            let features = Format::features_of(table.roster());
+            let has_them = |member: &MemberId| {
+                let mut bodies = table.scan_of(*member).into_iter().flat_map(|scan| scan.bodies(self.id()));
+                bodies.any(|body| body.features & features == features)
+            };
+            table.roster().voters().need_one_of(table.roster().active().iter().filter(has_them).collect())
+        };
+        if !is_published() {
+            self.recheck();
+        }
+        if is_published() {
+            Ok(())
+        } else {
+            Err(if self.segments.room().free == 0 { Error::Full } else { Error::NotDurable })
+        }
     }
 
     fn enlisting(&self) -> Enlisting<'_> {

@@ -28,15 +28,15 @@ mod reshare;
 mod rootless;
 mod segments;
 
-pub use commits::{Descent, Replay, Settled};
+pub use commits::{AWAKE, Descent, Replay, Settled};
 pub use context::Settings;
 pub use create::create;
 pub use discover::{Discovery, Found, how_to_get_permission, permission_denied};
 pub use facade::Pool;
 pub use members::{BackingReport, BackingState, ComparedRange, Given, outlasting_stalls};
 pub use records::{
-    CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster, Term,
-    Voters, can_lose_and_write, format1,
+    Chores, CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster,
+    Term, Voters, can_lose_and_write, format1,
 };
 pub use records::{Format, Frames, Label, RootFile};
 pub use segments::{

@@ -82,6 +82,7 @@ impl Found {
         let chores = Chores { may_be_converted: true, kept_below, ..Chores::default() };
         Some(Roster {
             doubts_the_books: false,
+            keeps_more_snapshots: bodies().any(|(_, body)| body.features & Format::MORE_SNAPSHOTS_KEPT != 0),
             params,
             sharing,
             members,

@@ -50,7 +50,7 @@ pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traf
         return shards;
     }
     let mut examination = examine(pool, stripe, begin_reading(pool, stripe, PATIENCE), wanted, PATIENCE);
-    job.count(examination.bytes_read, examination.bytes_read);
+    job.traffic.count_shards(examination.answered & present, examination.bytes_read);
     suspicious.inspect(|(how, sent)| job.expose(how, sent, &examination.rows, examination.good));
     examination.shards.retain(|(role, _)| wanted.contains(*role));
     examination.shards
@@ -106,7 +106,10 @@ impl Job<'_> {
     }
 
     fn decode(&mut self, sources: Roles, reads: Vec<usize>) -> Option<Shards> {
-        let before = self.traffic.read;
+        let (before, descriptor) = (self.traffic.read, &self.stripe.descriptor);
+        for row in &reads {
+            self.traffic.count_sent(Role::new(row / descriptor.params.alpha()), descriptor.row_len() as u64);
+        }
         let rows = self.fetch(reads, || ());
         // Rows that are decoded are handed over as they were read.
         self.count(0, self.traffic.read - before);
@@ -146,6 +149,9 @@ impl Job<'_> {
             let bytes = self.project(how, position, &rows);
             self.count(0, bytes.len() as u64);
             sent.insert(position, bytes);
+        }
+        for (&position, bytes) in &sent {
+            self.traffic.count_sent(how.helpers[position].role, bytes.len() as u64);
         }
         (sent.len() == how.helpers.len()).then_some(sent)
     }

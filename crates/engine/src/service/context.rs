@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::findings::Findings;
+use super::hook::Hook;
 use super::recognition::Recognition;
 use crate::backing::SegmentId;
 use crate::base::disks::Disks;
@@ -23,6 +24,9 @@ pub struct Options {
     pub repair_limit: Option<u64>,
     pub scrub_every: Option<Duration>,
     pub on_event: Option<String>,
+    pub heartbeat: Option<Duration>,
+    /// The file on this machine for the entries of the history that the pool does not have yet.
+    pub unsaved_history: Option<PathBuf>,
     pub mountpoint: Option<PathBuf>,
     pub log: Option<String>,
     pub recognition: Recognition,
@@ -31,6 +35,7 @@ pub struct Options {
 pub struct Context {
     fs: Arc<Fs>,
     options: Options,
+    hook: Option<Hook>,
     findings: Mutex<Findings>,
     news: Condvar,
     changing_keys: Mutex<()>,
@@ -43,6 +48,7 @@ impl Context {
     pub fn new(fs: Arc<Fs>, options: Options) -> Context {
         Context {
             fs,
+            hook: options.on_event.clone().map(Hook::new),
             options,
             findings: Mutex::ranked(Rank::Findings, Findings::default()),
             news: Condvar::new(),
@@ -67,6 +73,10 @@ impl Context {
 
     pub fn options(&self) -> &Options {
         &self.options
+    }
+
+    pub fn hook(&self) -> Option<&Hook> {
+        self.hook.as_ref()
     }
 
     pub fn uptime(&self) -> Duration {

@@ -2,9 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::findings::{Repair, Task};
+use super::findings::{Repair, RepairRun, Task};
 use crate::backing::ConditionalWrites;
+use crate::base::nameplate::Nameplate;
 use crate::base::names::JsonPath;
+use crate::base::smart::Verdict;
 use crate::code::FAMILIES;
 use crate::pool::{BackingState, Compression};
 
@@ -51,6 +53,30 @@ pub struct Backing {
     /// It is far away, was replaced for its absence, and is left as it was.
     #[serde(default)]
     pub kept_copy: bool,
+    /// What `corrupt_total` and `io_errors_total` have gained since `clear`.
+    #[serde(default)]
+    pub errors_since_clear: Option<u64>,
+    /// It holds no data, whatever its state.
+    #[serde(default)]
+    pub spare: bool,
+    /// Of the drive on which it was last seen.
+    #[serde(default)]
+    pub model: Option<String>,
+    #[serde(default)]
+    pub serial: Option<String>,
+    /// What that drive has last said of its own health.
+    #[serde(default)]
+    pub smart: Option<Verdict>,
+    /// When a read last had to do without a damaged shard of it, since the mount.
+    #[serde(default)]
+    pub last_corrected_read: Option<u64>,
+}
+
+impl Backing {
+    /// Its drive's model and serial number, as far as they are known.
+    pub fn drive(&self) -> Option<String> {
+        Nameplate::describe(self.model.as_deref().unwrap_or_default(), self.serial.as_deref().unwrap_or_default())
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -125,6 +151,21 @@ pub struct Status {
     /// What the owner should see to, whatever the state. The summary ends with them.
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// How many damaged files the last scrub, and the reads since the one before, have found. None if no scrub is on record.
+    #[serde(default)]
+    pub last_scrub_damage: Option<u64>,
+    /// Seconds since 1970. None if no scrub is scheduled.
+    #[serde(default)]
+    pub next_scrub: Option<u64>,
+    /// A scrub has begun, and has not ended.
+    #[serde(default)]
+    pub scrubbing: bool,
+    /// The repair that is under way, or else the last since the mount.
+    #[serde(default)]
+    pub last_repair: Option<RepairRun>,
+    /// How the command of `--on-event` has failed, unless it has worked since.
+    #[serde(default)]
+    pub hook_failure: Option<String>,
 }
 
 fn no_compression() -> String {
@@ -136,6 +177,13 @@ fn first_format() -> u32 {
 }
 
 impl Status {
+    /// A member that is leaving and its successor may have had the same path. Of those, this has the later.
+    pub fn backings_by_path(&self) -> impl Iterator<Item = &Backing> {
+        let is_the_last =
+            |&(i, backing): &(usize, &Backing)| self.backings[i + 1..].iter().all(|other| other.path != backing.path);
+        self.backings.iter().enumerate().filter(is_the_last).map(|(_, backing)| backing)
+    }
+
     pub fn exit_code(&self) -> u8 {
         exit_code(self.state, self.data_lost)
     }

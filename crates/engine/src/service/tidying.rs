@@ -45,6 +45,7 @@ pub fn tidy(cx: &Context, idle: bool) -> Result<bool> {
     pool.members.check_writable()?;
     // An unmount would have to wait for the work of an idle pool, which takes minutes over a slow line.
     let idle = idle && !store.transactions.is_closed();
+    store.snapshots.correct_the_feature().unwrap_or_else(|error| log::debug!("cannot look for holds: {error}"));
     follow_schedule(cx).unwrap_or_else(|error| log::debug!("cannot follow the schedule of snapshots: {error}"));
     // Freeing more only helps once the drives have caught up with deleting.
     let has_deleted = store.deleter.delete_dead();

@@ -7,12 +7,12 @@ use super::room::Need;
 use super::snapshots::Snapshots;
 use crate::base::error::Result;
 use crate::pool::{Pool, outlasting_stalls};
-use crate::store::commit::{Anchor, Committer, Concern, Deleter};
+use crate::store::commit::{Anchor, Committer, Concern, Deleter, History};
 use crate::store::ingest::Ingest;
 use crate::store::ledger::{Correction, Edit, check_rewind, open_view};
 use crate::store::read::{Caches, CommitView, ReadAhead};
 use crate::store::reclaim::{Compactor, Freer};
-use crate::store::records::Checkpoint;
+use crate::store::records::{Checkpoint, Note};
 use crate::store::transactions::{Step, Transactions, Txn};
 
 pub struct Store {
@@ -21,6 +21,7 @@ pub struct Store {
     pub ingest: Arc<Ingest>,
     pub transactions: Arc<Transactions>,
     pub deleter: Arc<Deleter>,
+    pub history: Arc<History>,
     pub committer: Arc<Committer>,
     pub compactor: Arc<Compactor>,
     pub freer: Arc<Freer>,
@@ -55,7 +56,9 @@ impl Store {
         let ingest = Arc::new(Ingest::new(pool.clone(), view.checkpoint().data_end));
         let transactions = Arc::new(Transactions::new(view, ingest.clone()));
         let deleter = Arc::new(Deleter::new(pool.clone()));
-        let committer = Arc::new(Committer::new(ingest.clone(), transactions.clone(), deleter.clone(), anchor));
+        let history = Arc::new(History::default());
+        let committer =
+            Arc::new(Committer::new(ingest.clone(), transactions.clone(), deleter.clone(), history.clone(), anchor));
         let compactor =
             Arc::new(Compactor::new(ingest.opening(), transactions.clone(), committer.clone(), deleter.clone()));
         let freer = Arc::new(Freer::new(transactions.clone(), committer.clone()));
@@ -68,7 +71,7 @@ impl Store {
             compactor.clone(),
             freer.clone(),
         );
-        Store { pool, caches, ingest, transactions, deleter, committer, compactor, freer, snapshots, gate }
+        Store { pool, caches, ingest, transactions, deleter, history, committer, compactor, freer, snapshots, gate }
     }
 
     pub fn pool(&self) -> &Arc<Pool> {
@@ -109,6 +112,11 @@ impl Store {
     /// Commits, if anything has changed.
     pub fn commit(&self) -> Result<()> {
         self.committer.commit()
+    }
+
+    /// The entries of the history, saved or not, oldest first.
+    pub fn notes(&self) -> Result<Vec<Note>> {
+        self.history.all(&self.transactions)
     }
 
     /// From now on nothing is freed, until [`Self::trust_the_books`]. The next commit records that.

@@ -14,7 +14,7 @@
 //! | [`ledger`] | one commit's draft of the ledger |
 //! | [`ingest`] | the data that no commit has |
 //! | [`transactions`] | the latest commit, and the changes on top of it |
-//! | [`commit`] | the right to commit, and the dead shards |
+//! | [`commit`] | the right to commit, the dead shards, and the unsaved history |
 //! | [`reclaim`] | the right to copy live bytes, and how far freeing has got |
 //! | [`snapshots`] | nothing: it has commits take and delete them |
 //! | [`admission`] | the room that is promised to writes |
@@ -37,11 +37,11 @@ mod transactions;
 
 pub use admission::Admission;
 pub use audit::{AuditReport, FilesAudit, FilesTree, GoOn, Notes, audit};
-pub use commit::{Concern, Halt};
+pub use commit::{Concern, Halt, Obstacle};
 pub use facade::Store;
 pub use read::{Allowance, Bytes, CommitView, Layout, Located};
 pub use reclaim::{Assessment, Urgency};
-pub use records::{Owner, Schedule, Snapshot, SnapshotId, Span, Tree};
+pub use records::{MAX_NOTES, Note, Owner, Schedule, Snapshot, SnapshotId, Span, Tree};
 pub use room::Need;
 pub use salvage::{FoundSnapshots, NAMELESS_SNAPSHOT, Part, Progress, Ruins, SalvagedRange, Source, Wanted};
 pub use snapshots::Naming;

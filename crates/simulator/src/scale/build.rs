@@ -12,8 +12,8 @@ use regenfs_engine::pool::{Payload, Purpose};
 use regenfs_engine::store::Span;
 
 pub const FILES_IN_A_DIRECTORY: u64 = 1000;
-/// This many phantoms at the start can be checked, and so rebuilt and scrubbed.
-pub const TRUE_SEGMENTS: u64 = 1024;
+/// This many phantoms at the start can be checked, and so rebuilt and scrubbed. They reach into a second folder.
+pub const TRUE_SEGMENTS: u64 = 5184;
 const SEGMENTS_A_COMMIT: u64 = 4000;
 const EXTENT: u64 = 64 << 20;
 

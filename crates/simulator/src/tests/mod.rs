@@ -1,5 +1,6 @@
 //! Tests on simulated disks: the simulator itself, and single situations that its faults seldom reach.
 
+mod alerts;
 mod books;
 mod cache_dir;
 mod compression;
@@ -7,6 +8,7 @@ mod conversion;
 mod counters;
 mod fixtures;
 mod groups;
+mod history;
 mod keys;
 mod limits;
 mod losses;

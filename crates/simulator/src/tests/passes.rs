@@ -12,7 +12,7 @@ use regenfs_engine::backing::{GIVE_UP, Name};
 use regenfs_engine::base::clock;
 use regenfs_engine::code::Request;
 use regenfs_engine::fs::{Ino, Update};
-use regenfs_engine::pool::{Cursor, Roster};
+use regenfs_engine::pool::{BackingState, Cursor, Roster};
 use regenfs_engine::service::{Health, Options, Service};
 
 const FOLDERS: usize = 100;
@@ -162,6 +162,37 @@ fn a_reshape_goes_on_recording_its_place_after_a_step_that_ends_between_two_twin
         assert!(service.maintain(true));
     }
     assert!(fs.pool().members.roster().chores.reshape_from.unwrap().next > before);
+}
+
+#[test]
+fn a_scrub_that_takes_turns_with_the_comparison_waits_for_a_reshape() {
+    let (disks, service) = spread_out();
+    service.reshape(&Request { tolerate: Some(2), ..Request::default() }).unwrap();
+    service.fs().pool().members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+    let service = restart(&disks, &service);
+    let chores = || service.fs().pool().members.roster().chores;
+    let mut has_taken_a_turn = false;
+    while chores().reshape_from.is_some() {
+        assert_eq!(chores().scrub_from, Some(Cursor::default()));
+        has_taken_a_turn |= service.status().comparing && chores().reshape_from != Some(Cursor::default());
+        assert!(service.maintain(true));
+    }
+    assert!(has_taken_a_turn);
+}
+
+#[test]
+fn a_scrub_takes_no_turn_while_shards_remain_to_be_rebuilt() {
+    let (disks, service) = spread_out();
+    disks[0].state.lock().replace_with(Default::default());
+    service.fs().pool().members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+    let service = restart(&disks, &service);
+    service.fs().pool().watch();
+    let (checked, mut steps) = (|| service.fs().pool().members.roster().chores.scrub_from.map(|at| at.bytes), 0);
+    while service.status().backings[0].state != BackingState::Ok {
+        assert!(checked() == Some(0) && service.maintain(true));
+        steps += 1;
+    }
+    assert!(steps > FOLDERS);
 }
 
 #[test]

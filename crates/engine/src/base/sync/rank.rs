@@ -5,6 +5,10 @@ use std::cell::Cell;
 /// A thread that holds a lock may only wait for locks of later ranks.
 #[derive(Clone, Copy, Debug)]
 pub enum Rank {
+    /// One look for events.
+    Observing,
+    /// Saving the history.
+    History,
     /// Mending the ledger.
     Books,
     /// One step of maintenance.

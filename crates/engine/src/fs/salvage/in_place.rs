@@ -13,6 +13,7 @@ use super::report::{Counts, Verdict};
 use super::sink::Sink;
 use super::walk::salvage_with;
 use crate::base::error::Result;
+use crate::base::names::shown;
 use crate::base::wire;
 use crate::fs::audit::audit;
 use crate::fs::directory::Entry;
@@ -22,7 +23,7 @@ use crate::fs::inode::{self, Counters, Inode, Kind};
 use crate::fs::item::Item;
 use crate::fs::keys::{GLOBAL, Ino, Part, key, split_key};
 use crate::fs::xattr_values;
-use crate::store::{self, FoundSnapshots, Need, Ruins, Source, Span};
+use crate::store::{self, FoundSnapshots, Need, Note, Ruins, Source, Span};
 
 /// Forged numbers must not use them all up.
 const MAX_INO: u64 = Ino::SNAPSHOTS.0 / 2;
@@ -87,6 +88,9 @@ impl Rebuilt {
             Ok(snapshots.hurt.iter().copied().map(Ino).collect())
         })?;
         self.report_on(&snapshots, &mut counts)?;
+        let outcome = if counts.is_all_whole() { "all is whole" } else { "not all is whole" };
+        let message = format!("A salvage has made the pool's records anew; {outcome}, as {} says.", shown(&report));
+        self.fs.store().history.add([Note::new(self.fs.pool(), "salvage", &message)]);
         self.fs.store().commit()?;
         self.fs.store().committer.attach().map(|()| (counts, report))
     }

@@ -11,8 +11,10 @@ mod readable;
 mod remover;
 mod restore;
 mod reviving;
+mod versions;
 
 pub use commands::{BEFORE_RESTORE, Restored};
 pub use diff::{Change, Difference};
 pub use names::Names;
 pub use remover::names_to_set_aside_under;
+pub use versions::{Version, Versions};

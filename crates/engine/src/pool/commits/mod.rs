@@ -12,6 +12,6 @@ mod terms;
 
 pub use heal::Fix;
 pub use settled::{Descent, Settled};
-pub use terms::Commits;
+pub use terms::{AWAKE, Commits};
 
 pub use log::Replay;

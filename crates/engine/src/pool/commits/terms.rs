@@ -3,6 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use crate::base::sync::Mutex;
 
@@ -12,7 +13,7 @@ use super::log::{Log, Replay};
 use super::roots::{Outcome, write_root};
 use super::settled::Settled;
 use crate::backing::{Batch, Lane, Name, PATIENCE, SegmentId};
-use crate::base::clock::unix_time;
+use crate::base::clock::{self, unix_time};
 use crate::base::error::{Error, Result};
 use crate::base::sync::Rank;
 use crate::pool::context::PoolContext;
@@ -22,6 +23,9 @@ use crate::pool::segments::Segments;
 
 /// Seconds for which the progress of long work may go unrecorded.
 const PROGRESS_EVERY: u64 = 5;
+
+/// For this long after a commit, the drives are taken to be spinning.
+pub const AWAKE: Duration = Duration::from_secs(60);
 
 struct State {
     /// The commit that was opened, or our latest.
@@ -35,6 +39,7 @@ struct State {
     /// Every member has promised us our term and holds no later commit, and we have tried none since.
     is_unrivalled: bool,
     has_unchecked_shards: bool,
+    committed_at: Option<Instant>,
 }
 
 impl State {
@@ -76,6 +81,7 @@ impl Commits {
                 is_settled: false,
                 is_unrivalled: false,
                 has_unchecked_shards: false,
+                committed_at: None,
             },
         );
         Commits { context, members, segments, log, state, listener: OnceLock::new() }
@@ -110,6 +116,16 @@ impl Commits {
     /// Of the latest commit, as the name of its log has it.
     pub fn log_term(&self) -> [u8; 16] {
         self.state.lock().root.commit.term.bytes()
+    }
+
+    /// When our latest commit was written.
+    pub fn committed_at(&self) -> Option<Instant> {
+        self.state.lock().committed_at
+    }
+
+    /// Whether a commit has just been written, so that another wakes no drive.
+    pub fn are_the_drives_awake(&self) -> bool {
+        self.committed_at().is_some_and(|at| clock::since(at) < AWAKE)
     }
 
     fn is_settled(&self) -> bool {
@@ -256,7 +272,7 @@ impl Commits {
         }
         self.members.table().note_commit(root.clone(), holders);
         let (commit, epochs) = (root.commit, root.roster.sharing.epochs());
-        (state.root, state.is_settled) = (root, true);
+        (state.root, state.is_settled, state.committed_at) = (root, true, Some(clock::now()));
         drop(state);
         self.context.keys.trust_from(*epochs.start());
         if let Some(listener) = self.listener.get() {

@@ -46,6 +46,7 @@ pub struct Health {
     /// The stamps of the directory in which it was last found, and of that directory's layout.
     pub(super) directory: Option<(u64, u64)>,
     corrupt_found: u64,
+    corrected_read_at: Option<u64>,
 }
 
 impl Health {
@@ -119,6 +120,19 @@ impl Health {
     /// Since the pool was opened.
     pub fn corrupt_found(&self) -> u64 {
         self.corrupt_found
+    }
+
+    /// When a read last had to do without a damaged shard of it, in seconds since 1970.
+    pub fn corrected_read_at(&self) -> Option<u64> {
+        self.corrected_read_at
+    }
+
+    pub fn note_corrected_read(&mut self) {
+        self.corrected_read_at = Some(clock::unix_time());
+    }
+
+    pub fn forget_corrected_reads(&mut self) {
+        self.corrected_read_at = None;
     }
 
     pub fn note_corrupt(&mut self) {

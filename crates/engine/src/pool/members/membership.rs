@@ -200,6 +200,16 @@ impl Membership {
         self.table().roster_mut().doubts_the_books = doubts;
     }
 
+    /// See [`Roster::keeps_more_snapshots`].
+    pub fn keeps_more_snapshots(&self) -> bool {
+        self.table().roster().keeps_more_snapshots
+    }
+
+    /// Returns what it was before.
+    pub fn set_keeps_more_snapshots(&self, keeps_more: bool) -> bool {
+        std::mem::replace(&mut self.table().roster_mut().keeps_more_snapshots, keeps_more)
+    }
+
     /// With [`Settings::reads_outsiders`](crate::pool::Settings): the members whose history has parted from ours, and those
     /// that have no root to tell by.
     pub fn outsiders(&self) -> Members {
@@ -339,9 +349,17 @@ impl Membership {
 
     /// From now on, only later errors of `members` are warned of.
     pub fn clear_errors(&self, members: Members) {
-        for (_, member) in self.table().roster_mut().members.iter_mut().filter(|(id, _)| members.contains(**id)) {
-            member.errors_cleared = member.errors();
-        }
+        let mut table = self.table();
+        members.iter().for_each(|member| table.clear_errors(member));
+    }
+
+    /// The damaged files that were found on each member since the last call, which is for the end of a scrub.
+    pub fn take_damage_since_scrub(&self) -> Vec<(MemberId, u64)> {
+        let mut table = self.table();
+        let all = table.roster_mut().members.iter_mut();
+        all.map(|(&id, member)| (id, std::mem::take(&mut member.corrupt_since_scrub)))
+            .filter(|found| found.1 > 0)
+            .collect()
     }
 
     pub fn has_remote(&self) -> bool {

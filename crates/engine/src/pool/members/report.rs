@@ -10,6 +10,8 @@ use super::scan::ScanError;
 use super::table::Table;
 use crate::backing::{ConditionalWrites, Space};
 use crate::base::disks::Disks;
+use crate::base::nameplate::Nameplate;
+use crate::base::smart::{self, Verdict};
 use crate::base::text::lower_first;
 use crate::crypto::PoolId;
 use crate::pool::records::{Duty, Member, MemberId, Members};
@@ -59,12 +61,24 @@ pub struct BackingReport {
     pub space: Space,
     /// Empty if it is not here.
     pub disks: Disks,
-
     pub corrupt_found: u64,
+    /// When a read last had to do without a damaged shard of it, in seconds since 1970.
+    pub corrected_read_at: Option<u64>,
     pub conditional_writes: Option<ConditionalWrites>,
 }
 
 impl BackingReport {
+    /// The drive to pull, in brackets and after a space. It is empty if nothing is known of that.
+    pub fn which_drive(&self) -> String {
+        let Nameplate { model, serial } = &self.member.nameplate;
+        Nameplate::describe(model, serial).map(|drive| format!(" ({drive})")).unwrap_or_default()
+    }
+
+    /// What its drives have last said of their own health. It does not wait.
+    pub fn smart_verdict(&self) -> Option<Verdict> {
+        smart::verdict_on(&self.disks, &self.member.nameplate.serial)
+    }
+
     /// No given path leads to it, or to where it was.
     pub fn is_unlisted(&self) -> bool {
         matches!(self.problem, Some(Problem::Unlisted))
@@ -157,6 +171,7 @@ pub fn backings(table: &Table, pool: PoolId) -> Vec<BackingReport> {
             space: table.scan_of(id).map(|scan| scan.space).unwrap_or_default(),
             disks: disks_of(table, id).unwrap_or_default(),
             corrupt_found: table.health(id).map_or(0, |health| health.corrupt_found()),
+            corrected_read_at: table.health(id).and_then(|health| health.corrected_read_at()),
             conditional_writes: location.and_then(|location| location.drive().backing().conditional_writes()),
         });
     }

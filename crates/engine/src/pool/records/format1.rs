@@ -62,16 +62,7 @@ struct Member {
 
 impl From<Member> for super::Member {
     fn from(Member { backing, place, duty, behind, corrupt, io_errors }: Member) -> Self {
-        Self {
-            backing,
-            place,
-            duty,
-            behind_from: behind.then_some(SegmentId::FIRST),
-            corrupt,
-            io_errors,
-            needs_scrub: false,
-            errors_cleared: 0,
-        }
+        Self { behind_from: behind.then_some(SegmentId::FIRST), corrupt, io_errors, ..Self::new(backing, place, duty) }
     }
 }
 
@@ -99,8 +90,7 @@ impl From<Chores> for super::Chores {
             scrubbed,
             compare_from: SegmentId::FIRST,
             may_be_converted: true,
-            repack_below: None,
-            kept_below: None,
+            ..Self::default()
         }
     }
 }
@@ -141,6 +131,7 @@ pub(super) fn open_root(keys: &Keyring, bytes: &[u8]) -> Option<super::RootFile>
         time,
         roster: super::Roster {
             doubts_the_books: false,
+            keeps_more_snapshots: false,
             params,
             sharing,
             members,

@@ -29,16 +29,19 @@ impl Format {
     pub const UNACCEPTED_SALVAGE: u64 = 1 << 32;
     /// The ledger is known to be wrong. A writer that does not know of that would free by it.
     const DOUBTED_BOOKS: u64 = 1 << 33;
-    const KNOWN: u64 = Format::UNACCEPTED_SALVAGE | Format::DOUBTED_BOOKS;
+    /// A snapshot is held, or kept by a later rule. A writer that does not know of that would delete it.
+    pub const MORE_SNAPSHOTS_KEPT: u64 = 1 << 34;
+    const KNOWN: u64 = Format::UNACCEPTED_SALVAGE | Format::DOUBTED_BOOKS | Format::MORE_SNAPSHOTS_KEPT;
 
     fn is_of_format_2(self) -> bool {
         self.version == Format::CURRENT.version && self.features & Format::NEEDED_TO_READ & !Format::KNOWN == 0
     }
 
-    fn features_of(roster: &Roster) -> u64 {
+    pub fn features_of(roster: &Roster) -> u64 {
         let all = [
             (Format::UNACCEPTED_SALVAGE, roster.awaits_acceptance()),
             (Format::DOUBTED_BOOKS, roster.doubts_the_books),
+            (Format::MORE_SNAPSHOTS_KEPT, roster.keeps_more_snapshots),
         ];
         all.into_iter().filter(|&(_, is_used)| is_used).map(|(bit, _)| bit).sum()
     }

@@ -6,6 +6,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::compression::Compression;
 use crate::backing::{Place, SegmentId};
+use crate::base::clock;
+use crate::base::nameplate::Nameplate;
 use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
 use crate::base::wire::with_length;
@@ -57,9 +59,13 @@ pub struct Member {
     pub needs_scrub: bool,
     /// What `corrupt` and `io_errors` added up to when the owner last cleared them.
     pub errors_cleared: u64,
+    /// The part of `corrupt` that was found since the last scrub ended.
+    pub corrupt_since_scrub: u64,
+    /// Of the drive on which it was last seen.
+    pub nameplate: Nameplate,
 }
 
-with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared);
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared, corrupt_since_scrub, nameplate);
 
 impl Member {
     pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
@@ -72,12 +78,18 @@ impl Member {
             io_errors: 0,
             needs_scrub: false,
             errors_cleared: 0,
+            corrupt_since_scrub: 0,
+            nameplate: Nameplate::default(),
         }
     }
 
     /// Damaged files and I/O errors since `init`.
     pub fn errors(&self) -> u64 {
         self.corrupt.saturating_add(self.io_errors)
+    }
+
+    pub fn errors_since_clear(&self) -> u64 {
+        self.errors().saturating_sub(self.errors_cleared)
     }
 }
 
@@ -115,6 +127,10 @@ pub struct Chores {
     pub repack_below: Option<SegmentId>,
     /// A salvage waits for the owner to accept it. Until then, no shard below this id is deleted.
     pub kept_below: Option<SegmentId>,
+    /// How many damaged files had been found when the last scrub ended, since the one before. `None` if that is not recorded.
+    pub scrub_damage: Option<u64>,
+    /// The pool needs a scrub, whatever its schedule, from this time on. It is in seconds since 1970, and stays until one has ended.
+    pub scrub_again_at: Option<u64>,
 }
 
 with_length!(Chores {
@@ -126,9 +142,15 @@ with_length!(Chores {
     compare_from,
     may_be_converted,
     repack_below
-} later kept_below);
+} later kept_below, scrub_damage, scrub_again_at);
 
 impl Chores {
+    /// Starts a scrub that the owner can put off, but not call off.
+    pub fn demand_a_scrub(&mut self) {
+        self.scrub_from = Some(Cursor::default());
+        self.scrub_again_at.get_or_insert_with(clock::unix_time);
+    }
+
     fn note_a_former_code(&mut self, former: Params, present: Params) {
         let codes = self.former_code.into_iter().chain([former]);
         self.former_code = codes.min_by_key(|code| (code.can_lose(), *code == present));
@@ -158,9 +180,11 @@ pub struct Roster {
     pub next_key: Option<NextKey>,
     /// An audit or a commit has found the ledger wrong. Nothing is freed until it has been mended.
     pub doubts_the_books: bool,
+    /// A snapshot is held, or the schedule has a rule that the first release of format 2 lacks.
+    pub keeps_more_snapshots: bool,
 }
 
-with_length!(Roster { params, sharing, members, removed, chores, compression, next_key } later doubts_the_books);
+with_length!(Roster { params, sharing, members, removed, chores, compression, next_key } later doubts_the_books, keeps_more_snapshots);
 
 /// A commit counts once `quorum` of `members` hold it.
 #[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize)]

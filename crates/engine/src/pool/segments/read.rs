@@ -143,6 +143,13 @@ impl Reader<'_> {
         if !(bad | gather.failed).is_empty() {
             self.suspects.add(self.members, &stripe.descriptor, bad, gather.absent);
         }
+        if outcome.is_ok() {
+            stripe
+                .descriptor
+                .members_of(bad)
+                .iter()
+                .for_each(|member| self.members.table().note_corrected_read(member));
+        }
         outcome.is_ok()
     }
 }

@@ -29,8 +29,8 @@ impl Default for Suspects {
 fn insert(suspects: &mut BTreeMap<SegmentId, Members>, roster: &mut Roster, id: SegmentId, blamed: Members) {
     if suspects.len() < MAX_SUSPECTS || suspects.contains_key(&id) {
         suspects.insert(id, blamed);
-    } else {
-        roster.chores.scrub_from.get_or_insert_default();
+    } else if roster.chores.scrub_from.is_none() {
+        roster.chores.demand_a_scrub();
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::base::{clock, smart};
 use crate::service::context::Context;
 use crate::service::findings::Findings;
 use crate::service::losses::has_files_to_name;
@@ -10,6 +11,9 @@ use crate::service::status::status;
 
 /// How long `status` waits for a comparison that is under way: on a mount, and where there is no second chance.
 const COMPARISON_WAIT: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(20)];
+
+/// The same for drives that are being asked about their health.
+const SMART_WAIT: [Duration; 2] = [Duration::from_millis(300), Duration::from_secs(5)];
 
 pub fn fresh_status(cx: &Context) -> Status {
     let pool = cx.pool();
@@ -29,5 +33,10 @@ pub fn fresh_status(cx: &Context) -> Status {
         cx.news().wait_while_for(&mut findings, is_stale, COMPARISON_WAIT[usize::from(!is_mounted)]);
     }
     drop(findings);
+    // This has those asked whose turn it is.
+    pool.members.backings().iter().for_each(|backing| _ = backing.smart_verdict());
+    let _ = clock::poll(SMART_WAIT[usize::from(!is_mounted)], Duration::from_millis(10), || {
+        Ok::<_, ()>(!smart::is_asking())
+    });
     status(cx)
 }

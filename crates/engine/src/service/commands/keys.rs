@@ -10,6 +10,7 @@ use crate::base::names::{is_printable, quoted};
 use crate::base::wire::MALFORMED;
 use crate::crypto::{KeyMemory, MAX_KEYS, NewKey, Passphrase, Recipient, Unlocker};
 use crate::service::context::Context;
+use crate::service::history::note;
 use crate::service::status::{command, reshape_command};
 
 const MAX_NAME: usize = 64;
@@ -149,9 +150,22 @@ pub fn execute_on_keys(cx: &Context, request: &KeyRequest) -> Result<KeyReply> {
             KeyAction::Rotate => start_rotation(cx, recipients)?,
             KeyAction::Maintenance => reply.maintenance_key = Some(maintenance_key(cx, recipients)?),
         }
+        for_the_history(&request.action).inspect(|message| note(cx, "command", message));
     }
     let has_dropped_a_key = cx.pool().members.roster().sharing.vault().is_some_and(|vault| vault.has_dropped_a_key);
     Ok(KeyReply { keys: list_keys(cx), has_dropped_a_key, ..reply })
+}
+
+fn for_the_history(action: &KeyAction) -> Option<String> {
+    Some(match action {
+        KeyAction::List | KeyAction::Check => return None,
+        KeyAction::Add { name, .. } => format!("The key {} was added.", quoted(name)),
+        KeyAction::Remove { name } => format!("The key {} was removed.", quoted(name)),
+        KeyAction::Change { passphrase: Some(_), .. } => "A passphrase was set.".into(),
+        KeyAction::Change { passphrase: None, .. } => "The passphrase was removed.".into(),
+        KeyAction::Rotate => "A rotation of the master key was begun.".into(),
+        KeyAction::Maintenance => "A maintenance key was handed out.".into(),
+    })
 }
 
 fn set_recipients(cx: &Context, recipients: Vec<Recipient>) -> Result<Vec<String>> {

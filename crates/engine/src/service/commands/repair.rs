@@ -7,6 +7,7 @@ use super::scrub::wait_for_scrub;
 use crate::backing::SegmentId;
 use crate::base::error::Result;
 use crate::service::context::Context;
+use crate::service::history::note;
 use crate::service::losses::name_lost_files;
 
 pub fn repair(cx: &Context) -> Result<()> {
@@ -46,5 +47,5 @@ pub fn accept_salvage(cx: &Context) -> Result<()> {
     check_writable(cx)?;
     members.update_chores(|chores, _| (chores.kept_below, chores.compare_from) = (None, SegmentId::FIRST));
     members.doubt_from(SegmentId::FIRST);
-    cx.store().commit()
+    cx.store().commit().map(|()| note(cx, "command", "The salvage was accepted."))
 }

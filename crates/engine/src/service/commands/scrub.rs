@@ -1,29 +1,65 @@
-//! `scrub`: starts one, waits for its end, and reports.
+//! `scrub`: starts one, waits for its end, and reports; or stops one.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::membership::recheck_once_still;
 use crate::backing::GIVE_UP;
+use crate::base::clock;
 use crate::base::error::{Error, Result};
 use crate::base::names::JsonPath;
 use crate::pool::{BackingReport, Members};
 use crate::service::context::Context;
+use crate::service::findings::TaskKind;
+use crate::service::history::note;
 use crate::service::losses::all_lost_files;
 use crate::service::maintenance::Maintenance;
 use crate::service::report::ScrubReport;
+use crate::service::scrub_times::{after_a_postponement, is_a_scrub_due, next_scrub};
 use crate::service::status::status;
 
 /// Waits until more than so many scrubs have `ended`.
 pub fn wait_for_scrub(cx: &Context, ended: u64) -> Result<()> {
     let mut findings = cx.findings();
     while findings.scrub.passes_ended() == ended && !findings.is_stopping() {
-        if findings.scrub.has_paused_for(2 * GIVE_UP) && cx.lacks_backings() {
+        if cx.pool().members.roster().chores.scrub_from.is_none() {
+            return Err(Error::Failed("the scrub was stopped before its end".into()));
+        } else if findings.scrub.has_paused_for(2 * GIVE_UP) && cx.lacks_backings() {
             return Err(Error::TooFew("the scrub is paused, since too few backings are here\nAttach them. On a mount it then goes on by itself; otherwise run this again.".into()));
         }
         cx.news().wait_for(&mut findings, Duration::from_secs(1));
     }
     Ok(())
+}
+
+/// Ends the scrub that is under way, and says what follows. One that the pool needs begins anew later.
+pub fn stop_the_scrub(cx: &Context) -> Result<String> {
+    let (members, mut findings) = (&cx.pool().members, cx.findings());
+    let roster = members.roster();
+    if roster.chores.scrub_from.is_none() {
+        return Ok("No scrub is under way.".into());
+    }
+    let has_damage = roster.members.values().any(|member| member.corrupt_since_scrub > 0);
+    let is_needed = roster.chores.scrub_again_at.is_some() || has_damage || is_a_scrub_due(cx, &roster.chores);
+    let again_at = is_needed.then(|| after_a_postponement(cx));
+    members.update_chores(|chores, _| (chores.scrub_from, chores.scrub_again_at) = (None, again_at));
+    findings.work.end(TaskKind::Scrub);
+    drop(findings);
+    cx.announce();
+    note(cx, "command", "A scrub was stopped.");
+    record_the_end(cx);
+    Ok(match next_scrub(cx, &members.roster().chores) {
+        Some(time) => format!("The scrub is stopped. The next begins at {}, from the start.", clock::local_time(time)),
+        None => "The scrub is stopped.".into(),
+    })
+}
+
+/// Or a crash just after the command would have the next mount go on with that scrub. Where no commit is possible, the
+/// command has still done its work.
+fn record_the_end(cx: &Context) {
+    if cx.pool().members.check_writable().is_ok() {
+        cx.store().commit().unwrap_or_else(|error| log::debug!("cannot record the end of the scrub: {error}"));
+    }
 }
 
 /// Verifies everything, mends what it can, and waits. The report also covers what was found and mended in the background
@@ -33,12 +69,10 @@ pub fn scrub(cx: &Context, maintenance: &Maintenance) -> Result<ScrubReport> {
     recheck_once_still(cx);
     pool.commits.mend_log();
     cx.request_comparison();
+    note(cx, "command", "A scrub was asked for.");
     wait_for_scrub(cx, maintenance.restart_scrub(cx))?;
     cx.wait_for_maintenance();
-    // Or a crash just after the report would have the next mount go on with this scrub. Where no commit is possible, the report still holds.
-    if pool.members.check_writable().is_ok() {
-        cx.store().commit().unwrap_or_else(|error| log::debug!("cannot record the end of the scrub: {error}"));
-    }
+    record_the_end(cx);
 
     let (backings, mut findings) = (pool.members.backings(), cx.findings());
     if findings.is_stopping() {

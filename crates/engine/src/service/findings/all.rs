@@ -3,6 +3,7 @@
 use super::damage::DamagedSegments;
 use super::folders::ComparedFolders;
 use super::lost_files::LostFiles;
+use super::repair_run::LastRepair;
 use super::rounds::Rounds;
 use super::scrub::ScrubTally;
 use super::work::Work;
@@ -25,6 +26,7 @@ pub struct Findings {
     pub damaged: DamagedSegments,
     pub lost_files: LostFiles,
     pub work: Work,
+    pub last_repair: LastRepair,
     pub scrub: ScrubTally,
     stage: Stage,
     /// The last audit has found a fault that `repair` cannot mend.

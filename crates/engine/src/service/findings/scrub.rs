@@ -17,6 +17,8 @@ pub struct ScrubTally {
     paused_since: Option<Instant>,
     /// Each member's `corrupt_found` at the last report.
     reported: BTreeMap<MemberId, u64>,
+    /// What the last pass has found, if that was damage and no event has said so yet.
+    bad_news: Option<String>,
 }
 
 impl ScrubTally {
@@ -32,8 +34,13 @@ impl ScrubTally {
         self.repaired += shards;
     }
 
-    pub fn end_a_pass(&mut self) {
+    pub fn end_a_pass(&mut self, bad_news: Option<String>) {
         self.passes_ended += 1;
+        self.bad_news = bad_news.or(self.bad_news.take());
+    }
+
+    pub fn take_bad_news(&mut self) -> Option<String> {
+        self.bad_news.take()
     }
 
     pub fn passes_ended(&self) -> u64 {

@@ -61,7 +61,7 @@ impl Work {
         self.advance(TaskKind::Repair, bytes, self.repair.bytes_remaining);
     }
 
-    pub fn count_traffic(&mut self, rebuilt: u64, traffic: Traffic, reed_solomon: u64) {
+    pub fn count_traffic(&mut self, rebuilt: u64, traffic: &Traffic, reed_solomon: u64) {
         self.repair.bytes_rebuilt += rebuilt;
         self.repair.bytes_read += traffic.read;
         self.repair.bytes_transferred += traffic.transferred;

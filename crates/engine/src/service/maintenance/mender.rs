@@ -5,7 +5,7 @@ use std::cell::LazyCell;
 
 use super::pacer::Pacer;
 use super::timetable::Timetable;
-use super::transfer::{Made, count_repair, move_a_lost_segment};
+use super::transfer::{Made, count_flows, count_repair, move_a_lost_segment};
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::code::Roles;
@@ -133,8 +133,10 @@ impl Mender {
         }
         let took = pool.segments.put(descriptor.id, shards);
         if !took.is_empty() {
-            let traffic = Traffic { read: bytes_read, transferred: bytes_read };
-            count_repair(cx, descriptor, Made { copied: 0, rebuilt: took.len() }, traffic);
+            let mut traffic = Traffic::default();
+            traffic.count_shards(good, bytes_read);
+            count_flows(cx, descriptor, &traffic, took);
+            count_repair(cx, descriptor, Made { copied: 0, rebuilt: took.len() }, &traffic);
         }
         let (good, here) = (descriptor.members_of(good) | took, descriptor.members() & pool.members.readable());
         let merely_damaged = Unrescued { id: descriptor.id, lost: Vec::new(), is_metadata: false };

@@ -10,12 +10,16 @@ use super::pacer::Pacer;
 use super::timetable::Timetable;
 use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
+use crate::base::names::shown;
+use crate::base::text::{counted, size};
 use crate::code::Roles;
-use crate::pool::{Cursor, Descriptor, Members, Stripe};
+use crate::pool::{Cursor, Descriptor, MemberId, Members, Stripe};
 use crate::repair;
 use crate::service::audit::{audit_while, note_audit};
 use crate::service::context::Context;
 use crate::service::findings::TaskKind;
+use crate::service::history::note;
+use crate::service::scrub_times::is_a_scrub_due;
 
 const SEGMENTS_A_STEP: usize = 64;
 const STEP_BYTES: u64 = 192 << 20;
@@ -25,8 +29,6 @@ const MAX_AHEAD: usize = 3;
 const AUDIT_STEP: Duration = Duration::from_millis(250);
 /// An audit that has had to give way so often is left to the next scrub.
 const MAX_AUDITS: u32 = 10;
-/// A machine that has started with a wrong clock has set it after this long.
-const CLOCK_IS_SET: Duration = Duration::from_secs(600);
 
 /// To step over a part of the ledger that cannot be read.
 fn a_little_after(id: SegmentId) -> SegmentId {
@@ -79,6 +81,8 @@ impl Scrubber {
     ) -> bool {
         let (pool, started) = (cx.pool(), clock::now());
         let Some(from) = pool.members.roster().chores.scrub_from else {
+            self.under_way = None;
+            cx.findings().scrub.set_paused(false);
             start_scrub_if_due(cx);
             return false;
         };
@@ -117,18 +121,17 @@ impl Scrubber {
             next.map_or(total.max(from.bytes), |next| next.bytes),
             total,
         );
+        let (is_blind, mut has_ended) = (scrubbing.is_blind, false);
         pool.members.update_chores(|chores, _| {
-            // Someone may have started it anew meanwhile.
-            if chores.scrub_from != Some(from) {
-                return;
+            // Someone may have stopped it, or started it anew, meanwhile.
+            if chores.scrub_from == Some(from) {
+                (chores.scrub_from, has_ended) = (next, next.is_none());
+                self.under_way = next.map(|at| Scrubbing { at, ..scrubbing });
             }
-            chores.scrub_from = next;
-            if next.is_none() {
-                findings.scrub.end_a_pass();
-            }
-            chores.scrubbed = if next.is_none() && !scrubbing.is_blind { clock::unix_time() } else { chores.scrubbed };
-            self.under_way = next.map(|at| Scrubbing { at, ..scrubbing });
         });
+        if has_ended {
+            findings.scrub.end_a_pass((!is_blind).then(|| record_the_end(cx, from.bytes)).flatten());
+        }
         drop((findings, view));
         if next.is_none() {
             cx.announce();
@@ -160,9 +163,10 @@ fn audit_at_the_end(cx: &Context, timetable: &Timetable, pacer: &mut Pacer, scru
         !findings.is_stopping()
             && findings.rounds.last_request() == request
             && members.changes() == changes
+            && members.roster().chores.scrub_from.is_some()
             // What `repair` mends meanwhile, this audit would report as still wrong.
-&& !members.doubts_the_books()
-&& (cx.lacks_backings() || findings.new_suspect(cx.pool()).is_none())
+            && !members.doubts_the_books()
+            && (cx.lacks_backings() || findings.new_suspect(cx.pool()).is_none())
     };
     match audit_while(cx, is_wanted) {
         Ok(report) => report.inspect(|report| note_audit(cx, report)).is_some(),
@@ -176,19 +180,36 @@ fn audit_at_the_end(cx: &Context, timetable: &Timetable, pacer: &mut Pacer, scru
 }
 
 fn start_scrub_if_due(cx: &Context) {
-    let (pool, last) = (cx.pool(), cx.pool().members.roster().chores.scrubbed);
-    let (now, uptime) = (clock::unix_time(), cx.uptime());
-    let is_due = |every: Duration| {
-        // Then nothing says when the last one was. But it may be this clock that is wrong, and about to be set.
-        let is_from_a_wrong_clock =
-            last.saturating_sub(now) > every.min(clock::WRONG_CLOCK).as_secs() && every != Duration::MAX;
-        now >= last.saturating_add(every.as_secs().max(1))
-            || (is_from_a_wrong_clock && uptime >= every.min(CLOCK_IS_SET))
-    };
-    if cx.options().scrub_every.is_some_and(is_due) && !pool.settings().read_only && !cx.lacks_backings() {
+    let pool = cx.pool();
+    if is_a_scrub_due(cx, &pool.members.roster().chores) && !pool.settings().read_only && !cx.lacks_backings() {
         log::info!("starting a scheduled scrub");
         pool.members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
     }
+}
+
+/// Records a scrub that has `checked` so many bytes, in the roster and in the history. Returns what it says of damage, if
+/// there was any.
+fn record_the_end(cx: &Context, checked: u64) -> Option<String> {
+    let members = &cx.pool().members;
+    let (damage, backings) = (members.take_damage_since_scrub(), members.backings());
+    let total = damage.iter().fold(0u64, |sum, (_, count)| sum.saturating_add(*count));
+    members.update_chores(|chores, _| {
+        (chores.scrubbed, chores.scrub_damage, chores.scrub_again_at) = (clock::unix_time(), Some(total), None)
+    });
+    let on_one = |(member, count): &(MemberId, u64)| {
+        let backing = backings.iter().find(|backing| backing.id == *member)?;
+        Some(format!("{count} on {}{}", shown(&backing.path), backing.which_drive()))
+    };
+    let found = match total as usize {
+        0 => "No damage was found".to_owned(),
+        total => {
+            let places: Vec<String> = damage.iter().filter_map(on_one).collect();
+            format!("It and the reads before it have found {}: {}", counted(total, "damaged file"), places.join("; "))
+        }
+    };
+    let news = format!("A scrub has checked {}. {found}.", size(checked));
+    note(cx, "scrub", &news);
+    (total > 0).then_some(news)
 }
 
 fn begin_scrubbing(cx: &Context, from: Cursor) -> Scrubbing {
@@ -236,11 +257,11 @@ fn examine_all(
     mut at: Cursor,
     batch: Vec<Descriptor>,
 ) -> (Cursor, u64) {
-    let (pool, size, mut bytes) = (cx.pool(), pacer.step_size(cx, STEP_BYTES), 0);
+    let (pool, step_size, mut bytes) = (cx.pool(), pacer.step_size(cx, STEP_BYTES), 0);
     let fits = |descriptor: &Descriptor| {
         let before = bytes;
         bytes += descriptor.stored();
-        before == 0 || before < size
+        before == 0 || before < step_size
     };
     let stripes: Vec<Stripe> =
         batch.into_iter().take_while(fits).map(|descriptor| pool.segments.stripe(descriptor)).collect();

@@ -2,6 +2,7 @@
 
 use crate::backing::PATIENCE;
 use crate::base::error::Result;
+use crate::base::names::JsonPath;
 use crate::base::sync::{Mutex, Rank};
 use crate::code::{Role, Roles};
 use crate::pool::{Descriptor, MemberId, Members, Presence, Staging};
@@ -53,15 +54,18 @@ impl<'a> Transfer<'a> {
         if !wanted.is_empty() {
             pool.commits.announce_mending();
         }
+        let mut newcomers = Members::EMPTY;
         for roles in [wanted & present, wanted - present].into_iter().filter(|roles| !roles.is_empty()) {
             for (role, shard) in repair::rebuild(pool, &stripe, roles, present, &mut traffic) {
                 let member =
                     destinations.iter().find(|destination| destination.0 == role).map(|destination| destination.1);
                 if let Some(member) = member.filter(|&member| pool.members.writable().contains(member)) {
                     staging.lock().add(member, descriptor.id, shard, PATIENCE);
+                    newcomers.insert(member);
                 }
             }
         }
+        count_flows(cx, &descriptor, &traffic, newcomers);
         deliveries.lock().push(Delivery { descriptor, destinations, present, traffic });
     }
 
@@ -75,7 +79,7 @@ impl<'a> Transfer<'a> {
                 cx.pool().segments.undeleted.note(descriptor.member(role), &[descriptor.id]);
             }
             let copied = destinations.iter().filter(|&&(role, _)| present.contains(role)).count();
-            stored += count_repair(cx, &descriptor, Made { copied, rebuilt: destinations.len() - copied }, traffic);
+            stored += count_repair(cx, &descriptor, Made { copied, rebuilt: destinations.len() - copied }, &traffic);
         }
         stored
     }
@@ -123,8 +127,26 @@ pub fn move_a_lost_segment(cx: &Context, descriptor: &Descriptor, Presence { hol
     moves.into_iter().for_each(|(role, member)| store.transactions.place(descriptor.id, role, member));
 }
 
+/// What a helper has given for several newcomers at once counts for each in equal parts.
+pub fn count_flows(cx: &Context, descriptor: &Descriptor, traffic: &Traffic, newcomers: Members) {
+    let path_of = |member: MemberId| {
+        let backing = cx.pool().members.backings().into_iter().find(|backing| backing.id == member);
+        JsonPath(backing.map(|backing| backing.path).unwrap_or_default())
+    };
+    let mut findings = cx.findings();
+    for newcomer in newcomers.iter() {
+        for (&role, bytes) in &traffic.sent {
+            findings.last_repair.count_flow(
+                [descriptor.member(role), newcomer],
+                bytes / newcomers.len() as u64,
+                path_of,
+            );
+        }
+    }
+}
+
 /// Returns the bytes stored.
-pub fn count_repair(cx: &Context, descriptor: &Descriptor, Made { copied, rebuilt }: Made, traffic: Traffic) -> u64 {
+pub fn count_repair(cx: &Context, descriptor: &Descriptor, Made { copied, rebuilt }: Made, traffic: &Traffic) -> u64 {
     let (mut findings, len, shards) = (cx.findings(), descriptor.shard_len() as u64, (copied + rebuilt) as u64);
     if shards > 0 {
         findings.rounds.note_headway();
@@ -132,6 +154,10 @@ pub fn count_repair(cx: &Context, descriptor: &Descriptor, Made { copied, rebuil
     findings.scrub.count_repaired(shards);
     // Reed–Solomon too would copy a shard that is there, and would read k once for any number of others.
     let would_read = copied + if rebuilt > 0 { descriptor.params.k() } else { 0 };
-    findings.work.count_traffic(shards * len, traffic, would_read as u64 * (len - descriptor.header_len() as u64));
+    let reed_solomon = would_read as u64 * (len - descriptor.header_len() as u64);
+    findings.work.count_traffic(shards * len, traffic, reed_solomon);
+    if shards > 0 {
+        findings.last_repair.count_stored(shards * len, traffic.read, reed_solomon);
+    }
     shards * len
 }

@@ -17,8 +17,10 @@ use crate::service::report::{Health, Status};
 use crate::service::space::{code_for, fit};
 use crate::store::{AtRisk, Halt};
 
-/// A pool counts as full with less free than this, or than a thousandth of what it holds.
-const NEARLY_NOTHING: u64 = 2 << 20;
+/// A pool counts as full with less free than this.
+pub fn nearly_nothing(status: &Status) -> u64 {
+    (status.bytes_used / 1000).max(2 << 20)
+}
 
 /// Work that maintenance has left, and cannot do.
 #[derive(Clone, Copy)]
@@ -75,7 +77,7 @@ pub fn summary(
     let gone = cx.pool().members.gone();
     let can_take_in = |backing: &&BackingReport| backing.is_unlisted() && !gone.contains(backing.id);
     let unlisted: Vec<&BackingReport> = backings.iter().filter(is_down).filter(can_take_in).collect();
-    let is_full = status.bytes_free < NEARLY_NOTHING.max(status.bytes_used / 1000);
+    let is_full = status.bytes_free < nearly_nothing(status);
     let halt = cx.store().committer.halt();
     let summary = match status.state {
         _ if cx.pool().members.is_outdated() => after_takeover(cx),

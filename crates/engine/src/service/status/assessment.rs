@@ -1,8 +1,9 @@
 //! Works out the state of a pool from what its members and maintenance know.
 
 use super::advice::{Stopped, summary};
+use super::neglect::{about_an_overdue_scrub, about_low_space, about_the_schedule};
 use super::shared_drives::SharedDrives;
-use super::warnings::warnings;
+use super::warnings::{about_the_hook, warnings};
 use crate::base::error::Error;
 use crate::base::names::JsonPath;
 use crate::base::text::counted;
@@ -10,8 +11,10 @@ use crate::pool::{BackingReport, BackingState, Duty, Members, Roster};
 use crate::service::comparison::Gap;
 use crate::service::context::Context;
 use crate::service::findings::Findings;
+use crate::service::hook::Hook;
 use crate::service::losses::{has_loss, names_of};
 use crate::service::report::{Backing, Code, Health, Ignored, Status};
+use crate::service::scrub_times::next_scrub;
 use crate::store::CommitView;
 
 fn note_on(report: &BackingReport) -> String {
@@ -105,11 +108,17 @@ pub fn status(cx: &Context) -> Status {
         corrupt_found: report.corrupt_found,
         corrupt_total: report.member.corrupt,
         io_errors_total: report.member.io_errors,
+        errors_since_clear: Some(report.member.errors_since_clear()),
         bytes_used: view.bytes_on(report.id),
         bytes_free: report.space.free,
         note: note_on(report),
         conditional_writes: report.conditional_writes,
         kept_copy: report.is_a_kept_copy(),
+        spare: report.member.duty == Duty::Spare,
+        model: Some(report.member.nameplate.model.clone()).filter(|model| !model.is_empty()),
+        serial: Some(report.member.nameplate.serial.clone()).filter(|serial| !serial.is_empty()),
+        smart: report.smart_verdict(),
+        last_corrected_read: report.corrected_read_at,
     };
     let (params, data_lost) = (roster.params, has_loss(cx, &findings));
     let mut status = Status {
@@ -130,6 +139,8 @@ pub fn status(cx: &Context) -> Status {
         salvage_unaccepted: roster.awaits_acceptance(),
         audit_failed: roster.doubts_the_books,
         warnings: warnings(cx, &roster, &backings, &shared, findings.needs_salvage()),
+        hook_failure: cx.hook().and_then(Hook::failure),
+        last_repair: findings.last_repair.get().cloned(),
         backings: backings.iter().map(backing).collect(),
         repair: findings.work.repair(),
         summary: String::new(),
@@ -148,6 +159,9 @@ pub fn status(cx: &Context) -> Status {
         bytes_used,
         bytes_free,
         last_scrub: roster.chores.scrubbed,
+        last_scrub_damage: roster.chores.scrub_damage,
+        next_scrub: next_scrub(cx, &roster.chores),
+        scrubbing: roster.chores.scrub_from.is_some(),
         format: if pool.members.needs_conversion() { 1 } else { 2 },
         format_1_segments: if roster.chores.may_be_converted { findings.folders.count_of_unordered() } else { Some(0) },
         snapshots: view.snapshot_totals().count,
@@ -166,6 +180,9 @@ pub fn status(cx: &Context) -> Status {
         || (findings.has_lost_metadata() && !findings.lacks_shards())
         || findings.folders.is_partial();
     drop(findings);
+    let neglected = [about_low_space(cx, &status), about_an_overdue_scrub(cx, &status), about_the_schedule(cx)];
+    status.warnings.extend(neglected.into_iter().flatten());
+    status.warnings.extend(status.hook_failure.as_ref().map(|failure| about_the_hook(cx, failure)));
     status.summary = summary(cx, &status, &backings, stopped, has_lost_metadata, can_lose);
     if status.audit_failed && status.state == Health::Healthy {
         status.state = Health::Degraded;

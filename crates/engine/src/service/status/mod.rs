@@ -2,10 +2,10 @@
 
 mod advice;
 mod assessment;
-mod events;
+mod neglect;
 mod shared_drives;
 mod warnings;
 
-pub use advice::{command, describe_loss, how_to_accept, reshape_command, salvage_commands};
+pub use advice::{command, describe_loss, how_to_accept, nearly_nothing, reshape_command, salvage_commands};
 pub use assessment::status;
-pub use events::Events;
+pub use neglect::{about_an_overdue_scrub, about_low_space, about_the_schedule, knows_the_space};

@@ -4,7 +4,9 @@
 use super::advice::{command, how_to_accept, paths_of, repair_for_writing, salvage_commands};
 use super::shared_drives::SharedDrives;
 use crate::backing::is_url;
+use crate::base::clock::local_time;
 use crate::base::names::{quoted, shown};
+use crate::base::smart::Verdict;
 use crate::base::text::counted;
 use crate::pool::{BackingReport, BackingState, Duty, Roster};
 use crate::service::context::Context;
@@ -25,6 +27,8 @@ pub fn warnings(
     warnings.extend(about_salvage(cx, roster));
     warnings.extend(roster.doubts_the_books.then(|| about_the_books(cx, needs_salvage)));
     warnings.extend(backings.iter().filter_map(|backing| about_errors(cx, backing)));
+    warnings.extend(backings.iter().filter_map(|backing| about_smart(cx, backing)));
+    warnings.extend(about_a_stopped_scrub(cx, roster));
     warnings.extend(backings.iter().filter_map(|backing| about_a_kept_copy(cx, backing)));
     warnings.extend(about_spares(cx, roster, backings));
     warnings.extend(shared.groups.iter().filter(|_| !shared.is_a_trial).map(|group| about_a_shared_drive(cx, group)));
@@ -71,16 +75,38 @@ fn about_the_books(cx: &Context, needs_salvage: bool) -> String {
 }
 
 fn about_errors(cx: &Context, backing: &BackingReport) -> Option<String> {
-    let errors = backing.member.errors().saturating_sub(backing.member.errors_cleared);
+    let errors = backing.member.errors_since_clear();
     let is_in_use = backing.member.duty == Duty::Active && backing.state != BackingState::Missing;
-    (is_in_use && errors >= MANY_ERRORS ).then(|| {
+    (is_in_use && errors >= MANY_ERRORS).then(|| {
         format!(
-            "{} has had {errors} damaged files or I/O errors, so check its drive and its cable. {} puts in a new one, and {} forgets the errors.",
+            "{} has had {errors} damaged files or I/O errors, so check its drive{} and its cable. {} puts in a new one, and {} forgets the errors.",
             shown(&backing.path),
+            backing.which_drive(),
             on_a_mount(cx, "replace", &format!("{} NEW_DIRECTORY", quoted(&backing.path))),
             on_a_mount(cx, "clear", &quoted(&backing.path)),
         )
     })
+}
+
+fn about_smart(cx: &Context, backing: &BackingReport) -> Option<String> {
+    (backing.smart_verdict() == Some(Verdict::Failed)).then(|| {
+        let replace = on_a_mount(cx, "replace", &format!("{} NEW_DIRECTORY", quoted(&backing.path)));
+        let (path, drive) = (shown(&backing.path), backing.which_drive());
+        format!("The drive of {path}{drive} says through SMART that it is failing; {replace} puts in a new one.")
+    })
+}
+
+fn about_a_stopped_scrub(cx: &Context, roster: &Roster) -> Option<String> {
+    let time = local_time(roster.chores.scrub_again_at.filter(|_| roster.chores.scrub_from.is_none())?);
+    Some(format!(
+        "A scrub that the pool needs was stopped, and is due again at {time}; {} runs it now.",
+        command(cx, "scrub", "")
+    ))
+}
+
+pub fn about_the_hook(cx: &Context, failure: &str) -> String {
+    let test = command(cx, "event test", "");
+    format!("The command of --on-event has failed, so you may miss alerts: {failure}. {test} shows its output.")
 }
 
 fn about_a_kept_copy(cx: &Context, backing: &BackingReport) -> Option<String> {

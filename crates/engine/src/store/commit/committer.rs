@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::deleter::{Concern, Deleter};
+use super::history::History;
 use super::ledger_pages::MovingPages;
-use super::prepare::{Frozen, prepare};
+use super::prepare::{Frozen, Prepared, prepare};
 use super::scheduled::scheduled_snapshot;
 use crate::backing::SegmentId;
 use crate::base::error::{Error, Result};
@@ -20,7 +21,8 @@ use crate::base::{blocking, clock, sabotage};
 use crate::pool::{Descriptor, Head, Pool};
 use crate::store::ingest::Ingest;
 use crate::store::ledger::{Books, Edit, NewSegment};
-use crate::store::records::SnapshotChange;
+use crate::store::read::CommitView;
+use crate::store::records::{HistoryChange, SnapshotChange};
 use crate::store::transactions::{Backlog, COMMIT_WEIGHT, Due, QUIET, TICK, Transactions};
 
 const ATTEMPTS: usize = 4;
@@ -69,6 +71,7 @@ pub struct Committer {
     ingest: Arc<Ingest>,
     transactions: Arc<Transactions>,
     deleter: Arc<Deleter>,
+    history: Arc<History>,
     moving_pages: MovingPages,
     turn: Mutex<()>,
     state: Mutex<State>,
@@ -80,13 +83,14 @@ impl Committer {
         ingest: Arc<Ingest>,
         transactions: Arc<Transactions>,
         deleter: Arc<Deleter>,
+        history: Arc<History>,
         anchor: Anchor,
     ) -> Committer {
         let pool = transactions.view().pool().clone();
         deleter.set_concern(Concern::WrongBooks, anchor == Anchor::Pool && pool.members.doubts_the_books());
         let state = Mutex::new(State { anchor, halt: None, failure: None, copy_refused_at: None, is_stopping: false });
         let (moving_pages, turn) = (MovingPages::default(), Mutex::ranked(Rank::Committing, ()));
-        Committer { pool, ingest, transactions, deleter, moving_pages, turn, state }
+        Committer { pool, ingest, transactions, deleter, history, moving_pages, turn, state }
     }
 
     pub(in crate::store) fn take_turn(&self) -> Turn<'_> {
@@ -160,14 +164,49 @@ impl Committer {
             let head = commits.head().filter(|_| commits.wants_commit() && anchor == Anchor::Pool);
             return head.map_or(Ok(()), |head| commits.commit(head, commits.earlier()));
         }
+        self.write_a_commit(snapshots)
+    }
+
+    /// Commits for the sake of the history, if the pool is well enough for that. If that fails, nothing is left to be tried again.
+    pub fn save_the_history(&self) -> Result<()> {
+        if self.books() == Books::Doubted || self.halt().is_some() || !self.history.look_up(&self.transactions) {
+            return Ok(());
+        }
+        let turn = self.take_turn();
+        if self.transactions.has_changes() {
+            return self.commit_in(&turn, None);
+        }
+        self.write_a_commit(None).inspect_err(|_| {
+            self.history.note_a_failure();
+            if self.transactions.thaw_if_empty() {
+                self.state.lock().halt.take_if(|(halt, _)| *halt == Halt::UnreadablePage);
+            }
+        })
+    }
+
+    /// Writes the ledger anew, and a root that names it. The caller has the turn.
+    fn write_a_commit(&self, snapshots: Option<&SnapshotChange>) -> Result<()> {
+        let (anchor, books, commits) = (self.anchor(), self.books(), &self.pool.commits);
         let term = commits.claim()?;
         let ((batch, position), view) = (self.transactions.freeze(), self.transactions.view());
         let (data, started) = (self.ingest.write_up_to(position.data_end)?, clock::now());
         let is_detached = anchor != Anchor::Pool;
-        let scheduled = if is_detached { None } else { scheduled_snapshot(&self.transactions, &view) };
+        let scheduled = if is_detached { None } else { scheduled_snapshot(&self.transactions, &view).ok().flatten() };
+        let notes = (books == Books::Trusted).then(|| self.history.next_change(&self.transactions, &view)).flatten();
         let (data_end, opening) = (position.data_end, self.ingest.opening());
-        let frozen = Frozen { batch: &batch, data, data_end, term, opening, is_detached, books, snapshots, scheduled };
-        let prepared = prepare(&view, frozen, &self.moving_pages);
+        let frozen = Frozen {
+            batch: &batch,
+            data,
+            data_end,
+            term,
+            opening,
+            is_detached,
+            books,
+            snapshots,
+            scheduled,
+            history: None,
+        };
+        let (prepared, notes) = self.prepare_with(notes, &view, frozen);
         self.note_halt(prepared.as_ref().err(), books);
         let mut prepared = prepared?;
         if sabotage::is_on(Bug::FreesBeforeTheCommit) {
@@ -188,11 +227,28 @@ impl Committer {
 
         self.deleter.note_commit(&view, prepared.dead, new_ids());
         self.transactions.install(view.successor(prepared.checkpoint), position);
+        notes.inspect(|notes| self.history.note_saved(notes));
         prepared.gone.iter().for_each(|&id| self.pool.segments.forget(id));
         // A full pool could not copy their other bytes, which still lack redundancy.
         prepared.no_longer_lost.iter().for_each(|&id| self.pool.segments.have_examined(id));
         prepared.replaced_pages.iter().for_each(|pointer| view.page_cache().remove(&pointer.hash));
         Ok(())
+    }
+
+    /// A commit that the history would make fail does without it. Returns `notes` if they are in it.
+    fn prepare_with(
+        &self,
+        notes: Option<HistoryChange>,
+        view: &CommitView,
+        frozen: Frozen,
+    ) -> (Result<Prepared>, Option<HistoryChange>) {
+        if let Some(notes) = notes {
+            match prepare(view, Frozen { history: Some(&notes), ..frozen.clone() }, &self.moving_pages) {
+                Err(Error::Full | Error::Unreadable(_)) => self.history.note_a_failure(),
+                outcome => return (outcome, Some(notes)),
+            }
+        }
+        (prepare(view, frozen, &self.moving_pages), None)
     }
 
     fn note_halt(&self, error: Option<&Error>, books: Books) {
@@ -312,6 +368,7 @@ impl Committer {
         spans.retain(|span| span.start < view.checkpoint().data_end);
         self.transactions.touch_in_ledger(view.ledger_pages_for(&spans));
         self.moving_pages.look_up(&view);
+        self.history.look_up(&self.transactions);
     }
 
     /// The life of the committer's thread.

@@ -11,7 +11,7 @@ use crate::pool::{Descriptor, MemberId, Purpose, Term};
 use crate::store::ledger::{Books, Correction, Draft, Edit, Finished, Fresh, NewSegment, corrected, set_holder};
 use crate::store::read::CommitView;
 use crate::store::records::{
-    Checkpoint, EarlierCommits, Kept, LedgerSegment, Moment, Opening, Snapshot, SnapshotChange, Span,
+    Checkpoint, EarlierCommits, HistoryChange, Kept, LedgerSegment, Moment, Opening, Snapshot, SnapshotChange, Span,
 };
 use crate::store::transactions::Batch;
 
@@ -19,6 +19,7 @@ use crate::store::transactions::Batch;
 const KEPT_FOR_A_BYTE: u64 = 32;
 
 /// What is to be committed.
+#[derive(Clone)]
 pub struct Frozen<'a> {
     pub batch: &'a Batch,
     /// The segments of new data. They are durable, and end at `data_end`.
@@ -31,6 +32,7 @@ pub struct Frozen<'a> {
     pub snapshots: Option<&'a SnapshotChange>,
     /// A snapshot of the commit before.
     pub scheduled: Option<Snapshot>,
+    pub history: Option<&'a HistoryChange>,
 }
 
 /// A commit whose segments are durable.
@@ -72,6 +74,7 @@ pub fn prepare(view: &CommitView, frozen: Frozen, moving_pages: &MovingPages) ->
     if let Some(change) = frozen.snapshots {
         change_snapshots(change, Moment { files, data_end, pages_end }, &mut draft)?;
     }
+    frozen.history.inspect(|change| draft.change_the_history(change));
     let Finished { changes, totals, snapshots, dead: [mut dead, mut replaced], no_longer_lost } = draft.finish()?;
 
     let mut ledger = LedgerPages::new(view, segments, frozen.books, moving_pages);
@@ -156,7 +159,8 @@ fn change_snapshots(change: &SnapshotChange, now: Moment, draft: &mut Draft) -> 
         SnapshotChange::Take { name, created } => draft.take_snapshot(Snapshot::new(name.clone(), *created, now))?,
         SnapshotChange::Delete(ids) => draft.delete_snapshots(ids)?,
         SnapshotChange::Schedule(schedule) => draft.set_schedule(*schedule),
-        SnapshotChange::SetScheduled(id, is_scheduled) => draft.set_scheduled(*id, *is_scheduled)?,
+        &SnapshotChange::SetScheduled(id, is_scheduled) => draft.amend(&[id], |own| own.is_scheduled = is_scheduled)?,
+        SnapshotChange::SetHeld(ids, is_held) => draft.amend(ids, |own| own.is_held = *is_held)?,
     }
     Ok(())
 }

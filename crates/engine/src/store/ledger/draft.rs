@@ -14,9 +14,9 @@ use crate::meta::Changes;
 use crate::pool::{Descriptor, MemberId};
 use crate::store::read::CommitView;
 use crate::store::records::{
-    Deleted, Held, Indexed, Kind, Loss, Origin, Range, Record, SNAPSHOT_KEYS, Schedule, Snapshot, SnapshotId,
-    SnapshotTotals, Span, Totals, Tree, index_key, is_needed, range_key, ranges, read_snapshots, segment_key,
-    snapshot_key,
+    Deleted, Held, HistoryChange, Indexed, Kind, Loss, Origin, Range, Record, SNAPSHOT_KEYS, Schedule, Snapshot,
+    SnapshotId, SnapshotTotals, Span, Totals, Tree, index_key, is_needed, note_key, range_key, ranges, read_snapshots,
+    segment_key, snapshot_key,
 };
 
 /// Whether the ledger is believed.
@@ -221,7 +221,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn set_schedule(&mut self, schedule: Option<Schedule>) {
-        self.snapshots.schedule = schedule;
+        self.snapshots.set_schedule(schedule);
     }
 
     /// The ledger's own segments are in the checkpoint, and so are left to the caller.
@@ -291,13 +291,20 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub fn set_scheduled(&mut self, id: SnapshotId, is_scheduled: bool) -> Result<()> {
-        if let Some(snapshot) = self.view.snapshots()?.iter().find(|snapshot| snapshot.id == id) {
-            let record = Snapshot { is_scheduled, ..snapshot.clone() }.encode(self.view.pool());
-            self.changes.overrule(snapshot_key(id), Some(record.into()));
+    /// Changes the records of snapshots that the commit before has.
+    pub fn amend(&mut self, ids: &[SnapshotId], change: impl Fn(&mut Snapshot)) -> Result<()> {
+        for mut snapshot in self.view.snapshots()?.iter().filter(|snapshot| ids.contains(&snapshot.id)).cloned() {
+            change(&mut snapshot);
+            self.changes.overrule(snapshot_key(snapshot.id), Some(snapshot.encode(self.view.pool()).into()));
             self.snapshots.changes = self.snapshots.changes.wrapping_add(1);
         }
         Ok(())
+    }
+
+    pub fn change_the_history(&mut self, change: &HistoryChange) {
+        for (number, note) in &change.entries {
+            self.changes.overrule(note_key(*number), note.as_ref().map(|note| note.seal(self.view.pool()).into()));
+        }
     }
 
     pub fn delete_snapshots(&mut self, ids: &[SnapshotId]) -> Result<()> {

@@ -1,5 +1,7 @@
 //! The ranges that only snapshots keep: which of them deleting a snapshot frees.
 
+use std::ops::Range;
+
 use crate::base::error::Result;
 use crate::store::read::CommitView;
 use crate::store::records::{Held, Moment, Snapshot, SnapshotId, Span, ledger_tree};
@@ -31,16 +33,31 @@ pub fn each_unshared(
     Ok(None)
 }
 
+/// The payload bytes that only a `run` of neighbours among `all` snapshots keeps.
+fn kept_only_by(view: &CommitView, all: &[Snapshot], run: Range<usize>) -> Result<u64> {
+    let (mut bytes, next) = (0u64, all.get(run.end).map_or(SnapshotId(u64::MAX), |next| next.id));
+    each_unshared(view, Held { death: all[run.start].id, start: 0 }, next, all[..run.start].last(), |_, weight| {
+        bytes = bytes.saturating_add(weight.into());
+        true
+    })?;
+    Ok(bytes)
+}
+
 /// Each snapshot, with the payload bytes that deleting it alone would free.
 pub fn snapshots_with_sizes(view: &CommitView) -> Result<Vec<(Snapshot, u64)>> {
     let all = view.snapshots()?;
-    let with_size = |(i, snapshot): (usize, &Snapshot)| {
-        let (mut bytes, next) = (0u64, all.get(i + 1).map_or(SnapshotId(u64::MAX), |next| next.id));
-        each_unshared(view, Held { death: snapshot.id, start: 0 }, next, all[..i].last(), |_, weight| {
-            bytes = bytes.saturating_add(weight.into());
-            true
-        })?;
-        Ok((snapshot.clone(), bytes))
-    };
-    all.iter().enumerate().map(with_size).collect()
+    (0..all.len()).map(|i| Ok((all[i].clone(), kept_only_by(view, &all, i..i + 1)?))).collect()
+}
+
+/// The payload bytes that deleting all of `ids` would free.
+pub fn bytes_freed_by(view: &CommitView, ids: &[SnapshotId]) -> Result<u64> {
+    let (all, mut start, mut bytes) = (view.snapshots()?, 0, 0u64);
+    // A range is kept by snapshots that follow each other, so no two runs share one.
+    for run in all.chunk_by(|one, next| ids.contains(&one.id) == ids.contains(&next.id)) {
+        if ids.contains(&run[0].id) {
+            bytes = bytes.saturating_add(kept_only_by(view, &all, start..start + run.len())?);
+        }
+        start += run.len();
+    }
+    Ok(bytes)
 }

@@ -7,5 +7,5 @@ mod rewind;
 
 pub use draft::{Books, Draft, Finished, corrected, set_holder};
 pub use edits::{Correction, Edit, Fresh, NewSegment};
-pub use held::{each_unshared, snapshots_with_sizes};
+pub use held::{bytes_freed_by, each_unshared, snapshots_with_sizes};
 pub use rewind::{check_rewind, open_view};

@@ -16,7 +16,7 @@ use crate::crypto::{Digest, KeyEpoch};
 use crate::meta::{Changes, Page, PageCache, Pointer, View};
 use crate::pool::{Copies, Descriptor, MemberId, Pool, read_contents};
 use crate::store::records::{
-    Checkpoint, Condition, Kind, LOST_CLASS, LedgerSegment, Load, PAGES, Record, Snapshot, SnapshotTotals, Span,
+    Checkpoint, Condition, Kind, LOST_CLASS, LedgerSegment, Load, Note, PAGES, Record, Snapshot, SnapshotTotals, Span,
     ledger_tree,
 };
 
@@ -332,6 +332,16 @@ impl CommitView {
             ledger_tree::read_snapshots(&self.ledger(), self.pool.keys(), ledger_tree::SNAPSHOT_KEYS, &mut found)?;
         }
         Ok(self.snapshots.get_or_init(|| found.into()).clone())
+    }
+}
+
+/// The commit's history.
+impl CommitView {
+    /// Its entries, oldest first, each with its number. One that does not open is `None`.
+    pub(in crate::store) fn notes(&self) -> Result<Vec<(u64, Option<Note>)>> {
+        let mut found = Vec::new();
+        ledger_tree::each_note(&self.ledger(), |number, sealed| found.push((number, Note::open(&self.pool, sealed))))?;
+        Ok(found)
     }
 }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
+use super::note::MAX_NOTES;
 use super::segment::{Kind, Record};
 use super::snapshot::{Snapshot, SnapshotId, Tree};
 use super::span::Span;
@@ -25,6 +26,8 @@ const SEGMENT: u8 = 3;
 const SNAPSHOT: u8 = 4;
 /// An index of the ranges that only snapshots hold, by their death.
 const HELD: u8 = 5;
+/// The entries of the history.
+const NOTE: u8 = 6;
 
 #[derive(BorshSerialize, BorshDeserialize)]
 struct StoredRange {
@@ -237,6 +240,21 @@ pub fn read_snapshots(
             && snapshot.tree() != Tree::LIVE
             && Snapshot::is_a_name(&snapshot.name);
         found.push(is_sound.then_some(snapshot).ok_or(MALFORMED)?);
+        Ok(true)
+    })
+}
+
+pub fn note_key(number: u64) -> Key {
+    key(&[NOTE], &number.to_be_bytes())
+}
+
+/// Visits the sealed entries of the history, oldest first, each with its number.
+pub fn each_note(view: &View<impl Load>, mut visit: impl FnMut(u64, &[u8])) -> Result<()> {
+    let mut count = 0;
+    view.scan(&[NOTE], &[NOTE + 1], |key, sealed| {
+        count += 1;
+        let number = key[1..].try_into().ok().filter(|_| count <= MAX_NOTES).ok_or(MALFORMED)?;
+        visit(u64::from_be_bytes(number), sealed);
         Ok(true)
     })
 }

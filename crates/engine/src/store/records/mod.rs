@@ -4,6 +4,7 @@ mod checkpoint;
 mod earlier;
 pub mod journal;
 pub mod ledger_tree;
+mod note;
 mod schedule;
 mod segment;
 mod snapshot;
@@ -14,8 +15,10 @@ pub use checkpoint::{Checkpoint, Condition, LedgerSegment, Opening};
 pub use earlier::{EarlierCommits, Kept};
 pub use journal::{Entry, Journal, MAX_DATA};
 pub use ledger_tree::{
-    Held, Indexed, Load, Range, SNAPSHOT_KEYS, index_key, range_key, ranges, read_snapshots, segment_key, snapshot_key,
+    Held, Indexed, Load, Range, SNAPSHOT_KEYS, index_key, note_key, range_key, ranges, read_snapshots, segment_key,
+    snapshot_key,
 };
+pub use note::{HistoryChange, MAX_NOTES, Note, take_the_surplus};
 pub use schedule::Schedule;
 pub use segment::{Kind, LISTED_SPAN, LOST_CLASS, Loss, Origin, Record, SHORT_CLASS, TINY_CLASS, Totals};
 pub use snapshot::{

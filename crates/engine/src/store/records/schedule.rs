@@ -4,23 +4,50 @@ use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
-use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
 
 use crate::base::calendar::{Period, TimeZone};
 use crate::base::error::Result;
 
 /// Each rule's name, and its period.
-const RULES: [(&str, Period); 4] =
-    [("hourly", Period::Hour), ("daily", Period::Day), ("weekly", Period::Week), ("monthly", Period::Month)];
+const RULES: [(&str, Period); 6] = [
+    ("frequent", Period::QuarterOfAnHour),
+    ("hourly", Period::Hour),
+    ("daily", Period::Day),
+    ("weekly", Period::Week),
+    ("monthly", Period::Month),
+    ("yearly", Period::Year),
+];
 /// That leaves room for snapshots that are made by hand.
 const MAX_KEPT: u64 = 1500;
 /// The time between two snapshots counts for at most this part of a rule's span, since the clock may have jumped.
 const LONGEST_STEP: i64 = 4;
 
 /// For each rule, for how many of its periods one snapshot of each is kept.
-#[derive(Clone, Copy, Debug, PartialEq, BorshSerialize, BorshDeserialize, Serialize, Deserialize)]
-pub struct Schedule([u32; 4]);
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "Vec<u32>", try_from = "Vec<u32>")]
+pub struct Schedule([u32; 6]);
+
+/// A daemon of the first release of format 2 knows four rules, and refuses a longer list.
+impl From<Schedule> for Vec<u32> {
+    fn from(schedule: Schedule) -> Vec<u32> {
+        let (first, later) = schedule.parts();
+        first.into_iter().chain(later.into_iter().filter(|_| schedule.has_later_rules())).collect()
+    }
+}
+
+impl TryFrom<Vec<u32>> for Schedule {
+    type Error = &'static str;
+
+    fn try_from(counts: Vec<u32>) -> Result<Schedule, Self::Error> {
+        let schedule = match counts.split_first_chunk() {
+            Some((&first, [])) => Schedule::from_parts(first, [0; 2]),
+            Some((&first, &[frequent, yearly])) => Schedule::from_parts(first, [frequent, yearly]),
+            _ => None,
+        };
+        schedule.ok_or("that is no schedule")
+    }
+}
 
 /// `times` and then `now`, made to ascend. One that lies before its predecessors, or after its successors, comes from a
 /// clock that was wrong for a while, and is taken to be that of a neighbour.
@@ -36,7 +63,26 @@ fn in_order(times: &[u64], now: u64) -> Vec<u64> {
 }
 
 impl Schedule {
-    pub const USUAL: Schedule = Schedule([24, 30, 8, 12]);
+    pub const USUAL: Schedule = Schedule([0, 24, 30, 8, 12, 0]);
+
+    /// The counts of the rules that the first release of format 2 has, and those of the later ones.
+    pub(super) fn parts(self) -> ([u32; 4], [u32; 2]) {
+        let [frequent, first @ .., yearly] = self.0;
+        (first, [frequent, yearly])
+    }
+
+    /// `None` if it would keep nothing.
+    pub(super) fn from_parts(
+        [hourly, daily, weekly, monthly]: [u32; 4],
+        [frequent, yearly]: [u32; 2],
+    ) -> Option<Schedule> {
+        Some(Schedule([frequent, hourly, daily, weekly, monthly, yearly])).filter(|schedule| schedule.0 != [0; 6])
+    }
+
+    /// Whether it has a rule that the first release of format 2 would not follow.
+    pub fn has_later_rules(self) -> bool {
+        self.parts().1 != [0; 2]
+    }
 
     /// The period of each rule that is in use, and how many of them it spans.
     fn rules(self) -> impl Iterator<Item = (Period, i64)> {
@@ -77,7 +123,7 @@ impl FromStr for Schedule {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Schedule, String> {
-        let mut counts = [None; 4];
+        let mut counts = [None; RULES.len()];
         for part in text.split(',') {
             let parse = |(name, count): (&str, &str)| {
                 Some((
@@ -85,8 +131,10 @@ impl FromStr for Schedule {
                     count.trim().parse().ok()?,
                 ))
             };
-            let (rule, count): (usize, u32) =
-                part.split_once('=').and_then(parse).ok_or(format!("give some or all of {}", Schedule::USUAL))?;
+            let (rule, count): (usize, u32) = part
+                .split_once('=')
+                .and_then(parse)
+                .ok_or(format!("give some or all of frequent=4,{},yearly=3", Schedule::USUAL))?;
             if counts[rule].replace(count).is_some() {
                 return Err(format!("{} is given twice", RULES[rule].0));
             }
@@ -163,6 +211,27 @@ mod tests {
     }
 
     #[test]
+    fn frequent_keeps_quarters_of_an_hour_and_yearly_the_first_of_each_year() {
+        let mut kept = Vec::new();
+        follow("frequent=4".parse().unwrap(), &mut kept, (START..START + 3 * HOUR).step_by(60));
+        assert_eq!(kept, [8, 9, 10, 11].map(|quarter| START + quarter * 900));
+        kept.clear();
+        let days = (START..START + 6 * 366 * 24 * HOUR).step_by(24 * HOUR as usize);
+        follow("yearly=3".parse().unwrap(), &mut kept, days);
+        let dates: Vec<String> =
+            kept.iter().map(|&time| crate::store::Snapshot::time_as_a_name(time)[..10].into()).collect();
+        assert_eq!(dates, ["2031-01-01", "2032-01-01", "2033-01-01"]);
+    }
+
+    #[test]
+    fn a_schedule_travels_as_four_numbers_unless_it_has_a_later_rule() {
+        for (text, json) in [("hourly=1,monthly=4", "[1,0,0,4]"), ("frequent=5,daily=2,yearly=6", "[0,2,0,0,5,6]")] {
+            assert_eq!(serde_json::to_string(&text.parse::<Schedule>().unwrap()).unwrap(), json);
+            assert_eq!(serde_json::from_str::<Schedule>(json).unwrap().to_string(), text);
+        }
+    }
+
+    #[test]
     fn a_pool_that_changes_seldom_keeps_by_age_and_not_by_count() {
         let mut kept = Vec::new();
         follow("hourly=24".parse().unwrap(), &mut kept, (0..30).map(|i| START + i * 4 * HOUR));
@@ -193,7 +262,7 @@ mod tests {
     #[test]
     fn rules_are_read_as_people_write_them() {
         assert_eq!("Daily=7, hourly = 2".parse::<Schedule>().unwrap().to_string(), "hourly=2,daily=7");
-        for text in ["", "daily", "daily=0", "daily=-1", "yearly=1", "daily=1,daily=2", "hourly=1501"] {
+        for text in ["", "daily", "daily=0", "daily=-1", "minutely=1", "daily=1,daily=2", "hourly=1501"] {
             assert!(text.parse::<Schedule>().is_err(), "{text}");
         }
     }

@@ -64,33 +64,47 @@ pub struct Snapshot {
     pub is_scheduled: bool,
     /// Salvage could not find all of it.
     pub is_damaged: bool,
+    /// Nothing deletes it until the owner releases it.
+    pub is_held: bool,
 }
 
 impl Snapshot {
     /// It gets its id from the commit.
     pub fn new(name: String, created: u64, moment: Moment) -> Snapshot {
-        Snapshot { id: SnapshotId::default(), moment, name, created, is_scheduled: false, is_damaged: false }
+        Snapshot {
+            id: SnapshotId::default(),
+            moment,
+            name,
+            created,
+            is_scheduled: false,
+            is_damaged: false,
+            is_held: false,
+        }
     }
 
     /// Its name is sealed, since the maintenance key opens the ledger.
     pub(in crate::store) fn encode(&self, pool: &Pool) -> Vec<u8> {
         let name =
             pool.keys().name_key().map(|key| key.seal_record(NAME_PURPOSE, self.name.as_bytes(), 1, pool.entropy()));
-        wire::encode(&(
+        let mut bytes = wire::encode(&(
             self.id,
             self.moment,
             name.unwrap_or_default(),
             self.created,
             self.is_scheduled,
             self.is_damaged,
-        ))
+        ));
+        wire::append_unless_default(&mut bytes, &self.is_held);
+        bytes
     }
 
-    pub(in crate::store) fn decode(bytes: &[u8], keys: &Keyring) -> Result<Snapshot> {
-        let (id, moment, sealed, created, is_scheduled, is_damaged): (_, _, Vec<u8>, _, _, _) = wire::decode(bytes)?;
+    pub(in crate::store) fn decode(mut bytes: &[u8], keys: &Keyring) -> Result<Snapshot> {
+        let (id, moment, sealed, created, is_scheduled, is_damaged): (_, _, Vec<u8>, _, _, _) =
+            BorshDeserialize::deserialize(&mut bytes).map_err(|_| wire::MALFORMED)?;
+        let is_held = !bytes.is_empty() && wire::decode(bytes)?;
         let opened = keys.name_key().and_then(|key| key.open_record(NAME_PURPOSE, &sealed));
         let name = opened.and_then(|(name, _)| String::from_utf8(name).ok()).ok_or(wire::MALFORMED)?;
-        Ok(Snapshot { id, moment, name, created, is_scheduled, is_damaged })
+        Ok(Snapshot { id, moment, name, created, is_scheduled, is_damaged, is_held })
     }
 
     pub fn tree(&self) -> Tree {
@@ -146,11 +160,30 @@ pub struct SnapshotTotals {
     /// Counts those that were taken and those that were deleted.
     pub changes: u64,
     pub deleted: Vec<Deleted>,
-    pub schedule: Option<Schedule>,
+    /// Those rules of the schedule that the first release of format 2 has, if there is a schedule.
+    first_rules: Option<[u32; 4]>,
     /// When the schedule last took one.
     pub last_scheduled: u64,
+    later_rules: [u32; 2],
 }
-wire::with_length!(SnapshotTotals { count, last_id, newest, held, changes, deleted, schedule, last_scheduled });
+wire::with_length!(SnapshotTotals { count, last_id, newest, held, changes, deleted, first_rules, last_scheduled } later later_rules);
+
+impl SnapshotTotals {
+    /// For a store that salvage fills: it has no snapshots yet, and goes on with the same ids and schedule.
+    pub fn emptied(&self) -> SnapshotTotals {
+        let SnapshotTotals { last_id, first_rules, later_rules, .. } = *self;
+        SnapshotTotals { last_id, first_rules, later_rules, ..SnapshotTotals::default() }
+    }
+
+    pub fn schedule(&self) -> Option<Schedule> {
+        Schedule::from_parts(self.first_rules?, self.later_rules)
+    }
+
+    pub fn set_schedule(&mut self, schedule: Option<Schedule>) {
+        let (first, later) = schedule.map(Schedule::parts).unzip();
+        (self.first_rules, self.later_rules) = (first, later.unwrap_or_default());
+    }
+}
 
 /// Whether one of `snapshots`, which are in order, may reach a range that starts at `address` and died after the snapshot `death`.
 pub fn is_needed(snapshots: &[Snapshot], address: u64, death: SnapshotId) -> bool {
@@ -169,4 +202,5 @@ pub enum SnapshotChange {
     Schedule(Option<Schedule>),
     /// Says whether the schedule may delete that one.
     SetScheduled(SnapshotId, bool),
+    SetHeld(Vec<SnapshotId>, bool),
 }

@@ -18,7 +18,7 @@ use crate::meta::Changes;
 use crate::pool::{CommitId, Descriptor, Found, Head, Pool, Purpose, Remains, Replay, Settings};
 use crate::store::facade::Store;
 use crate::store::read::{Caches, CommitView};
-use crate::store::records::{Checkpoint, Entry, Moment, Owner, PAGES, SnapshotTotals, journal};
+use crate::store::records::{Checkpoint, Entry, Moment, Owner, PAGES, journal};
 
 const CACHE: usize = 64 << 20;
 const DESCRIPTORS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -295,16 +295,16 @@ impl<'a> Ruins<'a> {
         let logged = self.logged_data.iter().map(|(start, (bytes, _))| start + bytes.len() as u64);
         let data_end =
             catalog.data_claims().iter().map(|claim| claim.span.end()).chain(logged).fold(*data_end, u64::max);
-        let SnapshotTotals { last_id, schedule, .. } = *snapshots;
-
-        let snapshots = SnapshotTotals { last_id, schedule, ..SnapshotTotals::default() };
         let checkpoint = Checkpoint {
             data_end,
             pages_end: *pages_end,
             openings: openings.clone(),
-            snapshots,
+            snapshots: snapshots.emptied(),
             ..Checkpoint::blank()
         };
-        Store::detached(self.pool.clone(), checkpoint, CACHE)
+        let store = Store::detached(self.pool.clone(), checkpoint, CACHE);
+        let notes = self.commits.iter().find_map(|view| view.notes().ok()).unwrap_or_default();
+        store.history.add(notes.into_iter().filter_map(|(_, note)| note));
+        store
     }
 }

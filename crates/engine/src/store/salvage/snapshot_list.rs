@@ -57,11 +57,15 @@ impl Ruins<'_> {
             let name = Snapshot::free_name(NAMELESS_SNAPSHOT, &all);
             all.push(Snapshot { id, ..Snapshot::new(name, clock::unix_time(), moment) });
         }
+        let is_outdated = listed.is_none_or(|view| view.snapshot_totals().changes != totals.changes);
+        // The hold may have been in what is lost, and the schedule would then delete its snapshot.
+        let may_lack_holds = (is_outdated || !self.is_newest()) && self.pool.members.keeps_more_snapshots();
+        all.iter_mut().for_each(|snapshot| snapshot.is_held |= may_lack_holds && snapshot.is_scheduled);
         FoundSnapshots {
             nameless: unlisted.map(|(id, _)| id),
             hurt: BTreeSet::new(),
             lost: (totals.count as usize).saturating_sub(all.len()),
-            is_outdated: listed.is_none_or(|view| view.snapshot_totals().changes != totals.changes),
+            is_outdated,
             all,
         }
     }

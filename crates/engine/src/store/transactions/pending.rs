@@ -344,6 +344,15 @@ impl Transactions {
         state.timeline.note_commit(position);
     }
 
+    /// Drops the batch that a failed commit has left, if there is nothing in it. Says whether none is left.
+    pub(in crate::store) fn thaw_if_empty(&self) -> bool {
+        let mut state = self.state.lock();
+        if state.frozen.take_if(|batch| batch.is_empty()).is_some() {
+            self.ingest.forget_below(state.view.checkpoint().data_end);
+        }
+        state.frozen.is_none()
+    }
+
     /// Takes the copies of live bytes out of the batch that a failed commit has left.
     pub(in crate::store) fn take_frozen_copies(&self) -> Vec<Edit> {
         self.state.lock().frozen.as_mut().and_then(Arc::get_mut).map_or_else(Vec::new, Batch::take_copies)

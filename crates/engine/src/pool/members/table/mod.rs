@@ -341,10 +341,12 @@ impl Table {
 
     /// Counts what a new scan shows to be damaged or missed.
     fn count_damage(&mut self, member: MemberId, scan: &Scan) {
+        let nameplate = self.handle(member).and_then(|handle| handle.drive.backing().nameplate());
         let Some(entry) = self.roster.members.get_mut(&member) else { return };
         entry.place = scan.place.clone();
+        nameplate.into_iter().for_each(|nameplate| entry.nameplate = nameplate);
         if std::mem::take(&mut entry.needs_scrub) {
-            self.roster.chores.scrub_from = Some(Default::default());
+            self.roster.chores.demand_a_scrub();
         }
         let holds_data = entry.duty != Duty::Spare;
         let is_blank = !scan.contents.labels_or_roots && scan.contents.shard_dirs.is_empty();
@@ -353,7 +355,7 @@ impl Table {
         let is_sound = is_whole && has_both_roots;
         let has_missed_a_rotation = is_whole && scan.has_missed(*self.newest.roster.sharing.epochs().start());
         if scan.has_unchecked_shards() {
-            self.roster.chores.scrub_from = Some(Default::default());
+            self.roster.chores.demand_a_scrub();
         }
         if is_blank {
             self.health.entry(member).or_default().set_blank(holds_data);
@@ -361,7 +363,7 @@ impl Table {
             log::warn!("{} has a damaged label, root or directory", self.name_of(member));
             self.note_corrupt(member);
             // What damaged those may have damaged shards too.
-            self.roster.chores.scrub_from = Some(Default::default());
+            self.roster.chores.demand_a_scrub();
         }
         let (current, health) = (self.current, self.health.entry(member).or_default());
         let is_an_old_copy = scan.best_commit() < std::mem::replace(&mut health.held, scan.best_commit().min(current));
@@ -440,7 +442,20 @@ impl Table {
     pub fn note_corrupt(&mut self, member: MemberId) {
         if let Some(entry) = self.roster.members.get_mut(&member) {
             entry.corrupt = entry.corrupt.saturating_add(1);
+            entry.corrupt_since_scrub = entry.corrupt_since_scrub.saturating_add(1);
             self.health.entry(member).or_default().note_corrupt();
+        }
+    }
+
+    /// A read has given the right bytes in spite of that member's shard.
+    pub fn note_corrected_read(&mut self, member: MemberId) {
+        self.health.entry(member).or_default().note_corrected_read();
+    }
+
+    pub fn clear_errors(&mut self, member: MemberId) {
+        if let Some(entry) = self.roster.members.get_mut(&member) {
+            entry.errors_cleared = entry.errors();
+            self.health.entry(member).or_default().forget_corrected_reads();
         }
     }
 
