@@ -53,9 +53,14 @@ fn attributes(top: &Path, count: usize) -> Vec<(&'static str, f64)> {
 pub fn tenfold(top: &Path) {
     type Work = fn(&Path, usize) -> Vec<(&'static str, f64)>;
     println!("| work | count | for that many | for ten times as many | ratio |\n|---|---|---|---|---|");
-    for (work, count) in [(files as Work, 10_000), (files, 100_000), (snapshots, 100), (attributes, 400)] {
-        for ((name, few), (_, many)) in work(top, count).into_iter().zip(work(top, 10 * count)) {
-            println!("| {name} | {count} | {few:.2} | {many:.2} | {:.1} |", many / few);
+    let all: [(Work, &[usize]); 3] =
+        [(files, &[10_000, 100_000, 1_000_000]), (snapshots, &[100, 1000]), (attributes, &[400, 4000])];
+    for (work, counts) in all {
+        let figures: Vec<_> = counts.iter().map(|&count| work(top, count)).collect();
+        for (count, pair) in counts.iter().zip(figures.windows(2)) {
+            for ((name, few), (_, many)) in pair[0].iter().zip(&pair[1]) {
+                println!("| {name} | {count} | {few:.2} | {many:.2} | {:.1} |", many / few);
+            }
         }
     }
 }
