@@ -177,10 +177,10 @@ fn a_drive_is_named_by_model_and_serial_also_when_it_is_dead_and_smart_is_heard(
         "'{\"smart_status\":{\"passed\":false}}'" >bin/smartctl; chmod +x bin/smartctl"#);
     rig.environment.push(("PATH".into(), format!("{}:/usr/bin:/bin", rig.path("bin").display())));
     let rig = rig.init("");
-    // What udev would have noted of a real drive, seen by this command alone.
+    // What udev would have noted of a real drive, seen by these commands alone.
     rig.sh(r#"unshare -m sh -ec 'mount -t tmpfs tmpfs /run && mkdir -p /run/udev/data
         printf "E:ID_MODEL=Big_Drive\nE:ID_SERIAL_SHORT=XY123\n" >/run/udev/data/b$(mountpoint -d drive)
-        $REGENFS repair d1 d2 d3'"#)
+        $REGENFS repair d1 d2 d3; $REGENFS status d1 d2 d3'"#)
         .says("Big Drive, serial XY123; SMART failed");
     rig.sh("umount drive");
     let dead = rig.on_backings("status --json").exits(3).json();

@@ -120,7 +120,7 @@ fn format_2_keeps_its_snapshots_its_recovery_key_and_its_maintenance_key() {
 fn format_2_keeps_its_history_and_its_holds() {
     let rig = unpacked_from(2, "history", 4);
     rig.mount("");
-    rig.regenfs("history mnt").ok().says("snapshot hold");
+    rig.regenfs("history mnt").ok().says("1 snapshot held: kept");
     rig.regenfs("snapshot delete mnt kept").exits(1).says("is held");
     assert!(rig.mnt.join(".snapshots/kept/large").exists());
 }

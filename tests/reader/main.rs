@@ -119,7 +119,7 @@ fn a_snapshot_keeps_a_file_that_was_removed_later() {
 fn the_ledger_has_the_holds_and_the_history() {
     let pool = check("history", "");
     assert_eq!(pool.held, [b"kept"]);
-    assert!(pool.history.iter().any(|note| note.kind == "command" && note.message.contains("hold")));
+    assert!(pool.history.iter().any(|note| note.kind == "command" && note.message == "1 snapshot held: kept"));
 }
 
 #[test]
