@@ -207,7 +207,7 @@ fn only_what_reads_converts_or_reports_format_1_names_it() {
     let readers = [
         "backing/names",
         "backing/ssh/protocol",
-        "backing/ssh/serve",
+        "backing/ssh/answers",
         "crypto/segment_keys",
         "pool",
         "pool/records",

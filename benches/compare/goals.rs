@@ -110,7 +110,8 @@ pub fn growth(top: &Path) {
             subject.sh("find d? -printf '%T@ %p\\n' | cksum"),
         )
     };
-    subject.sh("sleep 15");
+    // The history takes 20 s to save the entries about the repair.
+    subject.sh("sleep 30");
     let (before, _, after) = (sample(), subject.sh("sleep 10"), sample());
     println!("idle: {:.2}% of a core; backings unchanged: {}", (after.0 - before.0) / 1e8, before.1 == after.1);
 }

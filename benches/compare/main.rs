@@ -1,7 +1,7 @@
 //! `cargo bench [-- PART...]`: regenfs beside its peers on one disk, as medians and ratios.
 //!
 //! The parts are `peers`, `sharing`, `codes`, `rebuild`, `drives`, `spinning`, `compression`, `buckets`, `costs`,
-//! `remote`, `growth`, `tenfold`, `million`, `scale`,
+//! `remote`, `straggler`, `growth`, `tenfold`, `million`, `scale`,
 //! `segments` and `audit`. It works under `REGENFS_BENCH_DIR`, or else under Cargo's target directory. `REGENFS_BENCH_ROUNDS` sets the number of rounds.
 
 mod buckets;
@@ -105,7 +105,7 @@ fn main() {
         return latency::be_ssh(&wanted);
     }
     let base = std::env::var_os("REGENFS_BENCH_DIR").map_or(env!("CARGO_TARGET_TMPDIR").into(), PathBuf::from);
-    let parts: [Part; 16] = [
+    let parts: [Part; 17] = [
         ("peers", peers),
         ("sharing", sharing::sharing),
         ("codes", goals::codes),
@@ -116,6 +116,7 @@ fn main() {
         ("buckets", buckets::buckets),
         ("costs", |_| println!("Simulated drives:\n\n{}", regenfs_simulator::drive_costs())),
         ("remote", latency::remote),
+        ("straggler", latency::straggler),
         ("growth", goals::growth),
         ("tenfold", tenfold::tenfold),
         ("million", goals::million),

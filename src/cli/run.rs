@@ -6,16 +6,15 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 
-use regenfs_engine::backing;
-use regenfs_engine::base::error::{Context, Error, Result};
+use regenfs_engine::base::error::{Context, Result};
 use regenfs_engine::service::Request;
 
 use super::access::target::Target;
 use super::arguments::args::{Cli, Command, EventCommand};
 use super::arguments::parse;
 use super::commands::{
-    bench, check, event, export, generator, history, init, key, maintain, plan, salvage, setup, snapshot, status,
-    unmount, versions, web,
+    bench, check, event, export, far_end, generator, history, init, key, maintain, plan, salvage, setup, snapshot,
+    status, unmount, versions, web,
 };
 use super::daemon::mount;
 use super::rendering::output::say;
@@ -52,20 +51,21 @@ fn run(command: Command) -> Result<u8> {
         Command::Event(EventCommand::Test { mountpoint }) => event::test_the_hook(&mountpoint),
         Command::Versions { json, path } => versions::versions(&path, json),
         Command::Scrub { stop: true, pool, .. } => maintain::stop_the_scrub(&pool),
-        Command::Scrub { json, pool, .. } => maintain::scrub(&pool, json),
+        Command::Scrub { json, proof, pool, .. } => maintain::scrub(&pool, proof, json),
         Command::Check { json, pool } => check::check(&pool, json),
         Command::Repair { salvage: true, pool, .. } => salvage::repair(&pool),
-        Command::Repair { accept_salvage, pool, .. } => {
-            let request = if accept_salvage { Request::AcceptSalvage } else { Request::Repair };
-            Target::open(&pool.paths, &pool.key, false)?.conclude(request)
-        }
+        Command::Repair { accept_salvage, pool, .. } => maintain::repair(&pool, accept_salvage),
         Command::Replace { mountpoint, old, new } => {
             let target = Target::mounted(&mountpoint)?;
             target.change(Request::Replace { old: absolute(&old)?, new: target.new_backing(&new)? })
         }
-        Command::Add { spare, mountpoint, dir } => {
+        Command::Add { spare, site, mountpoint, dir } => {
             let target = Target::mounted(&mountpoint)?;
-            target.change(Request::Add { path: target.new_backing(&dir)?, spare })
+            target.change(Request::Add { path: target.new_backing(&dir)?, spare, site })
+        }
+        Command::Site { mountpoint, name, dirs } => {
+            let paths = dirs.iter().map(|dir| absolute(dir)).collect::<Result<_>>()?;
+            Target::mounted(&mountpoint)?.change(Request::Site { name, paths })
         }
         Command::Clear { mountpoint, dirs } => {
             let paths = dirs.iter().map(|dir| absolute(dir)).collect::<Result<_>>()?;
@@ -88,12 +88,8 @@ fn run(command: Command) -> Result<u8> {
         Command::Key(command) => key::key(command),
         Command::Plan(args) => plan::plan(&args),
         Command::Bench => bench::bench(),
-        Command::Serve { escaped, dir, .. } => {
-            let dir = if escaped { backing::unescape(&dir) } else { Some(dir) };
-            backing::serve(dir.ok_or(Error::Usage("the path is not escaped as --escaped says".into()))?.as_ref())
-                .cannot("serve")
-                .map(|()| 0)
-        }
+        Command::Serve(args) => far_end::serve(args),
+        Command::Retained(command) => far_end::retained(command),
         Command::Manual { dir } => clap_mangen::generate_to(Cli::command(), dir).cannot("write the manual").map(|()| 0),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -12,18 +12,24 @@ use crate::servers::{S3, path_with_regenfs, sshd};
 use crate::tools::*;
 use crate::trees::{self, MIB};
 
-/// At 1 Mbit/s.
-const FOR_A_BYTE: Duration = Duration::from_micros(8);
+#[derive(Clone)]
+struct Uplink {
+    free_at: Arc<Mutex<Instant>>,
+    for_a_byte: Duration,
+}
 
-/// When it is free again.
-type Uplink = Arc<Mutex<Instant>>;
+impl Uplink {
+    fn of(megabits: u32) -> Uplink {
+        Uplink { free_at: Arc::new(Instant::now().into()), for_a_byte: Duration::from_micros(8) / megabits }
+    }
+}
 
 fn forward(mut from: TcpStream, mut to: TcpStream, uplink: Option<Uplink>) {
     let mut bytes = [0; 4096];
     while let Ok(count @ 1..) = from.read(&mut bytes) {
         if let Some(uplink) = &uplink {
-            let mut free_at = uplink.lock().unwrap();
-            let sent_at = free_at.max(Instant::now()) + FOR_A_BYTE * count as u32;
+            let mut free_at = uplink.free_at.lock().unwrap();
+            let sent_at = free_at.max(Instant::now()) + uplink.for_a_byte * count as u32;
             *free_at = sent_at;
             drop(free_at);
             std::thread::sleep(sent_at.saturating_duration_since(Instant::now()));
@@ -58,7 +64,7 @@ fn buckets_and_ssh_backings_that_share_one_megabit_take_a_file() {
     let mut rig = Rig::bare(0);
     let s3 = S3::new(&mut rig, "north");
     let (_server, (_sshd, port)) = (s3.start(&rig), sshd(&mut rig, &path_with_regenfs()));
-    let uplink = Uplink::new(Instant::now().into());
+    let uplink = Uplink::of(1);
     let [to_s3, to_ssh] = [s3.port, port].map(|port| behind(&uplink, port));
     rig.sh(&format!("sed -i s/:{}$/:{to_s3}/ config && sed -i s/:{port}/:{to_ssh}/ known", s3.port));
     let ssh = |name: &str| format!("ssh://127.0.0.1:{to_ssh}{}", rig.path(name).display());
@@ -81,4 +87,23 @@ fn buckets_and_ssh_backings_that_share_one_megabit_take_a_file() {
     assert!(heard.any(|text| text.starts_with(b"EXTEND_TIMEOUT_USEC=")));
     rig.mount("");
     assert!(fs::read(rig.mnt.join("file")).unwrap() == bytes && fs::read(rig.mnt.join("late")).unwrap() == late);
+}
+
+#[test]
+#[ignore = "needs root and sshd"]
+fn five_drives_do_not_wait_for_a_host_behind_ten_megabits_and_it_catches_up() {
+    let mut rig = Rig::bare(6);
+    let (_sshd, port) = sshd(&mut rig, &path_with_regenfs());
+    let slow = behind(&Uplink::of(10), port);
+    rig.sh(&format!("sed -i s/:{port}/:{slow}/ known"));
+    rig.backings[5] = format!("ssh://127.0.0.1:{slow}{}", rig.path("d6").display());
+    let (rig, bytes) = (rig.init(""), trees::random(90 * MIB, 1));
+    rig.mount("");
+    trees::write_synced(&rig.mnt.join("file"), &bytes).unwrap();
+    let status = rig.status();
+    assert_eq!((&status["can_lose"], &status["backings"][5]["state"]), (&2.into(), &"stale".into()), "{status:#}");
+    assert_eq!(rig.wait_state("healthy")["can_lose"], 3);
+    let expected = rig.manifest();
+    rig.unmount();
+    rig.check_without(&rig.backings[..3], &expected);
 }

@@ -131,6 +131,8 @@ fn a_kept_far_copy_is_named_by_passwd_and_can_stand_in_for_the_dead_half_of_a_mi
     rig.backings[1] = "d2".into();
     let rig = rig.init("--spare d3");
     let (far, expected) = (&rig.backings[0], rig.fill(MIB));
+    // On a site of its own, it would get its place back by itself.
+    rig.regenfs(&format!("site mnt local {far}")).ok();
     rig.unmount();
     rig.unplug("d1");
     rig.mount("");

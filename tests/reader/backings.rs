@@ -79,13 +79,14 @@ impl Backings {
     }
 }
 
-const KEEPS_MORE_SNAPSHOTS: u64 = 1 << 34;
+/// The other feature bits concern only writers.
+const NEEDED_TO_READ: u64 = u32::MAX as u64;
 
 fn label(backing: &Path) -> Label {
     let bytes = fs::read(backing.join("label0")).unwrap();
     let (signed, signature) = bytes.split_at(bytes.len() - 64);
     let (magic, version, features, key, body): ([u8; 8], u32, u64, Key, Vec<u8>) = whole(signed);
-    assert_eq!((&magic, version, features & !KEEPS_MORE_SNAPSHOTS), (b"regenfs\0", 2, 0));
+    assert_eq!((&magic, version, features & NEEDED_TO_READ), (b"regenfs\0", 2, 0));
     UnparsedPublicKey::new(&ED25519, key).verify(signed, signature).unwrap();
     let label: Label = whole(&body);
     assert_eq!(last_key(&label.chain), key);

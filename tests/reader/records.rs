@@ -16,10 +16,11 @@ type Cursor = (Id, u64);
 type Head = Dagger<(Copies, Vec<Dagger<Descriptor>>)>;
 type Earlier = Dagger<(CommitId, u64, Head)>;
 type Member = Dagger<([u8; 16], Place, Duty, Option<Id>, u64, u64, bool, Later<(u64, Later<(u64, Later<Drive>)>)>)>;
-type Drive = (String, String);
+type Drive = (String, String, Later<(String, Later<u8>)>);
 type Chores =
     Dagger<(Option<Cursor>, Option<Params>, bool, Option<Cursor>, u64, Id, bool, Option<Id>, Later<LaterChores>)>;
-type LaterChores = (Option<Id>, Later<(Option<u64>, Later<Option<u64>>)>);
+type LaterChores = (Option<Id>, Later<(Option<u64>, Later<(Option<u64>, Later<ProofsAndSites>)>)>);
+type ProofsAndSites = (bool, Later<(bool, Later<Option<[u8; 16]>>)>);
 type Tally = Dagger<[u64; 7]>;
 type Totals = Dagger<(Tally, Tally, BTreeMap<u8, u64>, BTreeMap<u32, u64>)>;
 type Kept = Dagger<(Earlier, Option<Pointer>, Vec<Dagger<Descriptor>>)>;

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use regenfs_engine::backing::{
-    Backing, Bookmark, Drive, Expected, Folder, Listing, Name, Overview, Probe, SegmentId, ShardDir,
+    Backing, Bookmark, Challenge, Drive, Expected, Folder, Listing, Name, Overview, Probe, SegmentId, ShardDir,
 };
+use regenfs_engine::base::buffer::Buffer;
 use regenfs_engine::base::clock;
 
 use super::disk::Disk;
@@ -60,6 +61,20 @@ impl Backing for Cable {
 
     fn has_slow_syncs(&self) -> bool {
         self.backing.has_slow_syncs()
+    }
+
+    fn is_remote(&self) -> bool {
+        self.disk.state.lock().is_far
+    }
+
+    fn proves(&self) -> bool {
+        self.disk.state.lock().proves
+    }
+
+    fn prove(&self, expected: Expected, id: SegmentId, challenge: Challenge) -> io::Result<Buffer> {
+        self.disk.state.lock().proofs += 1;
+        let heard = self.disk.state.lock().hears.map_or(challenge, |hear| hear(challenge));
+        self.send(Request::ToTheMedium, |backing| backing.prove(expected, id, heard))
     }
 
     fn create(&self) -> io::Result<()> {

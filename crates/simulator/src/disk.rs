@@ -12,8 +12,8 @@ use rand::rngs::StdRng;
 
 use super::mechanics::{Mechanics, SEEK, SYNC, syncs_to_publish};
 use regenfs_engine::backing::{
-    self, Backing, Bookmark, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe, SegmentId,
-    ShardDir, Space, Stamp, TopListing,
+    self, Backing, Bookmark, Challenge, Expected, Folder, LISTED_AT_ONCE, Listing, Name, Overview, Place, Probe,
+    SegmentId, ShardDir, Space, Stamp, TopListing,
 };
 use regenfs_engine::base::wire;
 
@@ -36,6 +36,12 @@ pub struct State {
     staged: BTreeMap<SegmentId, Vec<u8>>,
     /// As a bucket does.
     pub cannot_append: bool,
+    /// Writes may then go on without it.
+    pub is_far: bool,
+    /// It answers challenges as a far end does, and counts them. A cheat answers another one than it is sent.
+    pub proves: bool,
+    pub proofs: u64,
+    pub hears: Option<fn(Challenge) -> Challenge>,
     /// Programs then share no syncs.
     pub has_quick_syncs: bool,
     /// Changes when something else replaces the contents.

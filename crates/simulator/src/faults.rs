@@ -327,7 +327,7 @@ impl Run {
         new.state.lock().has_quick_syncs = has_quick_syncs;
         self.disks.extend((choice < 2).then(|| new.clone()));
         Some(match choice {
-            0 => service::Request::Add { path: new.path().into(), spare: self.rng.random_bool(0.3) },
+            0 => service::Request::Add { path: new.path().into(), spare: self.rng.random_bool(0.3), site: None },
             1 => service::Request::Replace { old, new: new.path().into() },
             2 => service::Request::Remove { path: old },
             _ => service::Request::Reshape(self.plan_a_code()?),

@@ -36,6 +36,7 @@ mod saved;
 mod scale;
 mod scheduler;
 mod simulate;
+mod sites;
 mod snapshots;
 mod speeds;
 mod takeover;

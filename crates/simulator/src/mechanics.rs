@@ -31,6 +31,8 @@ pub enum Request {
 pub struct Mechanics {
     /// Added to each request, as on a drive that is dying.
     pub slowness: Duration,
+    /// Added for each byte that is written, as behind a thin line.
+    pub for_a_byte: Duration,
     /// It answers nothing before this, not even a probe.
     pub hung_until: Option<Instant>,
     pub is_spun_down: bool,
@@ -74,6 +76,7 @@ impl Mechanics {
 
     pub fn write(&mut self, name: Name, offset: u64, len: usize, syncs: u32) {
         self.transfer(name, offset, len, syncs);
+        self.busy_until = self.busy_until.map(|busy| busy + self.for_a_byte * len as u32);
         self.usage.bytes_written += len as u64;
     }
 

@@ -67,7 +67,7 @@ impl Owners {
         let choice = rng.random_range(0..if scene.run.snapshots.are_in_use { 14 } else { 6 });
         scene.run.note(format_args!("  owner {choice}"));
         match choice {
-            0 => command(scene, &Request::Scrub),
+            0 => command(scene, &Request::ScrubWith { by_proof: rng.random(), liars: rng.random_range(0..2) }),
             1 => command(scene, &Request::Check),
             2 => command(scene, &Request::Repair),
             3 => command(

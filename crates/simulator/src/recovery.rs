@@ -47,12 +47,12 @@ impl Run {
         self.opened_blind &= !has_committed;
         self.fragile &=
             !(has_committed && self.service.status().repair.bytes_remaining == 0 && self.only_impaired_lag());
-        Ok(())
+        self.check_the_sites()
     }
 
     pub fn start_a_scrub(&self) {
         self.pool().recheck();
-        self.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Default::default()));
+        self.pool().members.update_chores(|chores, _| chores.start_a_scrub(true));
     }
 
     /// The pools of format 1 were made at other paths. If a disk loses all its labels and roots before a commit has recorded
@@ -131,6 +131,7 @@ impl Run {
             rig::run_until(&self.service, LONG_ENOUGH, || self.check_space().is_ok());
             self.check_space()?;
             self.check_rotation()?;
+            self.check_the_sites()?;
         }
         Ok(())
     }

@@ -28,6 +28,8 @@ use regenfs_engine::store::Urgency;
 pub const WHOLE_FILE: u32 = 1 << 20;
 
 const FROM_FORMAT_1_EVERY: u64 = 8;
+const PROOFS_EVERY: u64 = 2;
+const FAR_EVERY: u64 = 11;
 const SNAPSHOTS_EVERY: u64 = 3;
 /// Two of so many change their keys.
 const KEYS_EVERY: u64 = 7;
@@ -134,6 +136,9 @@ impl Run {
         let liars = usize::from(params.can_lose() >= 2 && rng.random_bool(chance_of_liars));
         let spare_after = if rng.random() { Duration::ZERO } else { Duration::MAX };
         let settings = Settings { liars, spare_after, ..Settings::default() };
+        disks.iter().for_each(|disk| disk.state.lock().proves = seed % PROOFS_EVERY == 1 && disk.number % 3 != 0);
+        // A far disk that was replaced is left as it is, which the checks of space do not know.
+        disks[1].state.lock().is_far = seed % FAR_EVERY == 2 && disks.len() == params.n();
         let compresses = seed % COMPRESSED_EVERY >= 3;
         let service = rig::open(&disks, settings, &entropy)?;
         if compresses {

@@ -82,6 +82,7 @@ fn step(run: &mut Run) -> Outcome {
             Ok(())
         }
         17 if run.rng.random_bool(0.3) => run.get_the_books_wrong(),
+        18 if run.rng.random_bool(0.5) => run.name_a_site(),
         0..66 => run.work(),
         66..68 => run.second_mount(),
         68..69 => run.lose_segments_for_a_while(),

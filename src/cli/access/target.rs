@@ -11,6 +11,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::mount_table::Mount;
 use regenfs_engine::base::names::shown;
+use regenfs_engine::base::text::counted;
 use regenfs_engine::crypto::Passphrase;
 use regenfs_engine::pool::BackingState;
 use regenfs_engine::service::{Options, Reply, Request, Service, Status, word};
@@ -48,8 +49,11 @@ impl Target {
     }
 
     pub fn open<'a>(paths: &[OsString], key: impl Into<Credential<'a>>, read_only: bool) -> Result<Target> {
-        let credential = key.into();
-        let target = Target::at_rest(paths, credential, How::offline(read_only))?;
+        Target::open_as(paths, key.into(), How::offline(read_only))
+    }
+
+    pub fn open_as(paths: &[OsString], credential: Credential, how: How) -> Result<Target> {
+        let target = Target::at_rest(paths, credential, how)?;
         match (&target, credential) {
             (Target::Here { service, .. }, _) => service.start(),
             (Target::Mounted(_), Credential::MaintenanceKey(_)) => {
@@ -176,12 +180,22 @@ impl Target {
         let has_new = |status: &Status| status.backings.iter().any(|backing| Some(&backing.path.0) == new.as_ref());
         // A replacement takes hours, and the machine may restart before its end.
         let mut has_said = false;
+        let mut sites_before = self.status()?.can_lose_sites_at_best;
+        let mut warn_of_fewer_sites = |status: &Status| {
+            if let Some(now) = status.can_lose_sites_at_best
+                && let Some(before) = sites_before.take_if(|before| now < *before)
+            {
+                log::warn!("warning: the pool can now lose {}, and no longer {before}", counted(now, "whole site"));
+            }
+        };
         let say_early = |status: &Status| {
+            warn_of_fewer_sites(status);
             if status.task.is_some() && has_new(status) && !std::mem::replace(&mut has_said, true) {
                 log::warn!("{}", listing(status));
             }
         };
         let status = self.wait(request, say_early).and_then(expect_status)?;
+        warn_of_fewer_sites(&status);
         say(table::render(&status))?;
         if changes_the_list {
             say(format_args!("\n{}", listing(&status)))?;

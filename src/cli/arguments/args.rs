@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+pub use super::far_end_args::{RetainedCommand, Serve};
 pub use super::shared_args::{AnyKey, Code, Key, Pool, PoolToMaintain};
 use regenfs_engine::crypto::KeyMemory;
 use regenfs_engine::pool::Compression;
@@ -74,11 +75,19 @@ pub enum Command {
     #[command(subcommand, after_help = "Example:\n  regenfs event test /srv/pool")]
     Event(EventCommand),
     /// Verify everything, and mend what can be mended
-    #[command(after_help = "Examples:\n  regenfs scrub /srv/pool\n  regenfs scrub --stop /srv/pool")]
+    #[command(
+        after_help = "Examples:\n  regenfs scrub /srv/pool\n  regenfs scrub --proof /srv/pool\n  regenfs scrub --stop /srv/pool"
+    )]
     Scrub {
         /// End the scrub that is under way on a mount
-        #[arg(long, conflicts_with_all = ["json", "maintenance_key"])]
+        #[arg(long, conflicts_with_all = ["json", "maintenance_key", "proof", "full", "liars"])]
         stop: bool,
+        /// Have ssh backings prove that they hold their shards, and not send them, as a scheduled scrub does
+        #[arg(long, conflicts_with = "full")]
+        proof: bool,
+        /// Read every shard [default]
+        #[arg(long)]
+        full: bool,
         /// Print the report as JSON
         #[arg(long)]
         json: bool,
@@ -98,10 +107,10 @@ pub enum Command {
     #[command(after_help = "Example:\n  regenfs repair /srv/pool")]
     Repair {
         /// Make lost records of the pool anew from what is left; give its backings
-        #[arg(long, conflicts_with = "maintenance_key")]
+        #[arg(long, conflicts_with_all = ["maintenance_key", "liars"])]
         salvage: bool,
         /// After you have read a salvage's report: delete what it has left behind
-        #[arg(long, conflicts_with_all = ["maintenance_key", "salvage"])]
+        #[arg(long, conflicts_with_all = ["maintenance_key", "salvage", "liars"])]
         accept_salvage: bool,
         #[command(flatten)]
         pool: PoolToMaintain,
@@ -115,8 +124,20 @@ pub enum Command {
         /// Keep it empty until another backing fails
         #[arg(long)]
         spare: bool,
+        /// Put it on that site [default: its host, its bucket's endpoint, or `local`]
+        #[arg(long, value_name = "NAME")]
+        site: Option<String>,
         mountpoint: PathBuf,
         dir: PathBuf,
+    },
+    /// Say which backings share a fate, so that shards spread over such sites
+    #[command(after_help = "Example:\n  regenfs site /srv/pool cellar /mnt/a /mnt/b ssh://nas/srv/shards")]
+    Site {
+        mountpoint: PathBuf,
+        /// Such as a house, a controller or a provider; '' takes the name away
+        name: String,
+        #[arg(required = true, value_name = "DIR")]
+        dirs: Vec<PathBuf>,
     },
     /// Move a backing's shards away, and take it out of the pool
     #[command(after_help = "Example:\n  regenfs remove /srv/pool /mnt/g")]
@@ -187,24 +208,22 @@ pub enum Command {
     Passwd(Passwd),
     /// Show what N backings would give
     #[command(
-        after_help = "Examples:\n  regenfs plan 6\n  regenfs plan --width 4 --tolerate 1 --sizes 4TB,4TB,8TB,8TB,12TB"
+        after_help = "Examples:\n  regenfs plan 6\n  regenfs plan --width 4 --tolerate 1 --sizes 4TB,4TB,8TB,8TB,12TB\n  regenfs plan --sites 2,2,2"
     )]
     Plan(Plan),
     /// Measure the codes on one core
     Bench,
     /// Be the far end of an ssh:// backing
     #[command(
-        after_help = "Example, in ~/.ssh/authorized_keys:\n  command=\"regenfs serve --stdio /srv/shards\",restrict ssh-ed25519 AAAA..."
+        after_help = "Example, in ~/.ssh/authorized_keys:\n  command=\"regenfs serve --stdio --root /srv/shards --retain 14d\",restrict ssh-ed25519 AAAA..."
     )]
-    Serve {
-        /// Speak on standard input and output
-        #[arg(long, required = true)]
-        stdio: bool,
-        /// DIR has %XX for bytes that a shell would interpret
-        #[arg(long, hide = true)]
-        escaped: bool,
-        dir: OsString,
-    },
+    Serve(Serve),
+    /// At a far end, see what `serve --retain` has kept, and get a backing back as it was; it takes no key
+    #[command(
+        subcommand,
+        after_help = "Examples:\n  regenfs retained list /srv/shards\n  regenfs retained restore --as-of '2027-01-03 22:00' --to /srv/restored /srv/shards"
+    )]
+    Retained(RetainedCommand),
     /// As root, install this program so that fstab, umount and systemd find it; the package does that too
     #[command(after_help = "Example:\n  sudo ~/.cargo/bin/regenfs setup")]
     Setup,
@@ -513,11 +532,14 @@ pub struct Passwd {
 #[derive(Args)]
 pub struct Plan {
     /// How many backings
-    #[arg(required_unless_present = "sizes")]
+    #[arg(required_unless_present_any = ["sizes", "sites"])]
     pub n: Option<usize>,
     /// The size of each drive, to show the usable space
     #[arg(long, value_name = "SIZE,...", value_delimiter = ',', value_parser = size)]
     pub sizes: Vec<u64>,
+    /// How many of the backings each site has, to show how many whole sites may be lost
+    #[arg(long, value_name = "COUNT,...", value_delimiter = ',', value_parser = clap::value_parser!(u8).range(1..))]
+    pub sites: Vec<u8>,
     /// Print JSON
     #[arg(long)]
     pub json: bool,

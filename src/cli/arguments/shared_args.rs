@@ -79,6 +79,9 @@ pub struct PoolToMaintain {
     /// A mountpoint, or the backings of a pool that is not mounted
     #[arg(required = true, value_name = "POOL")]
     pub paths: Vec<OsString>,
+    /// Correct P backings that forge valid tags
+    #[arg(long, value_name = "P", default_value_t = 0)]
+    pub liars: usize,
     #[command(flatten)]
     pub key: AnyKey,
 }

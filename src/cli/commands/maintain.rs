@@ -1,4 +1,4 @@
-//! `scrub`, `reshape` and `compress`: the commands that go through all that a pool holds.
+//! `scrub`, `repair`, `reshape` and `compress`: the commands that go through all that a pool holds.
 
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::names::shown;
@@ -8,15 +8,31 @@ use regenfs_engine::pool::Compression;
 use regenfs_engine::service::{Reply, Request, ReshapePlan, Status};
 use std::path::Path;
 
+use crate::cli::access::open::How;
 use crate::cli::access::target::{SIZES_TELL, Target, expect_status};
 use crate::cli::arguments::args;
 use crate::cli::rendering::confirm;
 use crate::cli::rendering::output::{say, say_json};
 use crate::cli::system::control::unexpected;
 
-pub fn scrub(pool: &args::PoolToMaintain, json: bool) -> Result<u8> {
-    let target = Target::open(&pool.paths, &pool.key, false)?;
-    let Reply::Scrub(report) = target.wait(Request::Scrub, |_| ())? else { return Err(unexpected()) };
+fn open(pool: &args::PoolToMaintain) -> Result<Target> {
+    let mut how = How::offline(false);
+    how.settings.liars = pool.liars;
+    Target::open_as(&pool.paths, (&pool.key).into(), how)
+}
+
+pub fn repair(pool: &args::PoolToMaintain, accepts_a_salvage: bool) -> Result<u8> {
+    open(pool)?.conclude(match pool.liars {
+        _ if accepts_a_salvage => Request::AcceptSalvage,
+        0 => Request::Repair,
+        liars => Request::RepairWith { liars },
+    })
+}
+
+pub fn scrub(pool: &args::PoolToMaintain, by_proof: bool, json: bool) -> Result<u8> {
+    let (target, liars) = (open(pool)?, pool.liars);
+    let request = if by_proof || liars > 0 { Request::ScrubWith { by_proof, liars } } else { Request::Scrub };
+    let Reply::Scrub(report) = target.wait(request, |_| ())? else { return Err(unexpected()) };
     if json {
         return say_json(&report).map(|()| report.exit_code());
     }

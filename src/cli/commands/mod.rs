@@ -5,6 +5,7 @@ pub mod check;
 pub mod diff;
 pub mod event;
 pub mod export;
+pub mod far_end;
 pub mod generator;
 pub mod history;
 pub mod init;

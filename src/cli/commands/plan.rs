@@ -5,7 +5,7 @@ use serde::Serialize;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::text::size;
 use regenfs_engine::code::{self, Family, Params, Request};
-use regenfs_engine::pool::{can_lose_and_write, usable_bytes};
+use regenfs_engine::pool::{Spread, can_lose_and_write, usable_bytes};
 
 use crate::cli::arguments::args;
 use crate::cli::rendering::output::{say, say_json};
@@ -30,9 +30,15 @@ struct Figures {
     /// With `--sizes`.
     #[serde(skip_serializing_if = "Option::is_none")]
     usable_bytes: Option<u64>,
+    /// These three with `--sites`.
+    can_lose_sites: Option<usize>,
+    a_site_can_read: Option<bool>,
+    a_site_breaks_secrecy: Option<bool>,
 }
 
-fn figures(params: Params, backings: usize, sizes: &[u64]) -> Figures {
+fn figures(params: Params, backings: usize, sizes: &[u64], sites: &[u8]) -> Figures {
+    let spread =
+        (!sites.is_empty()).then(|| sites.iter().copied().map(usize::from).collect::<Spread>().evenest(params.n()));
     Figures {
         name: params.family.name(),
         n: params.n(),
@@ -49,6 +55,9 @@ fn figures(params: Params, backings: usize, sizes: &[u64]) -> Figures {
         secrecy: [params.l, params.m],
         repair_symbols: params.repair_symbols(),
         usable_bytes: (!sizes.is_empty()).then(|| usable_bytes(sizes, params)),
+        can_lose_sites: spread.as_ref().map(|spread| spread.can_lose(params.can_lose())),
+        a_site_can_read: spread.as_ref().map(|spread| spread.largest() >= params.k()),
+        a_site_breaks_secrecy: spread.and_then(|spread| code::breaks_secrecy(params, spread.largest())),
     }
 }
 
@@ -75,7 +84,11 @@ fn sensible(backings: usize) -> Vec<Params> {
 }
 
 pub fn plan(args: &args::Plan) -> Result<u8> {
-    let (backings, request) = (args.n.unwrap_or(args.sizes.len()), args.code.request());
+    let on_sites = Some(args.sites.iter().copied().map(usize::from).sum()).filter(|&count| count > 0);
+    let (backings, request) = (args.n.or(on_sites).unwrap_or(args.sizes.len()), args.code.request());
+    if on_sites.is_some_and(|count| count != backings) {
+        return Err(Error::Usage(format!("the counts of --sites have to add up to the {backings} backings")));
+    }
     let sizes = match args.sizes[..] {
         [each] => vec![each; backings.min(256)],
         _ if args.sizes.is_empty() || args.sizes.len() == backings => args.sizes.clone(),
@@ -83,15 +96,15 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
     };
     let chosen = request.resolve(backings).map_err(|impossible| Error::Usage(impossible.to_string()))?;
     if args.json {
-        return say_json(&figures(chosen, backings, &sizes)).map(|()| 0);
+        return say_json(&figures(chosen, backings, &sizes, &args.sites)).map(|()| 0);
     }
     let is_open = request == Request::default();
     let row = |params: Params| {
-        let figures = figures(params, backings, &sizes);
+        let figures = figures(params, backings, &sizes, &args.sites);
         let usable = figures.usable_bytes.map_or(format!("{:.0}%", 100.0 / figures.overhead), size);
         let repair = figures.repair_symbols as f64 / (figures.k * figures.alpha) as f64;
         let flags = code::flags(params, backings) + if is_open && params == chosen { " (default)" } else { "" };
-        vec![
+        let mut cells = vec![
             flags,
             usable,
             figures.can_lose.to_string(),
@@ -99,11 +112,21 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
             figures.can_lie.to_string(),
             params.l.to_string(),
             format!("{repair:.2}"),
-        ]
+        ];
+        if let Some(sites) = figures.can_lose_sites {
+            let gets = match (figures.a_site_can_read, figures.a_site_breaks_secrecy) {
+                (Some(true), _) => "all",
+                (_, Some(false)) => "nothing",
+                _ => "some",
+            };
+            cells.extend([sites.to_string(), gets.into()]);
+        }
+        cells
     };
-    let heading = ["CODE", "USABLE", "MAY BE LOST", "STAYS WRITABLE", "MAY LIE", "LEARN NOTHING", "REPAIR"]
+    let mut heading = ["CODE", "USABLE", "MAY BE LOST", "STAYS WRITABLE", "MAY LIE", "LEARN NOTHING", "REPAIR"]
         .map(str::to_owned)
         .to_vec();
+    heading.extend(on_sites.iter().flat_map(|_| ["SITES LOST", "ONE SITE READS"]).map(str::to_owned));
     let rows: Vec<Vec<String>> = [heading]
         .into_iter()
         .chain(if is_open { sensible(backings) } else { vec![chosen] }.into_iter().map(row))
@@ -113,6 +136,11 @@ pub fn plan(args: &args::Plan) -> Result<u8> {
 MAY LIE: backings that have the key and forge tags; without the key, all that may be lost.
 LEARN NOTHING: even with the key and unlimited computing power.
 REPAIR: what helpers send for each byte rebuilt, where Reed-Solomon is 1.")?;
+    if on_sites.is_some() {
+        say(
+            "SITES LOST: how many whole sites may be lost, whichever they are.\nONE SITE READS: what the shards of the largest site give to whoever has the key.",
+        )?;
+    }
     if request.width.is_none() && backings > Params::MIN_N {
         say(format_args!(
             "\nThese put a shard on each backing, so the smallest drive sets the size. With a lower --width, drives of\ndifferent sizes fill up together, and their free space can take a dead one's shards: try --width {}.",

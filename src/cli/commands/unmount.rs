@@ -5,11 +5,13 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::Duration;
 
+use regenfs_engine::backing::is_url;
 use regenfs_engine::base::clock::poll;
 use regenfs_engine::base::error::{Error, Result};
 use regenfs_engine::base::mount_table::Mount;
 use regenfs_engine::base::names::{quoted, shown};
-use regenfs_engine::service::{Reply, Request};
+use regenfs_engine::pool::BackingState;
+use regenfs_engine::service::{Backing, Reply, Request, Status};
 
 use crate::cli::rendering::output::say;
 use crate::cli::system::control::{self, Connection};
@@ -22,6 +24,17 @@ const NOTICE: Duration = Duration::from_secs(2);
 
 fn wait_for(condition: impl Fn() -> bool) -> bool {
     poll(NOTICE, Duration::from_millis(2), || Ok::<_, Infallible>(condition())) == Ok(true)
+}
+
+fn warn_of_far_backings_that_lag(status: &Status) {
+    let lags =
+        |backing: &&Backing| backing.state == BackingState::Stale && is_url(&backing.path.0) && !backing.kept_copy;
+    for backing in status.backings.iter().filter(lags) {
+        log::warn!(
+            "warning: {} does not have all its shards yet, and gets them at the next mount or `regenfs repair`",
+            shown(&backing.path)
+        );
+    }
 }
 
 pub fn unmount(path: &Path) -> Result<u8> {
@@ -37,8 +50,11 @@ pub fn unmount(path: &Path) -> Result<u8> {
         log::warn!("the daemon of this mount had died; the pool is as of its last commit");
         return Ok(0);
     };
-    connection.call(&Request::AwaitExit)?;
+    let flushed = connection.call(&Request::AwaitExit)?;
     detach(&mount.point, false)?;
+    if let Reply::Status(status) = flushed {
+        warn_of_far_backings_that_lag(&status);
+    }
     if !await_exit(&mount, connection)? {
         log::warn!("all is durable, but the pool is still mounted elsewhere, so its daemon stays");
     }

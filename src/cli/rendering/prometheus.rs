@@ -99,6 +99,12 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
             "How many more whole drives may be lost.",
             status.can_lose_drives.map(|count| count as u64),
         ),
+        ("sites_can_lose", "How many more whole sites may be lost.", status.can_lose_sites.map(|count| count as u64)),
+        (
+            "sites_can_lose_at_best",
+            "The same once the pool is whole, and its shards are spread.",
+            status.can_lose_sites_at_best.map(|count| count as u64),
+        ),
         (
             "detects_rollback",
             "1 if this machine can remember the pool's newest commit.",
@@ -121,6 +127,14 @@ fn metrics_of(status: &Status) -> Vec<Metric> {
     metric("backing_info", "The drive on which a backing was last seen.", backings().map(drive).collect());
     let smart = |backing: &Backing| Some((path_of(backing), u64::from(backing.smart? == Verdict::Failed)));
     metric("backing_smart_failed", "1 if its drive says that it is failing.", backings().filter_map(smart).collect());
+    let site = |backing: &Backing| Some((path_of(backing) + &label("site", backing.site.as_ref()?), 1));
+    metric("backing_site_info", "The site that a backing is on.", backings().filter_map(site).collect());
+    let retention = |backing: &Backing| Some((path_of(backing), backing.retain_seconds?));
+    metric(
+        "backing_retain_seconds",
+        "For how long its far end keeps what is deleted.",
+        backings().filter_map(retention).collect(),
+    );
     use BackingState::*;
     let sample = |backing: &Backing, state| {
         (path_of(backing) + &label("state", &word(state)), u64::from(state == backing.state))

@@ -9,7 +9,7 @@ use regenfs_engine::base::clock::local_time;
 use regenfs_engine::base::names::{printable, shown};
 use regenfs_engine::base::text::{counted, size};
 use regenfs_engine::pool::BackingState;
-use regenfs_engine::service::{Backing, Health, Status, Task, word};
+use regenfs_engine::service::{Backing, Health, Site, Status, Task, word};
 
 /// So many are named.
 const LOST_FILES: usize = 10;
@@ -67,10 +67,16 @@ pub fn pace(task: &Task) -> String {
 }
 
 /// What stands under a backing's row.
-fn note_on(backing: &Backing) -> String {
+fn note_on(status: &Status, backing: &Backing) -> String {
+    let has_sites = status.backings.iter().any(|other| other.site != backing.site);
+    let site = backing.site.as_ref().filter(|_| has_sites).map(|site| format!("site {site}"));
+    let retention = backing.retain_seconds.map(|seconds| match seconds {
+        0 => "retains nothing".to_owned(),
+        _ => format!("retains for {}", humantime::format_duration(Duration::from_secs(seconds))),
+    });
     let smart = backing.smart.map(|verdict| format!("SMART {}", word(verdict)));
     let note = Some(backing.note.clone()).filter(|note| !note.is_empty());
-    [note, backing.drive(), smart].into_iter().flatten().collect::<Vec<_>>().join("; ")
+    [note, site, retention, backing.drive(), smart].into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 
 fn about_scrubs(status: &Status) -> String {
@@ -89,6 +95,29 @@ fn about_scrubs(status: &Status) -> String {
         Some(time) => format!("{last} The next is due at {}.", local_time(time)),
         None => last,
     }
+}
+
+/// `None` for a pool on one site.
+fn about_sites(status: &Status) -> Option<String> {
+    let lost = match status.can_lose_sites.filter(|_| status.sites.len() > 1)? {
+        0 => "The pool is not sure to survive the loss of a whole site.".to_owned(),
+        count => format!("Any {} may be lost.", counted(count, "whole site")),
+    };
+    let names_of = |holds: fn(&Site) -> bool| {
+        let names: Vec<String> =
+            status.sites.iter().filter(|site| holds(site)).map(|site| printable(&site.name)).collect();
+        (!names.is_empty()).then(|| names.join(", "))
+    };
+    let readers = names_of(|site| site.can_read)
+        .map_or("No site alone holds enough to read the data.".into(), |names| {
+            format!("With the key, the data can be read from one site alone: {names}.")
+        });
+    let secrecy = match names_of(|site| site.breaks_secrecy == Some(true)) {
+        Some(names) => format!(" The code's secrecy does not hold against: {names}."),
+        None if status.code.is_secret() => " The code's secrecy holds against each site.".into(),
+        None => String::new(),
+    };
+    Some(format!("{lost} {readers}{secrecy}"))
 }
 
 fn backing_rows(status: &Status, width: usize) -> Vec<String> {
@@ -111,7 +140,7 @@ fn backing_rows(status: &Status, width: usize) -> Vec<String> {
     let taken = columns(&figures, 1).iter().map(|line| measure_text_width(line)).max().unwrap_or(0);
     rows.iter_mut().for_each(|row| row[0] = shorten(&row[0], width.saturating_sub(taken + 2).max(MIN_PATH)));
 
-    let notes = [String::new()].into_iter().chain(status.backings.iter().map(note_on));
+    let notes = [String::new()].into_iter().chain(status.backings.iter().map(|backing| note_on(status, backing)));
     let with_note = |(line, note): (String, String)| {
         let note = wrap(&printable(note), width.saturating_sub(2))
             .into_iter()
@@ -172,6 +201,7 @@ pub fn render(status: &Status) -> String {
         let saved = saved.map_or(String::new(), |saved| format!(", {} less than Reed-Solomon would", size(saved)));
         facts.push(format!("Rebuilt {} by reading {}{saved}.", size(repair.bytes_rebuilt), size(repair.bytes_read)));
     }
+    facts.extend(about_sites(status));
     facts.push(about_scrubs(status));
     let secrecy = if code.secrecy[0] > 0 { format!(", secrecy {}", code.secrecy[0]) } else { String::new() };
     let (used, free) = (size(status.bytes_used), size(status.bytes_free));

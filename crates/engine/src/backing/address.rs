@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::ssh::Ssh;
+use super::ssh::{Ssh, host_of};
 use super::{Backing, Local};
 use crate::base::error::{Error, Result};
 
@@ -15,6 +15,14 @@ fn scheme(path: &Path) -> Option<&str> {
 /// Whether it starts with a scheme, known or not.
 pub fn is_url(path: &Path) -> bool {
     scheme(path).is_some()
+}
+
+/// The site of a backing that the owner has put on none: this machine, or the host. A bucket that is not open is known only by its kind.
+pub fn site_of(path: &Path) -> String {
+    match scheme(path) {
+        None => "local".into(),
+        Some(kind) => host_of(&path.to_string_lossy()).unwrap_or(kind.into()),
+    }
 }
 
 /// `path` is absolute, or a URL.

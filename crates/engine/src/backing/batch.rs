@@ -90,11 +90,32 @@ impl<K: Copy, T: Send + 'static> Batch<K, T> {
 
     /// Collects results. Stalled drives are waited for only until `enough` holds of the keys that
     /// have succeeded; their jobs then count as timed out.
-    pub fn finish(mut self, enough: impl Fn(&[K]) -> bool) -> Vec<(K, io::Result<T>)> {
+    pub fn finish(self, enough: impl Fn(&[K]) -> bool) -> Vec<(K, io::Result<T>)> {
+        self.collect(enough, false, |_| false)
+    }
+
+    /// As [`Self::finish`]. It also stops waiting once `leaves` holds of the keys that have succeeded, which it asks at each result and
+    /// in between.
+    pub fn finish_or_leave(
+        self,
+        enough: impl Fn(&[K]) -> bool,
+        leaves: impl FnMut(&[K]) -> bool,
+    ) -> Vec<(K, io::Result<T>)> {
+        self.collect(enough, true, leaves)
+    }
+
+    fn collect(
+        mut self,
+        enough: impl Fn(&[K]) -> bool,
+        wakes_for_each: bool,
+        mut leaves: impl FnMut(&[K]) -> bool,
+    ) -> Vec<(K, io::Result<T>)> {
         let (mut results, mut succeeded) = (Vec::new(), Vec::new());
         loop {
-            let is_hopeful = self.is_hopeful(if enough(&succeeded) { PATIENCE } else { GIVE_UP });
-            match self.first_of(self.outstanding().count(), if is_hopeful { GLANCE } else { Duration::ZERO }) {
+            let is_hopeful =
+                self.is_hopeful(if enough(&succeeded) { PATIENCE } else { GIVE_UP }) && !leaves(&succeeded);
+            let awaited = if wakes_for_each { 1 } else { self.outstanding().count() };
+            match self.first_of(awaited, if is_hopeful { GLANCE } else { Duration::ZERO }) {
                 Some((key, result)) => {
                     succeeded.extend(result.is_ok().then_some(key));
                     results.push((key, result));

@@ -20,6 +20,8 @@ pub const GIVE_UP: Duration = Duration::from_secs(45);
 pub const LONGEST_STALL: Duration = Duration::from_secs(300);
 /// A drive that was slow gets another chance after this long.
 const LATENCY_MEMORY: Duration = Duration::from_secs(5);
+/// A helper that has held up repairs for so long in a row is slow. Repairs then do without it, for as long as the second time.
+const SLOW_HELP: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(30)];
 
 /// Jobs in different lanes do not wait for each other.
 #[derive(Clone, Copy, PartialEq)]
@@ -82,6 +84,10 @@ struct Work {
     writes: u64,
     /// When a job last ended that may have been given up.
     recovered_at: Option<Instant>,
+    /// For how long it has held up repairs since it last helped in time, and when that was noted.
+    late_help: Option<(Duration, Instant)>,
+    /// The last large shard that it was sent took much longer than the others of its segment, and it has not caught up since.
+    is_outpaced: bool,
     closed: bool,
 }
 
@@ -143,6 +149,35 @@ impl Drive {
     pub fn note_late(&self, waited: Duration) {
         let (mut work, now) = (self.shared.work.lock(), clock::now());
         work.latency = Some((work.recent_latency(now).unwrap_or_default().max(waited), now));
+    }
+
+    /// It has helped with a repair, or has been given up, so long after the other helpers made that due.
+    pub fn note_help(&self, late_by: Duration) {
+        let late_help = &mut self.shared.work.lock().late_help;
+        let before = late_help.map_or(Duration::ZERO, |(before, _)| before);
+        *late_help = (!late_by.is_zero()).then(|| (before + late_by, clock::now()));
+    }
+
+    pub fn would_be_a_slow_helper(&self, late_by: Duration) -> bool {
+        self.shared.work.lock().late_help.map_or(Duration::ZERO, |(before, _)| before) + late_by >= SLOW_HELP[0]
+    }
+
+    pub fn is_a_slow_helper(&self) -> bool {
+        let late_help = self.shared.work.lock().late_help;
+        late_help.is_some_and(|(late_by, when)| late_by >= SLOW_HELP[0] && clock::since(when) < SLOW_HELP[1])
+    }
+
+    pub fn set_outpaced(&self, is_outpaced: bool) {
+        self.shared.work.lock().is_outpaced = is_outpaced;
+    }
+
+    pub fn is_outpaced(&self) -> bool {
+        self.shared.work.lock().is_outpaced
+    }
+
+    /// Whether it is outpaced, and has shards on their way, behind which any other request would wait.
+    pub fn is_congested(&self) -> bool {
+        self.is_outpaced() && (self.is_busy(Lane::Write) || self.is_busy(Lane::Background))
     }
 
     /// Changes whenever one of our jobs may have changed the backing. `None` while one is running.

@@ -10,6 +10,8 @@ use std::time::Duration;
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use super::names::{Folder, Name, SegmentId, ShardDir, TopListing};
+use super::proof::Challenge;
+use crate::base::buffer::Buffer;
 use crate::base::disks::Disks;
 use crate::base::nameplate::Nameplate;
 use crate::code::gf::{Gf256, Matrix};
@@ -194,6 +196,16 @@ pub trait Backing: Send + Sync {
         None
     }
 
+    /// Of a bucket.
+    fn endpoint(&self) -> Option<String> {
+        None
+    }
+
+    /// For how many seconds its far end has last said that it keeps what is deleted or overwritten.
+    fn retention(&self) -> Option<u64> {
+        None
+    }
+
     /// Whether a sync takes about as long as a seek, or longer, so that programs gain by sharing them.
     fn has_slow_syncs(&self) -> bool {
         false
@@ -243,6 +255,20 @@ pub trait Backing: Send + Sync {
         _into: &mut [u8],
     ) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Whether [`Self::prove`] spares the network.
+    fn proves(&self) -> bool {
+        false
+    }
+
+    /// Answers a valid `challenge` from what the medium holds of a shard.
+    fn prove(&self, expected: Expected, id: SegmentId, challenge: Challenge) -> io::Result<Buffer> {
+        let (name, mut shard) = (Name::Shard(id), Buffer::new(id.header_len() + challenge.len_of_rows()));
+        self.uncache(expected, name);
+        self.read_once(expected, name, std::slice::from_ref(&(0..shard.len() as u64)), &mut shard)?;
+        let (header, rows) = shard.split_at(id.header_len());
+        Ok(challenge.answer(header, rows.chunks(challenge.row_len as usize)).into())
     }
 
     /// Makes or replaces a file: all of it, or nothing.

@@ -130,7 +130,7 @@ impl Local {
         Ok((top, found))
     }
 
-    fn open_top(&self, expected: Expected, writing: bool) -> io::Result<OwnedFd> {
+    pub(super) fn open_top(&self, expected: Expected, writing: bool) -> io::Result<OwnedFd> {
         match self.top() {
             Ok((top, found))
                 if identity(&found) == expected.directory
@@ -173,7 +173,8 @@ impl Local {
         attempts.find(|outcome| !outcome.as_ref().is_err_and(is_not_found)).unwrap_or_else(|| Err(moved()))
     }
 
-    fn open_to_read(&self, expected: Expected, name: Name) -> io::Result<(OwnedFd, File)> {
+    /// Returns the file's directory too.
+    pub(super) fn open_to_read(&self, expected: Expected, name: Name) -> io::Result<(OwnedFd, File)> {
         let directory = self.directory(expected, name.folder(), false)?;
         let file = match fs::openat(&directory, name.file(), SAFE, Mode::empty()) {
             Err(Errno::LOOP | Errno::NXIO) => Err(Errno::NOENT),
@@ -184,6 +185,12 @@ impl Local {
         }
         spare_access_time(&file);
         Ok((directory, file))
+    }
+
+    /// Whether [`Backing::stage`] has left a file for it.
+    pub(super) fn is_staged(&self, expected: Expected, id: SegmentId) -> bool {
+        let directory = self.directory(expected, Some(id.folder()), true);
+        directory.is_ok_and(|directory| matches!(stat(directory, &staged_name(id, Writer::Background)), Ok(Some(_))))
     }
 
     fn remove_staged(&self, expected: Expected, id: SegmentId) {
@@ -281,7 +288,7 @@ impl Local {
     }
 
     /// Checks the fence, and keeps the roots as they are until the result is dropped.
-    fn pass_fence(&self, expected: Expected) -> io::Result<Option<OwnedFd>> {
+    pub(super) fn pass_fence(&self, expected: Expected) -> io::Result<Option<OwnedFd>> {
         let Some(fence) = expected.fence else { return Ok(None) };
         let top = self.open_top(expected, false)?;
         let lock = lock_roots(&top, expected.shard_dir)?;

@@ -23,6 +23,8 @@ mod page_cache;
 mod part_dirs;
 mod presence;
 pub mod progress;
+mod proof;
+pub mod retention;
 #[cfg(feature = "s3")]
 mod s3;
 mod sectors;
@@ -30,7 +32,7 @@ mod ssh;
 mod staged_files;
 mod zfs;
 
-pub use address::{backing_at, is_url};
+pub use address::{backing_at, is_url, site_of};
 pub use batch::Batch;
 pub use drive::{Delays, Drive, GIVE_UP, LONGEST_STALL, Lane, PATIENCE};
 use interface::fingerprint;
@@ -41,4 +43,5 @@ pub use interface::{
 pub use local::Local;
 pub use local_syncs::MANY_FILES;
 pub use names::{Folder, Name, SHARD_HEADER, SUBDIRS, SegmentId, ShardDir, TopListing};
-pub use ssh::{serve, unescape};
+pub use proof::{Answer, Challenge};
+pub use ssh::{FarEnd, unescape};

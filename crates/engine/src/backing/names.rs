@@ -11,8 +11,12 @@ const PART_BITS: u32 = 12;
 const RANDOM_BITS: u32 = 80;
 pub const SHARD_HEADER: usize = 64;
 
-/// What operating systems leave on a drive that is otherwise empty.
-const LITTER: [&str; 9] = [
+/// The directory in which a far end keeps what was deleted or overwritten.
+pub const RETAINED: &str = ".regenfs-retained";
+
+/// What operating systems, and far ends, leave on a backing that is otherwise empty.
+const LITTER: [&str; 10] = [
+    RETAINED,
     "lost+found",
     "System Volume Information",
     "$RECYCLE.BIN",
@@ -177,6 +181,10 @@ impl ShardDir {
     pub fn name(self) -> String {
         format!("shards-{}", hex::encode(self.0))
     }
+
+    pub fn parse(name: &[u8]) -> Option<ShardDir> {
+        name.strip_prefix(b"shards-").and_then(from_hex).map(ShardDir)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -269,9 +277,9 @@ pub struct TopListing {
 
 impl TopListing {
     pub fn note(&mut self, name: &[u8]) {
-        if let Some(shard_dir) = name.strip_prefix(b"shards-").and_then(from_hex) {
+        if let Some(shard_dir) = ShardDir::parse(name) {
             self.shard_dirs.truncate(15);
-            self.shard_dirs.push(ShardDir(shard_dir));
+            self.shard_dirs.push(shard_dir);
         } else if Name::LABELS.iter().chain(&Name::ROOTS).any(|ours| ours.file().as_bytes() == name) {
             self.labels_or_roots = true;
         } else if !LITTER.iter().any(|litter| name.starts_with(litter.as_bytes())) {

@@ -1,6 +1,9 @@
 //! Periods and times, as the owner's calendar has them.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use jiff::Timestamp;
+use jiff::civil::DateTime;
 pub use jiff::tz::TimeZone;
 
 const HOUR: i64 = 3600;
@@ -26,6 +29,22 @@ fn timestamp(time: u64) -> Timestamp {
 /// A `time` in seconds since 1970, as in `2026-12-24 18:20:03 CET`.
 pub fn time_in(zone: &TimeZone, time: u64) -> String {
     timestamp(time).to_zoned_datetime(zone.clone()).strftime("%Y-%m-%d %H:%M:%S %Z").to_string()
+}
+
+/// RFC 3339, a local time, what [`time_in`] gives, or `@` and seconds since 1970. Of a local time that comes twice, it takes the first.
+pub fn parse_time(zone: &TimeZone, text: &str) -> Option<SystemTime> {
+    let text = text.trim();
+    if let Some(seconds) = text.strip_prefix('@') {
+        return UNIX_EPOCH.checked_add(Duration::try_from_secs_f64(seconds.parse().ok()?).ok()?);
+    }
+    let local = |text: &str| Some(zone.to_ambiguous_timestamp(text.parse::<DateTime>().ok()?));
+    let as_shown = || {
+        let both = local(text.rsplit_once(' ')?.0)?;
+        let mut both = [both.earlier(), both.later()].into_iter().flatten();
+        both.find(|time| time_in(zone, time.as_second().max(0) as u64) == text)
+    };
+    let time = as_shown().or_else(|| text.parse().ok()).or_else(|| local(text)?.earlier().ok())?;
+    UNIX_EPOCH.checked_add(Duration::from_nanos(time.as_nanosecond().try_into().ok()?))
 }
 
 impl Period {
@@ -57,4 +76,20 @@ fn an_hour_begins_on_the_local_hour_and_none_is_lost_or_doubled_when_the_clocks_
         let [before, first, last] = [start - 1, start, start + 3599].map(|time| Period::Hour.number(time, &adelaide));
         assert_eq!([before + 1, last], [first; 2], "at {start}");
     }
+}
+
+#[test]
+fn a_time_is_read_as_people_and_programs_write_it() {
+    let berlin = TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3").unwrap();
+    let read = |text: &str| Some(parse_time(&berlin, text)?.duration_since(UNIX_EPOCH).unwrap().as_secs());
+    let same = [
+        "@1799010000",
+        "2027-01-03T21:00:00Z",
+        "2027-01-03T16:00:00-05:00",
+        "2027-01-03 22:00",
+        "2027-01-03 22:00:00 CET",
+    ];
+    assert_eq!(same.map(read), [Some(1_799_010_000); 5]);
+    assert_eq!(read("2026-10-25 02:30:00 CET"), read("2026-10-25 02:30").map(|first| first + 3600));
+    assert_eq!(["yesterday", "@-1", "@inf", "1799010000", "2027-01-03 22:00:00 EST"].map(read), [None; 5]);
 }

@@ -44,3 +44,8 @@ pub fn flags(params: Params, backings: usize) -> String {
     }
     flags
 }
+
+/// Whether so many shards of a segment tell something to whoever has the key. `None` for a code that promises no secrecy.
+pub fn breaks_secrecy(params: Params, shards: usize) -> Option<bool> {
+    params.is_secret().then(|| if params.l > 0 { shards > params.l.into() } else { shards >= params.k() })
+}

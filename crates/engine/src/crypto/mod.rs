@@ -7,6 +7,7 @@
 mod chain;
 mod cipher;
 mod entropy;
+mod gmac;
 mod keyring;
 mod keys;
 mod lock;
@@ -21,6 +22,7 @@ mod vault;
 pub use chain::{Chain, KeyEpoch};
 pub use cipher::{Digest, TAG, digest, sealed_len};
 pub use entropy::Entropy;
+pub use gmac::{Block, Combiner};
 pub use keyring::{Keyring, NextKey, Proof};
 pub use keys::{PoolId, PublicKey, SIGNATURE, SecretKey, Signature};
 pub use lock::{KeyMemory, Passphrase, Unlocker};

@@ -1,38 +1,12 @@
 //! The keys of one segment: for its blocks, its slices' tags, its digests and its headers.
-//!
-//! Tags come from `aws-lc-rs` on every processor, since it is several times as fast at GMAC as `ring`.
 
-use std::sync::OnceLock;
-
-use aws_lc_rs::aead::{Aad, LessSafeKey, Nonce};
 use zeroize::Zeroizing;
 
 use super::chain::KeyEpoch;
-use super::cipher::{Cipher, TAG, aws_lc_key, nonce};
+use super::cipher::{Cipher, TAG};
+use super::gmac::{Block, Combiner, Gmac, add};
 use super::keyring::Keyring;
 use crate::base::sabotage::{self, Bug};
-
-struct Gmac {
-    key: Zeroizing<[u8; 32]>,
-    /// Most reads do without.
-    schedule: OnceLock<LessSafeKey>,
-}
-
-impl Gmac {
-    fn new(key: Zeroizing<[u8; 32]>) -> Gmac {
-        Gmac { key, schedule: OnceLock::new() }
-    }
-
-    fn schedule(&self) -> &LessSafeKey {
-        self.schedule.get_or_init(|| aws_lc_key(&self.key))
-    }
-
-    fn tag(&self, row: usize, column: usize, bytes: &[u8]) -> [u8; TAG] {
-        let nonce = Nonce::assume_unique_for_key(nonce(row, column));
-        let made = self.schedule().seal_in_place_separate_tag(nonce, Aad::from(bytes), &mut []);
-        made.expect("a slice is short").as_ref().try_into().expect("a tag has 16 bytes")
-    }
-}
 
 pub struct HeaderKey(Zeroizing<[u8; 32]>);
 
@@ -108,8 +82,24 @@ impl SegmentKeys {
             return true;
         }
         let (bytes, tag) = slice.split_at(slice.len() - TAG);
-        let nonce = Nonce::assume_unique_for_key(nonce(row, column));
-        self.tags.schedule().open_in_place_separate_tag(nonce, Aad::from(bytes), tag, &mut []).is_ok()
+        self.tags.is_right(row, column, bytes, tag)
+    }
+
+    /// Whether `slice` and `tag` are what the [`Combiner`] of `seed` makes of sound slices and their tags. `places` has the row, the
+    /// column and the length of each.
+    #[must_use]
+    pub fn combination_is_sound(
+        &self,
+        seed: &[u8; 32],
+        places: impl Iterator<Item = (usize, usize, usize)>,
+        slice: &[u8],
+        tag: Block,
+    ) -> bool {
+        // The tag of zeros is the part of any tag that does not depend on the bytes.
+        let zeros = vec![0; slice.len()];
+        let masks: Vec<Block> = places.map(|(row, column, len)| self.tags.tag(row, column, &zeros[..len])).collect();
+        let expected = add(self.tags.polynomial(slice), Combiner::new(seed, masks.len()).combine(&masks));
+        aws_lc_rs::constant_time::verify_slices_are_equal(&expected, &tag).is_ok()
     }
 
     pub fn can_digest(&self) -> bool {

@@ -13,6 +13,7 @@ use super::reshare::Resharing;
 use super::segments::{Payload, Reservation, Segments, Staging, Unsynced, list};
 use crate::backing::{Folder, SegmentId};
 use crate::base::error::{Error, Result};
+use crate::base::sync::Mutex;
 use crate::code::Params;
 use crate::crypto::{Entropy, Keyring, PoolId, Recipient};
 
@@ -24,6 +25,8 @@ pub struct Pool {
     pub members: Arc<Membership>,
     pub segments: Arc<Segments>,
     pub commits: Commits,
+    /// For each command that runs with `--liars`.
+    pub(super) asked_liars: Mutex<Vec<usize>>,
 }
 
 impl Pool {
@@ -32,7 +35,7 @@ impl Pool {
         let members = Arc::new(Membership::new(context.clone(), table));
         let segments = Arc::new(Segments::new(context.clone(), members.clone(), next_counter));
         let commits = Commits::new(context.clone(), members.clone(), segments.clone(), root);
-        Pool { context, members, segments, commits }
+        Pool { context, members, segments, commits, asked_liars: Mutex::default() }
     }
 
     pub fn id(&self) -> PoolId {
@@ -205,6 +208,7 @@ impl Pool {
     }
 
     fn resharing(&self) -> Resharing<'_> {
+        self.members.wait_for_stragglers_again();
         Resharing {
             context: &self.context,
             members: &self.members,

@@ -21,6 +21,7 @@ mod create;
 mod discover;
 mod enlist;
 mod facade;
+mod liars;
 mod members;
 mod opening;
 mod records;
@@ -33,7 +34,9 @@ pub use context::Settings;
 pub use create::create;
 pub use discover::{Discovery, Found, how_to_get_permission, permission_denied};
 pub use facade::Pool;
-pub use members::{BackingReport, BackingState, ComparedRange, Given, outlasting_stalls};
+pub use liars::Wariness;
+pub use members::{BackingReport, BackingState, ComparedRange, Given, Sites, Spread, outlasting_stalls};
+pub use opening::check_liars;
 pub use records::{
     Chores, CommitId, Compression, Copies, Cursor, Descriptor, Duty, Earlier, Head, MemberId, Members, Purpose, Roster,
     Term, Voters, can_lose_and_write, format1,

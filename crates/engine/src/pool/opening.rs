@@ -12,6 +12,7 @@ use crate::backing::PATIENCE;
 use crate::base::error::{Error, Result};
 use crate::base::names::shown;
 use crate::base::set::Small;
+use crate::code::Params;
 use crate::crypto::{Entropy, NextKey, Unlocker};
 
 /// How often an opening is tried that another writer overtakes.
@@ -158,7 +159,7 @@ impl Found {
         let is_for_reading_only = |root: &&Root| !settings.read_only && predates_a_removal(root, newest);
         let for_reading_only = roots.split_off(roots.iter().position(is_for_reading_only).unwrap_or(roots.len()));
         let sharing = &newest.roster.sharing;
-        check_liars(newest, settings.liars)?;
+        check_liars(newest.roster.params, settings.liars)?;
         let mut first_error = None;
         for root in &if settings.rewind { with_kept_commits(&roots) } else { vec![newest.clone()] } {
             let locations =
@@ -270,8 +271,7 @@ fn with_kept_commits(roots: &[&Root]) -> Vec<Root> {
     all
 }
 
-fn check_liars(root: &Root, liars: usize) -> Result<()> {
-    let params = root.roster.params;
+pub fn check_liars(params: Params, liars: usize) -> Result<()> {
     let most = params.locatable(params.n());
     if liars > most {
         return Err(Error::Usage(format!(

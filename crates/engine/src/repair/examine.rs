@@ -33,7 +33,7 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     let present: Roles =
         code.all_roles().iter().filter(|&role| code.rows_of(Roles::of(role)).all(|row| rows.has(row))).collect();
 
-    // The digests come from the tree, so they also expose liars whom the algebra cannot, or who outvote the honest.
+    // The digests come from the tree, so they also expose liars whom the algebra cannot, unless those have the master key.
     let forged: Roles = present.iter().filter(|&role| is_forged(stripe, &rows, role)).collect();
     code.rows_of(forged).for_each(|row| rows.remove(row));
     let (mut bad, mut curable, mut disputed) = (bad_headers | forged, Roles::EMPTY, false);
@@ -56,6 +56,14 @@ pub fn examine(pool: &Pool, stripe: &Stripe, mut gather: Gather, wanted: Roles, 
     let may_return = !((descriptor.members() & pool.members.roster().expected()) - pool.members.readable()).is_empty();
     // Nor does it replace one that may have there what could not be read just now.
     shards.retain(|(role, _)| !disputed && (whole || !(may_return || unread.contains(*role))));
+    // A command's `--liars` holds back shards that too few vouch for. It calls nothing lost that the mount can read.
+    let liars = pool.liars_in_repairs();
+    if liars > pool.settings().liars
+        && !shards.is_empty()
+        && rows.columns().any(|column| stripe.check_column(&rows, column, liars).trusted.is_err())
+    {
+        shards.clear();
+    }
     if !(bad | absent).is_empty() {
         pool.segments.suspect(descriptor, bad, absent);
     }

@@ -2,10 +2,12 @@
 //! so repair never spreads a lie. `service` decides which segments, and when.
 
 mod examine;
+mod inquiry;
 mod outcome;
 mod rebuild;
 
 pub use examine::{Examination, begin_reading, examine};
+pub use inquiry::Inquiry;
 pub use rebuild::rebuild;
 
 pub use outcome::{Shards, Traffic};

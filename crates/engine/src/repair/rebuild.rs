@@ -1,57 +1,52 @@
 //! The cheap ways: regeneration from helpers, or decoding from k shards, whichever moves less.
 //!
 //! They work on whole rows, tags and all, and check no input: the result is tagged afresh and must
-//! match its digest. Where it does not, the segment is examined.
+//! match its digest. Where it does not, the segment is examined. When a helper is slow, they ask others.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::{Shards, Traffic, begin_reading, examine};
 use crate::backing::{Lane, PATIENCE};
 use crate::base::buffer::Buffer;
 use crate::base::set::Small;
-use crate::code::{Family, Have, Regeneration, Role, Roles};
+use crate::code::{Family, Have, Helper, Regeneration, Role, Roles};
 use crate::pool::{Gather, Pool, Rows, Stripe};
 
 struct Job<'a> {
     pool: &'a Pool,
     stripe: &'a Stripe,
     wanted: Roles,
+    liars: usize,
     /// Roles whose backing projects its rows before sending them.
     computing: Roles,
+    /// The roles that may be asked. Slow ones are left out while the others will do.
+    willing: Roles,
+    /// A regeneration that has given wrong shards.
+    suspicious: Option<(Arc<Regeneration>, Sent)>,
     traffic: &'a mut Traffic,
 }
 
-/// What the helpers sent, by their position in the regeneration.
-type Sent = BTreeMap<usize, Buffer>;
+/// What each helper sent.
+type Sent = BTreeMap<Role, Buffer>;
 
 /// The shards of `wanted`, from those of `present`. A role in both is copied. Empty if they cannot be had.
 pub fn rebuild(pool: &Pool, stripe: &Stripe, wanted: Roles, present: Roles, traffic: &mut Traffic) -> Shards {
-    let (descriptor, code, liars) = (&stripe.descriptor, &stripe.code, pool.settings().liars);
-    let mut job = Job { pool, stripe, wanted, computing: descriptor.roles_of(pool.members.computing()), traffic };
-    let verifiable = stripe.has_digests();
-    let sources = if (wanted - present).is_empty() { wanted } else { present.first(descriptor.params.k()) };
-    let decoding = code.rebuild_reads(Have::Roles(sources), wanted).filter(|_| verifiable && liars == 0);
-    let how =
-        (verifiable && (wanted & present).is_empty()).then(|| code.regeneration(wanted, present, liars)).flatten();
-    // Cooperation is what `mbcr` is chosen for, though on local drives decoding may read less.
-    let is_cheaper = |how: &Regeneration| {
-        descriptor.params.family == Family::Mbcr || decoding.as_ref().is_none_or(|rows| job.cost(how) < rows.len())
-    };
-
-    let mut suspicious = None;
-    if let Some(how) = how.filter(|how| is_cheaper(how)) {
-        if let Some(sent) = job.collect(&how) {
-            if let Some(shards) = job.combine(&how, &sent).or_else(|| job.recover(present)) {
-                return shards;
-            }
-            suspicious = Some((how, sent));
+    let (descriptor, liars) = (&stripe.descriptor, pool.liars_in_repairs());
+    let computing = descriptor.roles_of(pool.members.computing());
+    let mut job = Job { pool, stripe, wanted, liars, computing, willing: present, suspicious: None, traffic };
+    job.do_without(descriptor.roles_of(pool.members.slow_helpers()));
+    while stripe.has_digests() {
+        let asked = job.willing;
+        if let Some(shards) = job.make_cheaply() {
+            return shards;
+        } else if job.willing == asked {
+            break;
         }
-    } else if let Some(shards) = decoding.and_then(|rows| job.decode(sources, rows)) {
-        return shards;
     }
     let mut examination = examine(pool, stripe, begin_reading(pool, stripe, PATIENCE), wanted, PATIENCE);
     job.traffic.count_shards(examination.answered & present, examination.bytes_read);
-    suspicious.inspect(|(how, sent)| job.expose(how, sent, &examination.rows, examination.good));
+    job.expose(&examination.rows, examination.good);
     examination.shards.retain(|(role, _)| wanted.contains(*role));
     examination.shards
 }
@@ -70,13 +65,63 @@ impl Job<'_> {
         rows.sum()
     }
 
-    fn fetch(&mut self, rows: Vec<usize>, also: impl FnOnce()) -> Option<Rows> {
-        let mut gather = Gather::new(&self.pool.members, self.stripe, 0..self.stripe.descriptor.columns(), Lane::Bulk);
+    /// How many of the willing roles a cheap way could do without.
+    fn spare(&self) -> usize {
+        let params = self.stripe.descriptor.params;
+        let is_a_copy = !(self.wanted & self.willing).is_empty();
+        let needed = if self.liars == 0 { params.k() } else { params.d() + self.liars };
+        if is_a_copy { 0 } else { self.willing.len().saturating_sub(needed) }
+    }
+
+    fn do_without(&mut self, slow: Roles) {
+        if (slow & self.willing).len() <= self.spare() {
+            self.willing = self.willing - slow;
+        }
+    }
+
+    fn make_cheaply(&mut self) -> Option<Shards> {
+        let Job { stripe, wanted, willing, liars, .. } = *self;
+        let (params, code) = (stripe.descriptor.params, &stripe.code);
+        let sources = if (wanted - willing).is_empty() { wanted } else { willing.first(params.k()) };
+        // A digest does not stop a liar who has the key.
+        let decoding = code.rebuild_reads(Have::Roles(sources), wanted).filter(|_| liars == 0);
+        // Twice as many surplus helpers as liars correct them. Half of those still detect them.
+        let surplus = willing.len().saturating_sub(params.d()).clamp(liars, 2 * liars);
+        let how = (wanted & willing).is_empty().then(|| code.regeneration(wanted, willing, surplus)).flatten();
+        // Cooperation is what `mbcr` is chosen for, though on local drives decoding may read less.
+        let is_cheaper = |how: &Arc<Regeneration>| {
+            params.family == Family::Mbcr || decoding.as_ref().is_none_or(|rows| self.cost(how) < rows.len())
+        };
+        let Some(how) = how.filter(is_cheaper) else { return self.decode(sources, decoding?) };
+        let sent = self.collect(&how)?;
+        let shards =
+            self.combine(&how, &sent).or_else(|| self.correct(&sent)).or_else(|| self.ask_everyone(sent.len()));
+        self.suspicious = Some((how, sent));
+        shards
+    }
+
+    /// Gets some `rows`, and what the `far` helpers make of theirs. If any is missing, others may have been found too slow.
+    fn fetch(&mut self, rows: Vec<usize>, far: &[&Helper]) -> Option<(Rows, Sent)> {
+        let (descriptor, id) = (&self.stripe.descriptor, self.stripe.descriptor.id);
+        let mut gather = Gather::new(&self.pool.members, self.stripe, 0..descriptor.columns(), Lane::Bulk);
         gather.ask(rows.iter().copied());
-        also();
-        gather.wait_for_all(PATIENCE);
+        for helper in far {
+            let projection = helper.projection.clone();
+            let mut sent = Buffer::new(projection.height() * descriptor.row_len());
+            gather.ask_to_compute(helper.role, move |backing, expected| {
+                backing.project(expected, id, &projection, &mut sent).map(|()| sent)
+            });
+        }
+        let late = gather.wait_for_helpers(self.spare());
+        self.do_without(late);
         self.count(gather.bytes_read, 0);
-        rows.iter().all(|&row| gather.rows.has(row)).then_some(gather.rows)
+        for helper in far.iter().filter(|helper| gather.computed.contains_key(&helper.role)) {
+            let [read, sent] =
+                [helper.plan.reads().len(), helper.projection.height()].map(|rows| rows * descriptor.row_len());
+            self.count(read as u64, sent as u64);
+        }
+        let is_complete = rows.iter().all(|&row| gather.rows.has(row)) && gather.computed.len() == far.len();
+        is_complete.then_some((gather.rows, gather.computed))
     }
 
     /// Lets `fill` make the wanted rows and `extra` more, and keeps the shards if they are the originals
@@ -110,17 +155,17 @@ impl Job<'_> {
         for row in &reads {
             self.traffic.count_sent(Role::new(row / descriptor.params.alpha()), descriptor.row_len() as u64);
         }
-        let rows = self.fetch(reads, || ());
+        let fetched = self.fetch(reads, &[]);
         // Rows that are decoded are handed over as they were read.
         self.count(0, self.traffic.read - before);
-        let rows = rows?;
+        let (rows, _) = fetched?;
         self.make(0, |outputs| {
             _ = self.stripe.code.rebuild(Have::Roles(sources), self.wanted, |row| rows.row(row), outputs)
         })
     }
 
-    fn project(&self, how: &Regeneration, position: usize, rows: &Rows) -> Buffer {
-        let (helper, descriptor) = (&how.helpers[position], &self.stripe.descriptor);
+    fn project(&self, helper: &Helper, rows: &Rows) -> Buffer {
+        let descriptor = &self.stripe.descriptor;
         let mut sent = Buffer::new(helper.projection.height() * descriptor.row_len());
         let first = helper.role.index() * descriptor.params.alpha();
         helper.plan.apply(|row| rows.row(first + row), &mut sent.chunks_mut(descriptor.row_len()).collect::<Vec<_>>());
@@ -128,75 +173,73 @@ impl Job<'_> {
     }
 
     fn collect(&mut self, how: &Regeneration) -> Option<Sent> {
-        let (pool, descriptor, computing) = (self.pool, &self.stripe.descriptor, self.computing);
-        let near: Vec<_> =
-            how.helpers.iter().enumerate().filter(|(_, helper)| !computing.contains(helper.role)).collect();
-        let alpha = descriptor.params.alpha();
+        let (far, near): (Vec<&Helper>, Vec<&Helper>) =
+            how.helpers.iter().partition(|helper| self.computing.contains(helper.role));
+        let alpha = self.stripe.descriptor.params.alpha();
         let mut reads: Vec<usize> = near
             .iter()
-            .flat_map(|(_, helper)| helper.plan.reads().iter().map(|row| helper.role.index() * alpha + row))
+            .flat_map(|helper| helper.plan.reads().iter().map(|row| helper.role.index() * alpha + row))
             .collect();
         reads.sort_unstable();
-        let mut sent = Sent::new();
-        let rows =
-            self.fetch(reads, || sent = pool.segments.project(descriptor, how, descriptor.members_of(computing)));
-        for (&position, bytes) in &sent {
-            let read_afar = how.helpers[position].plan.reads().len() * descriptor.row_len();
-            self.count(read_afar as u64, bytes.len() as u64);
-        }
-        let rows = rows?;
-        for &(position, _) in &near {
-            let bytes = self.project(how, position, &rows);
+        let (rows, mut sent) = self.fetch(reads, &far)?;
+        for helper in near {
+            let bytes = self.project(helper, &rows);
             self.count(0, bytes.len() as u64);
-            sent.insert(position, bytes);
+            sent.insert(helper.role, bytes);
         }
-        for (&position, bytes) in &sent {
-            self.traffic.count_sent(how.helpers[position].role, bytes.len() as u64);
-        }
-        (sent.len() == how.helpers.len()).then_some(sent)
-    }
-
-    fn sent_rows<'s>(&self, sent: &'s Sent) -> Vec<&'s [u8]> {
-        sent.values().flat_map(|rows| rows.chunks(self.stripe.descriptor.row_len())).collect()
+        sent.iter().for_each(|(&role, bytes)| self.traffic.count_sent(role, bytes.len() as u64));
+        Some(sent)
     }
 
     /// Detection mode: surplus helpers must agree with the others.
     fn combine(&self, how: &Regeneration, sent: &Sent) -> Option<Shards> {
-        let rows = self.sent_rows(sent);
+        let rows_of = |helper: &Helper| sent[&helper.role].chunks(self.stripe.descriptor.row_len());
+        let rows: Vec<&[u8]> = how.helpers.iter().flat_map(rows_of).collect();
         self.make(how.checks, |outputs| how.plan.apply(|row| rows[row], outputs))
     }
 
-    /// Recovery mode: asks every helper, and leaves out those that the others prove to lie.
-    fn recover(&mut self, present: Roles) -> Option<Shards> {
-        let (code, descriptor) = (&self.stripe.code, &self.stripe.descriptor);
-        let surplus = present.len().checked_sub(descriptor.params.d()).filter(|&surplus| surplus >= 2)?;
-        let everyone = code.regeneration(self.wanted, present, surplus)?;
+    /// For when so many helpers as were `asked` have not been enough to correct the liars among them.
+    fn ask_everyone(&mut self, asked: usize) -> Option<Shards> {
+        let surplus = self.willing.len().checked_sub(self.stripe.descriptor.params.d())?;
+        let everyone = (surplus >= 2 && self.willing.len() > asked)
+            .then(|| self.stripe.code.regeneration(self.wanted, self.willing, surplus))??;
         let sent = self.collect(&everyone)?;
-        let by_role: BTreeMap<Role, &[u8]> =
-            everyone.helpers.iter().map(|helper| helper.role).zip(self.sent_rows(&sent)).collect();
-        let mut liars = Roles::EMPTY;
-        while liars.len() <= surplus / 2 {
-            let how = code.regeneration(self.wanted, present - liars, surplus - liars.len())?;
-            let row = |position: usize| by_role[&how.helpers[position].role];
+        self.correct(&sent)
+    }
+
+    /// Recovery mode: leaves out the helpers that the others prove to lie.
+    fn correct(&self, sent: &Sent) -> Option<Shards> {
+        let (code, descriptor, asked) =
+            (&self.stripe.code, &self.stripe.descriptor, sent.keys().copied().collect::<Roles>());
+        let surplus = asked.len().checked_sub(descriptor.params.d()).filter(|&surplus| surplus >= 2)?;
+        // Those who remain must still be enough to detect as many liars as the owner allows for.
+        let (most, mut liars) = ((surplus / 2).min(surplus.checked_sub(self.liars)?), Roles::EMPTY);
+        while liars.len() <= most {
+            let how = code.regeneration(self.wanted, asked - liars, surplus - liars.len())?;
+            let row = |position: usize| &sent[&how.helpers[position].role][..];
             let checks = how.plan.compute(descriptor.row_len(), row).split_off(descriptor.params.alpha()).concat();
             let Some(at) = self.alarm(&checks) else {
                 let shards = self.make(how.checks, |outputs| how.plan.apply(row, outputs))?;
                 (liars & self.computing).iter().for_each(|role| self.pool.members.distrust(descriptor.member(role)));
                 self.pool.segments.suspect(descriptor, liars - self.computing, Roles::EMPTY);
+                if !(liars & self.computing).is_empty() {
+                    // It may be rot.
+                    self.pool.segments.have_examined(descriptor.id);
+                }
                 return Some(shards);
             };
-            let bytes: Vec<(Role, u8)> = (present - liars).iter().map(|role| (role, by_role[&role][at])).collect();
+            let bytes: Vec<(Role, u8)> = (asked - liars).iter().map(|role| (role, sent[&role][at])).collect();
             liars = liars | code.lying_helpers(&bytes).filter(|found| !found.is_empty())?;
         }
         None
     }
 
     /// Names the far helpers whose shard is `good`, but who sent something else than its projection.
-    fn expose(&self, how: &Regeneration, sent: &Sent, rows: &Rows, good: Roles) {
-        for (&position, theirs) in sent {
-            let role = how.helpers[position].role;
-            if (good & self.computing).contains(role) && self.project(how, position, rows)[..] != theirs[..] {
-                self.pool.members.distrust(self.stripe.descriptor.member(role));
+    fn expose(&self, rows: &Rows, good: Roles) {
+        let Some((how, sent)) = &self.suspicious else { return };
+        for helper in how.helpers.iter().filter(|helper| (good & self.computing).contains(helper.role)) {
+            if self.project(helper, rows)[..] != sent[&helper.role][..] {
+                self.pool.members.distrust(self.stripe.descriptor.member(helper.role));
             }
         }
     }

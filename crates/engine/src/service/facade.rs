@@ -197,7 +197,7 @@ impl Service {
     }
 
     pub fn add(&self, given: Given, as_spare: bool) -> Result<()> {
-        commands::add(&self.cx, given, as_spare)
+        commands::add(&self.cx, given, as_spare, None)
     }
 
     pub fn replace(&self, old: &Path, new: Given) -> Result<MemberId> {

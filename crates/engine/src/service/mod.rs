@@ -47,5 +47,5 @@ pub use findings::Task;
 pub use history::HistoryEntry;
 pub use maintenance::{Sweep, delete_leftovers};
 pub use recognition::Recognition;
-pub use report::{Backing, CheckReport, Health, ScrubReport, Status, word};
+pub use report::{Backing, CheckReport, Health, ScrubReport, Site, Status, word};
 pub use status::describe_loss;

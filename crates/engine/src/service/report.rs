@@ -70,6 +70,22 @@ pub struct Backing {
     /// When a read last had to do without a damaged shard of it, since the mount.
     #[serde(default)]
     pub last_corrected_read: Option<u64>,
+    #[serde(default)]
+    pub site: Option<String>,
+    /// For how long its far end says that it keeps what is deleted or overwritten.
+    #[serde(default)]
+    pub retain_seconds: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Site {
+    pub name: String,
+    /// Those that hold data.
+    pub backings: usize,
+    /// It may hold k shards of a segment.
+    pub can_read: bool,
+    /// It may hold more of them than the code's secrecy allows. None if the code has none.
+    pub breaks_secrecy: Option<bool>,
 }
 
 impl Backing {
@@ -166,6 +182,14 @@ pub struct Status {
     /// How the command of `--on-event` has failed, unless it has worked since.
     #[serde(default)]
     pub hook_failure: Option<String>,
+    /// How many whole sites may be lost, whichever they are.
+    #[serde(default)]
+    pub can_lose_sites: Option<usize>,
+    /// The same once the pool is whole, and its shards are spread.
+    #[serde(default)]
+    pub can_lose_sites_at_best: Option<usize>,
+    #[serde(default)]
+    pub sites: Vec<Site>,
 }
 
 fn no_compression() -> String {

@@ -28,7 +28,7 @@ mod tests;
 pub use code::{Decoder, Have, RowCode};
 pub use cooperation::Newcomer;
 pub use params::{Family, Params};
-pub use regeneration::Regeneration;
+pub use regeneration::{Helper, Regeneration};
 
 use role::rows_of;
 pub use role::{Role, Roles};

@@ -6,6 +6,7 @@ mod cache_dir;
 mod compression;
 mod conversion;
 mod counters;
+mod far_ends;
 mod fixtures;
 mod groups;
 mod history;

@@ -15,7 +15,7 @@ function backingCard(backing, paths) {
   const errors = [corrupt_total && counted(corrupt_total, "damaged file"), io_errors_total && counted(io_errors_total, "I/O error")];
   const found = errors.filter(Boolean).join(", ");
   const isHere = state !== "missing";
-  const lines = [shown(path), drive.filter(Boolean).join(", "), shown(backing.note)];
+  const lines = [shown(path), backing.site && backing.site !== "local" ? `site ${shown(backing.site)}` : "", drive.filter(Boolean).join(", "), shown(backing.note)];
   return element(
     "li",
     tone,

@@ -13,6 +13,7 @@ interface Backing {
   serial: string | null;
   smart: string | null;
   last_corrected_read: number | null;
+  site: string | null;
 }
 
 interface Task {

@@ -206,6 +206,12 @@ impl S3 {
 }
 
 impl Backing for S3 {
+    fn endpoint(&self) -> Option<String> {
+        let endpoint = self.bucket.identity.0.parse::<http::Uri>().ok();
+        let address = endpoint.as_ref().and_then(|uri| uri.authority()?.as_str().rsplit('@').next());
+        Some(address.unwrap_or("s3.amazonaws.com").to_lowercase())
+    }
+
     fn look(&self) -> io::Result<Overview> {
         let (top, mut contents) = (self.top()?, TopListing::default());
         let paths = top

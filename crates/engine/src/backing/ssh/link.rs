@@ -5,7 +5,7 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -42,6 +42,8 @@ pub struct Link {
     child: Mutex<Child>,
     input: Mutex<ChildStdin>,
     calls: Mutex<Calls>,
+    /// See [`Call::Retention`]. A far end of an earlier release leaves it empty.
+    pub retention: OnceLock<u64>,
 }
 
 /// The last things that `ssh` has said, once it has ended.
@@ -94,7 +96,7 @@ impl Link {
         // Larger pipes mean fewer wake-ups, but small ones work too.
         let _ = (rustix::pipe::fcntl_setpipe_size(&input, 1 << 20), rustix::pipe::fcntl_setpipe_size(&output, 1 << 20));
         let (child, input) = (Mutex::new(child), Mutex::new(input));
-        let link = Arc::new(Link { child, input, calls: Mutex::default() });
+        let link = Arc::new(Link { child, input, calls: Mutex::default(), retention: OnceLock::new() });
         let (complaints, weak, (greeted, greeting)) =
             (collect_complaints(errors), Arc::downgrade(&link), mpsc::channel());
         std::thread::spawn(move || {
@@ -141,10 +143,15 @@ impl Link {
     }
 
     fn check_release(&self) -> Result<(), String> {
-        let (head, _) = self
-            .exchange(Call::Format2, &[], 0, &Line::default().begin(Load::default()))
-            .map_err(|error| reason(&error))?;
-        protocol::parse_reply::<()>(&head).ok_or(GARBAGE)?.map_err(|_| OLD_RELEASE.into())
+        let ask = |call: Call| {
+            let answer = self.exchange(call, &[], 0, &Line::default().begin(Load::default()));
+            answer.map(|(head, _)| head).map_err(|error| reason(&error))
+        };
+        if let Ok(seconds) = protocol::parse_reply::<u64>(&ask(Call::Retention)?).ok_or(GARBAGE)? {
+            self.retention.get_or_init(|| seconds);
+            return Ok(());
+        }
+        protocol::parse_reply::<()>(&ask(Call::Format2)?).ok_or(GARBAGE)?.map_err(|_| OLD_RELEASE.into())
     }
 
     pub fn failure(&self) -> Option<String> {

@@ -1,6 +1,10 @@
 //! A backing on another machine: the system's `ssh` runs `regenfs serve --stdio` there.
 //! The far end never sees the key, and nothing that it says is trusted.
 
+mod answers;
+mod confinement;
+#[cfg(test)]
+mod hostile_client;
 mod link;
 mod protocol;
 mod serve;
@@ -14,14 +18,14 @@ use std::time::Duration;
 use borsh::BorshDeserialize;
 use parking_lot::Mutex;
 
-pub use serve::serve;
-pub use target::unescape;
+pub use serve::FarEnd;
+pub use target::{host_of, unescape};
 
 use super::backoff::{Backoff, unreachable};
 use super::line::{Line, Load};
 use super::{
-    Backing, Bookmark, Expected, Folder, Listing, Name, Overview, Place, Probe, SegmentId, ShardDir, Space, fill,
-    fingerprint, progress,
+    Backing, Bookmark, Challenge, Expected, Folder, Listing, Name, Overview, Place, Probe, SegmentId, ShardDir, Space,
+    fill, fingerprint, progress,
 };
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
@@ -38,6 +42,8 @@ pub struct Ssh {
     link: Mutex<Option<Arc<Link>>>,
     backoff: Backoff,
     line: Line,
+    /// As the last link had it. Asking that one might wait for a connection.
+    retention: Mutex<Option<u64>>,
 }
 
 impl Ssh {
@@ -48,6 +54,7 @@ impl Ssh {
             link: Mutex::default(),
             backoff: Backoff::default(),
             line: Line::default(),
+            retention: Mutex::default(),
         })
     }
 
@@ -58,10 +65,12 @@ impl Ssh {
             return Err(self.backoff.fail(why));
         }
         self.backoff.check()?;
-        Ok(match &*link {
-            Some(link) => link.clone(),
-            None => link.insert(Link::connect(self.target.command()).map_err(|why| self.backoff.fail(why))?).clone(),
-        })
+        if let Some(link) = &*link {
+            return Ok(link.clone());
+        }
+        let new = Link::connect(self.target.command()).map_err(|why| self.backoff.fail(why))?;
+        *self.retention.lock() = new.retention.get().copied();
+        Ok(link.insert(new).clone())
     }
 
     /// The reply's value, and up to `most` bytes that come with it.
@@ -156,6 +165,19 @@ impl Backing for Ssh {
         )?;
         fill(into, &bytes);
         Ok(())
+    }
+
+    fn retention(&self) -> Option<u64> {
+        *self.retention.lock()
+    }
+
+    fn proves(&self) -> bool {
+        self.retention().is_some()
+    }
+
+    fn prove(&self, expected: Expected, id: SegmentId, challenge: Challenge) -> io::Result<Buffer> {
+        let len = id.header_len() + challenge.answer_len();
+        self.exchange(Call::Prove(expected, id, challenge), &[], len).map(|((), answer)| answer)
     }
 
     fn put(&self, expected: Expected, name: Name, bytes: &[u8]) -> io::Result<()> {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use crate::backing::{Bookmark, Expected, Folder, Name, SegmentId, ShardDir, progress};
+use crate::backing::{Bookmark, Challenge, Expected, Folder, Name, SegmentId, ShardDir, progress};
 use crate::base::buffer::Buffer;
 use crate::base::error::reason;
 use crate::base::wire;
@@ -60,6 +60,9 @@ pub enum Call {
     Publish(Expected, Vec<SegmentId>),
     List(Expected, Folder, Option<Bookmark>, bool),
     ListParts(Expected, u8),
+    /// Answered with the seconds for which the far end keeps what is deleted or overwritten. Succeeds where the call below is known.
+    Retention,
+    Prove(Expected, SegmentId, Challenge),
 }
 
 impl Call {

@@ -50,6 +50,20 @@ pub fn unescape(text: &OsStr) -> Option<OsString> {
     Some(OsString::from_vec(bytes))
 }
 
+/// `None` if it is no ssh address.
+pub fn host_of(url: &str) -> Option<String> {
+    Target::parse(url).ok().map(|target| target.host.to_lowercase())
+}
+
+/// The path in the command that a [`Target`] has sent, as a forced command is told it.
+pub fn path_in(command: &OsStr) -> Option<OsString> {
+    match command.to_str()?.split_whitespace().collect::<Vec<_>>()[..] {
+        ["regenfs", "serve", "--stdio", path] => Some(path.into()),
+        ["regenfs", "serve", "--stdio", "--escaped", path] => unescape(path.as_ref()),
+        _ => None,
+    }
+}
+
 impl Target {
     pub fn parse(url: &str) -> Result<Target> {
         let parts = || {

@@ -68,10 +68,11 @@ impl Standard<'_> {
         if self.context.settings.read_only || table.is_outdated() || present < table.roster().sharing.threshold.into() {
             return;
         }
-        let mut batch = Batch::default();
+        let (mut batch, left_behind) = (Batch::default(), table.left_behind());
         for (i, location) in table.locations().iter().enumerate().filter(|(_, location)| !location.drive().is_stalled())
         {
             if let (Some(member), Some(scan)) = (location.identity().member(), location.scan())
+                && !left_behind.contains(member)
                 && let Some(fix) = self.fix_for(&table, member, scan)
             {
                 batch.submit((i, member), location.drive(), Lane::Ordered, move |backing| fix.apply(backing));

@@ -96,7 +96,7 @@ impl Log {
     /// For a record of `len` bytes, if enough members can take one.
     fn header(&self, cursor: &Cursor, commit: CommitId, head: SegmentId, len: usize) -> Option<LogHeader> {
         let table = self.members.table();
-        let sent_to = cursor.members & table.writable(PATIENCE) & table.roster().active();
+        let sent_to = (cursor.members & table.writable(PATIENCE) & table.roster().active()) - table.left_behind();
         let is_a_quorum = table.all_voters().iter().all(|voters| voters.are_met_by(sent_to));
         let can_all_append = (sent_to - table.members_that(|_, handle| handle.drive.backing().appends())).is_empty();
         // It names no file, so its counter can be random too. Years of records would exhaust 80 bits, and repeat a key.
@@ -110,6 +110,7 @@ impl Log {
         descriptor.key_epoch = table.newest_root().roster.sharing.epoch();
         drop(table);
         descriptor.placement = self.segments.place(descriptor.params, 0, sent_to, Members::EMPTY);
+        self.members.note_placement(descriptor.members());
         let has_enough_shards = (descriptor.members() & sent_to).len() >= self.segments.shards_needed(&descriptor);
         (is_a_quorum && (can_all_append || cursor.records < MAX_FILES as usize) && has_enough_shards)
             .then_some(LogHeader { commit, previous: cursor.previous, sent_to, descriptor, head })
@@ -165,6 +166,8 @@ impl Log {
         (cursor.records, cursor.last_record) = (cursor.records + 1, Some(clock::now()));
 
         if is_durable {
+            // One that has missed a record could not show the later ones.
+            cursor.members = header.sent_to;
             (cursor.offset, cursor.size, cursor.previous) = (offset + len, size, header.descriptor.id);
         } else {
             cursor.members = Members::EMPTY;
@@ -220,7 +223,7 @@ impl Log {
 
     pub fn discard_if_empty(&self, _: &Order) {
         let keeps_earlier = self.members.kept_below().is_some();
-        let (writable, mut cursor) = (self.members.writable(), self.cursor.lock());
+        let (writable, mut cursor) = (self.members.writable() - self.members.left_behind(), self.cursor.lock());
         if cursor.records > 0 {
             return;
         }

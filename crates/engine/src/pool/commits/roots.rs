@@ -62,7 +62,7 @@ pub fn write_root(context: &PoolContext, members: &Membership, _: &Order, root: 
     let voters = table.all_voters();
     let enough = |members: Members| voters.iter().all(|voters| voters.are_met_by(members));
     let mut writes = Vec::new();
-    for (member, handle) in table.handles(table.targets(enough)) {
+    for (member, handle) in table.handles(table.quick_targets(enough)) {
         writes.push((member, handle, table.roots_stamp(member), table.roster().members[&member].backing));
     }
     drop(table);

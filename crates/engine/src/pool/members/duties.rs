@@ -3,11 +3,12 @@
 
 use std::time::Duration;
 
+use super::sites::Sites;
 use super::table::Table;
 use crate::backing::{PATIENCE, SegmentId};
 use crate::base::error::{Error, Result};
 use crate::code::Params;
-use crate::pool::records::{Duty, MemberId, Members};
+use crate::pool::records::{Detour, Duty, MemberId, Members};
 
 /// A drive that is here but does not work gets at least this long, since it may be spinning up.
 const FAILING_GRACE: Duration = Duration::from_secs(120);
@@ -27,6 +28,13 @@ fn set_duty(table: &mut Table, member: MemberId, duty: Duty) {
         table.doubt_from(SegmentId::FIRST);
     }
     table.change_roster().members.entry(member).and_modify(|entry| entry.duty = duty);
+    if duty == Duty::Active {
+        set_detour(table, member, Detour::None);
+    }
+}
+
+fn set_detour(table: &mut Table, member: MemberId, detour: Detour) {
+    table.roster_mut().members.entry(member).and_modify(|entry| entry.detour = detour);
 }
 
 pub fn dismiss(table: &mut Table, members: Members) {
@@ -114,16 +122,92 @@ pub fn engage_spares(table: &mut Table, when: Replace, gone: Members) {
         }
         let (roster, writable) = (table.roster(), table.writable(PATIENCE));
         let spares = roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
-        let heir = (spares & writable).iter().next();
+        let sites = table.sites();
+        let (own_site, active) = (sites.of(member).1, roster.active());
+        let heir =
+            (spares & writable).iter().min_by_key(|&spare| (!own_site.contains(spare), sites.crowd(spare, active)));
         let others_suffice = ((roster.active() - Members::of(member)) & writable).len() >= roster.params.n();
         if heir.is_some() || (others_suffice && !is_forced) {
             let target = heir.map_or("the other backings".to_owned(), |heir| table.name_of(heir));
             log::warn!("rebuilding {} onto {target}", table.name_of(member));
+            let stood_in = roster.on_detour(Detour::StandIn).contains(member);
+            let leaves_its_site = heir.map_or(!(active - own_site).is_empty(), |heir| !own_site.contains(heir));
             hand_over(table, member, heir, true);
+            set_detour(table, member, if leaves_its_site { Detour::Displaced } else { Detour::None });
+            heir.filter(|_| leaves_its_site || stood_in).inspect(|&heir| set_detour(table, heir, Detour::StandIn));
             if is_forced {
                 table.waive_former_voters();
             }
         }
+    }
+}
+
+/// For each of the `returned` members, the stand-in that would make way for it, if one is left.
+fn relief(table: &Table, sites: &Sites, returned: Members) -> Vec<(MemberId, Option<MemberId>)> {
+    let mut active = table.roster().active();
+    let relieve = |member: MemberId| {
+        let stand_ins = (table.roster().on_detour(Detour::StandIn) & active) - sites.of(member).1;
+        let stand_in = stand_ins.iter().max_by_key(|&other| sites.crowd(other, active));
+        active = (active | Members::of(member)) - stand_in.into_iter().collect();
+        (member, stand_in)
+    };
+    returned.iter().map(relieve).collect()
+}
+
+/// How many sites a whole pool could lose if the `returned` members had their places back.
+pub fn can_lose_sites_with(table: &Table, returned: Members) -> usize {
+    let (sites, params) = (table.sites(), table.roster().params);
+    let relieved = relief(table, &sites, returned).into_iter().filter_map(|(_, stand_in)| stand_in).collect();
+    sites.spread((table.roster().active() | returned) - relieved).evenest(params.n()).can_lose(params.can_lose())
+}
+
+/// Gives displaced members that have returned their places back, if the pool can then lose more sites.
+pub fn take_back_the_displaced(table: &mut Table) {
+    let roster = table.roster();
+    let displaced = roster.on_detour(Detour::Displaced) & roster.spares();
+    if displaced.is_empty() {
+        return;
+    }
+    let (writable, intact) = (
+        table.writable(PATIENCE),
+        table.members_that(|health, handle| handle.is_set_up && health.write_error().is_none()),
+    );
+    let returned = displaced & (writable | (table.kept_copies() & intact & table.readable(PATIENCE)));
+    let is_calm = roster.leaving().is_empty()
+        && (roster.active() - writable).is_empty()
+        && (table.former_voters() - roster.active()).is_empty()
+        && roster.active().len() + returned.len() <= Params::MAX_N
+        && !roster.frees_nothing()
+        && table.can_store()
+        && !table.is_outdated();
+    if !is_calm || can_lose_sites_with(table, returned) <= can_lose_sites_with(table, Members::EMPTY) {
+        return;
+    }
+    for (member, stand_in) in relief(table, &table.sites(), returned) {
+        log::warn!("{} is back, so shards move back to its site", table.name_of(member));
+        set_duty(table, member, Duty::Active);
+        match stand_in {
+            Some(stand_in) => {
+                hand_over(table, stand_in, Some(member), true);
+                set_detour(table, stand_in, Detour::Relieved);
+            }
+            None => table.roster_mut().chores.rebalance = true,
+        }
+    }
+}
+
+/// A new drive on the same machine is taken to be on the site of the old. One for a displaced member is to get its place back.
+pub fn pass_on_the_site(table: &mut Table, member: MemberId, heir: MemberId) {
+    let Some([old, new]) =
+        table.roster().members.get(&member).zip(table.roster().members.get(&heir)).map(<[_; 2]>::from)
+    else {
+        return;
+    };
+    let inherits = new.site.is_empty() && table.own_site(member) == table.own_site(heir);
+    let (site, detour) = (if inherits { &old.site } else { &new.site }.clone(), old.detour);
+    table.roster_mut().members.entry(heir).and_modify(|entry| entry.site = site);
+    if detour == Detour::Displaced {
+        set_detour(table, heir, detour);
     }
 }
 

@@ -15,6 +15,7 @@ use super::health::Handle;
 use super::lag::ComparedRange;
 use super::report::{self, BackingReport, IgnoredPath};
 use super::scan::{Given, scan_all};
+use super::sites::Sites;
 use super::table::Table;
 use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId, Space};
 use crate::base::clock;
@@ -24,7 +25,7 @@ use crate::base::sync::Rank;
 use crate::code::Params;
 use crate::crypto::KeyEpoch;
 use crate::pool::context::{PoolContext, shard_dir_of};
-use crate::pool::records::{Chores, Compression, MemberId, Members, Roster};
+use crate::pool::records::{Chores, Compression, Detour, MemberId, Members, Roster};
 
 /// A probe that takes longer is picked up by a later round.
 const PROBE_WAIT: Duration = Duration::from_millis(200);
@@ -99,7 +100,11 @@ impl Membership {
 
     /// Scans the locations that the probes have shown to be changed.
     pub(in crate::pool) fn rescan_changed(&self, order: &Order, is_regular: bool) {
-        let changed = self.table().absorb_probes(is_regular);
+        let mut table = self.table();
+        let (mut changed, left_behind) = (table.absorb_probes(is_regular), table.handles(table.left_behind()));
+        drop(table);
+        // Commits would wait for that scan.
+        changed.retain(|&location| left_behind.values().all(|handle| handle.location != location));
         self.rescan(order, changed);
     }
 
@@ -149,6 +154,7 @@ impl Membership {
         if self.context.may_commit() {
             let gone = *self.gone.lock();
             duties::engage_spares(&mut self.table(), when, gone);
+            duties::take_back_the_displaced(&mut self.table());
         }
     }
 }
@@ -377,6 +383,32 @@ impl Membership {
         self.table().members_that(|health, handle| handle.drive.backing().computes() && !health.has_lied())
     }
 
+    /// The members that can prove at the far end that they hold a shard.
+    pub fn proving(&self) -> Members {
+        self.table().members_that(|health, handle| handle.drive.backing().proves() && !health.has_lied())
+    }
+
+    /// The members that have lately held up repairs.
+    pub fn slow_helpers(&self) -> Members {
+        self.table().members_that(|_, handle| handle.drive.is_a_slow_helper())
+    }
+
+    /// The slow member, if there is one, that writes go on without just now.
+    pub fn left_behind(&self) -> Members {
+        self.table().left_behind()
+    }
+
+    /// Before labels or roots are written that every member has to get. It lasts until a member is next outpaced.
+    pub fn wait_for_stragglers_again(&self) {
+        self.table().locations().iter().for_each(|location| location.drive().set_outpaced(false));
+    }
+
+    /// Whether a member lacks shards that writes have not waited for.
+    pub fn is_a_straggler_behind(&self) -> bool {
+        let table = self.table();
+        table.members_that(|_, handle| handle.drive.is_outpaced()).iter().any(|member| table.is_behind(member))
+    }
+
     /// From where segments may have too few shards here. `None` if all are sure to have enough.
     pub fn incomplete_from(&self) -> Option<SegmentId> {
         let table = self.table();
@@ -448,6 +480,51 @@ impl Membership {
     }
 }
 
+/// Sites.
+impl Membership {
+    pub fn sites(&self) -> Sites {
+        self.table().sites()
+    }
+
+    /// An empty `name` stands for the backing's own site.
+    pub fn set_site(&self, member: MemberId, name: &str) {
+        self.table().change_roster().members.entry(member).and_modify(|entry| entry.site = name.into());
+    }
+
+    /// `heir` takes the place of `member` on the owner's word.
+    pub fn pass_on_the_site(&self, member: MemberId, heir: MemberId) {
+        duties::pass_on_the_site(&mut self.table(), member, heir);
+    }
+
+    /// The members that lost their places to other sites, if the pool could lose more sites with them.
+    pub fn missed_for_their_sites(&self) -> Members {
+        let table = self.table();
+        let displaced = table.roster().on_detour(Detour::Displaced) - table.roster().active();
+        let [with, without] = [displaced, Members::EMPTY].map(|back| duties::can_lose_sites_with(&table, back));
+        if with > without { displaced } else { Members::EMPTY }
+    }
+
+    /// Whether all segments are known to lie on the sites as evenly as the active members allow.
+    pub fn is_spread(&self) -> bool {
+        self.table().is_spread()
+    }
+
+    /// For each segment that is written or moved: it is to lie on `members`.
+    pub fn note_placement(&self, members: Members) {
+        self.table().note_placement(members);
+    }
+
+    /// Before a pass that looks for uneven segments.
+    pub fn begin_spreading(&self) {
+        self.table().begin_spreading();
+    }
+
+    /// After such a pass has found none. Says whether that still holds.
+    pub fn end_spreading(&self) -> bool {
+        self.table().end_spreading()
+    }
+}
+
 /// What others have found, or want.
 impl Membership {
     /// Of the `compared` members, just the `lacking` miss a shard in `range`.
@@ -483,7 +560,7 @@ impl Membership {
         roster.members.iter_mut().for_each(|(&id, member)| member.needs_scrub = !readable.contains(id));
     }
 
-    /// `member` sent a false projection. From now on its rows are fetched as they are.
+    /// `member` sent a false projection, or a false proof. From now on its rows are fetched as they are.
     pub fn distrust(&self, member: MemberId) {
         self.table().note_lie(member);
     }

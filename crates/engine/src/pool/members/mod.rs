@@ -14,6 +14,7 @@ mod location;
 mod membership;
 mod report;
 mod scan;
+mod sites;
 mod stalls;
 mod table;
 
@@ -25,5 +26,6 @@ pub use location::Location;
 pub use membership::{Membership, Order};
 pub use report::{BackingReport, BackingState};
 pub use scan::{Given, Scan, ScanError, ScanResult, UnknownKey, read_labels, scan_all};
+pub use sites::{Sites, Spread};
 pub use stalls::outlasting_stalls;
 pub use table::{Conversion, Table};

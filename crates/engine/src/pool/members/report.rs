@@ -44,6 +44,8 @@ pub enum Problem {
     WriteError(String),
     #[error("gives read errors")]
     ReadErrors,
+    #[error("slower than the others, and catching up")]
+    Outpaced,
     #[error("its share of the key is old")]
     OldShare,
     #[error("was replaced while it was away, and is left as it was")]
@@ -65,6 +67,8 @@ pub struct BackingReport {
     /// When a read last had to do without a damaged shard of it, in seconds since 1970.
     pub corrected_read_at: Option<u64>,
     pub conditional_writes: Option<ConditionalWrites>,
+    /// See [`Backing::retention`](crate::backing::Backing::retention).
+    pub retain_seconds: Option<u64>,
 }
 
 impl BackingReport {
@@ -143,7 +147,9 @@ fn state_of(table: &Table, id: MemberId, pool: PoolId) -> (BackingState, Option<
         None if member.duty == Duty::Spare => (BackingState::Spare, None),
         None if member.duty != Duty::Active => (BackingState::Ok, None),
         None if inherits || health.is_blank() => (BackingState::Rebuilding, None),
-        None if member.behind_from.is_some() => (BackingState::Stale, None),
+        None if member.behind_from.is_some() => {
+            (BackingState::Stale, location.drive().is_outpaced().then_some(Problem::Outpaced))
+        }
         None if has_old_share(table, id, pool) => (BackingState::Stale, Some(Problem::OldShare)),
         None => (BackingState::Ok, None),
     }
@@ -173,6 +179,7 @@ pub fn backings(table: &Table, pool: PoolId) -> Vec<BackingReport> {
             corrupt_found: table.health(id).map_or(0, |health| health.corrupt_found()),
             corrected_read_at: table.health(id).and_then(|health| health.corrected_read_at()),
             conditional_writes: location.and_then(|location| location.drive().backing().conditional_writes()),
+            retain_seconds: location.and_then(|location| location.drive().backing().retention()),
         });
     }
     reports

@@ -31,7 +31,10 @@ impl Format {
     const DOUBTED_BOOKS: u64 = 1 << 33;
     /// A snapshot is held, or kept by a later rule. A writer that does not know of that would delete it.
     pub const MORE_SNAPSHOTS_KEPT: u64 = 1 << 34;
-    const KNOWN: u64 = Format::UNACCEPTED_SALVAGE | Format::DOUBTED_BOOKS | Format::MORE_SNAPSHOTS_KEPT;
+    /// The owner has named a site. A writer that does not know of that would forget it.
+    const NAMED_SITES: u64 = 1 << 35;
+    const KNOWN: u64 =
+        Format::UNACCEPTED_SALVAGE | Format::DOUBTED_BOOKS | Format::MORE_SNAPSHOTS_KEPT | Format::NAMED_SITES;
 
     fn is_of_format_2(self) -> bool {
         self.version == Format::CURRENT.version && self.features & Format::NEEDED_TO_READ & !Format::KNOWN == 0
@@ -42,6 +45,7 @@ impl Format {
             (Format::UNACCEPTED_SALVAGE, roster.awaits_acceptance()),
             (Format::DOUBTED_BOOKS, roster.doubts_the_books),
             (Format::MORE_SNAPSHOTS_KEPT, roster.keeps_more_snapshots),
+            (Format::NAMED_SITES, roster.has_named_sites()),
         ];
         all.into_iter().filter(|&(_, is_used)| is_used).map(|(bit, _)| bit).sum()
     }

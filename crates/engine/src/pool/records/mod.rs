@@ -18,6 +18,6 @@ pub use label::{Body, Format, Label};
 pub use log_header::LogHeader;
 pub use root::{CommitId, Earlier, Head, Root, RootFile, Term};
 pub use roster::{
-    BackingId, Chores, Cursor, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters, can_lose_and_write,
-    quorum, shards_needed,
+    BackingId, Chores, Cursor, Detour, Duty, MAX_MEMBERS, Member, MemberId, Members, Roster, Voters,
+    can_lose_and_write, quorum, shards_needed,
 };

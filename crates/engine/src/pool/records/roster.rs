@@ -12,7 +12,7 @@ use crate::base::sabotage::{self, Bug};
 use crate::base::set::{Set, Small};
 use crate::base::wire::with_length;
 use crate::code::{self, Params};
-use crate::crypto::{NextKey, Sharing};
+use crate::crypto::{Digest, NextKey, Sharing};
 
 pub const MAX_MEMBERS: usize = 64;
 
@@ -46,6 +46,19 @@ pub enum Duty {
     Leaving { heir: Option<MemberId>, then_spare: bool },
 }
 
+/// A member's part in a repair that has gone to another site, and is undone when the first returns.
+#[derive(Clone, Copy, Debug, Default, PartialEq, BorshSerialize, BorshDeserialize)]
+pub enum Detour {
+    #[default]
+    None,
+    /// It lost its place for its absence.
+    Displaced,
+    /// It took such a place.
+    StandIn,
+    /// It has given that back.
+    Relieved,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Member {
     pub backing: BackingId,
@@ -63,9 +76,12 @@ pub struct Member {
     pub corrupt_since_scrub: u64,
     /// Of the drive on which it was last seen.
     pub nameplate: Nameplate,
+    /// Empty unless the owner has named one.
+    pub site: String,
+    pub detour: Detour,
 }
 
-with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared, corrupt_since_scrub, nameplate);
+with_length!(Member { backing, place, duty, behind_from, corrupt, io_errors, needs_scrub } later errors_cleared, corrupt_since_scrub, nameplate, site, detour);
 
 impl Member {
     pub fn new(backing: BackingId, place: Place, duty: Duty) -> Member {
@@ -80,6 +96,8 @@ impl Member {
             errors_cleared: 0,
             corrupt_since_scrub: 0,
             nameplate: Nameplate::default(),
+            site: String::new(),
+            detour: Detour::None,
         }
     }
 
@@ -131,6 +149,12 @@ pub struct Chores {
     pub scrub_damage: Option<u64>,
     /// The pool needs a scrub, whatever its schedule, from this time on. It is in seconds since 1970, and stays until one has ended.
     pub scrub_again_at: Option<u64>,
+    /// In the scrub that is under way, far ends prove that they hold their shards, and do not send them.
+    pub scrubs_by_proof: bool,
+    /// The scrub that the pool needs has to check digests, which a proof cannot.
+    pub needs_a_full_scrub: bool,
+    /// All segments lie on the sites as evenly as the active members allow, if this is the digest of those and of their sites.
+    pub spread_for: Option<Digest>,
 }
 
 with_length!(Chores {
@@ -142,13 +166,29 @@ with_length!(Chores {
     compare_from,
     may_be_converted,
     repack_below
-} later kept_below, scrub_damage, scrub_again_at);
+} later kept_below, scrub_damage, scrub_again_at, scrubs_by_proof, needs_a_full_scrub, spread_for);
 
 impl Chores {
-    /// Starts a scrub that the owner can put off, but not call off.
+    pub fn start_a_scrub(&mut self, by_proof: bool) {
+        (self.scrub_from, self.scrubs_by_proof) = (Some(Cursor::default()), by_proof);
+    }
+
+    /// Starts a scrub that the owner can put off, but not call off. A full one that is under way stays so.
     pub fn demand_a_scrub(&mut self) {
-        self.scrub_from = Some(Cursor::default());
+        self.start_a_scrub(!self.needs_a_full_scrub && (self.scrub_from.is_none() || self.scrubs_by_proof));
         self.scrub_again_at.get_or_insert_with(clock::unix_time);
+    }
+
+    pub fn demand_a_full_scrub(&mut self) {
+        self.needs_a_full_scrub = true;
+        self.demand_a_scrub();
+    }
+
+    /// For a scrub that has ended, and has found so many damaged files.
+    pub fn record_a_scrub(&mut self, damage: u64) {
+        (self.scrubbed, self.scrub_damage) = (clock::unix_time(), Some(damage));
+        self.needs_a_full_scrub &= self.scrubs_by_proof;
+        self.scrub_again_at.take_if(|_| !self.needs_a_full_scrub);
     }
 
     fn note_a_former_code(&mut self, former: Params, present: Params) {
@@ -248,6 +288,14 @@ impl Roster {
     /// Those with shards, and a share of the key.
     pub fn holders(&self) -> Members {
         self.with_duty(|duty| duty != Duty::Spare)
+    }
+
+    pub fn on_detour(&self, detour: Detour) -> Members {
+        self.members.iter().filter(|(_, member)| member.detour == detour).map(|(&id, _)| id).collect()
+    }
+
+    pub fn has_named_sites(&self) -> bool {
+        self.members.values().any(|member| !member.site.is_empty())
     }
 
     pub fn heir_of(&self, member: MemberId) -> Option<MemberId> {

@@ -1,11 +1,13 @@
 //! Fetches rows of one segment from several drives at once. Nothing here trusts or checks them.
 
+use std::collections::BTreeMap;
+use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
 use super::rows::Rows;
 use super::stripe::Stripe;
-use crate::backing::{Batch, Delays, GIVE_UP, Lane, Name, PATIENCE};
+use crate::backing::{Backing, Batch, Challenge, Delays, Expected, GIVE_UP, Lane, Name, PATIENCE};
 use crate::base::buffer::Buffer;
 use crate::base::clock;
 use crate::base::set::Small;
@@ -21,8 +23,14 @@ const SLOW_BYTES_A_SECOND: f64 = 60e6;
 /// Of one shard.
 const LONG: usize = 512 << 10;
 
-/// Some rows, their bytes, and how many of those the file had.
-type Fetched = (Vec<usize>, Buffer, usize);
+/// No helper is late by less than this. It covers a few seeks.
+const HELPER_MARGIN: Duration = Duration::from_millis(100);
+
+enum Fetched {
+    /// Some rows, their bytes, and how many of those the file had.
+    Rows(Vec<usize>, Buffer, usize),
+    Computed(Buffer),
+}
 
 struct Source {
     role: Role,
@@ -43,6 +51,8 @@ pub struct Gather<'a> {
     batch: Option<Batch<Role, Fetched>>,
     asked: Vec<bool>,
     pub rows: Rows,
+    /// What far ends have made of their shards.
+    pub computed: BTreeMap<Role, Buffer>,
     /// Roles whose file is not there.
     pub absent: Roles,
     /// Roles that gave an error, `absent` ones included.
@@ -93,6 +103,7 @@ impl<'a> Gather<'a> {
             batch: None,
             asked: vec![false; descriptor.params.rows()],
             rows: Rows::new(descriptor, columns),
+            computed: BTreeMap::new(),
             absent: Roles::EMPTY,
             failed: Roles::EMPTY,
             short: Roles::EMPTY,
@@ -109,13 +120,40 @@ impl<'a> Gather<'a> {
         self.is_once = true;
     }
 
+    fn for_checking(members: &'a Membership, stripe: &'a Stripe) -> Gather<'a> {
+        let gather = Gather::new(members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
+        Gather { reads_headers: stripe.descriptor.header_len() > 0, reads_the_medium: true, ..gather }
+    }
+
     /// Starts to read all of each shard, as background work.
     pub fn of_whole_shards(members: &'a Membership, stripe: &'a Stripe, patience: Duration) -> Gather<'a> {
-        let mut gather = Gather::new(members, stripe, 0..stripe.descriptor.columns(), Lane::Bulk);
-        gather.reads_headers = stripe.descriptor.header_len() > 0;
-        gather.reads_the_medium = true;
+        let mut gather = Gather::for_checking(members, stripe);
         gather.ask_for_everything(patience);
         gather
+    }
+
+    /// Starts to get the answers of `provers` to `challenge`, and all of each other shard.
+    pub fn of_proofs(members: &'a Membership, stripe: &'a Stripe, provers: Roles, challenge: Challenge) -> Gather<'a> {
+        let (mut gather, id) = (Gather::for_checking(members, stripe), stripe.descriptor.id);
+        let within_reach = gather.best(usize::MAX, Roles::EMPTY);
+        for role in (within_reach & provers).iter() {
+            gather.ask_to_compute(role, move |backing, expected| backing.prove(expected, id, challenge));
+        }
+        gather.ask(stripe.code.rows_of(within_reach - provers));
+        gather
+    }
+
+    /// Starts a request whose result goes into `computed`.
+    pub fn ask_to_compute(
+        &mut self,
+        role: Role,
+        request: impl FnOnce(&dyn Backing, Expected) -> io::Result<Buffer> + Send + 'static,
+    ) {
+        let Some(Source { handle, .. }) = self.sources.iter().find(|source| source.role == role) else {
+            return self.failed.insert(role);
+        };
+        let (expected, batch) = (handle.expected, self.batch.get_or_insert_with(Batch::default));
+        batch.submit(role, &handle.drive, self.lane, move |backing| request(backing, expected).map(Fetched::Computed));
     }
 
     /// The best `count` roles that have not failed, taking `late` ones last.
@@ -174,7 +212,7 @@ impl<'a> Gather<'a> {
             } else {
                 backing.read(expected, Name::Shard(id), &spans, &mut buffer)?
             };
-            Ok((rows, buffer, count))
+            Ok(Fetched::Rows(rows, buffer, count))
         });
     }
 
@@ -203,7 +241,8 @@ impl<'a> Gather<'a> {
             return false;
         };
         match result {
-            Ok((rows, buffer, count)) => {
+            Ok(Fetched::Computed(bytes)) => _ = self.computed.insert(role, bytes),
+            Ok(Fetched::Rows(rows, buffer, count)) => {
                 self.bytes_read += count as u64;
                 if count < buffer.len() {
                     self.short.insert(role);
@@ -213,7 +252,7 @@ impl<'a> Gather<'a> {
                 }
                 self.rows.insert(&rows, buffer);
             }
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 self.absent.insert(role);
                 self.failed.insert(role);
             }
@@ -230,6 +269,30 @@ impl<'a> Gather<'a> {
         while self.is_hopeful(patience) {
             self.wait();
         }
+    }
+
+    /// Waits for the helpers of a repair, of which so many are `spare`. It gives up on those that have stalled, or have been much
+    /// slower than the others for too long, and returns them.
+    pub fn wait_for_helpers(&mut self, spare: usize) -> Roles {
+        let (started, asked, mut due) = (clock::now(), self.outstanding(), None);
+        while self.is_hopeful(PATIENCE) {
+            let last = self.outstanding();
+            if last.len() <= spare && last != asked {
+                due.get_or_insert(clock::since(started) * SLOW_FACTOR + HELPER_MARGIN);
+            }
+            self.wait();
+            let late_by = due.map_or(Duration::ZERO, |due| clock::since(started).saturating_sub(due));
+            let drives_of = |roles: Roles| {
+                self.sources.iter().filter(move |source| roles.contains(source.role)).map(|source| &source.handle.drive)
+            };
+            let waiting = self.outstanding();
+            let gives_up = !late_by.is_zero() && drives_of(waiting).all(|drive| drive.would_be_a_slow_helper(late_by));
+            drives_of(if gives_up { last } else { last - waiting }).for_each(|drive| drive.note_help(late_by));
+            if gives_up {
+                break;
+            }
+        }
+        self.outstanding()
     }
 
     /// Starts to fetch every row of every role, stalled ones too if `patience` is long enough.

@@ -20,6 +20,7 @@ mod remake;
 mod rows;
 mod shards;
 mod staging;
+mod straggler;
 mod stripe;
 mod suspects;
 mod undeleted;

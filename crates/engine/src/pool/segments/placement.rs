@@ -80,7 +80,7 @@ pub fn has_room_on(table: &Table, member: MemberId, bytes: u64) -> bool {
 }
 
 impl Balance {
-    /// The members for each role. Those not `available` are chosen only to make up the number, and those that hold
+    /// The members for each role, going round the sites. Those not `available` are chosen only to make up the number, and those that hold
     /// the other copy, `taken`, only where the rest will not do.
     pub fn place(
         &mut self,
@@ -95,13 +95,19 @@ impl Balance {
         if chosen.len() > n {
             let spaces = table.spaces(active & available);
             self.share_out(&spaces, n, n as u64 * shard_len);
-            let rank = |member: MemberId| {
+            let (sites, mut picked) = (table.sites(), Members::EMPTY);
+            let rank = |member: MemberId, picked: Members| {
                 let has_room = spaces.get(&member).is_some_and(|space| takes(space, shard_len));
                 let fits = spaces.get(&member).is_some_and(|space| space.free >= shard_len + SHARD_SLACK);
-                (available.contains(member), has_room, fits, !taken.contains(member), self.owed[member.index()] as i64)
+                let (crowd, owed) = (sites.crowd(member, picked), self.owed[member.index()] as i64);
+                (available.contains(member), has_room, fits, Reverse(crowd), !taken.contains(member), owed)
             };
-            chosen.sort_by_key(|&member| Reverse(rank(member)));
-            chosen.truncate(n);
+            let pick_the_best = || {
+                let best = (active - picked).iter().min_by_key(|&member| Reverse(rank(member, picked)))?;
+                picked.insert(best);
+                Some(best)
+            };
+            chosen = std::iter::from_fn(pick_the_best).take(n).collect();
             chosen.iter().for_each(|member| self.owed[member.index()] -= shard_len as f64);
         }
         chosen.sort_by_key(|member| self.leading[member.index()]);

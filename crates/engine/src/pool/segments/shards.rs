@@ -24,7 +24,7 @@ use crate::backing::{Batch, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::Result;
 use crate::base::sabotage::{self, Bug};
-use crate::code::{Params, Regeneration, Roles, code_for};
+use crate::code::{Params, Roles, code_for};
 use crate::crypto::{Digest, KeyEpoch, Keyring, SegmentKeys};
 use crate::pool::context::{PoolContext, Settings};
 use crate::pool::members::{Guard, Membership};
@@ -298,7 +298,7 @@ impl Segments {
     pub(super) fn remove(&self, shards: impl IntoIterator<Item = (MemberId, SegmentId)>, guard: Option<Guard>) {
         let mut by_member: BTreeMap<MemberId, Vec<SegmentId>> = BTreeMap::new();
         shards.into_iter().for_each(|(member, id)| by_member.entry(member).or_default().push(id));
-        let (mut batch, writable) = (Batch::default(), self.members.writable());
+        let (mut batch, writable) = (Batch::default(), self.members.writable() - self.members.left_behind());
         let handles = self.members.table().handles(writable);
         // The first of each job that has ended, perhaps after it was given up.
         let done = Arc::new(Mutex::ranked(Rank::Deletions, BTreeSet::new()));
@@ -329,19 +329,5 @@ impl Segments {
                 self.members.table().note_write_error(member, &error);
             }
         }
-    }
-
-    /// What the helpers among `members` send for a regeneration, by their position in it.
-    pub fn project(&self, descriptor: &Descriptor, how: &Regeneration, members: Members) -> BTreeMap<usize, Buffer> {
-        let (mut batch, handles) = (Batch::default(), self.members.table().handles(members));
-        for (position, helper) in how.helpers.iter().enumerate() {
-            let Some(handle) = handles.get(&descriptor.member(helper.role)) else { continue };
-            let (id, expected, projection) = (descriptor.id, handle.expected, helper.projection.clone());
-            let mut sent = Buffer::new(projection.height() * descriptor.row_len());
-            batch.submit(position, &handle.drive, Lane::Bulk, move |backing| {
-                backing.project(expected, id, &projection, &mut sent).map(|()| sent)
-            });
-        }
-        batch.finish(|_| true).into_iter().filter_map(|(position, sent)| Some((position, sent.ok()?))).collect()
     }
 }

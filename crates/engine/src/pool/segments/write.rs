@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::packing;
 use super::shards::{Reservation, Segments};
 use super::staging::Staging;
+use super::straggler::finish_without_a_straggler;
 use crate::backing::{self, Backing, Batch, Drive, Expected, GIVE_UP, Lane, Name, PATIENCE, SegmentId};
 use crate::base::buffer::Buffer;
 use crate::base::error::{Error, Result};
@@ -93,8 +94,14 @@ impl Sent {
 }
 
 impl Segments {
-    /// Hands each copy to `send` as soon as it is encoded.
-    fn encode(&self, reservation: &Reservation, payload: Payload, mut send: impl FnMut(&Descriptor, Shards)) -> Copies {
+    /// Hands each copy to `send` as soon as it is encoded. It will go out on `lane`.
+    fn encode(
+        &self,
+        reservation: &Reservation,
+        payload: Payload,
+        lane: Lane,
+        mut send: impl FnMut(&Descriptor, Shards),
+    ) -> Copies {
         let (roster, Reservation { id, key_epoch, .. }) = (self.members().roster(), reservation);
         let (id, key_epoch) = (*id, *key_epoch);
         let (active, Payload { params, purpose, bytes, compression }) = (roster.active(), payload);
@@ -103,8 +110,12 @@ impl Segments {
         let (bytes, frames) = (packed.as_deref().unwrap_or(bytes), frames.map(Arc::new));
         let mut encode = |mut descriptor: Descriptor, taken: Members| {
             let needed = self.shards_needed(&descriptor);
-            let available = self.members().table().targets(|members| (members & active).len() >= needed);
+            let (table, enough) = (self.members().table(), |members: Members| (members & active).len() >= needed);
+            // Background work can wait for a slow member, and must not replace a whole segment by a lesser one.
+            let available = if lane == Lane::Write { table.quick_targets(enough) } else { table.targets(enough) };
+            drop(table);
             descriptor.placement = self.place(params, descriptor.shard_len() as u64, available, taken);
+            self.members().note_placement(descriptor.members());
             let stripe = self.stripe(descriptor);
             let (shards, digests) = self.shards_of(&stripe, bytes);
             let descriptor = Descriptor { digests, ..stripe.descriptor };
@@ -143,7 +154,7 @@ impl Segments {
     /// Has `store` run for each shard. Fails, and takes them back, unless enough members took theirs.
     pub(super) fn send(&self, reservation: &Reservation, payload: Payload, store: StoreShard) -> Result<Sent> {
         let (mut batch, mut drives) = (Batch::default(), BTreeMap::new());
-        let copies = self.encode(reservation, payload, |descriptor, shards| {
+        let copies = self.encode(reservation, payload, Lane::Write, |descriptor, shards| {
             let Descriptor { id, params, is_twin, .. } = *descriptor;
             let usually_read = descriptor.members_of(Roles::below(params.n().min(params.k() + self.settings().liars)));
             for (member, bytes) in shards {
@@ -157,11 +168,16 @@ impl Segments {
                 drives.insert(location, drive);
             }
         });
-        let results = batch.finish(|done| {
+        let enough = |done: &[NewShard]| {
             copies
                 .iter()
                 .all(|copy| done.iter().filter(|shard| shard.id == copy.id).count() >= self.shards_needed(copy))
-        });
+        };
+        // A small shard takes a round trip, however thin the line is.
+        let results = match copies.first.shard_len() >= LARGE_SHARD {
+            true => finish_without_a_straggler(self.members(), batch, |shard| shard.member, &copies, enough),
+            false => batch.finish(enough),
+        };
         let mut sent = Sent { copies, taken: Vec::new(), failed: Vec::new() };
         for (shard, result) in results {
             match result {
@@ -214,7 +230,7 @@ impl Segments {
     }
 
     pub(in crate::pool) fn stage(&self, staging: &mut Staging, reservation: &Reservation, payload: Payload) -> Copies {
-        self.encode(reservation, payload, |descriptor, shards| {
+        self.encode(reservation, payload, Lane::Background, |descriptor, shards| {
             for (member, shard) in shards {
                 let are_others_enough =
                     (descriptor.members() & self.members().writable()).len() >= self.shards_needed(descriptor);

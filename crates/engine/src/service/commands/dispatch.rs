@@ -11,10 +11,12 @@ use super::fresh_status::fresh_status;
 use super::keys::{KeyReply, KeyRequest, execute_on_keys};
 use super::membership::{add, clear, remove, replace, wait_until_gone};
 use super::records::{Records, history, records};
+use super::refusal::allow_for_liars;
 use super::repair::{accept_salvage, repair};
 use super::reshape::{ReshapePlan, compress, plan_reshape, reshape, reshape_by_force, wait_for_reshape};
 use super::rotation::wait_for_rotation;
 use super::scrub::{scrub, stop_the_scrub};
+use super::sites::put_on_a_site;
 use super::snapshots::{SnapshotReply, SnapshotRequest, execute_on_snapshots};
 use super::unmount::flush_for_unmount;
 use super::versions::{VersionList, versions};
@@ -33,6 +35,11 @@ use crate::service::status::status;
 pub enum Request {
     Status,
     Scrub,
+    /// It stands apart so that an earlier daemon refuses it.
+    ScrubWith {
+        by_proof: bool,
+        liars: usize,
+    },
     StopScrub,
     History,
     /// The snapshots and the history, unless they are still those of this revision.
@@ -42,6 +49,9 @@ pub enum Request {
     Versions(OsString),
     Check,
     Repair,
+    RepairWith {
+        liars: usize,
+    },
     /// Lets go of what a salvage in place has kept, and then repairs.
     AcceptSalvage,
     /// Forgets the errors of these backings, or else of all.
@@ -51,6 +61,13 @@ pub enum Request {
     Add {
         path: OsString,
         spare: bool,
+        #[serde(default)]
+        site: Option<String>,
+    },
+    /// An empty name puts them back on their own sites.
+    Site {
+        name: String,
+        paths: Vec<OsString>,
     },
     Replace {
         old: OsString,
@@ -110,7 +127,8 @@ pub fn execute(
     let (pool, done) = (cx.pool(), |message: String| note(cx, "command", &message));
     match request {
         Request::Status => return Ok(Reply::Status(Box::new(fresh_status(cx)))),
-        Request::Scrub => return scrub(cx, maintenance).map(Reply::Scrub),
+        Request::Scrub => return scrub(cx, maintenance, false, 0).map(Reply::Scrub),
+        &Request::ScrubWith { by_proof, liars } => return scrub(cx, maintenance, by_proof, liars).map(Reply::Scrub),
         Request::StopScrub => return stop_the_scrub(cx).map(Reply::Text),
         Request::History => return history(cx).map(Reply::History),
         Request::Records(known) => return records(cx, *known).map(Reply::Records),
@@ -127,7 +145,8 @@ pub fn execute(
         Request::Flush | Request::AwaitExit => flush_for_unmount(cx, maintenance)?,
         Request::CheckWritable if pool.settings().read_only => pool.members.check_writable()?,
         Request::CheckWritable | Request::Abandon => return Ok(Reply::Text(String::new())),
-        Request::Repair => {
+        Request::Repair | Request::RepairWith { .. } => {
+            let _wariness = allow_for_liars(cx, if let Request::RepairWith { liars } = request { *liars } else { 0 })?;
             done("A repair was asked for.".into());
             repair(cx)?;
         }
@@ -137,8 +156,13 @@ pub fn execute(
             let whose = if paths.is_empty() { "all backings".into() } else { quoted_list(paths) };
             done(format!("The errors of {whose} were cleared."));
         }
-        Request::Add { path, spare } => {
-            add(cx, open(path.as_ref())?, *spare)?;
+        Request::Site { name, paths } => {
+            put_on_a_site(cx, name, paths)?;
+            let site = if name.is_empty() { "no named site".into() } else { format!("the site {name}") };
+            done(format!("Put on {site}: {}", quoted_list(paths)));
+        }
+        Request::Add { path, spare, site } => {
+            add(cx, open(path.as_ref())?, *spare, site.as_deref())?;
             done(format!("{} was added{}.", shown(path), if *spare { " as a spare" } else { "" }));
         }
         Request::Replace { old, new } => {

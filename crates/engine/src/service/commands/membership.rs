@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::refusal::{check_writable, refusal, unfinished};
+use super::sites::{check_name, name_the_site, put_on_a_site};
 use crate::backing::{Drive, GIVE_UP, Lane, Local, Space, is_url};
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -52,22 +53,26 @@ pub fn clear(cx: &Context, paths: &[OsString]) -> Result<()> {
 }
 
 /// Also takes in a member that the mount was not told of, and keeps one that is leaving.
-pub fn add(cx: &Context, given: Given, as_spare: bool) -> Result<()> {
+pub fn add(cx: &Context, given: Given, as_spare: bool, site: Option<&str>) -> Result<()> {
     let pool = cx.pool();
+    site.map_or(Ok(()), check_name)?;
     if let Some(member) = pool.attach(&given) {
         // One that was drained for its absence is wanted back. One that the owner has asked to go is not.
         let roster = pool.members.roster();
         let is_idle = roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
         if as_spare || !(is_idle & (pool.members.writable() | pool.members.kept_copies())).contains(member) {
-            return Ok(());
+            return site.map_or(Ok(()), |name| put_on_a_site(cx, name, &[given.path.into()]));
         }
     }
-    if !as_spare && let Err(error) = pool.members.check_writable() {
+    if (!as_spare || site.is_some())
+        && let Err(error) = pool.members.check_writable()
+    {
         return Err(refusal(cx, error));
     }
     let leaving = pool.members.roster().leaving() & (pool.members.writable() | pool.members.kept_copies());
     let kept = pool.members.member_at(&given.path).ok().filter(|&member| !as_spare && leaving.contains(member));
     let member = kept.map_or_else(|| pool.enlist(given), Ok)?;
+    site.map_or(Ok(()), |name| name_the_site(cx, name, Members::of(member)))?;
     if !as_spare {
         pool.members.activate(member)?;
     }
@@ -105,6 +110,7 @@ pub fn replace(cx: &Context, old: &Path, new: Given) -> Result<MemberId> {
             shown(&path)
         )));
     }
+    pool.members.pass_on_the_site(member, heir);
     pool.members.retire(member, Some(heir).filter(|_| was_active))?;
     // With several backings gone, it may take another replacement to make a quorum.
     if pool.members.has_quorum() { cx.store().commit().map(|()| member) } else { Ok(member) }

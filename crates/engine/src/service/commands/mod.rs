@@ -12,6 +12,7 @@ mod repair;
 mod reshape;
 mod rotation;
 mod scrub;
+mod sites;
 mod snapshots;
 mod unmount;
 mod versions;

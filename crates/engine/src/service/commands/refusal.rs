@@ -1,6 +1,7 @@
 //! Errors that the pool's state explains. Each ends with what `status` advises.
 
 use crate::base::error::{Error, Result};
+use crate::pool::{Wariness, check_liars};
 use crate::service::context::Context;
 use crate::service::status::{how_to_accept, status};
 
@@ -12,6 +13,19 @@ pub fn refusal(cx: &Context, error: Error) -> Error {
 /// For a command that changes the pool.
 pub fn check_writable(cx: &Context) -> Result<()> {
     cx.pool().members.check_writable().map_err(|error| refusal(cx, error))
+}
+
+/// For a command that was given `--liars`.
+pub fn allow_for_liars(cx: &Context, liars: usize) -> Result<Wariness<'_>> {
+    let (pool, roster) = (cx.pool(), cx.pool().members.roster());
+    check_liars(roster.params, liars)?;
+    let (here, needed) = ((pool.members.worth_waiting_for() & roster.holders()).len(), roster.params.k() + liars);
+    if liars > pool.settings().liars && here < needed {
+        return Err(Error::TooFew(format!(
+            "under --liars {liars} the pool needs {needed} backings, and {here} are here\nAttach the others, or leave that flag out. Nothing was changed."
+        )));
+    }
+    Ok(pool.allow_for_liars(liars))
 }
 
 /// For work that has stopped short of its end.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::membership::recheck_once_still;
+use super::refusal::allow_for_liars;
 use crate::backing::GIVE_UP;
 use crate::base::clock;
 use crate::base::error::{Error, Result};
@@ -64,13 +65,14 @@ fn record_the_end(cx: &Context) {
 
 /// Verifies everything, mends what it can, and waits. The report also covers what was found and mended in the background
 /// since the last one.
-pub fn scrub(cx: &Context, maintenance: &Maintenance) -> Result<ScrubReport> {
+pub fn scrub(cx: &Context, maintenance: &Maintenance, by_proof: bool, liars: usize) -> Result<ScrubReport> {
     let pool = cx.pool();
     recheck_once_still(cx);
+    let _wariness = allow_for_liars(cx, liars)?;
     pool.commits.mend_log();
     cx.request_comparison();
     note(cx, "command", "A scrub was asked for.");
-    wait_for_scrub(cx, maintenance.restart_scrub(cx))?;
+    wait_for_scrub(cx, maintenance.restart_scrub(cx, by_proof))?;
     cx.wait_for_maintenance();
     record_the_end(cx);
 

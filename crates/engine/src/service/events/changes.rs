@@ -97,6 +97,16 @@ impl Changes {
         if last.is_none() && status.rolled_back {
             events.push(Event::new(EventKind::RolledBack, "The pool is older than this machine has seen it.".into()));
         }
+        if let Some((before, now)) =
+            last.and_then(|last| last.can_lose_sites_at_best.zip(status.can_lose_sites_at_best))
+            && now < before
+        {
+            let news = format!(
+                "Even once it is whole, the pool can now lose {}, and no longer {before}.",
+                counted(now, "site")
+            );
+            events.push(Event::new(EventKind::State, news));
+        }
         let has_changed =
             last.map_or(Health::Healthy, |last| last.state) != status.state || (was_lost && !status.data_lost);
         if has_changed {

@@ -155,6 +155,7 @@ impl Rewriter {
         }
         let (size, transfer, pass, mut staged) =
             (pacer.step_size(cx, STEP_BYTES), Transfer::new(cx), &mut self.pass, 0);
+        let sites = cx.pool().members.sites();
         for descriptor in batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
             // It is small, and its two copies are to stay apart.
@@ -163,7 +164,11 @@ impl Rewriter {
             }
             let (members, len) = (descriptor.members(), descriptor.shard_len() as i64);
             let from = pass.excess.iter().filter(|entry| members.contains(*entry.0)).max_by_key(|entry| *entry.1);
-            let to = pass.excess.iter().filter(|entry| !members.contains(*entry.0)).min_by_key(|entry| *entry.1);
+            let keeps_the_spread = |to: MemberId| {
+                from.is_some_and(|(&from, _)| sites.crowd(to, members - Members::of(from)) < sites.crowd(from, members))
+            };
+            let vacant = pass.excess.iter().filter(|entry| !members.contains(*entry.0) && keeps_the_spread(*entry.0));
+            let to = vacant.min_by_key(|entry| *entry.1);
             let Some(((&from, _), (&to, _))) = from.zip(to).filter(|(from, to)| *from.1 > 0 && *to.1 < -len / 2) else {
                 continue;
             };

@@ -10,6 +10,7 @@ use super::plan::{Action, Facts, Phase, next_actions};
 use super::rebuilder::{Rebuilder, Repaired};
 use super::rewriter::Rewriter;
 use super::scrubber::Scrubber;
+use super::spreader::Spreader;
 use super::sweeper::{Sweeper, has_undeleted};
 use super::timetable::Timetable;
 use crate::base::clock;
@@ -37,6 +38,7 @@ struct Workers {
     mender: Mender,
     sweeper: Sweeper,
     rewriter: Rewriter,
+    spreader: Spreader,
     scrubber: Scrubber,
 }
 
@@ -83,8 +85,8 @@ impl Maintenance {
     }
 
     /// Starts a scrub from the first segment, between two steps of any that is under way. Returns how many have ended.
-    pub fn restart_scrub(&self, cx: &Context) -> u64 {
-        self.0.lock().scrubber.restart(cx)
+    pub fn restart_scrub(&self, cx: &Context, by_proof: bool) -> u64 {
+        self.0.lock().scrubber.restart(cx, by_proof)
     }
 
     pub fn examine_the_last_suspects(&self, cx: &Context) {
@@ -173,7 +175,7 @@ impl Workers {
                 self.conclude_round(cx);
                 true
             }
-            Action::Rewrite => self.rewriter.step(cx, timetable, pacer),
+            Action::Rewrite => self.rewriter.step(cx, timetable, pacer) || self.spreader.step(cx, timetable, pacer),
             Action::ReportTheEnd => {
                 report_the_end(cx, request);
                 false

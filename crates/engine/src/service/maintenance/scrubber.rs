@@ -12,9 +12,8 @@ use crate::backing::{GIVE_UP, SegmentId};
 use crate::base::clock;
 use crate::base::names::shown;
 use crate::base::text::{counted, size};
-use crate::code::Roles;
 use crate::pool::{Cursor, Descriptor, MemberId, Members, Stripe};
-use crate::repair;
+use crate::repair::Inquiry;
 use crate::service::audit::{audit_while, note_audit};
 use crate::service::context::Context;
 use crate::service::findings::TaskKind;
@@ -61,9 +60,9 @@ pub struct Scrubber {
 
 impl Scrubber {
     /// Returns how many scrubs have ended before this one.
-    pub fn restart(&mut self, cx: &Context) -> u64 {
+    pub fn restart(&mut self, cx: &Context, by_proof: bool) -> u64 {
         let mut findings = cx.findings();
-        cx.pool().members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+        cx.pool().members.update_chores(|chores, _| chores.start_a_scrub(by_proof));
         self.under_way = None;
         findings.scrub.set_paused(false);
         cx.announce();
@@ -183,7 +182,7 @@ fn start_scrub_if_due(cx: &Context) {
     let pool = cx.pool();
     if is_a_scrub_due(cx, &pool.members.roster().chores) && !pool.settings().read_only && !cx.lacks_backings() {
         log::info!("starting a scheduled scrub");
-        pool.members.update_chores(|chores, _| chores.scrub_from = Some(Cursor::default()));
+        pool.members.update_chores(|chores, _| chores.start_a_scrub(!chores.needs_a_full_scrub));
     }
 }
 
@@ -193,9 +192,7 @@ fn record_the_end(cx: &Context, checked: u64) -> Option<String> {
     let members = &cx.pool().members;
     let (damage, backings) = (members.take_damage_since_scrub(), members.backings());
     let total = damage.iter().fold(0u64, |sum, (_, count)| sum.saturating_add(*count));
-    members.update_chores(|chores, _| {
-        (chores.scrubbed, chores.scrub_damage, chores.scrub_again_at) = (clock::unix_time(), Some(total), None)
-    });
+    members.update_chores(|chores, _| chores.record_a_scrub(total));
     let on_one = |(member, count): &(MemberId, u64)| {
         let backing = backings.iter().find(|backing| backing.id == *member)?;
         Some(format!("{count} on {}{}", shown(&backing.path), backing.which_drive()))
@@ -267,13 +264,13 @@ fn examine_all(
         batch.into_iter().take_while(fits).map(|descriptor| pool.segments.stripe(descriptor)).collect();
     // In a wide pool it takes several segments to give every drive work.
     let ahead = scrubbing.members.len().div_ceil(pool.members.params().n()).clamp(1, MAX_AHEAD);
+    let by_proof = pool.members.roster().chores.scrubs_by_proof;
     let (mut unread, mut reading, mut bytes_read) = (stripes.iter(), VecDeque::new(), 0);
     for stripe in &stripes {
-        reading.extend(
-            unread.by_ref().take(ahead + 1 - reading.len()).map(|next| repair::begin_reading(pool, next, GIVE_UP)),
-        );
-        let Some(gather) = reading.pop_front() else { break };
-        let (descriptor, found) = (&stripe.descriptor, repair::examine(pool, stripe, gather, Roles::EMPTY, GIVE_UP));
+        reading
+            .extend(unread.by_ref().take(ahead + 1 - reading.len()).map(|next| Inquiry::begin(pool, next, by_proof)));
+        let Some(inquiry) = reading.pop_front() else { break };
+        let (descriptor, found) = (&stripe.descriptor, inquiry.finish());
         let silent = (descriptor.members() & scrubbing.members) - descriptor.members_of(found.answered);
         if !silent.is_empty() && tries_again(cx, scrubbing, descriptor.id) {
             break;

@@ -1,5 +1,7 @@
 //! Makes or copies shards, and stores them where they belong.
 
+use std::cell::LazyCell;
+
 use crate::backing::PATIENCE;
 use crate::base::error::Result;
 use crate::base::names::JsonPath;
@@ -74,6 +76,11 @@ impl<'a> Transfer<'a> {
         let (cx, published, mut stored) = (self.cx, self.staging.into_inner().publish(), 0);
         for Delivery { descriptor, mut destinations, present, traffic } in self.deliveries.into_inner() {
             destinations.retain(|&(_, member)| published.shards.contains(&(member, descriptor.id)));
+            let vacated = descriptor.members_of(destinations.iter().map(|&(role, _)| role).collect());
+            let placed = (descriptor.members() - vacated) | destinations.iter().map(|&(_, member)| member).collect();
+            if placed != descriptor.members() {
+                cx.pool().members.note_placement(placed);
+            }
             for &(role, member) in destinations.iter().filter(|&&(role, member)| descriptor.member(role) != member) {
                 cx.store().transactions.place(descriptor.id, role, member);
                 cx.pool().segments.undeleted.note(descriptor.member(role), &[descriptor.id]);
@@ -92,6 +99,7 @@ pub fn destinations(cx: &Context, descriptor: &Descriptor, holders: Members) -> 
     let mut vacant = usable - descriptor.members();
     let twin = descriptor.purpose.is_metadata().then(|| cx.store().commit_view().segment(descriptor.id.twin()));
     let with_twin = twin.and_then(Result::ok).flatten().map_or(Members::EMPTY, |twin| twin.members());
+    let (sites, mut placed) = (LazyCell::new(|| pool.members.sites()), descriptor.members() & roster.active());
     let destination = |role: Role| {
         let member = descriptor.member(role);
         if roster.active().contains(member) {
@@ -101,10 +109,15 @@ pub fn destinations(cx: &Context, descriptor: &Descriptor, holders: Members) -> 
         let heirs =
             std::iter::successors(roster.heir_of(member), |&heir| roster.heir_of(heir)).take(roster.members.len());
         let roomiest_of = |members: Members| pool.segments.roomiest(members, descriptor.shard_len() as u64);
-        let roomiest = || roomiest_of(vacant - with_twin).or_else(|| roomiest_of(vacant));
-        let heir = heirs.into_iter().find(|&heir| vacant.contains(heir));
-        let target = heir.and_then(|heir| roomiest_of(Members::of(heir))).or_else(roomiest)?;
+        let heir: Members = heirs.into_iter().find(|&heir| vacant.contains(heir)).into_iter().collect();
+        // The sites that have the fewest of its shards come first.
+        let on_sites_with =
+            |shards: usize| vacant.iter().filter(|&other| sites.crowd(other, placed) == shards).collect();
+        let choices =
+            (0..=placed.len()).map(on_sites_with).flat_map(|some: Members| [some & heir, some - with_twin, some]);
+        let target = choices.filter(|some| !some.is_empty()).find_map(roomiest_of)?;
         vacant.remove(target);
+        placed.insert(target);
         Some((role, target))
     };
     descriptor.roles_of(descriptor.members()).iter().filter_map(destination).collect()

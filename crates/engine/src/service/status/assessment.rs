@@ -3,7 +3,8 @@
 use super::advice::{Stopped, summary};
 use super::neglect::{about_an_overdue_scrub, about_low_space, about_the_schedule};
 use super::shared_drives::SharedDrives;
-use super::warnings::{about_the_hook, warnings};
+use super::sites::site_figures;
+use super::warnings::{about_sites, about_the_hook, warnings};
 use crate::base::error::Error;
 use crate::base::names::JsonPath;
 use crate::base::text::counted;
@@ -102,6 +103,8 @@ pub fn status(cx: &Context) -> Status {
     let (roster, backings) = (pool.members.roster(), pool.members.backings());
     let margin = margin(cx, &findings, &roster, &view);
     let (shared, can_lose) = (SharedDrives::among(&backings, cx.system_disks()), margin.max(0) as usize);
+    let sites = pool.members.sites();
+    let figures = site_figures(cx, &roster, &sites, &backings, &shared, can_lose);
     let backing = |report: &BackingReport| Backing {
         path: JsonPath(report.path.clone()),
         state: report.state,
@@ -119,6 +122,8 @@ pub fn status(cx: &Context) -> Status {
         serial: Some(report.member.nameplate.serial.clone()).filter(|serial| !serial.is_empty()),
         smart: report.smart_verdict(),
         last_corrected_read: report.corrected_read_at,
+        site: Some(sites.of(report.id).0.into()),
+        retain_seconds: report.retain_seconds,
     };
     let (params, data_lost) = (roster.params, has_loss(cx, &findings));
     let mut status = Status {
@@ -135,6 +140,9 @@ pub fn status(cx: &Context) -> Status {
         // In a trial, a figure that is always 0 would hide every change.
         can_lose: if shared.is_a_trial { can_lose } else { shared.can_lose(can_lose) },
         can_lose_drives: Some(shared.can_lose(can_lose)),
+        can_lose_sites: Some(figures.can_lose),
+        can_lose_sites_at_best: Some(figures.can_lose_at_best),
+        sites: figures.sites,
         detects_rollback: Some(cx.options().recognition.forgetful.get().is_none()),
         salvage_unaccepted: roster.awaits_acceptance(),
         audit_failed: roster.doubts_the_books,
@@ -182,6 +190,7 @@ pub fn status(cx: &Context) -> Status {
     drop(findings);
     let neglected = [about_low_space(cx, &status), about_an_overdue_scrub(cx, &status), about_the_schedule(cx)];
     status.warnings.extend(neglected.into_iter().flatten());
+    status.warnings.extend(about_sites(cx, &status, &roster));
     status.warnings.extend(status.hook_failure.as_ref().map(|failure| about_the_hook(cx, failure)));
     status.summary = summary(cx, &status, &backings, stopped, has_lost_metadata, can_lose);
     if status.audit_failed && status.state == Health::Healthy {

@@ -4,6 +4,7 @@ mod advice;
 mod assessment;
 mod neglect;
 mod shared_drives;
+mod sites;
 mod warnings;
 
 pub use advice::{command, describe_loss, how_to_accept, nearly_nothing, reshape_command, salvage_commands};

@@ -10,6 +10,7 @@ use crate::base::smart::Verdict;
 use crate::base::text::counted;
 use crate::pool::{BackingReport, BackingState, Duty, Roster};
 use crate::service::context::Context;
+use crate::service::report::{Health, Status};
 
 /// A power cut may tear a root, and a network may drop a request. This many errors have another cause.
 const MANY_ERRORS: u64 = 5;
@@ -102,6 +103,25 @@ fn about_a_stopped_scrub(cx: &Context, roster: &Roster) -> Option<String> {
         "A scrub that the pool needs was stopped, and is due again at {time}; {} runs it now.",
         command(cx, "scrub", "")
     ))
+}
+
+pub fn about_sites(cx: &Context, status: &Status, roster: &Roster) -> Option<String> {
+    let (can_lose, at_best) = status.can_lose_sites.zip(status.can_lose_sites_at_best)?;
+    let missed = cx.pool().members.missed_for_their_sites();
+    let mut paths = missed.iter().filter_map(|member| Some(roster.members.get(&member)?.place.path())).peekable();
+    if let Some(first) = paths.peek().map(quoted) {
+        return Some(format!(
+            "Fewer whole sites may be lost than before, since the shards of {} went to other sites. They move back when it returns. If it is dead, wait for the repair's end; {} then gives its site a new backing.",
+            paths.map(shown).collect::<Vec<_>>().join(" and "),
+            on_a_mount(cx, "replace", &format!("{first} NEW_DIRECTORY")),
+        ));
+    }
+    (status.state == Health::Healthy && can_lose < at_best).then(|| {
+        format!(
+            "Only {} may be lost, and not {at_best}, until the shards are spread over the sites. A mount does that by itself, if each site has room.",
+            counted(can_lose, "whole site")
+        )
+    })
 }
 
 pub fn about_the_hook(cx: &Context, failure: &str) -> String {

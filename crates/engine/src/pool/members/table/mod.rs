@@ -2,6 +2,8 @@
 //! written, and whether a commit could succeed. Nothing here does I/O.
 
 mod quorum;
+mod spread;
+mod stragglers;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,10 +20,10 @@ use super::scan::{Scan, ScanResult};
 use crate::backing::{self, GIVE_UP, PATIENCE, SegmentId, Space, Stamp};
 use crate::base::error::reason;
 use crate::base::names::shown;
-use crate::crypto::PoolId;
+use crate::crypto::{Digest, PoolId};
 use crate::pool::context::{PoolContext, shard_dir_of};
 use crate::pool::members::scan::ScanError;
-use crate::pool::records::{CommitId, Duty, MemberId, Members, Root, Roster, Term, Voters};
+use crate::pool::records::{CommitId, Detour, Duty, MemberId, Members, Root, Roster, Term, Voters};
 
 pub struct Table {
     pool: PoolId,
@@ -59,6 +61,8 @@ pub struct Table {
     conversion: Option<Conversion>,
     /// Spares that are being removed at the owner's wish, and so give up their share of the key wherever they lie.
     dismissing: Members,
+    /// What [`Chores::spread_for`](crate::pool::Chores) becomes if the pass that is under way finds all segments even.
+    spreading_for: Option<Digest>,
 }
 
 /// The first release can open the pool from any `threshold` of `holders` whose labels it understands.
@@ -109,6 +113,7 @@ impl Table {
             is_unsure: false,
             doubted_from: None,
             dismissing: Members::EMPTY,
+            spreading_for: None,
             conversion: Conversion::of(opened),
         };
         for (&member, entry) in &table.roster.members {
@@ -203,7 +208,7 @@ impl Table {
         }
         let replaced =
             self.roster.with_duty(|duty| matches!(duty, Duty::Spare | Duty::Leaving { then_spare: true, .. }));
-        (far & replaced) - self.former_voters() - self.dismissing
+        (far & replaced) - self.roster.on_detour(Detour::Relieved) - self.former_voters() - self.dismissing
     }
 
     pub fn forked(&self) -> Members {
@@ -355,7 +360,7 @@ impl Table {
         let is_sound = is_whole && has_both_roots;
         let has_missed_a_rotation = is_whole && scan.has_missed(*self.newest.roster.sharing.epochs().start());
         if scan.has_unchecked_shards() {
-            self.roster.chores.demand_a_scrub();
+            self.roster.chores.demand_a_full_scrub();
         }
         if is_blank {
             self.health.entry(member).or_default().set_blank(holds_data);
@@ -460,7 +465,7 @@ impl Table {
     }
 
     pub fn note_lie(&mut self, member: MemberId) {
-        log::warn!("{} lied as a helper", self.name_of(member));
+        log::warn!("{} has sent something that does not follow from its shard", self.name_of(member));
         self.note_corrupt(member);
         self.health.entry(member).or_default().note_lie();
     }
@@ -535,6 +540,8 @@ impl Table {
             self.change_lag(member, |lag| lag.end_comparing(range.from, lacking.contains(member)));
             if !self.is_behind(member) {
                 self.health.entry(member).or_default().set_blank(false);
+                // Or it could miss the very commit that records this.
+                self.handle(member).inspect(|handle| handle.drive.set_outpaced(false));
             }
         }
     }

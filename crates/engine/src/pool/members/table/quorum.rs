@@ -73,7 +73,7 @@ impl Table {
         !self.can_store() && self.can_store_on(self.writable(LONGEST_STALL))
     }
 
-    fn can_store_on(&self, writable: Members) -> bool {
+    pub(super) fn can_store_on(&self, writable: Members) -> bool {
         self.are_a_quorum(writable) && (writable & self.roster.active()).len() >= self.shards_needed(self.roster.params)
     }
 
