@@ -15,6 +15,7 @@ mod membership;
 mod report;
 mod scan;
 mod sites;
+mod siting;
 mod stalls;
 mod table;
 

@@ -8,9 +8,9 @@ use crate::base::clock;
 use crate::pool::members::Membership;
 use crate::pool::records::{Copies, MemberId, Members};
 
-/// The last member gets so many times as long as all others have taken, and then this margin.
+/// The last member gets so many times as long as all others have taken, and then this margin, unless it is known to be slow.
 const FACTOR: u32 = 3;
-const MARGIN: Duration = Duration::from_millis(150);
+const MARGIN: Duration = Duration::from_millis(100);
 
 /// As [`Batch::finish`], for the shards of `copies`. If one dispensable member is much later than all others, its shards count as
 /// timed out. They are still on their way.
@@ -37,9 +37,12 @@ pub fn finish_without_a_straggler<K: Copy, T: Send + 'static>(
                 < asked.iter().filter(|&other| other == member).count()
         };
         let last: Members = asked.iter().copied().filter(lacks_some).collect();
-        if last.len() == 1 && (last - candidates).is_empty() && enough(done) {
-            let due = *due.get_or_insert(clock::since(started) * FACTOR + MARGIN);
-            straggler = last.iter().next().filter(|_| clock::since(started) > due);
+        if let Some((&member, handle)) =
+            handles.iter().find(|&(&member, _)| last == Members::of(member) && enough(done))
+        {
+            let due = *due.get_or_insert(clock::since(started) * FACTOR);
+            let margin = if handle.drive.is_outpaced() { Duration::ZERO } else { MARGIN };
+            straggler = (clock::since(started) > due + margin).then_some(member);
         }
         straggler.is_some()
     });
