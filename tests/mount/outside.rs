@@ -384,13 +384,17 @@ fn each_shard_and_its_directory_are_synced_before_a_root_names_it() {
             ["pwrite/root ", "fdatasync/root "],
             ["write/new- ", "fdatasync/new- ", "renameat/part- ", "fsync/part- "],
         );
-        let between = &steps[2..steps.len() - 2];
-        assert!(steps[..2] == root && steps[steps.len() - 2..] == root && between[0] == "fsync/shards- ", "{steps:?}");
-        // Two segments and their twins, each of which is written beside its first. No step overtakes the one before it.
-        let counts = |steps: &[String]| shard.map(|wanted| steps.iter().filter(|step| *step == wanted).count());
+        assert!(steps[..2] == root && steps[2] == "fsync/shards- ", "{steps:?}");
         // Both writers may sync the directory that the new part lies in.
-        let shards: Vec<String> = between.iter().filter(|step| *step != "fsync/shards- ").cloned().collect();
-        assert!(counts(&shards) == [4; 4] && shards.len() == 16, "{steps:?}");
-        assert!((0..16).all(|len| counts(&shards[..len]).iter().rev().is_sorted()), "{steps:?}");
+        let mut rest: Vec<String> = steps[2..].iter().filter(|step| *step != "fsync/shards- ").cloned().collect();
+        let counts = |steps: &[String]| shard.map(|wanted| steps.iter().filter(|step| *step == wanted).count());
+        // The first commit has two segments, and that of the history one. Each twin is written beside its first.
+        for files in [4, 2] {
+            let shards: Vec<String> = rest.drain(..rest.len().min(4 * files)).collect();
+            assert!(counts(&shards) == [files; 4] && rest.drain(..rest.len().min(2)).eq(root), "{steps:?}");
+            // No step overtakes the one before it.
+            assert!((0..shards.len()).all(|len| counts(&shards[..len]).iter().rev().is_sorted()), "{steps:?}");
+        }
+        assert!(rest.is_empty(), "{steps:?}");
     }
 }
