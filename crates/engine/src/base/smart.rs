@@ -3,7 +3,6 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
@@ -44,18 +43,20 @@ fn parse(output: &[u8]) -> Option<Verdict> {
     Some(if passed { Verdict::Passed } else { Verdict::Failed })
 }
 
+/// A child that finds no program to run, and whose parent has ended meanwhile, aborts aloud. So this looks first.
+fn find_smartctl() -> Option<PathBuf> {
+    // It is not on every user's path.
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let directories = std::env::split_paths(&path).chain(["/usr/sbin".into()]);
+    directories.map(|directory| directory.join("smartctl")).find(|program| program.is_file())
+}
+
 /// The verdict, and when to ask again.
 fn ask(name: &OsStr) -> (Option<Verdict>, Duration) {
-    let run = |program: &str| {
-        let mut command = Command::new(program);
-        command.args(["--health", "--json", "--nocheck=standby"]).arg(Path::new("/dev").join(name));
-        program::run(write_path::leave_out(&mut command), TIME_LIMIT, |mut child| _ = child.wait())
-    };
-    let outcome = match run("smartctl") {
-        // It is not on every user's path.
-        Err(error) if error.kind() == ErrorKind::NotFound => run("/usr/sbin/smartctl"),
-        outcome => outcome,
-    };
+    let Some(smartctl) = find_smartctl() else { return (None, ASK_EVERY) };
+    let mut command = Command::new(smartctl);
+    command.args(["--health", "--json", "--nocheck=standby"]).arg(Path::new("/dev").join(name));
+    let outcome = program::run(write_path::leave_out(&mut command), TIME_LIMIT, |mut child| _ = child.wait());
     let Ok((status, output)) = outcome else { return (None, ASK_EVERY) };
     (parse(&output), if status.code() == Some(NOT_ASKED) { RETRY } else { ASK_EVERY })
 }
