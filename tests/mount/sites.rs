@@ -78,6 +78,8 @@ fn backings_on_one_drive_are_one_failure_whatever_their_sites() {
     name_sites(&rig, &[("a", &[0, 1]), ("b", &[2, 3]), ("c", &[4, 5])]);
     assert_eq!(rig.status()["can_lose_sites"], 0);
     rig.regenfs("status mnt").says("secrecy does not hold against: a, b, c");
+    rig.sh("$REGENFS site mnt '' d?");
+    assert_eq!(std::fs::read(rig.path("d1/label0")).unwrap()[12..20], [0; 8]);
 }
 
 #[test]

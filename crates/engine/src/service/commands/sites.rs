@@ -35,5 +35,8 @@ pub fn put_on_a_site(cx: &Context, name: &str, paths: &[OsString]) -> Result<()>
     let members = paths.iter().map(|path| cx.pool().members.member_at(path.as_ref())).collect::<Result<_>>()?;
     check_writable(cx)?;
     name_the_site(cx, name, members)?;
-    cx.store().commit()
+    cx.store().commit()?;
+    // With the last name, the labels lose their feature bit.
+    cx.pool().recheck();
+    Ok(())
 }
