@@ -127,10 +127,14 @@ impl Spreader {
         let (size, transfer, mut staged) = (pacer.step_size(cx, STEP_BYTES), Transfer::new(cx), 0);
         for descriptor in batch {
             pass.at = pass.at.after(descriptor.id, descriptor.stored());
-            if sites.is_even(descriptor.members(), active) || view.is_lost(&descriptor)? {
+            if sites.is_even(descriptor.members(), active) {
                 continue;
             }
             pass.has_found_uneven = true;
+            // It cannot be moved now, but its shards may come back.
+            if view.is_lost(&descriptor)? {
+                continue;
+            }
             let (moves, holders) = (moves_for(cx, &descriptor, sites, active), descriptor.members());
             staged += (moves.len() * descriptor.shard_len()) as u64;
             transfer.stage(descriptor, holders, moves);
